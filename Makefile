@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := $(shell find models inference -name '*.py')
+
+.PHONY: demo test test-slow lint bench
+
+demo: $(VENV)/.installed
+	$(BIN)/shiftzoo demo
+
+test: $(VENV)/.installed $(VENV)/.kernels
+	$(BIN)/pytest -n 2 --dist loadfile
+
+test-slow: $(VENV)/.installed $(VENV)/.kernels
+	$(BIN)/pytest -m slow
+
+lint: $(VENV)/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy shiftzoo
+
+bench: $(VENV)/.installed $(VENV)/.kernels
+	$(BIN)/python -m benchmarks
+
+$(VENV)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -e '.[test,lint]'
+	touch $@
+
+# numba's cache does not notice an edit to a kernel that is called from another file.
+$(VENV)/.kernels: $(SOURCES) | $(VENV)/.installed
+	find models inference -name '*.nb[ic]' -delete
+	touch $@

@@ -1,0 +1,54 @@
+"""The backends, in the order in which ``auto`` tries them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from shiftzoo.inference.backends import exact, gibbs, importance, nuts, textbook
+from shiftzoo.inference.job import Run
+from shiftzoo.models.core.base import Model
+from shiftzoo.models.core.capabilities import Conditional, Declared, Exact, Marginal
+from shiftzoo.models.core.errors import InputError
+
+
+@dataclass(frozen=True)
+class Backend:
+    """``run(model, job, **options)`` serves every model that offers one of the capabilities in ``needs``."""
+
+    run: Callable[..., Run]
+    needs: tuple[type, ...]
+    # Whether `auto` may fall back on it. The baseline is too slow to be tried unasked.
+    automatic: bool = True
+
+    def refusal(self, model: Any) -> str | None:
+        obstacles = [model.obstacle(need) for need in self.needs if isinstance(model, need)]
+        if not obstacles:
+            offer = (self.needs[0].__doc__ or self.needs[0].__name__).rstrip(".")
+            return f"it needs {offer[0].lower()}{offer[1:]}, which this model does not offer"
+        return obstacles[0] if all(obstacles) else None
+
+
+BACKENDS = {
+    "exact": Backend(exact.run, (Exact,)),
+    "importance": Backend(importance.run, (Marginal,)),
+    "gibbs": Backend(gibbs.run, (Conditional,)),
+    "nuts": Backend(nuts.run, (Marginal,)),
+    "pymc": Backend(textbook.run, (Declared,), automatic=False),
+}
+
+
+def backends_for(model: Any) -> list[str]:
+    """The names of the backends that can fit this model, with its priors."""
+    if not isinstance(model, Model):
+        raise InputError(f"expected one of shiftzoo's models, built on data, not {model!r:.60}")
+    return [name for name, backend in BACKENDS.items() if backend.refusal(model) is None]
+
+
+def find_backend(name: str, model: Any) -> Backend:
+    able = ", ".join(backends_for(model))
+    if not isinstance(name, str) or name not in BACKENDS:
+        raise InputError(f"there is no backend named {name!r}; for this model use auto, {able}")
+    refusal = BACKENDS[name].refusal(model)
+    if refusal:
+        raise InputError(f"the {name} backend cannot fit this model: {refusal}. These can: {able}")
+    return BACKENDS[name]

@@ -1,0 +1,45 @@
+"""Random-scan Gibbs: runs the model's chains side by side, in batches short enough to be stopped."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from shiftzoo.inference.job import Job, Run, Tick
+from shiftzoo.models.core.arrays import Draws
+from shiftzoo.models.core.capabilities import Chain, Conditional
+
+_BATCH_SECONDS = 0.05
+
+
+def run(model: Conditional, job: Job) -> Run:
+    tune = 500 if job.tune is None else job.tune
+    draws: Draws = {}
+
+    def sample(item: tuple[int, Chain], tick: Tick) -> None:
+        number, chain = item
+        for start, stop, _ in _batches(chain, tune):
+            tick((stop - start) / (tune + job.draws))
+        for start, stop, batch in _batches(chain, job.draws):
+            for name, values in batch.items():
+                if name not in draws:
+                    draws.setdefault(name, np.empty((job.chains, job.draws, *values.shape[1:]), values.dtype))
+                draws[name][number, start:stop] = values
+            tick((stop - start) / (tune + job.draws))
+
+    chains = [model.gibbs_chain(number, job.chains, rng) for number, rng in enumerate(job.generators(job.chains))]
+    job.run(sample, list(enumerate(chains)), "Gibbs sweeps")
+    return Run(draws)
+
+
+def _batches(chain: Chain, sweeps: int) -> Iterator[tuple[int, int, Draws]]:
+    done, size = 0, 4
+    while done < sweeps:
+        size = min(size, sweeps - done)
+        began = time.perf_counter()
+        batch = chain.advance(size)
+        seconds = time.perf_counter() - began
+        yield done, done + size, batch
+        done += size
+        if seconds < _BATCH_SECONDS:
+            size *= 4

@@ -1,0 +1,79 @@
+"""Adaptive importance sampling on the marginal posterior, checked by the Pareto tail of its weights."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from shiftzoo.inference.job import Job, Run
+from shiftzoo.inference.modes import find_modes
+from shiftzoo.inference.proposal import Proposal
+from shiftzoo.inference.target import Target
+from shiftzoo.inference.weights import effective_size, systematic_resample
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.arrays import Array, Generator
+
+_PARETO_LIMIT = 0.7
+_ROUNDS = 8
+_GOOD_EFFICIENCY = 0.6
+# The most proposals made for each draw asked for.
+_EFFORT = 12
+
+
+def run(model: Any, job: Job) -> Run:
+    target = Target(model.likelihood(), len(model.y))
+    [rng] = job.generators(1)
+    proposal = Proposal(target.space, find_modes(target, job))
+    efficiency = _adapt(proposal, target, job, rng)
+
+    # Fixed before any weight is seen: stopping once the weights look even would hide a heavy tail.
+    wanted = job.chains * job.draws
+    count = int(max(wanted, 1000) * min(1 / max(efficiency, 1e-3), _EFFORT))
+    z, log_weights = _weigh(proposal, target, count, job, rng)
+    size = effective_size(log_weights)
+    if not size:
+        raise RuntimeError("every proposal has zero posterior density; use nuts")
+    pareto_k = stacks.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
+    draws = target.complete(z[systematic_resample(log_weights, wanted, rng)], job)
+    result = Run(
+        draws,
+        tables={"pareto_k": np.array(pareto_k), "weights_ess": np.array(size)},
+        log_evidence=float(logsumexp(log_weights) - np.log(count)),
+        log_evidence_error=float(np.sqrt(max(1 / size - 1 / count, 0.0))),
+        ess_limits=dict.fromkeys(draws, size),
+        notes=[f"The weights of {count:,} proposals are worth {size:,.0f} draws, with Pareto k {pareto_k:.2f}."],
+    )
+    if not pareto_k <= _PARETO_LIMIT:
+        result.problems.append(
+            f"The importance weights have a heavy tail (Pareto k {pareto_k:.2f}, above {_PARETO_LIMIT}),"
+            " so the proposal misses part of the posterior. Use another backend."
+        )
+    return result
+
+
+def _adapt(proposal: Proposal, target: Target, job: Job, rng: Generator) -> float:
+    """Refit the proposal until it is good. Returns its effective draws per proposal."""
+    count = max(500, 100 * target.space.size)
+    points, weights = [], []
+    efficiency = 0.0
+    for _ in range(_ROUNDS):
+        z, log_weights = _weigh(proposal, target, count, job, rng)
+        size = effective_size(log_weights)
+        if not size:
+            continue
+        # Every round is a sample of the same posterior, and counts for what it is worth.
+        points.append(z)
+        weights.append(log_weights - logsumexp(log_weights) + np.log(size))
+        proposal.adapt(np.vstack(points), np.concatenate(weights))
+        efficiency = size / count
+        if efficiency > _GOOD_EFFICIENCY and len(points) > 1:
+            break
+    return efficiency
+
+
+def _weigh(proposal: Proposal, target: Target, count: int, job: Job, rng: Generator) -> tuple[Array, Array]:
+    z = proposal.draw(count, rng)
+    density = target.log_density(z, job)
+    alive = np.isfinite(density)
+    density[alive] -= proposal.log_density(z[alive])
+    return z, density

@@ -1,0 +1,91 @@
+"""nutpie's NUTS on the marginal posterior.
+
+It calls the model's cached likelihood directly, which spares the seconds that compiling a PyMC graph takes.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from shiftzoo.inference.job import Job, Run, Tick, concatenate
+from shiftzoo.inference.modes import Mode, find_modes
+from shiftzoo.inference.target import Target
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.errors import number_between
+
+_STATS = ("diverging", "energy", "step_size", "n_steps")
+
+
+def run(model: Any, job: Job, *, target_accept: float = 0.85) -> Run:
+    number_between("target_accept", target_accept, 0, 1)
+    stacks.arviz()
+    target = Target(model.likelihood(), len(model.y))
+    modes = find_modes(target, job)
+    # Chains start in different modes, so that R-hat shows it if they cannot cross.
+    work = [(modes[number % len(modes)], rng) for number, rng in enumerate(job.generators(job.chains))]
+    chains = job.run(lambda item, tick: _chain(target, *item, job, target_accept, tick), work, "NUTS")
+    stats = concatenate(chains)
+    z = stats.pop("z")
+    return Run(target.complete(z, job), job.by_chain(stats), problems=_unvisited(modes, z))
+
+
+def _chain(target: Target, mode: Mode, rng: Generator, job: Job, target_accept: float, tick: Tick) -> Draws:
+    """Samples in the mode's own standard deviations, which takes out the correlations found there."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    size, tune = target.space.size, 400 if job.tune is None else max(job.tune, 1)
+    recorded = 0
+
+    def log_density(u: Array) -> tuple[float, Array]:
+        value, gradient = target.value_and_gradient(mode.location + mode.root @ u)
+        return value, gradient @ mode.root
+
+    def record(u: Array) -> Draws:
+        nonlocal recorded
+        recorded += 1
+        return {"z": mode.location + mode.root @ u}
+
+    compiled = from_pyfunc(
+        size,
+        lambda: log_density,
+        lambda *seeds: record,
+        [np.dtype(float)],
+        [(size,)],
+        ["z"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-2, 2, size),
+    )
+    sampler = nutpie.sample(
+        compiled,
+        draws=job.draws,
+        tune=tune,
+        chains=1,
+        cores=1,
+        seed=int(rng.integers(2**32)),
+        target_accept=target_accept,
+        progress_bar=False,
+        save_warmup=False,
+        blocking=False,
+    )
+    reported = 0
+    while True:
+        try:
+            trace = sampler.wait(timeout=0.1)
+            break
+        except TimeoutError:
+            share, reported = (recorded - reported) / (tune + job.draws), recorded
+        try:
+            tick(share)
+        except BaseException:
+            sampler.cancel()
+            raise
+    return {"z": trace.posterior["z"].values[0], **{name: trace.sample_stats[name].values[0] for name in _STATS}}
+
+
+def _unvisited(modes: list[Mode], z: Array) -> list[str]:
+    for mode in modes:
+        nearest = np.linalg.norm(np.linalg.solve(mode.root, (z - mode.location).T), axis=0).min()
+        if mode.log_mass > modes[0].log_mass - 3 and nearest > 3 + np.sqrt(z.shape[1]):
+            return ["The posterior has a mode that no chain visited. Use importance, or more chains."]
+    return []

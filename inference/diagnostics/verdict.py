@@ -1,0 +1,184 @@
+"""Joins every diagnostic into one verdict, in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from shiftzoo.inference.diagnostics import table as tables
+from shiftzoo.inference.diagnostics.geweke import spectral_density_at_zero, windows
+from shiftzoo.inference.diagnostics.table import Scalar, effective_size
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.arrays import Array
+
+if TYPE_CHECKING:
+    from shiftzoo.inference.job import Run
+
+RHAT_LIMIT = 1.01
+ESS_LIMIT = 400
+# The chance that one whole family of tests raises a false alarm on a sound sampler.
+FALSE_ALARM = 0.002
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """``problems`` are reasons to distrust the draws. ``notes`` do not touch ``ok``."""
+
+    problems: list[str]
+    notes: list[str]
+    table: pd.DataFrame = field(repr=False)
+    divergences: int
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    @property
+    def min_ess(self) -> float:
+        return float(self.table[["ess_bulk", "ess_tail"]].min().min())
+
+    @property
+    def max_rhat(self) -> float:
+        return float(self.table["r_hat"].max())
+
+    @property
+    def max_geweke(self) -> float:
+        return float(self.table["geweke"].abs().max())
+
+    def __str__(self) -> str:
+        if self.ok:
+            opening = (
+                f"The draws can be trusted: at least {self.min_ess:,.0f} effective draws,"
+                f" R-hat at most {self.max_rhat:.3f}, and no sign of drift."
+            )
+        else:
+            opening = "Do not trust this fit."
+        return "\n".join([opening, *(f"- {text}" for text in self.problems), *(f"Note: {text}" for text in self.notes)])
+
+    __repr__ = __str__
+
+
+def diagnose(idata: Any, run: Run, known: Mapping[str, pd.Series], caveats: list[str]) -> Diagnosis:
+    posterior = stacks.group(idata, "posterior")
+    entries = list(tables.scalars(posterior))
+    table = tables.diagnostic_table(entries, run.ess_limits)
+    sample_stats = stacks.group(idata, "sample_stats")
+    divergences = (
+        int(sample_stats["diverging"].sum()) if sample_stats is not None and "diverging" in sample_stats else 0
+    )
+    problems, notes = list(run.problems), [*caveats, *run.notes]
+
+    broken = [name for name, variable in posterior.data_vars.items() if not np.isfinite(variable.values).all()]
+    if broken:
+        problems.append(f"Some draws of {_names(broken)} are not finite. Use another backend, or tighter priors.")
+    elif posterior.sizes["draw"] < tables.FEWEST_DRAWS:
+        problems.append(f"{posterior.sizes['draw']} draws a chain are too few to judge. Ask for at least 1,000.")
+    else:
+        stuck = [entry for entry in entries if _is_stuck(entry, run, known)]
+        if stuck:
+            table.loc[[entry.label for entry in stuck], ["ess_bulk", "ess_tail"]] = 1.0
+            problems.append(f"A chain is stuck: {_names(e.label for e in stuck)} never moved. Use another backend.")
+        stuck_labels = {entry.label for entry in stuck}
+        sound = [entry for entry in entries if entry.label not in stuck_labels]
+        notes += [f"{e.label} is certain: every draw is {e.values[0, 0]}." for e in sound if np.ptp(e.values * 1) == 0]
+        problems += _mixing(table.drop(index=list(stuck_labels)))
+        problems += _drift(sound, table)
+        problems += [text for e in sound if e.label in known for text in _audit(e, known[e.label], run)]
+    if divergences:
+        problems.append(
+            f"{divergences:,} of NUTS's steps diverged, so it may have missed part of the posterior."
+            " Use another backend, or nuts with target_accept=0.99."
+        )
+    if posterior.sizes["chain"] == 1:
+        notes.append("One chain cannot show a mode that it never found. Four are safer.")
+    if posterior.sizes.get("time", 0) > tables.PATH_POINTS:
+        notes.append(f"Paths were checked at {tables.PATH_POINTS} evenly spaced times.")
+    return Diagnosis(problems, notes, table, divergences)
+
+
+def _names(labels: Iterable[str]) -> str:
+    labels = list(labels)
+    return ", ".join(labels[:3]) + (f" and {len(labels) - 3} more" if len(labels) > 3 else "")
+
+
+def _is_stuck(entry: Scalar, run: Run, known: Mapping[str, pd.Series]) -> bool:
+    """A chain that stands still is stuck, unless its value is discrete and that likely."""
+    values = entry.values
+    held = values[(values == values[:, :1]).all(axis=1), 0]
+    if not len(held) or not entry.discrete:
+        return bool(len(held))
+    if entry.label in known:
+        chance = known[entry.label].reindex(held, fill_value=0.0).min()
+    elif run.enumerates or (values != values[0, 0]).any():
+        chance = min(np.mean(values == value) for value in held)
+    else:
+        return True
+    # Leaves room for a chain whose visits to the other values would come in bursts.
+    return (1 - chance) * values.shape[1] > 20
+
+
+def _mixing(table: pd.DataFrame) -> list[str]:
+    problems = []
+    apart = table["r_hat"][table["r_hat"] > RHAT_LIMIT].sort_values(ascending=False)
+    if len(apart):
+        problems.append(
+            f"The chains disagree on {_names(apart.index)} (R-hat {apart.iloc[0]:.3f}, above {RHAT_LIMIT})."
+            " Ask for more draws; if that does not help, the posterior has modes that this backend cannot cross."
+        )
+    sizes = table[["ess_bulk", "ess_tail"]].min(axis=1).sort_values()
+    few = sizes[sizes < ESS_LIMIT]
+    if len(few):
+        problems.append(
+            f"There are too few effective draws of {_names(few.index)} ({few.iloc[0]:,.0f}, under {ESS_LIMIT})."
+            " Ask for more draws, or use another backend."
+        )
+    return problems
+
+
+def _drift(entries: list[Scalar], table: pd.DataFrame) -> list[str]:
+    limit = -special.ndtri(FALSE_ALARM / 2 / max(sum(len(entry.values) for entry in entries), 1))
+    drifting = [
+        entry.label
+        for entry in entries
+        if abs(table.at[entry.label, "geweke"]) > limit and max(map(_steady_z, entry.values)) > limit
+    ]
+    if not drifting:
+        return []
+    return [
+        f"A chain of {_names(drifting)} ends somewhere other than where it began (Geweke's z"
+        f" {table.loc[drifting, 'geweke'].abs().max():.1f}; with this many tests the limit is {limit:.1f})."
+        " Raise tune, or ask for more draws."
+    ]
+
+
+def _steady_z(chain: Array) -> float:
+    """Geweke's z on ranks, with the larger of the two variances for both windows.
+
+    The plain score is far from normal when a short first window happens to miss a rare value.
+    """
+    head, tail = windows(stats.rankdata(chain), 0.1, 0.5)
+    variance = max(map(spectral_density_at_zero, (head, tail))) * (1 / len(head) + 1 / len(tail))
+    gap = abs(head.mean() - tail.mean())
+    return gap / np.sqrt(variance) if variance else np.inf if gap else 0.0
+
+
+def _audit(entry: Scalar, probability: pd.Series, run: Run) -> list[str]:
+    """Chains can agree with each other and still all miss a mode. The exact distribution shows it."""
+    exact = probability.cumsum().clip(0, 1).to_numpy()
+    drawn = np.searchsorted(np.sort(entry.values, axis=None), probability.index, side="right") / entry.values.size
+    limit = run.ess_limits.get(entry.variable, np.inf)
+    size = min(effective_size(entry.values, "bulk", limit), effective_size(entry.values, "tail", limit))
+    gap = np.abs(drawn - exact)
+    excess = gap - (4.5 * np.sqrt(exact * (1 - exact) / size) + 0.01 + 5 / size)
+    if excess.max() <= 0:
+        return []
+    at = np.argmax(excess)
+    return [
+        f"The draws of {entry.label} are not from its posterior: {drawn[at]:.1%} are at most {probability.index[at]},"
+        f" where the exact share is {exact[at]:.1%}. Use another backend."
+    ]

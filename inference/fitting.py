@@ -1,0 +1,123 @@
+"""``fit``: checks the request, runs a backend, and says so if the result cannot be trusted."""
+
+import inspect
+import platform
+import secrets
+import time
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import version
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from shiftzoo.inference.backends import BACKENDS, backends_for, find_backend
+from shiftzoo.inference.job import Job, available_cores
+from shiftzoo.inference.result import Fit
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, warn, whole_number
+
+# With fewer draws than this a sound sampler often fails the checks, so a failure says nothing about the backend.
+_ENOUGH_TO_JUDGE = 1000
+
+
+def fit(
+    model: Any,
+    backend: str = "auto",
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    tune: int | None = None,
+    seed: int | None = None,
+    cores: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """Fit ``model``, with ``draws`` in each of ``chains`` after ``tune`` that are thrown away.
+
+    ``auto`` takes the fastest backend whose result passes `Fit.diagnose`. A ``seed`` gives the same draws on
+    any number of ``cores``. ``options`` go to the backend. An unreliable fit raises a `ReliabilityWarning`.
+    """
+    job = make_job(draws, chains, tune, seed, cores, progress)
+    if isinstance(backend, str) and backend == "auto":
+        if options:
+            raise InputError(f"name the backend that {', '.join(options)} is meant for; auto takes no options")
+        result = _fit_automatically(model, job)
+    else:
+        result = run_backend(model, backend, job, **options)
+    for caveat in result._findings.caveats():
+        warn(caveat, DataWarning)
+    diagnosis = result.diagnose()
+    if not diagnosis.ok:
+        warn(f"Do not trust this {result.backend} fit. {' '.join(diagnosis.problems)}", ReliabilityWarning)
+    return result
+
+
+def make_job(draws: int, chains: int, tune: int | None, seed: int | None, cores: int | None, progress: bool) -> Job:
+    return Job(
+        draws=whole_number("draws", draws),
+        chains=whole_number("chains", chains),
+        tune=None if tune is None else whole_number("tune", tune, 0),
+        seed=secrets.randbits(31) if seed is None else whole_number("seed", seed, 0),
+        cores=available_cores() if cores is None else whole_number("cores", cores),
+        progress=progress,
+    )
+
+
+def run_backend(model: Any, name: str, job: Job, **options: Any) -> Fit:
+    """One backend's fit, unjudged."""
+    backend = find_backend(name, model)
+    accepted = list(inspect.signature(backend.run).parameters)[2:]
+    for option in options:
+        if option not in accepted:
+            raise InputError(f"the {name} backend has no option {option!r}; it takes {', '.join(accepted) or 'none'}")
+    # One BLAS thread: its sums would otherwise depend on the number of cores, which the chains use anyway.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        began = time.perf_counter()
+        run = backend.run(model, replace(job), **options)
+        seconds = time.perf_counter() - began
+    provenance = {
+        "model": type(model).__name__,
+        "backend": name,
+        "seed": job.seed,
+        "seconds": seconds,
+        "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
+        **_versions(),
+    }
+    return Fit(model, run, provenance)
+
+
+def _fit_automatically(model: Any, job: Job) -> Fit:
+    able = backends_for(model)
+    *earlier, last = [name for name in able if BACKENDS[name].automatic] or able[:1]
+    passed_over = []
+    for name in earlier:
+        try:
+            result = run_backend(model, name, job)
+        except (RuntimeError, ArithmeticError) as error:
+            passed_over.append(f"{name} was tried first and failed: {error}")
+            continue
+        problems = result._run.problems
+        if name != "exact" and job.chains * job.draws >= _ENOUGH_TO_JUDGE:
+            problems = result.diagnose().problems
+        if not problems:
+            break
+        passed_over.append(f"{name} was tried first and set aside. {problems[0]}")
+    else:
+        result = run_backend(model, last, job)
+    result._run.notes += passed_over
+    return result
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    # ArviZ loads every BLAS that a backend will use, and its import is kept out of the first backend's time.
+    stacks.arviz()
+    return ThreadpoolController()
+
+
+@cache
+def _versions() -> dict[str, str]:
+    packages = ("shiftzoo", "pymc", "pytensor", "arviz", "nutpie", "numba", "numpy")
+    return {"python_version": platform.python_version()} | {f"{name}_version": version(name) for name in packages}

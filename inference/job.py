@@ -1,0 +1,118 @@
+"""What a backend is asked to do, and what it hands back."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from shiftzoo.models.core.arrays import Draws, Generator
+
+Tick = Callable[[float], None]
+
+
+@dataclass
+class Run:
+    """A backend's result. Every array in ``draws`` and ``stats`` starts with (chain, draw)."""
+
+    draws: Draws
+    stats: Draws = field(default_factory=dict)
+    tables: Draws = field(default_factory=dict)
+    log_evidence: float | None = None
+    log_evidence_error: float | None = None
+    # The most effective draws that the method can support, whatever the draws look like. By variable.
+    ess_limits: dict[str, float] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    # Whether a discrete variable is drawn among all its values, so that it can only stand still if it is certain.
+    enumerates: bool = True
+
+
+class _StoppedError(Exception):
+    """Ends a worker thread once the main thread has given up."""
+
+
+@dataclass
+class Job:
+    draws: int
+    chains: int
+    tune: int | None
+    seed: int
+    cores: int
+    progress: bool
+
+    def __post_init__(self) -> None:
+        self._seeds = np.random.SeedSequence(self.seed)
+
+    def generators(self, count: int) -> list[Generator]:
+        """Fresh streams. Give one to each piece of work, never to a thread, so that cores change nothing."""
+        return [np.random.default_rng(seed) for seed in self._seeds.spawn(count)]
+
+    def each(self, function: Callable[[Any], Any], items: Any, label: str) -> list[Any]:
+        """``[function(item) for item in items]`` on all the cores, for items that are each soon done."""
+
+        def step(item: Any, tick: Tick) -> Any:
+            tick(0)
+            result = function(item)
+            tick(1)
+            return result
+
+        return self.run(step, list(items), label)
+
+    def run(self, function: Callable[[Any, Tick], Any], items: Sequence[Any], label: str) -> list[Any]:
+        """As `each`, for long items. They call ``tick(share of the item just done)``, which is where they stop."""
+        stopped = threading.Event()
+        with self.bar(label, len(items)) as advance:
+
+            def tick(share: float) -> None:
+                if stopped.is_set():
+                    raise _StoppedError
+                advance(share)
+
+            # Even one core works in a thread, which leaves the main one free to hear Ctrl-C.
+            pool = ThreadPoolExecutor(self.cores)
+            try:
+                futures = [pool.submit(function, item, tick) for item in items]
+                pending = set(futures)
+                while pending:
+                    done, pending = wait(pending, timeout=0.2, return_when=FIRST_EXCEPTION)
+                    for future in done:
+                        future.result()
+                return [future.result() for future in futures]
+            finally:
+                stopped.set()
+                pool.shutdown(wait=False, cancel_futures=True)
+
+    @contextmanager
+    def bar(self, label: str, total: float) -> Iterator[Tick]:
+        if not (self.progress and sys.stderr is not None and sys.stderr.isatty()):
+            yield lambda share: None
+            return
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True) as display:
+            task = display.add_task(label, total=total)
+            yield lambda share: display.advance(task, share)
+
+    def by_chain(self, pooled: Draws) -> Draws:
+        return {name: x.reshape(self.chains, self.draws, *x.shape[1:]) for name, x in pooled.items()}
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def concatenate(parts: Sequence[Draws]) -> Draws:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def in_blocks(count: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -1,0 +1,130 @@
+"""Every plot. Each function returns a matplotlib figure."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from shiftzoo.inference.diagnostics.geweke import as_draws, geweke, named_chains
+from shiftzoo.inference.diagnostics.table import scalars
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.findings import Panel
+
+_MOST_AXES = 12
+
+
+def draw_panels(panels: list[Panel]) -> Figure:
+    """Panels one above the other, on one horizontal axis."""
+    heights = [3.0] + [1.8] * (len(panels) - 1)
+    figure, axes = plt.subplots(
+        len(panels),
+        sharex=True,
+        squeeze=False,
+        figsize=(9, sum(heights) + 0.4),
+        height_ratios=heights,
+        layout="constrained",
+    )
+    for axis, panel in zip(axes[:, 0], panels, strict=True):
+        _draw_panel(axis, panel)
+    return figure
+
+
+def plot_geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Figure:
+    """Geweke's z as more and more of each chain's start is discarded, up to half.
+
+    It takes what `geweke` takes. Paths over time are shown at their ends and middle.
+    """
+    posterior = stacks.group(getattr(chain, "idata", chain), "posterior")
+    if posterior is not None:
+        series = {entry.label: entry.values for entry in scalars(posterior, path_points=3)}
+    else:
+        series = named_chains(chain) or {"draws": np.atleast_2d(as_draws(chain))}
+    shown = dict(list(series.items())[:_MOST_AXES])
+    figure, axes = axes_grid(len(shown))
+    for axis, (label, values) in zip(axes, shown.items(), strict=True):
+        starts = np.unique(np.linspace(0, values.shape[1] // 2, 20).astype(int))
+        scores = np.array([geweke(values[:, start:], first, last) for start in starts])
+        axis.axhspan(-1.96, 1.96, color="0.92")
+        axis.plot(starts, scores, marker=".", linewidth=0.8, label=[f"chain {i}" for i in range(len(values))])
+        axis.set(title=literal(label), xlabel="draws discarded", ylabel="z")
+    rest = f" The first {len(shown)} of {len(series)} variables." if len(series) > len(shown) else ""
+    figure.suptitle(f"Geweke's z: about 95% should lie in the grey band.{rest}", fontsize=10)
+    _legend_below(figure, axes[0])
+    return figure
+
+
+def plot_backends(table: pd.DataFrame) -> Figure:
+    """The posteriors behind a `compare_backends` table, laid over each other. Untrusted ones are dashed."""
+    histograms = getattr(table, "attrs", {}).get("histograms")
+    if not histograms:
+        raise InputError("plot_backends needs a table from compare_backends in which some backend ran")
+    figure, axes = axes_grid(len(histograms))
+    for axis, (label, (edges, densities)) in zip(axes, histograms.items(), strict=True):
+        for colour, name in enumerate(name for name in table.index if name in densities):
+            if name == table.attrs["reference"]:
+                axis.stairs(densities[name], edges, fill=True, color="0.85", label=f"{name} (reference)")
+            else:
+                trusted = table.at[name, "ok"]
+                text = name if trusted else f"{name} (not trusted)"
+                axis.stairs(densities[name], edges, color=f"C{colour}", linestyle="-" if trusted else "--", label=text)
+        axis.set(title=literal(label), yticks=[])
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=edges[1] - edges[0] == 1))
+    _legend_below(figure, axes[0])
+    return figure
+
+
+def axes_grid(count: int) -> tuple[Figure, list[Axes]]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    size = (max(3.4 * columns, 6), 2.5 * rows + 0.7)
+    figure, axes = plt.subplots(rows, columns, squeeze=False, figsize=size, layout="constrained")
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return figure, list(axes.flat[:count])
+
+
+def literal(text: Any) -> str:
+    """Keeps matplotlib from reading a column's name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _legend_below(figure: Figure, axis: Axes) -> None:
+    figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+
+
+def _positions(index: pd.Index) -> Any:
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+
+
+def _draw_panel(axis: Axes, panel: Panel) -> None:
+    if panel.points is not None:
+        size = 4 if len(panel.points) < 400 else 2
+        axis.plot(_positions(panel.points.index), panel.points.to_numpy(), ".", color="0.55", markersize=size)
+    if panel.band is not None:
+        x = _positions(panel.band.index)
+        axis.fill_between(x, panel.band["lower"], panel.band["upper"], color="C0", alpha=0.3, linewidth=0, zorder=3)
+        axis.plot(x, panel.band["mean"].to_numpy(), color="C0", linewidth=1.2, zorder=4)
+    if panel.lines is not None:
+        x = _positions(panel.lines.index)
+        handles = [
+            axis.plot(x, line.to_numpy(), color=f"C{i + 1}", linewidth=1)[0]
+            for i, (_, line) in enumerate(panel.lines.items())
+        ]
+        if len(handles) > 1 or panel.band is not None:
+            axis.legend(handles, [literal(name) for name in panel.lines], fontsize=8, ncols=min(len(handles), 4))
+    if panel.spikes is not None:
+        visible = panel.spikes[panel.spikes > 1e-3 * panel.spikes.max()]
+        axis.vlines(_positions(visible.index), 0, visible.to_numpy(), color="C3")
+        axis.set_ylim(bottom=0)
+    for mark in _positions(pd.Index(panel.marks)):
+        axis.axvline(mark, color="C3", linewidth=0.8, linestyle=":")
+    if isinstance(axis.xaxis.get_major_locator(), AutoDateLocator):
+        axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+    axis.set_title(literal(panel.title), loc="left", fontsize=10)
+    axis.spines[["top", "right"]].set_visible(False)

@@ -1,0 +1,28 @@
+"""What is assumed. A new model costs its own module and one line in ``MODELS``.
+
+This file imports nothing heavy, so that the command line can list the models at once.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from shiftzoo.models.core.base import Model
+
+
+class Entry(NamedTuple):
+    module: str
+    class_name: str
+    purpose: str
+
+    def load(self) -> type[Model]:
+        return getattr(import_module(f"{__name__}.{self.module}"), self.class_name)
+
+
+# fmt: off
+MODELS = {
+    "poisson-switchpoint": Entry("switchpoint.model", "PoissonSwitchpoint", "one change in a rate of counts"),
+}
+# fmt: on

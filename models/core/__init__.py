@@ -1,0 +1,1 @@
+"""What every model is built from: input checks, priors, capabilities and findings."""

@@ -1,0 +1,26 @@
+"""Array types, and the one way that hot loops are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Draws = dict[str, Array]
+Generator = np.random.Generator
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Lets sums be reordered into vector instructions, while NaN and infinity keep their meaning.
+_VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile, cache on disk, and release the GIL so that chains can share the cores as threads."""
+    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+
+
+def vector_kernel(function: Function) -> Function:
+    """A `kernel` whose floating-point operations may be reordered."""
+    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_VECTOR_MATH)(function)

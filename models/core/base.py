@@ -1,0 +1,72 @@
+"""What all models share. A model holds data and assumptions, and never the state of a fit."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.arrays import Array, Draws
+from shiftzoo.models.core.errors import DataWarning, warn
+from shiftzoo.models.core.labels import show
+from shiftzoo.models.core.priors import Prior
+
+if TYPE_CHECKING:
+    from shiftzoo.models.core.findings import Findings
+
+
+class Option(NamedTuple):
+    """A constructor argument that the command line offers as a flag."""
+
+    name: str
+    parse: Callable[[str], Any]
+    help: str
+
+
+class Model(ABC):
+    # What the data are: "counts", "levels" or "returns".
+    kind: ClassVar[str] = "levels"
+    cli_options: ClassVar[tuple[Option, ...]] = ()
+
+    def __init__(self, y: pd.Series) -> None:
+        self.y = y
+        self.priors: dict[str, Prior] = {}
+        # Each posterior variable with its dimensions, and the labels along those.
+        self.variables: dict[str, tuple[str, ...]] = {}
+        self.coords: dict[str, pd.Index] = {"time": y.index.rename("time")}
+        self.caveats: list[str] = []
+
+    @property
+    def observed(self) -> Array:
+        """The values that the likelihood scores, NaN where missing."""
+        return self.y.to_numpy()
+
+    @abstractmethod
+    def findings(self, draws: Draws, tables: Draws) -> Findings:
+        """What pooled posterior draws say in this model's terms."""
+
+    def obstacle(self, capability: type) -> str | None:
+        """Why this instance cannot offer a capability that its class has, such as a prior that rules it out."""
+        return None
+
+    def known_marginals(self) -> dict[str, pd.Series]:
+        """Cheap exact posteriors of discrete variables, probability by value, to audit any sampler with."""
+        return {}
+
+    def _caveat(self, message: str) -> None:
+        self.caveats.append(message)
+        warn(message, DataWarning)
+
+    def _empty_pymc(self) -> tuple[Any, Array, str]:
+        """A ``pm.Model`` with the coordinates, the positions that are observed, and their dimension."""
+        seen = np.flatnonzero(~np.isnan(self.observed))
+        dimension = "time" if len(seen) == len(self.y) else "observed_time"
+        coords = {**self.coords, dimension: self.coords["time"][seen]}
+        return stacks.pymc().Model(coords=coords), seen, dimension
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self.y):,} points, {show(self.y.index[0])} to {show(self.y.index[-1])})"

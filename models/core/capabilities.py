@@ -1,0 +1,77 @@
+"""What a model can offer. A backend asks for one of these, and never names a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.parameters import ParameterSpace
+
+
+class Workers(Protocol):
+    """Spreads work over the cores, shows progress, and stops on Ctrl-C."""
+
+    def each(self, function: Callable[[Any], Any], items: Any, label: str) -> list[Any]:
+        """``[function(item) for item in items]``. One call should last well under a second."""
+
+
+class Likelihood(Protocol):
+    """The likelihood of the parameters, with the latents integrated out. Safe to share between threads."""
+
+    space: ParameterSpace
+
+    def log_likelihood(self, theta: Array) -> Array:
+        """(n, d) to (n,), with every constant kept, so that evidence can be computed."""
+
+    def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
+        """At one point, (d,)."""
+
+    def starting_points(self) -> Array:
+        """(m, d): at least one point near every mode that could matter."""
+
+    def draw_latents(self, theta: Array, rng: Generator) -> Draws:
+        """One draw of every other posterior variable for each row of ``theta``."""
+
+
+@dataclass
+class ExactPosterior:
+    draw: Callable[[int, Generator], Draws]
+    log_evidence: float
+    # Results known without Monte Carlo error, which the model's findings then prefer to the draws.
+    tables: Draws = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+class Chain(Protocol):
+    def advance(self, sweeps: int) -> Draws:
+        """Run on from the current state. The draws must not depend on how the sweeps are batched."""
+
+
+@runtime_checkable
+class Declared(Protocol):
+    """A PyMC declaration."""
+
+    def to_pymc(self, marginal: bool = False) -> Any: ...
+
+
+@runtime_checkable
+class Marginal(Protocol):
+    """A likelihood with the latents integrated out."""
+
+    def likelihood(self) -> Likelihood: ...
+
+
+@runtime_checkable
+class Exact(Protocol):
+    """A posterior in closed form or by quadrature."""
+
+    def exact_posterior(self, workers: Workers) -> ExactPosterior: ...
+
+
+@runtime_checkable
+class Conditional(Protocol):
+    """Conditional updates."""
+
+    def gibbs_chain(self, number: int, chains: int, rng: Generator) -> Chain:
+        """Chain ``number`` of ``chains``. Their starting points must be spread out."""

@@ -1,0 +1,126 @@
+"""Reads the user's ``priors={"name": pm.Gamma.dist(...)}``."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from shiftzoo.models.core import families, priors, stacks
+from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.priors import Prior
+
+Overrides = Mapping[str, Any] | None
+
+# By the name and the parameters of PyTensor's random variable, which are not always PyMC's.
+_FAMILIES: dict[str, Callable[..., Prior]] = {
+    "normal": priors.normal,
+    "halfnormal": lambda shift, sd: replace(priors.half_normal(sd), shift=shift),
+    "exponential": lambda scale: priors.gamma(1.0, 1 / scale),
+    "gamma": lambda alpha, scale: priors.gamma(alpha, 1 / scale),
+    "invgamma": priors.inverse_gamma,
+    "lognormal": lambda mean, sd: priors.log_normal(np.exp(mean), sd),
+    "beta": priors.beta,
+    "uniform": lambda lower, upper: priors.beta(1.0, 1.0, lower, upper),
+}
+
+
+def resolve_priors(defaults: dict[str, Prior], overrides: Overrides, also: tuple[str, ...] = ()) -> dict[str, Prior]:
+    """``defaults`` with the overrides in place. ``also`` names priors that the model reads for itself."""
+    if overrides is None:
+        return dict(defaults)
+    if not isinstance(overrides, Mapping):
+        raise InputError('priors must be a dictionary, such as {"name": pm.Gamma.dist(2, 1)}')
+    for name in overrides:
+        if name not in (*defaults, *also):
+            raise InputError(f"there is no prior named {name!r}; this model has {', '.join([*also, *defaults])}")
+    return {
+        name: _override(name, overrides[name], default) if name in overrides else default
+        for name, default in defaults.items()
+    }
+
+
+def discrete_log_prior(name: str, dist: Any, support: Array) -> Array:
+    """The log probability that ``dist`` gives to each value of ``support``, which must hold all its mass."""
+    _check_distribution(name, dist)
+    if not dist.dtype.startswith("int") or dist.ndim:
+        raise InputError(f"the prior for {name} must be a scalar discrete distribution")
+    log_mass = stacks.pymc().logp(dist, support).eval(mode="FAST_COMPILE")
+    mass = np.exp(log_mass).sum()
+    if not abs(mass - 1) < 1e-5:
+        raise InputError(
+            f"the prior for {name} puts {1 - mass:.3g} of its mass outside {support[0]}..{support[-1]};"
+            " bound it with pm.Truncated.dist"
+        )
+    return log_mass - np.log(mass)
+
+
+def _override(name: str, dist: Any, default: Prior) -> Prior:
+    """Every default prior covers its parameter's whole domain, so an override must lie within it."""
+    prior = dist if isinstance(dist, Prior) else _translate(name, dist, default.shape)
+    (lower, upper), (least, most) = prior.support, default.support
+    if lower < least or upper > most:
+        raise InputError(
+            f"the prior for {name} covers ({lower:g}, {upper:g}), but {name} must lie in ({least:g}, {most:g});"
+            " choose a prior with that support, or bound it with pm.Truncated.dist"
+        )
+    return prior
+
+
+def _check_distribution(name: str, dist: Any) -> None:
+    pm = stacks.pymc()
+    operation = getattr(getattr(dist, "owner", None), "op", None)
+    if not hasattr(operation, "dist_params"):
+        raise InputError(f"the prior for {name} must be a PyMC distribution such as pm.Gamma.dist(2, 1), not {dist!r}")
+    if pm.pytensorf.rvs_in_graph(list(dist.owner.op.dist_params(dist.owner))):
+        raise InputError(f"the prior for {name} depends on another random variable; give it fixed parameters")
+
+
+def _translate(name: str, dist: Any, shape: tuple[int, ...]) -> Prior:
+    _check_distribution(name, dist)
+    if not dist.dtype.startswith("float"):
+        raise InputError(f"the prior for {name} must be a continuous distribution")
+    given = tuple(int(n) for n in dist.shape.eval(mode="FAST_COMPILE"))
+    if given not in ((), shape) or dist.owner.op.ndim_supp:
+        each = f", or give one for each of its {shape[0]} entries" if shape else ""
+        raise InputError(f"the prior for {name} must be a scalar distribution{each}")
+    build = _FAMILIES.get(dist.owner.op.name)
+    if build is None:
+        if given:
+            raise InputError(f"a {dist.owner.op.name} prior for {name} must be scalar: it applies to every entry")
+        return _other_family(dist, shape)
+    arguments = [p.eval(mode="FAST_COMPILE").astype(float) for p in dist.owner.op.dist_params(dist.owner)]
+    with np.errstate(all="ignore"):
+        prior = replace(build(*arguments), shape=shape)
+        valid = np.isfinite(prior.rows).all() and np.all(prior.scale > 0)
+    shapes = {families.NORMAL: (), families.HALF_NORMAL: (), families.BETA: (prior.a, prior.b)}
+    if not valid or any(np.any(value <= 0) for value in shapes.get(prior.family, (prior.a,))):
+        raise InputError(f"the prior for {name} has parameters that are not valid for its family")
+    return prior
+
+
+def _other_family(dist: Any, shape: tuple[int, ...]) -> Prior:
+    import pytensor
+    import pytensor.tensor as pt
+
+    pm = stacks.pymc()
+    with pm.Model(model=None) as scratch:
+        variable = scratch.register_rv(stacks.resized(dist, ()), "x")
+    # PyMC keeps a distribution's support only in its default transform.
+    transform = scratch.rvs_to_transforms[variable]
+    ends = np.array([-np.inf, np.inf])
+    if transform is not None:
+        with np.errstate(all="ignore"):
+            ends = transform.backward(pt.constant(ends), *variable.owner.inputs).eval(mode="FAST_COMPILE")
+    lower, upper = sorted(ends)
+    if np.isfinite(lower) and np.isfinite(upper):
+        family, shift, scale = families.OTHER_INTERVAL, lower, upper - lower
+    elif np.isfinite(lower) or np.isfinite(upper):
+        family, (shift, scale) = families.OTHER_POSITIVE, (lower, 1.0) if np.isfinite(lower) else (upper, -1.0)
+    else:
+        family, shift, scale = families.OTHER_REAL, 0.0, 1.0
+    x = pt.dvector()
+    log_density = pm.logp(dist, x)
+    density = stacks.ThreadSafe(pytensor.function([x], [log_density, pt.grad(log_density.sum(), x)]))
+    return Prior(family, shift=shift, scale=scale, shape=shape, dist=dist, density=density)

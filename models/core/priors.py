@@ -1,0 +1,120 @@
+"""A prior, stated once, in a form that PyMC and the compiled samplers can both read.
+
+The defaults are not PyMC objects because importing PyMC takes longer than most fits do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from shiftzoo.models.core import families, stacks
+from shiftzoo.models.core.arrays import Array, Generator
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """``shift + scale * X``, for ``X`` of a standard family with shape parameters ``a`` and ``b``."""
+
+    family: int
+    a: Any = 0.0
+    b: Any = 0.0
+    shift: Any = 0.0
+    scale: Any = 1.0
+    shape: tuple[int, ...] = ()
+    # For the OTHER families: the user's distribution, and its compiled log density with the derivative.
+    dist: Any = None
+    density: Callable[[Array], tuple[Array, Array]] | None = field(default=None, repr=False)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def compiled(self) -> bool:
+        """Whether `rows` says all there is to say, so that a numba kernel can honour this prior."""
+        return self.dist is None
+
+    @property
+    def rows(self) -> Array:
+        columns = (self.family, self.a, self.b, self.shift, self.scale)
+        return np.column_stack([np.broadcast_to(column, self.size) for column in columns]).astype(float)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        if self.family <= families.OTHER_REAL:
+            return -np.inf, np.inf
+        reach = np.inf if self.family <= families.OTHER_POSITIVE else 1.0
+        ends = np.broadcast_arrays(self.shift, self.shift + reach * np.asarray(self.scale))
+        return float(np.min(ends)), float(np.max(ends))
+
+    def draw_unconstrained(self, n: int, rng: Generator) -> Array:
+        size = (n, self.size)
+
+        def log_gamma(shape: Any) -> Array:
+            return np.log(rng.standard_gamma(shape + 1.0, size)) - rng.standard_exponential(size) / shape
+
+        match self.family:
+            case families.NORMAL:
+                return rng.standard_normal(size)
+            case families.HALF_NORMAL:
+                return np.log(np.abs(rng.standard_normal(size)))
+            case families.GAMMA:
+                return log_gamma(self.a)
+            case families.INVERSE_GAMMA:
+                return -log_gamma(self.a)
+            case families.LOG_NORMAL:
+                return self.a * rng.standard_normal(size)
+            case families.BETA:
+                return log_gamma(self.a) - log_gamma(self.b)
+        values = stacks.pymc().draw(stacks.resized(self.dist, size), random_seed=rng, mode="FAST_COMPILE")
+        return families.unconstrain_rows(self.rows, values)
+
+    def declare(self, name: str, dims: Any = None) -> Any:
+        """Add this prior to the PyMC model on the context stack."""
+        pm = stacks.pymc()
+        if not self.compiled:
+            return pm.modelcontext(None).register_rv(stacks.resized(self.dist, self.shape), name, dims=dims)
+        # Arrays, since PyTensor would take a round Python float for single precision.
+        a, b, shift, scale = (np.asarray(x, dtype=float) for x in (self.a, self.b, self.shift, self.scale))
+        if self.family == families.NORMAL:
+            return pm.Normal(name, shift, scale, dims=dims)
+        if self.family == families.BETA and np.all(a == 1) and np.all(b == 1):
+            return pm.Uniform(name, shift, shift + scale, dims=dims)
+        distribution, arguments, stretch = {
+            families.HALF_NORMAL: (pm.HalfNormal, (scale,), 1.0),
+            families.GAMMA: (pm.Gamma, (a, np.asarray(1 / scale)), 1.0),
+            families.INVERSE_GAMMA: (pm.InverseGamma, (a, scale), 1.0),
+            families.LOG_NORMAL: (pm.LogNormal, (np.asarray(np.log(scale)), a), 1.0),
+            families.BETA: (pm.Beta, (a, b), scale),
+        }[self.family]
+        if np.all(shift == 0) and np.all(stretch == 1):
+            return distribution(name, *arguments, dims=dims)
+        return pm.Deterministic(name, shift + stretch * distribution(f"{name}_raw", *arguments, dims=dims), dims=dims)
+
+
+def normal(mean: Any, sd: Any, shape: tuple[int, ...] = ()) -> Prior:
+    return Prior(families.NORMAL, shift=mean, scale=sd, shape=shape)
+
+
+def half_normal(sd: Any) -> Prior:
+    return Prior(families.HALF_NORMAL, scale=sd)
+
+
+def gamma(alpha: Any, rate: Any, shift: float = 0.0) -> Prior:
+    return Prior(families.GAMMA, alpha, shift=shift, scale=1 / rate)
+
+
+def inverse_gamma(alpha: Any, scale: Any) -> Prior:
+    return Prior(families.INVERSE_GAMMA, alpha, scale=scale)
+
+
+def log_normal(median: Any, log_sd: Any) -> Prior:
+    return Prior(families.LOG_NORMAL, log_sd, scale=median)
+
+
+def beta(a: Any, b: Any, lower: Any = 0.0, upper: Any = 1.0, shape: tuple[int, ...] = ()) -> Prior:
+    return Prior(families.BETA, a, b, lower, upper - lower, shape)

@@ -1,0 +1,78 @@
+"""Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1. Both are imported on first use."""
+
+import threading
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from shiftzoo.models.core.arrays import Array
+
+
+@cache
+def arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+    return arviz
+
+
+@cache
+def pymc() -> Any:
+    arviz()
+    # True of every pip install, and no model here leans on PyTensor's BLAS.
+    warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+    import pymc
+
+    return pymc
+
+
+def _is_arviz_one() -> bool:
+    return not arviz().__version__.startswith("0.")
+
+
+def container(groups: dict[str, Any]) -> Any:
+    """The installed ArviZ's own container, from xarray datasets."""
+    if _is_arviz_one():
+        import xarray
+
+        return xarray.DataTree.from_dict(groups)
+    return arviz().InferenceData(**groups)
+
+
+def group(idata: Any, name: str) -> Any:
+    """One group of either container as a dataset, or None."""
+    found = getattr(idata, name, None)
+    return found.to_dataset() if hasattr(found, "to_dataset") else found
+
+
+def pareto_k(log_weights: Array) -> float:
+    """The tail shape of importance weights."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        if _is_arviz_one():
+            from arviz_stats.base import array_stats
+
+            # ArviZ 1 takes log likelihoods, and negates them.
+            return float(array_stats.psislw(-log_weights)[1])
+        return float(arviz().psislw(log_weights.copy())[1])
+
+
+def resized(dist: Any, shape: tuple[int, ...]) -> Any:
+    """A fresh copy of a PyMC distribution with this shape."""
+    return pymc().distributions.shape_utils.change_dist_size(dist, shape)
+
+
+class ThreadSafe:
+    """Lets threads share a compiled PyTensor function, which keeps its inputs in itself."""
+
+    _lock = threading.Lock()
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        with self._lock:
+            return self._function(*arguments)

@@ -1,0 +1,1 @@
+"""The Poisson switchpoint of Murahara and Moriwaki."""

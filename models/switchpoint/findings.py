@@ -1,0 +1,98 @@
+"""When the rate changed, how sure that is, and whether it changed at all."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core.arrays import Array, Generator
+from shiftzoo.models.core.errors import number_between
+from shiftzoo.models.core.findings import Findings, Panel, band
+from shiftzoo.models.core.labels import labels_at, show
+
+if TYPE_CHECKING:
+    from shiftzoo.models.switchpoint.model import PoissonSwitchpoint  # noqa: F401
+
+_CONVINCING = np.log(3.0)
+
+
+class SwitchFindings(Findings["PoissonSwitchpoint"]):
+    public = ("change_probability", "changepoints", "credible_set", "bayes_factor", "log_bayes_factor")
+
+    @property
+    def change_probability(self) -> pd.Series:
+        """For each label, the probability that the old regime ends there. The last label means no change."""
+        probability = self.tables.get("change_probability")
+        if probability is None:
+            k = self.draws["k"]
+            probability = np.bincount(k - 1, minlength=len(self.model.y)) / len(k)
+        return pd.Series(probability, index=self.model.y.index, name="change_probability")
+
+    @property
+    def log_bayes_factor(self) -> float:
+        """Of a change against none. It is never taken from draws, which cannot resolve so rare an event."""
+        return self.model._log_bayes_factor
+
+    @property
+    def bayes_factor(self) -> float:
+        with np.errstate(over="ignore"):
+            return float(np.exp(self.log_bayes_factor))
+
+    @property
+    def changepoints(self) -> list[Any]:
+        """The likeliest last label of the old regime, or nothing unless the Bayes factor exceeds 3."""
+        if self.log_bayes_factor <= _CONVINCING:
+            return []
+        return [self.change_probability.iloc[:-1].idxmax()]
+
+    def credible_set(self, level: float = 0.95) -> list[Any]:
+        """The fewest labels that hold the change with this probability, in time order."""
+        probability = self.change_probability.to_numpy()
+        likeliest = np.argsort(-probability, kind="stable")
+        needed = np.searchsorted(np.cumsum(probability[likeliest]), number_between("level", level, 0, 1) - 1e-12) + 1
+        return labels_at(self.model.y.index, np.sort(likeliest[:needed]))
+
+    def headline(self) -> str:
+        size = self.log_bayes_factor / np.log(10)
+        factor = f"{self.bayes_factor:.3g}" if size < 6 else f"10^{size:.0f}" if np.isfinite(size) else "infinite"
+        if not self.changepoints:
+            return f"There is no clear change in the rate (Bayes factor {factor}; a change needs more than 3)."
+        [label], dates = self.changepoints, self.credible_set()
+        before, after = self._mean_rates()
+        unit = "" if self.model.unit == 1 else f" (in units of {self.model.unit:,.7g})"
+        spread = f"{len(dates)} points from {show(dates[0])} to {show(dates[-1])}" if dates[1:] else "that point alone"
+        return (
+            f"The rate changed after {show(label)} (probability {self.change_probability.loc[label]:.3f}),"
+            f" from {before:.4g} to {after:.4g}{unit}. The 95% set is {spread}. Bayes factor against no change: {factor}."
+        )
+
+    def results(self) -> dict[str, Any]:
+        likeliest = self.change_probability.nlargest(8).sort_index()
+        return {
+            "changepoints": self.changepoints,
+            "credible_set": self.credible_set(),
+            "log_bayes_factor": self.log_bayes_factor,
+            "unit": self.model.unit,
+            "likeliest_dates": likeliest[likeliest > 5e-4].to_frame("probability"),
+        }
+
+    def panels(self) -> list[Panel]:
+        y = self.model.y
+        k, before, after = (self.draws[name][:2000, None] for name in ("k", "rate_before", "rate_after"))
+        # The band only bends beside a drawn switchpoint.
+        at = np.unique(np.clip([0, len(y), *k[:, 0], *(k[:, 0] - 1)], 0, len(y) - 1))
+        rate = band(np.where(at < k, before, after) * self.model.unit, y.index[at])
+        return [
+            Panel(f"{y.name or 'Counts'}, with the rate and its 90% band", y, rate, marks=self.changepoints),
+            Panel("Probability that the old regime ends here", spikes=self.change_probability),
+        ]
+
+    def future(self, labels: pd.Index, rng: Generator) -> Array:  # type: ignore[override]
+        """The latest regime goes on. With no change so far, that is the first one."""
+        rate = np.where(self.draws["k"] < len(self.model.y), self.draws["rate_after"], self.draws["rate_before"])
+        return rng.poisson(rate[:, None], (len(rate), len(labels))) * self.model.unit
+
+    def _mean_rates(self) -> Array:
+        return self.tables.get("mean_rates", np.array([self.draws[n].mean() for n in ("rate_before", "rate_after")]))

@@ -1,0 +1,139 @@
+"""One change in the rate of Poisson counts."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, logsumexp, softmax
+
+from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.base import Model, Option
+from shiftzoo.models.core.capabilities import Conditional, Exact, ExactPosterior, Workers
+from shiftzoo.models.core.errors import InputError, number_between
+from shiftzoo.models.core.overrides import Overrides, discrete_log_prior, resolve_priors
+from shiftzoo.models.core.parameters import ParameterSpace
+from shiftzoo.models.core.priors import gamma
+from shiftzoo.models.core.series import as_series, refuse_where
+from shiftzoo.models.switchpoint.evidence import is_conjugate, log_side_evidence
+from shiftzoo.models.switchpoint.findings import SwitchFindings
+from shiftzoo.models.switchpoint.gibbs import SwitchChain, starting_switchpoint
+from shiftzoo.models.switchpoint.likelihood import SwitchLikelihood
+from shiftzoo.models.switchpoint.sums import dispersion, running_sums
+
+# Beyond this total, rounding in the log-gamma function shows in the probabilities.
+_PRECISE_TOTAL = 1e13
+
+
+def _unit(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+class PoissonSwitchpoint(Model):
+    """Counts whose rate changes once: ``rate_before`` for the first ``k`` points, then ``rate_after``.
+
+    ``y / unit`` is taken as Poisson, and need not be whole. The rates are in units. ``unit="auto"`` takes
+    the unit from the dispersion. ``priors`` may override ``k`` (on 1..T), ``rate_before`` and ``rate_after``.
+    """
+
+    kind = "counts"
+    cli_options = (Option("unit", _unit, "What counts as one event: a number, or 'auto'. Default 1."),)
+
+    def __init__(self, y: Any, unit: float | str = 1, *, priors: Overrides = None) -> None:
+        super().__init__(as_series(y))
+        refuse_where(self.y < 0, self.y, "counts cannot be negative")
+        if isinstance(unit, str) and unit == "auto":
+            unit = dispersion(self.y.to_numpy())[0] or 1.0
+        self.unit = number_between('unit, unless it is "auto",', unit, 0)
+        if not self.y.max() < 1e100 * self.unit:
+            raise InputError(f"the count {self.y.max():g} is too large for a unit of {self.unit:g}; raise the unit")
+        defaults = {"rate_before": gamma(0.01, 0.01), "rate_after": gamma(0.01, 0.01)}
+        self.priors = resolve_priors(defaults, priors, also=("k",))
+        self.variables = {"k": (), "rate_before": (), "rate_after": ()}
+        length = len(self.y)
+        if priors and "k" in priors:
+            self._log_prior_k = discrete_log_prior("k", priors["k"], np.arange(1, length + 1))
+        else:
+            self._log_prior_k = np.full(length, -np.log(length))
+        self._sums = running_sums(self.observed)
+        self._check_scale()
+
+    @property
+    def observed(self) -> Array:
+        return self.y.to_numpy() / self.unit
+
+    def to_pymc(self, marginal: bool = False) -> Any:
+        """The ``pm.Model``. With ``marginal``, ``k`` is summed out."""
+        from shiftzoo.models.switchpoint.declaration import declare_full, declare_marginal
+
+        model, seen, dims = self._empty_pymc()
+        with model:
+            before, after = (prior.declare(name) for name, prior in self.priors.items())
+            declare = declare_marginal if marginal else declare_full
+            declare(before, after, self.observed, seen, dims, self._log_prior_k)
+        return model
+
+    def likelihood(self) -> SwitchLikelihood:
+        return SwitchLikelihood(ParameterSpace(self.priors), self._sums, self._log_prior_k, self._probability_k)
+
+    def gibbs_chain(self, number: int, chains: int, rng: Generator) -> SwitchChain:
+        start = starting_switchpoint(number, chains, self._log_prior_k)
+        return SwitchChain(self._sums, self._log_prior_k, self._gammas(), start, rng)
+
+    def exact_posterior(self, workers: Workers) -> ExactPosterior:
+        sums, gammas, probability = self._sums, self._gammas(), self._probability_k
+        shapes = gammas[:, :1] + [sums.total_before, sums.total_after]
+        rates = gammas[:, 1:] + [sums.points_before, sums.points_after]
+
+        def draw(n: int, rng: Generator) -> Draws:
+            at = rng.choice(len(probability), n, p=probability)
+            before, after = rng.standard_gamma(shapes[:, at]) / rates[:, at]
+            return {"k": at + 1, "rate_before": before, "rate_after": after}
+
+        tables = {"change_probability": probability, "mean_rates": (shapes / rates * probability).sum(axis=1)}
+        return ExactPosterior(draw, float(logsumexp(self._log_evidence_k + self._log_prior_k)), tables)
+
+    def obstacle(self, capability: type) -> str | None:
+        if capability in (Exact, Conditional):
+            for name, prior in self.priors.items():
+                if not is_conjugate(prior):
+                    return f"it needs a Gamma prior for {name}"
+        return None
+
+    def known_marginals(self) -> dict[str, pd.Series]:
+        return {"k": pd.Series(self._probability_k, index=pd.RangeIndex(1, len(self.y) + 1))}
+
+    def findings(self, draws: Draws, tables: Draws) -> SwitchFindings:
+        return SwitchFindings(self, draws, tables)
+
+    @cached_property
+    def _log_evidence_k(self) -> Array:
+        sums = self._sums
+        before = log_side_evidence(self.priors["rate_before"], sums.total_before, sums.points_before)
+        after = log_side_evidence(self.priors["rate_after"], sums.total_after, sums.points_after)
+        return before + after - sums.log_factorials
+
+    @cached_property
+    def _probability_k(self) -> Array:
+        return softmax(self._log_evidence_k + self._log_prior_k)
+
+    @cached_property
+    def _log_bayes_factor(self) -> float:
+        log_prior = self._log_prior_k[:-1]
+        if np.all(np.isneginf(log_prior)):
+            return -np.inf
+        change = logsumexp(self._log_evidence_k[:-1] + log_prior) - logsumexp(log_prior)
+        return float(change - self._log_evidence_k[-1])
+
+    def _gammas(self) -> Array:
+        return np.array([[prior.a, 1 / prior.scale] for prior in self.priors.values()], dtype=float)
+
+    def _check_scale(self) -> None:
+        ratio, freedom = dispersion(self.observed)
+        if ratio > 1.2 and chdtrc(freedom, ratio * freedom) < 1e-3:
+            self._caveat(
+                f"The counts are overdispersed: their variance is {ratio:,.2f} times their mean, so the date is"
+                f' less sure than it looks. Use unit="auto" (--unit auto), which here is {ratio * self.unit:,.7g}.'
+            )
+        if self._sums.total_before[-1] > _PRECISE_TOTAL:
+            self._caveat("The counts are so large that rounding blurs the probabilities. Use a larger unit.")

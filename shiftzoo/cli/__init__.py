@@ -1,0 +1,44 @@
+"""The ``shiftzoo`` command. Heavy imports wait until a command runs, so that help is instant."""
+
+import os
+import sys
+import warnings
+from typing import Any, NoReturn
+
+import click
+
+from shiftzoo.cli.commands import shiftzoo
+from shiftzoo.models.core.errors import InputError, ReliabilityWarning
+
+
+def main() -> None:
+    """Runs a command. An error is one line: status 2 for bad input, 1 for anything else, 130 for Ctrl-C."""
+    os.environ.setdefault("MPLBACKEND", "Agg")
+    warnings.showwarning = _show_warning
+    # The verdict is printed in full instead.
+    warnings.simplefilter("ignore", ReliabilityWarning)
+    try:
+        shiftzoo.main(prog_name="shiftzoo", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+    except click.ClickException as error:
+        _fail(error.format_message(), 2)
+    except InputError as error:
+        _fail(str(error), 2)
+    except click.Abort:
+        click.echo("Stopped.", err=True)
+        # A normal exit would wait for a worker thread that is still compiling.
+        os._exit(130)
+    except Exception as error:
+        if os.environ.get("SHIFTZOO_DEBUG"):
+            raise
+        _fail(f"{type(error).__name__}: {error} (set SHIFTZOO_DEBUG=1 for the traceback)", 1)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    click.echo(f"Error: {' '.join(message.split())}", err=True)
+    sys.exit(status)
+
+
+def _show_warning(message: Any, *details: Any, **more: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)

@@ -1,0 +1,67 @@
+"""Flags that several commands share, and the flags that each model adds."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from shiftzoo.models import MODELS
+
+Decorator = Callable[[Any], Any]
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def decorate(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def _picture(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
+    """Refuses before the fit, so that no work is lost to a slip in the name."""
+    if path is not None:
+        if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise click.BadParameter(f"{path} must end in .png, .svg or .pdf")
+        if not path.parent.is_dir():
+            raise click.BadParameter(f"the folder {path.parent} does not exist")
+    return path
+
+
+selection = _together(
+    click.option("--column", help="The column to use: a name, or a 0-based position among the value columns."),
+    click.option("--start", help="The first date to keep, such as 2020 or 2020-02-21."),
+    click.option("--end", help="The last date to keep."),
+)
+model_and_file = _together(
+    click.argument("model", type=click.Choice(list(MODELS)), metavar="MODEL"),
+    click.argument("file"),
+    selection,
+)
+seed = click.option("--seed", type=click.IntRange(0), help="Gives the same result on every run.")
+sampling = _together(
+    click.option("--draws", type=click.IntRange(1), default=1000, show_default=True, help="Draws in each chain."),
+    click.option("--chains", type=click.IntRange(1), default=4, show_default=True, help="Independent chains."),
+    seed,
+)
+output = _together(
+    click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+    click.option("--plot", type=click.Path(dir_okay=False, path_type=Path), callback=_picture, help="Save a picture."),
+)
+
+
+class ModelCommand(click.Command):
+    """A command that gains the flags of whichever model is named on the line."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        name = next((word for word in args if word in MODELS), None)
+        ctx.meta["model_flags"] = [
+            click.Option([f"--{option.name.replace('_', '-')}"], type=option.parse, metavar="VALUE", help=option.help)
+            for option in (MODELS[name].load().cli_options if name else ())
+        ]
+        return super().parse_args(ctx, args)
+
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        return [*ctx.meta.get("model_flags", []), *super().get_params(ctx)]

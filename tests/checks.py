@@ -1,0 +1,24 @@
+"""Assertions in Monte Carlo standard errors, and access to draws."""
+
+import numpy as np
+
+from shiftzoo.inference.diagnostics.table import effective_size
+
+
+def draws_of(fit, name):
+    return fit.idata.posterior[name].values
+
+
+def standard_error(values, limit=np.inf):
+    values = np.atleast_2d(np.asarray(values, dtype=float))
+    return values.std() / np.sqrt(effective_size(values, "mean", limit))
+
+
+def assert_mean(values, expected, reference_error=0.0, errors=4.5):
+    """``values`` is (chain, draw), or one chain."""
+    error = np.hypot(standard_error(values), reference_error)
+    assert abs(np.mean(values) - expected) <= errors * error + 1e-12, f"{np.mean(values)} ± {error}, not {expected}"
+
+
+def counts(rates, lengths, seed=0):
+    return np.random.default_rng(seed).poisson(np.repeat(rates, lengths))

@@ -1,0 +1,143 @@
+"""What every model must do, under every backend that serves it."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import shiftzoo as sz
+from checks import counts, draws_of
+from shiftzoo.inference.diagnostics.accuracy import grade
+from shiftzoo.inference.target import Target
+from shiftzoo.models import MODELS
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.capabilities import Marginal
+
+LENGTH = 60
+DATES = pd.bdate_range("2021-01-04", periods=LENGTH)
+
+
+@cache
+def example(name):
+    model = MODELS[name].load()
+    rng = np.random.default_rng(4)
+    y = {
+        "counts": counts([6.0, 2.0], LENGTH // 2).astype(float),
+        "levels": 20 + np.repeat([0.0, 3.0], LENGTH // 2) + rng.normal(size=LENGTH),
+        "returns": rng.standard_t(6, LENGTH) * np.exp(np.sin(np.arange(LENGTH) / 8) / 2),
+    }[model.kind]
+    y[17] = np.nan
+    return model(pd.Series(y, DATES))
+
+
+@cache
+def fitted(name, backend):
+    size = {"draws": 30, "tune": 30, "chains": 2, "cores": 1} if backend == "pymc" else {"draws": 500}
+    return sz.fit(example(name), backend, seed=1, **size)
+
+
+PAIRS = [(name, backend) for name in MODELS for backend in sz.backends_for(example(name))]
+FAST_PAIRS = [pair for pair in PAIRS if pair[1] != "pymc"]
+MARGINAL = [name for name in MODELS if isinstance(example(name), Marginal)]
+
+
+@pytest.mark.parametrize(("name", "backend"), PAIRS)
+def test_every_backend_returns_the_same_kind_of_fit(name, backend):
+    model, fit = example(name), fitted(name, backend)
+    assert type(fit) is sz.Fit
+    assert list(fit.idata.posterior.data_vars) == list(model.variables)
+    for variable, dims in model.variables.items():
+        assert fit.idata.posterior[variable].dims == ("chain", "draw", *dims)
+        assert np.isfinite(draws_of(fit, variable)).all()
+    assert fit.idata.observed_data.indexes["time"].equals(DATES)
+    np.testing.assert_array_equal(fit.idata.observed_data["y"], model.observed)
+    attrs = fit.idata.posterior.attrs
+    assert (attrs["backend"], attrs["seed"]) == (backend, 1)
+    assert {"seconds", "created_at", "shiftzoo_version", "pymc_version"} <= set(attrs)
+    assert len(stacks.arviz().summary(fit.idata, kind="stats")) >= len(fit.summary()) > 0
+    assert fit.headline().endswith(".")
+    assert fit.plot().axes
+    forecast = fit.forecast(3)
+    assert list(forecast) == ["mean", "sd", "lower", "median", "upper"]
+    assert forecast.index.equals(pd.bdate_range("2021-03-29", periods=3))
+    assert (forecast["lower"] <= forecast["upper"]).all()
+
+
+@pytest.mark.parametrize(("name", "backend"), FAST_PAIRS)
+def test_a_backend_agrees_with_the_best_one_or_says_that_it_may_not(name, backend):
+    fit = fitted(name, backend)
+    reference = fitted(name, sz.backends_for(example(name))[0])
+    assert grade(fit, reference).problem is None or not fit.diagnose().ok
+
+
+@pytest.mark.parametrize(("name", "backend"), FAST_PAIRS)
+def test_a_seed_gives_the_same_draws_on_any_number_of_cores(name, backend):
+    size = {"draws": 25, "chains": 3, "tune": 40}
+    one, three, other = (sz.fit(example(name), backend, seed=s, cores=c, **size) for s, c in [(5, 1), (5, 3), (6, 3)])
+    for variable in example(name).variables:
+        np.testing.assert_array_equal(draws_of(one, variable), draws_of(three, variable))
+    assert any((draws_of(one, v) != draws_of(other, v)).any() for v in example(name).variables)
+
+
+@pytest.mark.parametrize("name", MARGINAL)
+def test_the_gradient_is_that_of_the_likelihood(name):
+    target = Target(example(name).likelihood(), LENGTH)
+    z = target.space.unconstrain(target.likelihood.starting_points())[0] + 0.1
+    steps = 1e-5 * np.eye(len(z))
+    slopes = [(target.value_and_gradient(z + h)[0] - target.value_and_gradient(z - h)[0]) / 2e-5 for h in steps]
+    np.testing.assert_allclose(target.value_and_gradient(z)[1], slopes, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("name", MARGINAL)
+def test_the_marginal_declaration_is_the_compiled_posterior(name):
+    declared = example(name).to_pymc(marginal=True)
+    likelihood = example(name).likelihood()
+    space = likelihood.space
+    z = space.unconstrain(likelihood.starting_points()[:1]) + 0.1
+    theta, slope, log_prior, _ = space.evaluate(z)
+    point = {}
+    for variable, value in zip(declared.free_RVs, declared.value_vars, strict=True):
+        parameter = variable.name.removesuffix("_raw")
+        own, prior = space.split(theta[0])[parameter], space.priors[parameter]
+        if variable.name.endswith("_raw"):
+            own = (own - prior.shift) / (prior.scale if np.isfinite(prior.support[1]) else 1)
+            log_prior[0, space.columns[parameter]] += np.log(prior.scale if np.isfinite(prior.support[1]) else 1)
+        transform = declared.rvs_to_transforms[variable]
+        point[value.name] = (
+            transform.forward(own, *variable.owner.inputs).eval(mode="FAST_COMPILE") if transform else own
+        )
+    expected = likelihood.log_likelihood(theta)[0] + (log_prior - np.log(slope)).sum()
+    assert declared.compile_logp(jacobian=False, mode="FAST_COMPILE")(point) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(("name", "marginal"), [(n, False) for n in MODELS] + [(n, True) for n in MARGINAL])
+def test_pymc_can_draw_predictions_from_the_declaration(name, marginal):
+    pm = stacks.pymc()
+    quickly = {"random_seed": 1, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    with example(name).to_pymc(marginal=marginal):
+        prior = pm.sample_prior_predictive(5, **quickly)
+        trace = stacks.container({"posterior": stacks.group(prior, "prior")})
+        posterior = pm.sample_posterior_predictive(trace, progressbar=False, **quickly)
+    shape = (1, 5, prior.observed_data["y"].size)
+    assert prior.prior_predictive["y"].shape == posterior.posterior_predictive["y"].shape == shape
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("y", "cause"),
+    [
+        ([1, 2, np.inf, *[1, 2] * 30], "finite.*position 2"),
+        ([1, 2, "many", *[1, 2] * 30], "'many' at position 2"),
+        ("12345", "one-dimensional"),
+        ([], "empty"),
+        ([np.nan, None, np.nan], "missing"),
+        ([3], "at least"),
+        (np.ones((40, 2)), r"shape \(40, 2\)"),
+        (pd.Series(1.0, DATES[::-1]), "oldest to newest"),
+        (pd.Series(1.0, DATES.insert(0, DATES[0])), "2021-01-04 more than once"),
+    ],
+)
+def test_bad_data_is_refused_with_its_cause(name, y, cause):
+    with pytest.raises(sz.InputError, match=cause):
+        MODELS[name].load()(y)
