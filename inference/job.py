@@ -85,6 +85,7 @@ class Job:
                     done, pending = wait(pending, timeout=0.2, return_when=FIRST_EXCEPTION)
                     for future in done:
                         future.result()
+                pool.shutdown()
                 return [future.result() for future in futures]
             finally:
                 stopped.set()

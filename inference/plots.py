@@ -95,7 +95,12 @@ def literal(text: Any) -> str:
 
 
 def _legend_below(figure: Figure, axis: Axes) -> None:
-    figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(
+        *axis.get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=min(5, 2 * round(figure.get_figwidth() / 3.4)),
+        frameon=False,
+    )
 
 
 def _positions(index: pd.Index) -> Any:

@@ -31,7 +31,7 @@ def _read(path: str | PathLike[str]) -> tuple[pd.DataFrame, pd.Index]:
     try:
         with Path(path).open(encoding="utf-8-sig", newline="") as file:
             reader = csv.reader(file)
-            rows = {reader.line_num: [cell.strip() for cell in row] for row in reader}
+            rows = {reader.line_num: [cell.strip() for cell in row] for row in reader}  # noqa: B035
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except (UnicodeDecodeError, csv.Error):

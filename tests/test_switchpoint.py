@@ -158,6 +158,10 @@ def test_noise_has_no_changepoint_and_no_nan(backend, rate):
     assert fit.changepoints == []
     assert np.isfinite(fit.summary()[["mean", "sd"]]).all(axis=None)
     assert fit.change_probability.sum() == pytest.approx(1)
+    if backend == "nuts" and not fit.diagnose().ok:
+        return  # It cannot reach the arms where one rate follows its prior, and says so.
+    exact = sz.fit(fit.model, "exact", draws=1).change_probability
+    assert_mean(draws_of(fit, "k") == 200, exact.iloc[-1])
     assert fit.forecast(1)["mean"].iloc[0] == pytest.approx(rate, abs=0.6)
 
 

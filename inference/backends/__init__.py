@@ -21,7 +21,7 @@ class Backend:
     automatic: bool = True
 
     def refusal(self, model: Any) -> str | None:
-        obstacles = [model.obstacle(need) for need in self.needs if isinstance(model, need)]
+        obstacles = [model.obstacle(need) for need in self.needs if issubclass(type(model), need)]
         if not obstacles:
             offer = (self.needs[0].__doc__ or self.needs[0].__name__).rstrip(".")
             return f"it needs {offer[0].lower()}{offer[1:]}, which this model does not offer"

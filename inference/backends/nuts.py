@@ -3,6 +3,8 @@
 It calls the model's cached likelihood directly, which spares the seconds that compiling a PyMC graph takes.
 """
 
+import timeit
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,10 @@ from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.errors import number_between
 
 _STATS = ("diverging", "energy", "step_size", "n_steps")
+# A few whitened parameters need about four steps. A posterior that needs over 64 is better fitted otherwise.
+_DEEPEST_TREE = 6
+# Threads that call a gradient cheaper than this spend longer passing the GIL than they save.
+_WORTH_A_THREAD = 1e-4
 
 
 def run(model: Any, job: Job, *, target_accept: float = 0.85) -> Run:
@@ -24,7 +30,9 @@ def run(model: Any, job: Job, *, target_accept: float = 0.85) -> Run:
     modes = find_modes(target, job)
     # Chains start in different modes, so that R-hat shows it if they cannot cross.
     work = [(modes[number % len(modes)], rng) for number, rng in enumerate(job.generators(job.chains))]
-    chains = job.run(lambda item, tick: _chain(target, *item, job, target_accept, tick), work, "NUTS")
+    cost = min(timeit.repeat(lambda: target.value_and_gradient(modes[0].location), number=1, repeat=5))
+    threads = job if cost > _WORTH_A_THREAD else replace(job, cores=1)
+    chains = threads.run(lambda item, tick: _chain(target, item[0], item[1], job, target_accept, tick), work, "NUTS")
     stats = concatenate(chains)
     z = stats.pop("z")
     return Run(target.complete(z, job), job.by_chain(stats), problems=_unvisited(modes, z))
@@ -64,6 +72,7 @@ def _chain(target: Target, mode: Mode, rng: Generator, job: Job, target_accept: 
         cores=1,
         seed=int(rng.integers(2**32)),
         target_accept=target_accept,
+        maxdepth=_DEEPEST_TREE,
         progress_bar=False,
         save_warmup=False,
         blocking=False,

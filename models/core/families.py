@@ -83,7 +83,7 @@ def log_prior_at(row: Array, value: float) -> float:
 @kernel
 def evaluate_rows(rows: Array, z: Array) -> Array:
     """For points ``z`` of shape (n, d): values, their derivatives, log priors and theirs, as (4, n, d)."""
-    out = np.empty((4, z.shape[0], z.shape[1]))
+    out: Array = np.empty((4, z.shape[0], z.shape[1]))
     for i in range(z.shape[0]):
         for j in range(z.shape[1]):
             out[0, i, j], out[1, i, j] = constrain(rows[j], z[i, j])
@@ -93,7 +93,7 @@ def evaluate_rows(rows: Array, z: Array) -> Array:
 
 @kernel
 def unconstrain_rows(rows: Array, values: Array) -> Array:
-    z = np.empty(values.shape)
+    z: Array = np.empty(values.shape)
     for i in range(z.shape[0]):
         for j in range(z.shape[1]):
             z[i, j] = unconstrain(rows[j], values[i, j])

@@ -31,14 +31,15 @@ def future_labels(index: pd.Index, steps: int) -> pd.Index:
 
 def _future_dates(index: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
     step = _rhythm(index)
-    closed = set(range(7)) - set(index.dayofweek)
+    closed = set(range(7)) - set(index.day_of_week)
     # Only a long run of daily or finer data shows that a market shuts on some days of the week.
     if index[-1] + step - index[-1] > pd.Timedelta(hours=25) or (index[-1] - index[0]).days < 7:
         closed = set()
-    dates, date = [], index[-1]
+    dates: list[pd.Timestamp] = []
+    date = index[-1]
     while len(dates) < steps:
         date = date + step
-        if date.dayofweek not in closed:
+        if date.day_of_week not in closed:
             dates.append(date)
     return pd.DatetimeIndex(dates, name=index.name)
 

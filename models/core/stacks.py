@@ -44,7 +44,7 @@ def container(groups: dict[str, Any]) -> Any:
 
 def group(idata: Any, name: str) -> Any:
     """One group of either container as a dataset, or None."""
-    found = getattr(idata, name, None)
+    found: Any = getattr(idata, name, None)
     return found.to_dataset() if hasattr(found, "to_dataset") else found
 
 

@@ -65,7 +65,8 @@ class SwitchFindings(Findings["PoissonSwitchpoint"]):
         spread = f"{len(dates)} points from {show(dates[0])} to {show(dates[-1])}" if dates[1:] else "that point alone"
         return (
             f"The rate changed after {show(label)} (probability {self.change_probability.loc[label]:.3f}),"
-            f" from {before:.4g} to {after:.4g}{unit}. The 95% set is {spread}. Bayes factor against no change: {factor}."
+            f" from {before:.4g} to {after:.4g}{unit}. The 95% set is {spread}."
+            f" Bayes factor against no change: {factor}."
         )
 
     def results(self) -> dict[str, Any]:

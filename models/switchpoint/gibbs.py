@@ -11,6 +11,7 @@ from shiftzoo.models.switchpoint.sums import Sums, side_means
 
 _SWITCH, _BEFORE, _AFTER, _JUMP = range(4)
 _JUMP_TRIES = 8
+_NO_CHANGE_SHARE = 0.25
 
 
 class SwitchChain:
@@ -50,10 +51,13 @@ def _collapsed(i: int, sums: Sums, log_prior_k: Array, gammas: Array) -> float:
 @kernel
 def _jump(i: int, sums: Sums, log_prior_k: Array, gammas: Array, rng: Generator) -> int:
     """Metropolis steps to anywhere, with both rates integrated out. Given the rates, modes are far apart."""
-    current = _collapsed(i, sums, log_prior_k, gammas)
+    last = len(log_prior_k) - 1
+    # "No change" is a spike that a uniform proposal would seldom find, so it is favoured, and corrected for.
+    log_favour = math.log(1 + len(log_prior_k) * _NO_CHANGE_SHARE / (1 - _NO_CHANGE_SHARE))
+    current = _collapsed(i, sums, log_prior_k, gammas) - (i == last) * log_favour
     for _ in range(_JUMP_TRIES):
-        candidate = int(rng.random() * len(log_prior_k))
-        proposed = _collapsed(candidate, sums, log_prior_k, gammas)
+        candidate = last if rng.random() < _NO_CHANGE_SHARE else int(rng.random() * len(log_prior_k))
+        proposed = _collapsed(candidate, sums, log_prior_k, gammas) - (candidate == last) * log_favour
         if current - proposed < rng.standard_exponential():
             i, current = candidate, proposed
     return i
