@@ -19,8 +19,14 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy shiftzoo
 
-bench: $(VENV)/.installed $(VENV)/.kernels
+bench: $(VENV)/.installed $(VENV)/.kernels .venv-peers/.installed
 	$(BIN)/python -m benchmarks
+
+# `particles` pins a NumPy that PyMC cannot use.
+.venv-peers/.installed:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet particles
+	touch $@
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

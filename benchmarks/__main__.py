@@ -6,7 +6,7 @@ from importlib import import_module
 
 import shiftzoo as sz
 
-SUITES = ["switchpoint"]
+SUITES = ["switchpoint", "volatility"]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sz.ReliabilityWarning)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import shiftzoo as sz
+from shiftzoo.inference.diagnostics.table import effective_size
 
 Row = tuple[str, str, str, str]
 
@@ -58,3 +59,22 @@ def time_row(task: str, ours: float, peer: str, theirs: float) -> Row:
 def size_row(task: str, setup: str, work: str) -> Row:
     seconds, megabytes = in_fresh_process(setup, work)
     return task, f"{figure(seconds)} s, {megabytes:,.0f} MB", "", ""
+
+
+def nutpie_rate(declared: Any, names: list[str], draws: int = 1000) -> tuple[float, Any]:
+    """As `ess_rate`, for a PyMC model under nutpie's defaults. Compilation is left out."""
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(declared)
+    began = time.perf_counter()
+    trace = nutpie.sample(compiled, draws=draws, chains=4, seed=1, progress_bar=False, save_warmup=False)
+    seconds = time.perf_counter() - began
+    return min(effective_size(trace.posterior[name].values, "bulk") for name in names) / seconds, trace.posterior
+
+
+def check_means(fit: sz.Fit, posterior: Any, names: list[str]) -> None:
+    """Speed only counts if the answers agree."""
+    for name in names:
+        ours, theirs = fit.summary().loc[name], posterior[name].values
+        error = np.hypot(ours["mcse_mean"], theirs.std() / np.sqrt(effective_size(theirs, "mean")))
+        assert abs(ours["mean"] - theirs.mean()) < 5 * error, f"{name}: {ours['mean']} against {theirs.mean()}"

@@ -107,7 +107,7 @@ def _row(result: Fit, diagnosis: Diagnosis, reference: Fit | None) -> dict[str, 
         )
     elif reference:
         error, problem = grade(result, reference)
-        problems = [problem, *problems] if problem else problems
+        problems = [text for text in (problem, *problems) if text and text != result._run.approximation]
         agreement = f"It agrees with {reference.backend} within Monte Carlo error."
         if result.backend == reference.backend:
             agreement = "It is the reference. Its error is only the noise in this many draws."

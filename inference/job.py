@@ -31,6 +31,10 @@ class Run:
     ess_limits: dict[str, float] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    # What to ask for when there are too few effective draws.
+    remedy: str = "more draws"
+    # Why the method is biased, if it is. It counts as a problem unless a reference shows that it does no harm.
+    approximation: str | None = None
     # Whether a discrete variable is drawn among all its values, so that it can only stand still if it is certain.
     enumerates: bool = True
 

@@ -20,11 +20,12 @@ _MOST_AXES = 12
 
 
 def draw_panels(panels: list[Panel]) -> Figure:
-    """Panels one above the other, on one horizontal axis."""
-    heights = [3.0] + [1.8] * (len(panels) - 1)
+    """Panels one above the other."""
+    timed = not any(panel.across for panel in panels)
+    heights = [3.0] + [1.6] * (len(panels) - 1) if timed else [2.5] * len(panels)
     figure, axes = plt.subplots(
         len(panels),
-        sharex=True,
+        sharex=timed,
         squeeze=False,
         figsize=(9, sum(heights) + 0.4),
         height_ratios=heights,
@@ -132,4 +133,5 @@ def _draw_panel(axis: Axes, panel: Panel) -> None:
     if isinstance(axis.xaxis.get_major_locator(), AutoDateLocator):
         axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
     axis.set_title(literal(panel.title), loc="left", fontsize=10)
+    axis.set_xlabel(panel.across or "")
     axis.spines[["top", "right"]].set_visible(False)

@@ -13,9 +13,11 @@ import xarray as xr
 from shiftzoo.inference.diagnostics.table import diagnostic_table, scalars
 from shiftzoo.inference.diagnostics.verdict import Diagnosis, diagnose
 from shiftzoo.inference.job import Run
+from shiftzoo.inference.particles.history import history_panels, history_table
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.base import Model
-from shiftzoo.models.core.errors import InputError, whole_number
+from shiftzoo.models.core.capabilities import StateSpace
+from shiftzoo.models.core.errors import InputError, one_of, whole_number
 from shiftzoo.models.core.findings import Findings, band
 from shiftzoo.models.core.labels import future_labels
 
@@ -67,11 +69,20 @@ class Fit:
         rng = np.random.default_rng([self.provenance["seed"] if seed is None else seed, 1])
         return band(self._findings.future(labels, rng, **given), labels, level)
 
-    def plot(self) -> Figure:
-        """The data with the fit over it."""
+    def history(self) -> pd.DataFrame:
+        """For a particle backend, each step's ESS, predictive log score, and estimates from the data so far."""
+        if "records" not in self._run.tables or not isinstance(self.model, StateSpace):
+            raise InputError(f"only the particle backends record a history, and this fit is by {self.backend}")
+        return history_table(self._run.tables["records"], self.model.dynamics(), self.model.y.index)
+
+    def plot(self, kind: str = "fit") -> Figure:
+        """The data with the fit over it. A particle fit also has ``"history"``, and some models have more."""
         from shiftzoo.inference.plots import draw_panels
 
-        return draw_panels(self._findings.panels())
+        plots = {"fit": self._findings.panels} | self._findings.other_plots()
+        if "records" in self._run.tables:
+            plots["history"] = lambda: history_panels(self.history())
+        return draw_panels(plots[one_of("kind", kind, tuple(plots))]())
 
     @cached_property
     def _findings(self) -> Findings[Any]:

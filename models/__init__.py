@@ -24,5 +24,8 @@ class Entry(NamedTuple):
 # fmt: off
 MODELS = {
     "poisson-switchpoint": Entry("switchpoint.model", "PoissonSwitchpoint", "one change in a rate of counts"),
+    "stochastic-volatility": Entry("volatility.stochastic", "StochasticVolatility", "a wandering variance of returns"),
+    "t-process-volatility": Entry("volatility.t_process", "TProcessVolatility", "a variance with learnt dynamics"),
+    "garch": Entry("volatility.garch", "Garch", "a variance that follows past returns"),
 }
 # fmt: on

@@ -20,6 +20,7 @@ _HOMES = {
     "DataWarning": "models.core.errors",
     "Fit": "inference.result",
     "InputError": "models.core.errors",
+    "OnlineFilter": "inference.particles.online",
     "ReliabilityWarning": "models.core.errors",
     "backends_for": "inference.backends",
     "compare_backends": "inference.backend_comparison",
@@ -29,6 +30,7 @@ _HOMES = {
     "plot_geweke": "inference.plots",
     "read_series": "reading",
     "read_table": "reading",
+    "sweep_nu": "inference.sweep",
     **{entry.class_name: f"models.{entry.module}" for entry in _MODELS.values()},
 }
 

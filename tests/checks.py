@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.inference.diagnostics.table import effective_size
 
 
@@ -22,3 +23,23 @@ def assert_mean(values, expected, reference_error=0.0, errors=4.5):
 
 def counts(rates, lengths, seed=0):
     return np.random.default_rng(seed).poisson(np.repeat(rates, lengths))
+
+
+def sp500_returns():
+    from arch.data import sp500
+
+    returns = (100 * np.log(sp500.load()["Adj Close"]).diff()).iloc[-2500:]
+    return returns - returns.mean()
+
+
+def volatile(length, phi=0.9, sigma=0.4, nu=8, seed=0):
+    rng = np.random.default_rng(seed)
+    v = np.zeros(length)
+    for t in range(1, length):
+        v[t] = phi * v[t - 1] + sigma * rng.normal()
+    return np.exp(v / 2) * rng.standard_t(nu, length) * np.sqrt(1 - 2 / nu)
+
+
+def assert_agree(fit, reference):
+    problem = grade(fit, reference).problem
+    assert problem is None, problem

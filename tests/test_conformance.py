@@ -33,8 +33,12 @@ def example(name):
 
 @cache
 def fitted(name, backend):
-    size = {"draws": 30, "tune": 30, "chains": 2, "cores": 1} if backend == "pymc" else {"draws": 500}
-    return sz.fit(example(name), backend, seed=1, **size)
+    size = {"draws": 20, "tune": 10, "chains": 1} if backend == "pymc" else {"draws": 300, "tune": 200}
+    return sz.fit(example(name), backend, seed=1, **size, **few_particles(backend, 400))
+
+
+def few_particles(backend, count):
+    return {"particles": count} if backend in ("smc2", "particle", "dual") else {}
 
 
 PAIRS = [(name, backend) for name in MODELS for backend in sz.backends_for(example(name))]
@@ -42,7 +46,10 @@ FAST_PAIRS = [pair for pair in PAIRS if pair[1] != "pymc"]
 MARGINAL = [name for name in MODELS if isinstance(example(name), Marginal)]
 
 
-@pytest.mark.parametrize(("name", "backend"), PAIRS)
+# PyMC compiles each declaration, which takes longer than all the other backends' fits together.
+@pytest.mark.parametrize(
+    ("name", "backend"), [pytest.param(*p, marks=() if p in FAST_PAIRS else pytest.mark.slow) for p in PAIRS]
+)
 def test_every_backend_returns_the_same_kind_of_fit(name, backend):
     model, fit = example(name), fitted(name, backend)
     assert type(fit) is sz.Fit
@@ -73,7 +80,7 @@ def test_a_backend_agrees_with_the_best_one_or_says_that_it_may_not(name, backen
 
 @pytest.mark.parametrize(("name", "backend"), FAST_PAIRS)
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(name, backend):
-    size = {"draws": 25, "chains": 3, "tune": 40}
+    size = {"draws": 25, "chains": 3, "tune": 40, **few_particles(backend, 50)}
     one, three, other = (sz.fit(example(name), backend, seed=s, cores=c, **size) for s, c in [(5, 1), (5, 3), (6, 3)])
     for variable in example(name).variables:
         np.testing.assert_array_equal(draws_of(one, variable), draws_of(three, variable))

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from shiftzoo.inference.backends import exact, gibbs, importance, nuts, textbook
+from shiftzoo.inference.backends import exact, gibbs, importance, nuts, particles, textbook
 from shiftzoo.inference.job import Run
 from shiftzoo.models.core.base import Model
-from shiftzoo.models.core.capabilities import Conditional, Declared, Exact, Marginal
+from shiftzoo.models.core.capabilities import Conditional, Declared, Differentiable, Exact, Marginal, StateSpace
 from shiftzoo.models.core.errors import InputError
 
 
@@ -17,22 +17,30 @@ class Backend:
 
     run: Callable[..., Run]
     needs: tuple[type, ...]
-    # Whether `auto` may fall back on it. The baseline is too slow to be tried unasked.
+    # Whether `auto` may fall back on it. The rest are too slow, or too rough, to be tried unasked.
     automatic: bool = True
+    # Whether it stays biased however long it runs.
+    approximate: bool = False
+    limit: Callable[[Any], str | None] | None = None
 
     def refusal(self, model: Any) -> str | None:
         obstacles = [model.obstacle(need) for need in self.needs if issubclass(type(model), need)]
         if not obstacles:
             offer = (self.needs[0].__doc__ or self.needs[0].__name__).rstrip(".")
             return f"it needs {offer[0].lower()}{offer[1:]}, which this model does not offer"
-        return obstacles[0] if all(obstacles) else None
+        if all(obstacles):
+            return obstacles[0]
+        return self.limit(model) if self.limit else None
 
 
 BACKENDS = {
     "exact": Backend(exact.run, (Exact,)),
     "importance": Backend(importance.run, (Marginal,)),
     "gibbs": Backend(gibbs.run, (Conditional,)),
-    "nuts": Backend(nuts.run, (Marginal,)),
+    "nuts": Backend(nuts.run, (Marginal, Differentiable)),
+    "smc2": Backend(particles.smc2, (StateSpace,), automatic=False, limit=particles.smc2_limit),
+    "particle": Backend(particles.liu_west, (StateSpace,), automatic=False, approximate=True),
+    "dual": Backend(particles.dual, (StateSpace,), automatic=False, approximate=True),
     "pymc": Backend(textbook.run, (Declared,), automatic=False),
 }
 

@@ -18,9 +18,9 @@ def run(model: Conditional, job: Job) -> Run:
 
     def sample(item: tuple[int, Chain], tick: Tick) -> None:
         number, chain = item
-        for start, stop, _ in _batches(chain, tune):
+        for start, stop, _ in _batches(chain, tune, tuning=True):
             tick((stop - start) / (tune + job.draws))
-        for start, stop, batch in _batches(chain, job.draws):
+        for start, stop, batch in _batches(chain, job.draws, tuning=False):
             for name, values in batch.items():
                 if name not in draws:
                     draws.setdefault(name, np.empty((job.chains, job.draws, *values.shape[1:]), values.dtype))
@@ -32,12 +32,12 @@ def run(model: Conditional, job: Job) -> Run:
     return Run(draws)
 
 
-def _batches(chain: Chain, sweeps: int) -> Iterator[tuple[int, int, Draws]]:
+def _batches(chain: Chain, sweeps: int, tuning: bool) -> Iterator[tuple[int, int, Draws]]:
     done, size = 0, 4
     while done < sweeps:
         size = min(size, sweeps - done)
         began = time.perf_counter()
-        batch = chain.advance(size)
+        batch = chain.advance(size, tuning)
         seconds = time.perf_counter() - began
         yield done, done + size, batch
         done += size

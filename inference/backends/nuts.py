@@ -5,7 +5,7 @@ It calls the model's cached likelihood directly, which spares the seconds that c
 
 import timeit
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,46 +14,69 @@ from shiftzoo.inference.modes import Mode, find_modes
 from shiftzoo.inference.target import Target
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.errors import number_between
 
 _STATS = ("diverging", "energy", "step_size", "n_steps")
+
+
+class _Effort(NamedTuple):
+    tune: int
+    target_accept: float
+    tree_depth: int
+    thin: int
+
+
 # A few whitened parameters need about four steps. A posterior that needs over 64 is better fitted otherwise.
-_DEEPEST_TREE = 6
+_MARGINAL = _Effort(400, 0.85, 6, 1)
+_JOINT = _Effort(600, 0.985, 8, 2)
 # Threads that call a gradient cheaper than this spend longer passing the GIL than they save.
 _WORTH_A_THREAD = 1e-4
 
 
-def run(model: Any, job: Job, *, target_accept: float = 0.85) -> Run:
-    number_between("target_accept", target_accept, 0, 1)
+def run(model: Any, job: Job, *, target_accept: float | None = None) -> Run:
+    effort = _MARGINAL if isinstance(model, Marginal) else _JOINT
+    if target_accept is not None:
+        effort = effort._replace(target_accept=number_between("target_accept", target_accept, 0, 1))
+    if job.tune is not None:
+        effort = effort._replace(tune=max(job.tune, 1))
     stacks.arviz()
-    target = Target(model.likelihood(), len(model.y))
-    modes = find_modes(target, job)
+    if isinstance(model, Marginal):
+        target = Target(model.likelihood(), len(model.y))
+        modes = find_modes(target, job)
+    else:
+        # With the latents explicit the mode is far from typical, and says nothing of the shape.
+        target = Target(model.joint_likelihood(), len(model.y))
+        modes = [
+            Mode(start, np.array(0.25), 0.0) for start in target.space.unconstrain(target.likelihood.starting_points())
+        ]
     # Chains start in different modes, so that R-hat shows it if they cannot cross.
     work = [(modes[number % len(modes)], rng) for number, rng in enumerate(job.generators(job.chains))]
     cost = min(timeit.repeat(lambda: target.value_and_gradient(modes[0].location), number=1, repeat=5))
     threads = job if cost > _WORTH_A_THREAD else replace(job, cores=1)
-    chains = threads.run(lambda item, tick: _chain(target, item[0], item[1], job, target_accept, tick), work, "NUTS")
+    chains = threads.run(lambda item, tick: _chain(target, item[0], item[1], job.draws, effort, tick), work, "NUTS")
     stats = concatenate(chains)
     z = stats.pop("z")
-    return Run(target.complete(z, job), job.by_chain(stats), problems=_unvisited(modes, z))
+    draws = {name: values for name, values in target.complete(z, job).items() if name in model.variables}
+    return Run(draws, job.by_chain(stats), problems=_unvisited(modes, z) if len(modes) > 1 else [])
 
 
-def _chain(target: Target, mode: Mode, rng: Generator, job: Job, target_accept: float, tick: Tick) -> Draws:
+def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effort, tick: Tick) -> Draws:
     """Samples in the mode's own standard deviations, which takes out the correlations found there."""
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    size, tune = target.space.size, 400 if job.tune is None else max(job.tune, 1)
+    size = target.space.size
     recorded = 0
 
     def log_density(u: Array) -> tuple[float, Array]:
-        value, gradient = target.value_and_gradient(mode.location + mode.root @ u)
-        return value, gradient @ mode.root
+        value, gradient = target.value_and_gradient(mode.location + np.dot(mode.root, u))
+        return value, np.dot(gradient, mode.root)
 
     def record(u: Array) -> Draws:
         nonlocal recorded
         recorded += 1
-        return {"z": mode.location + mode.root @ u}
+        return {"z": mode.location + np.dot(mode.root, u)}
 
     compiled = from_pyfunc(
         size,
@@ -66,13 +89,13 @@ def _chain(target: Target, mode: Mode, rng: Generator, job: Job, target_accept: 
     )
     sampler = nutpie.sample(
         compiled,
-        draws=job.draws,
-        tune=tune,
+        draws=draws * effort.thin,
+        tune=effort.tune,
         chains=1,
         cores=1,
         seed=int(rng.integers(2**32)),
-        target_accept=target_accept,
-        maxdepth=_DEEPEST_TREE,
+        target_accept=effort.target_accept,
+        maxdepth=effort.tree_depth,
         progress_bar=False,
         save_warmup=False,
         blocking=False,
@@ -83,13 +106,16 @@ def _chain(target: Target, mode: Mode, rng: Generator, job: Job, target_accept: 
             trace = sampler.wait(timeout=0.1)
             break
         except TimeoutError:
-            share, reported = (recorded - reported) / (tune + job.draws), recorded
+            share, reported = (recorded - reported) / (effort.tune + draws * effort.thin), recorded
         try:
             tick(share)
         except BaseException:
             sampler.cancel()
             raise
-    return {"z": trace.posterior["z"].values[0], **{name: trace.sample_stats[name].values[0] for name in _STATS}}
+    chain = {"z": trace.posterior["z"].values[0], **{name: trace.sample_stats[name].values[0] for name in _STATS}}
+    # A divergence counts even if its draw is not kept.
+    diverging = chain["diverging"].reshape(draws, effort.thin).any(axis=1)
+    return {name: values[:: effort.thin] for name, values in chain.items()} | {"diverging": diverging}
 
 
 def _unvisited(modes: list[Mode], z: Array) -> list[str]:

@@ -86,14 +86,17 @@ def diagnose(idata: Any, run: Run, known: Mapping[str, pd.Series], caveats: list
         stuck_labels = {entry.label for entry in stuck}
         sound = [entry for entry in entries if entry.label not in stuck_labels]
         notes += [f"{e.label} is certain: every draw is {e.values[0, 0]}." for e in sound if np.ptp(e.values * 1) == 0]
-        problems += _mixing(table.drop(index=list(stuck_labels)))
-        problems += _drift(sound, table)
+        problems += _mixing(table.drop(index=list(stuck_labels)), run.remedy)
+        if "records" not in run.tables:  # A cloud of particles has no start or end.
+            problems += _drift(sound, table)
         problems += [text for e in sound if e.label in known for text in _audit(e, known[e.label], run)]
     if divergences:
         problems.append(
             f"{divergences:,} of NUTS's steps diverged, so it may have missed part of the posterior."
-            " Use another backend, or nuts with target_accept=0.99."
+            " Use another backend, or nuts with a higher target_accept, such as 0.995."
         )
+    if run.approximation:
+        problems.append(run.approximation)
     if posterior.sizes["chain"] == 1:
         notes.append("One chain cannot show a mode that it never found. Four are safer.")
     if posterior.sizes.get("time", 0) > tables.PATH_POINTS:
@@ -122,20 +125,20 @@ def _is_stuck(entry: Scalar, run: Run, known: Mapping[str, pd.Series]) -> bool:
     return (1 - chance) * values.shape[1] > 20
 
 
-def _mixing(table: pd.DataFrame) -> list[str]:
+def _mixing(table: pd.DataFrame, remedy: str) -> list[str]:
     problems = []
     apart = table["r_hat"][table["r_hat"] > RHAT_LIMIT].sort_values(ascending=False)
     if len(apart):
         problems.append(
             f"The chains disagree on {_names(apart.index)} (R-hat {apart.iloc[0]:.3f}, above {RHAT_LIMIT})."
-            " Ask for more draws; if that does not help, the posterior has modes that this backend cannot cross."
+            f" Ask for {remedy}; if that does not help, the posterior has modes that this backend cannot cross."
         )
     sizes = table[["ess_bulk", "ess_tail"]].min(axis=1).sort_values()
     few = sizes[sizes < ESS_LIMIT]
     if len(few):
         problems.append(
             f"There are too few effective draws of {_names(few.index)} ({few.iloc[0]:,.0f}, under {ESS_LIMIT})."
-            " Ask for more draws, or use another backend."
+            f" Ask for {remedy}, or use another backend."
         )
     return problems
 

@@ -24,3 +24,8 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """A `kernel` whose floating-point operations may be reordered."""
     return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_VECTOR_MATH)(function)
+
+
+def inlined(function: Function) -> Function:
+    """A small function that must melt into its callers' loops, or those would not be vectorised."""
+    return numba.njit(cache=True, error_model="numpy", fastmath={"contract"}, forceinline=True)(function)

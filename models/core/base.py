@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array, Draws
-from shiftzoo.models.core.errors import DataWarning, warn
+from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.errors import DataWarning, quietly, warn
 from shiftzoo.models.core.labels import show
 from shiftzoo.models.core.priors import Prior
 
@@ -32,8 +32,10 @@ class Model(ABC):
     kind: ClassVar[str] = "levels"
     cli_options: ClassVar[tuple[Option, ...]] = ()
 
-    def __init__(self, y: pd.Series) -> None:
+    def __init__(self, y: pd.Series, **given: Any) -> None:
+        """``given`` is every other constructor argument, as the user passed it."""
         self.y = y
+        self._given = given
         self.priors: dict[str, Prior] = {}
         # Each posterior variable with its dimensions, and the labels along those.
         self.variables: dict[str, tuple[str, ...]] = {}
@@ -56,6 +58,27 @@ class Model(ABC):
     def known_marginals(self) -> dict[str, pd.Series]:
         """Cheap exact posteriors of discrete variables, probability by value, to audit any sampler with."""
         return {}
+
+    @abstractmethod
+    def _simulate(self, parameters: Draws, rng: Generator) -> Draws:
+        """Given a value for each of ``priors``: new latents, and a new series ``y`` on the scale of `observed`."""
+
+    def _chosen(self) -> dict[str, Any]:
+        """The constructor arguments that would repeat whatever this model picked from its data."""
+        return {"priors": {**(self._given.get("priors") or {}), **self.priors}}
+
+    def _rebuilt(self, y: Any, **changes: Any) -> Self:
+        """The same model on other data, or with other arguments. Its caveats raise no warning."""
+        with quietly():
+            return type(self)(y, **(self._given | changes))
+
+    def _uncompiled_prior(self) -> str | None:
+        """The obstacle for a sampler that evaluates the priors inside a numba kernel."""
+        for name, prior in self.priors.items():
+            if not prior.compiled:
+                families = "Normal, HalfNormal, Exponential, Gamma, InverseGamma, LogNormal, Beta or Uniform"
+                return f"it needs a {families} prior for {name}"
+        return None
 
     def _caveat(self, message: str) -> None:
         self.caveats.append(message)

@@ -44,8 +44,35 @@ class ExactPosterior:
 
 
 class Chain(Protocol):
-    def advance(self, sweeps: int) -> Draws:
-        """Run on from the current state. The draws must not depend on how the sweeps are batched."""
+    def advance(self, sweeps: int, tuning: bool) -> Draws:
+        """Run on, adapting only while ``tuning``. The draws must not depend on how the sweeps are batched."""
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """A state-space model, for a whole cloud of N particles at once.
+
+    ``start(theta, rng)`` gives the states before the first point, (state_size, N), for ``theta`` (d, N).
+
+    ``step(states, theta, constants, row, noise, log_density)`` is a numba kernel. It moves the states in
+    place, using the standard normals in ``noise`` (noise_size, N), and writes the log density of the
+    observation ``row[0]``. Its ``theta`` is (d, N), or (d, 1) when the particles share it. The first state
+    is the one that is recorded.
+
+    ``complete(theta, paths, states, rng)`` gives the other posterior variables from n draws of the parameters
+    (n, d), the first state's path (n, T) and the last states (n, state_size). A model that is `Marginal`
+    needs none, and has its latents drawn exactly.
+    """
+
+    space: ParameterSpace
+    start: Callable[[Array, Generator], Array]
+    step: Callable[..., None]
+    constants: Array
+    rows: Array
+    state_name: str
+    state_size: int = 1
+    noise_size: int = 1
+    complete: Callable[[Array, Array, Array, Generator], Draws] | None = None
 
 
 @runtime_checkable
@@ -75,3 +102,30 @@ class Conditional(Protocol):
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> Chain:
         """Chain ``number`` of ``chains``. Their starting points must be spread out."""
+
+
+@runtime_checkable
+class Differentiable(Protocol):
+    """A compiled likelihood of the parameters and the latents together."""
+
+    def joint_likelihood(self) -> Likelihood: ...
+
+
+@runtime_checkable
+class StateSpace(Protocol):
+    """A start, a transition and an observation density."""
+
+    def dynamics(self) -> Dynamics: ...
+
+
+@runtime_checkable
+class Streaming(StateSpace, Protocol):
+    """A state-space form that needs nothing but the observations."""
+
+    @staticmethod
+    def step_kernel() -> Callable[..., None]:
+        """The ``step`` of `Dynamics`, which a saved filter finds again by its model's class."""
+
+    @staticmethod
+    def next_row(value: float, last_row: Array) -> Array:
+        """The row of `Dynamics` for one more observation."""

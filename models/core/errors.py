@@ -3,7 +3,12 @@
 import operator
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
+
+_QUIET = ContextVar("quiet", default=False)
 
 
 class InputError(ValueError):
@@ -20,10 +25,22 @@ class ReliabilityWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the library the cause was found."""
+    if _QUIET.get():
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("shiftzoo"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Silences `warn` in this thread alone, which ``warnings.catch_warnings`` cannot do."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
 
 
 def whole_number(name: str, value: Any, least: int = 1) -> int:

@@ -1,7 +1,7 @@
 """What a posterior says in a model's own terms. A `Fit` passes these on as its own attributes."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
 
@@ -25,6 +25,8 @@ class Panel:
     lines: pd.DataFrame | None = None
     spikes: pd.Series | None = None
     marks: Sequence[Any] = ()
+    # Set when the horizontal axis is not time.
+    across: str | None = None
 
 
 class Findings(ABC, Generic[M]):
@@ -52,9 +54,18 @@ class Findings(ABC, Generic[M]):
     def future(self, labels: pd.Index, rng: Generator, **given: Any) -> Array:
         """Paths of future observations in the data's own units, (draws, steps)."""
 
+    def other_plots(self) -> dict[str, Callable[[], list[Panel]]]:
+        """What ``fit.plot(kind)`` can draw besides."""
+        return {}
+
     def caveats(self) -> list[str]:
         """Signs in the posterior that the model does not suit the data."""
         return []
+
+    def _spaced(self, most: int) -> Draws:
+        """At most this many draws, taken evenly from all the chains."""
+        stride = -(-len(next(iter(self.draws.values()))) // most)
+        return {name: values[::stride] for name, values in self.draws.items()}
 
 
 def band(paths: Array, index: pd.Index, level: float = 0.9) -> pd.DataFrame:

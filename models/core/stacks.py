@@ -76,3 +76,11 @@ class ThreadSafe:
     def __call__(self, *arguments: Any) -> Any:
         with self._lock:
             return self._function(*arguments)
+
+
+def differentiable(op_class: type) -> type:
+    """Gives a PyTensor Op's ``backward`` method the name that this PyTensor calls."""
+    from pytensor.graph.op import Op
+
+    setattr(op_class, "pullback" if hasattr(Op, "pullback") else "L_op", op_class.backward)  # type: ignore[attr-defined]
+    return op_class

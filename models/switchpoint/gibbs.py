@@ -23,7 +23,7 @@ class SwitchChain:
         rates = [max(means[k - 1], 1e-3) for means in side_means(sums)]
         self.state = np.array([k - 1, *np.log(rates)])
 
-    def advance(self, sweeps: int) -> Draws:
+    def advance(self, sweeps: int, tuning: bool) -> Draws:
         states = _sweeps(self.state, sweeps, *self._fixed, self._rng)
         return {
             "k": states[:, 0].astype(np.int64) + 1,

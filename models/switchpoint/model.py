@@ -40,7 +40,7 @@ class PoissonSwitchpoint(Model):
     cli_options = (Option("unit", _unit, "What counts as one event: a number, or 'auto'. Default 1."),)
 
     def __init__(self, y: Any, unit: float | str = 1, *, priors: Overrides = None) -> None:
-        super().__init__(as_series(y))
+        super().__init__(as_series(y), unit=unit, priors=priors)
         refuse_where(self.y < 0, self.y, "counts cannot be negative")
         if isinstance(unit, str) and unit == "auto":
             unit = dispersion(self.y.to_numpy())[0] or 1.0
@@ -105,6 +105,14 @@ class PoissonSwitchpoint(Model):
 
     def findings(self, draws: Draws, tables: Draws) -> SwitchFindings:
         return SwitchFindings(self, draws, tables)
+
+    def _simulate(self, parameters: Draws, rng: Generator) -> Draws:
+        k = rng.choice(len(self.y), p=softmax(self._log_prior_k)) + 1
+        rate = np.where(np.arange(len(self.y)) < k, parameters["rate_before"], parameters["rate_after"])
+        return {"k": np.array(k), "y": rng.poisson(rate).astype(float)}
+
+    def _chosen(self) -> dict[str, Any]:
+        return super()._chosen() | {"unit": self.unit}
 
     @cached_property
     def _log_evidence_k(self) -> Array:

@@ -1,28 +1,55 @@
 """From a file and flags to a model."""
 
+from dataclasses import dataclass, fields
 from typing import Any
 
 import click
+import numpy as np
 import pandas as pd
 
 from shiftzoo.models import MODELS
 from shiftzoo.models.core.base import Model
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.labels import show
+from shiftzoo.models.core.series import refuse_where
 from shiftzoo.reading import read_series
 
 
-def build_model(model: str, file: str, column: str | None, start: str | None, end: str | None, **flags: Any) -> Model:
-    y = load_series(file, column, start, end)
+@dataclass(frozen=True)
+class Selection:
+    """The flags that say which values of a file to use."""
+
+    column: str | None
+    start: str | None
+    end: str | None
+    log: bool
+    log_returns: bool
+
+    @classmethod
+    def taken_from(cls, flags: dict[str, Any]) -> "Selection":
+        return cls(**{field.name: flags.pop(field.name) for field in fields(cls)})
+
+    def series(self, file: str) -> pd.Series:
+        y = between(read_series(file, self.column), self.start, self.end)
+        order = ", turned to run oldest first" if y.attrs.get("newest_first") else ""
+        span = f"{show(y.index[0])} to {show(y.index[-1])}"
+        click.echo(f"Read {y.name}: {len(y):,} points, {span}, {y.isna().sum():,} missing{order}.", err=True)
+        return self.transformed(y)
+
+    def transformed(self, y: pd.Series) -> pd.Series:
+        if not (self.log or self.log_returns):
+            return y
+        refuse_where(y <= 0, y, f"{y.name} must be positive to take its logs")
+        logs = np.log(y)
+        if not self.log_returns:
+            return logs.rename(f"log {y.name}")
+        # The return after a missing price runs from the last one known.
+        return (logs - logs.ffill().shift()).iloc[1:].rename(f"log returns of {y.name}")
+
+
+def build_model(model: str, file: str, **flags: Any) -> Model:
+    y = Selection.taken_from(flags).series(file)
     return MODELS[model].load()(y, **{name: value for name, value in flags.items() if value is not None})
-
-
-def load_series(file: str, column: str | None, start: str | None, end: str | None) -> pd.Series:
-    y = between(read_series(file, column), start, end)
-    order = ", turned to run oldest first" if y.attrs.get("newest_first") else ""
-    span = f"{show(y.index[0])} to {show(y.index[-1])}"
-    click.echo(f"Read {y.name}: {len(y):,} points, {span}, {y.isna().sum():,} missing{order}.", err=True)
-    return y
 
 
 def between(data: Any, start: str | None, end: str | None) -> Any:

@@ -34,6 +34,8 @@ selection = _together(
     click.option("--column", help="The column to use: a name, or a 0-based position among the value columns."),
     click.option("--start", help="The first date to keep, such as 2020 or 2020-02-21."),
     click.option("--end", help="The last date to keep."),
+    click.option("--log", is_flag=True, help="Take logs of the values."),
+    click.option("--log-returns", "--returns", "log_returns", is_flag=True, help="Turn prices into log returns."),
 )
 model_and_file = _together(
     click.argument("model", type=click.Choice(list(MODELS)), metavar="MODEL"),

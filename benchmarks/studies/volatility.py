@@ -1,0 +1,54 @@
+"""The figures on the volatility page: the paper's experiment, and how far the one-pass filters are from the truth."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import shiftzoo as sz
+from benchmarks.data import sp500_returns, vendor_file
+
+NUS = [2.5, 4, 8, 15, 30, np.inf]
+
+
+def usdjpy(hours: int) -> pd.Series:
+    bars = pd.read_csv(vendor_file("providers/metatrader_usdjpy_hourly.csv"), header=None)
+    close = pd.Series(bars[5].to_numpy(), pd.to_datetime(bars[0] + " " + bars[1]))
+    return (100 * np.log(close.resample(f"{hours}h").last().dropna()).diff())["2010-02-19":].iloc[:469]
+
+
+def outlier_response(returns: pd.Series, noise: str) -> str:
+    """How much the largest return moves the filter, against the same series without it."""
+    at = int(returns.abs().argmax())
+    model = sz.TProcessVolatility(returns, noise)
+    without = sz.TProcessVolatility(returns.mask(returns.index == returns.index[at]), noise, scale=model.scale)
+    seen, unseen = (sz.fit(m, "particle", chains=6, draws=1, seed=1).history() for m in (model, without))
+    gap = seen - unseen
+    return (
+        f"{noise}: volatility x{np.exp(gap['log_variance'].iloc[at] / 2):.2f}, its own score {seen['log_score'].iloc[at]:.1f},"
+        f" next 20 scores {gap['log_score'].iloc[at + 1 : at + 21].sum():+.1f}, least ESS {seen['ess'].iloc[at]:.0f}"
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for hours in (3, 12):
+        returns = usdjpy(hours)
+        print(f"{hours} hours: {len(returns)} returns, skew {returns.skew():.2f}, excess kurtosis {returns.kurt():.1f}")
+        table = sz.sweep_nu(sz.TProcessVolatility(returns), NUS, seed=1, particles=500)
+        table["linear_evidence"] = sz.sweep_nu(sz.StochasticVolatility(returns), NUS, "importance", seed=1)[
+            "log_likelihood"
+        ]
+        print(table.drop(columns="problem").round(1), flush=True)
+    returns = usdjpy(3)
+    print(f"Outlier of {returns.abs().max() / returns.std():.1f} sds at {returns.abs().idxmax()}")
+    for noise in ("t", "normal"):
+        print(outlier_response(returns, noise), flush=True)
+    for length in (250, 2500):
+        model = sz.StochasticVolatility(sp500_returns().iloc[-length:])
+        table = sz.compare_backends(model, ["gibbs", "particle", "dual"], seed=1, draws=2000)
+        print(length, table[["seconds", "min_ess", "error", "ok"]].round(2), sep="\n")
+        exact = sz.fit(model, "gibbs", seed=1).volatility("filtered")["median"]
+        for backend in ("particle", "dual"):
+            online = np.exp(sz.fit(model, backend, seed=1, draws=1).history()["log_variance"] / 2)
+            print(f"{backend}: filtered volatility off by a median of {(online / exact - 1).abs().median():.1%}")

@@ -1,0 +1,1 @@
+"""Particle filters, written once for any model that offers `Dynamics`."""

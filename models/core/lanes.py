@@ -1,0 +1,144 @@
+"""Eight floats as one numba value, for loops too short for the compiler to vectorise by itself.
+
+LLVM splits them over whatever vector registers the processor has. Arithmetic accepts plain numbers too.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("Lanes")
+
+
+LANES = LanesType()
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+def _widened(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == LANES:
+        return value
+    value = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_VECTOR(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def spread(typing: Any, value: Any) -> Any:
+    return LANES(value), lambda context, builder, _, arguments: _widened(context, builder, arguments[0], value)
+
+
+@intrinsic
+def load(typing: Any, array: Any, start: Any) -> Any:
+    """From a flat position in a contiguous array. Nothing checks the bounds."""
+    return LANES(array, types.intp), lambda *call: call[1].load(_address(*call), align=8)
+
+
+@intrinsic
+def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        return context.get_dummy_value()
+
+    return types.void(array, types.intp, lanes), generate
+
+
+@intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        parts = [builder.extract_element(arguments[0], ir.IntType(32)(i)) for i in range(WIDTH)]
+        while len(parts) > 1:
+            parts = [builder.fadd(a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+        return parts[0]
+
+    return types.float64(lanes), generate
+
+
+def _elementwise(build: Callable[[Any, Any, Any], Any]) -> Any:
+    """A compiled function of two numbers, or of lanes if either argument is."""
+
+    @intrinsic
+    def function(typing: Any, left: Any, right: Any) -> Any:
+        if LANES not in (left, right):
+            return types.float64(types.float64, types.float64), lambda _, builder, __, pair: build(builder, *pair)
+
+        def generate(context: Any, builder: Any, signature: Any, pair: Any) -> Any:
+            return build(builder, _widened(context, builder, pair[0], left), _widened(context, builder, pair[1], right))
+
+        return LANES(left, right), generate
+
+    return function
+
+
+def _on_bits(build: Callable[..., Any]) -> Any:
+    """As `_elementwise`, on the floats' bit patterns. ``build`` also gets a maker of integer constants."""
+
+    def on_floats(builder: Any, left: Any, right: Any) -> Any:
+        wide = left.type == _VECTOR
+        kind = ir.VectorType(ir.IntType(64), WIDTH) if wide else ir.IntType(64)
+        bits = [builder.bitcast(value, kind) for value in (left, right)]
+        return builder.bitcast(build(builder, *bits, lambda n: kind([n] * WIDTH if wide else n)), left.type)
+
+    return _elementwise(on_floats)
+
+
+def _teach(symbol: Any, instruction: str) -> None:
+    function = _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
+
+    @overload(symbol)
+    def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        if LANES in (left, right):
+            return lambda left, right: function(left, right)
+
+
+for _symbol, _instruction in [
+    (operator.add, "fadd"),
+    (operator.sub, "fsub"),
+    (operator.mul, "fmul"),
+    (operator.truediv, "fdiv"),
+]:
+    _teach(_symbol, _instruction)
+
+# A NaN on the left gives the bound.
+at_least = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+at_most = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+_EXPONENT_SHIFT = 52
+
+
+def _exponent_bits(builder: Any, x: Any, floor: Any, constant: Any) -> Any:
+    return builder.ashr(builder.sub(x, floor), constant(_EXPONENT_SHIFT))
+
+
+# x * 2**n, where n sits in the low bits of the second float.
+times_power = _on_bits(lambda builder, x, n, constant: builder.add(x, builder.shl(n, constant(_EXPONENT_SHIFT))))
+# x over the power of two that brings it into [floor, 2 * floor).
+mantissa = _on_bits(
+    lambda builder, x, floor, constant: builder.sub(
+        x, builder.shl(_exponent_bits(builder, x, floor, constant), constant(_EXPONENT_SHIFT))
+    )
+)
+# That power's exponent plus ROUNDER, whose last bit is worth one.
+ROUNDER = 1.5 * 2.0**52
+shifted_exponent = _on_bits(
+    lambda builder, x, floor, constant: builder.add(_exponent_bits(builder, x, floor, constant), constant(0x4338 << 48))
+)

@@ -1,0 +1,69 @@
+"""Declares a compiled likelihood in PyMC, as one PyTensor Op that the numba backend can call directly."""
+
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch import numba_funcify
+
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.arrays import Array, Generator
+from shiftzoo.models.core.compiled import CompiledLikelihood
+
+pm = stacks.pymc()
+
+
+@stacks.differentiable
+class LikelihoodOp(Op):
+    """From the parameters and the series to the log likelihood and its gradient."""
+
+    def __init__(self, likelihood: CompiledLikelihood) -> None:
+        self.likelihood = likelihood
+
+    def make_node(self, theta: Any, y: Any) -> Any:
+        return Apply(self, [pt.as_tensor(x).astype("float64") for x in (theta, y)], [pt.dscalar(), pt.dvector()])
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+        theta, y = (np.array(x) for x in inputs)
+        outputs[1][0] = gradient = np.zeros(len(theta))
+        outputs[0][0] = np.asarray(self.likelihood.kernel(theta, y, gradient, *self.likelihood.constants))
+
+    def backward(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        return [cotangents[0] * outputs[1], grad_not_implemented(self, 1, inputs[1])]
+
+
+@numba_funcify.register(LikelihoodOp)
+def _funcify(op: LikelihoodOp, **unused: Any) -> Any:
+    kernel, constants = op.likelihood.kernel, op.likelihood.constants
+
+    @numba.njit
+    def evaluate(theta: Array, y: Array) -> tuple[Array, Array]:
+        gradient = np.zeros(len(theta))
+        return np.asarray(kernel(theta.copy(), y.copy(), gradient, *constants)), gradient
+
+    return evaluate
+
+
+def declare_compiled(model: Any, parameters: list[Any], seen: Array, dims: str) -> None:
+    """Add the observed ``y`` to the model on the context stack. ``parameters`` follow the likelihood's order."""
+    likelihood = model.likelihood()
+    op = LikelihoodOp(likelihood)
+
+    def logp(value: Any, theta: Any, _: Any) -> Any:
+        return op(theta, pt.set_subtensor(pt.as_tensor(likelihood.y)[seen], value))[0]
+
+    def draw(theta: Array, _: Array, rng: Generator, size: Any = None) -> Array:
+        batch = theta.shape[:-1] if size is None else tuple(size)
+        points = np.broadcast_to(theta, (*batch, theta.shape[-1])).reshape(-1, theta.shape[-1])
+        return np.array([model._simulate(likelihood.space.split(point), rng)["y"][seen] for point in points]).reshape(
+            *batch, len(seen)
+        )
+
+    theta = pt.concatenate([pt.flatten(parameter) for parameter in parameters])
+    pm.CustomDist(
+        "y", theta, seen, logp=logp, random=draw, signature="(p),(t)->(t)", observed=likelihood.y[seen], dims=dims
+    )

@@ -1,0 +1,1 @@
+"""Volatility: stochastic, t-process and GARCH."""

@@ -1,0 +1,71 @@
+"""A finite basis for the kernel ``exp(-|d|**2 / length**2)`` in two dimensions.
+
+By Mehler's formula the kernel in one dimension is a sum of products of Hermite functions, with geometrically
+falling weights. Pairs up to a total degree give 45 functions where a box of sines needs about 200, and have no
+boundary for an outlier to cross: far from the origin they fade, and leave the linear mean.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from shiftzoo.models.core import vector_math
+from shiftzoo.models.core.arrays import Array, inlined, vector_kernel
+
+DEGREE = 8
+# For each basis function, its degree in the log variance and in the return.
+PAIRS = np.array([(i, j) for i in range(DEGREE + 1) for j in range(DEGREE + 1 - i)])
+SIZE = len(PAIRS)
+ROOTS = np.sqrt(np.arange(DEGREE + 2.0))
+
+
+def expansion(length: Any) -> tuple[Any, Any, Any, Any]:
+    """The ratio of successive weights, the envelope's rate and height, and the recurrence's gain."""
+    ratio = 3 / (3 + length * length)
+    return ratio, ratio / 3, ((1 - ratio * ratio) ** 0.5) ** 0.5, (2 / 3 * ratio * (1 + ratio)) ** 0.5
+
+
+compiled_expansion = inlined(expansion)
+
+
+def features(v: Any, x: Any, length: Any, exp: Any = np.exp) -> list[Any]:
+    """The basis functions, for NumPy arrays or, given its ``exp``, for PyTensor variables."""
+    ratio, rate, height, gain = expansion(length)
+
+    def hermite(at: Any) -> list[Any]:
+        values = [0.0, height * exp(-rate * at * at)]
+        for n in range(DEGREE):
+            values.append((gain * at * values[-1] - ratio * ROOTS[n] * values[-2]) / ROOTS[n + 1])
+        return values[1:]
+
+    of_v, of_x = hermite(v), hermite(x)
+    return [of_v[i] * of_x[j] for i, j in PAIRS]
+
+
+@vector_kernel
+def hermite_table(at: Array, lengths: Array) -> Array:
+    """Row ``n + 1`` holds the function of degree ``n`` at each point. Row 0 is zero, to start the recurrence."""
+    table, ratios, gains = np.zeros((DEGREE + 2, len(at))), np.empty(len(at)), np.empty(len(at))
+    for i in range(len(at)):
+        ratios[i], rate, height, gains[i] = compiled_expansion(lengths[i])
+        table[1, i] = height * vector_math.exp(-min(rate * at[i] * at[i], 300.0))
+    for n in range(DEGREE):
+        for i in range(len(at)):
+            table[n + 2, i] = (gains[i] * at[i] * table[n + 1, i] - ratios[i] * ROOTS[n] * table[n, i]) / ROOTS[n + 1]
+    return table
+
+
+@vector_kernel
+def hermite_slopes(table: Array, at: Array, length: float) -> tuple[Array, Array]:
+    """Each function's derivatives by its argument and by the length, a row per degree."""
+    ratio, rate, _, gain = compiled_expansion(length)
+    ratio_slope = -2 * length * ratio * rate
+    by_point, by_length = np.empty((DEGREE + 1, len(at))), np.empty((DEGREE + 1, len(at)))
+    for n in range(DEGREE + 1):
+        growth = n / (2 * ratio) - ratio / (2 * (1 - ratio * ratio))
+        for i in range(len(at)):
+            value, lowered = table[n + 1, i], gain * math.sqrt(n) * table[n, i]
+            by_point[n, i] = lowered - 2 * rate * at[i] * value
+            by_length[n, i] = ratio_slope * (value * (growth - at[i] * at[i] / 3) + at[i] * lowered / (2 * (1 + ratio)))
+    return by_point, by_length

@@ -1,0 +1,81 @@
+"""The t-process as a state-space model. Each particle carries the exact posterior of the weights given its path.
+
+A state is the log variance, the process's inverse-gamma scale, the standardised weights' mean, and the lower
+triangle of their covariance. ``constants`` is the fixed nu and the log of the returns' mean square.
+"""
+
+import math
+
+import numpy as np
+
+from shiftzoo.models.core.arrays import Array, Draws, Generator, vector_kernel
+from shiftzoo.models.volatility import noise
+from shiftzoo.models.volatility.basis import PAIRS, SIZE, hermite_table
+
+_MEAN, _COVARIANCE = 2, 2 + SIZE
+_TRIANGLE = np.tril_indices(SIZE)
+STATE_SIZE = _COVARIANCE + len(_TRIANGLE[0])
+
+
+def draw_scale(nu: Array, rng: Generator) -> Array:
+    nu = np.minimum(nu, noise.NORMAL_BEYOND**2)
+    return (nu - 2) / rng.chisquare(nu)
+
+
+def start(constants: Array, theta: Array, rng: Generator) -> Array:
+    (fixed_nu, level), count = constants, theta.shape[1]
+    states = np.zeros((STATE_SIZE, count))
+    states[0] = level + rng.standard_normal(count)
+    states[1] = draw_scale(theta[-1] if fixed_nu == noise.ESTIMATED else np.full(count, fixed_nu), rng)
+    states[_COVARIANCE:] = np.eye(SIZE)[_TRIANGLE][:, None]
+    return states
+
+
+def complete(theta: Array, paths: Array, states: Array, rng: Generator) -> Draws:
+    covariance = np.zeros((len(states), SIZE, SIZE))
+    covariance[:, *_TRIANGLE] = states[:, _COVARIANCE:]
+    variances, axes = np.linalg.eigh(np.nan_to_num(covariance))
+    shocks = np.sqrt(np.maximum(variances, 0)) * rng.standard_normal(variances.shape)
+    weights = states[:, _MEAN:_COVARIANCE] + np.einsum("nij,nj->ni", axes, shocks)
+    return {"log_variance": paths, "basis_weights": np.sqrt(theta[:, 2] * states[:, 1])[:, None] * weights}
+
+
+@vector_kernel
+def step(states: Array, theta: Array, constants: Array, row: Array, shocks: Array, log_density: Array) -> None:
+    count, fixed_nu, level = len(log_density), constants[0], constants[1]
+    own = theta + np.zeros(count)
+    v, x = states[0] - level, np.full(count, row[1] * math.exp(-level / 2))
+    of_v, of_x, amplitude = hermite_table(v, own[3]), hermite_table(x, own[3]), np.sqrt(own[2] * states[1])
+    features, gain = np.empty((SIZE, count)), np.zeros((SIZE, count))
+    mean, variance, at = own[0] * v + own[1] * x, own[4] * own[4], _COVARIANCE
+    for j in range(SIZE):
+        feature, pulled = features[j], gain[j]
+        first, second, weight = of_v[PAIRS[j, 0] + 1], of_x[PAIRS[j, 1] + 1], states[_MEAN + j]
+        for i in range(count):
+            feature[i] = amplitude[i] * first[i] * second[i]
+            mean[i] += feature[i] * weight[i]
+        for k in range(j + 1):
+            _add_product(pulled, states[at], features[k], 1.0)
+            if k < j:
+                _add_product(gain[k], states[at], feature, 1.0)
+            at += 1
+    for j in range(SIZE):
+        _add_product(variance, features[j], gain[j], 1.0)
+    sd, at = np.sqrt(variance), _COVARIANCE
+    for j in range(SIZE):
+        for i in range(count):
+            gain[j, i] /= sd[i]
+        _add_product(states[_MEAN + j], gain[j], shocks[0], 1.0)
+        for k in range(j + 1):
+            _add_product(states[at], gain[j], gain[k], -1.0)
+            at += 1
+    for i in range(count):
+        nu = own[-1, i] if fixed_nu == noise.ESTIMATED else fixed_nu
+        states[0, i] = level + mean[i] + sd[i] * shocks[0, i]
+        log_density[i] = noise.log_constant(nu) + noise.log_kernel(row[0] * row[0], states[0, i], nu)
+
+
+@vector_kernel
+def _add_product(out: Array, first: Array, second: Array, sign: float) -> None:
+    for i in range(len(out)):
+        out[i] += sign * first[i] * second[i]

@@ -1,0 +1,81 @@
+"""The function that the t-process has learnt."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.findings import Panel, band
+from shiftzoo.models.volatility import basis, noise
+from shiftzoo.models.volatility.findings import VolatilityFindings
+
+if TYPE_CHECKING:
+    from shiftzoo.models.volatility.t_process import TProcessVolatility  # noqa: F401
+
+_FILTER_DRAWS, _FILTER_PARTICLES = 40, 100
+
+
+class ProcessFindings(VolatilityFindings["TProcessVolatility"]):
+    public = (*VolatilityFindings.public, "learned_function")
+
+    def learned_function(self, log_variance: Any, last_return: Any, level: float = 0.9) -> pd.DataFrame:
+        """The expected next log variance with its band, at each pair of inputs. All are in the data's own units."""
+        try:
+            v, x = (
+                np.ravel(a)
+                for a in np.broadcast_arrays(np.asarray(log_variance, float), np.asarray(last_return, float))
+            )
+        except (TypeError, ValueError):
+            raise InputError("log_variance and last_return must be numbers, or arrays of one length") from None
+        index = pd.MultiIndex.from_arrays([v, x], names=["log_variance", "last_return"])
+        return band(self._expected(self._spaced(1000), v[None], x[None]), index, level)
+
+    def other_plots(self) -> dict[str, Callable[[], list[Panel]]]:
+        return {"function": self._function_panels}
+
+    def _function_panels(self) -> list[Panel]:
+        v = np.linspace(*np.quantile(self._spaced(200)["log_variance"], [0.01, 0.99]), 61)
+        x = np.linspace(*np.nanquantile(self.model.observed, [0.005, 0.995]), 61)
+        panels = []
+        for at in v[[15, 45]]:
+            curve = self.learned_function(at, x).droplevel(0)
+            panels.append(Panel(f"Next log variance from {at:.2f}, with a 90% band", band=curve, across="last return"))
+        curve, still = self.learned_function(v, 0.0).droplevel(1), pd.DataFrame({"no change": v}, v)
+        return [
+            *panels,
+            Panel("Next log variance after a return of zero", band=curve, lines=still, across="log variance"),
+        ]
+
+    def _expected(self, draws: Draws, v: Array, x: Array) -> Array:
+        """``v`` and ``x`` broadcast against (draws, points)."""
+        level = np.log(self.model._mean_square)
+        v, x = v - level, x * np.exp(-level / 2)
+        a, b, length = (draws[name][:, None] for name in ("a", "b", "length_scale"))
+        terms = zip(draws["basis_weights"].T, basis.features(v, x, length), strict=True)
+        return level + a * v + b * x + sum(weight[:, None] * feature for weight, feature in terms)
+
+    def _filtered(self, draws: Draws, rng: Generator) -> Array:
+        draws = self._spaced(_FILTER_DRAWS)
+        nu = np.minimum(self.model._nu_draws(draws), noise.NORMAL_BEYOND)[:, None]
+        v = np.log(self.model._mean_square) + rng.standard_normal((len(nu), _FILTER_PARTICLES))
+        paths = []
+        for value, lagged in self.model._rows():
+            v = self._expected(draws, v, lagged) + draws["sigma"][:, None] * rng.standard_normal(v.shape)
+            if not np.isnan(value):
+                weights = softmax(-v / 2 - (nu + 1) / 2 * np.log1p(value**2 * np.exp(-v) / (nu - 2)), axis=1)
+                v = np.repeat(v.ravel(), rng.multinomial(_FILTER_PARTICLES, weights).ravel()).reshape(v.shape)
+            paths.append(rng.choice(v, _FILTER_PARTICLES // 4, replace=False, axis=1).ravel())
+        return np.column_stack(paths)
+
+    def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
+        v, x = draws["log_variance"][rows, -1:], np.nan_to_num(self.model.observed[-1])
+        draws = {name: values[rows] for name, values in draws.items() if name != "log_variance"}
+        while True:
+            v = self._expected(draws, v, x) + draws["sigma"][:, None] * rng.standard_normal(v.shape)
+            x = (yield np.exp(v[:, 0]))[:, None]

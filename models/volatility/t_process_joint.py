@@ -1,0 +1,160 @@
+"""The t-process's likelihood of its parameters and standardised latents together, with its adjoint.
+
+``theta`` is a, b, gamma, length_scale, sigma, nu if estimated, the process's own scale, the basis weights, and
+T + 1 shocks. ``y`` is standardised, and so is the log variance ``v``.
+
+Plain shocks would let a small change in ``f`` grow along the path, and NUTS diverge. So each step is drawn a
+little towards a fixed ``guide``, as the later returns would draw it. That is only a change of variables: the
+density has the true shocks and the Jacobian.
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core import vector_math
+from shiftzoo.models.core.arrays import Array, kernel, vector_kernel
+from shiftzoo.models.volatility import noise
+from shiftzoo.models.volatility.basis import (
+    DEGREE,
+    PAIRS,
+    ROOTS,
+    SIZE,
+    compiled_expansion,
+    hermite_slopes,
+    hermite_table,
+)
+
+# Roughly the precision that the later returns give to a log variance.
+_FORESIGHT = 1.5
+
+
+def guide_path(y: Array) -> Array:
+    """The log of a mean of the squared returns to come, in which no one outlier counts for much."""
+    squares = pd.Series(y[::-1] ** 2)
+    cap = 12 * squares.rolling(21, center=True, min_periods=1).median()
+    return np.log(squares.clip(upper=cap).ewm(alpha=0.2).mean().fillna(1.0).to_numpy()[::-1] * 1.1 + 1e-6)
+
+
+@kernel
+def process_scale(score: float, nu: float) -> tuple[float, float]:
+    """The log of the inverse-gamma scale that turns a GP into a t-process, and a correction to the prior.
+
+    ``score`` is declared standard normal. The correction gives it its true density, which is nearly that.
+    """
+    if nu > noise.NORMAL_BEYOND:
+        return 0.0, 0.0
+    half = nu / 2
+    q = score / math.sqrt(half)
+    log_density = (half - 0.5) * math.log(half) - math.lgamma(half) - half * (q + math.exp(-q))
+    return q + math.log(1 - 1 / half), log_density + 0.5 * (score * score + math.log(2 * math.pi))
+
+
+@vector_kernel
+def _mix(weights: Array, table: Array, side: int) -> Array:
+    """Sums the weights over their degree on ``side``, leaving a coefficient for each degree on the other."""
+    mixed = np.zeros((DEGREE + 1, table.shape[1]))
+    for k in range(SIZE):
+        out, source, weight = mixed[PAIRS[k, 1 - side]], table[PAIRS[k, side] + 1], weights[k]
+        for t in range(len(out)):
+            out[t] += weight * source[t]
+    return mixed
+
+
+@vector_kernel
+def unroll(theta: Array, lagged: Array, guide: Array, fixed_nu: float) -> tuple[Array, float, Array, Array]:
+    """The path from before the first point, the weights' amplitude, the returns' table and its mixture."""
+    count = len(lagged)
+    a, b, gamma, length, sigma = theta[0], theta[1], theta[2], theta[3], theta[4]
+    weights, shocks = theta[-count - 1 - SIZE : -count - 1], theta[-count - 1 :]
+    log_scale = process_scale(theta[-count - 2 - SIZE], noise.nu_of(theta[:6], fixed_nu))[0]
+    amplitude = math.sqrt(gamma * math.exp(log_scale))
+    of_x = hermite_table(lagged, np.full(count, length))
+    mixed = _mix(amplitude * weights, of_x, 1)
+    ratio, rate, height, gain = compiled_expansion(length)
+    v = np.empty(count + 1)
+    v[0], keep = shocks[0], 1 / (1 + _FORESIGHT * sigma * sigma)
+    for t in range(count):
+        older, newer, bend = 0.0, 1.0, mixed[0, t]
+        for n in range(DEGREE):
+            older, newer = newer, (gain * v[t] / ROOTS[n + 1]) * newer - (ratio * ROOTS[n] / ROOTS[n + 1]) * older
+            bend += mixed[n + 1, t] * newer
+        expected = a * v[t] + b * lagged[t] + bend * height * vector_math.exp(-rate * v[t] * v[t])
+        v[t + 1] = keep * expected + (1 - keep) * guide[t] + sigma * math.sqrt(keep) * shocks[t + 1]
+    return v, amplitude, of_x, mixed
+
+
+@vector_kernel
+def _dot(first: Array, second: Array, third: Array) -> float:
+    total = 0.0
+    for t in range(len(first)):
+        total += first[t] * second[t] * third[t]
+    return total
+
+
+@vector_kernel
+def log_likelihood(theta: Array, y: Array, gradient: Array, lagged: Array, guide: Array, fixed_nu: float) -> float:
+    count, nu = len(y), noise.nu_of(theta[:6], fixed_nu)
+    score_at, shocks_at = len(theta) - count - 2 - SIZE, len(theta) - count - 1
+    path, amplitude, of_x, mixed = unroll(theta, lagged, guide, fixed_nu)
+    before, after, adjoint = path[:-1], np.maximum(path[1:], noise.LOWEST), np.empty(count)
+    levels = falls = pulls = seen_count = 0.0
+    for t in range(count):
+        seen = 1.0 if y[t] == y[t] else 0.0
+        ratio = y[t] * y[t] * vector_math.exp(-after[t]) if y[t] == y[t] else 0.0
+        pull = noise.pull(ratio, nu)
+        levels += seen * after[t]
+        falls += noise.penalty(ratio, nu)
+        pulls += pull
+        seen_count += seen
+        adjoint[t] = seen * (pull - 0.5)
+    score, sigma, shocks = theta[score_at], theta[4], theta[shocks_at + 1 :]
+    keep, ones = 1 / (1 + _FORESIGHT * sigma * sigma), np.ones(count)
+    root, lean = math.sqrt(keep), _FORESIGHT * sigma * keep
+    # The guide less the expected log variance, and the shocks as the model has them.
+    gap = (guide - path[1:] + sigma * root * shocks) / keep
+    true_shocks = root * shocks + lean * gap
+    value = seen_count * noise.log_constant(nu) - 0.5 * levels - falls + process_scale(score, nu)[1]
+    value += 0.5 * (_dot(shocks, shocks, ones) - _dot(true_shocks, true_shocks, ones) + count * math.log(keep))
+    if not len(gradient):
+        return value
+
+    of_v = hermite_table(before, np.full(count, theta[3]))
+    v_by_point, v_by_length = hermite_slopes(of_v, before, theta[3])
+    carry = np.full(count, theta[0])
+    for n in range(DEGREE + 1):
+        for t in range(count):
+            carry[t] += mixed[n, t] * v_by_point[n, t]
+    onward = 0.0
+    for t in range(count - 1, -1, -1):
+        by_v = adjoint[t] + onward
+        gradient[shocks_at + 1 + t] = root * (sigma * by_v - true_shocks[t]) + shocks[t]
+        gradient[4] += by_v * keep * (2 * lean * gap[t] + root * shocks[t]) - lean
+        gradient[4] -= true_shocks[t] * (_FORESIGHT * keep * (2 * keep - 1) * gap[t] - lean * root * shocks[t])
+        # From here on it is the derivative by the expected log variance.
+        adjoint[t] = keep * by_v + lean * true_shocks[t]
+        onward = adjoint[t] * carry[t]
+    gradient[shocks_at] = onward
+    gradient[0], gradient[1] = _dot(adjoint, before, ones), _dot(adjoint, lagged, ones)
+    weights = theta[score_at + 1 : shocks_at]
+    x_by_length, mixed_v = hermite_slopes(of_x, lagged, theta[3])[1], _mix(amplitude * weights, of_v, 0)
+    for n in range(DEGREE + 1):
+        gradient[3] += _dot(adjoint, mixed[n], v_by_length[n]) + _dot(adjoint, mixed_v[n], x_by_length[n])
+    by_log_variance = 0.0
+    for k in range(SIZE):
+        gradient[score_at + 1 + k] = slope = amplitude * _dot(adjoint, of_v[PAIRS[k, 0] + 1], of_x[PAIRS[k, 1] + 1])
+        by_log_variance += 0.5 * slope * weights[k]
+    gradient[2] = by_log_variance / theta[2]
+    gradient[score_at] = _scale_slope(score, nu, 1e-5, 0.0, by_log_variance)
+    if fixed_nu == noise.ESTIMATED:
+        gradient[5] = seen_count * noise.log_constant_slope(nu) + noise.nu_slope(falls, pulls, nu)
+        gradient[5] += _scale_slope(score, nu, 0.0, 1e-4 * (nu - 2), by_log_variance)
+    return value
+
+
+@kernel
+def _scale_slope(score: float, nu: float, score_step: float, nu_step: float, by_log_variance: float) -> float:
+    """A central difference of the scalar `process_scale`, for which numba has no digamma."""
+    up, down = process_scale(score + score_step, nu + nu_step), process_scale(score - score_step, nu - nu_step)
+    return (by_log_variance * (up[0] - down[0]) + up[1] - down[1]) / (2 * (score_step + nu_step))

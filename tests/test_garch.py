@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from arch import arch_model
+
+import shiftzoo as sz
+from checks import assert_mean, draws_of, sp500_returns, volatile
+
+
+def test_the_estimate_is_archs_on_the_sp500():
+    np.testing.assert_allclose(sz.Garch(sp500_returns()).mle().params, [0.01543, 0.13987, 0.85821, 5.023], rtol=4e-4)
+
+
+@pytest.mark.parametrize(("p", "q", "noise"), [(1, 1, "t"), (2, 1, "normal"), (1, 2, "t"), (3, 0, "normal")])
+def test_the_likelihood_and_the_forecast_match_arch(p, q, noise):
+    returns = sp500_returns().iloc[:800]
+    peer = arch_model(returns, mean="Zero", p=p, q=q, dist=noise).fit(disp="off")
+    model = sz.Garch(returns, p, q, noise)
+    assert model.likelihood().log_likelihood(peer.params.to_numpy()[None])[0] == pytest.approx(
+        peer.loglikelihood, abs=1e-5
+    )
+    assert model.mle().loglike == pytest.approx(peer.loglikelihood, abs=1e-3)
+    findings = model.findings(model.likelihood().space.split(peer.params.to_numpy()[None]), {})
+    np.testing.assert_allclose(findings.volatility()["mean"], peer.conditional_volatility, rtol=1e-6)
+    steps = findings._steps(4, 50_000, np.random.default_rng(1))
+    for (sd, _), expected in zip(steps, peer.forecast(horizon=4).variance.iloc[-1], strict=True):
+        assert abs(np.mean(sd**2) - expected) <= 4.5 * np.std(sd**2) / np.sqrt(len(sd)) + 1e-6
+
+
+def test_the_posterior_matches_quadrature():
+    y = volatile(150)
+    omega, alpha = np.meshgrid((np.arange(300) + 0.5) / 100, (np.arange(200) + 0.5) / 200)
+    model = sz.Garch(y, q=0, noise="normal")
+    variance = omega[..., None] + alpha[..., None] * np.r_[model.start_variance, y[:-1] ** 2]
+    log_density = -0.5 * (np.log(variance) + y**2 / variance).sum(axis=-1) - 0.5 * (omega / np.mean(y**2)) ** 2
+    weights = np.exp(log_density - log_density.max())
+    for backend in ("importance", "nuts"):
+        assert_mean(draws_of(sz.fit(model, backend, seed=1), "alpha")[..., 0], np.average(alpha, weights=weights))
+
+
+def test_the_scan_declares_the_same_likelihood_with_gaps():
+    y = volatile(40)
+    y[[0, 7, 8]] = np.nan
+    model = sz.Garch(y, p=2, q=2)
+    scan, compiled = (
+        declared.compile_logp(mode="FAST_COMPILE")(declared.initial_point())
+        for declared in (model.to_pymc(), model.to_pymc(True))
+    )
+    assert scan == pytest.approx(compiled)

@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import shiftzoo as sz
+from checks import assert_mean, draws_of, volatile
+from shiftzoo.inference.particles import loops
+from shiftzoo.inference.particles.sequential import bootstrap
+from shiftzoo.inference.target import Target
+from shiftzoo.models.core import stacks
+from shiftzoo.models.volatility import basis
+
+A, B, GAMMA, LENGTH, SIGMA, NU = 0.7, -0.2, 1.0, 2.0, 0.25, 5.0
+SHORT = np.array([0.3, -1.9, 2.4, 0.2, -0.1, 1.1, -2.8, 0.4])
+
+
+def kernel(first, second, length=LENGTH):
+    return np.exp(-((first[..., :, None, :] - second[..., None, :, :]) ** 2).sum(axis=-1) / length**2)
+
+
+def full_conditional(nu, count=100_000):
+    """Paths from the exact t-process, each step conditioned on the whole past. Gives them and their log weights."""
+    rng, lagged = np.random.default_rng(0), np.r_[0, SHORT[:-1]]
+    # With the scale drawn first the process is Gaussian, and the path's own noise is not scaled.
+    amplitude = GAMMA * ((nu - 2) / rng.chisquare(nu, count) if np.isfinite(nu) else np.ones(count))
+    v, inputs, residuals = np.empty((count, len(SHORT) + 1)), np.empty((count, 0, 2)), np.empty((count, 0, 1))
+    v[:, 0] = rng.normal(size=count)
+    for t, x in enumerate(lagged):
+        inputs = np.concatenate([inputs, np.column_stack([v[:, t], np.full(count, x)])[:, None]], axis=1)
+        covariance = amplitude[:, None, None] * kernel(inputs, inputs) + SIGMA**2 * np.eye(t + 1)
+        gain = np.linalg.solve(covariance[:, :t, :t], covariance[:, :t, t:])
+        sd = np.sqrt(covariance[:, t, t] - (gain * covariance[:, :t, t:]).sum(axis=(1, 2)))
+        residual = (gain * residuals).sum(axis=(1, 2)) + sd * rng.normal(size=count)
+        residuals = np.concatenate([residuals, residual[:, None, None]], axis=1)
+        v[:, t + 1] = A * v[:, t] + B * x + residual
+    return v[:, 1:], stats.t.logpdf(SHORT, nu, scale=np.exp(v[:, 1:] / 2) * np.sqrt(1 - 2 / nu)).sum(axis=1)
+
+
+@pytest.mark.parametrize(("length", "tolerance"), [(1.5, 0.04), (3.0, 1e-3), (6.0, 1e-6)])
+def test_the_basis_reproduces_the_kernel(length, tolerance):
+    points = np.random.default_rng(0).uniform(-2, 2, (50, 2))
+    features = np.array(basis.features(*points.T, length))
+    np.testing.assert_allclose(features.T @ features, kernel(points, points, length), atol=tolerance)
+
+
+@pytest.mark.parametrize("nu", [NU, np.inf])
+def test_the_filter_and_nuts_match_the_full_conditional(nu):
+    paths, log_weights = full_conditional(nu)
+    weights = special.softmax(log_weights)
+    pm = stacks.pymc()
+    known = {"a": A, "b": B, "gamma": GAMMA, "length_scale": LENGTH, "sigma": SIGMA}
+    priors = {name: pm.Uniform.dist(value - 1e-4, value + 1e-4) for name, value in known.items()}
+    model = sz.TProcessVolatility(SHORT, nu=nu, scale=1.0, priors=priors)
+
+    rng = np.random.default_rng(1)
+    runs = [bootstrap(model.dynamics(), list(known.values()), 2000, rng)[:, loops.SCORE].sum() for _ in range(20)]
+    exact = special.logsumexp(log_weights) - np.log(len(weights))
+    assert_mean(np.exp(np.array(runs) - exact), 1, np.sqrt(np.sum(weights**2)))
+
+    drawn = draws_of(sz.fit(model, "nuts", seed=1, draws=700, chains=2, tune=300), "log_variance")
+    for t in (0, 3, 7):
+        mean = weights @ paths[:, t]
+        assert_mean(drawn[..., t], mean, np.sqrt(weights**2 @ (paths[:, t] - mean) ** 2))
+
+
+def test_the_joint_gradient_is_right():
+    y = volatile(25)
+    y[4] = np.nan
+    target = Target(sz.TProcessVolatility(y).joint_likelihood(), 25)
+    z = 0.5 * np.random.default_rng(0).normal(size=target.space.size)
+    slopes = [
+        (target.value_and_gradient(z + h)[0] - target.value_and_gradient(z - h)[0]) / 2e-5
+        for h in 1e-5 * np.eye(len(z))
+    ]
+    np.testing.assert_allclose(target.value_and_gradient(z)[1], slopes, atol=1e-5)
+
+
+def nonlinear(length):
+    """Large returns of either sign raise the variance, which a linear function cannot say."""
+    rng, v, x = np.random.default_rng(3), 0.0, [0.0]
+    for _ in range(length):
+        v = 0.3 * v + 2.4 * (1 - np.exp(-(x[-1] ** 2) / 3)) - 0.8 + 0.15 * rng.normal()
+        x.append(np.exp(v / 2) * rng.normal())
+    return np.array(x[1:])
+
+
+def test_it_predicts_a_nonlinear_series_better_than_the_linear_model():
+    y = nonlinear(700)
+    ours = sz.fit(sz.TProcessVolatility(y), "particle", seed=1, chains=2, draws=200)
+    linear = sz.fit(sz.StochasticVolatility(y), "particle", seed=1, chains=2, draws=10)
+    gain = (ours.history()["log_score"] - linear.history()["log_score"]).iloc[200:]
+    assert gain.mean() > 3 * gain.sem()
+    left, middle, right = ours.learned_function(0.0, [-2, 0, 2])["mean"]
+    assert min(left, right) > middle + 0.7
+    assert len(ours.plot("function").axes) == 3
+    filtered = ours.volatility("filtered")["median"]
+    assert np.corrcoef(np.log(filtered), ours.history()["log_variance"])[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("factor", [100, 0.001])
+def test_rescaling_changes_only_the_level(factor):
+    plain, scaled = (
+        sz.fit(sz.TProcessVolatility(volatile(40) * f), "particle", seed=1, draws=20, particles=200)
+        for f in (1, factor)
+    )
+    np.testing.assert_allclose(draws_of(scaled, "b"), draws_of(plain, "b"), atol=1e-6)
+    np.testing.assert_allclose(
+        draws_of(scaled, "log_variance") - 2 * np.log(factor), draws_of(plain, "log_variance"), atol=1e-6
+    )
