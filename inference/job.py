@@ -113,11 +113,3 @@ class Job:
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def concatenate(parts: Sequence[Draws]) -> Draws:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def in_blocks(count: int, size: int) -> list[slice]:
-    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from shiftzoo.inference.job import Job, Tick
-from shiftzoo.inference.target import Target
 from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.target import Target
 
 # Modes are dropped when their approximate log mass is this far below the largest.
 _NEGLIGIBLE = 12.0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -19,7 +20,6 @@ from shiftzoo.models.core.base import Model
 from shiftzoo.models.core.capabilities import StateSpace
 from shiftzoo.models.core.errors import InputError, one_of, whole_number
 from shiftzoo.models.core.findings import Findings, band
-from shiftzoo.models.core.labels import future_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,9 +65,12 @@ class Fit:
 
     def forecast(self, h: int, *, level: float = 0.9, seed: int | None = None, **given: Any) -> pd.DataFrame:
         """The next ``h`` observations: ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` by label."""
-        labels = future_labels(self.model.y.index, whole_number("h", h))
+        for name in given:
+            if name not in inspect.signature(self._findings.forecast_paths).parameters:
+                raise InputError(f"a forecast from {type(self.model).__name__} takes no {name}")
         rng = np.random.default_rng([self.provenance["seed"] if seed is None else seed, 1])
-        return band(self._findings.future(labels, rng, **given), labels, level)
+        labels, paths = self._findings.forecast_paths(whole_number("h", h), rng, **given)
+        return band(paths, labels, level)
 
     def history(self) -> pd.DataFrame:
         """For a particle backend, each step's ESS, predictive log score, and estimates from the data so far."""

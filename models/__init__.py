@@ -27,5 +27,9 @@ MODELS = {
     "stochastic-volatility": Entry("volatility.stochastic", "StochasticVolatility", "a wandering variance of returns"),
     "t-process-volatility": Entry("volatility.t_process", "TProcessVolatility", "a variance with learnt dynamics"),
     "garch": Entry("volatility.garch", "Garch", "a variance that follows past returns"),
+    "local-level": Entry("trend.family", "LocalLevel", "a wandering level, with factors and events"),
+    "linear-drift": Entry("trend.family", "LinearDrift", "the local level with a constant slope"),
+    "smooth-trend": Entry("trend.family", "SmoothTrend", "a level whose slope wanders"),
+    "trend-shift": Entry("trend.family", "TrendShift", "the local level with a slope that turns at knots"),
 }
 # fmt: on

@@ -31,6 +31,10 @@ _HOMES = {
     "read_series": "reading",
     "read_table": "reading",
     "sweep_nu": "inference.sweep",
+    "dp_knots": "models.trend.knots",
+    "tp_tbsm": "models.trend.knots",
+    "holdout": "models.trend.selection",
+    "select_factors": "models.trend.selection",
     **{entry.class_name: f"models.{entry.module}" for entry in _MODELS.values()},
 }
 

@@ -26,6 +26,13 @@ def read_series(path: str | PathLike[str], column: str | int | None = None) -> p
     return _oldest_first(pd.Series(_numbers(cells[name], path), index, name=name), path)
 
 
+def read_events(path: str | PathLike[str]) -> pd.DataFrame:
+    try:
+        return pd.read_csv(path, dtype=str, keep_default_na=False, skipinitialspace=True, encoding="utf-8-sig")
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read the events in {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
 def _read(path: str | PathLike[str]) -> tuple[pd.DataFrame, pd.Index]:
     """The value cells as text, by line number, and the time labels."""
     try:

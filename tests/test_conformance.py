@@ -9,10 +9,10 @@ import pytest
 import shiftzoo as sz
 from checks import counts, draws_of
 from shiftzoo.inference.diagnostics.accuracy import grade
-from shiftzoo.inference.target import Target
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import Marginal
+from shiftzoo.models.core.target import Target
 
 LENGTH = 60
 DATES = pd.bdate_range("2021-01-04", periods=LENGTH)

@@ -1,6 +1,6 @@
 """Times the ``particles`` package's bootstrap filter. It pins an old NumPy, so it runs in its own environment.
 
-Arguments: a file of returns, the number of particles, then mu, phi, sigma and nu. Prints seconds and the log likelihood.
+Arguments: a file of returns, the number of particles, then mu, phi, sigma and nu. Prints seconds and log likelihood.
 """
 
 import sys

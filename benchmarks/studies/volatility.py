@@ -25,7 +25,8 @@ def outlier_response(returns: pd.Series, noise: str) -> str:
     seen, unseen = (sz.fit(m, "particle", chains=6, draws=1, seed=1).history() for m in (model, without))
     gap = seen - unseen
     return (
-        f"{noise}: volatility x{np.exp(gap['log_variance'].iloc[at] / 2):.2f}, its own score {seen['log_score'].iloc[at]:.1f},"
+        f"{noise}: volatility x{np.exp(gap['log_variance'].iloc[at] / 2):.2f},"
+        f" its own score {seen['log_score'].iloc[at]:.1f},"
         f" next 20 scores {gap['log_score'].iloc[at + 1 : at + 21].sum():+.1f}, least ESS {seen['ess'].iloc[at]:.0f}"
     )
 

@@ -8,13 +8,14 @@ from scipy.special import logsumexp
 from shiftzoo.inference.job import Job, Run
 from shiftzoo.inference.modes import find_modes
 from shiftzoo.inference.proposal import Proposal
-from shiftzoo.inference.target import Target
 from shiftzoo.inference.weights import effective_size, systematic_resample
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.arrays import Array, Generator
+from shiftzoo.models.core.target import Target
 
 _PARETO_LIMIT = 0.7
 _ROUNDS = 8
+_ATTEMPTS = 3
 _GOOD_EFFICIENCY = 0.6
 # The most proposals made for each draw asked for.
 _EFFORT = 12
@@ -26,15 +27,21 @@ def run(model: Any, job: Job) -> Run:
     proposal = Proposal(target.space, find_modes(target, job))
     efficiency = _adapt(proposal, target, job, rng)
 
-    # Fixed before any weight is seen: stopping once the weights look even would hide a heavy tail.
     wanted = job.chains * job.draws
-    count = int(max(wanted, 1000) * min(1 / max(efficiency, 1e-3), _EFFORT))
-    z, log_weights = _weigh(proposal, target, count, job, rng)
-    size = effective_size(log_weights)
-    if not size:
-        raise RuntimeError("every proposal has zero posterior density; use nuts")
-    pareto_k = stacks.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
-    draws = target.complete(z[systematic_resample(log_weights, wanted, rng)], job)
+    for attempt in range(_ATTEMPTS):
+        # Fixed before any weight is seen: stopping once the weights look even would hide a heavy tail.
+        count = int(max(wanted, 1000) * min(1 / max(efficiency, 1e-3), _EFFORT))
+        z, log_weights = _weigh(proposal, target, count, job, rng)
+        size = effective_size(log_weights)
+        if not size:
+            raise RuntimeError("every proposal has zero posterior density; use nuts")
+        pareto_k = stacks.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
+        if (size > wanted / 2 and pareto_k <= _PARETO_LIMIT) or attempt == _ATTEMPTS - 1:
+            break
+        # A large sample has found what the small ones missed, so the proposal learns from it and starts again.
+        proposal.adapt(z, log_weights)
+        efficiency = max(size / count, efficiency / 2)
+    draws = job.by_chain(target.complete(z[systematic_resample(log_weights, wanted, rng)], job))
     result = Run(
         draws,
         tables={"pareto_k": np.array(pareto_k), "weights_ess": np.array(size)},

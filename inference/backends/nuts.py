@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shiftzoo.inference.job import Job, Run, Tick, concatenate
+from shiftzoo.inference.job import Job, Run, Tick
 from shiftzoo.inference.modes import Mode, find_modes
-from shiftzoo.inference.target import Target
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.arrays import Array, Draws, Generator, concatenate
 from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.errors import number_between
+from shiftzoo.models.core.target import Target
 
 _STATS = ("diverging", "energy", "step_size", "n_steps")
 
@@ -41,7 +41,7 @@ def run(model: Any, job: Job, *, target_accept: float | None = None) -> Run:
     if job.tune is not None:
         effort = effort._replace(tune=max(job.tune, 1))
     stacks.arviz()
-    if isinstance(model, Marginal):
+    if issubclass(type(model), Marginal):
         target = Target(model.likelihood(), len(model.y))
         modes = find_modes(target, job)
     else:
@@ -58,7 +58,7 @@ def run(model: Any, job: Job, *, target_accept: float | None = None) -> Run:
     stats = concatenate(chains)
     z = stats.pop("z")
     draws = {name: values for name, values in target.complete(z, job).items() if name in model.variables}
-    return Run(draws, job.by_chain(stats), problems=_unvisited(modes, z) if len(modes) > 1 else [])
+    return Run(job.by_chain(draws), job.by_chain(stats), problems=_unvisited(modes, z) if len(modes) > 1 else [])
 
 
 def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effort, tick: Tick) -> Draws:

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from shiftzoo.inference.job import Job, Run, concatenate
+from shiftzoo.inference.job import Job, Run
 from shiftzoo.inference.particles import loops
 from shiftzoo.inference.particles.nested import NestedFilter
 from shiftzoo.inference.particles.sequential import BANDWIDTH, Pass, default_particles, learn
-from shiftzoo.inference.target import Target
-from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.arrays import Array, concatenate
 from shiftzoo.models.core.capabilities import Dynamics, Marginal
 from shiftzoo.models.core.errors import number_between, whole_number
 from shiftzoo.models.core.labels import show
+from shiftzoo.models.core.target import Target
 
 
 def liu_west(model: Any, job: Job, *, particles: int | None = None, bandwidth: float = BANDWIDTH) -> Run:
@@ -26,8 +26,8 @@ def dual(model: Any, job: Job, *, particles: int | None = None, bandwidth: float
 
 def smc2(model: Any, job: Job, *, particles: int | None = None, state_particles: int | None = None) -> Run:
     dynamics = model.dynamics()
-    # The variance of a filter's log likelihood grows as T over its particles. A state without noise needs one.
-    inner = 16 * int(np.clip(len(dynamics.rows) // 100, 4, 64)) if dynamics.noise_size else 1
+    # The variance of a filter's log likelihood grows as T over its particles.
+    inner = 1 if dynamics.integrated else 16 * int(np.clip(len(dynamics.rows) // 100, 4, 64))
     inner = inner if state_particles is None else whole_number("state_particles", state_particles)
     count = (1000 if inner <= 64 else 500) if particles is None else whole_number("particles", particles, 2)
     loops.pointer(dynamics.step)
@@ -80,7 +80,7 @@ def _gather(model: Any, dynamics: Dynamics, passes: list[Pass], count: int, job:
             dynamics.space.split(dynamics.space.constrain(z)) | concatenate([one.latents for one in passes])
         )
     else:
-        draws = Target(model.likelihood(), len(model.y)).complete(z, job)
+        draws = job.by_chain(Target(model.likelihood(), len(model.y)).complete(z, job))
     evidence = records[..., loops.SCORE].sum(axis=1)
     run = Run(draws, tables={"records": records}, log_evidence=float(logsumexp(evidence) - np.log(len(passes))))
     run.remedy = "more particles"

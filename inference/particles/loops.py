@@ -121,7 +121,7 @@ def filter_dual(
     values: Array,
     parents: Array,
 ) -> None:
-    """The paper's two clouds: ``cloud`` of states and ``learners`` of parameters, each stepping with the other's mean."""
+    """The paper's two clouds: ``cloud`` of states and ``learners`` of parameters, each using the other's mean."""
     scratch = _scratch(setting, len(cloud.log_weights))
     for t in range(len(rows)):
         weights = np.exp(cloud.log_weights)

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
-from shiftzoo.inference.job import Tick, in_blocks
+from shiftzoo.inference.job import Tick
 from shiftzoo.inference.particles import loops
 from shiftzoo.inference.particles.cloud import moments, reweigh
 from shiftzoo.inference.particles.sequential import BATCH_WORK, Pass, new_seed, setting_for
 from shiftzoo.inference.weights import systematic_resample
-from shiftzoo.models.core.arrays import Array, Generator
+from shiftzoo.models.core.arrays import Array, Generator, in_blocks
 from shiftzoo.models.core.capabilities import Dynamics
 
 # A renewal goes on until each particle has moved this often on average, or the tries run out.

@@ -13,7 +13,6 @@ import pandas as pd
 
 from shiftzoo.inference.backends.particles import collapse_floor
 from shiftzoo.inference.files import replacing
-from shiftzoo.inference.job import in_blocks
 from shiftzoo.inference.particles import loops
 from shiftzoo.inference.particles.cloud import Cloud
 from shiftzoo.inference.particles.history import record_columns
@@ -25,7 +24,7 @@ from shiftzoo.inference.particles.sequential import (
     prior_cloud,
     setting_for,
 )
-from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.arrays import Array, in_blocks
 from shiftzoo.models.core.capabilities import Streaming
 from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, warn, whole_number
 from shiftzoo.models.core.registry import model_class

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.inference.job import Tick, in_blocks
+from shiftzoo.inference.job import Tick
 from shiftzoo.inference.particles import loops
 from shiftzoo.inference.particles.cloud import Cloud
 from shiftzoo.inference.weights import systematic_resample
-from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.arrays import Array, Draws, Generator, in_blocks
 from shiftzoo.models.core.capabilities import Dynamics
 
 BANDWIDTH = 0.15
@@ -30,7 +30,7 @@ def setting_for(dynamics: Dynamics, bandwidth: float = BANDWIDTH) -> loops.Setti
 
 
 def default_particles(dynamics: Dynamics) -> int:
-    return 10_000 if dynamics.state_size < 100 else 1000
+    return 10_000 if dynamics.state_size < 5 else 1000
 
 
 def new_seed(rng: Generator) -> int:

@@ -1,6 +1,6 @@
-"""Array types, and the one way that hot loops are compiled."""
+"""Array types and helpers, and the one way that hot loops are compiled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numba
@@ -29,3 +29,11 @@ def vector_kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A small function that must melt into its callers' loops, or those would not be vectorised."""
     return numba.njit(cache=True, error_model="numpy", fastmath={"contract"}, forceinline=True)(function)
+
+
+def concatenate(parts: Sequence[Draws]) -> Draws:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def in_blocks(count: int, size: int) -> list[slice]:
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]

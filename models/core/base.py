@@ -23,7 +23,8 @@ class Option(NamedTuple):
     """A constructor argument that the command line offers as a flag."""
 
     name: str
-    parse: Callable[[str], Any]
+    # From the text to the value. Or the kind of file to read: "table", "series" or "events".
+    parse: Callable[[str], Any] | str
     help: str
 
 

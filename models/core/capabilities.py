@@ -14,6 +14,9 @@ class Workers(Protocol):
     def each(self, function: Callable[[Any], Any], items: Any, label: str) -> list[Any]:
         """``[function(item) for item in items]``. One call should last well under a second."""
 
+    def generators(self, count: int) -> list[Generator]:
+        """Fresh random streams, one for each piece of work."""
+
 
 class Likelihood(Protocol):
     """The likelihood of the parameters, with the latents integrated out. Safe to share between threads."""
@@ -72,6 +75,8 @@ class Dynamics:
     state_name: str
     state_size: int = 1
     noise_size: int = 1
+    # Whether each particle integrates its state out, so that its density is exact and one is enough.
+    integrated: bool = False
     complete: Callable[[Array, Array, Array, Generator], Draws] | None = None
 
 

@@ -51,8 +51,8 @@ class Findings(ABC, Generic[M]):
         """The data with the fit over it."""
 
     @abstractmethod
-    def future(self, labels: pd.Index, rng: Generator, **given: Any) -> Array:
-        """Paths of future observations in the data's own units, (draws, steps)."""
+    def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
+        """The next labels, and paths (draws, h) in the data's own units. A model may take more arguments."""
 
     def other_plots(self) -> dict[str, Callable[[], list[Panel]]]:
         """What ``fit.plot(kind)`` can draw besides."""

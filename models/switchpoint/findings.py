@@ -10,7 +10,7 @@ import pandas as pd
 from shiftzoo.models.core.arrays import Array, Generator
 from shiftzoo.models.core.errors import number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
-from shiftzoo.models.core.labels import labels_at, show
+from shiftzoo.models.core.labels import future_labels, labels_at, show
 
 if TYPE_CHECKING:
     from shiftzoo.models.switchpoint.model import PoissonSwitchpoint  # noqa: F401
@@ -90,10 +90,10 @@ class SwitchFindings(Findings["PoissonSwitchpoint"]):
             Panel("Probability that the old regime ends here", spikes=self.change_probability),
         ]
 
-    def future(self, labels: pd.Index, rng: Generator) -> Array:  # type: ignore[override]
+    def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
         """The latest regime goes on. With no change so far, that is the first one."""
         rate = np.where(self.draws["k"] < len(self.model.y), self.draws["rate_after"], self.draws["rate_before"])
-        return rng.poisson(rate[:, None], (len(rate), len(labels))) * self.model.unit
+        return future_labels(self.model.y.index, h), rng.poisson(rate[:, None], (len(rate), h)) * self.model.unit
 
     def _mean_rates(self) -> Array:
         return self.tables.get("mean_rates", np.array([self.draws[n].mean() for n in ("rate_before", "rate_after")]))

@@ -52,8 +52,8 @@ class VolatilityFindings(Findings[V]):
         names = ["value_at_risk", "expected_shortfall"]
         return pd.DataFrame(rows, labels, [*names, *(f"cumulative_{name}" for name in names)])
 
-    def future(self, labels: pd.Index, rng: Generator) -> Array:  # type: ignore[override]
-        return np.column_stack([returns for _, returns in self._steps(len(labels), None, rng)])
+    def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
+        return future_labels(self.model.y.index, h), np.column_stack([x for _, x in self._steps(h, None, rng)])
 
     def headline(self) -> str:
         path, loss = self.volatility()["median"], self.risk()["value_at_risk"].iloc[0]

@@ -60,17 +60,17 @@ class TProcessVolatility(VolatilityModel):
         model, seen, dims = self._empty_pymc()
         x = self._rows()[:, 1] / self.scale
 
-        def expected(v: Any, x: Any, a: Any, b: Any, length: Any, weights: Any, math: Any) -> Any:
+        def expected(math: Any, v: Any, x: Any, a: Any, b: Any, length: Any, weights: Any) -> Any:
             return a * v + b * x + math.dot(weights, math.stack(basis.features(v, x, length, math.exp)))
 
         def logp(v: Any, _: Any, sigma: Any, *function: Any) -> Any:
-            moves = pm.Normal.dist(expected(v[:-1], x, *function, pm.math), sigma)
+            moves = pm.Normal.dist(expected(pm.math, v[:-1], x, *function), sigma)
             return pm.logp(pm.Normal.dist(), v[0]) + pm.logp(moves, v[1:]).sum()
 
         def draw(steps: Array, sigma: Array, *function: Array, rng: Generator, size: Any = None) -> Array:
             v = rng.standard_normal(len(steps))
             for t in range(len(x)):
-                v[t + 1] = expected(v[t], x[t], *function, np) + sigma * v[t + 1]
+                v[t + 1] = expected(np, v[t], x[t], *function) + sigma * v[t + 1]
             return v
 
         with model:

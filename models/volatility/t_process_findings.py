@@ -40,8 +40,9 @@ class ProcessFindings(VolatilityFindings["TProcessVolatility"]):
         return {"function": self._function_panels}
 
     def _function_panels(self) -> list[Panel]:
-        v = np.linspace(*np.quantile(self._spaced(200)["log_variance"], [0.01, 0.99]), 61)
-        x = np.linspace(*np.nanquantile(self.model.observed, [0.005, 0.995]), 61)
+        low, high = np.quantile(self._spaced(200)["log_variance"], [0.01, 0.99])
+        worst, best = np.nanquantile(self.model.observed, [0.005, 0.995])
+        v, x = np.linspace(low, high, 61), np.linspace(worst, best, 61)
         panels = []
         for at in v[[15, 45]]:
             curve = self.learned_function(at, x).droplevel(0)

@@ -1,6 +1,7 @@
 """From a file and flags to a model."""
 
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 import click
@@ -12,7 +13,7 @@ from shiftzoo.models.core.base import Model
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.labels import show
 from shiftzoo.models.core.series import refuse_where
-from shiftzoo.reading import read_series
+from shiftzoo.reading import read_events, read_series, read_table
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,31 @@ class Selection:
 
 
 def build_model(model: str, file: str, **flags: Any) -> Model:
-    y = Selection.taken_from(flags).series(file)
-    return MODELS[model].load()(y, **{name: value for name, value in flags.items() if value is not None})
+    selection, build = Selection.taken_from(flags), MODELS[model].load()
+    y = selection.series(file)
+    for name, kind, _ in build.cli_options:
+        if kind == "table":
+            flags[name] = _named_series(flags[name], flags.pop(f"{name}_columns"), selection) or None
+        elif isinstance(kind, str) and flags[name] is not None:
+            flags[name] = read_events(flags[name]) if kind == "events" else read_series(flags[name])
+    return build(y, **{name: value for name, value in flags.items() if value is not None})
+
+
+def _named_series(files: tuple[str, ...], columns: tuple[str, ...], selection: Selection) -> dict[str, pd.Series]:
+    """Every column of each file. Or the named ones: all from each file, or one from each if they are as many."""
+    if columns and not files:
+        raise InputError(f"the column {columns[0]!r} is named, but not the file that holds it")
+    found = {}
+    for number, file in enumerate(files):
+        wanted = columns[number : number + 1] if len(columns) == len(files) else columns
+        chosen = [read_series(file, name) for name in wanted] or [series for _, series in read_table(file).items()]
+        for series in chosen:
+            click.echo(f"Read {series.name} from {file}: {series.count():,} values.", err=True)
+            name = str(series.name) if len(files) == 1 else f"{Path(file).stem} {series.name}"
+            if name in found:
+                raise InputError(f"{name} is given twice")
+            found[name] = selection.transformed(series)
+    return found
 
 
 def between(data: Any, start: str | None, end: str | None) -> Any:

@@ -60,10 +60,22 @@ class ModelCommand(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         name = next((word for word in args if word in MODELS), None)
         ctx.meta["model_flags"] = [
-            click.Option([f"--{option.name.replace('_', '-')}"], type=option.parse, metavar="VALUE", help=option.help)
-            for option in (MODELS[name].load().cli_options if name else ())
+            flag for option in (MODELS[name].load().cli_options if name else ()) for flag in _flags(option)
         ]
         return super().parse_args(ctx, args)
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
         return [*ctx.meta.get("model_flags", []), *super().get_params(ctx)]
+
+
+def _flags(option: Any) -> list[click.Option]:
+    flag = f"--{option.name.replace('_', '-')}"
+    if callable(option.parse):
+        return [click.Option([flag], type=option.parse, metavar="VALUE", help=option.help)]
+    flags = [click.Option([flag], multiple=option.parse == "table", metavar="FILE", help=option.help)]
+    if option.parse == "table":
+        names = [f"{flag.removesuffix('s')}-column", f"{option.name}_columns"]
+        flags.append(
+            click.Option(names, multiple=True, metavar="NAME", help=f"A column to use from {flag}. May be repeated.")
+        )
+    return flags

@@ -1,0 +1,113 @@
+"""The regressors: slope changes, factors and events, aligned with the series and checked."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.calendars import as_label, carry_forward, position_from
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.labels import show
+from shiftzoo.models.core.series import as_series
+
+_COLLINEAR = 1e-7
+
+
+def factor_table(factors: Any) -> dict[str, pd.Series]:
+    """Each factor by name, on its own calendar."""
+    if factors is None:
+        return {}
+    if isinstance(factors, pd.Series):
+        factors = factors.to_frame("factor" if factors.name is None else factors.name)
+    elif not isinstance(factors, pd.DataFrame | Mapping):
+        if np.ndim(factors) not in (1, 2):
+            raise InputError(f"factors must be a DataFrame with a column for each, not {factors!r:.40}")
+        factors = pd.DataFrame(factors).add_prefix("factor_")
+    refuse_repeats([str(name) for name in factors], "factors")
+    return {str(name): as_series(values, name=f"the factor {name!r}", least=1) for name, values in factors.items()}
+
+
+def align_factors(factors: dict[str, pd.Series], y: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
+    """The factors on the series' calendar, and how many values of each were carried forward."""
+    aligned, counts = {}, {}
+    first = int(np.argmax(y.notna()))
+    for name, values in factors.items():
+        column, carried = carry_forward(values, y.index, f"the factor {name!r}")
+        if np.isnan(column.iloc[first]):
+            raise InputError(
+                f"the factor {name!r} has no value at or before {show(y.index[first])}, and values are only carried"
+                f" forward. Its first is at {show(values.first_valid_index())}: start the series there"
+            )
+        # Before the first observation there is nothing for a factor to explain.
+        aligned[name], counts[name] = column.bfill(), int((carried & y.notna()).sum())
+    return pd.DataFrame(aligned, y.index), pd.Series(counts, dtype=int, name="filled")
+
+
+def event_dates(events: Any) -> dict[str, Any]:
+    if events is None:
+        return {}
+    if isinstance(events, pd.DataFrame):
+        columns = {str(column).strip().lower(): column for column in events}
+        if not {"name", "date"} <= set(columns):
+            raise InputError(f"a table of events needs the columns name and date, but has {list(events)}")
+        events = zip(events[columns["name"]], events[columns["date"]], strict=True)
+    try:
+        pairs = [(str(name), date) for name, date in (events.items() if hasattr(events, "items") else events)]
+    except (TypeError, ValueError):
+        raise InputError('events must give names and dates, such as {"vote": "2016-06-24"}') from None
+    refuse_repeats([name for name, _ in pairs], "events")
+    return dict(pairs)
+
+
+def event_positions(events: dict[str, Any], y: pd.Series) -> dict[str, int]:
+    """Each event takes effect at the first observed point from its date on."""
+    seen = np.flatnonzero(y.notna())
+    owners: dict[int, str] = {}
+    for name, date in events.items():
+        at = np.searchsorted(seen, position_from(as_label(date, y.index, f"the event {name!r}"), y.index))
+        if not 0 < at < len(seen):
+            raise InputError(
+                f"the event {name!r} at {show(date)} is outside the sample: it must come after"
+                f" {show(y.index[seen[0]])} and no later than {show(y.index[seen[-1]])}"
+            )
+        position = int(seen[at])
+        if position in owners:
+            raise InputError(
+                f"the events {owners[position]!r} and {name!r} both take effect at {show(y.index[position])},"
+                " so their effects cannot be told apart; merge them into one"
+            )
+        owners[position] = name
+    return {name: position for position, name in owners.items()}
+
+
+def knot_positions(knots: Any, y: pd.Series) -> list[int]:
+    if isinstance(knots, str) or not np.iterable(knots):
+        raise InputError(f'knots must be "tp-tbsm", "dp" or a list of labels, not {knots!r}')
+    positions = [position_from(as_label(knot, y.index, "a knot"), y.index) for knot in knots]
+    for knot, position in zip(knots, positions, strict=True):
+        if not 0 < position < len(y) - 1:
+            raise InputError(f"the knot at {show(knot)} is not between {show(y.index[0])} and {show(y.index[-1])}")
+    refuse_repeats([show(y.index[position]) for position in positions], "knots")
+    return sorted(positions)
+
+
+def refuse_repeats(names: list[str], what: str) -> None:
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"{name!r} appears more than once among the {what}")
+
+
+def refuse_collinear(moves: Array, names: list[str]) -> None:
+    """``moves`` holds each regressor's differences, since the level absorbs any constant."""
+    sizes = np.linalg.norm(moves, axis=0)
+    if not sizes.all():
+        raise InputError(f"{names[np.argmin(sizes)]} never changes where the series is observed; leave it out")
+    if len(names) > 1:
+        _, strengths, directions = np.linalg.svd(moves / sizes, full_matrices=False)
+        if strengths[-1] < _COLLINEAR:
+            guilty = [name for name, share in zip(names, directions[-1], strict=True) if abs(share) > 1e-4]
+            raise InputError(
+                f"{' and '.join(guilty)} are collinear, so their effects cannot be told apart; leave one out"
+            )

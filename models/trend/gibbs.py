@@ -1,0 +1,77 @@
+"""Random-scan Gibbs on the two sigmas, with the level and coefficients from the simulation smoother.
+
+Each sigma is updated both given the path and with the path integrated out. The first alone stalls when a
+variance is near zero, since the path then pins it.
+"""
+
+import math
+
+import numpy as np
+
+from shiftzoo.models.core import families
+from shiftzoo.models.core.arrays import Array, Generator, kernel
+from shiftzoo.models.core.sampling import shuffle
+from shiftzoo.models.trend.kalman import System, draw_states, log_marginal
+
+
+@kernel
+def _log_density(z: Array, j: int, count: float, squares: float, y: Array, system: System, priors: Array) -> float:
+    """Of coordinate ``j``: given ``count`` disturbances with these ``squares``, or collapsed if there are none."""
+    sigmas = (families.constrain(priors[0], z[0])[0], families.constrain(priors[1], z[1])[0])
+    log_prior = families.log_prior(priors[j], z[j])[0]
+    if not count:
+        return log_prior + log_marginal(sigmas[0], sigmas[1], y, system)
+    return log_prior - count * math.log(sigmas[j]) - 0.5 * squares * (system.scale / sigmas[j]) ** 2
+
+
+@kernel
+def _slice(
+    z: Array, j: int, count: float, squares: float, y: Array, system: System, priors: Array, rng: Generator
+) -> None:
+    """Neal's slice sampler, shrinking from one wide interval."""
+    height = _log_density(z, j, count, squares, y, system, priors) - rng.standard_exponential()
+    origin, width = z[j], 6.0
+    low = origin - width * rng.random()
+    high = low + width
+    for _ in range(100):
+        z[j] = low + (high - low) * rng.random()
+        if _log_density(z, j, count, squares, y, system, priors) > height:
+            return
+        low, high = (z[j], high) if z[j] < origin else (low, z[j])
+    z[j] = origin
+
+
+@kernel
+def _disturbances(j: int, y: Array, residuals: Array, level: Array, smooth: bool) -> tuple[float, float]:
+    count = squares = 0.0
+    for t in range(len(y)):
+        if j == 0 and y[t] == y[t]:
+            count, squares = count + 1, squares + residuals[t] ** 2
+        elif j == 1 and t > smooth:
+            move = level[t] - level[t - 1] - (level[t - 1] - level[t - 2] if smooth else 0.0)
+            count, squares = count + 1, squares + move**2
+    return count, squares
+
+
+@kernel
+def sweeps(z: Array, total: int, y: Array, system: System, priors: Array, rng: Generator) -> tuple[Array, Array, Array]:
+    draws, levels = np.empty((total, 2)), np.empty((total, len(y)))
+    coefficients, residuals = np.empty((total, len(system.columns))), np.empty(0)
+    for sweep in range(total):
+        order = np.arange(5)
+        shuffle(order[:4], rng)
+        stale = True
+        for move in order:
+            j, collapsed = move % 2, move < 2
+            if stale and not collapsed:
+                sigmas = (families.constrain(priors[0], z[0])[0], families.constrain(priors[1], z[1])[0])
+                residuals = draw_states(sigmas[0], sigmas[1], y, system, rng, coefficients[sweep], levels[sweep])
+            # The fifth move only sees to it that the path which is kept is a fresh one.
+            if move < 4:
+                count, squares = (
+                    (0.0, 0.0) if collapsed else _disturbances(j, y, residuals, levels[sweep], system.smooth)
+                )
+                _slice(z, j, count, squares, y, system, priors, rng)
+            stale = collapsed
+        draws[sweep, 0], draws[sweep, 1] = z[0], z[1]
+    return draws, coefficients, levels

@@ -1,0 +1,169 @@
+"""The Kalman core: a level and a slope, seen through noise, with regressors.
+
+The gains do not depend on the data, so one recursion whitens the series and every regressor alike. Least squares
+on the whitened columns then integrates the coefficients out. Time and memory are linear in the length.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shiftzoo.models.core import vector_math
+from shiftzoo.models.core.arrays import Array, Generator, kernel, vector_kernel
+
+
+class System(NamedTuple):
+    """All that is fixed, scaled so that the coefficients are standard normal and the first state has mean zero."""
+
+    columns: Array  # a row per regressor
+    baseline: Array  # subtracted from the series
+    coefficient_mean: Array  # is not zero, as the baseline holds a rough fit to keep the sums of squares small
+    level_variance: float
+    slope_variance: float
+    smooth: bool  # whether the state's noise goes to the slope, and not the level
+    scale: float
+
+
+@kernel
+def gains(y: Array, sigma_obs: float, sigma_state: float, system: System) -> Array:
+    """Rows: each one-step error's precision (zero if missing), and the gains of the level and the slope."""
+    out = np.zeros((3, len(y)))
+    noise, drive = max(sigma_obs * sigma_obs, 1e-200), sigma_state * sigma_state
+    level, cross, slope = system.level_variance, 0.0, system.slope_variance
+    # Carrying the determinant leaves no subtraction, so a tiny variance keeps its digits beside a wide start.
+    determinant = level * slope
+    for t in range(len(y)):
+        if y[t] == y[t]:
+            out[0, t] = precision = 1 / (level + noise)
+            out[1, t], out[2, t] = level * precision, cross * precision
+            slope = (determinant + slope * noise) * precision
+            level, cross, determinant = noise * out[1, t], noise * out[2, t], determinant * precision * noise
+        if system.smooth:
+            level, cross = level + 2 * cross + slope, cross + slope
+            slope, determinant = slope + drive, determinant + drive * level
+        else:
+            level += drive
+    return out
+
+
+@vector_kernel
+def errors(values: Array, gain: Array, out: Array) -> tuple[float, float]:
+    """Fills ``out`` with one-step errors. Returns the level and the slope predicted for the step after the last."""
+    level = slope = 0.0
+    for t in range(len(values)):
+        out[t] = error = values[t] - level
+        level += slope + (gain[1, t] + gain[2, t]) * error
+        slope += gain[2, t] * error
+    return level, slope
+
+
+@kernel
+def standardised(y: Array, system: System) -> Array:
+    out = np.empty(len(y))
+    for t in range(len(y)):
+        out[t] = (y[t] - system.baseline[t]) / system.scale if y[t] == y[t] else 0.0
+    return out
+
+
+@vector_kernel
+def factorise(values: Array, gain: Array, system: System, prior_precision: float) -> Array:
+    """The lower Cholesky factor of the whitened columns' products plus the prior's, with the series last."""
+    size = len(system.columns) + 1
+    whitened, root = np.empty((size, len(values))), np.zeros((size, size))
+    for i in range(size):
+        errors(system.columns[i] if i < size - 1 else values, gain, whitened[i])
+        for j in range(i + 1):
+            total = 0.0
+            for t in range(len(values)):
+                total += whitened[i, t] * whitened[j, t] * gain[0, t]
+            if i < size - 1:
+                total += prior_precision * (i == j)
+            else:
+                total += prior_precision * (system.coefficient_mean[j] if j < i else np.sum(system.coefficient_mean**2))
+            for k in range(j):
+                total -= root[i, k] * root[j, k]
+            root[i, j] = math.sqrt(total) if i == j else total / root[j, j]
+    return root
+
+
+@vector_kernel
+def log_terms(gain: Array, root: Array) -> tuple[float, float, float]:
+    """The number of observations, the log determinant of their covariance, and their Mahalanobis term."""
+    count = log_determinant = 0.0
+    for t in range(gain.shape[1]):
+        seen = 1.0 if gain[0, t] > 0 else 0.0
+        count += seen
+        log_determinant -= seen * vector_math.log(gain[0, t] + (1 - seen))
+    for i in range(len(root) - 1):
+        log_determinant += 2 * math.log(root[i, i])
+    return count, log_determinant, root[-1, -1] ** 2
+
+
+@kernel
+def log_marginal(sigma_obs: float, sigma_state: float, y: Array, system: System) -> float:
+    gain = gains(y, sigma_obs / system.scale, sigma_state / system.scale, system)
+    count, log_determinant, squares = log_terms(gain, factorise(standardised(y, system), gain, system, 1.0))
+    value = -0.5 * (count * math.log(2 * math.pi * system.scale**2) + log_determinant + squares)
+    return value if math.isfinite(value) else -math.inf
+
+
+@kernel
+def log_likelihood(theta: Array, y: Array, gradient: Array, system: System) -> float:
+    """With two parameters, central differences cost no more than a backward pass would."""
+    for j in range(len(gradient)):
+        first, second = 1e-4 * (j == 0), 1e-4 * (j == 1)
+        up = log_marginal(theta[0] * (1 + first), theta[1] * (1 + second), y, system)
+        down = log_marginal(theta[0] * (1 - first), theta[1] * (1 - second), y, system)
+        gradient[j] = (up - down) / (2e-4 * theta[j])
+    return log_marginal(theta[0], theta[1], y, system)
+
+
+@kernel
+def draw_states(
+    sigma_obs: float, sigma_state: float, y: Array, system: System, rng: Generator, coefficients: Array, level: Array
+) -> Array:
+    """Draws the coefficients, then the level by Durbin and Koopman's simulation smoother. Returns the residuals.
+
+    All three are standardised.
+    """
+    sigma_obs, sigma_state = sigma_obs / system.scale, sigma_state / system.scale
+    gain, residuals = gains(y, sigma_obs, sigma_state, system), standardised(y, system)
+    root = factorise(residuals, gain, system, 1.0)
+    for i in range(len(coefficients) - 1, -1, -1):
+        total = root[-1, i] + rng.standard_normal()
+        for k in range(i + 1, len(coefficients)):
+            total -= root[k, i] * coefficients[k]
+        coefficients[i] = total / root[i, i]
+        for t in range(len(y)):
+            residuals[t] -= coefficients[i] * system.columns[i, t]
+
+    gap = np.empty(len(y))
+    height = math.sqrt(system.level_variance) * rng.standard_normal()
+    slope = math.sqrt(system.slope_variance) * rng.standard_normal()
+    to_level, to_slope = (0.0, sigma_state) if system.smooth else (sigma_state, 0.0)
+    for t in range(len(y)):
+        level[t], gap[t] = height, residuals[t] - height - sigma_obs * rng.standard_normal()
+        shock = rng.standard_normal()
+        height, slope = height + slope + to_level * shock, slope + to_slope * shock
+
+    errors(gap, gain, gap)
+    on_level = on_slope = 0.0
+    for t in range(len(y) - 1, -1, -1):
+        pull = gain[0, t] * gap[t] - (gain[1, t] + gain[2, t]) * on_level - gain[2, t] * on_slope
+        gap[t] = on_slope if system.smooth else on_level
+        on_level, on_slope = on_level + pull, on_slope + on_level
+    height, slope = system.level_variance * on_level, system.slope_variance * on_slope
+    for t in range(len(y)):
+        level[t] += height
+        residuals[t] -= level[t]
+        height, slope = height + slope + to_level**2 * gap[t], slope + to_slope**2 * gap[t]
+    return residuals
+
+
+@kernel
+def draw_many(theta: Array, y: Array, system: System, rng: Generator) -> tuple[Array, Array]:
+    coefficients, levels = np.empty((len(theta), len(system.columns))), np.empty((len(theta), len(y)))
+    for i in range(len(theta)):
+        draw_states(theta[i, 0], theta[i, 1], y, system, rng, coefficients[i], levels[i])
+    return coefficients, levels

@@ -1,0 +1,84 @@
+"""A trend model with normal priors on its coefficients, in the form that the Kalman core takes."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.capabilities import Dynamics
+from shiftzoo.models.core.compiled import CompiledLikelihood
+from shiftzoo.models.core.parameters import ParameterSpace
+from shiftzoo.models.trend import gibbs, kalman, particle_form
+
+if TYPE_CHECKING:
+    from shiftzoo.models.trend.base import TrendModel
+
+
+class TrendLikelihood(CompiledLikelihood):
+    def __init__(self, model: TrendModel) -> None:
+        self._model, priors, scale = model, model.priors, model._noise_scale
+        self._means, self._sds = np.vstack([np.empty((0, 5)), *(priors[name].rows for name in model._blocks)]).T[3:]
+        start, slope = priors["start"], priors.get("start_slope")
+        self._level_baseline = start.shift + (slope.shift if slope else 0.0) * np.arange(len(model.y))
+        self.system = kalman.System(
+            np.ascontiguousarray(model._design.T * self._sds[:, None] / scale),
+            self._level_baseline + model._offset + model._design @ model._rough,
+            (self._means - model._rough) / self._sds,
+            float(start.scale / scale) ** 2,
+            float(slope.scale / scale) ** 2 if slope else 0.0,
+            model._smooth,
+            scale,
+        )
+        space = ParameterSpace({name: priors[name] for name in ("sigma_obs", model._state_sigma)})
+        super().__init__(space, kalman.log_likelihood, model.observed, self.system)
+
+    def ridge(self) -> Array:
+        """For a wide range of ratios between the two sigmas, the pair with about the right size."""
+        values, points = kalman.standardised(self.y, self.system), []
+        for log_ratio in np.arange(-14.0 if self.system.smooth else -7.0, 5.0, 0.5):
+            pair = np.array([1.0, np.exp(log_ratio)]) / np.hypot(1, np.exp(log_ratio))
+            gain = kalman.gains(self.y, pair[0], pair[1], self.system)
+            count, _, squares = kalman.log_terms(gain, kalman.factorise(values, gain, self.system, 1.0))
+            points.append(pair * self.system.scale * np.sqrt(squares / count))
+        return np.array(points)
+
+    def starting_points(self) -> Array:
+        """The peaks along the ridge."""
+        points = self.ridge()
+        height = np.r_[-np.inf, self.log_likelihood(points) + np.log(points).sum(axis=1), -np.inf]
+        return points[(height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])]
+
+    def draw_latents(self, theta: Array, rng: Generator) -> Draws:
+        return self.in_own_units(*kalman.draw_many(theta, self.y, self.system, rng))
+
+    def in_own_units(self, coefficients: Array, levels: Array) -> Draws:
+        model = self._model
+        coefficients = model._rough + self._sds * coefficients
+        levels *= self.system.scale
+        levels += self._level_baseline
+        levels -= (coefficients @ model._origin)[:, None]
+        return {name: coefficients[:, block] for name, block in model._blocks.items()} | {"level": levels}
+
+    def dynamics(self) -> Dynamics:
+        system = self.system
+        rows = np.column_stack([(self.y - system.baseline) / system.scale, system.columns.T, self._level_baseline])
+        start, constants = partial(particle_form.start, system), np.array([system.smooth, system.scale])
+        size = 1 + rows.shape[1] + rows.shape[1] ** 2
+        return Dynamics(
+            self.space, start, particle_form.step, constants, rows.copy(order="C"), "level", size, integrated=True
+        )
+
+
+class TrendChain:
+    def __init__(self, likelihood: TrendLikelihood, share: float, rng: Generator) -> None:
+        self._likelihood, self._rng = likelihood, rng
+        start = likelihood.system.scale * np.exp([[-3 * share, -3 * (1 - share)]])
+        self._z = np.clip(likelihood.space.unconstrain(start)[0], -30, 8)
+
+    def advance(self, sweeps: int, tuning: bool) -> Draws:
+        likelihood, space = self._likelihood, self._likelihood.space
+        z, *latents = gibbs.sweeps(self._z, sweeps, likelihood.y, likelihood.system, space.rows, self._rng)
+        return space.split(space.constrain(z)) | likelihood.in_own_units(*latents)

@@ -1,0 +1,156 @@
+"""Maximum likelihood with the exact diffuse start.
+
+statsmodels filters the series and gives the likelihood and the one-step errors. Its diffuse start can be silently
+wrong when regressors move little, so they are standardised first and its answer is checked against the Kalman
+core's. The core also searches the variances, since a search over their ratio can reach a variance of zero.
+"""
+
+from __future__ import annotations
+
+import warnings
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, optimize, special, stats
+
+from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.errors import ReliabilityWarning, warn, whole_number
+from shiftzoo.models.core.labels import show
+from shiftzoo.models.trend import kalman
+from shiftzoo.models.trend.future import future_design
+
+if TYPE_CHECKING:
+    from shiftzoo.models.trend.base import TrendModel
+
+
+class DiffuseFit:
+    """The core's fit, with the series and each regressor divided by the sd of its differences."""
+
+    def __init__(self, model: TrendModel) -> None:
+        self.scale = _spread(model._changes)
+        self.sizes = np.array([_spread(moves) for moves in np.diff(model._design, axis=0).T])
+        self.y = (model.observed - model._offset - model._design @ model._rough) / self.scale
+        self.centre = np.nanmean(self.y)
+        self.y -= self.centre
+        length, self.own = len(self.y), 1 + model._smooth
+        columns = np.vstack([np.ones(length), np.arange(length)])[: self.own]
+        columns = np.vstack([columns, (model._design / self.sizes).T])
+        # Any variance of the first state gives the same diffuse likelihood, as the first columns absorb it.
+        self.system = kalman.System(
+            columns, np.zeros(length), np.zeros(len(columns)), 1.0, float(model._smooth), model._smooth, 1.0
+        )
+        self.states, self.count = len(columns), int(model.y.count())
+
+        ratios = np.r_[-np.inf, np.arange(-40.0, 21.0), np.inf]
+        heights = np.array([self._profile(ratio)[0] for ratio in ratios])
+        # An end wins a tie, so that a variance whose estimate is zero comes out as zero.
+        best = ratios[np.nanargmax(heights + 1e-7 * np.isinf(ratios))]
+        if np.isfinite(best):
+            best = optimize.minimize_scalar(
+                lambda r: -self._profile(r)[0], bounds=(best - 1, best + 1), options={"xatol": 1e-8}
+            ).x
+        self.loglike, self.variance, self.gain, self.root = self._profile(best)
+        self.variances = self.variance * special.expit([-best, best])
+        self.coefficients = linalg.solve_triangular(self.root[:-1, :-1].T, self.root[-1, :-1])
+
+    def aic(self, loglike: float) -> float:
+        return (-2 * loglike + 2 * (self.states + 2)) / self.count
+
+    def _profile(self, log_ratio: float) -> tuple[float, float, Array, Array]:
+        sigma_obs, sigma_state = np.sqrt(special.expit([-log_ratio, log_ratio]))
+        gain = kalman.gains(self.y, sigma_obs, sigma_state, self.system)
+        root = kalman.factorise(np.nan_to_num(self.y), gain, self.system, 0.0)
+        count, log_determinant, squares = kalman.log_terms(gain, root)
+        freedom = count - self.states
+        variance = squares / freedom
+        return (
+            -0.5 * (count * np.log(2 * np.pi) + log_determinant + freedom * (np.log(variance) + 1)),
+            variance,
+            gain,
+            root,
+        )
+
+
+class TrendEstimate:
+    """``loglike``, the paper's ``aic`` per point, ``variances``, and ``coefficients`` with standard errors.
+
+    ``ljung_box`` and ``shapiro_wilk`` are p-values for the standardised one-step errors, ``residuals``.
+    """
+
+    def __init__(self, model: TrendModel) -> None:
+        self._model, self._fit = model, DiffuseFit(model)
+        fit = self._fit
+        loglike, self.residuals = self._filter()
+        if not abs(loglike - fit.loglike) < 1e-3:
+            warn(
+                f"statsmodels' diffuse likelihood is off by {loglike - fit.loglike:.3g} here, so shiftzoo's own is"
+                " reported. The first residuals, and so their tests, may be off too. Look for nearly collinear factors.",
+                ReliabilityWarning,
+            )
+            loglike = fit.loglike
+        self.loglike = float(loglike - np.log(fit.sizes).sum() - (fit.count - fit.states) * np.log(fit.scale))
+        self.aic = fit.aic(self.loglike)
+        self.variances = pd.Series(fit.variances * fit.scale**2, ["obs", model._state_sigma.removeprefix("sigma_")])
+        errors = np.sqrt(fit.variance * (np.linalg.inv(fit.root[:-1, :-1]) ** 2).sum(axis=0))
+        units = fit.scale / fit.sizes
+        names = [f"{name}[{show(label)}]" for name in model._blocks for label in model.coords[model.variables[name][0]]]
+        columns = {"estimate": model._rough + fit.coefficients[fit.own :] * units, "se": errors[fit.own :] * units}
+        self.coefficients = pd.DataFrame(columns, names)
+
+    @cached_property
+    def ljung_box(self) -> float:
+        """Over ten lags, or a fifth of the errors if that is fewer."""
+        from statsmodels.stats.diagnostic import acorr_ljungbox
+
+        lags = max(min(10, len(self.residuals) // 5), 1)
+        return float(acorr_ljungbox(self.residuals.to_numpy(), [lags])["lb_pvalue"].iloc[0])
+
+    @cached_property
+    def shapiro_wilk(self) -> float:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*N > 5000")
+            return float(stats.shapiro(self.residuals).pvalue)
+
+    def forecast(self, h: int, factors: Any = None, offset: Any = None) -> pd.Series:
+        """The expected next values. ``Fit.forecast`` gives bands."""
+        fit = self._fit
+        labels, regressors, ahead = future_design(self._model, whole_number("h", h), factors, offset)
+        residuals = np.nan_to_num(fit.y) - fit.coefficients @ fit.system.columns
+        level, slope = kalman.errors(residuals, fit.gain, np.empty(len(residuals)))
+        steps = np.arange(h)
+        start = np.polynomial.polynomial.polyval(len(residuals) + steps, fit.coefficients[: fit.own])
+        path = fit.scale * (fit.centre + start + level + slope * steps)
+        return pd.Series(path + regressors @ self.coefficients["estimate"].to_numpy() + ahead, labels)
+
+    def _filter(self) -> tuple[float, pd.Series]:
+        from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+        fit = self._fit
+        exog = fit.system.columns[fit.own :].T
+        peer = UnobservedComponents(
+            fit.y,
+            "smooth trend" if self._model._smooth else "local level",
+            exog=exog - exog[np.argmax(~np.isnan(fit.y))] if exog.size else None,
+            mle_regression=False,
+            use_exact_diffuse=True,
+        )
+        result = peer.filter(fit.variances, return_ssm=True)
+        # A point that first shows a new regressor is spent on its coefficient, and has no error to test.
+        usable = ~np.isnan(fit.y)
+        novelty = np.where(usable, result.forecasts_error_diffuse_cov[0, 0], -np.inf)
+        usable[np.argsort(-novelty)[: fit.states]] = False
+        errors = result.forecasts_error[0, usable] / np.sqrt(result.forecasts_error_cov[0, 0, usable])
+        return float(result.llf), pd.Series(errors, self._model.y.index[usable], name="residuals")
+
+    def __repr__(self) -> str:
+        figures = f"loglike {self.loglike:.5f}, aic {self.aic:.5f}, variances {self.variances.to_dict()}"
+        tests = f"Ljung-Box p {self.ljung_box:.3f}, Shapiro-Wilk p {self.shapiro_wilk:.3f}"
+        return "\n".join([figures, tests, *([self.coefficients.to_string()] if len(self.coefficients) else [])])
+
+
+def _spread(moves: Array) -> float:
+    """The sd of some differences, or their size if they are all alike."""
+    size = np.sqrt(np.mean(moves**2))
+    return float(moves.std() if moves.std() > 1e-8 * size else size)

@@ -1,0 +1,52 @@
+"""The state-space form for the particle backends. Each particle carries a whole Kalman filter.
+
+A state is a draw of the level, then the mean and the covariance of (level, slope, coefficients), standardised. A
+row is the standardised observation, the regressors, and the level's baseline. ``constants`` is (smooth, scale).
+"""
+
+import math
+
+import numpy as np
+
+from shiftzoo.models.core import vector_math
+from shiftzoo.models.core.arrays import Array, Generator, vector_kernel
+from shiftzoo.models.trend.kalman import System
+
+
+def start(system: System, theta: Array, rng: Generator) -> Array:
+    variances = np.r_[system.level_variance, system.slope_variance, np.ones(len(system.columns))]
+    state = np.r_[0.0, 0.0, 0.0, system.coefficient_mean, np.diag(variances).ravel()]
+    return np.repeat(state[:, None], theta.shape[1], axis=1)
+
+
+@vector_kernel
+def step(states: Array, theta: Array, constants: Array, row: Array, noise: Array, log_density: Array) -> None:
+    """Updates on the observation and then predicts, since `start` is already the prior of the first point."""
+    size, smooth, scale = len(row), int(constants[0]), constants[1]
+    loading, gain, covariance = np.zeros(size), np.empty(size), 1 + size
+    loading[0] = 1.0
+    for j in range(2, size):
+        loading[j] = row[j - 1]
+    for i in range(len(log_density)):
+        own = min(i, theta.shape[1] - 1)
+        if row[0] == row[0]:
+            error, variance = row[0], (theta[0, own] / scale) ** 2
+            for j in range(size):
+                gain[j] = 0.0
+                for k in range(size):
+                    gain[j] += states[covariance + j * size + k, i] * loading[k]
+                error -= loading[j] * states[1 + j, i]
+                variance += loading[j] * gain[j]
+            variance = max(variance, 1e-200)
+            log_density[i] = -0.5 * (vector_math.log(2 * math.pi * variance * scale**2) + error * error / variance)
+            for j in range(size):
+                states[1 + j, i] += gain[j] * error / variance
+                for k in range(size):
+                    states[covariance + j * size + k, i] -= gain[j] * gain[k] / variance
+        states[0, i] = row[-1] + scale * (states[1, i] + math.sqrt(max(states[covariance, i], 0.0)) * noise[0, i])
+        states[1, i] += states[2, i]
+        for k in range(size):
+            states[covariance + k, i] += states[covariance + size + k, i]
+        for j in range(size):
+            states[covariance + j * size, i] += states[covariance + j * size + 1, i]
+        states[covariance + smooth * (size + 1), i] += (theta[1, own] / scale) ** 2
