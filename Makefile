@@ -20,6 +20,7 @@ lint: $(VENV)/.installed
 	$(BIN)/mypy shiftzoo
 
 bench: $(VENV)/.installed $(VENV)/.kernels .venv-peers/.installed
+	$(BIN)/python -m pip install --quiet -e '.[bench]'
 	$(BIN)/python -m benchmarks
 
 # `particles` pins a NumPy that PyMC cannot use.

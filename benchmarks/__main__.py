@@ -6,7 +6,7 @@ from importlib import import_module
 
 import shiftzoo as sz
 
-SUITES = ["switchpoint", "volatility", "trend"]
+SUITES = ["switchpoint", "volatility", "trend", "segments"]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sz.ReliabilityWarning)

@@ -123,7 +123,17 @@ def _draw_panel(axis: Axes, panel: Panel) -> None:
             for i, (_, line) in enumerate(panel.lines.items())
         ]
         if len(handles) > 1 or panel.band is not None:
-            axis.legend(handles, [literal(name) for name in panel.lines], fontsize=8, ncols=min(len(handles), 4))
+            axis.legend(
+                handles,
+                [literal(name) for name in panel.lines],
+                fontsize=8,
+                ncols=min(len(handles), 6),
+                loc="lower right",
+                bbox_to_anchor=(1, 0.98),
+                frameon=False,
+                handlelength=1,
+                columnspacing=1,
+            )
     if panel.spikes is not None:
         visible = panel.spikes[panel.spikes > 1e-3 * panel.spikes.max()]
         axis.vlines(_positions(visible.index), 0, visible.to_numpy(), color="C3")

@@ -31,5 +31,7 @@ MODELS = {
     "linear-drift": Entry("trend.family", "LinearDrift", "the local level with a constant slope"),
     "smooth-trend": Entry("trend.family", "SmoothTrend", "a level whose slope wanders"),
     "trend-shift": Entry("trend.family", "TrendShift", "the local level with a slope that turns at knots"),
+    "mean-shift": Entry("segments.mean_shift", "MeanShift", "any number of changes in a mean"),
+    "segmented-trend": Entry("segments.segmented_trend", "SegmentedTrend", "changes in a line or a variance; robust"),
 }
 # fmt: on

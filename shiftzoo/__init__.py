@@ -35,6 +35,9 @@ _HOMES = {
     "tp_tbsm": "models.trend.knots",
     "holdout": "models.trend.selection",
     "select_factors": "models.trend.selection",
+    "mdl_changepoints": "models.segments.search",
+    "rank_influence": "models.segments.influence",
+    "plot_influence": "influence_plot",
     **{entry.class_name: f"models.{entry.module}" for entry in _MODELS.values()},
 }
 

@@ -89,7 +89,7 @@ def nonlinear(length):
     """A moderate fall raises the variance, and a large one or a rise does not."""
     rng, v, x = np.random.default_rng(3), 0.0, [0.0]
     for _ in range(length):
-        v = 0.3 * v + 2.4 * (1 - np.exp(-(x[-1] ** 2) / 3)) - 0.8 + 0.15 * rng.normal()
+        v = 0.5 * v + 2.2 * np.exp(-((x[-1] + 1) ** 2) / 1.5) - 1 + 0.15 * rng.normal()
         x.append(np.exp(v / 2) * rng.normal())
     return np.array(x[1:])
 

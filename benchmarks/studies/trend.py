@@ -10,7 +10,8 @@ from benchmarks.data import vendor_file
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sz.DataWarning)
-    logs = np.log(sz.read_table(vendor_file("jp_closes_2000_2009.csv")).dropna(thresh=100))
+    closes = sz.read_table(vendor_file("jp_closes_2000_2009.csv")).dropna(thresh=100)
+    logs = np.log(closes[closes > 0])
     market = logs.diff().median(axis=1).fillna(0).cumsum().rename("market")
     errors = {}
     for number, stock in enumerate(logs):

@@ -24,12 +24,13 @@ class _Effort(NamedTuple):
     tune: int
     target_accept: float
     tree_depth: int
-    thin: int
+    # nutpie's default scales use gradients too, which mislead where the latents' curvature keeps changing.
+    scales_from_draws: bool
 
 
 # A few whitened parameters need about four steps. A posterior that needs over 64 is better fitted otherwise.
-_MARGINAL = _Effort(400, 0.85, 6, 1)
-_JOINT = _Effort(600, 0.985, 8, 2)
+_MARGINAL = _Effort(400, 0.85, 6, False)
+_JOINT = _Effort(600, 0.96, 8, True)
 # Threads that call a gradient cheaper than this spend longer passing the GIL than they save.
 _WORTH_A_THREAD = 1e-4
 
@@ -89,7 +90,7 @@ def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effo
     )
     sampler = nutpie.sample(
         compiled,
-        draws=draws * effort.thin,
+        draws=draws,
         tune=effort.tune,
         chains=1,
         cores=1,
@@ -99,6 +100,7 @@ def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effo
         progress_bar=False,
         save_warmup=False,
         blocking=False,
+        **(stacks.nutpie_scales_from_draws() if effort.scales_from_draws else {}),
     )
     reported = 0
     while True:
@@ -106,16 +108,13 @@ def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effo
             trace = sampler.wait(timeout=0.1)
             break
         except TimeoutError:
-            share, reported = (recorded - reported) / (effort.tune + draws * effort.thin), recorded
+            share, reported = (recorded - reported) / (effort.tune + draws), recorded
         try:
             tick(share)
         except BaseException:
             sampler.cancel()
             raise
-    chain = {"z": trace.posterior["z"].values[0], **{name: trace.sample_stats[name].values[0] for name in _STATS}}
-    # A divergence counts even if its draw is not kept.
-    diverging = chain["diverging"].reshape(draws, effort.thin).any(axis=1)
-    return {name: values[:: effort.thin] for name, values in chain.items()} | {"diverging": diverging}
+    return {"z": trace.posterior["z"].values[0], **{name: trace.sample_stats[name].values[0] for name in _STATS}}
 
 
 def _unvisited(modes: list[Mode], z: Array) -> list[str]:

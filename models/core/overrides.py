@@ -57,9 +57,9 @@ def discrete_log_prior(name: str, dist: Any, support: Array) -> Array:
 
 
 def _override(name: str, dist: Any, default: Prior) -> Prior:
-    """Every default prior covers its parameter's whole domain, so an override must lie within it."""
+    """An override must lie within the parameter's domain, which is the default's support unless it says otherwise."""
     prior = dist if isinstance(dist, Prior) else _translate(name, dist, default.shape)
-    (lower, upper), (least, most) = prior.support, default.support
+    (lower, upper), (least, most) = prior.support, default.domain or default.support
     if lower < least or upper > most:
         raise InputError(
             f"the prior for {name} covers ({lower:g}, {upper:g}), but {name} must lie in ({least:g}, {most:g});"

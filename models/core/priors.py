@@ -25,6 +25,8 @@ class Prior:
     shift: Any = 0.0
     scale: Any = 1.0
     shape: tuple[int, ...] = ()
+    # Where an override may lie, if that is wider than this default's own support.
+    domain: tuple[float, float] | None = None
     # For the OTHER families: the user's distribution, and its compiled log density with the derivative.
     dist: Any = None
     density: Callable[[Array], tuple[Array, Array]] | None = field(default=None, repr=False)
@@ -50,6 +52,9 @@ class Prior:
         reach = np.inf if self.family <= families.OTHER_POSITIVE else 1.0
         ends = np.broadcast_arrays(self.shift, self.shift + reach * np.asarray(self.scale))
         return float(np.min(ends)), float(np.max(ends))
+
+    def draw(self, n: int, rng: Generator) -> Array:
+        return families.evaluate_rows(self.rows, self.draw_unconstrained(n, rng))[0]
 
     def draw_unconstrained(self, n: int, rng: Generator) -> Array:
         size = (n, self.size)

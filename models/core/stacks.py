@@ -1,5 +1,6 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1. Both are imported on first use."""
 
+import inspect
 import threading
 import warnings
 from collections.abc import Callable
@@ -58,6 +59,14 @@ def pareto_k(log_weights: Array) -> float:
             # ArviZ 1 takes log likelihoods, and negates them.
             return float(array_stats.psislw(-log_weights)[1])
         return float(arviz().psislw(log_weights.copy())[1])
+
+
+def nutpie_scales_from_draws() -> dict[str, Any]:
+    import nutpie
+
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "draw_diag"}
+    return {"use_grad_based_mass_matrix": False}
 
 
 def resized(dist: Any, shape: tuple[int, ...]) -> Any:

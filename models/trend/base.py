@@ -86,7 +86,8 @@ class TrendModel(Model):
             start = self.priors["start"].declare("start")
             first = self.priors["start_slope"].declare("start_slope") if self._smooth else start
             steps = len(self.y) - 2 - self._smooth
-            walk = pm.GaussianRandomWalk("walk", sigma=sigma, init_dist=pm.Normal.dist(first, sigma), steps=steps)
+            # PyMC 5 logs errors while it compiles a long GaussianRandomWalk, and none for the same thing as an AR.
+            walk = pm.AR("walk", [1.0], sigma, init_dist=pm.Normal.dist(first, sigma), steps=steps)
             path = pm.math.concatenate([first[None], walk])
             if self._smooth:
                 path = pm.math.concatenate([start[None], path]).cumsum()

@@ -62,7 +62,7 @@ def sweeps(z: Array, total: int, y: Array, system: System, priors: Array, rng: G
         shuffle(order[:4], rng)
         stale = True
         for move in order:
-            j, collapsed = move % 2, move < 2
+            j, collapsed = int(move % 2), bool(move < 2)
             if stale and not collapsed:
                 sigmas = (families.constrain(priors[0], z[0])[0], families.constrain(priors[1], z[1])[0])
                 residuals = draw_states(sigmas[0], sigmas[1], y, system, rng, coefficients[sweep], levels[sweep])

@@ -86,7 +86,7 @@ class TrendEstimate:
         if not abs(loglike - fit.loglike) < 1e-3:
             warn(
                 f"statsmodels' diffuse likelihood is off by {loglike - fit.loglike:.3g} here, so shiftzoo's own is"
-                " reported. The first residuals, and so their tests, may be off too. Look for nearly collinear factors.",
+                " reported. The first residuals, and so their tests, may be off too. Look for collinear factors.",
                 ReliabilityWarning,
             )
             loglike = fit.loglike
@@ -128,21 +128,26 @@ class TrendEstimate:
         from statsmodels.tsa.statespace.structural import UnobservedComponents
 
         fit = self._fit
-        exog = fit.system.columns[fit.own :].T
+        own, design = fit.own, fit.system.columns.T
+        # A point that first shows a new direction is spent on a diffuse state, and has no error to test.
+        spent = _first_independent(design, np.flatnonzero(~np.isnan(fit.y)))
+        exog = design[:, own:] - design[:, :own] @ np.linalg.solve(design[spent[:own], :own], design[spent[:own], own:])
+        # With the identity at those points, rounding leaves statsmodels no doubt about which they are.
+        pivot = exog[spent[own:]]
         peer = UnobservedComponents(
             fit.y,
             "smooth trend" if self._model._smooth else "local level",
-            exog=exog - exog[np.argmax(~np.isnan(fit.y))] if exog.size else None,
+            exog=np.linalg.solve(pivot.T, exog.T).T if exog.size else None,
             mle_regression=False,
             use_exact_diffuse=True,
         )
         result = peer.filter(fit.variances, return_ssm=True)
-        # A point that first shows a new regressor is spent on its coefficient, and has no error to test.
         usable = ~np.isnan(fit.y)
-        novelty = np.where(usable, result.forecasts_error_diffuse_cov[0, 0], -np.inf)
-        usable[np.argsort(-novelty)[: fit.states]] = False
+        usable[spent] = False
         errors = result.forecasts_error[0, usable] / np.sqrt(result.forecasts_error_cov[0, 0, usable])
-        return float(result.llf), pd.Series(errors, self._model.y.index[usable], name="residuals")
+        return result.llf - np.linalg.slogdet(pivot)[1], pd.Series(
+            errors, self._model.y.index[usable], name="residuals"
+        )
 
     def __repr__(self) -> str:
         figures = f"loglike {self.loglike:.5f}, aic {self.aic:.5f}, variances {self.variances.to_dict()}"
@@ -154,3 +159,15 @@ def _spread(moves: Array) -> float:
     """The sd of some differences, or their size if they are all alike."""
     size = np.sqrt(np.mean(moves**2))
     return float(moves.std() if moves.std() > 1e-8 * size else size)
+
+
+def _first_independent(design: Array, rows: Array) -> list[int]:
+    """Those of ``rows`` that are no combination of earlier ones."""
+    rest, sizes, chosen = design[rows], np.linalg.norm(design[rows], axis=1), []
+    for _ in range(design.shape[1]):
+        novelty = np.linalg.norm(rest, axis=1) / sizes
+        at = int(np.argmax(novelty >= min(1e-8, novelty.max())))
+        direction = rest[at] / np.linalg.norm(rest[at])
+        rest = rest - np.outer(rest @ direction, direction)
+        chosen.append(int(rows[at]))
+    return chosen

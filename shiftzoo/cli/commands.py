@@ -67,6 +67,28 @@ def backends(
 
 
 @shiftzoo.command()
+@click.argument("source")
+@click.argument("targets")
+@options.selection
+@click.option("--n-changes", type=click.IntRange(1), help="Fix the number of the source's changepoints.")
+@click.option("--top", type=click.IntRange(1), default=15, show_default=True, help="Rows to print.")
+@options.output
+def influence(
+    source: str, targets: str, n_changes: int | None, top: int, as_json: bool, plot: Path | None, **flags: Any
+) -> None:
+    """Rank the columns of TARGETS by how well the changepoints of SOURCE explain them."""
+    from shiftzoo.cli import output
+    from shiftzoo.cli.inputs import Selection
+
+    selection = Selection(**flags)
+    series, columns = selection.series(source), selection.table(targets)
+    table = sz.rank_influence(series, columns, n_changes=n_changes)
+    output.print_influence(table, top, as_json)
+    if plot:
+        output.save_figure(sz.plot_influence(series, columns, table), plot)
+
+
+@shiftzoo.command()
 @options.seed
 @options.output
 def demo(seed: int | None, as_json: bool, plot: Path | None) -> None:

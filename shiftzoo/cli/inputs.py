@@ -37,6 +37,15 @@ class Selection:
         click.echo(f"Read {y.name}: {len(y):,} points, {span}, {y.isna().sum():,} missing{order}.", err=True)
         return self.transformed(y)
 
+    def table(self, file: str) -> pd.DataFrame:
+        table = between(read_table(file), self.start, self.end)
+        span = f"{show(table.index[0])} to {show(table.index[-1])}"
+        click.echo(
+            f"Read {table.shape[1]:,} columns: {len(table):,} rows, {span}, {table.isna().sum().sum():,} missing.",
+            err=True,
+        )
+        return pd.DataFrame({name: self.transformed(column) for name, column in table.items()})
+
     def transformed(self, y: pd.Series) -> pd.Series:
         if not (self.log or self.log_returns):
             return y

@@ -51,6 +51,25 @@ def print_backends(table: pd.DataFrame, as_json: bool) -> None:
         print_text(f"{name}: {reason}")
 
 
+def print_influence(table: pd.DataFrame, top: int, as_json: bool) -> None:
+    cuts, scored = table.attrs["changepoints"], table[table["reason"] == ""]
+    survivors = scored.index[scored["q_value"] < 0.05]
+    headline = (
+        f"The source has {len(cuts)} changepoints. Of {len(scored)} targets, {(scored['p_value'] < 0.05).sum()} fit them"
+        f" better than chance at p < 0.05, where {len(scored) / 20:.1f} would be expected. With false discoveries held"
+        f" to 5%, {len(survivors)} remain{': ' + ', '.join(map(str, survivors[:10])) if len(survivors) else ''}."
+    )
+    if as_json:
+        print_json({"headline": headline, "changepoints": cuts, "targets": table})
+        return
+    print_text(headline)
+    print_table(
+        scored.head(top).drop(columns="reason"), f"The first {min(top, len(scored))} of {len(scored)} by likelihood"
+    )
+    for reason in table["reason"][table["reason"] != ""]:
+        print_text(f"Not scored: {reason}")
+
+
 def print_text(text: str) -> None:
     width = min(shutil.get_terminal_size((110, 24)).columns, 110)
     for line in text.splitlines():

@@ -1,0 +1,65 @@
+"""The exact posterior: the recursion over segmentations at each node of a quadrature over the shared parameters."""
+
+import numpy as np
+
+from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.capabilities import ExactPosterior, Workers
+from shiftzoo.models.core.quadrature import Lattice
+from shiftzoo.models.core.target import Target
+from shiftzoo.models.segments import recursion
+from shiftzoo.models.segments.likelihood import SegmentLikelihood
+
+# Up to this many points, the number of changes is also summed exactly. Beyond, it is read off the draws.
+_COUNTED_EXACTLY = 300
+
+
+def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPosterior:
+    space, segments, count = likelihood.space, likelihood.segments, len(likelihood.segments.values)
+    # A step of the recursion costs as much as tens of steps of a filter.
+    target = Target(likelihood, 20 * count)
+    seeds = np.clip(space.unconstrain(likelihood.starting_points()), -15, 8)
+    lattice = Lattice(lambda z: target.log_density(z, workers), seeds, coarse=count > _COUNTED_EXACTLY)
+    theta = space.constrain(lattice.points)
+    counts = count if count <= _COUNTED_EXACTLY and likelihood.fixed == recursion.FREE else 0
+    tables: Draws = {"best_parameters": theta[np.argmax(lattice.weights)]}
+
+    def draw(total: int, rng: Generator) -> Draws:
+        """Also fills in the tables, since they need the same recursions."""
+        nodes = rng.choice(len(theta), total, p=lattice.weights)
+        ends = np.empty((total, count), bool)
+
+        def visit(item: tuple[int, Generator]) -> Array:
+            node, own_rng = item
+            sums, rows = likelihood.forward(theta[node]), np.flatnonzero(nodes == node)
+            ends[rows] = likelihood.segmentations(theta[node], sums, len(rows), own_rng)
+            return np.concatenate(
+                recursion.marginals(segments, theta[node, 0] / likelihood.unit, sums, likelihood.fixed, counts)
+            )
+
+        results = workers.each(visit, enumerate(workers.generators(len(theta))), "Summing segmentations")
+        pooled = np.minimum(sum(weight * result for weight, result in zip(lattice.weights, results, strict=True)), 1.0)
+        tables["change_probability"] = pooled[:count]
+        if counts:
+            tables["count_probability"] = pooled[count:]
+        drawn = space.constrain(_leave_lattice(lattice.points[nodes], lattice.step, ends, likelihood, rng))
+        return space.split(drawn) | likelihood.paths(drawn, ends, rng)
+
+    certainty = "by a margin that is wide but not proven," if segments.is_line else "provably"
+    notes = [f"Pruning loses {certainty} at most {recursion.PRUNING_ERROR:g} of the posterior."]
+    return ExactPosterior(draw, lattice.log_integral, tables, notes=notes if likelihood.fixed == recursion.FREE else [])
+
+
+def _leave_lattice(z: Array, step: Array, ends: Array, likelihood: SegmentLikelihood, rng: Generator) -> Array:
+    """Metropolis steps given each segmentation, which make the parameters continuous and keep their distribution."""
+
+    def log_density(points: Array) -> Array:
+        theta, _, log_prior, _ = likelihood.space.evaluate(points)
+        return log_prior.sum(axis=1) + likelihood.given(theta, ends)
+
+    current = log_density(z)
+    for _ in range(6):
+        proposal = z + step * rng.uniform(-1, 1, z.shape)
+        proposed = log_density(proposal)
+        accepted = current - proposed < rng.standard_exponential(len(z))
+        z[accepted], current[accepted] = proposal[accepted], proposed[accepted]
+    return z

@@ -1,0 +1,181 @@
+"""Sums, maxima and draws over all segmentations.
+
+A segmentation is a mask over the observed points, true at the last point of each segment. With a free number of
+changes there is one layer, which feeds itself. With ``fixed`` changes, layer ``k`` holds the paths with ``k`` of them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shiftzoo.models.core import vector_math
+from shiftzoo.models.core.arrays import Array, Generator, kernel, vector_kernel
+from shiftzoo.models.core.lanes import WIDTH, at_least, load, spread, store
+from shiftzoo.models.segments.costs import Segments, cost, draw_segment, fill_costs, log_reprieve
+
+FREE = -1
+# The share of the posterior that pruning may lose in all.
+PRUNING_ERROR = 1e-9
+_IMPOSSIBLE = -1e300
+
+
+class Forward(NamedTuple):
+    log_evidence: float
+    # entry[layer, s] is the log weight of the points before s, with a segment of that layer starting at s.
+    entry: Array
+    # The earliest start that is still kept for a segment that stops here.
+    first: Array
+
+
+@vector_kernel
+def _weigh(out: Array, costs: Array, entry: Array) -> tuple[float, float]:
+    """Fills ``out`` with weights relative to the largest. Returns the log of that one, and their sum."""
+    whole, tops, top = len(out) - len(out) % WIDTH, spread(_IMPOSSIBLE), _IMPOSSIBLE
+    for i in range(0, whole, WIDTH):
+        tops = at_least(load(costs, i) + load(entry, i), tops)
+    if whole:
+        store(out, 0, tops)
+        for i in range(WIDTH):
+            top = max(top, out[i])
+    for i in range(whole, len(out)):
+        top = max(top, costs[i] + entry[i])
+    total = 0.0
+    for i in range(len(out)):
+        out[i] = vector_math.exp(at_least(costs[i] + entry[i] - top, -300.0))
+        total += out[i]
+    return top, total
+
+
+@kernel
+def log_prior_terms(count: int, rate: float, fixed: int) -> tuple[float, float]:
+    """The log prior of a segmentation is the first, plus the second for each change."""
+    if fixed == FREE:
+        rate = min(rate, 1 - 1e-15)
+        return (count - 1) * math.log1p(-rate), math.log(rate) - math.log1p(-rate)
+    return math.lgamma(fixed + 1) + math.lgamma(count - fixed) - math.lgamma(count), 0.0
+
+
+@kernel
+def forward(segments: Segments, shared: float, rate: float, fixed: int, maximum: bool) -> Forward:
+    """With ``maximum``, only the best path counts."""
+    count, layers = len(segments.values), max(fixed + 1, 1)
+    constant, log_odds = log_prior_terms(count, rate, fixed)
+    entry, first = np.full((layers, count), _IMPOSSIBLE), np.zeros(count + 1, np.int64)
+    entry[0, 0] = 0.0
+    costs, weights, oldest, log_total = np.empty(count), np.empty(count), 0, 0.0
+    for stop in range(1, count + 1):
+        first[stop], width = oldest, stop - oldest
+        fill_costs(costs[:width], segments, oldest, stop, shared)
+        for layer in range(layers):
+            top, total = _weigh(weights[:width], costs[:width], entry[layer, oldest:stop])
+            log_total = top if maximum else top + math.log(total)
+            if stop < count and (fixed == FREE or layer < fixed):
+                entry[layer + (fixed != FREE), stop] = log_total + log_odds
+        if fixed == FREE:
+            # Each path through a dropped start has a twin that changes here, and is far heavier.
+            limit, origin = log_total + log_odds + math.log(PRUNING_ERROR / count), oldest
+            while (
+                oldest < stop - 1
+                and entry[0, oldest] + costs[oldest - origin] + log_reprieve(segments, oldest, stop, shared) < limit
+            ):
+                oldest += 1
+    return Forward(log_total + constant, entry, first)
+
+
+@kernel
+def _starts(out: Array, segments: Segments, shared: float, sums: Forward, layer: int, stop: int) -> tuple[int, Array]:
+    """Where a segment that stops here began: the earliest start, and each one's probability."""
+    oldest = sums.first[stop]
+    costs, weights = out[0][: stop - oldest], out[1][: stop - oldest]
+    fill_costs(costs, segments, oldest, stop, shared)
+    total = _weigh(weights, costs, sums.entry[layer, oldest:stop])[1]
+    for i in range(len(weights)):
+        weights[i] /= total
+    return oldest, weights
+
+
+@kernel
+def marginals(segments: Segments, shared: float, sums: Forward, fixed: int, counts: int) -> tuple[Array, Array]:
+    """The probability of a change after each point, and of each number of changes below ``counts``."""
+    layers, count = sums.entry.shape
+    reach, later, scratch = np.zeros((layers, count + 1)), np.zeros((count + 1, counts + 1)), np.empty((2, count))
+    reach[-1, -1] = later[-1, 0] = 1.0
+    probability = np.zeros(count)
+    for stop in range(count, 0, -1):
+        for layer in range(layers):
+            if reach[layer, stop] > 1e-15:
+                probability[stop - 1] += reach[layer, stop] * (stop < count)
+                oldest, weights = _starts(scratch, segments, shared, sums, layer, stop)
+                before, share = reach[max(layer - 1, 0), oldest:stop], reach[layer, stop]
+                for i in range(len(weights)):
+                    before[i] += share * weights[i]
+                for i in range(len(weights) if counts and fixed == FREE else 0):
+                    if share * weights[i] > 1e-15:
+                        for k in range(min(counts, count - stop + 1)):
+                            later[oldest + i, k + 1] += weights[i] * later[stop, k]
+    return probability, later[0, 1:]
+
+
+@kernel
+def trace_back(
+    segments: Segments, shared: float, sums: Forward, uniforms: Generator, draws: int, maximum: bool
+) -> Array:
+    """Segmentations, drawn or the best. Those that stop at one point share the work of that point."""
+    layers, count = sums.entry.shape
+    ends, scratch = np.zeros((draws, count), np.bool_), np.empty((2, count))
+    # Each draw waits in a linked list, at the point and in the layer where its next segment stops.
+    head, behind = np.full((layers, count + 1), -1), np.arange(draws) - 1
+    head[-1, -1] = draws - 1
+    for stop in range(count, 0, -1):
+        for layer in range(layers):
+            draw = head[layer, stop]
+            if draw < 0:
+                continue
+            oldest, weights = _starts(scratch, segments, shared, sums, layer, stop)
+            totals = np.cumsum(weights)
+            while draw >= 0:
+                ends[draw, stop - 1] = True
+                at = np.argmax(weights) if maximum else np.searchsorted(totals, uniforms.random() * totals[-1])
+                start, below, following = oldest + at, max(layer - 1, 0), behind[draw]
+                behind[draw], head[below, start] = head[below, start], draw
+                draw = following
+    return ends
+
+
+@kernel
+def log_likelihood_given(segments: Segments, ends: Array, shared: float) -> float:
+    total, start = 0.0, 0
+    for i in np.flatnonzero(ends):
+        total += cost(segments, start, i + 1, shared)
+        start = i + 1
+    return total
+
+
+@kernel
+def draw_paths(
+    segments: Segments,
+    ends: Array,
+    shared: Array,
+    centre: float,
+    scale: float,
+    rng: Generator,
+    mean: Array,
+    sigma: Array,
+) -> Array:
+    """Fills each row of ``mean``, and of ``sigma`` unless it is empty, in the data's units. Returns the last slopes.
+
+    A missing point after a change belongs to the new regime.
+    """
+    slopes, times = np.empty(len(ends)), segments.times
+    for draw in range(len(ends)):
+        start = time = 0
+        for i in np.flatnonzero(ends[draw]):
+            height, slope, sd = draw_segment(segments, start, i + 1, shared[draw], rng)
+            until = mean.shape[1] if i == len(times) - 1 else int(times[i]) + 1
+            for t in range(time, until):
+                mean[draw, t] = centre + scale * (height + slope * (t - times[start]))
+            for t in range(time, until if len(sigma) else 0):
+                sigma[draw, t] = scale * sd
+            start, time, slopes[draw] = i + 1, until, scale * slope
+    return slopes

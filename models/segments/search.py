@@ -1,0 +1,143 @@
+"""Changes in the mean by least squares, with their number chosen by description length."""
+
+import heapq
+from typing import Any
+
+import numpy as np
+
+from shiftzoo.models.core.arrays import Array, kernel, vector_kernel
+from shiftzoo.models.core.errors import InputError, one_of, whole_number
+from shiftzoo.models.core.labels import labels_at
+from shiftzoo.models.core.lanes import WIDTH, at_least, load, spread, store
+from shiftzoo.models.core.series import as_series
+
+# Of the total sum of squares: a smaller error is rounding, and a smaller difference a tie.
+_ROUNDING = 1e-12
+
+
+def mdl_changepoints(y: Any, n_changes: int | None = None, search: str = "greedy") -> list[Any]:
+    """The last label of each old regime, by the paper's ``greedy`` search or an ``optimal`` one.
+
+    Unless given, the number of changes minimises ``T/2 log(SSE/T) + (2K+1)/2 log T``, up to a quarter of T.
+    """
+    series = as_series(y).dropna()
+    if n_changes is not None and whole_number("n_changes", n_changes, 0) >= len(series):
+        raise InputError(f"{len(series)} observed points cannot hold {n_changes} changes")
+    values = series.to_numpy() - series.iloc[0]
+    values = (values - values.mean()) / (values.std() or 1.0)
+    if one_of("search", search, ("greedy", "optimal")) == "greedy":
+        stops = greedy_search(values, n_changes)[0]
+    elif n_changes is None:
+        stops = _optimal_count(values)
+    else:
+        stops = _optimal(np.r_[0.0, values.cumsum()], n_changes, 0.0)
+    return labels_at(series.index, np.array(stops) - 1)
+
+
+def greedy_search(values: Array, n_changes: int | None) -> tuple[list[int], float]:
+    """Where each segment but the last stops, and the squared error."""
+    count, sums = len(values), np.r_[0.0, values.cumsum()]
+    splits: list[tuple[float, int, int, int]] = []
+
+    def offer(start: int, stop: int) -> None:
+        if stop - start > 1:
+            left = np.arange(1, stop - start)
+            excess = sums[start + 1 : stop] - sums[start] - left * (sums[stop] - sums[start]) / (stop - start)
+            gains = excess**2 * (stop - start) / (left * left[::-1])
+            at = int(np.argmax(gains >= gains.max() * (1 - 1e-10)))
+            heapq.heappush(splits, (-gains[at], start + 1 + at, start, stop))
+
+    offer(0, count)
+    stops, errors, best = [], [values.var() * count], 0
+    while len(stops) < (_most_changes(count) if n_changes is None else n_changes):
+        loss, at, start, stop = heapq.heappop(splits)
+        stops.append(at)
+        errors.append(max(errors[-1] + loss, 0.0))
+        offer(start, at)
+        offer(at, stop)
+        if n_changes is not None or _length(count, len(stops), errors[-1]) < _length(count, best, errors[best]):
+            best = len(stops)
+        elif len(stops) > 2 * best + 10:
+            # It looks well past the best so far, since half of an excursion alone gains little.
+            break
+    return sorted(stops[:best]), errors[best]
+
+
+def _most_changes(count: int) -> int:
+    """A perfect fit has no description length, so the search must stop short of one."""
+    return max(count // 4, 1 if count > 2 else 0)
+
+
+def _length(count: int, changes: int, error: float) -> float:
+    return count / 2 * np.log(max(error / count, _ROUNDING)) + (changes + 0.5) * np.log(count)
+
+
+def _optimal_count(values: Array) -> list[int]:
+    """The description length is concave in the error, so its minimum is the optimum under some linear penalty.
+
+    Those optima form a convex chain, which is bisected from no change down to half the penalty that greedy implies.
+    """
+    count, sums = len(values), np.r_[0.0, values.cumsum()]
+
+    def solve(penalty: float) -> tuple[list[int], float]:
+        stops = _optimal(sums, -1, penalty)
+        edges = [0, *stops, count]
+        return stops, values @ values - np.sum(np.diff(sums[edges]) ** 2 / np.diff(edges))
+
+    def length(solution: tuple[list[int], float]) -> float:
+        return _length(count, len(solution[0]), solution[1]) if len(solution[0]) <= _most_changes(count) else np.inf
+
+    greedy, none = greedy_search(values, None), (list[int](), values @ values)
+    finest = solve(max(greedy[1] / count, _ROUNDING) * np.log(count))
+    best, pending = min(none, greedy, finest, key=length), [(none, finest)]
+    while pending:
+        coarse, fine = pending.pop()
+        between = len(fine[0]) - len(coarse[0])
+        if between > 1 and _length(count, len(coarse[0]) + 1, fine[1]) < length(best):
+            middle = solve((coarse[1] - fine[1]) / between)
+            if len(coarse[0]) < len(middle[0]) < len(fine[0]):
+                best = min(best, middle, key=length)
+                pending += [(coarse, middle), (middle, fine)]
+    return best[0]
+
+
+def _optimal(sums: Array, changes: int, penalty: float) -> list[int]:
+    """Exactly ``changes`` of them or, if that is negative, any number at ``penalty`` each."""
+    scores = _best_scores(sums, changes, penalty)
+    stops, layer = [len(sums) - 1], len(scores) - 1
+    while stops[-1]:
+        stop = stops[-1]
+        totals = scores[layer, :stop] + (sums[stop] - sums[:stop]) ** 2 / np.arange(stop, 0, -1)
+        stops.append(int(np.argmax(totals)))
+        layer = max(layer - 1, 0)
+    return stops[-2:0:-1]
+
+
+@vector_kernel
+def _fill_fits(out: Array, sums: Array, last: float) -> None:
+    for i in range(len(out)):
+        out[i] = (last - sums[i]) ** 2 / np.int32(len(out) - i)
+
+
+@kernel
+def _best_scores(sums: Array, changes: int, penalty: float) -> Array:
+    """The most explained squares before each start, a row for each number of changes so far."""
+    count, oldest = len(sums) - 1, 0
+    scores, fits, lanes = (
+        np.full((max(changes + 1, 1), count + WIDTH), -np.inf),
+        np.zeros(count + WIDTH),
+        np.empty(WIDTH),
+    )
+    scores[0, 0] = 0.0
+    for stop in range(1, count):
+        _fill_fits(fits[oldest:stop], sums[oldest:stop], sums[stop])
+        # Downwards, so that the lanes that run past `stop` find nothing there yet.
+        for layer in range(changes - 1 if changes >= 0 else 0, -1, -1):
+            tops = spread(-np.inf)
+            for i in range(oldest, stop, WIDTH):
+                tops = at_least(load(scores, layer * scores.shape[1] + i) + load(fits, i), tops)
+            store(lanes, 0, tops)
+            scores[layer + (changes >= 0), stop] = lanes.max() - penalty
+        while changes < 0 and scores[0, oldest] + fits[oldest] < scores[0, stop]:
+            oldest += 1
+    return scores

@@ -1,0 +1,177 @@
+"""Segments with their own line and variance, in autocorrelated noise."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core import families, stacks
+from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.base import Option
+from shiftzoo.models.core.calendars import as_label
+from shiftzoo.models.core.errors import InputError, number_between
+from shiftzoo.models.core.labels import labels_at, show
+from shiftzoo.models.core.overrides import Overrides
+from shiftzoo.models.core.priors import beta, inverse_gamma
+from shiftzoo.models.core.series import as_series
+from shiftzoo.models.segments.base import SegmentModel, spread_of
+from shiftzoo.models.segments.costs import Segments, line_segments
+from shiftzoo.models.segments.findings import SegmentFindings
+
+# The prior sd of a line's start, in sds of its innovations.
+_REACH = 3.0
+# The inverse gamma's shape, and its scale as a share of the series' variance.
+_SHAPE, _RESOLUTION = 1.5, 0.05
+
+
+def _outliers(text: str) -> Any:
+    return {"auto": "auto", "none": []}.get(text, text.split(","))
+
+
+class SegmentedTrend(SegmentModel):
+    """Each segment has its own line, ``mean``, and innovation sd, ``sigma``. The noise has autocorrelation ``rho``.
+
+    ``outliers`` is "auto", which finds isolated spikes, or a list of labels; they count as missing. A priori a line
+    starts near ``centre``, and changes by as much as it starts from there over ``span`` steps.
+    """
+
+    cli_options = (
+        *SegmentModel.cli_options,
+        Option("outliers", _outliers, "'auto' (the default) sets spikes aside; 'none' keeps them; or a list of dates."),
+    )
+
+    def __init__(
+        self,
+        y: Any,
+        n_changes: int | None = None,
+        *,
+        outliers: Any = "auto",
+        centre: float | None = None,
+        span: float | None = None,
+        priors: Overrides = None,
+    ) -> None:
+        super().__init__(
+            as_series(y, least=3), n_changes=n_changes, outliers=outliers, centre=centre, span=span, priors=priors
+        )
+        self._spikes = self._find_spikes(outliers)
+        self.outliers = labels_at(self.y.index, np.flatnonzero(self._spikes))
+        values = as_series(self.observed, name="y without its outliers", least=3).dropna().to_numpy()
+        self._scale = spread_of(values)
+        self._centre = float(values.mean()) if centre is None else number_between("centre", centre, -np.inf)
+        self._span = len(self.y) if span is None else number_between("span", span, 0)
+        rho = replace(beta(1.0, 1.0), domain=(-1.0, 1.0))
+        self._lay_out(n_changes, {"rho": rho, "variance": inverse_gamma(_SHAPE, _RESOLUTION * self._scale**2)})
+        self.variables |= {"sigma": ("time",), "last_slope": ()}
+        if self.outliers and isinstance(outliers, str):
+            named = ", ".join(map(show, self.outliers[:5])) + (" and more" if len(self.outliers) > 5 else "")
+            self._caveat(
+                f"Isolated spikes are set aside as outliers ({len(self.outliers)}: {named}). outliers=[] keeps them."
+            )
+
+    @property
+    def observed(self) -> Array:
+        return np.where(self._spikes, np.nan, self.y.to_numpy())
+
+    def findings(self, draws: Draws, tables: Draws) -> "_Findings":
+        return _Findings(self, draws, tables)
+
+    def _find_spikes(self, outliers: Any) -> Array:
+        if isinstance(outliers, str) and outliers == "auto":
+            return _spikes(self.y.dropna()).reindex(self.y.index, fill_value=False).to_numpy()
+        if isinstance(outliers, str) or not np.iterable(outliers):
+            raise InputError(f'outliers must be "auto" or a list of labels, not {outliers!r}')
+        labels = [as_label(label, self.y.index, "an outlier") for label in outliers]
+        if absent := [label for label in labels if label not in self.y.index]:
+            raise InputError(f"the outlier {show(absent[0])} is not a label of y")
+        return self.y.index.isin(labels)
+
+    def _chosen(self) -> dict[str, Any]:
+        return super()._chosen() | {"outliers": self.outliers, "centre": self._centre, "span": self._span}
+
+    def _segments(self) -> Segments:
+        variance = self.priors["variance"]
+        return line_segments(
+            *self._standardised(), variance.a, variance.scale / self._scale**2, _REACH**-2, (self._span / _REACH) ** 2
+        )
+
+    def _guesses(self) -> list[tuple[float, float]]:
+        return [(0.1, 10.0), (0.5, 3.0), (0.95, 0.5)]
+
+    def _non_conjugate_prior(self) -> str | None:
+        return (
+            None
+            if self.priors["variance"].family == families.INVERSE_GAMMA
+            else "it needs an InverseGamma prior for variance"
+        )
+
+    def _declare_segments(self, shared: Any, first: Any, dims: str) -> None:
+        """Predictive draws are one step ahead: the last residual is the observed one."""
+        pm, seen, owner = stacks.pymc(), self._seen, self._owners()
+        sigma = pm.math.sqrt(self.priors["variance"].declare("variance", dims))[first]
+        start = self._centre + _REACH * sigma * pm.Normal("start_score", dims=dims)[first]
+        slope = _REACH / self._span * sigma * pm.Normal("slope_score", dims=dims)[first]
+        since = np.arange(len(owner)) - pm.math.constant(seen)[first][owner]
+        mean = pm.Deterministic("mean", start[owner] + slope[owner] * since, dims="time")[seen]
+        pm.Deterministic("sigma", sigma[owner], dims="time")
+        pm.Deterministic("last_slope", slope[-1])
+        y, fresh = self.observed[seen], pm.math.eq(first, np.arange(len(seen)))
+        carried = pm.math.switch(fresh, 0.0, shared * (y - mean)[np.arange(len(seen)) - 1])
+        pm.Normal("y", mean + carried, sigma / pm.math.sqrt(1 - fresh * shared**2), observed=y, dims=dims)
+
+    def _new_segments(self, count: int, rng: Generator) -> tuple[Array, Array, Array]:
+        sigma = np.sqrt(self.priors["variance"].draw(count, rng)[:, 0])
+        return rng.normal(self._centre, _REACH * sigma), rng.normal(0, _REACH / self._span * sigma), sigma
+
+    def _simulate(self, parameters: Draws, rng: Generator) -> Draws:
+        first, owner, rho = self._draw_firsts(parameters, rng), self._owners(), parameters["rho"]
+        start, slope, sigma = (values[first] for values in self._new_segments(len(first), rng))
+        noise = sigma * rng.standard_normal(len(first))
+        for i in range(len(first)):
+            noise[i] = noise[i] / np.sqrt(1 - rho**2) if first[i] == i else noise[i] + rho * noise[i - 1]
+        mean = start[owner] + slope[owner] * (np.arange(len(owner)) - self._seen[first][owner])
+        latents = {
+            "n_changes": np.array(len(set(first)) - 1),
+            "mean": mean,
+            "sigma": sigma[owner],
+            "last_slope": slope[-1],
+        }
+        return latents | {"y": mean + noise[owner]}
+
+
+def _spikes(y: pd.Series) -> pd.Series:
+    """Runs of up to three points far from the running median. A median follows steps and slopes, and no spike."""
+    gap = (y - y.rolling(7, center=True).median()).abs()
+    # The local scale keeps a noisy regime from being taken for a run of outliers.
+    moves = y.diff().abs()
+    scales = [moves.rolling(21, min_periods=10).median().shift(lag) for lag in (0, -10, -20)]
+    typical = pd.concat(scales, axis=1).max(axis=1).clip(lower=max(moves.median(), 0.02 * y.std()))
+    return gap > 6 * typical
+
+
+class _Findings(SegmentFindings[SegmentedTrend]):
+    _marker = "sigma"
+
+    def caveats(self) -> list[str]:
+        draws, seen = self._spaced(100), self.model._seen
+        residuals = self.model.observed[seen] - draws["mean"][:, seen].mean(axis=0)
+        innovations = residuals[1:] - draws["rho"].mean() * residuals[:-1]
+        excess = np.sqrt(np.mean(draws["sigma"] ** 2) / max(np.mean(innovations**2), 1e-300))
+        if excess < 2:
+            return []
+        return [
+            "The series is smooth for its range, so the priors set sigma, at more than twice the size of the residuals."
+            " The bands are too wide, and changes that are small beside the range will be missed."
+        ]
+
+    def _continued(self, changes: Array, rng: Generator) -> Array:
+        model, draws, last = self.model, self.draws, self.model._seen[-1]
+        mean, sigma, slope = draws["mean"][:, -1].copy(), draws["sigma"][:, -1].copy(), draws["last_slope"].copy()
+        noise, rho, paths = model.observed[last] - draws["mean"][:, last], draws["rho"], []
+        for change in changes.T:
+            mean += slope
+            mean[change], slope[change], sigma[change] = model._new_segments(change.sum(), rng)
+            shock = sigma * rng.standard_normal(len(mean))
+            noise = np.where(change, shock / np.sqrt(1 - rho**2), rho * noise + shock)
+            paths.append(mean + noise)
+        return np.column_stack(paths)
