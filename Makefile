@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := $(shell find models inference -name '*.py')
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow calibrate lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/shiftzoo demo
@@ -13,6 +13,9 @@ test: $(VENV)/.installed $(VENV)/.kernels
 
 test-slow: $(VENV)/.installed $(VENV)/.kernels
 	$(BIN)/pytest -m slow
+
+calibrate: $(VENV)/.installed $(VENV)/.kernels
+	$(BIN)/python -m benchmarks.studies.calibration
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

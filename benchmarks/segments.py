@@ -16,7 +16,8 @@ sz.fit(sz.MeanShift(y[:50]), draws=10)
 """
 PANEL = """
 import pandas as pd
-walks = pd.DataFrame(np.random.default_rng(0).normal(size=(2457, 812)).cumsum(axis=0), pd.bdate_range("2000", periods=2457))
+steps = np.random.default_rng(0).normal(size=(2457, 812))
+walks = pd.DataFrame(steps.cumsum(axis=0), pd.bdate_range("2000", periods=2457))
 """
 
 

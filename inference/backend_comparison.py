@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.inference.backends import backends_for, find_backend
+from shiftzoo.inference.backends import as_model, backends_for, find_backend
 from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.inference.diagnostics.table import scalars
 from shiftzoo.inference.diagnostics.verdict import Diagnosis
@@ -39,7 +39,7 @@ def compare_backends(
     ``error`` is the largest gap over the means and the 5% and 95% quantiles, in posterior sds. ``ok`` needs
     clean diagnostics and no gap beyond Monte Carlo error; ``reason`` says why. See also `plot_backends`.
     """
-    job = make_job(draws, chains, tune, seed, cores, progress)
+    model, job = as_model(model), make_job(draws, chains, tune, seed, cores, progress)
     able = backends_for(model)
     names = able if backends is None else [backends] if isinstance(backends, str) else list(dict.fromkeys(backends))
     if not names:

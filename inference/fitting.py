@@ -1,6 +1,5 @@
 """``fit``: checks the request, runs a backend, and says so if the result cannot be trusted."""
 
-import inspect
 import platform
 import secrets
 import time
@@ -12,7 +11,7 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from shiftzoo.inference.backends import BACKENDS, backends_for, find_backend
+from shiftzoo.inference.backends import BACKENDS, as_model, backends_for, find_backend
 from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.inference.result import Fit
 from shiftzoo.models.core import stacks
@@ -39,7 +38,7 @@ def fit(
     ``auto`` takes the fastest backend whose result passes `Fit.diagnose`. A ``seed`` gives the same draws on
     any number of ``cores``. ``options`` go to the backend. An unreliable fit raises a `ReliabilityWarning`.
     """
-    job = make_job(draws, chains, tune, seed, cores, progress)
+    model, job = as_model(model), make_job(draws, chains, tune, seed, cores, progress)
     if isinstance(backend, str) and backend == "auto":
         if options:
             raise InputError(f"name the backend that {', '.join(options)} is meant for; auto takes no options")
@@ -67,13 +66,8 @@ def make_job(draws: int, chains: int, tune: int | None, seed: int | None, cores:
 
 def run_backend(model: Any, name: str, job: Job, **options: Any) -> Fit:
     """One backend's fit, unjudged."""
-    backend = find_backend(name, model)
-    accepted = list(inspect.signature(backend.run).parameters)[2:]
-    for option in options:
-        if option not in accepted:
-            raise InputError(f"the {name} backend has no option {option!r}; it takes {', '.join(accepted) or 'none'}")
-    # One BLAS thread: its sums would otherwise depend on the number of cores, which the chains use anyway.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    backend = find_backend(name, model, options)
+    with single_threaded_blas():
         began = time.perf_counter()
         run = backend.run(model, replace(job), **options)
         seconds = time.perf_counter() - began
@@ -86,6 +80,11 @@ def run_backend(model: Any, name: str, job: Job, **options: Any) -> Fit:
         **_versions(),
     }
     return Fit(model, run, provenance)
+
+
+def single_threaded_blas() -> Any:
+    """Its sums would otherwise depend on the number of cores, which the chains use anyway."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def _fit_automatically(model: Any, job: Job) -> Fit:

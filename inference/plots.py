@@ -80,6 +80,21 @@ def plot_backends(table: pd.DataFrame) -> Figure:
     return figure
 
 
+def plot_ranks(ranks: pd.DataFrame, false_alarm: float) -> Figure:
+    from scipy.stats import kstwo
+
+    if ranks.empty:
+        raise InputError("no simulation could be fitted, so there are no ranks to plot")
+    figure, axes = axes_grid(ranks.shape[1])
+    for axis, (label, column) in zip(axes, ranks.items(), strict=True):
+        values = np.sort(column.dropna())
+        reach = kstwo.isf(false_alarm / ranks.shape[1], len(values))
+        axis.axhspan(-reach, reach, color="0.92")
+        axis.plot([0, *values, 1], [0, *((np.arange(len(values)) + 0.5) / len(values) - values), 0])
+        axis.set(title=literal(label), xlabel="rank of the truth", ylabel="ECDF less uniform")
+    return figure
+
+
 def axes_grid(count: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)

@@ -112,7 +112,7 @@ def _container(model: Model, run: Run, provenance: dict[str, Any]) -> Any:
     posterior = {name: ((*sample, *dims), run.draws[name]) for name, dims in model.variables.items()}
     groups = {
         "posterior": xr.Dataset(posterior, sample_coords | coords, dict(provenance)),
-        "observed_data": xr.Dataset({"y": ("time", model.observed.copy())}, {"time": model.coords["time"]}),
+        "observed_data": model._observed_data(),
     }
     if run.stats:
         groups["sample_stats"] = xr.Dataset({name: (sample, x) for name, x in run.stats.items()}, sample_coords)

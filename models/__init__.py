@@ -33,5 +33,6 @@ MODELS = {
     "trend-shift": Entry("trend.family", "TrendShift", "the local level with a slope that turns at knots"),
     "mean-shift": Entry("segments.mean_shift", "MeanShift", "any number of changes in a mean"),
     "segmented-trend": Entry("segments.segmented_trend", "SegmentedTrend", "changes in a line or a variance; robust"),
+    "exponential-trend": Entry("exponential.model", "ExponentialTrend", "growth that may be explosive"),
 }
 # fmt: on

@@ -38,6 +38,11 @@ _HOMES = {
     "mdl_changepoints": "models.segments.search",
     "rank_influence": "models.segments.influence",
     "plot_influence": "influence_plot",
+    "explosive_episodes": "episodes",
+    "RandomScanGibbs": "inference.step_method",
+    "register_backend": "inference.custom",
+    "unregister_backend": "inference.custom",
+    "calibrate": "inference.calibration",
     **{entry.class_name: f"models.{entry.module}" for entry in _MODELS.values()},
 }
 

@@ -32,7 +32,10 @@ def test_the_wheel_holds_every_source_file_without_the_links(tmp_path):
 
 
 def test_imports_run_one_way_and_no_backend_names_a_model():
-    allowed = {"models": ("shiftzoo.models",), "inference": ("shiftzoo.inference", "shiftzoo.models.core")}
+    allowed = {
+        "models": ("shiftzoo.models",),
+        "inference": ("shiftzoo.inference", "shiftzoo.models.core", "shiftzoo.models.foreign"),
+    }
     for folder, prefixes in allowed.items():
         for path in sources(folder):
             for module in re.findall(r"^\s*(?:from|import) (shiftzoo\S*)", path.read_text(encoding="utf-8"), re.M):

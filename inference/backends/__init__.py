@@ -1,11 +1,14 @@
 """The backends, in the order in which ``auto`` tries them."""
 
-from collections.abc import Callable
+import inspect
+import sys
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from shiftzoo.inference.backends import exact, gibbs, importance, nuts, particles, textbook
 from shiftzoo.inference.job import Run
+from shiftzoo.models.core import stacks
 from shiftzoo.models.core.base import Model
 from shiftzoo.models.core.capabilities import Conditional, Declared, Differentiable, Exact, Marginal, StateSpace
 from shiftzoo.models.core.errors import InputError
@@ -45,18 +48,33 @@ BACKENDS = {
 }
 
 
+def as_model(model: Any) -> Model:
+    if isinstance(model, Model):
+        return model
+    # Whoever holds a PyMC model has imported PyMC already.
+    if "pymc" in sys.modules and isinstance(model, stacks.pymc().Model):
+        from shiftzoo.models.foreign.adapter import PyMCModel
+
+        return PyMCModel(model)
+    raise InputError(f"expected a pm.Model or one of shiftzoo's models, built on data, not {model!r:.60}")
+
+
 def backends_for(model: Any) -> list[str]:
     """The names of the backends that can fit this model, with its priors."""
-    if not isinstance(model, Model):
-        raise InputError(f"expected one of shiftzoo's models, built on data, not {model!r:.60}")
-    return [name for name, backend in BACKENDS.items() if backend.refusal(model) is None]
+    model = as_model(model)
+    able = [name for name, backend in BACKENDS.items() if backend.refusal(model) is None]
+    return sorted(able, key=lambda name: model._preferred not in BACKENDS[name].needs)
 
 
-def find_backend(name: str, model: Any) -> Backend:
+def find_backend(name: str, model: Model, options: Iterable[str] = ()) -> Backend:
     able = ", ".join(backends_for(model))
     if not isinstance(name, str) or name not in BACKENDS:
         raise InputError(f"there is no backend named {name!r}; for this model use auto, {able}")
     refusal = BACKENDS[name].refusal(model)
     if refusal:
         raise InputError(f"the {name} backend cannot fit this model: {refusal}. These can: {able}")
+    accepted = list(inspect.signature(BACKENDS[name].run).parameters)[2:]
+    for option in options:
+        if option not in accepted:
+            raise InputError(f"the {name} backend has no option {option!r}; it takes {', '.join(accepted) or 'none'}")
     return BACKENDS[name]

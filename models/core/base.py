@@ -31,6 +31,8 @@ class Option(NamedTuple):
 class Model(ABC):
     # What the data are: "counts", "levels" or "returns".
     kind: ClassVar[str] = "levels"
+    # A capability whose backend `auto` should try first, where the usual order would be slower.
+    _preferred: ClassVar[type | None] = None
     cli_options: ClassVar[tuple[Option, ...]] = ()
 
     def __init__(self, y: pd.Series, **given: Any) -> None:
@@ -60,6 +62,23 @@ class Model(ABC):
         """Cheap exact posteriors of discrete variables, probability by value, to audit any sampler with."""
         return {}
 
+    @property
+    def _scored(self) -> Array:
+        """Which points the likelihood scores."""
+        return ~np.isnan(self.observed)
+
+    def _observed_data(self) -> Any:
+        import xarray
+
+        return xarray.Dataset({"y": ("time", self.observed.copy())}, {"time": self.coords["time"]})
+
+    def _as_data(self, values: Array) -> pd.Series:
+        """Values on the scale of `observed`, as a series with this one's labels and gaps."""
+        return pd.Series(np.where(np.isnan(self.observed), np.nan, values), self.y.index, name=self.y.name)
+
+    def _prior_draw(self, rng: Generator) -> Draws:
+        return {name: prior.draw(1, rng).reshape(prior.shape) for name, prior in self.priors.items()}
+
     @abstractmethod
     def _simulate(self, parameters: Draws, rng: Generator) -> Draws:
         """Given a value for each of ``priors``: new latents, and a new series ``y`` on the scale of `observed`."""
@@ -87,7 +106,7 @@ class Model(ABC):
 
     def _empty_pymc(self) -> tuple[Any, Array, str]:
         """A ``pm.Model`` with the coordinates, the positions that are observed, and their dimension."""
-        seen = np.flatnonzero(~np.isnan(self.observed))
+        seen = np.flatnonzero(self._scored)
         dimension = "time" if len(seen) == len(self.y) else "observed_time"
         coords = {**self.coords, dimension: self.coords["time"][seen]}
         return stacks.pymc().Model(coords=coords), seen, dimension

@@ -11,6 +11,8 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from shiftzoo.models.core.arrays import Array, Generator
+from shiftzoo.models.core.capabilities import ExactPosterior, Workers
+from shiftzoo.models.core.target import Target
 
 _MOST_NODES = 400_000
 
@@ -80,3 +82,9 @@ class Lattice:
         if not kept:
             raise RuntimeError("the posterior density is zero wherever it was tried; check the priors against the data")
         self._nodes = np.array([node for node, value in kept.items() if value > top - self._negligible])
+
+
+def by_quadrature(target: Target, starts: Array, workers: Workers) -> ExactPosterior:
+    """The posterior of a likelihood in one or two parameters, with its latents drawn back."""
+    lattice = Lattice(lambda z: target.log_density(z, workers), np.clip(target.space.unconstrain(starts), -30, 8))
+    return ExactPosterior(lambda n, rng: target.complete(lattice.draw(n, rng), workers), lattice.log_integral)

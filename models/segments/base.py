@@ -1,7 +1,7 @@
 """What the two segment models share. A change may follow any observed point but the last."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,9 @@ from shiftzoo.models.segments.recursion import FREE
 
 
 class SegmentModel(Model):
-    cli_options = (Option("n_changes", int, "Fix the number of changes. By default it is inferred."),)
+    cli_options: ClassVar[tuple[Option, ...]] = (
+        Option("n_changes", int, "Fix the number of changes. By default it is inferred."),
+    )
     _centre: float
     _scale: float
 
@@ -100,7 +102,7 @@ class SegmentModel(Model):
         else:
             change = rng.permutation(places) < self._fixed
         number = np.r_[0, change.cumsum()]
-        return np.searchsorted(number, number)
+        return np.asarray(np.searchsorted(number, number))
 
     @abstractmethod
     def _segments(self) -> Segments: ...

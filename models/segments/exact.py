@@ -28,16 +28,20 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
         nodes = rng.choice(len(theta), total, p=lattice.weights)
         ends = np.empty((total, count), bool)
 
-        def visit(item: tuple[int, Generator]) -> Array:
-            node, own_rng = item
-            sums, rows = likelihood.forward(theta[node]), np.flatnonzero(nodes == node)
-            ends[rows] = likelihood.segmentations(theta[node], sums, len(rows), own_rng)
-            return np.concatenate(
-                recursion.marginals(segments, theta[node, 0] / likelihood.unit, sums, likelihood.fixed, counts)
-            )
+        def visit(item: tuple[Array, Generator]) -> Array:
+            summed = np.zeros(count + counts)
+            for node in item[0]:
+                sums, rows = likelihood.forward(theta[node]), np.flatnonzero(nodes == node)
+                if len(rows):
+                    ends[rows] = likelihood.segmentations(theta[node], sums, len(rows), item[1])
+                parts = recursion.marginals(segments, theta[node, 0] / likelihood.unit, sums, likelihood.fixed, counts)
+                summed += lattice.weights[node] * np.concatenate(parts)
+            return summed
 
-        results = workers.each(visit, enumerate(workers.generators(len(theta))), "Summing segmentations")
-        pooled = np.minimum(sum(weight * result for weight, result in zip(lattice.weights, results, strict=True)), 1.0)
+        blocks = np.array_split(np.arange(len(theta)), min(len(theta), 8 + count // 100))
+        pooled = np.minimum(
+            sum(workers.each(visit, zip(blocks, workers.generators(len(blocks)), strict=True), "Summing")), 1.0
+        )
         tables["change_probability"] = pooled[:count]
         if counts:
             tables["count_probability"] = pooled[count:]

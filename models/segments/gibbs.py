@@ -8,7 +8,7 @@ from shiftzoo.models.core import families
 from shiftzoo.models.core.arrays import Array, Generator, kernel
 from shiftzoo.models.core.sampling import draw_index, shuffle
 from shiftzoo.models.segments.costs import Segments, cost
-from shiftzoo.models.segments.recursion import FREE, log_likelihood_given, log_prior_terms
+from shiftzoo.models.segments.recursion import FREE, changes_of, log_likelihood_given, log_prior_terms
 
 _SLIDE, _RELOCATE, _PARAMETERS, _FLIP, _FLIP_PAIRS = range(5)
 
@@ -37,7 +37,7 @@ def _fill_gains(out: Array, segments: Segments, start: int, stop: int, shared: f
 @kernel
 def _slide(ends: Array, segments: Segments, shared: float, rng: Generator) -> None:
     """Redraws each change anywhere between its neighbours."""
-    changes, gains, start = np.flatnonzero(ends), np.empty(len(ends)), 0
+    changes, gains, start = changes_of(ends), np.empty(len(ends)), 0
     for j in range(len(changes) - 1):
         ends[changes[j]] = False
         _fill_gains(gains, segments, start, changes[j + 1] + 1, shared)
@@ -48,11 +48,11 @@ def _slide(ends: Array, segments: Segments, shared: float, rng: Generator) -> No
 @kernel
 def _relocate(ends: Array, segments: Segments, shared: float, rng: Generator) -> None:
     """Redraws one change anywhere at all."""
-    changes = np.flatnonzero(ends)
+    changes = changes_of(ends)
     if len(changes) > 1:
         ends[changes[int(rng.random() * (len(changes) - 1))]] = False
         gains, start = np.full(len(ends), -np.inf), 0
-        for end in np.flatnonzero(ends):
+        for end in changes_of(ends):
             _fill_gains(gains, segments, start, end + 1, shared)
             start = end + 1
         ends[draw_index(gains, rng)] = True
@@ -126,6 +126,6 @@ def sweeps(
                 _flip(ends, width, segments, shared, log_odds, rng)
         for j in range(len(z)):
             z_draws[sweep, j] = z[j]
-        for i in np.flatnonzero(ends):
+        for i in changes_of(ends):
             end_draws[sweep, i] = True
     return z_draws, end_draws

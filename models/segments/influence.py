@@ -63,7 +63,7 @@ def influence_panels(source: Any, targets: Any, table: pd.DataFrame, top: int) -
     for name, row in table.dropna(subset="likelihood").head(top).iterrows():
         pair = pd.concat([source, _overlap(source, named[name], name)], axis=1, sort=True).ffill()
         pair = ((pair - pair.mean()) / pair.std()).set_axis([source.name or "source", name], axis=1)
-        title = f"{name}: likelihood rank {row['likelihood_rank']:.0f}, correlation {row['correlation']:.2f}, p {row['p_value']:.3f}"
+        title = f"{row['likelihood_rank']:.0f}. {name}: correlation {row['correlation']:.2f}, p {row['p_value']:.3f}"
         panels.append(Panel(title, lines=pair, marks=cuts if len(cuts) <= 30 else ()))
     return panels
 

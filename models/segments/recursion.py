@@ -144,9 +144,15 @@ def trace_back(
 
 
 @kernel
+def changes_of(ends: Array) -> Array:
+    """The last point of each segment."""
+    return np.flatnonzero(ends)
+
+
+@kernel
 def log_likelihood_given(segments: Segments, ends: Array, shared: float) -> float:
     total, start = 0.0, 0
-    for i in np.flatnonzero(ends):
+    for i in changes_of(ends):
         total += cost(segments, start, i + 1, shared)
         start = i + 1
     return total
@@ -170,7 +176,7 @@ def draw_paths(
     slopes, times = np.empty(len(ends)), segments.times
     for draw in range(len(ends)):
         start = time = 0
-        for i in np.flatnonzero(ends[draw]):
+        for i in changes_of(ends[draw]):
             height, slope, sd = draw_segment(segments, start, i + 1, shared[draw], rng)
             until = mean.shape[1] if i == len(times) - 1 else int(times[i]) + 1
             for t in range(time, until):

@@ -48,7 +48,7 @@ def greedy_search(values: Array, n_changes: int | None) -> tuple[list[int], floa
             heapq.heappush(splits, (-gains[at], start + 1 + at, start, stop))
 
     offer(0, count)
-    stops, errors, best = [], [values.var() * count], 0
+    stops, errors, best = list[int](), [values.var() * count], 0
     while len(stops) < (_most_changes(count) if n_changes is None else n_changes):
         loss, at, start, stop = heapq.heappop(splits)
         stops.append(at)
@@ -87,7 +87,7 @@ def _optimal_count(values: Array) -> list[int]:
     def length(solution: tuple[list[int], float]) -> float:
         return _length(count, len(solution[0]), solution[1]) if len(solution[0]) <= _most_changes(count) else np.inf
 
-    greedy, none = greedy_search(values, None), (list[int](), values @ values)
+    greedy, none = greedy_search(values, None), (list[int](), float(values @ values))
     finest = solve(max(greedy[1] / count, _ROUNDING) * np.log(count))
     best, pending = min(none, greedy, finest, key=length), [(none, finest)]
     while pending:

@@ -111,6 +111,9 @@ class PoissonSwitchpoint(Model):
         rate = np.where(np.arange(len(self.y)) < k, parameters["rate_before"], parameters["rate_after"])
         return {"k": np.array(k), "y": rng.poisson(rate).astype(float)}
 
+    def _as_data(self, values: Array) -> pd.Series:
+        return super()._as_data(values * self.unit)
+
     def _chosen(self) -> dict[str, Any]:
         return super()._chosen() | {"unit": self.unit}
 

@@ -1,6 +1,5 @@
 """What the four trend models share."""
 
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,9 +13,8 @@ from shiftzoo.models.core.capabilities import Conditional, Declared, Dynamics, E
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.labels import show
 from shiftzoo.models.core.overrides import Overrides, resolve_priors
-from shiftzoo.models.core.parameters import ParameterSpace
 from shiftzoo.models.core.priors import Prior, half_normal, normal
-from shiftzoo.models.core.quadrature import Lattice
+from shiftzoo.models.core.quadrature import by_quadrature
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.target import Target
 from shiftzoo.models.trend import design
@@ -107,10 +105,7 @@ class TrendModel(Model):
 
     def exact_posterior(self, workers: Workers) -> ExactPosterior:
         likelihood = self.likelihood()
-        target = Target(likelihood, len(self.y))
-        seeds = np.clip(target.space.unconstrain(likelihood.ridge()), -30, 8)
-        lattice = Lattice(partial(target.log_density, workers=workers), seeds)
-        return ExactPosterior(lambda n, rng: target.complete(lattice.draw(n, rng), workers), lattice.log_integral)
+        return by_quadrature(Target(likelihood, len(self.y)), likelihood.ridge(), workers)
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> TrendChain:
         return TrendChain(self.likelihood(), (number + 0.5) / chains, rng)
@@ -204,8 +199,7 @@ class TrendModel(Model):
         return None
 
     def _simulate(self, parameters: Draws, rng: Generator) -> Draws:
-        space = ParameterSpace(self.priors)
-        p = space.split(space.constrain(space.draw(1, rng))[0]) | parameters
+        p = self._prior_draw(rng) | parameters
         path = np.r_[0.0, p[self._state_sigma] * rng.standard_normal(len(self.y) - 1)].cumsum()
         if self._smooth:
             path = np.r_[0.0, p["start_slope"] + path[:-1]].cumsum()

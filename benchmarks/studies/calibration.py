@@ -1,0 +1,95 @@
+"""Calibrates every backend that claims to be exact in the limit, on every model that it serves.
+
+Arguments narrow the run to some backends. The error rate is held across all the pairs.
+"""
+
+import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+
+import shiftzoo as sz
+from shiftzoo.inference.backends import BACKENDS
+from shiftzoo.models.core import priors
+
+LENGTH = 24
+FALSE_ALARM = 0.05
+# Where a fit takes seconds, there are fewer.
+SIMULATIONS = {"exact": 200, "gibbs": 200, "importance": 100, "nuts": 60, "smc2": 60, "pymc": 20}
+
+
+def informative_models() -> dict[str, Any]:
+    rng = np.random.default_rng(0)
+    y, x = rng.normal(size=(2, LENGTH))
+    y[7] = np.nan
+    nu, about = priors.gamma(6.0, 1.0, shift=2.0), priors.log_normal
+    rate = {"change_rate": priors.beta(4.0, 60.0)}
+    noise = {"sigma_obs": about(1.0, 0.3), "sigma_level": about(0.4, 0.3)}
+    smooth = {"sigma_obs": about(1.0, 0.3), "sigma_slope": about(0.15, 0.3)}
+    rates = dict.fromkeys(["rate_before", "rate_after"], priors.gamma(3.0, 0.3))
+    volatile = {
+        "mu": priors.normal(0.0, 1.0),
+        "phi": priors.beta(12.0, 3.0, -1.0, 1.0),
+        "sigma": about(0.5, 0.3),
+        "nu": nu,
+    }
+    garch = {
+        "omega": about(0.4, 0.3),
+        "alpha": priors.beta(4.0, 16.0, shape=(1,)),
+        "beta": priors.beta(8.0, 8.0, shape=(1,)),
+        "nu": nu,
+    }
+    process = {"a": priors.beta(12.0, 4.0, -1.0, 1.0), "gamma": about(0.1, 0.3), "sigma": about(0.4, 0.3), "nu": nu}
+    growth = {"weights": priors.normal(np.array([0.6, 0.2]), 0.15, (2,)), "sigma": about(1.0, 0.3)}
+    return {
+        "poisson-switchpoint": sz.PoissonSwitchpoint(np.abs(y).round(), priors=rates),
+        "stochastic-volatility": sz.StochasticVolatility(y, priors=volatile),
+        "t-process-volatility": sz.TProcessVolatility(y, priors=process),
+        "garch": sz.Garch(y, priors=garch),
+        "local-level": sz.LocalLevel(y, x, priors=noise),
+        "linear-drift": sz.LinearDrift(y, priors=noise),
+        "smooth-trend": sz.SmoothTrend(y, priors=smooth),
+        "trend-shift": sz.TrendShift(y, x, {"event": 16}, knots=[11], priors=noise),
+        "mean-shift": sz.MeanShift(y, priors={"sigma": about(1.0, 0.3), **rate}),
+        "segmented-trend": sz.SegmentedTrend(
+            y, priors={"rho": priors.beta(3.0, 5.0), "variance": priors.inverse_gamma(6.0, 5.0), **rate}
+        ),
+        "exponential-trend": sz.ExponentialTrend(y, 1, priors=growth),
+    }
+
+
+def pairs() -> list[tuple[str, str]]:
+    served = {name: sz.backends_for(model) for name, model in informative_models().items()}
+    return [
+        (name, b) for b, backend in BACKENDS.items() for name in served if b in served[name] and not backend.approximate
+    ]
+
+
+def run(pair: tuple[str, str], false_alarm: float, simulations: int) -> Any:
+    name, backend = pair
+    effort = {"smc2": {"particles": 200}, "nuts": {"tune": 150}, "gibbs": {"tune": 200}, "pymc": {"tune": 200}}.get(
+        backend, {}
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sz.DataWarning)
+        model = informative_models()[name]
+    return sz.calibrate(
+        model, backend, simulations=simulations, false_alarm=false_alarm, seed=1, progress=False, **effort
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sz.DataWarning)
+    everything = pairs()
+    chosen = [pair for pair in everything if pair[1] in (sys.argv[1:] or BACKENDS)]
+    limit, passed = FALSE_ALARM / len(everything), True
+    print(f"{len(everything)} pairs, so a pair fails at p < {limit:.2g}")
+    with ProcessPoolExecutor(2) as pool:
+        futures = [pool.submit(run, pair, limit, SIMULATIONS[pair[1]]) for pair in chosen]
+        for pair, future in zip(chosen, futures, strict=True):
+            result = future.result()
+            passed &= result.ok
+            print(*pair, f"{result.p_value:.3f}", "" if result.ok else result, flush=True)
+    sys.exit(not passed)

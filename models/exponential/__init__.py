@@ -1,0 +1,1 @@
+"""The exponential trend of Watanabe, Takayasu and Takayasu."""

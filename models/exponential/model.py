@@ -1,0 +1,145 @@
+"""An autoregression whose growth may be explosive."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core import families, stacks
+from shiftzoo.models.core.arrays import Array, Draws, Generator
+from shiftzoo.models.core.base import Model, Option
+from shiftzoo.models.core.capabilities import Conditional, Declared, ExactPosterior, Workers
+from shiftzoo.models.core.errors import InputError, number_between, whole_number
+from shiftzoo.models.core.overrides import Overrides, resolve_priors
+from shiftzoo.models.core.priors import half_normal, normal
+from shiftzoo.models.core.quadrature import by_quadrature
+from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.target import Target
+from shiftzoo.models.exponential.findings import GrowthFindings
+from shiftzoo.models.exponential.least_squares import LeastSquares, choose_order, companion_roots, least_squares
+from shiftzoo.models.exponential.regression import RegressionChain, RegressionLikelihood
+
+
+class ExponentialTrend(Model):
+    """``y[t] = intercept + weights @ (the last order + 1 values) + N(0, sigma**2)``. AIC picks ``order`` unless given.
+
+    ``growth`` is the largest root's modulus, and is explosive above one. The default prior is on ``drift``, the
+    expected step from ``centre``, so that adding a constant changes nothing. A prior for ``intercept`` replaces it.
+    """
+
+    cli_options = (Option("order", int, "The order of the noise's autoregression. By default AIC chooses it."),)
+
+    def __init__(
+        self, y: Any, order: int | None = None, *, centre: float | None = None, priors: Overrides = None
+    ) -> None:
+        super().__init__(as_series(y, least=6), order=order, centre=centre, priors=priors)
+        changes = self.y.diff().dropna().to_numpy()
+        if len(changes) < 5:
+            raise InputError(f"y needs at least 5 pairs of neighbouring observed points, but has {len(changes)}")
+        self.order = choose_order(self.y) if order is None else whole_number("order", order, 0)
+        self._complete = (self.y.notna().rolling(self.order + 2).sum() == self.order + 2).to_numpy()
+        if self._complete.sum() < self.order + 4:
+            raise InputError(
+                f"order {self.order} needs at least {self.order + 4} points with all their lags, but there are {self._complete.sum()}"
+            )
+        self._constant = "intercept" if isinstance(priors, dict) and "intercept" in priors else "drift"
+        self._centre = self.y.dropna().iloc[0] if centre is None else number_between("centre", centre, -np.inf)
+        if self._constant == "intercept":
+            self._centre = 0.0
+        move, lags = float(np.sqrt(np.mean(changes**2))) or 1e-6 * abs(self._centre) or 1.0, self.order + 1
+        defaults = {
+            "weights": normal(np.eye(lags)[0], 1.0, (lags,)),
+            self._constant: normal(0.0, 3 * move),
+            # Without a floor, a series with no noise would have no posterior.
+            "sigma": replace(half_normal(move), shift=1e-9 * move, domain=(0.0, np.inf)),
+        }
+        self.priors = resolve_priors(defaults, priors)
+        self.variables = {"weights": ("lag",), "intercept": (), "sigma": (), "growth": ()}
+        self.coords["lag"] = pd.RangeIndex(1, lags + 1)
+        if unscored := self.y.count() - self._complete.sum() - lags:
+            self._caveat(
+                f"{unscored:,} points after gaps lack some of their lags, so they serve as lags but are not scored."
+            )
+
+    def least_squares(self) -> LeastSquares:
+        """The paper's own estimate."""
+        return least_squares(self.y, self.order)
+
+    def to_pymc(self, marginal: bool = False) -> Any:
+        """The ``pm.Model``, given the observed lags. With ``marginal``, only ``sigma`` is left."""
+        pm = stacks.pymc()
+        model, scored, dims = self._empty_pymc()
+        with model:
+            sigma = self.priors["sigma"].declare("sigma")
+            if marginal:
+                from shiftzoo.models.core.pymc_bridge import declare_compiled
+
+                declare_compiled(self, [sigma], scored, dims)
+                return model
+            import pytensor.tensor as pt
+
+            weights, constant = (
+                self.priors["weights"].declare("weights", "lag"),
+                self.priors[self._constant].declare(self._constant),
+            )
+            if self._constant == "drift":
+                pm.Deterministic("intercept", constant + self._centre * (1 - weights.sum()))
+            companion = pt.concatenate([weights[None], np.eye(self.order, self.order + 1)])
+            pm.Deterministic("growth", pt.abs(pt.linalg.eig(companion)[0]).max())
+            mean = self._centre + constant + pt.dot(self._regression()[0][:, 1:], weights)
+            pm.Normal("y", mean, sigma, observed=self.observed[scored], dims=dims)
+        return model
+
+    def likelihood(self) -> RegressionLikelihood:
+        if obstacle := self._non_normal_prior():
+            raise InputError(f"the coefficients cannot be integrated out: {obstacle}")
+        return RegressionLikelihood(self)
+
+    def exact_posterior(self, workers: Workers) -> ExactPosterior:
+        likelihood = self.likelihood()
+        return by_quadrature(Target(likelihood, 1), likelihood.starting_points(), workers)
+
+    def gibbs_chain(self, number: int, chains: int, rng: Generator) -> RegressionChain:
+        return RegressionChain(self.likelihood(), (number + 0.5) / chains, rng)
+
+    def obstacle(self, capability: type) -> str | None:
+        if capability is Declared:
+            return None
+        return self._non_normal_prior() or (self._uncompiled_prior() if capability is Conditional else None)
+
+    def findings(self, draws: Draws, tables: Draws) -> GrowthFindings:
+        return GrowthFindings(self, draws, tables)
+
+    @property
+    def _scored(self) -> Array:
+        return self._complete
+
+    def _regression(self) -> tuple[Array, Array]:
+        """A one and the lags for each scored point, and its value, all measured from the centre."""
+        y, at = self.observed - self._centre, np.flatnonzero(self._complete)
+        return np.column_stack([np.ones(len(at)), y[at[:, None] - np.arange(1, self.order + 2)]]), y[at]
+
+    def _derived(self, constant: Array, weights: Array) -> Draws:
+        intercept = constant + self._centre * (1 - weights.sum(axis=-1))
+        return {"weights": weights, "intercept": intercept, "growth": np.abs(companion_roots(weights)).max(axis=-1)}
+
+    def _non_normal_prior(self) -> str | None:
+        names = [name for name in ("weights", self._constant) if self.priors[name].family != families.NORMAL]
+        return f"it needs a Normal prior for {names[0]}" if names else None
+
+    def _chosen(self) -> dict[str, Any]:
+        return super()._chosen() | {"order": self.order, "centre": self._centre}
+
+    def _simulate(self, parameters: Draws, rng: Generator) -> Draws:
+        """The points that are not scored keep their values."""
+        p = self._prior_draw(rng) | parameters
+        y = self.observed - self._centre
+        with np.errstate(all="ignore"):
+            for t in np.flatnonzero(self._complete):
+                y[t] = (
+                    p[self._constant]
+                    + p["weights"][::-1] @ y[t - self.order - 1 : t]
+                    + p["sigma"] * rng.standard_normal()
+                )
+        return self._derived(p[self._constant], p["weights"]) | {"y": y + self._centre}

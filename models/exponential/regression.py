@@ -1,0 +1,115 @@
+"""The autoregression as a linear regression with normal priors, turned so that its coefficients are independent."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from shiftzoo.models.core import families
+from shiftzoo.models.core.arrays import Array, Draws, Generator, kernel
+from shiftzoo.models.core.compiled import CompiledLikelihood
+from shiftzoo.models.core.parameters import ParameterSpace
+
+if TYPE_CHECKING:
+    from shiftzoo.models.exponential.model import ExponentialTrend
+
+
+class RegressionLikelihood(CompiledLikelihood):
+    """Of sigma. Along each singular direction the data are ``strength * coefficient + noise``, with a unit prior."""
+
+    def __init__(self, model: ExponentialTrend) -> None:
+        self._model = model
+        self._mean, self._sd = np.vstack([model.priors[name].rows for name in (model._constant, "weights")]).T[3:]
+        design, response = model._regression()
+        left, self.strengths, self._axes = np.linalg.svd(design * self._sd, full_matrices=False)
+        gap = response - design @ self._mean
+        self.projections = left.T @ gap
+        self.rest, self.count = float(np.sum((gap - left @ self.projections) ** 2)), len(gap)
+        constants = (self.strengths, self.projections, self.rest, self.count)
+        super().__init__(ParameterSpace({"sigma": model.priors["sigma"]}), _log_likelihood, model.observed, *constants)
+
+    def starting_points(self) -> Array:
+        return np.array([[max(np.sqrt(self.rest / self.count), 1.01 * self.space.priors["sigma"].support[0])]])
+
+    def draw_latents(self, theta: Array, rng: Generator) -> Draws:
+        variance = 1 / (1 + (self.strengths / theta) ** 2)
+        return self.in_own_units(rng.normal(variance * self.strengths * self.projections / theta**2, np.sqrt(variance)))
+
+    def in_own_units(self, turned: Array) -> Draws:
+        # Not a matrix product, whose rounding would depend on how many draws are made at once.
+        coefficients = self._mean + self._sd * np.einsum("ni,ij->nj", turned, self._axes)
+        return self._model._derived(coefficients[:, 0], coefficients[:, 1:])
+
+
+class RegressionChain:
+    def __init__(self, likelihood: RegressionLikelihood, share: float, rng: Generator) -> None:
+        self._likelihood, self._rng = likelihood, rng
+        z = np.clip(likelihood.space.unconstrain(likelihood.starting_points())[0], -30, 8) + 4 * share - 2
+        self._state = np.r_[z, np.zeros(len(likelihood.strengths))]
+
+    def advance(self, sweeps: int, tuning: bool) -> Draws:
+        likelihood = self._likelihood
+        states = _sweeps(self._state, sweeps, likelihood.space.rows[0], *likelihood.constants, self._rng)
+        return {"sigma": likelihood.space.constrain(states[:, :1])[:, 0]} | likelihood.in_own_units(states[:, 1:])
+
+
+@kernel
+def _log_likelihood(
+    theta: Array, y: Array, gradient: Array, strengths: Array, projections: Array, rest: float, count: int
+) -> float:
+    noise, spare = theta[0] ** 2, count - len(strengths)
+    value, slope = (
+        count * math.log(2 * math.pi) + spare * math.log(noise) + rest / noise,
+        (spare - rest / noise) / noise,
+    )
+    for j in range(len(strengths)):
+        variance = noise + strengths[j] ** 2
+        value += math.log(variance) + projections[j] ** 2 / variance
+        slope += (1 - projections[j] ** 2 / variance) / variance
+    if len(gradient):
+        gradient[0] = -theta[0] * slope
+    return -0.5 * value
+
+
+@kernel
+def _log_conditional(z: float, prior: Array, count: int, squares: float) -> float:
+    sigma = families.constrain(prior, z)[0]
+    return families.log_prior(prior, z)[0] - count * math.log(sigma) - 0.5 * squares / sigma**2
+
+
+@kernel
+def _sweeps(
+    state: Array,
+    sweeps: int,
+    prior: Array,
+    strengths: Array,
+    projections: Array,
+    rest: float,
+    count: int,
+    rng: Generator,
+) -> Array:
+    """Sigma given the coefficients, and the coefficients given sigma, in random order."""
+    states = np.empty((sweeps, len(state)))
+    for sweep in range(sweeps):
+        first = int(2 * rng.random())
+        for move in (first, 1 - first):
+            if move:
+                noise = families.constrain(prior, state[0])[0] ** 2
+                for j in range(len(strengths)):
+                    variance = 1 / (1 + strengths[j] ** 2 / noise)
+                    state[1 + j] = (
+                        variance * strengths[j] * projections[j] / noise + math.sqrt(variance) * rng.standard_normal()
+                    )
+                continue
+            squares = rest + np.sum((projections - strengths * state[1:]) ** 2)
+            for power in range(-2, 14):
+                proposal = state[0] + math.exp(-power / 2) * rng.standard_normal()
+                loss = _log_conditional(state[0], prior, count, squares) - _log_conditional(
+                    proposal, prior, count, squares
+                )
+                state[0] = proposal if loss < rng.standard_exponential() else state[0]
+        for j in range(len(state)):
+            states[sweep, j] = state[j]
+    return states

@@ -1,0 +1,1 @@
+"""Any ``pm.Model``, fitted and judged like the zoo's own."""
