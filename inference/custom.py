@@ -42,7 +42,7 @@ def unregister_backend(name: str) -> None:
 
 
 class Density:
-    """A posterior over ``size`` unconstrained numbers, in which a mode is at about unit scale. ``start`` is near one."""
+    """A posterior over ``size`` unconstrained numbers, whitened at a mode. ``start`` is near that mode."""
 
     def __init__(self, target: Target, mode: Mode, rng: np.random.Generator) -> None:
         self._target, self._mode, self.size = target, mode, target.space.size

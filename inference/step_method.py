@@ -10,6 +10,14 @@ from shiftzoo.models.foreign.scan import supports, sweep
 pm = stacks.pymc()
 
 
+@pm.step_methods.state.dataclass_state
+class _State(pm.step_methods.compound.StepMethodState):  # type: ignore[name-defined]
+    """What PyMC restores before each chain."""
+
+    widths: np.ndarray
+    tune: bool
+
+
 class RandomScanGibbs(pm.step_methods.arraystep.ArrayStepShared):  # type: ignore[name-defined]
     """For ``pm.sample(step=...)``. Updates each scalar of ``vars``, by default all, in a fresh random order.
 
@@ -19,6 +27,7 @@ class RandomScanGibbs(pm.step_methods.arraystep.ArrayStepShared):  # type: ignor
 
     name = "random_scan_gibbs"
     default_blocked = True
+    _state_class = _State
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
 
     def __init__(
@@ -44,9 +53,9 @@ class RandomScanGibbs(pm.step_methods.arraystep.ArrayStepShared):  # type: ignor
         super().__init__(variables, shared, blocked=blocked, rng=rng)
 
     def reset_tuning(self) -> None:
-        self._widths = np.ones(len(self._kinds))
+        self.widths = np.ones(len(self._kinds))
 
     def astep(self, point: Any) -> tuple[Any, list[dict[str, Any]]]:
         x = point.data.astype(self._dtype)
-        sweep(self._log_density, x, self._kinds, self._widths, self.tune, self.rng)
+        sweep(self._log_density, x, self._kinds, self.widths, self.tune, self.rng)
         return pm.blocking.RaveledVars(x, point.point_map_info), [{}]

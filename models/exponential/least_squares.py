@@ -99,8 +99,8 @@ def _yule_walker(remainder: Array, order: int) -> tuple[Array, float]:
 
 
 def _whiteness(residuals: Array, order: int) -> float:
-    from statsmodels.tsa.stattools import acf
+    from statsmodels.stats.diagnostic import acorr_ljungbox
 
     lags = min(order + 10, len(residuals) - 1)
-    statistic = acf(residuals, nlags=lags, qstat=True)[1][-1]
+    statistic = acorr_ljungbox(residuals, [lags])["lb_stat"].iloc[0]
     return float(stats.chi2.sf(statistic, max(lags - order, 1)))

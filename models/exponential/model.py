@@ -41,7 +41,8 @@ class ExponentialTrend(Model):
         self._complete = (self.y.notna().rolling(self.order + 2).sum() == self.order + 2).to_numpy()
         if self._complete.sum() < self.order + 4:
             raise InputError(
-                f"order {self.order} needs at least {self.order + 4} points with all their lags, but there are {self._complete.sum()}"
+                f"order {self.order} needs at least {self.order + 4} points with all their lags,"
+                f" but there are {self._complete.sum()}"
             )
         self._constant = "intercept" if isinstance(priors, dict) and "intercept" in priors else "drift"
         self._centre = self.y.dropna().iloc[0] if centre is None else number_between("centre", centre, -np.inf)

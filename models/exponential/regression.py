@@ -51,7 +51,7 @@ class RegressionChain:
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
         likelihood = self._likelihood
-        states = _sweeps(self._state, sweeps, likelihood.space.rows[0], *likelihood.constants, self._rng)
+        states = _sweeps(self._state, sweeps, likelihood.space.rows[0], self._rng, *likelihood.constants)
         return {"sigma": likelihood.space.constrain(states[:, :1])[:, 0]} | likelihood.in_own_units(states[:, 1:])
 
 
@@ -84,11 +84,11 @@ def _sweeps(
     state: Array,
     sweeps: int,
     prior: Array,
+    rng: Generator,
     strengths: Array,
     projections: Array,
     rest: float,
     count: int,
-    rng: Generator,
 ) -> Array:
     """Sigma given the coefficients, and the coefficients given sigma, in random order."""
     states = np.empty((sweeps, len(state)))

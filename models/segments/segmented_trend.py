@@ -19,10 +19,8 @@ from shiftzoo.models.segments.base import SegmentModel, spread_of
 from shiftzoo.models.segments.costs import Segments, line_segments
 from shiftzoo.models.segments.findings import SegmentFindings
 
-# The prior sd of a line's start, in sds of its innovations.
-_REACH = 3.0
 # The inverse gamma's shape, and its scale as a share of the series' variance.
-_SHAPE, _RESOLUTION = 1.5, 0.05
+_SHAPE, _RESOLUTION = 1.5, 0.06
 
 
 def _outliers(text: str) -> Any:
@@ -33,7 +31,7 @@ class SegmentedTrend(SegmentModel):
     """Each segment has its own line, ``mean``, and innovation sd, ``sigma``. The noise has autocorrelation ``rho``.
 
     ``outliers`` is "auto", which finds isolated spikes, or a list of labels; they count as missing. A priori a line
-    starts near ``centre``, and changes by as much as it starts from there over ``span`` steps.
+    starts about ``reach`` sigmas from ``centre``, and moves as far again in ``span`` steps.
     """
 
     cli_options = (
@@ -48,17 +46,27 @@ class SegmentedTrend(SegmentModel):
         *,
         outliers: Any = "auto",
         centre: float | None = None,
+        reach: float | None = None,
         span: float | None = None,
         priors: Overrides = None,
     ) -> None:
         super().__init__(
-            as_series(y, least=3), n_changes=n_changes, outliers=outliers, centre=centre, span=span, priors=priors
+            as_series(y, least=3),
+            n_changes=n_changes,
+            outliers=outliers,
+            centre=centre,
+            reach=reach,
+            span=span,
+            priors=priors,
         )
         self._spikes = self._find_spikes(outliers)
         self.outliers = labels_at(self.y.index, np.flatnonzero(self._spikes))
         values = as_series(self.observed, name="y without its outliers", least=3).dropna().to_numpy()
         self._scale = spread_of(values)
         self._centre = float(values.mean()) if centre is None else number_between("centre", centre, -np.inf)
+        # Conjugacy ties the lines' priors to sigma, so they are widened by as much as the series exceeds its noise.
+        noise = np.hypot(np.median(np.abs(np.diff(values))), 0.05 * self._scale)
+        self._reach = self._scale / noise if reach is None else number_between("reach", reach, 0)
         self._span = len(self.y) if span is None else number_between("span", span, 0)
         rho = replace(beta(1.0, 1.0), domain=(-1.0, 1.0))
         self._lay_out(n_changes, {"rho": rho, "variance": inverse_gamma(_SHAPE, _RESOLUTION * self._scale**2)})
@@ -87,12 +95,21 @@ class SegmentedTrend(SegmentModel):
         return self.y.index.isin(labels)
 
     def _chosen(self) -> dict[str, Any]:
-        return super()._chosen() | {"outliers": self.outliers, "centre": self._centre, "span": self._span}
+        return super()._chosen() | {
+            "outliers": self.outliers,
+            "centre": self._centre,
+            "reach": self._reach,
+            "span": self._span,
+        }
 
     def _segments(self) -> Segments:
         variance = self.priors["variance"]
         return line_segments(
-            *self._standardised(), variance.a, variance.scale / self._scale**2, _REACH**-2, (self._span / _REACH) ** 2
+            *self._standardised(),
+            variance.a,
+            variance.scale / self._scale**2,
+            self._reach**-2,
+            (self._span / self._reach) ** 2,
         )
 
     def _guesses(self) -> list[tuple[float, float]]:
@@ -109,8 +126,8 @@ class SegmentedTrend(SegmentModel):
         """Predictive draws are one step ahead: the last residual is the observed one."""
         pm, seen, owner = stacks.pymc(), self._seen, self._owners()
         sigma = pm.math.sqrt(self.priors["variance"].declare("variance", dims))[first]
-        start = self._centre + _REACH * sigma * pm.Normal("start_score", dims=dims)[first]
-        slope = _REACH / self._span * sigma * pm.Normal("slope_score", dims=dims)[first]
+        start = self._centre + self._reach * sigma * pm.Normal("start_score", dims=dims)[first]
+        slope = self._reach / self._span * sigma * pm.Normal("slope_score", dims=dims)[first]
         since = np.arange(len(owner)) - pm.math.constant(seen)[first][owner]
         mean = pm.Deterministic("mean", start[owner] + slope[owner] * since, dims="time")[seen]
         pm.Deterministic("sigma", sigma[owner], dims="time")
@@ -121,7 +138,7 @@ class SegmentedTrend(SegmentModel):
 
     def _new_segments(self, count: int, rng: Generator) -> tuple[Array, Array, Array]:
         sigma = np.sqrt(self.priors["variance"].draw(count, rng)[:, 0])
-        return rng.normal(self._centre, _REACH * sigma), rng.normal(0, _REACH / self._span * sigma), sigma
+        return rng.normal(self._centre, self._reach * sigma), rng.normal(0, self._reach / self._span * sigma), sigma
 
     def _simulate(self, parameters: Draws, rng: Generator) -> Draws:
         first, owner, rho = self._draw_firsts(parameters, rng), self._owners(), parameters["rho"]

@@ -56,7 +56,8 @@ def print_influence(table: pd.DataFrame, top: int, as_json: bool) -> None:
     survivors = scored.index[scored["q_value"] < 0.05]
     headline = (
         f"The source has {len(cuts)} changepoints. Of {len(scored)} targets, {(scored['p_value'] < 0.05).sum()} fit them"
-        f" better than chance at p < 0.05, where {len(scored) / 20:.1f} are expected. With false discoveries held"
+        f" better than chance at p < 0.05, where {len(scored) / 20:.1f} are expected."
+        f" With false discoveries held"
         f" to 5%, {len(survivors)} remain{': ' + ', '.join(map(str, survivors[:10])) if len(survivors) else ''}."
     )
     if as_json:
