@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from shiftzoo.inference.attachments import Shared
 from shiftzoo.inference.backends import as_model, backends_for, find_backend
 from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.inference.diagnostics.table import scalars
@@ -66,18 +67,8 @@ def compare_backends(
     table.attrs = {"reference": table["reference"].iloc[0], "seed": job.seed, "histograms": _histograms(fits)}
     if reference:
         table.attrs["headline"] = reference.headline()
-        table.attrs["results"] = _Shared(reference._findings.results())
+        table.attrs["results"] = Shared(reference._findings.results())
     return table
-
-
-class _Shared(dict[str, Any]):
-    """Rides in ``DataFrame.attrs``, which pandas would otherwise copy at each step and compare entry by entry."""
-
-    def __deepcopy__(self, memo: Any) -> "_Shared":
-        return self
-
-    def __eq__(self, other: object) -> bool:
-        return self is other
 
 
 def _reference(model: Any, job: Job, fits: dict[str, Fit], diagnoses: dict[str, Diagnosis]) -> Fit | None:
@@ -123,10 +114,10 @@ def _row(result: Fit, diagnosis: Diagnosis, reference: Fit | None) -> dict[str, 
     }
 
 
-def _histograms(fits: dict[str, Fit]) -> _Shared:
+def _histograms(fits: dict[str, Fit]) -> Shared:
     """For each plotted scalar: bin edges, and each backend's density. Far smaller than the draws."""
     draws = {name: list(scalars(stacks.group(fit.idata, "posterior"), path_points=1)) for name, fit in fits.items()}
-    histograms = _Shared()
+    histograms = Shared()
     for entries in list(zip(*draws.values(), strict=True))[:_PLOTTED]:
         finite = [entry.values[np.isfinite(entry.values)] for entry in entries]
         ends = [np.quantile(values, [0.002, 0.998]) for values in finite if len(values)]

@@ -3,7 +3,6 @@
 import platform
 import secrets
 import time
-from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
@@ -69,7 +68,7 @@ def run_backend(model: Any, name: str, job: Job, **options: Any) -> Fit:
     backend = find_backend(name, model, options)
     with single_threaded_blas():
         began = time.perf_counter()
-        run = backend.run(model, replace(job), **options)
+        run = backend.run(model, job.restarted(), **options)
         seconds = time.perf_counter() - began
     provenance = {
         "model": type(model).__name__,

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,10 @@ class Job:
 
     def __post_init__(self) -> None:
         self._seeds = np.random.SeedSequence(self.seed)
+
+    def restarted(self) -> Job:
+        """The same job with its random streams rewound."""
+        return replace(self)
 
     def generators(self, count: int) -> list[Generator]:
         """Fresh streams. Give one to each piece of work, never to a thread, so that cores change nothing."""

@@ -80,6 +80,21 @@ def plot_backends(table: pd.DataFrame) -> Figure:
     return figure
 
 
+def plot_comparison(table: pd.DataFrame) -> Figure:
+    """Each model's running log score less the best one's, from a `compare_models` table."""
+    scores = getattr(table, "attrs", {}).get("scores")
+    if not scores:
+        raise InputError("plot_comparison needs a table from compare_models in which some model was scored")
+    running = pd.DataFrame(dict(scores)).cumsum()
+    gaps = running.sub(running.iloc[:, 0], axis=0)
+    figure = draw_panels([Panel("Running log score less the best's", lines=gaps)])
+    # One hopeless model would flatten all the others.
+    depths = np.sort(gaps.min().to_numpy())
+    if len(depths) > 2 and depths[0] < 5 * min(np.median(depths), -4):
+        figure.axes[0].set_yscale("symlog", linthresh=10)
+    return figure
+
+
 def plot_ranks(ranks: pd.DataFrame, false_alarm: float) -> Figure:
     from scipy.stats import kstwo
 

@@ -72,6 +72,13 @@ class Fit:
         labels, paths = self._findings.forecast_paths(whole_number("h", h), rng, **given)
         return band(paths, labels, level)
 
+    def add_groups(self, *names: str, seed: int = 0) -> Fit:
+        """Add ``log_likelihood``, ``posterior_predictive`` or ``prior`` to ``idata``, by default all. Returns this fit."""
+        from shiftzoo.inference.groups import make_groups
+
+        self.idata = stacks.container(stacks.groups(self.idata) | make_groups(self, names, seed))
+        return self
+
     def history(self) -> pd.DataFrame:
         """For a particle backend, each step's ESS, predictive log score, and estimates from the data so far."""
         if "records" not in self._run.tables or not isinstance(self.model, StateSpace):

@@ -43,6 +43,10 @@ _HOMES = {
     "register_backend": "inference.custom",
     "unregister_backend": "inference.custom",
     "calibrate": "inference.calibration",
+    "compare_models": "inference.prediction.comparison",
+    "check_predictions": "inference.prediction.check",
+    "plot_comparison": "inference.plots",
+    "scan": "scanning",
     **{entry.class_name: f"models.{entry.module}" for entry in _MODELS.values()},
 }
 

@@ -5,13 +5,14 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import shiftzoo as sz
-from checks import counts, draws_of
+from checks import assert_mean, counts, draws_of
 from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.capabilities import Marginal
+from shiftzoo.models.core.capabilities import LeavesOneOut, Marginal, Sequential
 from shiftzoo.models.core.target import Target
 
 LENGTH = 60
@@ -85,6 +86,59 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(name, backend):
     for variable in example(name).variables:
         np.testing.assert_array_equal(draws_of(one, variable), draws_of(three, variable))
     assert any((draws_of(one, v) != draws_of(other, v)).any() for v in example(name).variables)
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if isinstance(example(name), Sequential)])
+def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to_the_density(name):
+    model, rng = example(name), np.random.default_rng(1)
+    theta = model.likelihood().starting_points()[:1]
+    log_density, location, scale, freedom = model.one_step(np.repeat(theta, 2000, axis=0), LENGTH, rng)[:4]
+    assert log_density[0].sum() == pytest.approx(model.likelihood().log_likelihood(theta)[0], abs=1e-5)
+    for t in (18, 25, 50):
+        if model._scored[t]:
+            assert_mean(
+                stats.t.pdf(model.observed[t], freedom[:, t], location[:, t], scale[:, t]),
+                np.exp(log_density[0, t]),
+                1e-6,
+            )
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_later_values_change_no_earlier_score(name):
+    model = example(name)
+    changed = model._rebuilt(model.y.where(np.arange(LENGTH) < 45, 3 * model.y + 7))
+    ours, theirs = (sz.compare_models({"it": m}, seed=1, draws=200).attrs["scores"]["it"] for m in (model, changed))
+    np.testing.assert_allclose(ours[: DATES[44]], theirs[: DATES[44]], atol=1e-9)
+    assert abs(ours[DATES[45]] - theirs[DATES[45]]) > 0.1
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_arviz_takes_the_added_groups(name):
+    fit = sz.fit(example(name), "particle" if name.startswith("t-process") else "auto", draws=250, seed=1).add_groups()
+    assert fit.idata.posterior_predictive["y"].shape == (4, 250, LENGTH)
+    assert list(fit.idata.prior.data_vars) == list(fit.model.variables)
+    if isinstance(fit.model, LeavesOneOut):
+        assert (stacks.arviz().loo(fit.idata, pointwise=True).pareto_k.values > 0.7).mean() < 0.05
+    else:
+        with pytest.raises(sz.InputError, match="compare_models"):
+            fit.add_groups("log_likelihood")
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in MARGINAL if isinstance(example(n), LeavesOneOut) and n != "exponential-trend"]
+)
+def test_leave_one_out_terms_match_refits(name):
+    model = example(name)
+    fit = sz.fit(model, "importance", seed=1).add_groups("log_likelihood")
+    theta = model.likelihood().space.join(fit._findings.draws)[:1]
+    for t in (0, 18, 30, LENGTH - 1):
+        without = model._rebuilt(model.y.mask(np.arange(LENGTH) == t), **model._chosen())
+        terms = fit.idata.log_likelihood["y"].sel(time=DATES[t]).values
+        expected = model.likelihood().log_likelihood(theta) - without.likelihood().log_likelihood(theta)
+        assert terms[0, 0] == pytest.approx(expected[0], abs=1e-5)
+    refit = sz.fit(without, "importance", seed=2)
+    gap = refit.log_evidence - fit.log_evidence
+    assert_mean(np.exp(-terms - gap), 1, np.hypot(fit.log_evidence_error, refit.log_evidence_error))
 
 
 @pytest.mark.parametrize("name", MARGINAL)

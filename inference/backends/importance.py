@@ -13,7 +13,7 @@ from shiftzoo.models.core import stacks
 from shiftzoo.models.core.arrays import Array, Generator
 from shiftzoo.models.core.target import Target
 
-_PARETO_LIMIT = 0.7
+PARETO_LIMIT = 0.7
 _ROUNDS = 8
 _ATTEMPTS = 3
 _GOOD_EFFICIENCY = 0.6
@@ -23,6 +23,14 @@ _EFFORT = 12
 
 def run(model: Any, job: Job) -> Run:
     target = Target(model.likelihood(), len(model.y))
+    z, result = sample_parameters(target, job)
+    result.draws = job.by_chain(target.complete(z, job))
+    result.ess_limits = dict.fromkeys(result.draws, float(result.tables["weights_ess"]))
+    return result
+
+
+def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
+    """Resampled points, and a run that has everything but draws."""
     [rng] = job.generators(1)
     proposal = Proposal(target.space, find_modes(target, job))
     efficiency = _adapt(proposal, target, job, rng)
@@ -36,26 +44,24 @@ def run(model: Any, job: Job) -> Run:
         if not size:
             raise RuntimeError("every proposal has zero posterior density; use nuts")
         pareto_k = stacks.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
-        if (size > wanted / 2 and pareto_k <= _PARETO_LIMIT) or attempt == _ATTEMPTS - 1:
+        if (size > wanted / 2 and pareto_k <= PARETO_LIMIT) or attempt == _ATTEMPTS - 1:
             break
         # A large sample has found what the small ones missed, so the proposal learns from it and starts again.
         proposal.adapt(z, log_weights)
         efficiency = max(size / count, efficiency / 2)
-    draws = job.by_chain(target.complete(z[systematic_resample(log_weights, wanted, rng)], job))
     result = Run(
-        draws,
+        {},
         tables={"pareto_k": np.array(pareto_k), "weights_ess": np.array(size)},
         log_evidence=float(logsumexp(log_weights) - np.log(count)),
         log_evidence_error=float(np.sqrt(max(1 / size - 1 / count, 0.0))),
-        ess_limits=dict.fromkeys(draws, size),
         notes=[f"The weights of {count:,} proposals are worth {size:,.0f} draws, with Pareto k {pareto_k:.2f}."],
     )
-    if not pareto_k <= _PARETO_LIMIT:
+    if not pareto_k <= PARETO_LIMIT:
         result.problems.append(
-            f"The importance weights have a heavy tail (Pareto k {pareto_k:.2f}, above {_PARETO_LIMIT}),"
+            f"The importance weights have a heavy tail (Pareto k {pareto_k:.2f}, above {PARETO_LIMIT}),"
             " so the proposal misses part of the posterior. Use another backend."
         )
-    return result
+    return z[systematic_resample(log_weights, wanted, rng)], result
 
 
 def _adapt(proposal: Proposal, target: Target, job: Job, rng: Generator) -> float:

@@ -92,6 +92,10 @@ class Model(ABC):
         with quietly():
             return type(self)(y, **(self._given | changes))
 
+    def _until(self, stop: int, **changes: Any) -> Self:
+        """The same model, knowing only the points before ``stop``."""
+        return self._rebuilt(self.y.iloc[:stop], **changes)
+
     def _uncompiled_prior(self) -> str | None:
         """The obstacle for a sampler that evaluates the priors inside a numba kernel."""
         for name, prior in self.priors.items():

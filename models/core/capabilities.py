@@ -134,3 +134,32 @@ class Streaming(StateSpace, Protocol):
     @staticmethod
     def next_row(value: float, last_row: Array) -> Array:
         """The row of `Dynamics` for one more observation."""
+
+
+@runtime_checkable
+class Sequential(Marginal, Protocol):
+    """One-step-ahead predictions given the parameters."""
+
+    def one_step(self, theta: Array, stop: int, rng: Generator) -> Array:
+        """For each row of ``theta`` and each time before ``stop``, from the earlier points alone: (7, n, stop).
+
+        First comes the log density of the point, zero if it is not scored. The prediction is a mixture of Student-t
+        densities. Next are the location, scale and degrees of freedom of one component drawn by its weight, and then
+        of one drawn with the point in hand.
+        """
+
+
+@runtime_checkable
+class ExactlySequential(Protocol):
+    """One-step-ahead predictions in closed form."""
+
+    def exact_steps(self, start: int, rng: Generator) -> tuple[Array, Array]:
+        """From ``start`` on: each point's log predictive probability, and its randomised PIT."""
+
+
+@runtime_checkable
+class LeavesOneOut(Protocol):
+    """True leave-one-out terms."""
+
+    def leave_one_out(self, draws: Draws) -> Array:
+        """``log p(y[t] | the other y, parameters)`` with the latents integrated out, (n, T)."""

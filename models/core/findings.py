@@ -54,6 +54,10 @@ class Findings(ABC, Generic[M]):
     def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
         """The next labels, and paths (draws, h) in the data's own units. A model may take more arguments."""
 
+    @abstractmethod
+    def replicate(self, rng: Generator) -> Array:
+        """For each draw, the observations made again from its latents, (draws, T), on the scale of ``observed``."""
+
     def other_plots(self) -> dict[str, Callable[[], list[Panel]]]:
         """What ``fit.plot(kind)`` can draw besides."""
         return {}

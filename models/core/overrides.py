@@ -58,7 +58,7 @@ def discrete_log_prior(name: str, dist: Any, support: Array) -> Array:
 
 def _override(name: str, dist: Any, default: Prior) -> Prior:
     """An override must lie within the parameter's domain, which is the default's support unless it says otherwise."""
-    prior = dist if isinstance(dist, Prior) else _translate(name, dist, default.shape)
+    prior = replace(dist, shape=default.shape) if isinstance(dist, Prior) else _translate(name, dist, default.shape)
     (lower, upper), (least, most) = prior.support, default.domain or default.support
     if lower < least or upper > most:
         raise InputError(

@@ -49,6 +49,10 @@ def group(idata: Any, name: str) -> Any:
     return found.to_dataset() if hasattr(found, "to_dataset") else found
 
 
+def groups(idata: Any) -> dict[str, Any]:
+    return {name: group(idata, name) for name in (idata.children if _is_arviz_one() else idata.groups())}
+
+
 def pareto_k(log_weights: Array) -> float:
     """The tail shape of importance weights."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):

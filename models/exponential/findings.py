@@ -28,9 +28,13 @@ class GrowthFindings(Findings["ExponentialTrend"]):
 
     def fitted(self, level: float = 0.9) -> pd.DataFrame:
         """The paper's optimal moving average: each point's expectation given those before it."""
-        model, draws = self.model, self._spaced(1000)
-        paths = draws["intercept"][:, None] + draws["weights"] @ (model._regression()[0][:, 1:] + model._centre).T
-        return band(paths, model.y.index[model._scored], level).reindex(model.y.index)
+        model = self.model
+        return band(model._expected(self._spaced(1000)), model.y.index[model._scored], level).reindex(model.y.index)
+
+    def replicate(self, rng: Generator) -> Array:
+        paths = np.tile(self.model.observed, (len(self.draws["sigma"]), 1))
+        paths[:, self.model._scored] = rng.normal(self.model._expected(self.draws), self.draws["sigma"][:, None])
+        return paths
 
     def headline(self) -> str:
         lower, median, upper = np.quantile(self.draws["growth"], [0.05, 0.5, 0.95])

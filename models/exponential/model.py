@@ -12,6 +12,7 @@ from shiftzoo.models.core.base import Model, Option
 from shiftzoo.models.core.capabilities import Conditional, Declared, ExactPosterior, Workers
 from shiftzoo.models.core.errors import InputError, number_between, whole_number
 from shiftzoo.models.core.overrides import Overrides, resolve_priors
+from shiftzoo.models.core.predictions import single_component
 from shiftzoo.models.core.priors import half_normal, normal
 from shiftzoo.models.core.quadrature import by_quadrature
 from shiftzoo.models.core.series import as_series
@@ -104,6 +105,33 @@ class ExponentialTrend(Model):
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> RegressionChain:
         return RegressionChain(self.likelihood(), (number + 0.5) / chains, rng)
 
+    def one_step(self, theta: Array, stop: int, rng: Generator) -> Array:
+        mean, sd = np.vstack([self.priors[name].rows for name in (self._constant, "weights")]).T[3:]
+        design, response = self._regression()
+        design, gap = design * sd, response - design @ mean
+        location, scale = np.zeros((len(theta), stop)), np.ones((len(theta), stop))
+        # The rows so far, as a triangle. Its singular values serve every sigma at once.
+        root = np.zeros((len(mean), len(mean) + 1))
+        for row, t in enumerate(np.flatnonzero(self._complete[:stop])):
+            left, strengths, axes = np.linalg.svd(root[:, :-1])
+            turned, shrink = axes @ design[row], 1 / (theta**2 + strengths**2)
+            location[:, t] = self.observed[t] - gap[row] + shrink @ (turned * strengths * (left.T @ root[:, -1]))
+            scale[:, t] = theta[:, 0] * np.sqrt(1 + shrink @ turned**2)
+            root = np.linalg.qr(np.vstack([root, np.r_[design[row], gap[row]]]), "r")[: len(mean)]
+        return single_component(np.where(self._complete, self.observed, np.nan)[:stop], location, scale)
+
+    def leave_one_out(self, draws: Draws) -> Array:
+        """A point enters its own equation and the next ones, each of them linearly."""
+        weights, sigma, lags = draws["weights"], draws["sigma"][:, None], self.order + 1
+        residuals, scored = np.zeros((len(sigma), len(self.y) + lags)), np.r_[self._complete, np.zeros(lags)]
+        residuals[:, np.flatnonzero(self._complete)] = self.observed[self._complete] - self._expected(draws)
+        loadings = np.column_stack([np.ones(len(sigma)), -weights]).T[..., None]
+        pull = sum(loading * residuals[:, lag : lag + len(self.y)] for lag, loading in enumerate(loadings))
+        precision = np.maximum(
+            sum(loading**2 * scored[lag : lag + len(self.y)] for lag, loading in enumerate(loadings)), 1
+        )
+        return 0.5 * (np.log(precision / (2 * np.pi * sigma**2)) - pull**2 / (precision * sigma**2))
+
     def obstacle(self, capability: type) -> str | None:
         if capability is Declared:
             return None
@@ -120,6 +148,10 @@ class ExponentialTrend(Model):
         """A one and the lags for each scored point, and its value, all measured from the centre."""
         y, at = self.observed - self._centre, np.flatnonzero(self._complete)
         return np.column_stack([np.ones(len(at)), y[at[:, None] - np.arange(1, self.order + 2)]]), y[at]
+
+    def _expected(self, draws: Draws) -> Array:
+        """Of each scored point, given its lags."""
+        return draws["intercept"][:, None] + draws["weights"] @ (self._regression()[0][:, 1:] + self._centre).T
 
     def _derived(self, constant: Array, weights: Array) -> Draws:
         intercept = constant + self._centre * (1 - weights.sum(axis=-1))

@@ -162,5 +162,8 @@ class _Findings(Findings[PyMCModel]):
             )
         return panels
 
+    def replicate(self, rng: Generator) -> Array:
+        raise InputError("for a PyMC model, add groups with PyMC's own functions on fit.idata")
+
     def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
         raise InputError("a PyMC model has no forecast here; use pm.sample_posterior_predictive on fit.idata")

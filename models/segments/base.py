@@ -9,10 +9,11 @@ import pandas as pd
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.base import Model, Option
-from shiftzoo.models.core.capabilities import Conditional, Declared, ExactPosterior, Workers
+from shiftzoo.models.core.capabilities import Conditional, Declared, ExactPosterior, Sequential, Workers
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.overrides import resolve_priors
 from shiftzoo.models.core.priors import Prior, beta
+from shiftzoo.models.segments import prediction
 from shiftzoo.models.segments.costs import Segments
 from shiftzoo.models.segments.exact import exact_posterior
 from shiftzoo.models.segments.likelihood import SegmentChain, SegmentLikelihood
@@ -79,9 +80,24 @@ class SegmentModel(Model):
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> SegmentChain:
         return SegmentChain(self.likelihood(), number, rng)
 
+    def one_step(self, theta: Array, stop: int, rng: Generator) -> Array:
+        likelihood, seen = self.likelihood(), self._seen[self._seen < stop]
+        segments = likelihood.segments._replace(values=likelihood.segments.values[: len(seen)])
+        steps = np.stack(
+            [prediction.one_step(segments, shared / likelihood.unit, rate, rng) for shared, rate in theta], axis=1
+        )
+        steps[0] -= np.log(self._scale)
+        steps[[1, 2, 4, 5]] *= self._scale
+        steps[[1, 4]] += self._centre
+        out = np.zeros((7, len(theta), stop))
+        out[..., seen] = steps
+        return out
+
     def obstacle(self, capability: type) -> str | None:
         if capability is Declared:
             return None
+        if capability is Sequential and self._fixed != FREE:
+            return "a fixed n_changes belongs to the whole series, and predicts no single step; leave it out"
         return self._non_conjugate_prior() or (self._uncompiled_prior() if capability is Conditional else None)
 
     def known_marginals(self) -> dict[str, pd.Series]:

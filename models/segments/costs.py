@@ -53,7 +53,7 @@ def _mean_cost(sums: Array, prior_variance: float, start: np.uint64, stop: np.ui
 
 
 @inlined
-def _normal_equations(
+def normal_equations(
     sums: Array, times: Array, values: Array, prior: tuple[float, ...], s: np.uint64, stop: np.uint64, rho: float
 ) -> tuple[float, float, float, float, float, float]:
     """For the line's start and slope: the precision's three entries, the two means, and the variance's scale."""
@@ -87,7 +87,7 @@ def _line_cost(
     stop: np.uint64,
     rho: float,
 ) -> float:
-    a11, a12, a22, _, _, scale = _normal_equations(sums, times, values, prior, s, stop, rho)
+    a11, a12, a22, _, _, scale = normal_equations(sums, times, values, prior, s, stop, rho)
     spread = vector_math.log((a11 * a22 - a12 * a12) / max(1 - rho * rho, 1e-100))
     return by_length[stop - s] - 0.5 * spread - (prior[0] + 0.5 * np.int32(stop - s)) * vector_math.log(scale)
 
@@ -137,7 +137,7 @@ def draw_segment(
         variance = 1 / (1 / prior[0] + (stop - start) / shared**2)
         mean = variance * (sums[0, stop] - sums[0, start]) / shared**2
         return mean + math.sqrt(variance) * rng.standard_normal(), 0.0, shared
-    a11, a12, a22, height, slope, scale = _normal_equations(
+    a11, a12, a22, height, slope, scale = normal_equations(
         sums, times, values, prior, np.uint64(start), np.uint64(stop), shared
     )
     sigma = math.sqrt(scale / rng.standard_gamma(prior[0] + (stop - start) / 2))

@@ -87,6 +87,9 @@ class _Findings(SegmentFindings[MeanShift]):
             f"{text}, so some of these changes are not real. Use SegmentedTrend (segmented-trend)." for text in found
         ]
 
+    def replicate(self, rng: Generator) -> Array:
+        return rng.normal(self.draws["mean"], self.draws["sigma"][:, None])
+
     def _continued(self, changes: Array, rng: Generator) -> Array:
         mean, paths = self.draws["mean"][:, -1].copy(), []
         for change in changes.T:

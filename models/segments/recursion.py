@@ -84,7 +84,9 @@ def forward(segments: Segments, shared: float, rate: float, fixed: int, maximum:
 
 
 @kernel
-def _starts(out: Array, segments: Segments, shared: float, sums: Forward, layer: int, stop: int) -> tuple[int, Array]:
+def start_probabilities(
+    out: Array, segments: Segments, shared: float, sums: Forward, layer: int, stop: int
+) -> tuple[int, Array]:
     """Where a segment that stops here began: the earliest start, and each one's probability."""
     oldest = sums.first[stop]
     costs, weights = out[0][: stop - oldest], out[1][: stop - oldest]
@@ -106,7 +108,7 @@ def marginals(segments: Segments, shared: float, sums: Forward, fixed: int, coun
         for layer in range(layers):
             if reach[layer, stop] > 1e-15:
                 probability[stop - 1] += reach[layer, stop] * (stop < count)
-                oldest, weights = _starts(scratch, segments, shared, sums, layer, stop)
+                oldest, weights = start_probabilities(scratch, segments, shared, sums, layer, stop)
                 before, share = reach[max(layer - 1, 0), oldest:stop], reach[layer, stop]
                 for i in range(len(weights)):
                     before[i] += share * weights[i]
@@ -132,7 +134,7 @@ def trace_back(
             draw = head[layer, stop]
             if draw < 0:
                 continue
-            oldest, weights = _starts(scratch, segments, shared, sums, layer, stop)
+            oldest, weights = start_probabilities(scratch, segments, shared, sums, layer, stop)
             totals = np.cumsum(weights)
             while draw >= 0:
                 ends[draw, stop - 1] = True

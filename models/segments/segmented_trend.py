@@ -1,7 +1,7 @@
 """Segments with their own line and variance, in autocorrelated noise."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -95,12 +95,21 @@ class SegmentedTrend(SegmentModel):
         return self.y.index.isin(labels)
 
     def _chosen(self) -> dict[str, Any]:
-        return super()._chosen() | {
-            "outliers": self.outliers,
-            "centre": self._centre,
-            "reach": self._reach,
-            "span": self._span,
-        }
+        found = {"outliers": self.outliers} if isinstance(self._given["outliers"], str) else {}
+        return (
+            super()._chosen()
+            | found
+            | {
+                "centre": self._centre,
+                "reach": self._reach,
+                "span": self._span,
+            }
+        )
+
+    def _until(self, stop: int, **changes: Any) -> Self:
+        if not isinstance(self._given["outliers"], str):
+            changes["outliers"] = self.y.index[:stop][self._spikes[:stop]]
+        return super()._until(stop, **changes)
 
     def _segments(self) -> Segments:
         variance = self.priors["variance"]
@@ -180,6 +189,14 @@ class _Findings(SegmentFindings[SegmentedTrend]):
             "The series is smooth for its range, so the priors set sigma, at more than twice the size of the residuals."
             " The bands are too wide, and changes that are small beside the range will be missed."
         ]
+
+    def replicate(self, rng: Generator) -> Array:
+        sigma, rho = self.draws["sigma"], self.draws["rho"]
+        noise = sigma * rng.standard_normal(sigma.shape)
+        for t in range(sigma.shape[1]):
+            fresh = (sigma[:, t] != sigma[:, t - 1]) | (t == 0)
+            noise[:, t] = np.where(fresh, noise[:, t] / np.sqrt(1 - rho**2), noise[:, t] + rho * noise[:, t - 1])
+        return self.draws["mean"] + noise
 
     def _continued(self, changes: Array, rng: Generator) -> Array:
         model, draws, last = self.model, self.draws, self.model._seen[-1]

@@ -95,5 +95,9 @@ class SwitchFindings(Findings["PoissonSwitchpoint"]):
         rate = np.where(self.draws["k"] < len(self.model.y), self.draws["rate_after"], self.draws["rate_before"])
         return future_labels(self.model.y.index, h), rng.poisson(rate[:, None], (len(rate), h)) * self.model.unit
 
+    def replicate(self, rng: Generator) -> Array:
+        k, before, after = (self.draws[name][:, None] for name in ("k", "rate_before", "rate_after"))
+        return rng.poisson(np.where(np.arange(len(self.model.y)) < k, before, after)).astype(float)
+
     def _mean_rates(self) -> Array:
         return self.tables.get("mean_rates", np.array([self.draws[n].mean() for n in ("rate_before", "rate_after")]))

@@ -1,7 +1,7 @@
 """One change in the rate of Poisson counts."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,13 @@ from scipy.special import chdtrc, logsumexp, softmax
 
 from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.base import Model, Option
-from shiftzoo.models.core.capabilities import Conditional, Exact, ExactPosterior, Workers
+from shiftzoo.models.core.capabilities import Conditional, Exact, ExactlySequential, ExactPosterior, Workers
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.overrides import Overrides, discrete_log_prior, resolve_priors
 from shiftzoo.models.core.parameters import ParameterSpace
 from shiftzoo.models.core.priors import gamma
 from shiftzoo.models.core.series import as_series, refuse_where
+from shiftzoo.models.switchpoint import prediction
 from shiftzoo.models.switchpoint.evidence import is_conjugate, log_side_evidence
 from shiftzoo.models.switchpoint.findings import SwitchFindings
 from shiftzoo.models.switchpoint.gibbs import SwitchChain, starting_switchpoint
@@ -93,8 +94,16 @@ class PoissonSwitchpoint(Model):
         tables = {"change_probability": probability, "mean_rates": (shapes / rates * probability).sum(axis=1)}
         return ExactPosterior(draw, float(logsumexp(self._log_evidence_k + self._log_prior_k)), tables)
 
+    def exact_steps(self, start: int, rng: Generator) -> tuple[Array, Array]:
+        before, after = self.priors.values()
+        return prediction.exact_steps(self.observed, before, after, self._log_prior_k, start, rng)
+
+    def leave_one_out(self, draws: Draws) -> Array:
+        theta = ParameterSpace(self.priors).join(draws)
+        return np.array([prediction.leave_one_out(self.observed, rates, self._log_prior_k) for rates in theta])
+
     def obstacle(self, capability: type) -> str | None:
-        if capability in (Exact, Conditional):
+        if capability in (Exact, Conditional, ExactlySequential):
             for name, prior in self.priors.items():
                 if not is_conjugate(prior):
                     return f"it needs a Gamma prior for {name}"
@@ -110,6 +119,10 @@ class PoissonSwitchpoint(Model):
         k = rng.choice(len(self.y), p=softmax(self._log_prior_k)) + 1
         rate = np.where(np.arange(len(self.y)) < k, parameters["rate_before"], parameters["rate_after"])
         return {"k": np.array(k), "y": rng.poisson(rate).astype(float)}
+
+    def _until(self, stop: int, **changes: Any) -> Self:
+        """The later points are hidden and not cut off, since the prior of ``k`` spans them."""
+        return self._rebuilt(self.y.where(np.arange(len(self.y)) < stop), **changes)
 
     def _as_data(self, values: Array) -> pd.Series:
         return super()._as_data(values * self.unit)

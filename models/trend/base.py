@@ -1,6 +1,6 @@
 """What the four trend models share."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,12 @@ from shiftzoo.models.core.capabilities import Conditional, Declared, Dynamics, E
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.labels import show
 from shiftzoo.models.core.overrides import Overrides, resolve_priors
+from shiftzoo.models.core.predictions import single_component
 from shiftzoo.models.core.priors import Prior, half_normal, normal
 from shiftzoo.models.core.quadrature import by_quadrature
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.target import Target
-from shiftzoo.models.trend import design
+from shiftzoo.models.trend import design, prediction
 from shiftzoo.models.trend.findings import TrendFindings
 from shiftzoo.models.trend.likelihood import TrendChain, TrendLikelihood
 from shiftzoo.models.trend.mle import TrendEstimate
@@ -61,7 +62,8 @@ class TrendModel(Model):
         self._trend_starts = self._find_trend_starts()
         self._state_sigma = "sigma_slope" if self._smooth else "sigma_level"
         self._lay_out()
-        self.priors = resolve_priors(self._default_priors(), priors)
+        spare = ("event_effect",) if isinstance(priors, dict) and isinstance(priors.get("event_effect"), Prior) else ()
+        self.priors = resolve_priors(self._default_priors(), priors, also=spare)
         if self.filled.any():
             counts = ", ".join(f"{count:,} of {name}" for name, count in self.filled.items() if count)
             self._caveat(f"Factor values were carried forward to dates that lack them: {counts}.")
@@ -113,6 +115,20 @@ class TrendModel(Model):
     def dynamics(self) -> Dynamics:
         return self.likelihood().dynamics()
 
+    def one_step(self, theta: Array, stop: int, rng: Generator) -> Array:
+        likelihood = self.likelihood()
+        y, system = likelihood.y, likelihood.system
+        error, sd = system.scale * np.stack(
+            [prediction.one_step(point, y, system)[:, :stop] for point in theta], axis=1
+        )
+        return single_component(y[:stop], y[:stop] - error, sd)
+
+    def leave_one_out(self, draws: Draws) -> Array:
+        likelihood = self.likelihood()
+        return np.array(
+            [prediction.leave_one_out(point, likelihood.y, likelihood.system) for point in likelihood.space.join(draws)]
+        )
+
     def obstacle(self, capability: type) -> str | None:
         if capability is Declared:
             return None
@@ -122,6 +138,15 @@ class TrendModel(Model):
 
     def findings(self, draws: Draws, tables: Draws) -> TrendFindings:
         return TrendFindings(self, draws, tables)
+
+    def _chosen(self) -> dict[str, Any]:
+        """With a prior for events even if there are none yet, so that later ones need not look at later data."""
+        return {"priors": {"event_effect": self._event_prior} | super()._chosen()["priors"]}
+
+    def _until(self, stop: int, **changes: Any) -> Self:
+        events = {name: self.y.index[at] for name, at in self._events.items() if at < stop}
+        offset = None if self._given["offset"] is None else pd.Series(self._offset, self.y.index)
+        return super()._until(stop, **({"factors": self.factors, "events": events, "offset": offset} | changes))
 
     def _find_trend_starts(self) -> list[int]:
         return []
@@ -187,7 +212,8 @@ class TrendModel(Model):
         if self._smooth:
             priors["start_slope"] = normal(0.0, 2 * move)
         factor_moves = np.sqrt(np.mean(np.diff(self.factors.to_numpy(), axis=0) ** 2, axis=0))
-        sds = {"slope_change": 2 * move, "beta": 3 * move / factor_moves, "event_effect": 10 * move}
+        self._event_prior = normal(0.0, 10 * move)
+        sds = {"slope_change": 2 * move, "beta": 3 * move / factor_moves, "event_effect": self._event_prior.scale}
         return priors | {
             name: normal(0.0, sds[name], (block.stop - block.start,)) for name, block in self._blocks.items()
         }

@@ -4,7 +4,7 @@ Each takes ``factors`` (a DataFrame, on any calendar), ``events`` (names and dat
 ``offset``, such as the running sum of the micro factors.
 """
 
-from typing import Any
+from typing import Any, Self
 
 from shiftzoo.models.core.base import Option
 from shiftzoo.models.core.labels import labels_at
@@ -84,4 +84,12 @@ class TrendShift(TrendModel):
         return [0, *positions]
 
     def _chosen(self) -> dict[str, Any]:
-        return super()._chosen() | {"knots": self.knots}
+        found = self._given["knots"] is None or isinstance(self._given["knots"], str)
+        return super()._chosen() | ({"knots": self.knots} if found else {})
+
+    def _until(self, stop: int, **changes: Any) -> Self:
+        if not (self._given["knots"] is None or isinstance(self._given["knots"], str)):
+            changes["knots"] = [
+                knot for knot, at in zip(self.knots, self._trend_starts[1:], strict=True) if at < stop - 2
+            ]
+        return super()._until(stop, **changes)

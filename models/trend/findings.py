@@ -38,9 +38,9 @@ class TrendFindings(Findings["TrendModel"]):
 
     def fitted(self, level: float = 0.9) -> pd.DataFrame:
         """The series without its noise."""
-        draws, model = self._spaced(1000), self.model
-        paths = draws["level"] + self._coefficients(draws) @ (model._design + model._origin).T + model._offset
-        return band(paths, model.y.index, level).assign(mean=self.decomposition().sum(axis=1))
+        return band(self._signal(self._spaced(1000)), self.model.y.index, level).assign(
+            mean=self.decomposition().sum(axis=1)
+        )
 
     def decomposition(self) -> pd.DataFrame:
         """Posterior means of the parts, which sum to the fit. Each factor counts from its first value."""
@@ -96,6 +96,13 @@ class TrendFindings(Findings["TrendModel"]):
             path = (level - draws["level"][:, -2:-1] + path).cumsum(axis=1)
         mean = level + path + self._coefficients(draws) @ (regressors + model._origin).T + ahead
         return labels, rng.normal(mean, draws["sigma_obs"][:, None])
+
+    def replicate(self, rng: Generator) -> Array:
+        return rng.normal(self._signal(self.draws), self.draws["sigma_obs"][:, None])
+
+    def _signal(self, draws: Draws) -> Array:
+        model = self.model
+        return draws["level"] + self._coefficients(draws) @ (model._design + model._origin).T + model._offset
 
     def _decomposition_panels(self) -> list[Panel]:
         parts, events = self._parts(self._spaced(500), slice(None)), list(self.model._events)

@@ -87,6 +87,37 @@ def factorise(values: Array, gain: Array, system: System, prior_precision: float
     return root
 
 
+@kernel
+def rotate(root: Array, row: Array, j: int) -> float:
+    """Folds entry ``j`` of a new row into an upper triangular factor. Returns the rotation's cosine."""
+    radius = math.sqrt(root[j, j] ** 2 + row[j] ** 2)
+    cosine, sine = root[j, j] / radius, row[j] / radius
+    for k in range(j, len(row)):
+        root[j, k], row[k] = cosine * root[j, k] + sine * row[k], cosine * row[k] - sine * root[j, k]
+    return cosine
+
+
+@kernel
+def recursive_errors(columns: Array, gain: Array) -> Array:
+    """The last row's standardised one-step errors, with the other rows' coefficients learnt on the way.
+
+    By Givens rotations. A point that first shows a new regressor is spent on its coefficient, and gives NaN.
+    """
+    size, length = columns.shape
+    whitened, root, out = np.empty((size, length)), np.zeros((size, size)), np.full(length, np.nan)
+    for j in range(size):
+        errors(columns[j], gain, whitened[j])
+    for t in np.flatnonzero(gain[0]):
+        row, spent = whitened[:, t] * math.sqrt(gain[0, t]), False
+        rounding = 1e-9 * np.abs(row).max()
+        for j in range(size - 1):
+            if root[j, j] or abs(row[j]) > rounding:
+                spent |= root[j, j] == 0
+                rotate(root, row, j)
+        out[t] = np.nan if spent else row[-1]
+    return out
+
+
 @vector_kernel
 def log_terms(gain: Array, root: Array) -> tuple[float, float, float]:
     """The number of observations, the log determinant of their covariance, and their Mahalanobis term."""

@@ -1,8 +1,9 @@
 """Maximum likelihood with the exact diffuse start.
 
-statsmodels filters the series and gives the likelihood and the one-step errors. Its diffuse start can be silently
-wrong when regressors move little, so they are standardised first and its answer is checked against the Kalman
-core's. The core also searches the variances, since a search over their ratio can reach a variance of zero.
+statsmodels gives the likelihood of the level, with its diffuse start. The regressors' diffuse part is added from
+standardised least squares, because as diffuse states they defeat its fixed tolerance: each knot multiplies the
+rounding, and the likelihood comes out wrong by 10 or more. The Kalman core searches the variances, since a search
+over their ratio can reach a variance of zero.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import pandas as pd
 from scipy import linalg, optimize, special, stats
 
 from shiftzoo.models.core.arrays import Array
-from shiftzoo.models.core.errors import ReliabilityWarning, warn, whole_number
+from shiftzoo.models.core.errors import whole_number
 from shiftzoo.models.core.labels import show
 from shiftzoo.models.trend import kalman
 from shiftzoo.models.trend.future import future_design
@@ -82,14 +83,9 @@ class TrendEstimate:
     def __init__(self, model: TrendModel) -> None:
         self._model, self._fit = model, DiffuseFit(model)
         fit = self._fit
-        loglike, self.residuals = self._filter()
-        if not abs(loglike - fit.loglike) < 1e-3:
-            warn(
-                f"statsmodels' diffuse likelihood is off by {loglike - fit.loglike:.3g} here, so shiftzoo's own is"
-                " reported. The first residuals, and so their tests, may be off too. Look for collinear factors.",
-                ReliabilityWarning,
-            )
-            loglike = fit.loglike
+        loglike = self._level_loglike() - np.log(np.diag(fit.root)[fit.own : -1] / np.sqrt(fit.variance)).sum()
+        errors = kalman.recursive_errors(np.vstack([fit.system.columns, np.nan_to_num(fit.y)]), fit.gain)
+        self.residuals = pd.Series(errors / np.sqrt(fit.variance), model.y.index, name="residuals").dropna()
         self.loglike = float(loglike - np.log(fit.sizes).sum() - (fit.count - fit.states) * np.log(fit.scale))
         self.aic = fit.aic(self.loglike)
         self.variances = pd.Series(fit.variances * fit.scale**2, ["obs", model._state_sigma.removeprefix("sigma_")])
@@ -124,30 +120,14 @@ class TrendEstimate:
         path = fit.scale * (fit.centre + start + level + slope * steps)
         return pd.Series(path + regressors @ self.coefficients["estimate"].to_numpy() + ahead, labels)
 
-    def _filter(self) -> tuple[float, pd.Series]:
+    def _level_loglike(self) -> float:
         from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-        fit = self._fit
-        own, design = fit.own, fit.system.columns.T
-        # A point that first shows a new direction is spent on a diffuse state, and has no error to test.
-        spent = _first_independent(design, np.flatnonzero(~np.isnan(fit.y)))
-        exog = design[:, own:] - design[:, :own] @ np.linalg.solve(design[spent[:own], :own], design[spent[:own], own:])
-        # With the identity at those points, rounding leaves statsmodels no doubt about which they are.
-        pivot = exog[spent[own:]]
-        peer = UnobservedComponents(
-            fit.y,
-            "smooth trend" if self._model._smooth else "local level",
-            exog=np.linalg.solve(pivot.T, exog.T).T if exog.size else None,
-            mle_regression=False,
-            use_exact_diffuse=True,
-        )
-        result = peer.filter(fit.variances, return_ssm=True)
-        usable = ~np.isnan(fit.y)
-        usable[spent] = False
-        errors = result.forecasts_error[0, usable] / np.sqrt(result.forecasts_error_cov[0, 0, usable])
-        return result.llf - np.linalg.slogdet(pivot)[1], pd.Series(
-            errors, self._model.y.index[usable], name="residuals"
-        )
+        fit, level = self._fit, "smooth trend" if self._model._smooth else "local level"
+        peer = UnobservedComponents(fit.y - fit.coefficients @ fit.system.columns, level, use_exact_diffuse=True)
+        # Its shortcut to a steady state is only good to a few decimals.
+        peer.ssm.tolerance = 0.0
+        return float(peer.loglike(fit.variances))
 
     def __repr__(self) -> str:
         figures = f"loglike {self.loglike:.5f}, aic {self.aic:.5f}, variances {self.variances.to_dict()}"
@@ -159,15 +139,3 @@ def _spread(moves: Array) -> float:
     """The sd of some differences, or their size if they are all alike."""
     size = np.sqrt(np.mean(moves**2))
     return float(moves.std() if moves.std() > 1e-8 * size else size)
-
-
-def _first_independent(design: Array, rows: Array) -> list[int]:
-    """Those of ``rows`` that are no combination of earlier ones."""
-    rest, sizes, chosen = design[rows], np.linalg.norm(design[rows], axis=1), []
-    for _ in range(design.shape[1]):
-        novelty = np.linalg.norm(rest, axis=1) / sizes
-        at = int(np.argmax(novelty >= min(1e-8, novelty.max())))
-        direction = rest[at] / np.linalg.norm(rest[at])
-        rest = rest - np.outer(rest @ direction, direction)
-        chosen.append(int(rows[at]))
-    return chosen

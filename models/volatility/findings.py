@@ -55,6 +55,10 @@ class VolatilityFindings(Findings[V]):
     def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
         return future_labels(self.model.y.index, h), np.column_stack([x for _, x in self._steps(h, None, rng)])
 
+    def replicate(self, rng: Generator) -> Array:
+        paths = self.draws["log_variance"] if "log_variance" in self.draws else self._filtered(self.draws, rng)
+        return np.exp(paths / 2) * noise.draw(self.model._nu_draws(self.draws)[:, None], paths.shape, rng)
+
     def headline(self) -> str:
         path, loss = self.volatility()["median"], self.risk()["value_at_risk"].iloc[0]
         return (

@@ -13,6 +13,7 @@ from shiftzoo.models.core.compiled import CompiledLikelihood
 from shiftzoo.models.core.errors import InputError, ReliabilityWarning, number_between, warn, whole_number
 from shiftzoo.models.core.overrides import Overrides
 from shiftzoo.models.core.parameters import ParameterSpace
+from shiftzoo.models.core.predictions import single_component
 from shiftzoo.models.core.priors import beta, half_normal
 from shiftzoo.models.volatility import garch_recursion
 from shiftzoo.models.volatility.base import VolatilityModel
@@ -80,6 +81,14 @@ class Garch(VolatilityModel):
 
     def likelihood(self) -> "_GarchLikelihood":
         return _GarchLikelihood(self)
+
+    def one_step(self, theta: Array, stop: int, rng: Generator) -> Array:
+        y = np.array(self.observed[:stop])
+        variance = np.array(
+            [garch_recursion.variances(point, y, self.p, self.q, self.start_variance)[0] for point in theta]
+        )
+        nu = self._nu_draws(ParameterSpace(self.priors).split(theta))[:, None]
+        return single_component(y, np.zeros(1), np.sqrt(variance * (1 - 2 / nu)), nu)
 
     def mle(self) -> GarchEstimate:
         """Maximum likelihood, with ``alpha`` and ``beta`` summing to at most one."""

@@ -80,19 +80,21 @@ def peak(square: float, nu: float, lowest: float, highest: float) -> float:
 
 
 @kernel
-def run_filter(y: Array, mu: float, phi: float, sigma: float, nu: float, offset: float, keep: bool) -> Filtered:
+def run_filter(
+    y: Array, mu: float, phi: float, sigma: float, nu: float, offset: float, keep: bool, fixed_widening: float
+) -> Filtered:
     """``offset`` shifts the grid by that share of a step. The likelihood is -inf where no grid would fit."""
     step = min(1.0, _WIDEST_STEP / sigma)
     needed = 2 * _REACH / math.sqrt(max(1 - phi * phi, 1e-300)) / step
     if not needed <= _MOST_POINTS:
         u = np.arange(WIDTH) * 1.0
         return Filtered(-math.inf, u, _BAND, banded(u, 0.0, _BAND, True), np.ones((len(y), WIDTH)))
-    widening = 1.0
+    widening = fixed_widening or 1.0
     while True:
         size = WIDTH * math.ceil(min(needed * widening, _MOST_POINTS) / WIDTH)
         u = step * (np.arange(size) - (size - 1) / 2 + offset)
         result, strained = _forward(y, u, mu, phi, sigma, nu, min(_BAND * widening, 36.0), keep)
-        if not strained or widening > 3:
+        if fixed_widening or not strained or widening > 3:
             return result
         widening *= 2
 

@@ -14,7 +14,7 @@ from shiftzoo.models.volatility.grid import Filtered, banded, multiply, peak, ru
 @kernel
 def log_likelihood(theta: Array, y: Array, gradient: Array, fixed_nu: float) -> float:
     mu, phi, sigma, nu = theta[0], theta[1], theta[2], noise.nu_of(theta, fixed_nu)
-    filtered = run_filter(y, mu, phi, sigma, nu, 0.0, len(gradient) > 0)
+    filtered = run_filter(y, mu, phi, sigma, nu, 0.0, len(gradient) > 0, 0.0)
     if len(gradient) and filtered.log_likelihood > -math.inf:
         slopes = _score(filtered, y, mu, phi, sigma, nu)
         for i in range(len(gradient)):
@@ -76,7 +76,7 @@ def draw_paths(theta: Array, y: Array, fixed_nu: float, smoothed: bool, rng: Gen
     for i in range(len(theta)):
         mu, phi, sigma, nu = theta[i, 0], theta[i, 1], theta[i, 2], noise.nu_of(theta[i], fixed_nu)
         # A grid at a random offset has continuous marginals, with no jitter to inflate them.
-        filtered = run_filter(y, mu, phi, sigma, nu, rng.random() - 0.5, True)
+        filtered = run_filter(y, mu, phi, sigma, nu, rng.random() - 0.5, True, 0.0)
         path = paths[i]
         _draw_on_grid(path, filtered, smoothed, rng)
         if smoothed:

@@ -12,7 +12,7 @@ from shiftzoo.models.core.compiled import CompiledLikelihood
 from shiftzoo.models.core.overrides import Overrides
 from shiftzoo.models.core.parameters import ParameterSpace
 from shiftzoo.models.core.priors import beta, half_normal, normal
-from shiftzoo.models.volatility import grid_smoother, noise
+from shiftzoo.models.volatility import grid_prediction, grid_smoother, noise
 from shiftzoo.models.volatility.base import VolatilityModel
 from shiftzoo.models.volatility.findings import VolatilityFindings
 from shiftzoo.models.volatility.stochastic_gibbs import VolatilityChain
@@ -56,6 +56,14 @@ class StochasticVolatility(VolatilityModel):
         start = [np.log(self._mean_square) + 2 * share - 1, 0.5 + 0.48 * share, 0.8 - 0.7 * share]
         start = self._with_nu(start, 3 + 30 * share)
         return VolatilityChain(ParameterSpace(self.priors), self.observed, self._fixed_nu, np.array(start), rng)
+
+    def one_step(self, theta: Array, stop: int, rng: Generator) -> Array:
+        y = self.observed[:stop]
+        return np.stack([grid_prediction.one_step(point, y, self._fixed_nu, rng) for point in theta], axis=1)
+
+    def leave_one_out(self, draws: Draws) -> Array:
+        y, theta = self.observed, ParameterSpace(self.priors).join(draws)
+        return np.array([grid_prediction.leave_one_out(point, y, self._fixed_nu) for point in theta])
 
     def dynamics(self) -> Dynamics:
         rows = self.observed[:, None].copy()

@@ -1,7 +1,6 @@
 """Prints results, for people or as JSON."""
 
 import json
-import math
 import shutil
 import textwrap
 from pathlib import Path
@@ -13,6 +12,7 @@ import pandas as pd
 
 from shiftzoo.inference.result import Fit
 from shiftzoo.models.core.labels import show
+from shiftzoo.plain import plain
 
 _COUNTS = ("ess_bulk", "ess_tail", "min_ess", "ess_per_second")
 _DECIMALS = {"r_hat": 3, "max_rhat": 3, "geweke": 2, "max_geweke": 2, "error": 3, "seconds": 3}
@@ -54,11 +54,11 @@ def print_backends(table: pd.DataFrame, as_json: bool) -> None:
 def print_influence(table: pd.DataFrame, top: int, as_json: bool) -> None:
     cuts, scored = table.attrs["changepoints"], table[table["reason"] == ""]
     survivors = scored.index[scored["q_value"] < 0.05]
+    named = f": {', '.join(map(str, survivors[:10]))}" if len(survivors) else ""
     headline = (
-        f"The source has {len(cuts)} changepoints. Of {len(scored)} targets, {(scored['p_value'] < 0.05).sum()} fit them"
-        f" better than chance at p < 0.05, where {len(scored) / 20:.1f} are expected."
-        f" With false discoveries held"
-        f" to 5%, {len(survivors)} remain{': ' + ', '.join(map(str, survivors[:10])) if len(survivors) else ''}."
+        f"The source has {len(cuts)} changepoints. Of {len(scored)} targets, {(scored['p_value'] < 0.05).sum()} fit"
+        f" them better than chance at p < 0.05, where {len(scored) / 20:.1f} are expected."
+        f" With false discoveries held to 5%, {len(survivors)} remain{named}."
     )
     if as_json:
         print_json({"headline": headline, "changepoints": cuts, "targets": table})
@@ -83,7 +83,7 @@ def print_table(table: pd.DataFrame, title: str) -> None:
 
 
 def print_json(content: dict[str, Any]) -> None:
-    click.echo(json.dumps(_plain(content), indent=2, ensure_ascii=False, allow_nan=False))
+    click.echo(json.dumps(plain(content), indent=2, ensure_ascii=False, allow_nan=False))
 
 
 def save_figure(figure: Any, path: Path) -> None:
@@ -101,18 +101,3 @@ def _cell(column: str, value: Any) -> str:
     if column in _COUNTS and value >= 10:
         return f"{value:,.0f}"
     return f"{value:.{_DECIMALS[column]}f}" if column in _DECIMALS else f"{value:.5g}"
-
-
-def _plain(value: Any) -> Any:
-    """JSON has no NaN or infinity, so they become null."""
-    if isinstance(value, pd.DataFrame):
-        value = value.to_dict("index")
-    if isinstance(value, dict):
-        return {show(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [_plain(item) for item in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else None if value is pd.NaT else show(value)

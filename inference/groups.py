@@ -1,0 +1,57 @@
+"""The optional ArviZ groups of a fit."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from shiftzoo.inference.job import Job, available_cores
+from shiftzoo.models.core.arrays import in_blocks
+from shiftzoo.models.core.capabilities import LeavesOneOut
+from shiftzoo.models.core.errors import DataWarning, InputError, one_of, warn
+
+_GROUPS = ("log_likelihood", "posterior_predictive", "prior")
+_PRIOR_DRAWS = 500
+
+
+def make_groups(fit: Any, names: tuple[str, ...], seed: int) -> dict[str, Any]:
+    for name in names:
+        one_of("a group", name, _GROUPS)
+    model, groups, wanted = fit.model, {}, names or _GROUPS
+    sizes = fit.idata.posterior.sizes
+    job = Job(sizes["draw"], sizes["chain"], None, seed, available_cores(), True)
+    predictive_rng, prior_rng = job.generators(2)
+
+    def by_time(values: Any, chains: int, kept: Any = slice(None)) -> Any:
+        values = values.reshape(chains, -1, values.shape[-1])[..., kept]
+        coords = {"chain": np.arange(chains), "draw": np.arange(values.shape[1]), "time": model.coords["time"][kept]}
+        return xr.Dataset({"y": (("chain", "draw", "time"), values)}, coords)
+
+    if "posterior_predictive" in wanted:
+        groups["posterior_predictive"] = by_time(fit._findings.replicate(predictive_rng), job.chains)
+    if "log_likelihood" in wanted:
+        if isinstance(model, LeavesOneOut) and not fit.model.obstacle(LeavesOneOut):
+            draws = fit._findings.draws
+            parts = [
+                {name: values[block] for name, values in draws.items()}
+                for block in in_blocks(job.chains * job.draws, 200)
+            ]
+            terms = np.vstack(job.each(model.leave_one_out, parts, "Leaving out"))
+            groups["log_likelihood"] = by_time(terms, job.chains, fit.model._scored)
+        else:
+            message = f"{type(model).__name__} cannot give true leave-one-out terms, so it has no log_likelihood. Use sz.compare_models."
+            if names:
+                raise InputError(message)
+            warn(message, DataWarning)
+    if "prior" in wanted:
+        made = [
+            (p := fit.model._prior_draw(prior_rng)) | fit.model._simulate(p, prior_rng) for _ in range(_PRIOR_DRAWS)
+        ]
+        groups["prior_predictive"] = series = by_time(np.array([draw["y"] for draw in made]), 1)
+        variables = {
+            name: (("chain", "draw", *dims), np.array([[draw[name] for draw in made]]))
+            for name, dims in fit.model.variables.items()
+        }
+        coords = {name: index for name, index in fit.idata.posterior.indexes.items() if name not in ("chain", "draw")}
+        groups["prior"] = xr.Dataset(variables, coords | {"chain": series["chain"], "draw": series["draw"]})
+    return groups

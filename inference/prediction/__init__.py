@@ -1,0 +1,1 @@
+"""Scores of one-step-ahead predictions, and the comparison of models by them."""

@@ -1,0 +1,59 @@
+"""Whether a model's one-step predictions are as sure as they should be."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from shiftzoo.inference.backends import as_model
+from shiftzoo.inference.fitting import make_job
+from shiftzoo.inference.prediction.steps import first_scored, frozen_at, score_steps
+from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.errors import InputError
+
+_LEVELS = (0.5, 0.8, 0.9, 0.99)
+_FALSE_ALARM = 0.01
+
+
+@dataclass(frozen=True)
+class PredictionCheck:
+    """``pit`` is where each point fell in its prediction, and ``coverage`` the share inside each central interval."""
+
+    p_value: float
+    coverage: pd.Series
+    pit: pd.Series = field(repr=False)
+
+    @property
+    def ok(self) -> bool:
+        return self.p_value >= _FALSE_ALARM
+
+    def plot(self) -> Any:
+        from shiftzoo.inference.plots import plot_ranks
+
+        return plot_ranks(self.pit.to_frame("One-step predictions"), _FALSE_ALARM)
+
+    def __str__(self) -> str:
+        verdict = "are well calibrated" if self.ok else "are not calibrated, so do not rely on this model's intervals"
+        return f"The predictions {verdict} (p = {self.p_value:.2g}). 90% intervals held {self.coverage[0.9]:.0%} of {len(self.pit):,} points."
+
+
+def check_predictions(
+    model: Any, *, start: Any = 0.5, draws: int = 1000, seed: int | None = None, progress: bool = True
+) -> PredictionCheck:
+    """Predicts each point from ``start`` on from its past, as `compare_models` does, and tests the PIT values."""
+    model = as_model(model)
+    position = first_scored(model.y, start)
+    pit = score_steps(frozen_at(model, position), position, make_job(draws, 1, None, seed, None, progress)).pit
+    if np.isnan(pit).all():
+        raise InputError(f"{type(model).__name__} gives the density of each point, but not its PIT")
+    values = pd.Series(pit, model.y.index[position:], name="pit").dropna()
+    held = pd.Series({level: coverage(values.to_numpy(), level) for level in _LEVELS}, name="coverage")
+    p_values = [stats.binomtest(round(share * len(values)), len(values), level).pvalue for level, share in held.items()]
+    p_values.append(stats.kstest(values, "uniform").pvalue)
+    return PredictionCheck(min(float(min(p_values)) * len(p_values), 1.0), held, values)
+
+
+def coverage(pit: Array, level: float) -> float:
+    return np.nan if np.isnan(pit).any() else float(np.mean(np.abs(pit - 0.5) < level / 2))

@@ -1,0 +1,119 @@
+"""Leave-future-out: each later point scored by a posterior that has seen only the points before it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from shiftzoo.inference.backends import importance
+from shiftzoo.inference.fitting import run_backend
+from shiftzoo.inference.job import Job
+from shiftzoo.inference.particles import loops
+from shiftzoo.inference.weights import effective_size
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.arrays import Array, in_blocks
+from shiftzoo.models.core.calendars import as_label, position_from
+from shiftzoo.models.core.capabilities import ExactlySequential, Sequential, StateSpace
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.target import Target
+
+
+@dataclass
+class Steps:
+    """From the first scored point on. ``pit`` is NaN where the method gives none."""
+
+    scores: Array
+    pit: Array
+    refits: int = 0
+    notes: list[str] = field(default_factory=list)
+
+
+def first_scored(y: Any, start: Any) -> int:
+    """``start`` is a label, or a share of the observed points as a float below one."""
+    seen = np.flatnonzero(y.notna())
+    if isinstance(start, float) and 0 < start < 1:
+        position = int(seen[int(start * len(seen))])
+    else:
+        position = position_from(as_label(start, y.index, "start"), y.index)
+    before = int(np.sum(seen < position))
+    if min(before, len(seen) - before) < 5:
+        raise InputError(f"start leaves {before} points to learn from and {len(seen) - before} to score; each needs 5")
+    return position
+
+
+def frozen_at(model: Any, start: int) -> Any:
+    """The model on all its data, with everything that it picks taken from the points before ``start``."""
+    return model._rebuilt(model.y, **model._until(start)._chosen())
+
+
+def score_steps(model: Any, start: int, job: Job, whole_numbers: bool = False) -> Steps:
+    """``model`` must be frozen. With ``whole_numbers``, a density is scored on each integer's probability."""
+    for capability in (ExactlySequential, Sequential):
+        if issubclass(type(model), capability) and (obstacle := model.obstacle(capability)):
+            raise InputError(obstacle)
+    if issubclass(type(model), ExactlySequential):
+        return Steps(*model.exact_steps(start, job.generators(1)[0]))
+    if issubclass(type(model), Sequential):
+        return _reweighted(model, start, job, whole_numbers)
+    if not issubclass(type(model), StateSpace) or whole_numbers:
+        raise InputError("it gives no one-step predictions of this kind")
+    run = run_backend(model, "particle", replace(job, draws=1, chains=4))._run
+    scores = special.logsumexp(run.tables["records"][:, start:, loops.SCORE], axis=0) - np.log(4)
+    return Steps(
+        scores,
+        np.full(len(scores), np.nan),
+        notes=["Its scores are the particle backend's, and approximate.", *run.problems],
+    )
+
+
+def _reweighted(model: Any, start: int, job: Job, whole_numbers: bool) -> Steps:
+    """Importance weights carry a fit forward until their Pareto k says that they no longer can."""
+    y, scored = model.observed, model._scored
+    result = Steps(*np.full((2, len(y) - start), np.nan))
+    log_weights = None
+    for t in start + np.flatnonzero(scored[start:]):
+        if log_weights is None or _worn_out(log_weights):
+            steps = _predictions(model, t, job, result)
+            log_weights = np.zeros(job.draws)
+        log_density, *components = steps[:, :, t]
+        weights = special.softmax(log_weights)
+        location, scale, freedom = components[:3]
+        result.pit[t - start] = weights @ special.stdtr(freedom, (y[t] - location) / scale)
+        terms = log_density + _log_mass_over_density(y[t], *components[3:]) if whole_numbers else log_density
+        result.scores[t - start] = special.logsumexp(terms, b=weights)
+        log_weights = log_weights + log_density
+    return result
+
+
+def _predictions(model: Any, stop: int, job: Job, result: Steps) -> Array:
+    """Refits to the points before ``stop``, and predicts every point with those draws."""
+    job = replace(job, chains=1, seed=job.seed + int(stop))
+    target = Target(model._until(stop).likelihood(), stop)
+    z, run = importance.sample_parameters(target, job)
+    result.refits += 1
+    if run.problems and not result.notes:
+        result.notes.append(
+            f"A refit had heavy-tailed weights (Pareto k {run.tables['pareto_k']:.2f}), so its scores are rough."
+        )
+    theta, blocks = target.space.constrain(z), in_blocks(len(z), 125)
+    work = zip((theta[block] for block in blocks), job.generators(len(blocks)), strict=True)
+    return np.concatenate(
+        job.each(lambda item: model.one_step(item[0], len(model.y), item[1]), work, "Predicting"), axis=1
+    )
+
+
+def _worn_out(log_weights: Array) -> bool:
+    share = effective_size(log_weights) / len(log_weights)
+    # Even weights need no tail fit. Very uneven ones fail whatever it says: repeated draws can hide the tail.
+    return share < 0.1 or (
+        share < 0.7 and not stacks.pareto_k(log_weights - log_weights.max()) <= importance.PARETO_LIMIT
+    )
+
+
+def _log_mass_over_density(y: float, location: Array, scale: Array, freedom: Array) -> Array:
+    # In the lower tail, where a difference of probabilities keeps its digits.
+    z, half = -np.abs(y - location) / scale, 0.5 / scale
+    mass = special.stdtr(freedom, z + half) - special.stdtr(freedom, z - half)
+    with np.errstate(divide="ignore"):
+        return np.where(mass > 0, np.log(mass * scale) - stats.t.logpdf(z, freedom), 0.0)

@@ -1,0 +1,46 @@
+"""Each point predicted from those before it, over all the segmentations so far."""
+
+import math
+
+import numpy as np
+
+from shiftzoo.models.core.arrays import Array, Generator, kernel
+from shiftzoo.models.core.predictions import NORMAL
+from shiftzoo.models.segments.costs import Segments, normal_equations
+from shiftzoo.models.segments.recursion import FREE, forward, log_prior_terms, start_probabilities
+
+
+@kernel
+def _component(segments: Segments, start: int, at: int, shared: float) -> tuple[float, float, float]:
+    """The location, scale and degrees of freedom of point ``at``, in a segment that began at ``start``."""
+    is_line, sums, times, values, _, prior = segments
+    if not is_line:
+        variance = 1 / (1 / prior[0] + (at - start) / shared**2)
+        return variance * (sums[0, at] - sums[0, start]) / shared**2, math.sqrt(variance + shared**2), NORMAL
+    if start == at:
+        return 0.0, math.sqrt(prior[1] / prior[0] * (1 / prior[2] + 1 / (1 - shared**2))), 2 * prior[0]
+    a11, a12, a22, height, slope, scale = normal_equations(
+        sums, times, values, prior, np.uint64(start), np.uint64(at), shared
+    )
+    r, shape = 1 - shared, prior[0] + (at - start) / 2
+    u = times[at] - times[start] - shared * (times[at - 1] - times[start])
+    leverage = (a22 * r * r - 2 * a12 * r * u + a11 * u * u) / (a11 * a22 - a12 * a12)
+    return shared * values[at - 1] + r * height + u * slope, math.sqrt(scale / shape * (1 + leverage)), 2 * shape
+
+
+@kernel
+def one_step(segments: Segments, shared: float, rate: float, rng: Generator) -> Array:
+    count = len(segments.values)
+    sums, (constant, log_odds) = forward(segments, shared, rate, FREE, False), log_prior_terms(count, rate, FREE)
+    out, scratch, before, start = np.empty((7, count)), np.empty((2, count)), 0.0, 0
+    for at in range(count):
+        total = sums.entry[0, at + 1] - log_odds if at + 1 < count else sums.log_evidence - constant
+        out[0, at], before = total - before + (math.log1p(-rate) if at else 0.0), total
+        out[1, at], out[2, at], out[3, at] = _component(segments, at if rng.random() < rate else start, at, shared)
+        start, weights = start_probabilities(scratch, segments, shared, sums, 0, at + 1)
+        target = rng.random()
+        for weight in weights[:-1]:
+            target -= weight
+            start += target > 0
+        out[4, at], out[5, at], out[6, at] = _component(segments, start, at, shared)
+    return out

@@ -1,0 +1,41 @@
+"""Guesses what kind of data a series is, and builds the models that suit it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models import MODELS
+from shiftzoo.models.core.errors import InputError
+
+
+def guess_kind(y: pd.Series) -> tuple[str, str]:
+    """The kind, and why."""
+    values = y.dropna().to_numpy()
+    if len(values) < 10:
+        raise InputError(f"{len(values)} observed points are too few to compare models on")
+    centred = values - values.mean()
+    if values.min() >= 0 and not (values % 1).any() and np.diff(values).var() < 10 * values.mean():
+        return "counts", "they are whole numbers that vary about as much as counts do"
+    if abs(values.mean()) < 0.3 * values.std() and centred[1:] @ centred[:-1] < 0.3 * (centred @ centred):
+        return "returns", "they centre on zero, with little autocorrelation"
+    return "levels", "they are neither counts nor returns"
+
+
+def candidates(y: pd.Series, kind: str, names: list[str]) -> tuple[dict[str, Any], dict[str, str]]:
+    """The models, and the reasons why any could not be built. Counts also get the simplest models of levels."""
+    for name in names:
+        if name not in MODELS:
+            raise InputError(f"there is no model named {name!r}; choose among {', '.join(MODELS)}")
+    chosen = names or [name for name, entry in MODELS.items() if entry.load().kind == kind]
+    if kind == "counts" and not names and not (y.dropna() % 1).any():
+        chosen += ["mean-shift", "local-level"]
+    models, refusals = {}, {}
+    for name in chosen:
+        try:
+            models[name] = MODELS[name].load()(y)
+        except InputError as error:
+            refusals[name] = str(error)
+    if not models:
+        raise InputError(next(iter(refusals.values())))
+    return models, refusals
