@@ -6,7 +6,8 @@ SOURCES := $(shell find models inference -name '*.py')
 .PHONY: demo test test-slow calibrate lint bench
 
 demo: $(VENV)/.installed
-	$(BIN)/shiftzoo demo
+	mkdir -p out
+	$(BIN)/shiftzoo demo --report out/demo.html
 
 test: $(VENV)/.installed $(VENV)/.kernels
 	$(BIN)/pytest -n 2 --dist loadfile

@@ -68,14 +68,14 @@ def compare_backends(
     if reference:
         table.attrs["headline"] = reference.headline()
         table.attrs["results"] = Shared(reference._findings.results())
+        table.attrs["panels"] = Shared(fit=reference._findings.panels())
     return table
 
 
 def _reference(model: Any, job: Job, fits: dict[str, Fit], diagnoses: dict[str, Diagnosis]) -> Fit | None:
     """A long run of ``exact`` if there is one, or else the trusted fit with the most effective draws."""
     if "exact" in backends_for(model):
-        width = sum(np.prod([len(model.coords[dim]) for dim in dims]) for dims in model.variables.values())
-        total = int(np.clip(_REFERENCE_NUMBERS / width, job.chains * job.draws, None))
+        total = int(np.clip(_REFERENCE_NUMBERS / model._width, job.chains * job.draws, None))
         try:
             exact = run_backend(
                 model, "exact", replace(job, chains=4, draws=min(total, _REFERENCE_DRAWS) // 4, seed=job.seed + 1)

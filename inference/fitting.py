@@ -15,6 +15,7 @@ from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.inference.result import Fit
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, warn, whole_number
+from shiftzoo.models.core.limits import check_numbers
 
 # With fewer draws than this a sound sampler often fails the checks, so a failure says nothing about the backend.
 _ENOUGH_TO_JUDGE = 1000
@@ -66,6 +67,7 @@ def make_job(draws: int, chains: int, tune: int | None, seed: int | None, cores:
 def run_backend(model: Any, name: str, job: Job, **options: Any) -> Fit:
     """One backend's fit, unjudged."""
     backend = find_backend(name, model, options)
+    check_numbers(job.chains * job.draws, model._width, "ask for fewer draws or chains, or fit a shorter stretch")
     with single_threaded_blas():
         began = time.perf_counter()
         run = backend.run(model, job.restarted(), **options)
@@ -74,6 +76,9 @@ def run_backend(model: Any, name: str, job: Job, **options: Any) -> Fit:
         "model": type(model).__name__,
         "backend": name,
         "seed": job.seed,
+        "options": "".join(
+            f", {key}={value}" for key, value in ({"tune": job.tune} | options).items() if value is not None
+        ),
         "seconds": seconds,
         "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
         **_versions(),

@@ -9,6 +9,7 @@ from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.models.core.arrays import in_blocks
 from shiftzoo.models.core.capabilities import LeavesOneOut
 from shiftzoo.models.core.errors import DataWarning, InputError, one_of, warn
+from shiftzoo.models.core.limits import check_numbers
 
 _GROUPS = ("log_likelihood", "posterior_predictive", "prior")
 _PRIOR_DRAWS = 500
@@ -20,6 +21,7 @@ def make_groups(fit: Any, names: tuple[str, ...], seed: int) -> dict[str, Any]:
     model, groups, wanted = fit.model, {}, names or _GROUPS
     sizes = fit.idata.posterior.sizes
     job = Job(sizes["draw"], sizes["chain"], None, seed, available_cores(), True)
+    check_numbers(job.chains * job.draws, len(model.y), "fit again with fewer draws")
     predictive_rng, prior_rng = job.generators(2)
 
     def by_time(values: Any, chains: int, kept: Any = slice(None)) -> Any:
@@ -39,7 +41,7 @@ def make_groups(fit: Any, names: tuple[str, ...], seed: int) -> dict[str, Any]:
             terms = np.vstack(job.each(model.leave_one_out, parts, "Leaving out"))
             groups["log_likelihood"] = by_time(terms, job.chains, fit.model._scored)
         else:
-            message = f"{type(model).__name__} cannot give true leave-one-out terms, so it has no log_likelihood. Use sz.compare_models."
+            message = f"{type(model).__name__} cannot give true leave-one-out terms. Use sz.compare_models."
             if names:
                 raise InputError(message)
             warn(message, DataWarning)

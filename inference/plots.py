@@ -1,13 +1,17 @@
 """Every plot. Each function returns a matplotlib figure."""
 
+from functools import cache
+from importlib.metadata import distribution
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from shiftzoo.inference.diagnostics.geweke import as_draws, geweke, named_chains
@@ -33,7 +37,7 @@ def draw_panels(panels: list[Panel]) -> Figure:
     )
     for axis, panel in zip(axes[:, 0], panels, strict=True):
         _draw_panel(axis, panel)
-    return figure
+    return _with_fonts(figure)
 
 
 def plot_geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Figure:
@@ -57,7 +61,7 @@ def plot_geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Figure:
     rest = f" The first {len(shown)} of {len(series)} variables." if len(series) > len(shown) else ""
     figure.suptitle(f"Geweke's z: about 95% should lie in the grey band.{rest}", fontsize=10)
     _legend_below(figure, axes[0])
-    return figure
+    return _with_fonts(figure)
 
 
 def plot_backends(table: pd.DataFrame) -> Figure:
@@ -77,7 +81,7 @@ def plot_backends(table: pd.DataFrame) -> Figure:
         axis.set(title=literal(label), yticks=[])
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=edges[1] - edges[0] == 1))
     _legend_below(figure, axes[0])
-    return figure
+    return _with_fonts(figure)
 
 
 def plot_comparison(table: pd.DataFrame) -> Figure:
@@ -107,7 +111,7 @@ def plot_ranks(ranks: pd.DataFrame, false_alarm: float) -> Figure:
         axis.axhspan(-reach, reach, color="0.92")
         axis.plot([0, *values, 1], [0, *((np.arange(len(values)) + 0.5) / len(values) - values), 0])
         axis.set(title=literal(label), xlabel="rank of the truth", ylabel="ECDF less uniform")
-    return figure
+    return _with_fonts(figure)
 
 
 def axes_grid(count: int) -> tuple[Figure, list[Axes]]:
@@ -123,6 +127,22 @@ def axes_grid(count: int) -> tuple[Figure, list[Axes]]:
 def literal(text: Any) -> str:
     """Keeps matplotlib from reading a column's name as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def _with_fonts(figure: Figure) -> Figure:
+    """matplotlib's own font has no Japanese, and would draw boxes."""
+    for text in figure.findobj(Text):
+        if max(text.get_text(), default="") >= "\u2e80":
+            text.set_fontfamily([*text.get_fontfamily(), _japanese_font()])
+    return figure
+
+
+@cache
+def _japanese_font() -> str:
+    # Found by its file, since importing that package would change every one of the user's plots.
+    path = str(distribution("matplotlib-fontja").locate_file("matplotlib_fontja/fonts/ipaexg.ttf"))
+    font_manager.fontManager.addfont(path)
+    return font_manager.FontProperties(fname=path).get_name()
 
 
 def _legend_below(figure: Figure, axis: Axes) -> None:
@@ -153,17 +173,7 @@ def _draw_panel(axis: Axes, panel: Panel) -> None:
             for i, (_, line) in enumerate(panel.lines.items())
         ]
         if len(handles) > 1 or panel.band is not None:
-            axis.legend(
-                handles,
-                [literal(name) for name in panel.lines],
-                fontsize=8,
-                ncols=min(len(handles), 6),
-                loc="lower right",
-                bbox_to_anchor=(1, 0.98),
-                frameon=False,
-                handlelength=1,
-                columnspacing=1,
-            )
+            axis.legend(handles, [literal(name) for name in panel.lines], fontsize=8, ncols=2, framealpha=0.6)
     if panel.spikes is not None:
         visible = panel.spikes[panel.spikes > 1e-3 * panel.spikes.max()]
         axis.vlines(_positions(visible.index), 0, visible.to_numpy(), color="C3")
@@ -172,6 +182,6 @@ def _draw_panel(axis: Axes, panel: Panel) -> None:
         axis.axvline(mark, color="C3", linewidth=0.8, linestyle=":")
     if isinstance(axis.xaxis.get_major_locator(), AutoDateLocator):
         axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
-    axis.set_title(literal(panel.title), loc="left", fontsize=10)
+    axis.set_title(literal(panel.title), loc="left", fontsize=10, wrap=True)
     axis.set_xlabel(panel.across or "")
     axis.spines[["top", "right"]].set_visible(False)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Sequence
 from functools import cached_property
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from shiftzoo.inference.diagnostics.table import diagnostic_table, scalars
 from shiftzoo.inference.diagnostics.verdict import Diagnosis, diagnose
 from shiftzoo.inference.job import Run
 from shiftzoo.inference.particles.history import history_panels, history_table
+from shiftzoo.inference.reporting.document import fit_document
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.base import Model
 from shiftzoo.models.core.capabilities import StateSpace
 from shiftzoo.models.core.errors import InputError, one_of, whole_number
 from shiftzoo.models.core.findings import Findings, band
+from shiftzoo.models.core.limits import check_numbers
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,6 +68,11 @@ class Fit:
 
     def forecast(self, h: int, *, level: float = 0.9, seed: int | None = None, **given: Any) -> pd.DataFrame:
         """The next ``h`` observations: ``mean``, ``sd``, ``lower``, ``median`` and ``upper`` by label."""
+        check_numbers(
+            self.idata.posterior.sizes["chain"] * self.idata.posterior.sizes["draw"],
+            whole_number("h", h),
+            "forecast fewer steps",
+        )
         for name in given:
             if name not in inspect.signature(self._findings.forecast_paths).parameters:
                 raise InputError(f"a forecast from {type(self.model).__name__} takes no {name}")
@@ -73,7 +81,7 @@ class Fit:
         return band(paths, labels, level)
 
     def add_groups(self, *names: str, seed: int = 0) -> Fit:
-        """Add ``log_likelihood``, ``posterior_predictive`` or ``prior`` to ``idata``, by default all. Returns this fit."""
+        """Add ``log_likelihood``, ``posterior_predictive`` or ``prior`` to ``idata``, by default all."""
         from shiftzoo.inference.groups import make_groups
 
         self.idata = stacks.container(stacks.groups(self.idata) | make_groups(self, names, seed))
@@ -93,6 +101,23 @@ class Fit:
         if "records" in self._run.tables:
             plots["history"] = lambda: history_panels(self.history())
         return draw_panels(plots[one_of("kind", kind, tuple(plots))]())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one NetCDF file, which `load` and ArviZ both open. A failed write leaves any old file whole."""
+        from shiftzoo.inference.saving.netcdf import save
+
+        save(self, path)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained page of HTML."""
+        from shiftzoo.inference.reporting.page import write_page
+
+        write_page(fit_document(self), path)
+
+    def _repr_html_(self) -> str:
+        from shiftzoo.inference.reporting.page import notebook_view
+
+        return notebook_view(fit_document(self))
 
     @cached_property
     def _findings(self) -> Findings[Any]:

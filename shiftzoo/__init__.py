@@ -47,6 +47,7 @@ _HOMES = {
     "check_predictions": "inference.prediction.check",
     "plot_comparison": "inference.plots",
     "scan": "scanning",
+    "load": "inference.saving.netcdf",
     **{entry.class_name: f"models.{entry.module}" for entry in _MODELS.values()},
 }
 

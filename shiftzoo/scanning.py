@@ -6,6 +6,7 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +15,9 @@ import pandas as pd
 import shiftzoo as sz
 from shiftzoo.inference.backends import BACKENDS, Backend
 from shiftzoo.inference.fitting import make_job
+from shiftzoo.inference.reporting.plain import plain
 from shiftzoo.journal import Journal, fingerprint
 from shiftzoo.models.core.errors import InputError, ReliabilityWarning, one_of, quietly, warn, whole_number
-from shiftzoo.plain import plain
 
 Row = dict[str, Any]
 _FIRST = ["headline", "ok", "verdict", "error"]
@@ -173,3 +174,17 @@ def _new_pool(workers: int) -> Executor:
     from loky import ProcessPoolExecutor
 
     return ProcessPoolExecutor(whole_number("workers", workers), timeout=30)
+
+
+@contextmanager
+def dask_executor(address: str) -> Iterator[Executor]:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("a cluster needs Dask; install shiftzoo with its extra, as in pip install '.[dask]'") from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client.get_executor(pure=False)

@@ -17,6 +17,7 @@ CASES = [
     (pm.Beta.dist(2, 3), stats.beta(2, 3)),
     (pm.Uniform.dist(-1, 2), stats.uniform(-1, 3)),
     (pm.StudentT.dist(4, mu=1, sigma=2), stats.t(4, 1, 2)),
+    (pm.Truncated.dist(pm.Exponential.dist(1), lower=2), stats.expon(2)),
     (pm.HalfCauchy.dist(2), stats.halfcauchy(scale=2)),
     (pm.TruncatedNormal.dist(0, 1, lower=-1, upper=2), stats.truncnorm(-1, 2)),
     (pm.TruncatedNormal.dist(0, 1, upper=1), stats.truncnorm(-np.inf, 1)),

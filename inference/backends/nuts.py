@@ -30,7 +30,7 @@ class _Effort(NamedTuple):
 
 # A few whitened parameters need about four steps. A posterior that needs over 64 is better fitted otherwise.
 _MARGINAL = _Effort(400, 0.85, 6, False)
-_JOINT = _Effort(600, 0.96, 8, True)
+_JOINT = _Effort(600, 0.92, 8, True)
 # Threads that call a gradient cheaper than this spend longer passing the GIL than they save.
 _WORTH_A_THREAD = 1e-4
 

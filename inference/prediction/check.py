@@ -36,7 +36,8 @@ class PredictionCheck:
 
     def __str__(self) -> str:
         verdict = "are well calibrated" if self.ok else "are not calibrated, so do not rely on this model's intervals"
-        return f"The predictions {verdict} (p = {self.p_value:.2g}). 90% intervals held {self.coverage[0.9]:.0%} of {len(self.pit):,} points."
+        held = f"90% intervals held {self.coverage[0.9]:.0%} of {len(self.pit):,} points."
+        return f"The predictions {verdict} (p = {self.p_value:.2g}). {held}"
 
 
 def check_predictions(

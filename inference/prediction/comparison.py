@@ -18,6 +18,7 @@ from shiftzoo.models.core.arrays import Array
 from shiftzoo.models.core.base import Model
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.labels import show
+from shiftzoo.models.core.limits import check_numbers
 
 _FIGURES = [
     "log_score",
@@ -51,6 +52,7 @@ def compare_models(
     y = next(iter(models.values())).y
     position = first_scored(y, start)
     job = make_job(whole_number("draws", draws, 100), 1, None, seed, cores, progress)
+    check_numbers(draws, 7 * len(y), "ask for fewer draws, or compare on a shorter stretch")
     frozen, steps, notes = {}, {}, {name: list[str]() for name in models}
     with single_threaded_blas():
         for name, model in models.items():

@@ -71,10 +71,10 @@ def _reweighted(model: Any, start: int, job: Job, whole_numbers: bool) -> Steps:
     """Importance weights carry a fit forward until their Pareto k says that they no longer can."""
     y, scored = model.observed, model._scored
     result = Steps(*np.full((2, len(y) - start), np.nan))
-    log_weights = None
+    log_weights, variance = None, 0.0
     for t in start + np.flatnonzero(scored[start:]):
         if log_weights is None or _worn_out(log_weights):
-            steps = _predictions(model, t, job, result)
+            steps = _predictions(model, int(t), job, result)
             log_weights = np.zeros(job.draws)
         log_density, *components = steps[:, :, t]
         weights = special.softmax(log_weights)
@@ -83,6 +83,11 @@ def _reweighted(model: Any, start: int, job: Job, whole_numbers: bool) -> Steps:
         terms = log_density + _log_mass_over_density(y[t], *components[3:]) if whole_numbers else log_density
         result.scores[t - start] = special.logsumexp(terms, b=weights)
         log_weights = log_weights + log_density
+        variance += np.sum((special.softmax(log_weights) - weights) ** 2)
+    if variance > 0.1:
+        result.notes.append(
+            f"Surprising points leave its score a Monte Carlo error of {np.sqrt(variance):.1f} or more."
+        )
     return result
 
 

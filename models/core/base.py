@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
@@ -66,6 +67,11 @@ class Model(ABC):
     def _scored(self) -> Array:
         """Which points the likelihood scores."""
         return ~np.isnan(self.observed)
+
+    @property
+    def _width(self) -> int:
+        """The numbers in one draw."""
+        return sum(math.prod(len(self.coords[dim]) for dim in dims) for dims in self.variables.values())
 
     def _observed_data(self) -> Any:
         import xarray

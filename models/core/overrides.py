@@ -73,7 +73,7 @@ def _check_distribution(name: str, dist: Any) -> None:
     operation = getattr(getattr(dist, "owner", None), "op", None)
     if not hasattr(operation, "dist_params"):
         raise InputError(f"the prior for {name} must be a PyMC distribution such as pm.Gamma.dist(2, 1), not {dist!r}")
-    if pm.pytensorf.rvs_in_graph(list(dist.owner.op.dist_params(dist.owner))):
+    if pm.pytensorf.rvs_in_graph(stacks.parameters_of(dist)):
         raise InputError(f"the prior for {name} depends on another random variable; give it fixed parameters")
 
 
@@ -90,7 +90,7 @@ def _translate(name: str, dist: Any, shape: tuple[int, ...]) -> Prior:
         if given:
             raise InputError(f"a {dist.owner.op.name} prior for {name} must be scalar: it applies to every entry")
         return _other_family(dist, shape)
-    arguments = [p.eval(mode="FAST_COMPILE").astype(float) for p in dist.owner.op.dist_params(dist.owner)]
+    arguments = [p.eval(mode="FAST_COMPILE").astype(float) for p in stacks.parameters_of(dist)]
     with np.errstate(all="ignore"):
         prior = replace(build(*arguments), shape=shape)
         valid = np.isfinite(prior.rows).all() and np.all(prior.scale > 0)

@@ -1,5 +1,6 @@
 """Turns what the user passed into a checked series of floats."""
 
+from collections.abc import Sized
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -9,10 +10,13 @@ import pandas as pd
 
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.labels import show
+from shiftzoo.models.core.limits import MOST_POINTS
 
 
 def as_series(data: Any, *, name: str = "y", least: int = 2) -> pd.Series:
     """A private float copy of ``data``, in its own order, with NaN for each missing point."""
+    if isinstance(data, Sized) and getattr(data, "shape", None) != () and len(data) > MOST_POINTS:
+        raise InputError(f"{name} has {len(data):,} points, and the limit is {MOST_POINTS:,}; sum or thin it first")
     series = _one_column(data, name)
     if series.empty:
         raise InputError(f"{name} is empty")

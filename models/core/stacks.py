@@ -73,6 +73,16 @@ def nutpie_scales_from_draws() -> dict[str, Any]:
     return {"use_grad_based_mass_matrix": False}
 
 
+def parameters_of(dist: Any) -> list[Any]:
+    """A distribution's inputs without its size and random streams. ``Truncated`` does not list them itself."""
+    op = dist.owner.op
+    if not hasattr(op, "base_rv_op"):
+        return list(op.dist_params(dist.owner))
+    return [value for value in dist.owner.inputs if hasattr(value.type, "dtype")][
+        -len(op.base_rv_op.ndims_params) - 2 :
+    ]
+
+
 def resized(dist: Any, shape: tuple[int, ...]) -> Any:
     """A fresh copy of a PyMC distribution with this shape."""
     return pymc().distributions.shape_utils.change_dist_size(dist, shape)

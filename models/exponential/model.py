@@ -111,7 +111,7 @@ class ExponentialTrend(Model):
         design, gap = design * sd, response - design @ mean
         location, scale = np.zeros((len(theta), stop)), np.ones((len(theta), stop))
         # The rows so far, as a triangle. Its singular values serve every sigma at once.
-        root = np.zeros((len(mean), len(mean) + 1))
+        root: Any = np.zeros((len(mean), len(mean) + 1))
         for row, t in enumerate(np.flatnonzero(self._complete[:stop])):
             left, strengths, axes = np.linalg.svd(root[:, :-1])
             turned, shrink = axes @ design[row], 1 / (theta**2 + strengths**2)

@@ -99,6 +99,20 @@ class PyMCModel(Model):
         return f"a PyMC model of {', '.join(self._names)}"
 
 
+class DrawsAlone(PyMCModel):
+    """Stands in for a user's model in a loaded fit, since a PyMC graph cannot be saved without pickle."""
+
+    def __init__(self, variables: dict[str, tuple[str, ...]], coords: dict[str, pd.Index], observed: Any) -> None:
+        Model.__init__(self, pd.Series([np.nan]))
+        self.variables, self.coords, self._names, self._observed = variables, coords, list(variables), observed
+
+    def obstacle(self, capability: type) -> str | None:
+        return "the file holds a PyMC model's draws, and not the model"
+
+    def _observed_data(self) -> Any:
+        return self._observed
+
+
 class _Joint:
     def __init__(self, model: PyMCModel) -> None:
         self._model, self._function = model, model._with_gradient

@@ -79,6 +79,8 @@ def _named(targets: Any) -> dict[Any, Any]:
 
 def _overlap(source: pd.Series, target: Any, name: Any) -> pd.Series:
     """The target's observed points within the source's span, outside which no changepoint is known."""
+    if isinstance(target, InputError):
+        raise target
     target = as_series(target, name=f"the target {name!r}").dropna()
     target.index = comparable(target.index, source.index, f"the target {name!r}")
     target = target[(target.index >= source.index[0]) & (target.index <= source.index[-1])]

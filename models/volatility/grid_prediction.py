@@ -44,7 +44,7 @@ def one_step(theta: Array, y: Array, fixed_nu: float, rng: Generator) -> Array:
     filtered = run_filter(y, theta[0], theta[1], theta[2], nu, 0.0, True, 1.5)
     out, (predicted, density) = np.zeros((7, len(y))), np.empty((2, len(filtered.u)))
     for t in range(len(y)):
-        out[0, t] = _predict(predicted, density, filtered, y, t, theta, nu) + math.log(np.dot(predicted, density))
+        out[0, t] = _predict(predicted, density, filtered, y, t, theta, nu) + math.log((predicted * density).sum())
         for row, j in ((2, _pick(predicted, rng)), (5, _pick(filtered.mass[t], rng))):
             out[row, t], out[row + 1, t] = (
                 math.exp((theta[0] + theta[2] * filtered.u[j]) / 2) * math.sqrt(1 - 2 / nu),
@@ -62,6 +62,6 @@ def leave_one_out(theta: Array, y: Array, fixed_nu: float) -> Array:
     for t in range(len(y) - 1, -1, -1):
         out[t] = _predict(predicted, density, filtered, y, t, theta, nu)
         carried = later * density
-        out[t] += math.log(np.dot(predicted, carried) / np.dot(predicted, later))
+        out[t] += math.log((predicted * carried).sum() / (predicted * later).sum())
         multiply(later, weights, first, carried.reshape(1, -1), 0, 1 / carried.sum())
     return out

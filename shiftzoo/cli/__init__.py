@@ -36,9 +36,13 @@ def main() -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    click.echo(f"Error: {' '.join(message.split())}", err=True)
+    click.echo(_one_line(f"Error: {message}"), err=True)
     sys.exit(status)
 
 
 def _show_warning(message: Any, *details: Any, **more: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+    click.echo(_one_line(f"Warning: {message}"), err=True)
+
+
+def _one_line(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "\ufffd" for letter in " ".join(text.split()))

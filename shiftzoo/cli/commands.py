@@ -1,5 +1,6 @@
-"""The commands."""
+"""The commands. Each imports what it needs only when it runs."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -33,76 +34,132 @@ def models(as_json: bool) -> None:
 
 @shiftzoo.command(cls=options.ModelCommand, epilog=_MODEL_HELP)
 @options.model_and_file
-@click.option("--backend", default="auto", show_default=True, help="How to fit it.")
+@options.column
+@options.backend
 @options.sampling
 @options.output
+@options.file_flag("--save", "Save the whole fit, for sz.load or ArviZ.", ".nc")
 def fit(
-    backend: str, draws: int, chains: int, seed: int | None, as_json: bool, plot: Path | None, **source: Any
+    model: str, file: str, backend: str, draws: int, chains: int, seed: int | None, save: Path | None, **flags: Any
 ) -> None:
     """Fit MODEL to a column of FILE."""
-    from shiftzoo.cli.inputs import build_model
+    from shiftzoo.inference.reporting.document import fit_document
 
-    model = build_model(**source)
-    from shiftzoo.cli import output
-
-    result = sz.fit(model, backend, draws=draws, chains=chains, seed=seed)
-    output.print_fit(result, as_json)
-    if plot:
-        output.save_figure(result.plot(), plot)
+    selection, output = _groups(flags)
+    built = MODELS[model].load()(selection.series(file), **selection.model_arguments(model, flags))
+    result = sz.fit(built, backend, draws=draws, chains=chains, seed=seed)
+    if save:
+        result.save(save)
+    output.send(fit_document(result), result.provenance["seed"])
 
 
 @shiftzoo.command(cls=options.ModelCommand, epilog=_MODEL_HELP)
 @options.model_and_file
+@options.column
 @click.option("--backend", multiple=True, help="Run only these: repeat the flag, or use commas.")
 @options.sampling
 @options.output
 def backends(
-    backend: tuple[str, ...], draws: int, chains: int, seed: int | None, as_json: bool, plot: Path | None, **source: Any
+    model: str, file: str, backend: tuple[str, ...], draws: int, chains: int, seed: int | None, **flags: Any
 ) -> None:
     """Fit MODEL with every backend, and say which to trust."""
-    from shiftzoo.cli.inputs import build_model
+    selection, output = _groups(flags)
+    built = MODELS[model].load()(selection.series(file), **selection.model_arguments(model, flags))
+    _compare_backends(built, output, backends=_names(backend) or None, draws=draws, chains=chains, seed=seed)
 
-    names = [name.strip() for text in backend for name in text.split(",")] or None
-    _compare(build_model(**source), as_json, plot, backends=names, draws=draws, chains=chains, seed=seed)
+
+@shiftzoo.command()
+@click.argument("file")
+@options.column
+@options.selection
+@click.option(
+    "--kind", type=click.Choice(["counts", "levels", "returns"]), help="What the data are. By default it is guessed."
+)
+@click.option("--model", multiple=True, help="Compare only these: repeat the flag, or use commas.")
+@options.seed
+@options.output
+def compare(file: str, kind: str | None, model: tuple[str, ...], seed: int | None, **flags: Any) -> None:
+    """Rank the models that suit FILE by how well they predict its later half."""
+    from shiftzoo.candidates import candidates, guess_kind
+    from shiftzoo.inference.reporting.document import comparison_document
+
+    selection, output = _groups(flags)
+    y = selection.series(file)
+    kind, why = (kind, "you said so") if kind else guess_kind(y)
+    chosen, refusals = candidates(y, kind, _names(model))
+    remarks = [f"The data are taken as {kind}, since {why}. --kind overrides that."] * (not model)
+    remarks += [f"{name} is left out: {reason}" for name, reason in refusals.items()]
+    table = sz.compare_models(chosen, seed=seed)
+    output.send(comparison_document(table, y, remarks), table.attrs["seed"])
+
+
+@shiftzoo.command(cls=options.ModelCommand, epilog=_MODEL_HELP)
+@options.model_and_file
+@options.backend
+@options.sampling
+@click.option("--workers", type=click.IntRange(1), help="Processes to use. By default one for each core.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+@click.option(
+    "--checkpoint", metavar="FILE", help="Where finished rows are kept, to resume from. By default beside --out."
+)
+@options.data_output
+def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpoint: str | None, **flags: Any) -> None:
+    """Fit MODEL to every column of FILE."""
+    from shiftzoo.cli.documents import scan_document
+    from shiftzoo.scanning import dask_executor
+
+    selection, output = _groups(flags)
+    columns, arguments = selection.columns(file), selection.model_arguments(model, flags)
+    checkpoint = checkpoint or (f"{output.out}.rows.jsonl" if output.out else None)
+    with ExitStack() as stack:
+        executor = stack.enter_context(dask_executor(scheduler)) if scheduler else None
+        table = sz.scan(columns, MODELS[model].load(), executor, checkpoint=checkpoint, seed=seed or 0, **arguments)
+    output.send(scan_document(table), shown=["ok", "headline"])
 
 
 @shiftzoo.command()
 @click.argument("source")
 @click.argument("targets")
+@options.column
 @options.selection
 @click.option("--n-changes", type=click.IntRange(1), help="Fix the number of the source's changepoints.")
 @click.option("--top", type=click.IntRange(1), default=15, show_default=True, help="Rows to print.")
 @options.output
-def influence(
-    source: str, targets: str, n_changes: int | None, top: int, as_json: bool, plot: Path | None, **flags: Any
-) -> None:
+def influence(source: str, targets: str, n_changes: int | None, top: int, **flags: Any) -> None:
     """Rank the columns of TARGETS by how well the changepoints of SOURCE explain them."""
-    from shiftzoo.cli import output
-    from shiftzoo.cli.inputs import Selection
+    from shiftzoo.cli.documents import influence_document
 
-    selection = Selection(**flags)
-    series, columns = selection.series(source), selection.table(targets)
+    selection, output = _groups(flags)
+    series, columns = selection.series(source), selection.columns(targets, main=False)
     table = sz.rank_influence(series, columns, n_changes=n_changes)
-    output.print_influence(table, top, as_json)
-    if plot:
-        output.save_figure(sz.plot_influence(series, columns, table), plot)
+    output.send(influence_document(table, series.name, lambda: sz.plot_influence(series, columns, table)), rows=top)
 
 
 @shiftzoo.command()
 @options.seed
 @options.output
-def demo(seed: int | None, as_json: bool, plot: Path | None) -> None:
+def demo(seed: int | None, **flags: Any) -> None:
     """Date the fall in British coal-mining disasters, with every backend."""
+    from shiftzoo.cli.output import Output, remark
     from shiftzoo.datasets import coal_disasters
 
-    click.echo("British coal-mining disasters by year, 1851-1962. The first run compiles the samplers.", err=True)
-    _compare(sz.PoissonSwitchpoint(coal_disasters()), as_json, plot, seed=1 if seed is None else seed)
+    remark("British coal-mining disasters by year, 1851-1962. The first run compiles the samplers.")
+    _compare_backends(sz.PoissonSwitchpoint(coal_disasters()), Output(**flags), seed=1 if seed is None else seed)
 
 
-def _compare(model: Any, as_json: bool, plot: Path | None, **settings: Any) -> None:
-    from shiftzoo.cli import output
+def _groups(flags: dict[str, Any]) -> tuple[Any, Any]:
+    from shiftzoo.cli.inputs import Selection, take
+    from shiftzoo.cli.output import Output
+
+    return take(Selection, flags), take(Output, flags)
+
+
+def _names(texts: tuple[str, ...]) -> list[str]:
+    return [name.strip() for text in texts for name in text.split(",")]
+
+
+def _compare_backends(model: Any, output: Any, **settings: Any) -> None:
+    from shiftzoo.inference.reporting.document import backends_document
 
     table = sz.compare_backends(model, **settings)
-    output.print_backends(table, as_json)
-    if plot:
-        output.save_figure(sz.plot_backends(table), plot)
+    output.send(backends_document(table, model.y.name), table.attrs["seed"])

@@ -1,52 +1,140 @@
-"""From a file and flags to a model."""
+"""From a file and flags to series and models."""
 
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-import click
 import numpy as np
 import pandas as pd
 
+from shiftzoo.cli.output import remark
 from shiftzoo.models import MODELS
-from shiftzoo.models.core.base import Model
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.labels import show
 from shiftzoo.models.core.series import refuse_where
-from shiftzoo.reading import read_events, read_series, read_table
+from shiftzoo.reading.cells import read_cells
+from shiftzoo.reading.dates import is_date, parse_dates
+from shiftzoo.reading.sheet import Sheet
+
+Group = TypeVar("Group")
+
+
+def take(group: type[Group], flags: dict[str, Any]) -> Group:
+    """Builds a dataclass from the flags that belong to it, and removes those."""
+    return group(**{field.name: flags.pop(field.name) for field in fields(group) if field.name in flags})  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class Selection:
-    """The flags that say which values of a file to use."""
+    """The flags that say how to read a file, and which of its values to use."""
 
-    column: str | None
     start: str | None
     end: str | None
     log: bool
     log_returns: bool
-
-    @classmethod
-    def taken_from(cls, flags: dict[str, Any]) -> "Selection":
-        return cls(**{field.name: flags.pop(field.name) for field in fields(cls)})
+    drop_holidays: bool
+    sheet: str | None
+    encoding: str | None
+    decimal: str | None
+    dayfirst: bool | None
+    duplicates: str | None
+    sort: bool
+    column: str | None = None
 
     def series(self, file: str) -> pd.Series:
-        y = between(read_series(file, self.column), self.start, self.end)
-        order = ", turned to run oldest first" if y.attrs.get("newest_first") else ""
-        span = f"{show(y.index[0])} to {show(y.index[-1])}"
-        click.echo(f"Read {y.name}: {len(y):,} points, {span}, {y.isna().sum():,} missing{order}.", err=True)
-        return self.transformed(y)
+        sheet = self._open(file, self.sheet)
+        whole = self._between(sheet.series(sheet.choose(self.column)))
+        y, notes = self._without_holidays(whole), list(sheet.notes)
+        if self.drop_holidays:
+            notes.append(f"{len(whole) - len(y):,} empty or zero rows dropped")
+        elif (zeros := (y == 0).sum()) and y.min() == 0 and y.median() > 20:
+            notes.append(f"{zeros:,} zeros kept as observed (--drop-holidays drops them)")
+        missing = f"{y.isna().sum():,} missing" + " (kept in place; --drop-holidays drops them)" * bool(y.isna().any())
+        remark(f"Read {y.name}: {len(y):,} points, {_span(y)}, {', '.join([missing, *notes])}.")
+        return self._transformed(y)
 
-    def table(self, file: str) -> pd.DataFrame:
-        table = between(read_table(file), self.start, self.end)
-        span = f"{show(table.index[0])} to {show(table.index[-1])}"
-        click.echo(
-            f"Read {table.shape[1]:,} columns: {len(table):,} rows, {span}, {table.isna().sum().sum():,} missing.",
-            err=True,
-        )
-        return pd.DataFrame({name: self.transformed(column) for name, column in table.items()})
+    def columns(self, file: str, main: bool = True) -> dict[str, Any]:
+        """Every value column, or in its place the error that it raised."""
+        sheet, columns = self._open(file, self.sheet if main else None), {}
+        for name in sheet.value_names:
+            try:
+                columns[name] = self._transformed(self._without_holidays(self._between(sheet.series(name))))
+            except InputError as error:
+                columns[name] = error
+        good = [column for column in columns.values() if isinstance(column, pd.Series)]
+        if not good:
+            raise next(iter(columns.values()))
+        missing = f"{sum(column.isna().sum() for column in good):,} missing"
+        about = ", ".join([_span(good[0]), missing, *sheet.notes])
+        remark(f"Read {len(columns):,} columns: {len(good[0]):,} rows, {about}.")
+        return columns
 
-    def transformed(self, y: pd.Series) -> pd.Series:
+    def model_arguments(self, model: str, flags: dict[str, Any]) -> dict[str, Any]:
+        for name, kind, _ in MODELS[model].load().cli_options:
+            if kind == "table":
+                flags[name] = self._named_series(flags[name], flags.pop(f"{name}_columns")) or None
+            elif kind == "events" and flags[name] is not None:
+                flags[name] = self._events(flags[name])
+            elif kind == "series" and flags[name] is not None:
+                sheet = self._open(flags[name])
+                flags[name] = sheet.series(sheet.choose(None))
+        return {name: value for name, value in flags.items() if value is not None}
+
+    def _open(self, file: str, sheet: str | None = None) -> Sheet:
+        shared = {name: getattr(self, name) for name in ("encoding", "decimal", "dayfirst", "duplicates", "sort")}
+        return Sheet(file, sheet=sheet, **shared)
+
+    def _named_series(self, files: tuple[str, ...], columns: tuple[str, ...]) -> dict[str, pd.Series]:
+        """Every column of each file. Or the named ones: all from each file, or one from each if they are as many."""
+        if columns and not files:
+            raise InputError(f"the column {columns[0]!r} is named, but not the file that holds it")
+        found = {}
+        for number, file in enumerate(files):
+            sheet, wanted = self._open(file), columns[number : number + 1] if len(columns) == len(files) else columns
+            for series in map(sheet.series, [sheet.choose(name) for name in wanted] or sheet.value_names):
+                remark(f"Read {series.name} from {file}: {series.count():,} values.")
+                name = str(series.name) if len(files) == 1 else f"{Path(file).stem} {series.name}"
+                if name in found:
+                    raise InputError(f"{name} is given twice")
+                found[name] = self._transformed(series)
+        return found
+
+    def _events(self, file: str) -> pd.DataFrame:
+        rows = {number: row for number, row in read_cells(file, None, self.encoding).rows.items() if any(row)}
+        header = [name.lower() for name in rows.pop(min(rows, default=0), [])]
+        for number, row in rows.items():
+            if any(row[len(header) :]):
+                raise InputError(
+                    f"row {number} of {file} has more cells than the header; put quotes round a name with a comma"
+                )
+        table = pd.DataFrame([(row + [""] * len(header))[: len(header)] for row in rows.values()], list(rows), header)
+        if "date" in table and table["date"].map(is_date).any():
+            table["date"] = parse_dates(table["date"], self.dayfirst, file)
+        return table
+
+    def _between(self, y: pd.Series) -> pd.Series:
+        """From ``start`` to ``end``, both included. A year or a month stands for all of it."""
+        dated, bounds = isinstance(y.index, pd.DatetimeIndex), []
+        for flag, text in (("--start", self.start), ("--end", self.end)):
+            try:
+                if text is not None and dated:
+                    pd.to_datetime(text, format="ISO8601")
+                bounds.append(text if text is None or dated else int(text))
+            except ValueError:
+                kind = "a date such as 2020-02-21" if dated else "a whole number, as the file's labels are"
+                raise InputError(f"{flag} must be {kind}, not {text!r}") from None
+        kept = y.loc[bounds[0] : bounds[1]]
+        if kept.empty:
+            raise InputError(f"--start and --end leave no rows; the file runs from {_span(y)}")
+        return kept
+
+    def _without_holidays(self, y: pd.Series) -> pd.Series:
+        kept = y[y.notna() & (y != 0)] if self.drop_holidays else y
+        if kept.empty:
+            raise InputError(f"--drop-holidays leaves nothing of {y.name}")
+        return kept
+
+    def _transformed(self, y: pd.Series) -> pd.Series:
         if not (self.log or self.log_returns):
             return y
         refuse_where(y <= 0, y, f"{y.name} must be positive to take its logs")
@@ -57,49 +145,5 @@ class Selection:
         return (logs - logs.ffill().shift()).iloc[1:].rename(f"log returns of {y.name}")
 
 
-def build_model(model: str, file: str, **flags: Any) -> Model:
-    selection, build = Selection.taken_from(flags), MODELS[model].load()
-    y = selection.series(file)
-    for name, kind, _ in build.cli_options:
-        if kind == "table":
-            flags[name] = _named_series(flags[name], flags.pop(f"{name}_columns"), selection) or None
-        elif isinstance(kind, str) and flags[name] is not None:
-            flags[name] = read_events(flags[name]) if kind == "events" else read_series(flags[name])
-    return build(y, **{name: value for name, value in flags.items() if value is not None})
-
-
-def _named_series(files: tuple[str, ...], columns: tuple[str, ...], selection: Selection) -> dict[str, pd.Series]:
-    """Every column of each file. Or the named ones: all from each file, or one from each if they are as many."""
-    if columns and not files:
-        raise InputError(f"the column {columns[0]!r} is named, but not the file that holds it")
-    found = {}
-    for number, file in enumerate(files):
-        wanted = columns[number : number + 1] if len(columns) == len(files) else columns
-        chosen = [read_series(file, name) for name in wanted] or [series for _, series in read_table(file).items()]
-        for series in chosen:
-            click.echo(f"Read {series.name} from {file}: {series.count():,} values.", err=True)
-            name = str(series.name) if len(files) == 1 else f"{Path(file).stem} {series.name}"
-            if name in found:
-                raise InputError(f"{name} is given twice")
-            found[name] = selection.transformed(series)
-    return found
-
-
-def between(data: Any, start: str | None, end: str | None) -> Any:
-    """The rows from ``start`` to ``end``, both included. A year or a month stands for all of it."""
-    dated = isinstance(data.index, pd.DatetimeIndex)
-    bounds = []
-    for flag, text in (("--start", start), ("--end", end)):
-        try:
-            if text is not None and dated:
-                pd.to_datetime(text, format="ISO8601")
-            bounds.append(text if text is None or dated else int(text))
-        except ValueError:
-            kind = "a date such as 2020-02-21" if dated else "a whole number, as the file's labels are"
-            raise InputError(f"{flag} must be {kind}, not {text!r}") from None
-    kept = data.loc[bounds[0] : bounds[1]]
-    if kept.empty:
-        raise InputError(
-            f"--start and --end leave no rows; the file runs from {show(data.index[0])} to {show(data.index[-1])}"
-        )
-    return kept
+def _span(y: pd.Series) -> str:
+    return f"{show(y.index[0])} to {show(y.index[-1])}"

@@ -1,5 +1,6 @@
 """Flags that several commands share, and the flags that each model adds."""
 
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -20,37 +21,55 @@ def _together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def _picture(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
-    """Refuses before the fit, so that no work is lost to a slip in the name."""
-    if path is not None:
-        if path.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise click.BadParameter(f"{path} must end in .png, .svg or .pdf")
-        if not path.parent.is_dir():
-            raise click.BadParameter(f"the folder {path.parent} does not exist")
-    return path
+def file_flag(flag: str, purpose: str, *suffixes: str) -> Decorator:
+    """A file to write. It is checked before the work starts, so that none is lost to a slip in the name."""
+
+    def check(context: click.Context, parameter: click.Parameter, path: Path | None) -> Path | None:
+        if path is not None:
+            if path.suffix.lower() not in suffixes:
+                raise click.BadParameter(f"{path} must end in {' or '.join(suffixes)}")
+            if not path.parent.is_dir():
+                raise click.BadParameter(f"the folder {path.parent} does not exist")
+            if path.exists() and sum(Path(word).resolve() == path.resolve() for word in sys.argv[1:]) > 1:
+                raise click.BadParameter(f"{path} is also an input, and would be overwritten")
+        return path
+
+    kind = click.Path(dir_okay=False, path_type=Path)
+    return click.option(flag, type=kind, callback=check, help=f"{purpose} ({', '.join(suffixes)})")
 
 
+column = click.option("--column", help="The column to use: a name, or a 0-based position among the value columns.")
 selection = _together(
-    click.option("--column", help="The column to use: a name, or a 0-based position among the value columns."),
     click.option("--start", help="The first date to keep, such as 2020 or 2020-02-21."),
     click.option("--end", help="The last date to keep."),
     click.option("--log", is_flag=True, help="Take logs of the values."),
     click.option("--log-returns", "--returns", "log_returns", is_flag=True, help="Turn prices into log returns."),
+    click.option("--drop-holidays", is_flag=True, help="Drop the rows whose value is empty or zero."),
+    click.option("--sheet", help="The worksheet: a name, or a 0-based position."),
+    click.option("--encoding", help="The text's encoding, if the guess is wrong."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file does not tell."),
+    click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020, if the file does not tell."),
+    click.option("--duplicates", type=click.Choice(["first", "last"]), help="Which row of a repeated date to keep."),
+    click.option("--sort", is_flag=True, help="Sort rows that are out of order."),
 )
 model_and_file = _together(
-    click.argument("model", type=click.Choice(list(MODELS)), metavar="MODEL"),
-    click.argument("file"),
-    selection,
+    click.argument("model", type=click.Choice(list(MODELS)), metavar="MODEL"), click.argument("file"), selection
 )
+backend = click.option("--backend", default="auto", show_default=True, help="How to fit it.")
 seed = click.option("--seed", type=click.IntRange(0), help="Gives the same result on every run.")
 sampling = _together(
     click.option("--draws", type=click.IntRange(1), default=1000, show_default=True, help="Draws in each chain."),
     click.option("--chains", type=click.IntRange(1), default=4, show_default=True, help="Independent chains."),
     seed,
 )
-output = _together(
+data_output = _together(
     click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
-    click.option("--plot", type=click.Path(dir_okay=False, path_type=Path), callback=_picture, help="Save a picture."),
+    file_flag("--out", "Write the results.", ".csv", ".json", ".xlsx"),
+)
+output = _together(
+    data_output,
+    file_flag("--report", "Write a page to show a colleague.", ".html", ".htm"),
+    file_flag("--plot", "Save a picture.", ".png", ".svg", ".pdf"),
 )
 
 

@@ -1,0 +1,1 @@
+"""A result as a document, and that document as a page, a workbook, CSV or JSON."""

@@ -1,0 +1,120 @@
+"""The file holds ArviZ's groups, and one more, ``shiftzoo``, with the format version and the rest as JSON."""
+
+import json
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from shiftzoo.inference.files import replacing
+from shiftzoo.inference.job import Run
+from shiftzoo.inference.result import Fit
+from shiftzoo.inference.saving.codec import decode, encode
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.errors import InputError, quietly
+from shiftzoo.models.core.registry import model_class
+from shiftzoo.models.foreign.adapter import DrawsAlone, PyMCModel
+
+FORMAT_VERSION = 1
+_ARRAYS = ("draws", "stats", "tables")
+
+
+def save(fit: Fit, path: str | PathLike[str]) -> None:
+    model, groups = fit.model, stacks.groups(fit.idata)
+    labels = {name: dict(group.indexes) for name, group in groups.items()}
+    shared = {
+        dim: index
+        for indexes in labels.values()
+        for dim, index in indexes.items()
+        if dim in model.coords and index.equals(model.coords[dim])
+    }
+    about = {
+        "model": None if isinstance(model, PyMCModel) else type(model).__name__,
+        "y": model.y,
+        "given": model._given,
+        "chosen": model._chosen(),
+        "caveats": model.caveats,
+        "variables": model.variables,
+        "provenance": fit.provenance,
+        "run": {part.name: getattr(fit._run, part.name) for part in fields(Run) if part.name not in _ARRAYS},
+        # NetCDF has no time zones or periods, so the true labels are kept here.
+        "labels": shared,
+        "own_labels": {
+            name: {dim: x for dim, x in found.items() if not x.equals(shared.get(dim))}
+            for name, found in labels.items()
+        },
+    }
+    own = {
+        f"table_{name}": ([f"{name}_{axis}" for axis in range(np.ndim(x))], x) for name, x in fit._run.tables.items()
+    }
+    own["about"] = (["about_byte"], np.frombuffer(json.dumps(encode(about)).encode(), np.uint8))
+    tree = {
+        name: group.assign_coords({dim: _storable(x) for dim, x in labels[name].items()})
+        for name, group in groups.items()
+    }
+    tree["shiftzoo"] = xr.Dataset(own, attrs={"format_version": FORMAT_VERSION})
+    # Checksums, so that a damaged file is refused and not read as other numbers.
+    encoding = {
+        f"/{name}": {v: {"fletcher32": True} for v, x in group.data_vars.items() if x.ndim and x.size}
+        for name, group in tree.items()
+    }
+    with replacing(path) as temporary:
+        xr.DataTree.from_dict(tree).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """The fit that `Fit.save` wrote, under either stack."""
+    if not Path(path).is_file():
+        raise InputError(f"cannot open {path}: there is no such file")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except Exception as error:
+        raise InputError(f"{path} is cut short or damaged, or is not a NetCDF file ({error})") from None
+    own = groups.pop("shiftzoo", None)
+    if own is None:
+        raise InputError(f"{path} is NetCDF, but was not saved by shiftzoo; open it with ArviZ")
+    version = own.attrs.get("format_version", 0)
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this shiftzoo reads up to {FORMAT_VERSION}; upgrade it"
+        )
+    try:
+        return _rebuild(own, groups)
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is damaged: part of the fit is missing or unreadable ({error})") from None
+
+
+def _rebuild(own: Any, groups: dict[str, Any]) -> Fit:
+    about = decode(json.loads(own["about"].values.tobytes()))
+    for name, group in groups.items():
+        labels = about["labels"] | about["own_labels"][name]
+        groups[name] = group.drop_encoding().assign_coords({dim: labels[dim] for dim in group.indexes})
+    if about["model"] is None:
+        model = DrawsAlone(about["variables"], about["labels"], groups["observed_data"])
+    else:
+        with quietly():
+            model = model_class(about["model"])(about["y"], **(about["given"] | about["chosen"]))
+        model._given, model.caveats = model._given | about["given"], about["caveats"]
+    draws, stats = (
+        {name: x.values for name, x in groups.get(group, {}).items()} for group in ("posterior", "sample_stats")
+    )
+    tables = {name.removeprefix("table_"): x.values for name, x in own.data_vars.items() if name != "about"}
+    fit = Fit(model, Run(draws, stats, tables, **about["run"]), about["provenance"])
+    groups["posterior"].attrs = dict(fit.provenance)
+    fit.idata = stacks.container(groups)
+    return fit
+
+
+def _storable(index: pd.Index) -> np.ndarray:
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return (index if index.tz is None else index.tz_convert(None)).to_numpy()
+    return index.to_numpy() if index.dtype.kind in "iufm" else np.array(list(map(str, index)), dtype=object)
