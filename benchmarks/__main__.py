@@ -6,7 +6,7 @@ from importlib import import_module
 
 import shiftzoo as sz
 
-SUITES = ["switchpoint", "volatility", "trend", "segments"]
+SUITES = ["switchpoint", "volatility", "garch", "trend", "segments", "scan", "waiting"]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sz.ReliabilityWarning)

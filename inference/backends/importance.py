@@ -44,11 +44,11 @@ def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
         if not size:
             raise RuntimeError("every proposal has zero posterior density; use nuts")
         pareto_k = stacks.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
-        if (size > wanted / 2 and pareto_k <= PARETO_LIMIT) or attempt == _ATTEMPTS - 1:
+        if (size > 0.65 * wanted and pareto_k <= PARETO_LIMIT) or attempt == _ATTEMPTS - 1:
             break
         # A large sample has found what the small ones missed, so the proposal learns from it and starts again.
         proposal.adapt(z, log_weights)
-        efficiency = max(size / count, efficiency / 2)
+        efficiency = max(0.7 * size / count, efficiency / 3)
     result = Run(
         {},
         tables={"pareto_k": np.array(pareto_k), "weights_ess": np.array(size)},

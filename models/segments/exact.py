@@ -48,8 +48,8 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
         drawn = space.constrain(_leave_lattice(lattice.points[nodes], lattice.step, ends, likelihood, rng))
         return space.split(drawn) | likelihood.paths(drawn, ends, rng)
 
-    certainty = "by a margin that is wide but not proven," if segments.is_line else "provably"
-    notes = [f"Pruning loses {certainty} at most {recursion.PRUNING_ERROR:g} of the posterior."]
+    certainty = "by a wide margin that is not proven" if segments.is_line else "by a proven bound"
+    notes = [f"Pruning loses at most {recursion.PRUNING_ERROR:g} of the posterior, {certainty}."]
     return ExactPosterior(draw, lattice.log_integral, tables, notes=notes if likelihood.fixed == recursion.FREE else [])
 
 

@@ -60,7 +60,7 @@ class TrendFindings(Findings["TrendModel"]):
         sentence = f"From {show(index[0])} to {show(index[-1])} the series moved by {change.sum():+.4g}"
         if len(change) > 1:
             names = {"level": "the unexplained level", "trend": "the trend", "offset": "the offset"}
-            sentence += ", led by " + ", ".join(f"{names.get(name, name)} ({change[name]:+.3g})" for name in leading)
+            sentence += ", led by " + ", ".join(f"{names.get(name, name)} ({change[name]:+.4g})" for name in leading)
         turns = ", ".join(map(show, self.knots)) if len(self.knots) < 8 else f"{len(self.knots)} knots"
         return sentence + (f". Its trend turned at {turns}." if self.knots else ".")
 

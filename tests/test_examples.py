@@ -1,0 +1,49 @@
+import runpy
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import shiftzoo as sz
+from checks import counts
+from shiftzoo.inference.backends import BACKENDS
+
+EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    def run_script(script, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr("sys.argv", [str(script), *arguments])
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            warnings.simplefilter("always", FutureWarning)
+            runpy.run_path(str(script), run_name="__main__")
+        assert [str(w.message) for w in caught if issubclass(w.category, RuntimeWarning | FutureWarning)] == []
+        return capsys.readouterr().out
+
+    built_in = set(BACKENDS)
+    yield run_script
+    for name in set(BACKENDS) - built_in:
+        sz.unregister_backend(name)
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
+def test_an_example_runs_with_no_warning_from_a_dependency(run, script):
+    out = run(script)
+    assert len(out.splitlines()) > 3
+    if script.stem == "own_sampler":
+        assert "\nadjusted: Calibrated" in out
+        assert "unadjusted: Not calibrated" in out
+
+
+@pytest.mark.parametrize(
+    "script", [script for script in EXAMPLES if script.stem != "own_sampler"], ids=lambda script: script.stem
+)
+def test_an_example_takes_the_users_file(run, script, tmp_path):
+    columns = {"n": counts([40, 70], 45), "other": np.random.default_rng(1).normal(size=90).cumsum()}
+    pd.DataFrame(columns, pd.date_range("2020-01-01", periods=90)).to_csv(tmp_path / "mine.csv")
+    assert len(run(script, "mine.csv", "n").splitlines()) > 3
