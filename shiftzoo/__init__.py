@@ -4,50 +4,42 @@ Names load on first use, so that importing the package, and ``shiftzoo --help``,
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from shiftzoo.models import MODELS as _MODELS
-
-if TYPE_CHECKING:
-    from shiftzoo.inference.backend_comparison import compare_backends as compare_backends
-    from shiftzoo.inference.backends import backends_for as backends_for
-    from shiftzoo.inference.diagnostics.geweke import geweke as geweke
-    from shiftzoo.inference.fitting import fit as fit
-    from shiftzoo.inference.result import Fit as Fit
-    from shiftzoo.models.core.errors import InputError as InputError
 
 _HOMES = {
     "DataWarning": "models.core.errors",
     "Fit": "inference.result",
     "InputError": "models.core.errors",
     "OnlineFilter": "inference.particles.online",
+    "RandomScanGibbs": "inference.step_method",
     "ReliabilityWarning": "models.core.errors",
     "backends_for": "inference.backends",
+    "calibrate": "inference.calibration",
+    "check_predictions": "inference.prediction.check",
     "compare_backends": "inference.backend_comparison",
+    "compare_models": "inference.prediction.comparison",
+    "dp_knots": "models.trend.knots",
+    "explosive_episodes": "episodes",
     "fit": "inference.fitting",
     "geweke": "inference.diagnostics.geweke",
+    "holdout": "models.trend.selection",
+    "load": "inference.saving.netcdf",
+    "mdl_changepoints": "models.segments.search",
     "plot_backends": "inference.plots",
+    "plot_comparison": "inference.plots",
     "plot_geweke": "inference.plots",
+    "plot_influence": "influence_plot",
+    "rank_influence": "models.segments.influence",
     "read_series": "reading",
     "read_table": "reading",
-    "sweep_nu": "inference.sweep",
-    "dp_knots": "models.trend.knots",
-    "tp_tbsm": "models.trend.knots",
-    "holdout": "models.trend.selection",
-    "select_factors": "models.trend.selection",
-    "mdl_changepoints": "models.segments.search",
-    "rank_influence": "models.segments.influence",
-    "plot_influence": "influence_plot",
-    "explosive_episodes": "episodes",
-    "RandomScanGibbs": "inference.step_method",
     "register_backend": "inference.custom",
-    "unregister_backend": "inference.custom",
-    "calibrate": "inference.calibration",
-    "compare_models": "inference.prediction.comparison",
-    "check_predictions": "inference.prediction.check",
-    "plot_comparison": "inference.plots",
     "scan": "scanning",
-    "load": "inference.saving.netcdf",
+    "select_factors": "models.trend.selection",
+    "sweep_nu": "inference.sweep",
+    "tp_tbsm": "models.trend.knots",
+    "unregister_backend": "inference.custom",
     **{entry.class_name: f"models.{entry.module}" for entry in _MODELS.values()},
 }
 

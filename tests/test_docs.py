@@ -3,6 +3,11 @@ from pathlib import Path
 
 import pytest
 
+import shiftzoo as sz
+from shiftzoo.inference.backends import BACKENDS
+from shiftzoo.models import MODELS
+from test_conformance import example
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
@@ -16,3 +21,20 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S))
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
+
+
+def test_the_api_page_lists_exactly_the_public_names():
+    table = (ROOT / "docs/api.md").read_text(encoding="utf-8").split("`shiftzoo.datasets")[0].split("|---|---|")[1]
+    assert set(re.findall(r"`(\w+)`", table)) - {"ValueError"} == set(sz.__all__)
+    assert all(getattr(sz, name).__doc__ for name in sz.__all__)
+
+
+def test_the_readme_shows_its_real_output_and_the_real_backends(capsys):
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", text, re.S).groups()
+    exec(code, {})
+    assert capsys.readouterr().out.split() == shown.split()
+    for name, entry in MODELS.items():
+        row = next(line for line in text.splitlines() if line.startswith("|") and f"`{entry.class_name}`" in line)
+        ticked = [backend for backend, cell in zip(BACKENDS, row.split("|")[2:], strict=False) if cell.strip()]
+        assert ticked == sz.backends_for(example(name))

@@ -68,7 +68,7 @@ def score_steps(model: Any, start: int, job: Job, whole_numbers: bool = False) -
 
 
 def _reweighted(model: Any, start: int, job: Job, whole_numbers: bool) -> Steps:
-    """Importance weights carry a fit forward until their Pareto k says that they no longer can."""
+    """Importance weights carry a fit forward until their Pareto k calls for a new one."""
     y, scored = model.observed, model._scored
     result = Steps(*np.full((2, len(y) - start), np.nan))
     log_weights, variance = None, 0.0

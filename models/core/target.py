@@ -13,7 +13,7 @@ class Target:
     def __init__(self, likelihood: Likelihood, length: int) -> None:
         self.likelihood = likelihood
         self.space = likelihood.space
-        self._block = int(np.clip(_BLOCK_WORK // length, 4, 500))
+        self._block = int(np.clip(_BLOCK_WORK // length, 2, 500))
 
     def log_density(self, z: Array, workers: Workers) -> Array:
         theta, _, log_prior, _ = self.space.evaluate(z)

@@ -11,12 +11,14 @@ from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
 # Up to this many points, the number of changes is also summed exactly. Beyond, it is read off the draws.
 _COUNTED_EXACTLY = 300
+_REMEMBERED = 10_000_000
 
 
 def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPosterior:
     space, segments, count = likelihood.space, likelihood.segments, len(likelihood.segments.values)
-    # A step of the recursion costs as much as tens of steps of a filter.
-    target = Target(likelihood, 20 * count)
+    remembering = _Remembering(likelihood)
+    # A step of the recursion costs as much as a hundred steps of a filter.
+    target = Target(remembering, 100 * count)  # type: ignore[arg-type]
     seeds = np.clip(space.unconstrain(likelihood.starting_points()), -15, 8)
     lattice = Lattice(lambda z: target.log_density(z, workers), seeds, coarse=count > _COUNTED_EXACTLY)
     theta = space.constrain(lattice.points)
@@ -31,7 +33,7 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
         def visit(item: tuple[Array, Generator]) -> Array:
             summed = np.zeros(count + counts)
             for node in item[0]:
-                sums, rows = likelihood.forward(theta[node]), np.flatnonzero(nodes == node)
+                sums, rows = remembering.forward(theta[node]), np.flatnonzero(nodes == node)
                 if len(rows):
                     ends[rows] = likelihood.segmentations(theta[node], sums, len(rows), item[1])
                 parts = recursion.marginals(segments, theta[node, 0] / likelihood.unit, sums, likelihood.fixed, counts)
@@ -51,6 +53,23 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
     certainty = "by a wide margin that is not proven" if segments.is_line else "by a proven bound"
     notes = [f"Pruning loses at most {recursion.PRUNING_ERROR:g} of the posterior, {certainty}."]
     return ExactPosterior(draw, lattice.log_integral, tables, notes=notes if likelihood.fixed == recursion.FREE else [])
+
+
+class _Remembering:
+    """Keeps the recursions that the lattice has run, as far as memory allows, since its nodes are visited again."""
+
+    def __init__(self, likelihood: SegmentLikelihood) -> None:
+        self._likelihood, self.space = likelihood, likelihood.space
+        self._kept: dict[bytes, recursion.Forward] = {}
+
+    def forward(self, theta: Array) -> recursion.Forward:
+        return self._kept.pop(theta.tobytes(), None) or self._likelihood.forward(theta)
+
+    def log_likelihood(self, theta: Array) -> Array:
+        results = [self._likelihood.forward(point) for point in theta]
+        if len(self._kept) * results[0].entry.size < _REMEMBERED:
+            self._kept.update(zip(map(np.ndarray.tobytes, theta), results, strict=True))
+        return np.array([sums.log_evidence for sums in results]) - self._likelihood.log_jacobian
 
 
 def _leave_lattice(z: Array, step: Array, ends: Array, likelihood: SegmentLikelihood, rng: Generator) -> Array:

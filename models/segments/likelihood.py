@@ -24,8 +24,11 @@ class SegmentLikelihood(CompiledLikelihood):
         self._model, self.segments, self.fixed = model, model._segments(), model._fixed
         # A sigma is in the data's units, and an autocorrelation has none.
         self.unit = 1.0 if self.segments.is_line else model._scale
+        self.log_jacobian = len(self.segments.values) * math.log(model._scale)
         space = ParameterSpace({name: model.priors[name] for name in model._parameter_names})
-        super().__init__(space, _log_likelihood, model.observed, self.segments, self.fixed, self.unit, model._scale)
+        super().__init__(
+            space, _log_likelihood, model.observed, self.segments, self.fixed, self.unit, self.log_jacobian
+        )
 
     def forward(self, theta: Array, maximum: bool = False) -> recursion.Forward:
         return recursion.forward(self.segments, theta[0] / self.unit, theta[-1], self.fixed, maximum)
@@ -83,7 +86,7 @@ class SegmentChain:
 
 @kernel
 def _log_likelihood(
-    theta: Array, y: Array, gradient: Array, segments: Segments, fixed: int, unit: float, scale: float
+    theta: Array, y: Array, gradient: Array, segments: Segments, fixed: int, unit: float, log_jacobian: float
 ) -> float:
     """The gradient is by central differences, in steps that keep each parameter inside its range."""
     values = np.empty(2 * len(gradient) + 1)
@@ -97,7 +100,7 @@ def _log_likelihood(
         ).log_evidence
         if k % 2:
             gradient[j] = (values[k - 1] - values[k]) / (2e-4 * room)
-    return values[-1] - len(segments.values) * math.log(scale)
+    return values[-1] - log_jacobian
 
 
 @kernel
