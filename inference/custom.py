@@ -36,6 +36,7 @@ def register_backend(name: str, sampler: Callable[..., Any], needs: str = "likel
 
 
 def unregister_backend(name: str) -> None:
+    """Remove a backend that `register_backend` added."""
     if name not in BACKENDS or not isinstance(BACKENDS[name].run, _Custom):
         raise InputError(f"{name!r} is not a backend that you registered")
     del BACKENDS[name]

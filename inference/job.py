@@ -31,6 +31,8 @@ class Run:
     ess_limits: dict[str, float] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    # Whether the draws are independent by construction, so that chains can differ only by chance.
+    independent: bool = False
     # What to ask for when there are too few effective draws.
     remedy: str = "more draws"
     # Why the method is biased, if it is. It counts as a problem unless a reference shows that it does no harm.

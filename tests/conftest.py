@@ -24,3 +24,14 @@ def close_figures():
     import matplotlib.pyplot as plt
 
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def restore_backends():
+    """Their order decides what `auto` takes, and removing one and putting it back would change it."""
+    from shiftzoo.inference.backends import BACKENDS
+
+    before = dict(BACKENDS)
+    yield
+    BACKENDS.clear()
+    BACKENDS.update(before)

@@ -27,9 +27,9 @@ def assert_coal(posterior):
 
 def test_the_step_method_matches_the_exact_switchpoint_on_any_number_of_cores():
     with textbook_switchpoint():
-        step = sz.RandomScanGibbs()
         one, two = (
-            pm.sample(800, tune=100, chains=2, cores=c, step=step, random_seed=1, progressbar=False) for c in (1, 2)
+            pm.sample(800, tune=100, chains=2, cores=c, step=sz.RandomScanGibbs(), random_seed=1, progressbar=False)
+            for c in (1, 2)
         )
     assert_coal(one.posterior)
     np.testing.assert_array_equal(one.posterior["before"], two.posterior["before"])

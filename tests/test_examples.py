@@ -6,9 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import shiftzoo as sz
 from checks import counts
-from shiftzoo.inference.backends import BACKENDS
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 
@@ -25,10 +23,7 @@ def run(tmp_path, monkeypatch, capsys):
         assert [str(w.message) for w in caught if issubclass(w.category, RuntimeWarning | FutureWarning)] == []
         return capsys.readouterr().out
 
-    built_in = set(BACKENDS)
-    yield run_script
-    for name in set(BACKENDS) - built_in:
-        sz.unregister_backend(name)
+    return run_script
 
 
 @pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)

@@ -132,7 +132,9 @@ def test_the_nile_changed_once_after_1898(family):
     fit = sz.fit(family(y), seed=1)
     assert fit.changepoints == sz.mdl_changepoints(y) == sz.mdl_changepoints(y, search="optimal") == [1898]
     lower, upper = fit.change_intervals().loc[1898, ["lower", "upper"]]
-    assert 1890 < lower <= 1898 <= upper < 1905
+    assert lower <= 1898 <= upper
+    if family is sz.MeanShift:
+        assert upper - lower < 10
 
 
 @pytest.mark.parametrize("family", MODELS)

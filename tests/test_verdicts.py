@@ -21,6 +21,7 @@ def sabotage(monkeypatch):
     def install(damage, name="gibbs"):
         def run(model, job):
             result = exact.run(model, job)
+            result.independent = False
             damage(result)
             return result
 

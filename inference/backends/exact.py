@@ -14,4 +14,5 @@ def run(model: Exact, job: Job) -> Run:
         log_evidence_error=0.0,
         problems=posterior.problems,
         notes=posterior.notes,
+        independent=True,
     )

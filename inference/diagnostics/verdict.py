@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from shiftzoo.inference.job import Run
 
 RHAT_LIMIT = 1.01
+_INDEPENDENT_RHAT_LIMIT = 1.05
 ESS_LIMIT = 400
 # The chance that one whole family of tests raises a false alarm on a sound sampler.
 FALSE_ALARM = 0.002
@@ -86,7 +87,9 @@ def diagnose(idata: Any, run: Run, known: Mapping[str, pd.Series], caveats: list
         stuck_labels = {entry.label for entry in stuck}
         sound = [entry for entry in entries if entry.label not in stuck_labels]
         notes += [f"{e.label} is certain: every draw is {e.values[0, 0]}." for e in sound if np.ptp(e.values * 1) == 0]
-        problems += _mixing(table.drop(index=list(stuck_labels)), run.remedy)
+        problems += _mixing(
+            table.drop(index=list(stuck_labels)), run.remedy, _INDEPENDENT_RHAT_LIMIT if run.independent else RHAT_LIMIT
+        )
         if "records" not in run.tables:  # A cloud of particles has no start or end.
             problems += _drift(sound, table)
         problems += [text for e in sound if e.label in known for text in _audit(e, known[e.label], run)]
@@ -125,12 +128,12 @@ def _is_stuck(entry: Scalar, run: Run, known: Mapping[str, pd.Series]) -> bool:
     return (1 - chance) * values.shape[1] > 20
 
 
-def _mixing(table: pd.DataFrame, remedy: str) -> list[str]:
+def _mixing(table: pd.DataFrame, remedy: str, limit: float) -> list[str]:
     problems = []
-    apart = table["r_hat"][table["r_hat"] > RHAT_LIMIT].sort_values(ascending=False)
+    apart = table["r_hat"][table["r_hat"] > limit].sort_values(ascending=False)
     if len(apart):
         problems.append(
-            f"The chains disagree on {_names(apart.index)} (R-hat {apart.iloc[0]:.3f}, above {RHAT_LIMIT})."
+            f"The chains disagree on {_names(apart.index)} (R-hat {apart.iloc[0]:.3f}, above {limit})."
             f" Ask for {remedy}; if that does not help, the posterior has modes that this backend cannot cross."
         )
     sizes = table[["ess_bulk", "ess_tail"]].min(axis=1).sort_values()

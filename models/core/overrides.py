@@ -105,15 +105,7 @@ def _other_family(dist: Any, shape: tuple[int, ...]) -> Prior:
     import pytensor.tensor as pt
 
     pm = stacks.pymc()
-    with pm.Model(model=None) as scratch:
-        variable = scratch.register_rv(stacks.resized(dist, ()), "x")
-    # PyMC keeps a distribution's support only in its default transform.
-    transform = scratch.rvs_to_transforms[variable]
-    ends = np.array([-np.inf, np.inf])
-    if transform is not None:
-        with np.errstate(all="ignore"):
-            ends = transform.backward(pt.constant(ends), *variable.owner.inputs).eval(mode="FAST_COMPILE")
-    lower, upper = sorted(ends)
+    lower, upper = _support(dist)
     if np.isfinite(lower) and np.isfinite(upper):
         family, shift, scale = families.OTHER_INTERVAL, lower, upper - lower
     elif np.isfinite(lower) or np.isfinite(upper):
@@ -124,3 +116,18 @@ def _other_family(dist: Any, shape: tuple[int, ...]) -> Prior:
     log_density = pm.logp(dist, x)
     density = stacks.ThreadSafe(pytensor.function([x], [log_density, pt.grad(log_density.sum(), x)]))
     return Prior(family, shift=shift, scale=scale, shape=shape, dist=dist, density=density)
+
+
+def _support(dist: Any) -> tuple[float, float]:
+    """PyMC keeps it only in the default transform, which for a truncation forgets the base's own bounds."""
+    import pytensor.tensor as pt
+
+    with stacks.pymc().Model(model=None) as scratch:
+        variable = scratch.register_rv(stacks.resized(dist, ()), "x")
+    transform, ends = scratch.rvs_to_transforms[variable], np.array([-np.inf, np.inf])
+    if transform is not None:
+        with np.errstate(all="ignore"):
+            ends = np.sort(transform.backward(pt.constant(ends), *variable.owner.inputs).eval(mode="FAST_COMPILE"))
+    if base := getattr(dist.owner.op, "base_rv_op", None):
+        ends = np.clip(ends, *_support(base(*stacks.parameters_of(dist)[:-2])))
+    return ends[0], ends[1]
