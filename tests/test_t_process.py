@@ -38,7 +38,7 @@ def full_conditional(nu, count=100_000):
 @pytest.mark.parametrize(("length", "tolerance"), [(1.5, 0.04), (3.0, 1e-3), (6.0, 1e-6)])
 def test_the_basis_reproduces_the_kernel(length, tolerance):
     points = np.random.default_rng(0).uniform(-2, 2, (50, 2))
-    features = np.array(basis.features(*points.T, length))
+    features = basis.features(*points.T, np.array(length)).T
     np.testing.assert_allclose(features.T @ features, kernel(points, points, length), atol=tolerance)
 
 

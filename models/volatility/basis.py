@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.hermite_e import herme2poly
 
 from shiftzoo.models.core import vector_math
 from shiftzoo.models.core.arrays import Array, inlined, vector_kernel
@@ -18,6 +19,10 @@ DEGREE = 8
 PAIRS = np.array([(i, j) for i in range(DEGREE + 1) for j in range(DEGREE + 1 - i)])
 SIZE = len(PAIRS)
 ROOTS = np.sqrt(np.arange(DEGREE + 2.0))
+# Of the normalised Hermite polynomials: a row for each power, and a column for each degree.
+_COEFFICIENTS = np.column_stack(
+    [np.pad(herme2poly([0] * n + [1]), (0, DEGREE - n)) / math.sqrt(math.factorial(n)) for n in range(DEGREE + 1)]
+)
 
 
 def expansion(length: Any) -> tuple[Any, Any, Any, Any]:
@@ -29,18 +34,20 @@ def expansion(length: Any) -> tuple[Any, Any, Any, Any]:
 compiled_expansion = inlined(expansion)
 
 
-def features(v: Any, x: Any, length: Any, exp: Any = np.exp) -> list[Any]:
-    """The basis functions, for NumPy arrays or, given its ``exp``, for PyTensor variables."""
-    ratio, rate, height, gain = expansion(length)
+def features(v: Any, x: Any, length: Any, exp: Any = np.exp) -> Any:
+    """The basis functions along a new last axis, for NumPy arrays or, given its ``exp``, for PyTensor variables.
 
-    def hermite(at: Any) -> list[Any]:
-        values = [0.0, height * exp(-rate * at * at)]
-        for n in range(DEGREE):
-            values.append((gain * at * values[-1] - ratio * ROOTS[n] * values[-2]) / ROOTS[n + 1])
-        return values[1:]
+    By Horner's rule for all degrees at once: the recurrence would make a graph that takes minutes to compile.
+    """
+    ratio, rate, height, gain = expansion(length[..., None])
 
-    of_v, of_x = hermite(v), hermite(x)
-    return [of_v[i] * of_x[j] for i, j in PAIRS]
+    def hermite(at: Any) -> Any:
+        polynomials = _COEFFICIENTS[-1]
+        for coefficients in _COEFFICIENTS[-2::-1]:
+            polynomials = polynomials * (gain / ratio**0.5 * at) + coefficients
+        return height * exp(-rate * at * at) * ratio ** (np.arange(DEGREE + 1) / 2) * polynomials
+
+    return hermite(v[..., None])[..., PAIRS[:, 0]] * hermite(x[..., None])[..., PAIRS[:, 1]]
 
 
 @vector_kernel

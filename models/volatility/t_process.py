@@ -61,7 +61,7 @@ class TProcessVolatility(VolatilityModel):
         x = self._rows()[:, 1] / self.scale
 
         def expected(math: Any, v: Any, x: Any, a: Any, b: Any, length: Any, weights: Any) -> Any:
-            return a * v + b * x + math.dot(weights, math.stack(basis.features(v, x, length, math.exp)))
+            return a * v + b * x + (weights * basis.features(v, x, length, math.exp)).sum(axis=-1)
 
         def logp(v: Any, _: Any, sigma: Any, *function: Any) -> Any:
             moves = pm.Normal.dist(expected(pm.math, v[:-1], x, *function), sigma)
@@ -120,11 +120,11 @@ class TProcessVolatility(VolatilityModel):
         nu = np.asarray(parameters.get("nu", self._fixed_nu))
         weights = np.sqrt(parameters["gamma"] * t_process_filter.draw_scale(nu, rng)) * rng.standard_normal(basis.SIZE)
         path, returns = rng.standard_normal(len(self.y)), noise.draw(nu, len(self.y), rng)
-        v, x = rng.standard_normal(), 0.0
+        v, x = np.float64(rng.standard_normal()), np.float64(0)
         for t, missing in enumerate(np.isnan(self.observed)):
-            path[t] = v = a * v + b * x + weights @ basis.features(v, x, length) + sigma * path[t]
+            path[t] = v = a * v + b * x + weights @ basis.features(v, x, np.asarray(length)) + sigma * path[t]
             returns[t] *= np.exp(min(v, 100) / 2)
-            x = 0.0 if missing else returns[t]
+            x = returns[t] * (not missing)
         return {"log_variance": path + 2 * np.log(self.scale), "basis_weights": weights, "y": returns * self.scale}
 
     def _chosen(self) -> dict[str, Any]:

@@ -58,8 +58,7 @@ class ProcessFindings(VolatilityFindings["TProcessVolatility"]):
         level = np.log(self.model._mean_square)
         v, x = v - level, x * np.exp(-level / 2)
         a, b, length = (draws[name][:, None] for name in ("a", "b", "length_scale"))
-        terms = zip(draws["basis_weights"].T, basis.features(v, x, length), strict=True)
-        return level + a * v + b * x + sum(weight[:, None] * feature for weight, feature in terms)
+        return level + a * v + b * x + np.einsum("nk,npk->np", draws["basis_weights"], basis.features(v, x, length))
 
     def _filtered(self, draws: Draws, rng: Generator) -> Array:
         draws = self._spaced(_FILTER_DRAWS)
