@@ -34,10 +34,16 @@ class Output:
         if seed is not None and not any(word.startswith("--seed") for word in words):
             words = [*words, "--seed", str(seed)]
         document.reproduce = join(["shiftzoo", *words])
-        if self.as_json:
-            click.echo(as_json(document))
-        else:
-            _print(document, rows, shown)
+        try:
+            if self.as_json:
+                click.echo(as_json(document))
+            else:
+                _print(document, rows, shown)
+        finally:
+            # Also when a pipe closes early, as under `head`.
+            self._write_files(document)
+
+    def _write_files(self, document: Document) -> None:
         if self.out:
             export(document, self.out)
         if self.report:
