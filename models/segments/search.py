@@ -48,7 +48,7 @@ def greedy_search(values: Array, n_changes: int | None) -> tuple[list[int], floa
             heapq.heappush(splits, (-gains[at], start + 1 + at, start, stop))
 
     offer(0, count)
-    stops, errors, best = list[int](), [values.var() * count], 0
+    stops, errors, best = list[int](), [float(values.var()) * count], 0
     while len(stops) < (_most_changes(count) if n_changes is None else n_changes):
         loss, at, start, stop = heapq.heappop(splits)
         stops.append(at)
