@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from shiftzoo.inference.diagnostics.table import diagnostic_table, scalars
+from shiftzoo.inference.diagnostics.table import LastTable, diagnostic_table, scalars
 from shiftzoo.inference.diagnostics.verdict import Diagnosis, diagnose
 from shiftzoo.inference.job import Run
 from shiftzoo.inference.particles.history import history_panels, history_table
@@ -44,6 +44,7 @@ class Fit:
         self.log_evidence_error = run.log_evidence_error
         self.idata = _container(model, run, provenance)
         self._run = run
+        self._last_table = LastTable()
 
     def summary(self, var_names: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Estimates and diagnostics, a row per scalar. Paths over time are left out unless named."""
@@ -60,7 +61,7 @@ class Fit:
     def diagnose(self) -> Diagnosis:
         """Whether the draws can be trusted, and if not, why not and what to do. See ``.ok``, or print it."""
         caveats = [*self.model.caveats, *self._findings.caveats()]
-        return diagnose(self.idata, self._run, self.model.known_marginals(), caveats)
+        return diagnose(self.idata, self._run, self.model.known_marginals(), caveats, self._last_table)
 
     def headline(self) -> str:
         """The finding, in a plain sentence."""

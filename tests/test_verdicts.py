@@ -9,6 +9,7 @@ import shiftzoo as sz
 from checks import counts
 from shiftzoo.datasets import coal_disasters
 from shiftzoo.inference.backends import BACKENDS, exact
+from shiftzoo.inference.diagnostics.table import Scalar, diagnostic_table
 from shiftzoo.models.core import stacks
 
 COAL = sz.PoissonSwitchpoint(coal_disasters())
@@ -136,3 +137,23 @@ def test_without_an_exact_answer_the_reference_is_a_trusted_fit(monkeypatch):
 def test_bad_requests_are_refused(arguments, cause):
     with pytest.raises(sz.InputError, match=cause):
         sz.fit(**{"model": COAL, **arguments})
+
+
+@pytest.mark.parametrize("shape", [(4, 200), (3, 151), (2, 20)])
+@pytest.mark.parametrize("kind", ["sticky", "whole", "uneven"])
+def test_the_table_holds_arvizs_own_figures(shape, kind):
+    walk = np.random.default_rng(1).normal(size=shape).cumsum(axis=1)
+    values = {"sticky": walk, "whole": np.round(walk % 3), "uneven": np.diff(walk, prepend=0)}[kind]
+    values[0] *= 3
+    row, az = diagnostic_table([Scalar("x", "x", values)], {}).loc["x"], stacks.arviz()
+    assert row["ess_bulk"] == pytest.approx(az.ess(values, method="bulk"))
+    assert row["ess_tail"] == pytest.approx(az.ess(values, method="tail", prob=(0.05, 0.95)))
+    assert row["r_hat"] == pytest.approx(az.rhat(values))
+    assert abs(row["geweke"]) == pytest.approx(max(abs(sz.geweke(chain)) for chain in values))
+
+
+def test_a_second_diagnosis_sees_draws_that_were_edited():
+    fit = sz.fit(sz.PoissonSwitchpoint(counts([2, 6], 30)), seed=1)
+    assert fit.diagnose().ok
+    fit.idata.posterior["rate_after"].values[0] += 1
+    assert not fit.diagnose().ok

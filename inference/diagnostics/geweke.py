@@ -10,7 +10,7 @@ from shiftzoo.models.core import stacks
 from shiftzoo.models.core.arrays import Array
 from shiftzoo.models.core.errors import InputError, number_between
 
-SHORTEST_WINDOW = 3
+_SHORTEST_WINDOW = 3
 
 
 def geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Any:
@@ -28,8 +28,8 @@ def geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Any:
         return pd.DataFrame(scores).T.rename_axis(index="variable", columns="chain")
     values = as_draws(chain)
     if values.ndim == 1:
-        return _z(values, first, last)
-    return np.apply_along_axis(_z, 1, values, first, last)
+        return float(_z(values, first, last))
+    return _z(np.moveaxis(values, 1, -1), first, last)
 
 
 def named_chains(source: Any) -> dict[str, Array] | None:
@@ -64,41 +64,45 @@ def as_draws(chain: Any) -> Array:
 
 
 def windows(values: Array, first: float, last: float) -> tuple[Array, Array]:
-    n = len(values)
-    return values[: math.ceil(1 + first * (n - 1))], values[math.floor(n - last * (n - 1)) - 1 :]
+    """Along the last axis."""
+    n = values.shape[-1]
+    return values[..., : math.ceil(1 + first * (n - 1))], values[..., math.floor(n - last * (n - 1)) - 1 :]
 
 
-def spectral_density_at_zero(values: Array) -> float:
-    """From a Yule-Walker autoregression whose order AIC chooses."""
-    m = len(values)
-    if np.ptp(values) == 0:
-        return 0.0
-    centred = values - values.mean()
+def spectral_density_at_zero(values: Array) -> Array:
+    """Along the last axis, from a Yule-Walker autoregression whose order AIC chooses."""
+    m = values.shape[-1]
+    centred = values - values.mean(axis=-1, keepdims=True)
     # Beyond m - 2 the variance would have no degrees of freedom left.
     longest = min(int(10 * math.log10(m)), m - 2)
-    autocovariance = np.array([centred[: m - lag] @ centred[lag:] for lag in range(longest + 1)]) / m
+    covariances = np.stack([(centred[..., : m - k] * centred[..., k:]).mean(axis=-1) for k in range(longest + 1)], -1)
+    covariances *= 1 - np.arange(longest + 1) / m
     # Levinson's recursion gives every order for the price of the last.
-    variance, weights = autocovariance[0], np.zeros(0)
-    best = (m * math.log(variance), variance * m / (m - 1))
-    for order in range(1, longest + 1):
-        reflection = (autocovariance[order] - weights @ autocovariance[order - 1 : 0 : -1]) / variance
-        weights = np.append(weights - reflection * weights[::-1], reflection)
-        variance *= 1 - reflection**2
-        density = variance * m / (m - order - 1) / (1 - weights.sum()) ** 2
-        best = min(best, (m * math.log(variance) + 2 * order, density))
-    return float(best[1])
+    variance, weights = covariances[..., 0], np.zeros_like(covariances[..., 1:])
+    with np.errstate(all="ignore"):
+        least, density = m * np.log(variance), variance * m / (m - 1)
+        for order in range(1, longest + 1):
+            known = weights[..., : order - 1]
+            reflection = (covariances[..., order] - (known * covariances[..., order - 1 : 0 : -1]).sum(-1)) / variance
+            known -= reflection[..., None] * known[..., ::-1]
+            weights[..., order - 1] = reflection
+            variance = variance * (1 - reflection**2)
+            aic = m * np.log(variance) + 2 * order
+            density = np.where(aic < least, variance * m / (m - order - 1) / (1 - weights.sum(-1)) ** 2, density)
+            least = np.fmin(least, aic)
+    return np.where(np.ptp(values, axis=-1) > 1e-140, density, 0.0)
 
 
-def _z(values: Array, first: float, last: float) -> float:
-    head, tail = windows(values, first, last)
-    if min(len(head), len(tail)) < SHORTEST_WINDOW:
-        raise InputError(f"{len(values)} draws are too few: each window needs at least {SHORTEST_WINDOW}")
+def _z(values: Array, first: float, last: float) -> Array:
+    """Along the last axis."""
+    head, tail = windows(np.ascontiguousarray(values), first, last)
+    if min(head.shape[-1], tail.shape[-1]) < _SHORTEST_WINDOW:
+        raise InputError(f"{values.shape[-1]} draws are too few: each window needs at least {_SHORTEST_WINDOW}")
     # Standardised, so that the result is the same at any scale.
-    centre = np.median(tail)
-    spread = max(np.abs(head - centre).max(), np.abs(tail - centre).max())
-    if spread == 0:
-        return math.nan
-    head, tail = (head - centre) / spread, (tail - centre) / spread
-    variance = sum(spectral_density_at_zero(w) / len(w) for w in (head, tail) if np.ptp(w) > 1e-140)
-    gap = head.mean() - tail.mean()
-    return float(gap / math.sqrt(variance)) if variance else math.copysign(math.inf, gap)
+    centre = np.median(tail, axis=-1, keepdims=True)
+    spread = np.maximum(*(np.abs(window - centre).max(axis=-1, keepdims=True) for window in (head, tail)))
+    # A chain that never moves comes out as NaN, and one that only steps between the windows as infinite.
+    with np.errstate(all="ignore"):
+        head, tail = (head - centre) / spread, (tail - centre) / spread
+        variance = sum(spectral_density_at_zero(window) / window.shape[-1] for window in (head, tail))
+        return (head.mean(axis=-1) - tail.mean(axis=-1)) / np.sqrt(variance)

@@ -64,10 +64,12 @@ class Diagnosis:
     __repr__ = __str__
 
 
-def diagnose(idata: Any, run: Run, known: Mapping[str, pd.Series], caveats: list[str]) -> Diagnosis:
+def diagnose(
+    idata: Any, run: Run, known: Mapping[str, pd.Series], caveats: list[str], last: tables.LastTable
+) -> Diagnosis:
     posterior = stacks.group(idata, "posterior")
     entries = list(tables.scalars(posterior))
-    table = tables.diagnostic_table(entries, run.ess_limits)
+    table = last.of(entries, run.ess_limits)
     sample_stats = stacks.group(idata, "sample_stats")
     divergences = (
         int(sample_stats["diverging"].sum()) if sample_stats is not None and "diverging" in sample_stats else 0
@@ -168,7 +170,7 @@ def _steady_z(chain: Array) -> float:
     The plain score is far from normal when a short first window happens to miss a rare value.
     """
     head, tail = windows(stats.rankdata(chain), 0.1, 0.5)
-    variance = max(map(spectral_density_at_zero, (head, tail))) * (1 / len(head) + 1 / len(tail))
+    variance = max(float(spectral_density_at_zero(window)) for window in (head, tail)) * (1 / len(head) + 1 / len(tail))
     gap = abs(head.mean() - tail.mean())
     return gap / np.sqrt(variance) if variance else np.inf if gap else 0.0
 
