@@ -85,7 +85,8 @@ class _Custom:
                 raise InputError("the sampler returned points that are not finite")
             return density._unwhitened(points)
 
-        return Run(job.by_chain(target.complete(np.vstack(alone.each(chain, range(job.chains), "Sampling")), job)))
+        z = np.vstack(alone.each(chain, range(job.chains), "Sampling"))
+        return Run(job.by_chain(target.complete(z, job.generators(1)[0], job)))
 
 
 def _checked(result: Any, model: Any, draws: int) -> Draws:

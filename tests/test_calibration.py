@@ -28,7 +28,7 @@ def test_a_quick_part_of_the_full_run(name):
 
 def planted(change):
     def sampler(model, draws, rng):
-        exact = model.exact_posterior(None).draw(draws, rng)
+        exact = model.exact_posterior().draw(draws, rng)
         return exact | change(exact, model, rng)
 
     return sampler

@@ -4,11 +4,14 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
+from pytensor.graph import graph_replace
 from scipy import stats
 
 import shiftzoo as sz
-from checks import assert_mean, counts, draws_of
+from benchmarks.studies.calibration import informative_models
+from checks import assert_agree, assert_mean, counts, draws_of
 from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
@@ -170,6 +173,49 @@ def test_the_marginal_declaration_is_the_compiled_posterior(name):
         )
     expected = likelihood.log_likelihood(theta)[0] + (log_prior - np.log(slope)).sum()
     assert declared.compile_logp(jacobian=False, mode="FAST_COMPILE")(point) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", MARGINAL)
+def test_a_marginal_declaration_scores_other_data_or_refuses_them(name):
+    pm, model = stacks.pymc(), example(name)
+    declared = model.to_pymc(marginal=True)
+    parameters = {rv: 0.5 + np.zeros(rv.eval(mode="FAST_COMPILE").shape) for rv in declared.free_RVs}
+
+    def score(shift):
+        term = pm.logp(declared["y"], model.observed[model._scored] + shift)
+        return graph_replace(term, {rv: pt.as_tensor(x) for rv, x in parameters.items()}).eval(mode="FAST_COMPILE")
+
+    own = score(0.0)
+    if getattr(model.likelihood(), "reads_series", True):
+        assert abs(score(1.0) - own) > 1e-3
+    else:
+        with pytest.raises(AssertionError, match="its own data"):
+            score(1.0)
+
+
+def own_gibbs(model, draws, rng):
+    chain = model.gibbs_chain(0, 1, rng)
+    chain.advance(200, True)
+    return chain.advance(draws, False)
+
+
+@pytest.mark.parametrize(("name", "backend"), [pair for pair in PAIRS if pair[1] in ("exact", "gibbs")])
+def test_a_users_sampler_can_call_what_it_asks_for(name, backend):
+    if backend == "exact":
+        sz.register_backend("own", lambda model, draws, rng: model.exact_posterior().draw(draws, rng), "exact")
+    else:
+        sz.register_backend("own", own_gibbs, "conditionals")
+    assert_agree(sz.fit(example(name), "own", draws=300, chains=2, seed=2), fitted(name, backend))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_the_full_declaration_has_the_posterior_of_the_compiled_backends(name):
+    """Calibration's few textbook fits show only gross errors. One long run shows a fifth of an sd."""
+    model = informative_models()[name]
+    textbook, reference = sz.fit(model, "pymc", draws=1500, tune=700, seed=1), sz.fit(model, draws=2500, seed=2)
+    assert min(textbook.diagnose().min_ess, reference.diagnose().min_ess) > 100
+    assert_agree(textbook, reference)
 
 
 @pytest.mark.parametrize(("name", "marginal"), [(n, False) for n in MODELS] + [(n, True) for n in MARGINAL])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from shiftzoo.models.core import families, priors, stacks
+from shiftzoo.models.core import priors, stacks
 from shiftzoo.models.core.overrides import resolve_priors
 from shiftzoo.models.core.parameters import ParameterSpace
 
@@ -31,8 +31,6 @@ def test_an_override_keeps_its_density_and_draws(dist, frozen):
     theta, slope, log_prior, _ = space.evaluate(space.unconstrain(x))
     np.testing.assert_allclose(theta, x)
     np.testing.assert_allclose(log_prior - np.log(np.abs(slope)), frozen.logpdf(x), atol=1e-6)
-    if space.priors["x"].compiled:
-        assert families.log_prior_at(space.rows[0], x[0, 0]) == pytest.approx(frozen.logpdf(x[0, 0]))
     drawn = space.constrain(space.draw(3000, np.random.default_rng(1)))[:, 0]
     assert stats.kstest(drawn, frozen.cdf).pvalue > 1e-3
     with pm.Model():

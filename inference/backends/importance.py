@@ -24,7 +24,7 @@ _EFFORT = 12
 def run(model: Any, job: Job) -> Run:
     target = Target(model.likelihood(), len(model.y))
     z, result = sample_parameters(target, job)
-    result.draws = job.by_chain(target.complete(z, job))
+    result.draws = job.by_chain(target.complete(z, job.generators(1)[0], job))
     result.ess_limits = dict.fromkeys(result.draws, float(result.tables["weights_ess"]))
     return result
 

@@ -58,7 +58,11 @@ def run(model: Any, job: Job, *, target_accept: float | None = None) -> Run:
     chains = threads.run(lambda item, tick: _chain(target, item[0], item[1], job.draws, effort, tick), work, "NUTS")
     stats = concatenate(chains)
     z = stats.pop("z")
-    draws = {name: values for name, values in target.complete(z, job).items() if name in model.variables}
+    draws = {
+        name: values
+        for name, values in target.complete(z, job.generators(1)[0], job).items()
+        if name in model.variables
+    }
     return Run(job.by_chain(draws), job.by_chain(stats), problems=_unvisited(modes, z) if len(modes) > 1 else [])
 
 

@@ -80,7 +80,7 @@ def _gather(model: Any, dynamics: Dynamics, passes: list[Pass], count: int, job:
             dynamics.space.split(dynamics.space.constrain(z)) | concatenate([one.latents for one in passes])
         )
     else:
-        draws = job.by_chain(Target(model.likelihood(), len(model.y)).complete(z, job))
+        draws = job.by_chain(Target(model.likelihood(), len(model.y)).complete(z, job.generators(1)[0], job))
     evidence = records[..., loops.SCORE].sum(axis=1)
     run = Run(draws, tables={"records": records}, log_evidence=float(logsumexp(evidence) - np.log(len(passes))))
     run.remedy = "more particles"

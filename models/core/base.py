@@ -12,7 +12,8 @@ import pandas as pd
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.arrays import Array, Draws, Generator
-from shiftzoo.models.core.errors import DataWarning, quietly, warn
+from shiftzoo.models.core.capabilities import Conditional, Declared
+from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
 from shiftzoo.models.core.labels import show
 from shiftzoo.models.core.priors import Prior
 
@@ -102,6 +103,20 @@ class Model(ABC):
         """The same model, knowing only the points before ``stop``."""
         return self._rebuilt(self.y.iloc[:stop], **changes)
 
+    def _non_conjugate_prior(self) -> str | None:
+        """What stops the latents from being integrated out."""
+        return None
+
+    def _prior_obstacle(self, capability: type) -> str | None:
+        """The `obstacle` of a model that integrates its latents out for every backend but PyMC's own."""
+        if capability is Declared:
+            return None
+        return self._non_conjugate_prior() or (self._uncompiled_prior() if capability is Conditional else None)
+
+    def _require_conjugacy(self, latents: str) -> None:
+        if obstacle := self._non_conjugate_prior():
+            raise InputError(f"{latents} cannot be integrated out: {obstacle}")
+
     def _uncompiled_prior(self) -> str | None:
         """The obstacle for a sampler that evaluates the priors inside a numba kernel."""
         for name, prior in self.priors.items():
@@ -120,6 +135,12 @@ class Model(ABC):
         dimension = "time" if len(seen) == len(self.y) else "observed_time"
         coords = {**self.coords, dimension: self.coords["time"][seen]}
         return stacks.pymc().Model(coords=coords), seen, dimension
+
+    def _declare_marginal(self, parameters: list[Any], seen: Array, dims: str) -> None:
+        """Adds the compiled likelihood to the PyMC model on the context stack."""
+        from shiftzoo.models.core.pymc_bridge import declare_compiled
+
+        declare_compiled(self, parameters, seen, dims)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({len(self.y):,} points, {show(self.y.index[0])} to {show(self.y.index[-1])})"

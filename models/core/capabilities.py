@@ -14,8 +14,12 @@ class Workers(Protocol):
     def each(self, function: Callable[[Any], Any], items: Any, label: str) -> list[Any]:
         """``[function(item) for item in items]``. One call should last well under a second."""
 
-    def generators(self, count: int) -> list[Generator]:
-        """Fresh random streams, one for each piece of work."""
+
+class OneByOne:
+    """The `Workers` of a caller who names none."""
+
+    def each(self, function: Callable[[Any], Any], items: Any, label: str) -> list[Any]:
+        return [function(item) for item in items]
 
 
 class Likelihood(Protocol):
@@ -98,7 +102,7 @@ class Marginal(Protocol):
 class Exact(Protocol):
     """A posterior in closed form or by quadrature."""
 
-    def exact_posterior(self, workers: Workers) -> ExactPosterior: ...
+    def exact_posterior(self, workers: Workers | None = None) -> ExactPosterior: ...
 
 
 @runtime_checkable

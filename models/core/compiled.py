@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from shiftzoo.models.core.parameters import ParameterSpace
 
 class CompiledLikelihood(ABC):
     """``kernel(theta, y, gradient, *constants)`` returns the log likelihood, and fills ``gradient`` unless empty."""
+
+    # False where the constants sum the series up, and the kernel never looks at it.
+    reads_series: ClassVar[bool] = True
 
     def __init__(self, space: ParameterSpace, kernel: Callable[..., float], y: Array, *constants: Any) -> None:
         self.space = space

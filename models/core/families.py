@@ -71,16 +71,6 @@ def log_prior(row: Array, z: float) -> tuple[float, float]:
 
 
 @kernel
-def log_prior_at(row: Array, value: float) -> float:
-    """The log density of the value itself, for samplers that move it on its own scale."""
-    standard = (value - row[3]) / row[4]
-    if (row[0] > OTHER_REAL and standard <= 0.0) or (row[0] > OTHER_POSITIVE and standard >= 1.0):
-        return -math.inf
-    z = unconstrain(row, value)
-    return log_prior(row, z)[0] - math.log(abs(constrain(row, z)[1]))
-
-
-@kernel
 def evaluate_rows(rows: Array, z: Array) -> Array:
     """For points ``z`` of shape (n, d): values, their derivatives, log priors and theirs, as (4, n, d)."""
     out: Array = np.empty((4, z.shape[0], z.shape[1]))

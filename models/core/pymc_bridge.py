@@ -9,6 +9,7 @@ from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import numba_funcify
+from pytensor.raise_op import Assert
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.arrays import Array, Generator
@@ -54,6 +55,9 @@ def declare_compiled(model: Any, parameters: list[Any], seen: Array, dims: str) 
     op = LikelihoodOp(likelihood)
 
     def logp(value: Any, theta: Any, _: Any) -> Any:
+        if not likelihood.reads_series:
+            refusal = Assert("this marginal model is bound to its own data; build a new model on the other series")
+            theta = refusal(theta, pt.eq(value, likelihood.y[seen]).all())
         return op(theta, pt.set_subtensor(pt.as_tensor(likelihood.y)[seen], value))[0]
 
     def draw(theta: Array, _: Array, rng: Generator, size: Any = None) -> Array:

@@ -3,9 +3,8 @@
 For a smooth density that dies away, the rule's error falls faster than any power of the step.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import product
-from operator import mul
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -24,7 +23,7 @@ class Lattice:
     """
 
     def __init__(self, log_density: Callable[[Array], Array], seeds: Array, coarse: bool = False) -> None:
-        self._log_density, self._known = log_density, dict[tuple[int, ...], float]()
+        self._log_density, self._known = log_density, dict[complex, float]()
         # The second is the mean second difference of the log density that a step may span.
         self._negligible, curvature = (12.0, 1.5) if coarse else (17.0, 0.5)
         size = seeds.shape[1]
@@ -35,12 +34,11 @@ class Lattice:
             centre = self._values(self._nodes)
             self.points, self.weights = self._nodes * self.step, softmax(centre)
             bends = [self._values(self._nodes + axis) + self._values(self._nodes - axis) - 2 * centre for axis in axes]
-            # Python integers, since the keys must stay hashable and cheap.
-            splits = [1 + int(self.weights @ np.minimum(np.abs(bend), 1e3) > curvature) for bend in bends]
-            if max(splits) == 1:
+            splits = np.array([1 + (self.weights @ np.minimum(np.abs(bend), 1e3) > curvature) for bend in bends])
+            if splits.max() == 1:
                 break
             self.step = self.step / splits
-            self._known = {tuple(map(mul, node, splits)): value for node, value in self._known.items()}
+            self._known = dict(zip(_keys(self._nodes_at(self._known) * splits), self._known.values(), strict=True))
         self.log_integral = float(logsumexp(centre) + np.log(self.step).sum())
 
     def draw(self, count: int, rng: Generator) -> Array:
@@ -58,33 +56,39 @@ class Lattice:
         return kept[:count]
 
     def _values(self, nodes: Array) -> Array:
-        keys = list(map(tuple, nodes.reshape(-1, len(self.step)).tolist()))
+        keys = _keys(nodes)
         new = [key for key in dict.fromkeys(keys) if key not in self._known]
         if new:
-            self._known.update(zip(new, self._log_density(np.array(new) * self.step).tolist(), strict=True))
+            self._known.update(zip(new, self._log_density(self._nodes_at(new) * self.step).tolist(), strict=True))
         if len(self._known) > _MOST_NODES or self.step.min() < 1e-7:
             raise RuntimeError("the posterior is too irregular for quadrature; use another backend, or milder priors")
-        return np.array([self._known[key] for key in keys])
+        return np.fromiter(map(self._known.__getitem__, keys), float, len(keys))
+
+    def _nodes_at(self, keys: Iterable[complex]) -> Array:
+        return np.fromiter(keys, complex).view(float).reshape(-1, 2)[:, : len(self.step)].astype(int)
 
     def _flood(self, frontier: Array) -> None:
         """Keeps every node that matters, spreading out from ``frontier``."""
-        kept: dict[tuple[int, ...], float] = {}
+        kept: dict[complex, float] = {}
         top = -np.inf
         while len(frontier):
             values = self._values(frontier)
             top = max(top, values.max())
             alive = values > top - self._negligible
-            kept.update(zip(map(tuple, frontier[alive].tolist()), values[alive], strict=True))
-            neighbours = dict.fromkeys(
-                map(tuple, (frontier[alive, None] + self._offsets).reshape(-1, len(self.step)).tolist())
-            )
-            frontier = np.array([node for node in neighbours if node not in kept])
+            kept.update(zip(_keys(frontier[alive]), values[alive].tolist(), strict=True))
+            neighbours = dict.fromkeys(_keys(frontier[alive, None] + self._offsets))
+            frontier = self._nodes_at(key for key in neighbours if key not in kept)
         if not kept:
             raise RuntimeError("the posterior density is zero wherever it was tried; check the priors against the data")
-        self._nodes = np.array([node for node, value in kept.items() if value > top - self._negligible])
+        self._nodes = self._nodes_at(key for key, value in kept.items() if value > top - self._negligible)
+
+
+def _keys(nodes: Array) -> list[complex]:
+    """A node as one complex number, which hashes far faster than a tuple."""
+    return (nodes @ np.array([1, 1j])[: nodes.shape[-1]]).ravel().tolist()
 
 
 def by_quadrature(target: Target, starts: Array, workers: Workers) -> ExactPosterior:
     """The posterior of a likelihood in one or two parameters, with its latents drawn back."""
     lattice = Lattice(lambda z: target.log_density(z, workers), np.clip(target.space.unconstrain(starts), -30, 8))
-    return ExactPosterior(lambda n, rng: target.complete(lattice.draw(n, rng), workers), lattice.log_integral)
+    return ExactPosterior(lambda n, rng: target.complete(lattice.draw(n, rng), rng, workers), lattice.log_integral)

@@ -1,8 +1,10 @@
 """A model's marginal posterior on the unconstrained scale, as samplers and quadrature see it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from shiftzoo.models.core.arrays import Array, Draws, concatenate, in_blocks
+from shiftzoo.models.core.arrays import Array, Draws, Generator, in_blocks
 from shiftzoo.models.core.capabilities import Likelihood, Workers
 
 # Points times parameter vectors in one piece of work: small enough to stop soon, large enough to hide the hand-over.
@@ -35,10 +37,26 @@ class Target:
                 return float(value), gradient
         return -np.inf, np.zeros_like(z)
 
-    def complete(self, z: Array, workers: Workers) -> Draws:
+    def complete(self, z: Array, rng: Generator, workers: Workers) -> Draws:
         """Every posterior variable, from draws of the parameters."""
         theta = self.space.constrain(z)
-        blocks = in_blocks(len(theta), self._block)
-        work = zip((theta[block] for block in blocks), workers.generators(len(blocks)), strict=True)
-        latents = workers.each(lambda item: self.likelihood.draw_latents(*item), work, "Drawing the latents")
-        return self.space.split(theta) | concatenate(latents)
+        return self.space.split(theta) | draw_in_blocks(
+            lambda block, own: self.likelihood.draw_latents(theta[block], own), len(theta), self._block, rng, workers
+        )
+
+
+def draw_in_blocks(
+    draw: Callable[[slice, Generator], Draws], total: int, size: int, rng: Generator, workers: Workers
+) -> Draws:
+    """Each block goes straight to its place, since joining them at the end would double the memory."""
+    draws: Draws = {}
+
+    def place(item: tuple[slice, Generator]) -> None:
+        for name, values in draw(*item).items():
+            if name not in draws:
+                draws.setdefault(name, np.empty((total, *values.shape[1:]), values.dtype))
+            draws[name][item[0]] = values
+
+    blocks = in_blocks(total, size)
+    workers.each(place, zip(blocks, rng.spawn(len(blocks)), strict=True), "Drawing the latents")
+    return draws

@@ -9,7 +9,7 @@ import pandas as pd
 from shiftzoo.models.core import families, stacks
 from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.base import Model, Option
-from shiftzoo.models.core.capabilities import Conditional, Declared, ExactPosterior, Workers
+from shiftzoo.models.core.capabilities import ExactPosterior, OneByOne, Workers
 from shiftzoo.models.core.errors import InputError, number_between, whole_number
 from shiftzoo.models.core.overrides import Overrides, resolve_priors
 from shiftzoo.models.core.predictions import single_component
@@ -75,9 +75,7 @@ class ExponentialTrend(Model):
         with model:
             sigma = self.priors["sigma"].declare("sigma")
             if marginal:
-                from shiftzoo.models.core.pymc_bridge import declare_compiled
-
-                declare_compiled(self, [sigma], scored, dims)
+                self._declare_marginal([sigma], scored, dims)
                 return model
             import pytensor.tensor as pt
 
@@ -94,13 +92,12 @@ class ExponentialTrend(Model):
         return model
 
     def likelihood(self) -> RegressionLikelihood:
-        if obstacle := self._non_normal_prior():
-            raise InputError(f"the coefficients cannot be integrated out: {obstacle}")
+        self._require_conjugacy("the coefficients")
         return RegressionLikelihood(self)
 
-    def exact_posterior(self, workers: Workers) -> ExactPosterior:
+    def exact_posterior(self, workers: Workers | None = None) -> ExactPosterior:
         likelihood = self.likelihood()
-        return by_quadrature(Target(likelihood, 1), likelihood.starting_points(), workers)
+        return by_quadrature(Target(likelihood, 1), likelihood.starting_points(), workers or OneByOne())
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> RegressionChain:
         return RegressionChain(self.likelihood(), (number + 0.5) / chains, rng)
@@ -133,9 +130,7 @@ class ExponentialTrend(Model):
         return 0.5 * (np.log(precision / (2 * np.pi * sigma**2)) - pull**2 / (precision * sigma**2))
 
     def obstacle(self, capability: type) -> str | None:
-        if capability is Declared:
-            return None
-        return self._non_normal_prior() or (self._uncompiled_prior() if capability is Conditional else None)
+        return self._prior_obstacle(capability)
 
     def findings(self, draws: Draws, tables: Draws) -> GrowthFindings:
         return GrowthFindings(self, draws, tables)
@@ -157,7 +152,7 @@ class ExponentialTrend(Model):
         intercept = constant + self._centre * (1 - weights.sum(axis=-1))
         return {"weights": weights, "intercept": intercept, "growth": np.abs(companion_roots(weights)).max(axis=-1)}
 
-    def _non_normal_prior(self) -> str | None:
+    def _non_conjugate_prior(self) -> str | None:
         names = [name for name in ("weights", self._constant) if self.priors[name].family != families.NORMAL]
         return f"it needs a Normal prior for {names[0]}" if names else None
 

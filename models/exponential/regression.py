@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 class RegressionLikelihood(CompiledLikelihood):
     """Of sigma. Along each singular direction the data are ``strength * coefficient + noise``, with a unit prior."""
 
+    reads_series = False
+
     def __init__(self, model: ExponentialTrend) -> None:
         self._model = model
         self._mean, self._sd = np.vstack([model.priors[name].rows for name in (model._constant, "weights")]).T[3:]

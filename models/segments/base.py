@@ -9,7 +9,7 @@ import pandas as pd
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.base import Model, Option
-from shiftzoo.models.core.capabilities import Conditional, Declared, ExactPosterior, Sequential, Workers
+from shiftzoo.models.core.capabilities import ExactPosterior, OneByOne, Sequential, Workers
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.overrides import resolve_priors
 from shiftzoo.models.core.priors import Prior, beta
@@ -48,9 +48,7 @@ class SegmentModel(Model):
         with model:
             parameters = [self.priors[name].declare(name) for name in self._parameter_names]
             if marginal:
-                from shiftzoo.models.core.pymc_bridge import declare_compiled
-
-                declare_compiled(self, parameters, seen, dims)
+                self._declare_marginal(parameters, seen, dims)
                 return model
             import pytensor.tensor as pt
 
@@ -70,12 +68,11 @@ class SegmentModel(Model):
         return model
 
     def likelihood(self) -> SegmentLikelihood:
-        if obstacle := self._non_conjugate_prior():
-            raise InputError(f"the segments cannot be integrated out: {obstacle}")
+        self._require_conjugacy("the segments")
         return SegmentLikelihood(self)
 
-    def exact_posterior(self, workers: Workers) -> ExactPosterior:
-        return exact_posterior(self.likelihood(), workers)
+    def exact_posterior(self, workers: Workers | None = None) -> ExactPosterior:
+        return exact_posterior(self.likelihood(), workers or OneByOne())
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> SegmentChain:
         return SegmentChain(self.likelihood(), number, rng)
@@ -94,11 +91,9 @@ class SegmentModel(Model):
         return out
 
     def obstacle(self, capability: type) -> str | None:
-        if capability is Declared:
-            return None
         if capability is Sequential and self._fixed != FREE:
             return "a fixed n_changes belongs to the whole series, and predicts no single step; leave it out"
-        return self._non_conjugate_prior() or (self._uncompiled_prior() if capability is Conditional else None)
+        return self._prior_obstacle(capability)
 
     def known_marginals(self) -> dict[str, pd.Series]:
         return {} if self._fixed == FREE else {"n_changes": pd.Series({self._fixed: 1.0})}
@@ -126,9 +121,6 @@ class SegmentModel(Model):
     @abstractmethod
     def _guesses(self) -> list[tuple[float, float]]:
         """Pairs of the shared parameter and a number of changes, one for each way to explain the data."""
-
-    @abstractmethod
-    def _non_conjugate_prior(self) -> str | None: ...
 
     @abstractmethod
     def _declare_segments(self, shared: Any, first: Any, dims: str) -> None: ...

@@ -5,13 +5,14 @@ import numpy as np
 from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.capabilities import ExactPosterior, Workers
 from shiftzoo.models.core.quadrature import Lattice
-from shiftzoo.models.core.target import Target
+from shiftzoo.models.core.target import Target, draw_in_blocks
 from shiftzoo.models.segments import recursion
 from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
 # Up to this many points, the number of changes is also summed exactly. Beyond, it is read off the draws.
 _COUNTED_EXACTLY = 300
 _REMEMBERED = 10_000_000
+_BLOCK_NUMBERS = 500_000
 
 
 def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPosterior:
@@ -41,14 +42,16 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
             return summed
 
         blocks = np.array_split(np.arange(len(theta)), min(len(theta), 8 + count // 100))
-        pooled = np.minimum(
-            sum(workers.each(visit, zip(blocks, workers.generators(len(blocks)), strict=True), "Summing")), 1.0
-        )
+        pooled = np.minimum(sum(workers.each(visit, zip(blocks, rng.spawn(len(blocks)), strict=True), "Summing")), 1.0)
         tables["change_probability"] = pooled[:count]
         if counts:
             tables["count_probability"] = pooled[count:]
-        drawn = space.constrain(_leave_lattice(lattice.points[nodes], lattice.step, ends, likelihood, rng))
-        return space.split(drawn) | likelihood.paths(drawn, ends, rng)
+
+        def finish(block: slice, rng: Generator) -> Draws:
+            z = _leave_lattice(lattice.points[nodes[block]], lattice.step, ends[block], likelihood, rng)
+            return space.split(space.constrain(z)) | likelihood.paths(space.constrain(z), ends[block], rng)
+
+        return draw_in_blocks(finish, total, int(np.clip(_BLOCK_NUMBERS // count, 2, 2000)), rng, workers)
 
     certainty = "by a wide margin that is not proven" if segments.is_line else "by a proven bound"
     notes = [f"Pruning loses at most {recursion.PRUNING_ERROR:g} of the posterior, {certainty}."]

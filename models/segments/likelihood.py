@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 class SegmentLikelihood(CompiledLikelihood):
     """``theta`` is the shared parameter, and then the rate of changes unless their number is fixed."""
 
+    reads_series = False
+
     def __init__(self, model: SegmentModel) -> None:
         self._model, self.segments, self.fixed = model, model._segments(), model._fixed
         # A sigma is in the data's units, and an autocorrelation has none.

@@ -9,7 +9,13 @@ from shiftzoo.models.core import families, stacks
 from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.base import Model, Option
 from shiftzoo.models.core.calendars import carry_forward
-from shiftzoo.models.core.capabilities import Conditional, Declared, Dynamics, ExactPosterior, StateSpace, Workers
+from shiftzoo.models.core.capabilities import (
+    Dynamics,
+    ExactPosterior,
+    OneByOne,
+    StateSpace,
+    Workers,
+)
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.labels import show
 from shiftzoo.models.core.overrides import Overrides, resolve_priors
@@ -79,9 +85,7 @@ class TrendModel(Model):
         with model:
             sigma_obs, sigma = (self.priors[name].declare(name) for name in ("sigma_obs", self._state_sigma))
             if marginal:
-                from shiftzoo.models.core.pymc_bridge import declare_compiled
-
-                declare_compiled(self, [sigma_obs, sigma], seen, dims)
+                self._declare_marginal([sigma_obs, sigma], seen, dims)
                 return model
             start = self.priors["start"].declare("start")
             first = self.priors["start_slope"].declare("start_slope") if self._smooth else start
@@ -101,13 +105,12 @@ class TrendModel(Model):
         return model
 
     def likelihood(self) -> TrendLikelihood:
-        if obstacle := self._non_normal_prior():
-            raise InputError(f"the level and coefficients cannot be integrated out: {obstacle}")
+        self._require_conjugacy("the level and coefficients")
         return TrendLikelihood(self)
 
-    def exact_posterior(self, workers: Workers) -> ExactPosterior:
+    def exact_posterior(self, workers: Workers | None = None) -> ExactPosterior:
         likelihood = self.likelihood()
-        return by_quadrature(Target(likelihood, len(self.y)), likelihood.ridge(), workers)
+        return by_quadrature(Target(likelihood, len(self.y)), likelihood.ridge(), workers or OneByOne())
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> TrendChain:
         return TrendChain(self.likelihood(), (number + 0.5) / chains, rng)
@@ -130,11 +133,9 @@ class TrendModel(Model):
         )
 
     def obstacle(self, capability: type) -> str | None:
-        if capability is Declared:
-            return None
         if capability is StateSpace and self._design.shape[1] > _MOST_PARTICLE_REGRESSORS:
             return f"each particle would have to carry more than {_MOST_PARTICLE_REGRESSORS} coefficients"
-        return self._non_normal_prior() or (self._uncompiled_prior() if capability is Conditional else None)
+        return self._prior_obstacle(capability)
 
     def findings(self, draws: Draws, tables: Draws) -> TrendFindings:
         return TrendFindings(self, draws, tables)
@@ -218,7 +219,7 @@ class TrendModel(Model):
             name: normal(0.0, sds[name], (block.stop - block.start,)) for name, block in self._blocks.items()
         }
 
-    def _non_normal_prior(self) -> str | None:
+    def _non_conjugate_prior(self) -> str | None:
         for name, prior in self.priors.items():
             if not name.startswith("sigma") and prior.family != families.NORMAL:
                 return f"it needs a Normal prior for {name}"

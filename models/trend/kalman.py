@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core import vector_math
-from shiftzoo.models.core.arrays import Array, Generator, kernel, vector_kernel
+from shiftzoo.models.core.arrays import Array, Generator, inlined, kernel, vector_kernel
 
 
 class System(NamedTuple):
@@ -25,6 +25,11 @@ class System(NamedTuple):
     scale: float
 
 
+@inlined
+def _same(new: float, old: float) -> bool:
+    return abs(new - old) <= 1e-15 * abs(old)
+
+
 @kernel
 def gains(y: Array, sigma_obs: float, sigma_state: float, system: System) -> Array:
     """Rows: each one-step error's precision (zero if missing), and the gains of the level and the slope."""
@@ -33,7 +38,13 @@ def gains(y: Array, sigma_obs: float, sigma_state: float, system: System) -> Arr
     level, cross, slope = system.level_variance, 0.0, system.slope_variance
     # Carrying the determinant leaves no subtraction, so a tiny variance keeps its digits beside a wide start.
     determinant = level * slope
+    settled = False
     for t in range(len(y)):
+        # Once the variances have stopped moving they stay put until a gap, and the slow division can be skipped.
+        if settled and y[t] == y[t]:
+            out[0, t], out[1, t], out[2, t] = out[0, t - 1], out[1, t - 1], out[2, t - 1]
+            continue
+        last_level, last_cross, last_slope = level, cross, slope
         if y[t] == y[t]:
             out[0, t] = precision = 1 / (level + noise)
             out[1, t], out[2, t] = level * precision, cross * precision
@@ -44,6 +55,7 @@ def gains(y: Array, sigma_obs: float, sigma_state: float, system: System) -> Arr
             slope, determinant = slope + drive, determinant + drive * level
         else:
             level += drive
+        settled = y[t] == y[t] and _same(level, last_level) and _same(cross, last_cross) and _same(slope, last_slope)
     return out
 
 

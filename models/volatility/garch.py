@@ -72,9 +72,7 @@ class Garch(VolatilityModel):
         with model:
             parameters = self._declare_priors()
             if marginal:
-                from shiftzoo.models.core.pymc_bridge import declare_compiled
-
-                declare_compiled(self, list(parameters.values()), seen, dims)
+                self._declare_marginal(list(parameters.values()), seen, dims)
             else:
                 self._declare_returns(self._scanned_variance(parameters), parameters, seen, dims)
         return model

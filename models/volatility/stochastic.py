@@ -37,9 +37,7 @@ class StochasticVolatility(VolatilityModel):
         with model:
             parameters = self._declare_priors()
             if marginal:
-                from shiftzoo.models.core.pymc_bridge import declare_compiled
-
-                declare_compiled(self, list(parameters.values()), seen, dims)
+                self._declare_marginal(list(parameters.values()), seen, dims)
                 return model
             mu, phi, sigma = (parameters[name] for name in ("mu", "phi", "sigma"))
             start = pm.Normal.dist(mu, sigma / pm.math.sqrt(1 - phi**2))
