@@ -3,10 +3,8 @@
 import json
 import os
 import zlib
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import contextmanager
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +15,8 @@ from shiftzoo.inference.backends import BACKENDS, Backend
 from shiftzoo.inference.fitting import make_job
 from shiftzoo.inference.reporting.plain import plain
 from shiftzoo.journal import Journal, fingerprint
-from shiftzoo.models.core.errors import InputError, ReliabilityWarning, one_of, quietly, warn, whole_number
+from shiftzoo.models.core.errors import InputError, one_of, quietly
+from shiftzoo.pools import in_parallel
 
 Row = dict[str, Any]
 _FIRST = ["headline", "ok", "verdict", "error"]
@@ -63,15 +62,15 @@ def scan(
         advance(len(rows))
         left = [name for name in keys if name not in rows]
         if executor is None and min(job.cores, len(left)) <= 1:
-            finished: Iterator[tuple[Any, Row]] = ((name, task(name, table[name])) for name in left)
+            finished: Iterator[tuple[Any, Any]] = ((name, task(name, table[name])) for name in left)
         else:
-            finished = _in_parallel(
-                task, table, left, executor, job.cores if workers or not executor else 8 * job.cores
-            )
+            finished = in_parallel(task, table, left, executor, job.cores if workers or not executor else 8 * job.cores)
         for name, row in finished:
-            rows[name] = row
-            # A lost worker says nothing of the column, which is worth another try.
-            if not row.pop("lost", False):
+            # A lost worker says nothing of the column, which is worth another try, so its row is not kept.
+            if isinstance(row, BaseException):
+                rows[name] = _failed(row)
+            else:
+                rows[name] = row
                 journal.add(keys[name], name, row)
             advance(1)
     result = pd.DataFrame([rows[name] for name in keys], pd.Index(list(keys), name="column"))
@@ -123,68 +122,3 @@ class _Task:
 def _failed(error: BaseException) -> Row:
     cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
     return {"headline": "", "ok": False, "verdict": "", "error": " ".join(cause.split())}
-
-
-def _in_parallel(
-    task: _Task, table: Any, names: list[Any], given: Executor | None, workers: int
-) -> Iterator[tuple[Any, Row]]:
-    """Keeps few columns in flight, so that memory does not grow with the table."""
-    waiting, suspects = deque(names), deque[Any]()
-    running: dict[Future[Row], Any] = {}
-    pool = given or _new_pool(workers)
-    try:
-        while waiting or suspects or running:
-            # After a crash, the columns that were in flight run alone, so that only a culprit loses its row.
-            alone, broken = bool(suspects) and not running, False
-            try:
-                while alone and not running:
-                    running[pool.submit(task, suspects[0], table[suspects[0]])] = suspects[0]
-                while waiting and not suspects and len(running) < 2 * workers:
-                    running[pool.submit(task, waiting[0], table[waiting[0]])] = waiting[0]
-                    waiting.popleft()
-            except BrokenExecutor:
-                broken = True
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                name, error = running.pop(future), future.exception()
-                broken |= isinstance(error, BrokenExecutor)
-                if isinstance(error, BrokenExecutor) and not alone:
-                    suspects.append(name)
-                    continue
-                if alone:
-                    suspects.popleft()
-                yield name, _failed(error) | {"lost": True} if error else future.result()
-            if broken:
-                suspects.extend(running.values())
-                running.clear()
-                if pool is given:
-                    warn("The executor broke, so the scan goes on in a local pool.", ReliabilityWarning)
-                    workers = min(workers, os.cpu_count() or 1)
-                else:
-                    pool.shutdown(wait=False, kill_workers=True)  # type: ignore[call-arg]
-                pool = _new_pool(workers)
-    finally:
-        for future in running:
-            future.cancel()
-        if pool is not given:
-            pool.shutdown(kill_workers=True)  # type: ignore[call-arg]
-
-
-def _new_pool(workers: int) -> Executor:
-    """loky's pool needs no ``__main__`` guard, and its workers leave by themselves if the scan is killed."""
-    from loky import ProcessPoolExecutor
-
-    return ProcessPoolExecutor(whole_number("workers", workers), timeout=30)
-
-
-@contextmanager
-def dask_executor(address: str) -> Iterator[Executor]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("a cluster needs Dask; install shiftzoo with its extra, as in pip install '.[dask]'") from None
-    try:
-        client = Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
-        yield client.get_executor(pure=False)

@@ -16,7 +16,8 @@ from shiftzoo.models.core.priors import Prior, beta
 from shiftzoo.models.segments import prediction
 from shiftzoo.models.segments.costs import Segments
 from shiftzoo.models.segments.exact import exact_posterior
-from shiftzoo.models.segments.likelihood import SegmentChain, SegmentLikelihood
+from shiftzoo.models.segments.gibbs import SegmentChain
+from shiftzoo.models.segments.likelihood import SegmentLikelihood
 from shiftzoo.models.segments.recursion import FREE
 
 

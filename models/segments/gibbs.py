@@ -5,12 +5,31 @@ import math
 import numpy as np
 
 from shiftzoo.models.core import families
-from shiftzoo.models.core.arrays import Array, Generator, kernel
+from shiftzoo.models.core.arrays import Array, Draws, Generator, kernel
 from shiftzoo.models.core.sampling import draw_index, shuffle
 from shiftzoo.models.segments.costs import Segments, cost
+from shiftzoo.models.segments.likelihood import SegmentLikelihood
 from shiftzoo.models.segments.recursion import FREE, changes_of, log_likelihood_given, log_prior_terms
 
 _SLIDE, _RELOCATE, _PARAMETERS, _FLIP, _FLIP_PAIRS = range(5)
+
+
+class SegmentChain:
+    def __init__(self, likelihood: SegmentLikelihood, number: int, rng: Generator) -> None:
+        self._likelihood = likelihood
+        # Two streams, so that the draws do not depend on how the sweeps are batched.
+        self._rng, self._path_rng = rng.spawn(2)
+        starts, count = likelihood.starting_points(), len(likelihood.segments.values)
+        self._z = np.clip(likelihood.space.unconstrain(starts)[number % len(starts)], -15, 8)
+        changes = min(5 * number, count // 3) if likelihood.fixed == FREE else likelihood.fixed
+        self._ends = np.zeros(count, bool)
+        self._ends[[*rng.choice(count - 1, changes, replace=False), -1]] = True
+
+    def advance(self, sweeps: int, tuning: bool) -> Draws:
+        likelihood, space = self._likelihood, self._likelihood.space
+        z, ends = _sweeps(self._z, self._ends, sweeps, likelihood.segments, space.rows, likelihood.unit, self._rng)
+        theta = space.constrain(z)
+        return {} if tuning else space.split(theta) | likelihood.paths(theta, ends, self._path_rng)
 
 
 @kernel
@@ -104,7 +123,7 @@ def _update_parameters(z: Array, ends: Array, segments: Segments, priors: Array,
 
 
 @kernel
-def sweeps(
+def _sweeps(
     z: Array, ends: Array, total: int, segments: Segments, priors: Array, unit: float, rng: Generator
 ) -> tuple[Array, Array]:
     """``z`` is the shared parameter, and then the rate of changes unless their number is fixed."""

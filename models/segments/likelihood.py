@@ -1,4 +1,4 @@
-"""A segment model as the backends see it: a likelihood with the segmentation summed out, and a Gibbs chain."""
+"""A segment model's likelihood, with the segmentation summed out."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from shiftzoo.models.core.arrays import Array, Draws, Generator, kernel
 from shiftzoo.models.core.compiled import CompiledLikelihood
 from shiftzoo.models.core.parameters import ParameterSpace
-from shiftzoo.models.segments import gibbs, recursion
+from shiftzoo.models.segments import recursion
 from shiftzoo.models.segments.costs import Segments
 
 if TYPE_CHECKING:
@@ -66,24 +66,6 @@ class SegmentLikelihood(CompiledLikelihood):
         return {"n_changes": ends.sum(axis=1) - 1, "mean": mean} | (
             {"sigma": sigma, "last_slope": slopes} if is_line else {}
         )
-
-
-class SegmentChain:
-    def __init__(self, likelihood: SegmentLikelihood, number: int, rng: Generator) -> None:
-        self._likelihood = likelihood
-        # Two streams, so that the draws do not depend on how the sweeps are batched.
-        self._rng, self._path_rng = rng.spawn(2)
-        starts, count = likelihood.starting_points(), len(likelihood.segments.values)
-        self._z = np.clip(likelihood.space.unconstrain(starts)[number % len(starts)], -15, 8)
-        changes = min(5 * number, count // 3) if likelihood.fixed == recursion.FREE else likelihood.fixed
-        self._ends = np.zeros(count, bool)
-        self._ends[[*rng.choice(count - 1, changes, replace=False), -1]] = True
-
-    def advance(self, sweeps: int, tuning: bool) -> Draws:
-        likelihood, space = self._likelihood, self._likelihood.space
-        z, ends = gibbs.sweeps(self._z, self._ends, sweeps, likelihood.segments, space.rows, likelihood.unit, self._rng)
-        theta = space.constrain(z)
-        return {} if tuning else space.split(theta) | likelihood.paths(theta, ends, self._path_rng)
 
 
 @kernel

@@ -4,20 +4,19 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from shiftzoo.models.core import families, stacks
 from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.base import Option
-from shiftzoo.models.core.calendars import as_label
-from shiftzoo.models.core.errors import InputError, number_between
+from shiftzoo.models.core.errors import number_between
 from shiftzoo.models.core.labels import labels_at, show
 from shiftzoo.models.core.overrides import Overrides
 from shiftzoo.models.core.priors import beta, inverse_gamma
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.segments.base import SegmentModel, spread_of
 from shiftzoo.models.segments.costs import Segments, line_segments
-from shiftzoo.models.segments.findings import SegmentFindings
+from shiftzoo.models.segments.outliers import outlier_mask
+from shiftzoo.models.segments.segmented_trend_findings import LineFindings
 
 # The inverse gamma's shape, and its scale as a share of the series' variance.
 _SHAPE, _RESOLUTION = 1.5, 0.06
@@ -59,7 +58,7 @@ class SegmentedTrend(SegmentModel):
             span=span,
             priors=priors,
         )
-        self._spikes = self._find_spikes(outliers)
+        self._spikes = outlier_mask(self.y, outliers)
         self.outliers = labels_at(self.y.index, np.flatnonzero(self._spikes))
         values = as_series(self.observed, name="y without its outliers", least=3).dropna().to_numpy()
         self._scale = spread_of(values)
@@ -81,30 +80,12 @@ class SegmentedTrend(SegmentModel):
     def observed(self) -> Array:
         return np.where(self._spikes, np.nan, self.y.to_numpy())
 
-    def findings(self, draws: Draws, tables: Draws) -> "_Findings":
-        return _Findings(self, draws, tables)
-
-    def _find_spikes(self, outliers: Any) -> Array:
-        if isinstance(outliers, str) and outliers == "auto":
-            return _spikes(self.y.dropna()).reindex(self.y.index, fill_value=False).to_numpy()
-        if isinstance(outliers, str) or not np.iterable(outliers):
-            raise InputError(f'outliers must be "auto" or a list of labels, not {outliers!r}')
-        labels = [as_label(label, self.y.index, "an outlier") for label in outliers]
-        if absent := [label for label in labels if label not in self.y.index]:
-            raise InputError(f"the outlier {show(absent[0])} is not a label of y")
-        return self.y.index.isin(labels)
+    def findings(self, draws: Draws, tables: Draws) -> LineFindings:
+        return LineFindings(self, draws, tables)
 
     def _chosen(self) -> dict[str, Any]:
         found = {"outliers": self.outliers} if isinstance(self._given["outliers"], str) else {}
-        return (
-            super()._chosen()
-            | found
-            | {
-                "centre": self._centre,
-                "reach": self._reach,
-                "span": self._span,
-            }
-        )
+        return super()._chosen() | found | {"centre": self._centre, "reach": self._reach, "span": self._span}
 
     def _until(self, stop: int, **changes: Any) -> Self:
         if not isinstance(self._given["outliers"], str):
@@ -163,49 +144,3 @@ class SegmentedTrend(SegmentModel):
             "last_slope": slope[-1],
         }
         return latents | {"y": mean + noise[owner]}
-
-
-def _spikes(y: pd.Series) -> pd.Series:
-    """Runs of up to three points far from the running median. A median follows steps and slopes, and no spike."""
-    gap = (y - y.rolling(7, center=True).median()).abs()
-    # The local scale keeps a noisy regime from being taken for a run of outliers.
-    moves = y.diff().abs()
-    scales = [moves.rolling(21, min_periods=10).median().shift(lag) for lag in (0, -10, -20)]
-    typical = pd.concat(scales, axis=1).max(axis=1).clip(lower=max(moves.median(), 0.02 * y.std()))
-    return gap > 6 * typical
-
-
-class _Findings(SegmentFindings[SegmentedTrend]):
-    _marker = "sigma"
-
-    def caveats(self) -> list[str]:
-        draws, seen = self._spaced(100), self.model._seen
-        residuals = self.model.observed[seen] - draws["mean"][:, seen].mean(axis=0)
-        innovations = residuals[1:] - draws["rho"].mean() * residuals[:-1]
-        excess = np.sqrt(np.mean(draws["sigma"] ** 2) / max(np.mean(innovations**2), 1e-300))
-        if excess < 2:
-            return []
-        return [
-            "The series is smooth for its range, so the priors set sigma, at more than twice the size of the residuals."
-            " The bands are too wide, and changes that are small beside the range will be missed."
-        ]
-
-    def replicate(self, rng: Generator) -> Array:
-        sigma, rho = self.draws["sigma"], self.draws["rho"]
-        noise = sigma * rng.standard_normal(sigma.shape)
-        for t in range(sigma.shape[1]):
-            fresh = (sigma[:, t] != sigma[:, t - 1]) | (t == 0)
-            noise[:, t] = np.where(fresh, noise[:, t] / np.sqrt(1 - rho**2), noise[:, t] + rho * noise[:, t - 1])
-        return self.draws["mean"] + noise
-
-    def _continued(self, changes: Array, rng: Generator) -> Array:
-        model, draws, last = self.model, self.draws, self.model._seen[-1]
-        mean, sigma, slope = draws["mean"][:, -1].copy(), draws["sigma"][:, -1].copy(), draws["last_slope"].copy()
-        noise, rho, paths = model.observed[last] - draws["mean"][:, last], draws["rho"], []
-        for change in changes.T:
-            mean += slope
-            mean[change], slope[change], sigma[change] = model._new_segments(change.sum(), rng)
-            shock = sigma * rng.standard_normal(len(mean))
-            noise = np.where(change, shock / np.sqrt(1 - rho**2), rho * noise + shock)
-            paths.append(mean + noise)
-        return np.column_stack(paths)

@@ -26,7 +26,8 @@ from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.target import Target
 from shiftzoo.models.trend import design, prediction
 from shiftzoo.models.trend.findings import TrendFindings
-from shiftzoo.models.trend.likelihood import TrendChain, TrendLikelihood
+from shiftzoo.models.trend.gibbs import TrendChain
+from shiftzoo.models.trend.likelihood import TrendLikelihood
 from shiftzoo.models.trend.mle import TrendEstimate
 
 _MOST_PARTICLE_REGRESSORS = 10

@@ -9,9 +9,22 @@ import math
 import numpy as np
 
 from shiftzoo.models.core import families
-from shiftzoo.models.core.arrays import Array, Generator, kernel
+from shiftzoo.models.core.arrays import Array, Draws, Generator, kernel
 from shiftzoo.models.core.sampling import shuffle
 from shiftzoo.models.trend.kalman import System, draw_states, log_marginal
+from shiftzoo.models.trend.likelihood import TrendLikelihood
+
+
+class TrendChain:
+    def __init__(self, likelihood: TrendLikelihood, share: float, rng: Generator) -> None:
+        self._likelihood, self._rng = likelihood, rng
+        start = likelihood.system.scale * np.exp([[-3 * share, -3 * (1 - share)]])
+        self._z = np.clip(likelihood.space.unconstrain(start)[0], -30, 8)
+
+    def advance(self, sweeps: int, tuning: bool) -> Draws:
+        likelihood, space = self._likelihood, self._likelihood.space
+        z, *latents = _sweeps(self._z, sweeps, likelihood.y, likelihood.system, space.rows, self._rng)
+        return space.split(space.constrain(z)) | likelihood.in_own_units(*latents)
 
 
 @kernel
@@ -54,7 +67,9 @@ def _disturbances(j: int, y: Array, residuals: Array, level: Array, smooth: bool
 
 
 @kernel
-def sweeps(z: Array, total: int, y: Array, system: System, priors: Array, rng: Generator) -> tuple[Array, Array, Array]:
+def _sweeps(
+    z: Array, total: int, y: Array, system: System, priors: Array, rng: Generator
+) -> tuple[Array, Array, Array]:
     draws, levels = np.empty((total, 2)), np.empty((total, len(y)))
     coefficients, residuals = np.empty((total, len(system.columns))), np.empty(0)
     for sweep in range(total):

@@ -11,7 +11,7 @@ from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.capabilities import Dynamics
 from shiftzoo.models.core.compiled import CompiledLikelihood
 from shiftzoo.models.core.parameters import ParameterSpace
-from shiftzoo.models.trend import gibbs, kalman, particle_form
+from shiftzoo.models.trend import kalman, particle_form
 
 if TYPE_CHECKING:
     from shiftzoo.models.trend.base import TrendModel
@@ -70,15 +70,3 @@ class TrendLikelihood(CompiledLikelihood):
         return Dynamics(
             self.space, start, particle_form.step, constants, rows.copy(order="C"), "level", size, integrated=True
         )
-
-
-class TrendChain:
-    def __init__(self, likelihood: TrendLikelihood, share: float, rng: Generator) -> None:
-        self._likelihood, self._rng = likelihood, rng
-        start = likelihood.system.scale * np.exp([[-3 * share, -3 * (1 - share)]])
-        self._z = np.clip(likelihood.space.unconstrain(start)[0], -30, 8)
-
-    def advance(self, sweeps: int, tuning: bool) -> Draws:
-        likelihood, space = self._likelihood, self._likelihood.space
-        z, *latents = gibbs.sweeps(self._z, sweeps, likelihood.y, likelihood.system, space.rows, self._rng)
-        return space.split(space.constrain(z)) | likelihood.in_own_units(*latents)

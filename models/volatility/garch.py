@@ -1,29 +1,22 @@
 """GARCH(p, q), with the lags and the start that the ``arch`` package uses."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
 
 from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.base import Option
 from shiftzoo.models.core.compiled import CompiledLikelihood
-from shiftzoo.models.core.errors import InputError, ReliabilityWarning, number_between, warn, whole_number
+from shiftzoo.models.core.errors import InputError, number_between, whole_number
 from shiftzoo.models.core.overrides import Overrides
 from shiftzoo.models.core.parameters import ParameterSpace
 from shiftzoo.models.core.predictions import single_component
 from shiftzoo.models.core.priors import beta, half_normal
 from shiftzoo.models.volatility import garch_recursion
 from shiftzoo.models.volatility.base import VolatilityModel
-from shiftzoo.models.volatility.findings import VolatilityFindings
-
-
-@dataclass(frozen=True)
-class GarchEstimate:
-    params: pd.Series
-    loglike: float
+from shiftzoo.models.volatility.garch_findings import GarchFindings
+from shiftzoo.models.volatility.garch_mle import GarchEstimate, maximise
 
 
 class Garch(VolatilityModel):
@@ -90,39 +83,10 @@ class Garch(VolatilityModel):
 
     def mle(self) -> GarchEstimate:
         """Maximum likelihood, with ``alpha`` and ``beta`` summing to at most one."""
-        likelihood, lags = self.likelihood(), slice(1, 1 + self.p + self.q)
-        units = np.array(self._with_nu([self._mean_square] + [1.0] * (self.p + self.q), 10.0))
+        return maximise(self)
 
-        def downhill(x: Array) -> tuple[float, Array]:
-            value, gradient = likelihood.value_and_gradient(x * units)
-            return -value / len(self.y), -gradient * units / len(self.y)
-
-        bounds = [(1e-10, 10.0), *[(0.0, 1.0)] * (self.p + self.q), (0.205, 50.0)][: len(units)]
-        stationary = {"type": "ineq", "fun": lambda x: 1 - x[lags].sum()}
-        tries = [
-            minimize(
-                downhill,
-                start / units,
-                jac=True,
-                bounds=bounds,
-                constraints=stationary,
-                tol=1e-13,
-                options={"maxiter": 500},
-            )
-            for start in likelihood.starting_points()
-        ]
-        best = min(tries, key=lambda result: (not result.success, result.fun))
-        if not best.success:
-            warn(f"The optimiser did not converge ({best.message}). Use sz.fit, or fewer lags.", ReliabilityWarning)
-        names = [
-            f"{name}[{i + 1}]" if prior.shape else name
-            for name, prior in self.priors.items()
-            for i in range(prior.size)
-        ]
-        return GarchEstimate(pd.Series(best.x * units, names), -best.fun * len(self.y))
-
-    def findings(self, draws: Draws, tables: Draws) -> "_Findings":
-        return _Findings(self, draws, tables)
+    def findings(self, draws: Draws, tables: Draws) -> GarchFindings:
+        return GarchFindings(self, draws, tables)
 
     def _simulate(self, parameters: Draws, rng: Generator) -> Draws:
         theta = ParameterSpace(self.priors).join(parameters)[0]
@@ -159,32 +123,3 @@ class _GarchLikelihood(CompiledLikelihood):
             omega = model._mean_square * (1 - shock - memory * (model.q > 0))
             points.append(model._with_nu([omega, *[shock / model.p] * model.p, *[memory / max(model.q, 1)] * model.q]))
         return np.array(points)
-
-
-class _Findings(VolatilityFindings[Garch]):
-    def _paths(self, draws: Draws) -> Any:
-        model = self.model
-        y = np.array(model.observed)
-        for theta in ParameterSpace(model.priors).join(draws):
-            yield garch_recursion.variances(theta, y, model.p, model.q, model.start_variance)
-
-    def _filtered(self, draws: Draws, rng: Generator) -> Array:
-        return np.log([variances for variances, _ in self._paths(draws)])
-
-    def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
-        p, q = self.model.p, self.model.q
-        past = np.array([np.r_[squares[::-1][:p], variances[::-1][:q]] for variances, squares in self._paths(draws)])[
-            rows
-        ]
-        theta = ParameterSpace(self.model.priors).join(draws)[rows]
-        while True:
-            variance = theta[:, 0] + (theta[:, 1 : 1 + p + q] * past).sum(axis=1)
-            returns = yield variance
-            past = np.roll(past, 1, axis=1)
-            past[:, 0] = returns**2
-            if q:
-                past[:, p] = variance
-
-    def results(self) -> dict[str, Any]:
-        persistence = sum(self.draws[name].sum(axis=1) for name in ("alpha", "beta") if name in self.draws)
-        return super().results() | {"probability_stationary": float(np.mean(persistence < 1))}

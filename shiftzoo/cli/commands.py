@@ -106,7 +106,7 @@ def compare(file: str, kind: str | None, model: tuple[str, ...], seed: int | Non
 def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpoint: str | None, **flags: Any) -> None:
     """Fit MODEL to every column of FILE."""
     from shiftzoo.cli.documents import scan_document
-    from shiftzoo.scanning import dask_executor
+    from shiftzoo.pools import dask_executor
 
     selection, output = _groups(flags)
     columns, arguments = selection.columns(file), selection.model_arguments(model, flags)

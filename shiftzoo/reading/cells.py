@@ -6,9 +6,9 @@ import datetime
 import io
 import re
 import sys
-import unicodedata
 import warnings
 import zipfile
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ import pandas as pd
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.limits import MOST_FILE_BYTES
 from shiftzoo.reading.dates import is_date
+from shiftzoo.reading.names import match_name
 from shiftzoo.reading.numbers import is_number
 
 Rows = dict[int, list[str]]
@@ -61,12 +62,8 @@ def _read_bytes(path: Any) -> bytes:
         else:
             _check_size(Path(path).stat().st_size, path)
             with Path(path).open("rb") as file:
-                data = b"".join(
-                    piece
-                    for _, piece in zip(
-                        range(MOST_FILE_BYTES // 2**20 + 2), iter(lambda: file.read(2**20), b""), strict=False
-                    )
-                )
+                # A pipe or a device states no size, so the reading itself must stop.
+                data = b"".join(islice(iter(lambda: file.read(2**20), b""), MOST_FILE_BYTES // 2**20 + 2))
     except (OSError, TypeError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', 'it is not a path')}") from None
     _check_size(len(data), path)
@@ -168,23 +165,3 @@ def _text(value: Any) -> str:
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     return str(int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e16 else value).strip()
-
-
-def match_name(names: list[str], wanted: str | int, complaint: str, positions: list[str] | None = None) -> str:
-    """By the name itself, then regardless of case and spaces, then by position."""
-
-    def loose(text: str) -> str:
-        return "".join(unicodedata.normalize("NFKC", text).split()).casefold()
-
-    positions = names if positions is None else positions
-    if isinstance(wanted, str):
-        matches = [name for name in names if name == wanted] or [name for name in names if loose(name) == loose(wanted)]
-        if len(matches) == 1:
-            return matches[0]
-    if str(wanted).isdecimal() and int(wanted) < len(positions):
-        return positions[int(wanted)]
-    raise InputError(f"{complaint} {wanted!r}; it has {listed(positions)}")
-
-
-def listed(names: list[str]) -> str:
-    return ", ".join(names[:40]) + (f" and {len(names) - 40} more" if len(names) > 40 else "")

@@ -8,9 +8,10 @@ import pandas as pd
 
 from shiftzoo.models.core.errors import InputError, one_of
 from shiftzoo.models.core.labels import show
-from shiftzoo.reading.cells import listed, match_name, read_cells
+from shiftzoo.reading.cells import read_cells
 from shiftzoo.reading.dates import parse_dates
 from shiftzoo.reading.layout import find_layout
+from shiftzoo.reading.names import listed, match_name
 from shiftzoo.reading.numbers import MISSING, is_number, parse_numbers, telling_mark
 
 
