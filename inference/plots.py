@@ -149,7 +149,9 @@ def _legend_below(figure: Figure, axis: Axes) -> None:
     figure.legend(
         *axis.get_legend_handles_labels(),
         loc="outside lower center",
-        ncols=min(5, 2 * round(figure.get_figwidth() / 3.4)),
+        # Few enough columns for a report's picture at the width of a phone.
+        ncols=3,
+        fontsize=9,
         frameon=False,
     )
 

@@ -40,6 +40,20 @@ def volatile(length, phi=0.9, sigma=0.4, nu=8, seed=0):
     return np.exp(v / 2) * rng.standard_t(nu, length) * np.sqrt(1 - 2 / nu)
 
 
+AWKWARD = ["zeros", "missing", "outlier", "short", "persistent"]
+
+
+def awkward(case):
+    y = volatile(30 if case == "short" else 200, *((0.999, 0.15) if case == "persistent" else ()))
+    if case == "zeros":
+        y[::10] = 0
+    if case == "missing":
+        y[:5] = np.nan
+    if case == "outlier":
+        y[100] = 50 * y.std()
+    return y
+
+
 def assert_agree(fit, reference):
     problem = grade(fit, reference).problem
     assert problem is None, problem

@@ -23,6 +23,15 @@ def test_help_and_the_list_of_models_import_nothing_heavy():
         assert "numpy" not in result.stderr
 
 
+@pytest.mark.parametrize("words", ["demo --report out.html", "fit local-level coal.csv --save fit.nc --out out.xlsx"])
+def test_an_ordinary_run_prints_nothing_from_a_dependency(coal, words):
+    """In a new process, with a cache folder in which ArviZ has not yet given its daily notice."""
+    environment = os.environ | {"XDG_CACHE_HOME": str(coal.parent / "cache")}
+    command = [sys.executable, "-m", "shiftzoo", *words.split()]
+    result = subprocess.run(command, cwd=coal.parent, env=environment, capture_output=True, text=True, check=True)
+    assert [line for line in result.stderr.splitlines() if not line.startswith(("British", "Read", "Saved"))] == []
+
+
 def test_fit_prints_the_finding_and_the_verdict(coal, tmp_path):
     result = shiftzoo("fit", "poisson-switchpoint", coal, "--seed", 1, "--plot", tmp_path / "fit.png")
     assert "changed after 1891" in result.out

@@ -94,6 +94,21 @@ def test_the_true_model_of_levels_wins(truth, y):
     assert len(sz.plot_comparison(table).axes[0].lines) == 4
 
 
+@pytest.mark.parametrize(
+    ("truth", "y"),
+    [
+        (sz.LinearDrift, (0.3 * NOISE[0] + 0.5).cumsum() + NOISE[1]),
+        (sz.TrendShift, np.abs(np.arange(240) - 60) / 2 + 0.3 * NOISE[0].cumsum() + NOISE[1]),
+        (sz.SegmentedTrend, np.tile(np.arange(40), 6) * np.repeat([1, -0.5] * 3, 40) + NOISE[1]),
+    ],
+)
+def test_the_true_model_of_slopes_has_the_most_evidence(truth, y):
+    rivals = {sz.LocalLevel, sz.LinearDrift, sz.SmoothTrend, sz.MeanShift, truth}
+    table = ranked([family(y) for family in sorted(rivals, key=lambda family: family.__name__)])
+    assert table["probability"].idxmax() == truth.__name__
+    assert table.at[truth.__name__, "difference"] >= -2 * table.at[truth.__name__, "se"]
+
+
 def test_a_v_goes_to_a_trend_model():
     y = np.abs(np.arange(240) - 90) / 3 + NOISE[0]
     table = ranked([sz.MeanShift(y), sz.TrendShift(y, events={"late": 200}), sz.SmoothTrend(y)])

@@ -6,9 +6,19 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import shiftzoo as sz
 from checks import counts
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
+# Python shows none of the last four to a user.
+OURS_OR_HIDDEN = (
+    sz.DataWarning,
+    sz.ReliabilityWarning,
+    DeprecationWarning,
+    PendingDeprecationWarning,
+    ImportWarning,
+    ResourceWarning,
+)
 
 
 @pytest.fixture
@@ -17,10 +27,9 @@ def run(tmp_path, monkeypatch, capsys):
         monkeypatch.chdir(tmp_path)
         monkeypatch.setattr("sys.argv", [str(script), *arguments])
         with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", RuntimeWarning)
-            warnings.simplefilter("always", FutureWarning)
+            warnings.simplefilter("always")
             runpy.run_path(str(script), run_name="__main__")
-        assert [str(w.message) for w in caught if issubclass(w.category, RuntimeWarning | FutureWarning)] == []
+        assert [str(w.message) for w in caught if not issubclass(w.category, OURS_OR_HIDDEN)] == []
         return capsys.readouterr().out
 
     return run_script

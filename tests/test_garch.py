@@ -3,7 +3,7 @@ import pytest
 from arch import arch_model
 
 import shiftzoo as sz
-from checks import assert_mean, draws_of, sp500_returns, volatile
+from checks import AWKWARD, assert_agree, assert_mean, awkward, draws_of, sp500_returns, volatile
 
 
 def test_the_estimate_is_archs_on_the_sp500():
@@ -46,3 +46,18 @@ def test_the_scan_declares_the_same_likelihood_with_gaps():
         for declared in (model.to_pymc(), model.to_pymc(True))
     )
     assert scan == pytest.approx(compiled)
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_two_samplers_agree_on_awkward_data(case):
+    model = sz.Garch(awkward(case))
+    importance = sz.fit(model, "importance", seed=1)
+    assert importance.diagnose().ok
+    assert_agree(sz.fit(model, "nuts", seed=1, draws=500), importance)
+
+
+@pytest.mark.parametrize("factor", [100, 0.001])
+def test_rescaling_changes_only_omega(factor):
+    plain, scaled = (sz.fit(sz.Garch(volatile(200) * f), "importance", seed=1, draws=100) for f in (1, factor))
+    for name, power in {"omega": 2, "alpha": 0, "beta": 0, "nu": 0}.items():
+        np.testing.assert_allclose(draws_of(scaled, name) / factor**power, draws_of(plain, name), rtol=1e-3)

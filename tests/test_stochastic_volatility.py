@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import shiftzoo as sz
-from checks import assert_agree, assert_mean, draws_of, sp500_returns, volatile
+from checks import AWKWARD, assert_agree, assert_mean, awkward, draws_of, sp500_returns, volatile
 from command import shiftzoo
 from shiftzoo.models.core import stacks
 from shiftzoo.models.volatility import grid_smoother
@@ -76,10 +76,9 @@ slow = pytest.mark.slow
     "backend", ["importance", "gibbs", pytest.param("nuts", marks=slow), pytest.param("smc2", marks=slow)]
 )
 def test_the_sp500_posterior_is_stochvols(backend):
-    fit = sz.fit(
-        sz.StochasticVolatility(sp500_returns()), backend, seed=1, draws=500 if backend == "importance" else 1000
-    )
-    assert fit.diagnose().ok or backend == "smc2"
+    effort = {"importance": {"draws": 500}, "smc2": {"chains": 6}}.get(backend, {})
+    fit = sz.fit(sz.StochasticVolatility(sp500_returns()), backend, seed=1, **effort)
+    assert fit.diagnose().ok, fit.diagnose()
     for name, (mean, sd, error) in STOCHVOL.items():
         row = fit.summary().loc[name]
         assert abs(row["mean"] - mean) < 4 * np.hypot(row["mcse_mean"], error)
@@ -88,18 +87,7 @@ def test_the_sp500_posterior_is_stochvols(backend):
         assert abs(fit.log_evidence + 3104.20) < 0.05 + 4 * fit.log_evidence_error
 
 
-def awkward(case):
-    y = volatile(30 if case == "short" else 200, *((0.999, 0.15) if case == "persistent" else ()))
-    if case == "zeros":
-        y[::10] = 0
-    if case == "missing":
-        y[:5] = np.nan
-    if case == "outlier":
-        y[100] = 50 * y.std()
-    return y
-
-
-@pytest.mark.parametrize("case", ["zeros", "missing", "outlier", "short", "persistent"])
+@pytest.mark.parametrize("case", AWKWARD)
 def test_two_unrelated_samplers_agree_on_awkward_data(case):
     model = sz.StochasticVolatility(awkward(case))
     importance, gibbs = sz.fit(model, "importance", seed=1), sz.fit(model, "gibbs", seed=1, draws=2000)

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 import shiftzoo as sz
-from checks import assert_mean, draws_of, volatile
+from checks import AWKWARD, assert_mean, awkward, draws_of, volatile
 from shiftzoo.inference.particles import loops
 from shiftzoo.inference.particles.sequential import bootstrap
 from shiftzoo.models.core.target import Target
@@ -117,3 +117,15 @@ def test_rescaling_changes_only_the_level(factor):
     np.testing.assert_allclose(
         draws_of(scaled, "log_variance") - 2 * np.log(factor), draws_of(plain, "log_variance"), atol=1e-6
     )
+
+
+@pytest.mark.parametrize("case", AWKWARD)
+def test_awkward_data_give_the_linear_models_volatility_or_a_named_collapse(case):
+    y = awkward(case)
+    fit = sz.fit(sz.TProcessVolatility(y), "particle", seed=1, draws=100, particles=100 if case == "outlier" else 500)
+    assert np.isfinite(draws_of(fit, "log_variance")).all()
+    if case == "outlier":
+        assert "collapsed at 100" in str(fit.diagnose())
+        return
+    ours, linear = fit.volatility()["median"], sz.fit(sz.StochasticVolatility(y), seed=1, draws=250).volatility()
+    assert ours.between(linear["lower"], linear["upper"]).mean() > 0.9

@@ -110,7 +110,7 @@ class TrendFindings(Findings["TrendModel"]):
         bands = [
             Panel(f"{name}, with its 90% band", band=band(x, index)) for name, x in parts.items() if name not in events
         ]
-        steps = [Panel("Events", lines=self.decomposition()[events])] if events else []
+        steps = [Panel("Events" if events[1:] else events[0], lines=self.decomposition()[events])] if events else []
         return [self.panels()[0], *bands, *steps]
 
     def _coefficients(self, draws: Draws) -> Array:
