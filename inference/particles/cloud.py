@@ -8,7 +8,7 @@ import numpy as np
 from shiftzoo.inference.particles.noise import fill_normal
 from shiftzoo.models.core import families, vector_math
 from shiftzoo.models.core.arrays import Array, kernel, vector_kernel
-from shiftzoo.models.core.lanes import WIDTH, at_least, load, spread, store
+from shiftzoo.models.core.lanes import WIDTH, at_least, greatest, load, spread, store
 
 # Stands for a log weight of minus infinity or NaN, so that arithmetic stays finite.
 DEAD = -1e300
@@ -27,15 +27,12 @@ class Cloud(NamedTuple):
 def reweigh(log_weights: Array, log_density: Array, weights: Array) -> tuple[float, float]:
     """Adds the densities and normalises both kinds of weight. Returns the predictive log score and the ESS."""
     count = len(weights)
-    whole, tops, top = count - count % WIDTH, spread(DEAD), DEAD
+    whole, tops = count - count % WIDTH, spread(DEAD)
     for i in range(0, whole, WIDTH):
         updated = at_least(load(log_weights, i) + load(log_density, i), DEAD)
         store(log_weights, i, updated)
         tops = at_least(updated, tops)
-    if whole:
-        store(weights, 0, tops)
-        for i in range(WIDTH):
-            top = max(top, weights[i])
+    top = greatest(tops)
     for i in range(whole, count):
         log_weights[i] = at_least(log_weights[i] + log_density[i], DEAD)
         top = max(top, log_weights[i])

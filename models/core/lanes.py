@@ -62,15 +62,20 @@ def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
     return types.void(array, types.intp, lanes), generate
 
 
-@intrinsic
-def total(typing: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        parts = [builder.extract_element(arguments[0], ir.IntType(32)(i)) for i in range(WIDTH)]
-        while len(parts) > 1:
-            parts = [builder.fadd(a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
-        return parts[0]
+def _reduction(build: Callable[[Any, Any, Any], Any]) -> Any:
+    """A compiled function from lanes to one number, joined pair by pair."""
 
-    return types.float64(lanes), generate
+    @intrinsic
+    def function(typing: Any, lanes: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            parts = [builder.extract_element(arguments[0], ir.IntType(32)(i)) for i in range(WIDTH)]
+            while len(parts) > 1:
+                parts = [build(builder, a, b) for a, b in zip(parts[::2], parts[1::2], strict=True)]
+            return parts[0]
+
+        return types.float64(lanes), generate
+
+    return function
 
 
 def _elementwise(build: Callable[[Any, Any, Any], Any]) -> Any:
@@ -118,8 +123,15 @@ for _symbol, _instruction in [
 ]:
     _teach(_symbol, _instruction)
 
+
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+
+total = _reduction(lambda builder, a, b: builder.fadd(a, b))
+greatest = _reduction(_larger)
 # A NaN on the left gives the bound.
-at_least = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+at_least = _elementwise(_larger)
 at_most = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
 _EXPONENT_SHIFT = 52

@@ -12,6 +12,7 @@ from scipy.special import gammaln
 
 from shiftzoo.models.core import vector_math
 from shiftzoo.models.core.arrays import Array, Generator, inlined, kernel, vector_kernel
+from shiftzoo.models.core.lanes import WIDTH
 
 _ONE = np.uint64(1)
 
@@ -44,12 +45,19 @@ def line_segments(times: Array, values: Array, shape: float, scale: float, start
 
 
 @inlined
-def _mean_cost(sums: Array, prior_variance: float, start: np.uint64, stop: np.uint64, sigma: float) -> float:
-    count, total = float(np.int32(stop - start)), sums[0, stop] - sums[0, start]
+def _length_terms(count: float, prior_variance: float, sigma: float) -> tuple[float, float]:
+    """The parts of a mean's cost that the data do not touch: its constant, and the weight of the squared total."""
     precision = 1 / (sigma * sigma)
     gain = 1 + count * prior_variance * precision
-    squares = sums[1, stop] - sums[1, start] - total * total * prior_variance * precision / gain
-    return -0.5 * (count * vector_math.log(2 * math.pi * sigma * sigma) + vector_math.log(gain) + squares * precision)
+    constant = -0.5 * (count * vector_math.log(2 * math.pi * sigma * sigma) + vector_math.log(gain))
+    return constant, 0.5 * precision * (prior_variance * precision / gain)
+
+
+@inlined
+def _mean_cost(sums: Array, prior_variance: float, start: np.uint64, stop: np.uint64, sigma: float) -> float:
+    constant, weight = _length_terms(float(np.int32(stop - start)), prior_variance, sigma)
+    total, squares = sums[0, stop] - sums[0, start], sums[1, stop] - sums[1, start]
+    return constant + weight * total * total - 0.5 * squares / (sigma * sigma)
 
 
 @inlined
@@ -101,16 +109,30 @@ def cost(segments: Segments, start: int, stop: int, shared: float) -> float:
 
 
 @vector_kernel
-def fill_costs(out: Array, segments: Segments, first: int, stop: int, shared: float) -> None:
-    """``out[i]`` for the segment that starts at ``first + i``."""
+def workspace(segments: Segments, shared: float) -> Array:
+    """A row for costs and one for weights. Then, for a mean, its `_length_terms` from the longest segment down."""
+    count = len(segments.values)
+    work = np.empty((4, count + WIDTH))
+    for i in range(0 if segments.is_line else count):
+        work[2, i], work[3, i] = _length_terms(float(np.int32(count - i)), segments.prior[0], shared)
+    return work
+
+
+@vector_kernel
+def fill_costs(work: Array, segments: Segments, first: int, stop: int, shared: float) -> None:
+    """``work[0, i]`` for the segment that starts at ``first + i``, in a `workspace` made for ``shared``."""
     is_line, sums, times, values, by_length, prior = segments
     origin, end = np.uint64(first), np.uint64(stop)
     if is_line:
-        for i in range(len(out)):
-            out[i] = _line_cost(sums, times, values, by_length, prior, origin + np.uint64(i), end, shared)
-    else:
-        for i in range(len(out)):
-            out[i] = _mean_cost(sums, prior[0], origin + np.uint64(i), end, shared)
+        for i in range(stop - first):
+            work[0, i] = _line_cost(sums, times, values, by_length, prior, origin + np.uint64(i), end, shared)
+        return
+    longest, total, squares = np.uint64(len(values) - (stop - first)), sums[0, end], sums[1, end]
+    half_precision = 0.5 / (shared * shared)
+    for i in range(stop - first):
+        start, at = origin + np.uint64(i), longest + np.uint64(i)
+        fitted = work[3, at] * (total - sums[0, start]) ** 2
+        work[0, i] = work[2, at] + fitted - half_precision * (squares - sums[1, start])
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from shiftzoo.models.core.arrays import Array, Generator, kernel
 from shiftzoo.models.core.predictions import NORMAL
-from shiftzoo.models.segments.costs import Segments, normal_equations
+from shiftzoo.models.segments.costs import Segments, normal_equations, workspace
 from shiftzoo.models.segments.recursion import FREE, forward, log_prior_terms, start_probabilities
 
 
@@ -32,12 +32,12 @@ def _component(segments: Segments, start: int, at: int, shared: float) -> tuple[
 def one_step(segments: Segments, shared: float, rate: float, rng: Generator) -> Array:
     count = len(segments.values)
     sums, (constant, log_odds) = forward(segments, shared, rate, FREE, False), log_prior_terms(count, rate, FREE)
-    out, scratch, before, start = np.empty((7, count)), np.empty((2, count)), 0.0, 0
+    out, work, before, start = np.empty((7, count)), workspace(segments, shared), 0.0, 0
     for at in range(count):
         total = sums.entry[0, at + 1] - log_odds if at + 1 < count else sums.log_evidence - constant
         out[0, at], before = total - before + (math.log1p(-rate) if at else 0.0), total
         out[1, at], out[2, at], out[3, at] = _component(segments, at if rng.random() < rate else start, at, shared)
-        start, weights = start_probabilities(scratch, segments, shared, sums, 0, at + 1)
+        start, weights = start_probabilities(work, segments, shared, sums, 0, at + 1)
         target = rng.random()
         for weight in weights[:-1]:
             target -= weight

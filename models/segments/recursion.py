@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core import vector_math
-from shiftzoo.models.core.arrays import Array, Generator, kernel, vector_kernel
-from shiftzoo.models.core.lanes import WIDTH, at_least, load, spread, store
-from shiftzoo.models.segments.costs import Segments, cost, draw_segment, fill_costs, log_reprieve
+from shiftzoo.models.core.arrays import Array, Generator, kernel
+from shiftzoo.models.core.lanes import WIDTH, at_least, greatest, load, spread, store, total
+from shiftzoo.models.segments.costs import Segments, cost, draw_segment, fill_costs, log_reprieve, workspace
 
 FREE = -1
 # The share of the posterior that pruning may lose in all.
@@ -28,23 +28,23 @@ class Forward(NamedTuple):
     first: Array
 
 
-@vector_kernel
-def _weigh(out: Array, costs: Array, entry: Array) -> tuple[float, float]:
-    """Fills ``out`` with weights relative to the largest. Returns the log of that one, and their sum."""
-    whole, tops, top = len(out) - len(out) % WIDTH, spread(_IMPOSSIBLE), _IMPOSSIBLE
-    for i in range(0, whole, WIDTH):
-        tops = at_least(load(costs, i) + load(entry, i), tops)
-    if whole:
-        store(out, 0, tops)
-        for i in range(WIDTH):
-            top = max(top, out[i])
-    for i in range(whole, len(out)):
-        top = max(top, costs[i] + entry[i])
-    total = 0.0
-    for i in range(len(out)):
-        out[i] = vector_math.exp(at_least(costs[i] + entry[i] - top, -300.0))
-        total += out[i]
-    return top, total
+@kernel
+def _weigh(work: Array, entry: Array, layer: int, oldest: int, width: int) -> tuple[float, float]:
+    """From the costs in ``work`` to weights relative to the largest. Returns the log of that one, and their sum."""
+    row, origin = work.shape[1], np.uint64(oldest)
+    for i in range(width):
+        work[1, i] = work[0, i] + entry[layer, origin + np.uint64(i)]
+    # Padded to whole lanes, since a scalar remainder would cost as much as the rest of a short segment.
+    store(work, row + width, spread(_IMPOSSIBLE))
+    tops, sums = spread(_IMPOSSIBLE), spread(0.0)
+    for at in range(row, row + width, WIDTH):
+        tops = at_least(load(work, at), tops)
+    top = greatest(tops)
+    for at in range(row, row + width, WIDTH):
+        weights = vector_math.exp(at_least(load(work, at) - top, -300.0))
+        store(work, at, weights)
+        sums = sums + weights
+    return top, total(sums)
 
 
 @kernel
@@ -63,13 +63,13 @@ def forward(segments: Segments, shared: float, rate: float, fixed: int, maximum:
     constant, log_odds = log_prior_terms(count, rate, fixed)
     entry, first = np.full((layers, count), _IMPOSSIBLE), np.zeros(count + 1, np.int64)
     entry[0, 0] = 0.0
-    costs, weights, oldest, log_total = np.empty(count), np.empty(count), 0, 0.0
+    work, oldest, log_total = workspace(segments, shared), 0, 0.0
     for stop in range(1, count + 1):
         first[stop], width = oldest, stop - oldest
-        fill_costs(costs[:width], segments, oldest, stop, shared)
+        fill_costs(work, segments, oldest, stop, shared)
         for layer in range(layers):
-            top, total = _weigh(weights[:width], costs[:width], entry[layer, oldest:stop])
-            log_total = top if maximum else top + math.log(total)
+            top, weight = _weigh(work, entry, layer, oldest, width)
+            log_total = top if maximum else top + math.log(weight)
             if stop < count and (fixed == FREE or layer < fixed):
                 entry[layer + (fixed != FREE), stop] = log_total + log_odds
         if fixed == FREE:
@@ -77,7 +77,7 @@ def forward(segments: Segments, shared: float, rate: float, fixed: int, maximum:
             limit, origin = log_total + log_odds + math.log(PRUNING_ERROR / count), oldest
             while (
                 oldest < stop - 1
-                and entry[0, oldest] + costs[oldest - origin] + log_reprieve(segments, oldest, stop, shared) < limit
+                and entry[0, oldest] + work[0, oldest - origin] + log_reprieve(segments, oldest, stop, shared) < limit
             ):
                 oldest += 1
     return Forward(log_total + constant, entry, first)
@@ -85,15 +85,14 @@ def forward(segments: Segments, shared: float, rate: float, fixed: int, maximum:
 
 @kernel
 def start_probabilities(
-    out: Array, segments: Segments, shared: float, sums: Forward, layer: int, stop: int
+    work: Array, segments: Segments, shared: float, sums: Forward, layer: int, stop: int
 ) -> tuple[int, Array]:
     """Where a segment that stops here began: the earliest start, and each one's probability."""
     oldest = sums.first[stop]
-    costs, weights = out[0][: stop - oldest], out[1][: stop - oldest]
-    fill_costs(costs, segments, oldest, stop, shared)
-    total = _weigh(weights, costs, sums.entry[layer, oldest:stop])[1]
+    fill_costs(work, segments, oldest, stop, shared)
+    share, weights = 1 / _weigh(work, sums.entry, layer, oldest, stop - oldest)[1], work[1][: stop - oldest]
     for i in range(len(weights)):
-        weights[i] /= total
+        weights[i] *= share
     return oldest, weights
 
 
@@ -101,14 +100,14 @@ def start_probabilities(
 def marginals(segments: Segments, shared: float, sums: Forward, fixed: int, counts: int) -> tuple[Array, Array]:
     """The probability of a change after each point, and of each number of changes below ``counts``."""
     layers, count = sums.entry.shape
-    reach, later, scratch = np.zeros((layers, count + 1)), np.zeros((count + 1, counts + 1)), np.empty((2, count))
+    reach, later, work = np.zeros((layers, count + 1)), np.zeros((count + 1, counts + 1)), workspace(segments, shared)
     reach[-1, -1] = later[-1, 0] = 1.0
     probability = np.zeros(count)
     for stop in range(count, 0, -1):
         for layer in range(layers):
             if reach[layer, stop] > 1e-15:
                 probability[stop - 1] += reach[layer, stop] * (stop < count)
-                oldest, weights = start_probabilities(scratch, segments, shared, sums, layer, stop)
+                oldest, weights = start_probabilities(work, segments, shared, sums, layer, stop)
                 before, share = reach[max(layer - 1, 0), oldest:stop], reach[layer, stop]
                 for i in range(len(weights)):
                     before[i] += share * weights[i]
@@ -125,7 +124,7 @@ def trace_back(
 ) -> Array:
     """Segmentations, drawn or the best. Those that stop at one point share the work of that point."""
     layers, count = sums.entry.shape
-    ends, scratch = np.zeros((draws, count), np.bool_), np.empty((2, count))
+    ends, work = np.zeros((draws, count), np.bool_), workspace(segments, shared)
     # Each draw waits in a linked list, at the point and in the layer where its next segment stops.
     head, behind = np.full((layers, count + 1), -1), np.arange(draws) - 1
     head[-1, -1] = draws - 1
@@ -134,7 +133,7 @@ def trace_back(
             draw = head[layer, stop]
             if draw < 0:
                 continue
-            oldest, weights = start_probabilities(scratch, segments, shared, sums, layer, stop)
+            oldest, weights = start_probabilities(work, segments, shared, sums, layer, stop)
             totals = np.cumsum(weights)
             while draw >= 0:
                 ends[draw, stop - 1] = True
@@ -153,11 +152,11 @@ def changes_of(ends: Array) -> Array:
 
 @kernel
 def log_likelihood_given(segments: Segments, ends: Array, shared: float) -> float:
-    total, start = 0.0, 0
+    log_likelihood, start = 0.0, 0
     for i in changes_of(ends):
-        total += cost(segments, start, i + 1, shared)
+        log_likelihood += cost(segments, start, i + 1, shared)
         start = i + 1
-    return total
+    return log_likelihood
 
 
 @kernel

@@ -8,7 +8,7 @@ import numpy as np
 from shiftzoo.models.core.arrays import Array, kernel, vector_kernel
 from shiftzoo.models.core.errors import InputError, one_of, whole_number
 from shiftzoo.models.core.labels import labels_at
-from shiftzoo.models.core.lanes import WIDTH, at_least, load, spread, store
+from shiftzoo.models.core.lanes import WIDTH, at_least, greatest, load, spread
 from shiftzoo.models.core.series import as_series
 
 # Of the total sum of squares: a smaller error is rounding, and a smaller difference a tie.
@@ -123,11 +123,7 @@ def _fill_fits(out: Array, sums: Array, last: float) -> None:
 def _best_scores(sums: Array, changes: int, penalty: float) -> Array:
     """The most explained squares before each start, a row for each number of changes so far."""
     count, oldest = len(sums) - 1, 0
-    scores, fits, lanes = (
-        np.full((max(changes + 1, 1), count + WIDTH), -np.inf),
-        np.zeros(count + WIDTH),
-        np.empty(WIDTH),
-    )
+    scores, fits = np.full((max(changes + 1, 1), count + WIDTH), -np.inf), np.zeros(count + WIDTH)
     scores[0, 0] = 0.0
     for stop in range(1, count):
         _fill_fits(fits[oldest:stop], sums[oldest:stop], sums[stop])
@@ -136,8 +132,7 @@ def _best_scores(sums: Array, changes: int, penalty: float) -> Array:
             tops = spread(-np.inf)
             for i in range(oldest, stop, WIDTH):
                 tops = at_least(load(scores, layer * scores.shape[1] + i) + load(fits, i), tops)
-            store(lanes, 0, tops)
-            scores[layer + (changes >= 0), stop] = lanes.max() - penalty
+            scores[layer + (changes >= 0), stop] = greatest(tops) - penalty
         while changes < 0 and scores[0, oldest] + fits[oldest] < scores[0, stop]:
             oldest += 1
     return scores
