@@ -1,16 +1,26 @@
-"""``python -m benchmarks [NAME ...]`` prints the rows of docs/benchmarks.md."""
+"""``python -m benchmarks [SUITE ...]`` prints the tables of docs/benchmarks.md."""
 
 import sys
-import warnings
-from importlib import import_module
+from collections.abc import Iterable
+from itertools import chain
 
-import shiftzoo as sz
+from benchmarks import races, scaling, waiting
 
-SUITES = ["switchpoint", "volatility", "garch", "trend", "segments", "scan", "waiting"]
+SUITES = [*races.RACES, "scaling", "waiting"]
+
+
+def print_table(columns: list[str], rows: Iterable[list[str]]) -> None:
+    for row in chain([columns, ["---"] * len(columns)], rows):
+        print(f"| {' | '.join(row)} |", flush=True)
+    print()
+
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", sz.ReliabilityWarning)
-    print("| task | shiftzoo | peer | ratio |\n|---|---|---|---|")
-    for name in sys.argv[1:] or SUITES:
-        for row in import_module(f"benchmarks.{name}").rows():
-            print(f"| {' | '.join(row)} |", flush=True)
+    chosen = sys.argv[1:] or SUITES
+    if unknown := set(chosen) - set(SUITES):
+        sys.exit(f"There is no suite named {unknown.pop()}; choose among {', '.join(SUITES)}.")
+    if raced := [name for name in chosen if name in races.RACES]:
+        print_table(races.COLUMNS, chain.from_iterable(map(races.rows, raced)))
+    for name, suite in (("scaling", scaling), ("waiting", waiting)):
+        if name in chosen:
+            print_table(suite.COLUMNS, suite.rows())

@@ -1,4 +1,4 @@
-"""Real series for the benchmarks and studies."""
+"""Series for the benchmarks and studies. Those with a ``scale`` come at that multiple of their stated size."""
 
 import os
 from pathlib import Path
@@ -20,3 +20,38 @@ def vendor_file(name: str) -> Path:
     if not path.is_file():
         raise SystemExit(f"This needs {name} in the folder that SHIFTZOO_DATA names.")
     return path
+
+
+def returns(scale: float) -> np.ndarray:
+    """The S&P 500's, repeated where there are too few."""
+    return np.resize(sp500_returns(), round(2500 * scale))
+
+
+def counts(scale: float) -> np.ndarray:
+    """At the switchpoint paper's size and rates."""
+    return np.random.default_rng(0).poisson(np.repeat([1.08, 3.92], [round(519 * scale), round(815 * scale)]))
+
+
+def noisy_walk(scale: float) -> np.ndarray:
+    steps, noise = np.random.default_rng(0).normal(size=(2, round(2000 * scale)))
+    return 0.3 * steps.cumsum() + noise
+
+
+def walk_with_factor(scale: float) -> np.ndarray:
+    y = noisy_walk(scale)
+    factor = np.random.default_rng(1).normal(size=len(y)).cumsum()
+    return np.column_stack([y + factor, factor])
+
+
+def steps(scale: float, changes: int | None = None) -> np.ndarray:
+    """Unless their number is given, the changes come as often at any size."""
+    rng, length = np.random.default_rng(0), round(2500 * scale)
+    changes = round(13 * scale) - 1 if changes is None else changes
+    stops = np.round((np.arange(1, changes + 1) + rng.uniform(-0.3, 0.3, changes)) * length / (changes + 1)).astype(int)
+    means = np.repeat(np.resize([0.0, 2.5, -1.5], changes + 1), np.diff([0, *stops, length]))
+    return means + rng.normal(size=length)
+
+
+def walks(scale: float, length: int, columns: int) -> np.ndarray:
+    """It is the columns that grow."""
+    return np.random.default_rng(0).normal(size=(round(columns * scale), length)).cumsum(axis=1).T

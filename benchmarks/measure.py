@@ -1,80 +1,104 @@
-"""Timing, memory and the form of a row."""
+"""Runs a contender cold, warm and at ten times the size, each time in a fresh process."""
 
+import json
+import os
+import pickle
 import subprocess
 import sys
+import tempfile
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-import shiftzoo as sz
-from shiftzoo.inference.diagnostics.table import effective_size
+from benchmarks.worker import Task
 
-Row = tuple[str, str, str, str]
+Series = Callable[[float], np.ndarray]
 
-
-def best_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
-    """The fastest of several runs, after one that warms the caches."""
-    work()
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - began)
-    return min(times)
+# Ten times this would take too long, so the growth is measured from a tenth of the size.
+_SLOW_SECONDS = 8.0
 
 
-def ess_rate(model: Any, backend: str, **settings: Any) -> tuple[float, sz.Fit]:
-    """Bulk effective draws a second of the worst parameter, warm, with tuning and paths included."""
-    sz.fit(model, backend, draws=20, tune=20, chains=2, seed=0)
-    fit = sz.fit(model, backend, seed=1, **settings)
-    return fit.summary()["ess_bulk"].min() / fit.seconds, fit
+@dataclass(frozen=True)
+class Contender:
+    name: str
+    prepare: Callable[..., Task]
+    settings: dict[str, Any] = field(default_factory=dict)
+    python: str = sys.executable
+    # Whether `prepare` does all the compiling, so that one run is both the cold one and the warm one.
+    compiles_ahead: bool = False
+    # The share by which its answer may differ from the peer's, besides the standard errors.
+    tolerance: float = 0.0
 
 
-def in_fresh_process(setup: str, work: str) -> tuple[float, float]:
-    """Seconds for ``work``, and the process's peak memory in MB."""
-    script = (
-        f"import time, numpy as np, shiftzoo as sz\n{setup}\n"
-        f"began = time.perf_counter()\n{work}\nprint(time.perf_counter() - began)\n"
-        "print(next(line.split()[1] for line in open('/proc/self/status') if line.startswith('VmHWM')))"
-    )
-    output = subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True, capture_output=True, text=True)
-    seconds, kilobytes = map(float, output.stdout.split()[-2:])
-    return seconds, kilobytes / 1024
+class Run(NamedTuple):
+    seconds: float
+    from_launch: float
+    megabytes: float
+    estimates: dict[str, tuple[float, float]]
+    effective_draws: float | None
+
+    @property
+    def speed(self) -> float:
+        return (self.effective_draws or 1) / self.seconds
+
+
+class Measurement(NamedTuple):
+    warm: Run
+    cold_seconds: float
+    time_growth: float
+    memory_growth: float
+    grown_from_a_tenth: bool
+
+
+def measure(contender: Contender, series: Series) -> Measurement:
+    """``series(scale)`` gives the data at that multiple of their stated size."""
+    with empty_caches() as environment:
+        cold = run(contender, series(1), environment, cold=True)
+        warm = cold if contender.compiles_ahead else run(contender, series(1), environment)
+        slow = warm.seconds > _SLOW_SECONDS
+        other = run(contender, series(0.1 if slow else 10), environment)
+    small, large = (other, warm) if slow else (warm, other)
+    return Measurement(warm, cold.from_launch, large.seconds / small.seconds, large.megabytes / small.megabytes, slow)
+
+
+def run(contender: Contender, y: np.ndarray, environment: dict[str, str] | None = None, cold: bool = False) -> Run:
+    prepare, y = contender.prepare, np.ascontiguousarray(y, dtype=float)
+    with tempfile.TemporaryDirectory() as folder:
+        # Bytes, since a peer's older NumPy cannot unpickle a newer one's arrays.
+        order = (prepare.__module__, prepare.__name__, (y.tobytes(), y.shape), contender.settings, cold)
+        Path(folder, "order").write_bytes(pickle.dumps(order))
+        launched = time.time()
+        command = [contender.python, "-W", "ignore", "-m", "benchmarks.worker", folder]
+        subprocess.run(command, check=True, env=environment, cwd=Path(__file__).parents[1])
+        result = json.loads(Path(folder, "result").read_text())
+    return Run(from_launch=result.pop("finished_at") - launched, **result)
+
+
+@contextmanager
+def empty_caches() -> Iterator[dict[str, str]]:
+    """An environment in which numba and PyTensor have compiled nothing yet."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield os.environ | {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+
+
+def check_agreement(ours: Run, theirs: Run, tolerance: float) -> None:
+    """Speed only counts if the answers agree: within five standard errors, plus this share of the value."""
+    if not theirs.estimates or len(ours.estimates) != len(theirs.estimates):
+        raise ValueError(f"the answers differ: {ours.estimates} against {theirs.estimates}")
+    for name, (expected, their_error) in theirs.estimates.items():
+        value, error = ours.estimates[name]
+        if not abs(value - expected) <= 5 * np.hypot(error, their_error) + tolerance * abs(expected):
+            raise ValueError(f"the answers differ on {name}: {value} ± {error} against {expected} ± {their_error}")
 
 
 def figure(value: float) -> str:
     return f"{float(np.format_float_positional(value, 3, fractional=False)):,.10g}"
 
 
-def rate_row(task: str, ours: float, peer: str, theirs: float) -> Row:
-    return task, f"{figure(ours)} ESS/s", f"{peer}: {figure(theirs)} ESS/s", figure(ours / theirs)
-
-
-def time_row(task: str, ours: float, peer: str, theirs: float) -> Row:
-    return task, f"{figure(1000 * ours)} ms", f"{peer}: {figure(1000 * theirs)} ms", figure(theirs / ours)
-
-
-def size_row(task: str, setup: str, work: str) -> Row:
-    seconds, megabytes = in_fresh_process(setup, work)
-    return task, f"{figure(seconds)} s, {megabytes:,.0f} MB", "", ""
-
-
-def nutpie_rate(declared: Any, names: list[str], draws: int = 1000) -> tuple[float, Any]:
-    """As `ess_rate`, for a PyMC model under nutpie's defaults. Compilation is left out."""
-    import nutpie
-
-    compiled = nutpie.compile_pymc_model(declared)
-    began = time.perf_counter()
-    trace = nutpie.sample(compiled, draws=draws, chains=4, seed=1, progress_bar=False, save_warmup=False)
-    seconds = time.perf_counter() - began
-    return min(effective_size(trace.posterior[name].values, "bulk") for name in names) / seconds, trace.posterior
-
-
-def check_means(fit: sz.Fit, posterior: Any, names: list[str]) -> None:
-    """Speed only counts if the answers agree."""
-    for name in names:
-        ours, theirs = fit.summary().loc[name], posterior[name].values
-        error = np.hypot(ours["mcse_mean"], theirs.std() / np.sqrt(effective_size(theirs, "mean")))
-        assert abs(ours["mean"] - theirs.mean()) < 5 * error, f"{name}: {ours['mean']} against {theirs.mean()}"
+def seconds(value: float) -> str:
+    return f"{figure(value)} s" if value >= 1 else f"{figure(1000 * value)} ms"

@@ -5,19 +5,22 @@ Arguments narrow the run to some backends. The error rate is held across all the
 
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from typing import Any
 
 import numpy as np
 
 import shiftzoo as sz
 from shiftzoo.inference.backends import BACKENDS
+from shiftzoo.inference.job import available_cores
+from shiftzoo.models import MODELS
 from shiftzoo.models.core import priors
 
 LENGTH = 24
 FALSE_ALARM = 0.05
 # Where a fit takes seconds, there are fewer.
-SIMULATIONS = {"exact": 200, "gibbs": 200, "importance": 100, "nuts": 60, "smc2": 60, "pymc": 20}
+SIMULATIONS = {"exact": 200, "gibbs": 200, "importance": 100, "nuts": 60, "smc2": 60, "pymc": 40}
+EFFORT = {"smc2": {"particles": 200}, "nuts": {"tune": 150}, "gibbs": {"tune": 200}, "pymc": {"tune": 200}}
 
 
 def informative_models() -> dict[str, Any]:
@@ -69,9 +72,7 @@ def pairs() -> list[tuple[str, str]]:
 
 def run(pair: tuple[str, str], false_alarm: float, simulations: int) -> Any:
     name, backend = pair
-    effort = {"smc2": {"particles": 200}, "nuts": {"tune": 150}, "gibbs": {"tune": 200}, "pymc": {"tune": 200}}.get(
-        backend, {}
-    )
+    effort = EFFORT.get(backend, {})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sz.DataWarning)
         model = informative_models()[name]
@@ -80,16 +81,25 @@ def run(pair: tuple[str, str], false_alarm: float, simulations: int) -> Any:
     )
 
 
+def as_table(p_values: dict[tuple[str, str], float]) -> str:
+    backends = [backend for backend in SIMULATIONS if any(pair[1] == backend for pair in p_values)]
+    rows = [["model", *(f"`{b}`" for b in backends)], ["---"] * (1 + len(backends))]
+    rows.append(["simulations", *(str(SIMULATIONS[b]) for b in backends)])
+    for name in MODELS:
+        rows.append([name, *(f"{p_values[name, b]:.2g}" if (name, b) in p_values else "" for b in backends)])
+    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sz.DataWarning)
     everything = pairs()
     chosen = [pair for pair in everything if pair[1] in (sys.argv[1:] or BACKENDS)]
-    limit, passed = FALSE_ALARM / len(everything), True
-    print(f"{len(everything)} pairs, so a pair fails at p < {limit:.2g}")
-    with ProcessPoolExecutor(2) as pool:
-        futures = [pool.submit(run, pair, limit, SIMULATIONS[pair[1]]) for pair in chosen]
-        for pair, future in zip(chosen, futures, strict=True):
-            result = future.result()
-            passed &= result.ok
-            print(*pair, f"{result.p_value:.3f}", "" if result.ok else result, flush=True)
-    sys.exit(not passed)
+    limit, results = FALSE_ALARM / len(everything), {}
+    print(f"{len(everything)} pairs, so a pair fails at p < {limit:.2g}", file=sys.stderr)
+    with ProcessPoolExecutor(available_cores()) as pool:
+        futures = {pool.submit(run, pair, limit, SIMULATIONS[pair[1]]): pair for pair in chosen}
+        for future in as_completed(futures):
+            results[futures[future]] = result = future.result()
+            print(*futures[future], result, file=sys.stderr, flush=True)
+    print(as_table({pair: result.p_value for pair, result in results.items()}))
+    sys.exit(not all(result.ok for result in results.values()))

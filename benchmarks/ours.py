@@ -1,0 +1,126 @@
+"""shiftzoo's contenders. Each imports it only when called, so that a peer's process never does."""
+
+from typing import Any
+
+import numpy as np
+
+from benchmarks.worker import Answer, Task
+
+
+def posterior(y: np.ndarray, model: str, backend: str = "auto", trusted: bool = True, **settings: Any) -> Task:
+    """The whole call that a user makes: the model, its tuning, its paths and its diagnosis."""
+    import shiftzoo as sz
+
+    family = getattr(sz, model)
+
+    def read(fit: Any) -> Answer:
+        if trusted and not fit.diagnose().ok:
+            raise ValueError(f"{model} by {backend}: {fit.diagnose()}")
+        table = fit.summary()
+        return Answer(
+            {name: (row["mean"], row["mcse_mean"]) for name, row in table.iterrows()}, table["ess_bulk"].min()
+        )
+
+    return Task(
+        lambda: sz.fit(family(y), backend, seed=1, **settings),
+        read,
+        lambda: sz.fit(family(y[:100]), backend, draws=20, tune=20),
+    )
+
+
+def whole_fit(y: np.ndarray, model: str, backend: str = "auto", **settings: Any) -> Task:
+    """As `posterior`, to be compared by its time alone."""
+    task = posterior(y, model, backend, **settings)
+    return task._replace(read=lambda fit: Answer(task.read(fit).estimates))
+
+
+def bootstrap_filter(y: np.ndarray, count: int, theta: list[float], nu: float) -> Task:
+    import shiftzoo as sz
+    from shiftzoo.inference.particles import loops
+    from shiftzoo.inference.particles.sequential import bootstrap
+
+    dynamics = sz.StochasticVolatility(y, nu=nu).dynamics()
+    return Task(
+        lambda: bootstrap(dynamics, np.array(theta), count, np.random.default_rng(1)),
+        lambda records: filter_answer(records[:, loops.SCORE].sum(), len(y), count),
+        lambda: bootstrap(dynamics, np.array(theta), 16, np.random.default_rng(1)),
+    )
+
+
+def filter_answer(log_likelihood: float, length: int, count: int) -> Answer:
+    """A filter's log likelihood has a variance of about T over 2N on these returns."""
+    return Answer({"log_likelihood": (log_likelihood, np.sqrt(length / (2 * count)))})
+
+
+def garch_estimate(y: np.ndarray) -> Task:
+    import shiftzoo as sz
+
+    return Task(lambda: sz.Garch(y).mle(), lambda result: Answer({k: (v, 0.0) for k, v in result.params.items()}))
+
+
+def level_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float) -> Task:
+    import shiftzoo as sz
+    from shiftzoo.models.core.priors import normal
+
+    likelihood, theta = sz.LocalLevel(y, priors={"start": normal(0.0, start_sd)}).likelihood(), np.array([sigmas])
+    return Task(lambda: likelihood.log_likelihood(theta), lambda value: Answer({"log_likelihood": (value[0], 0.0)}))
+
+
+def mean_shifts(y: np.ndarray) -> Task:
+    import shiftzoo as sz
+
+    return Task(
+        lambda: sz.fit(sz.MeanShift(y), seed=1).changepoints,
+        changes_answer,
+        lambda: sz.fit(sz.MeanShift(y[:500]), draws=10).changepoints,
+    )
+
+
+def optimal_search(y: np.ndarray, changes: int) -> Task:
+    import shiftzoo as sz
+
+    return Task(lambda: sz.mdl_changepoints(y, changes, "optimal"), changes_answer)
+
+
+def changes_answer(lasts: list[int]) -> Answer:
+    return Answer({f"change {number}": (last, 0.0) for number, last in enumerate(lasts)})
+
+
+def trend_shift(table: np.ndarray) -> Task:
+    """The columns are the series and a factor. There are a handful of knots at any length."""
+    import shiftzoo as sz
+
+    def work(rows: np.ndarray, draws: int) -> Any:
+        return sz.fit(sz.TrendShift(rows[:, 0], rows[:, 1], min_length=len(rows) // 10), draws=draws, seed=1)
+
+    return Task(lambda: work(table, 1000), warm_up=lambda: work(table[:100], 20))
+
+
+def influence(table: np.ndarray) -> Task:
+    import pandas as pd
+
+    import shiftzoo as sz
+
+    walks = pd.DataFrame(table, pd.bdate_range("2000", periods=len(table)))
+    return Task(
+        lambda: sz.rank_influence(walks[0], walks.iloc[:, 1:]),
+        warm_up=lambda: sz.rank_influence(walks[0], walks.iloc[:, 1:2]),
+    )
+
+
+def scan(table: np.ndarray, workers: int) -> Task:
+    import pandas as pd
+
+    import shiftzoo as sz
+
+    return Task(
+        lambda: sz.scan(pd.DataFrame(table), sz.LocalLevel, workers=workers),
+        lambda rows: Answer({str(name): (value, 0.0) for name, value in rows["log_evidence"].items()}),
+        lambda: sz.fit(sz.LocalLevel(table[:, 0]), draws=20),
+    )
+
+
+def long_switchpoint(y: np.ndarray) -> Task:
+    import shiftzoo as sz
+
+    return Task(lambda: sz.fit(sz.PoissonSwitchpoint(y), seed=1).changepoints)

@@ -1,0 +1,147 @@
+"""Each task with its data, its peer and our contenders."""
+
+import os
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks import data, ours, peers
+from benchmarks.measure import Contender, Measurement, Series, check_agreement, figure, measure, seconds
+
+# `particles` pins a NumPy that PyMC cannot use.
+_PEER_PYTHON = os.path.abspath(os.environ.get("PEER_PYTHON", ".venv-peers/bin/python"))
+
+COLUMNS = ["task", "by", "warm", "ESS/s", "ratio", "cold", "peak MB", "x10: time", "x10: memory"]
+
+
+class Race(NamedTuple):
+    title: str
+    series: Series
+    peer: Contender | None
+    ours: list[Contender]
+
+
+def _backends(model: str, *names: str, **settings: int) -> list[Contender]:
+    size = f", 4 x {settings['draws']:,} draws" if settings else ""
+    return [Contender(f"`{n}`{size}", ours.posterior, {"model": model, "backend": n, **settings}) for n in names]
+
+
+def _explicit(model: str) -> Contender:
+    return Contender("explicit model, nutpie", peers.explicit_model, {"model": model}, compiles_ahead=True)
+
+
+def _filter_race(noise: str, nu: float, count: int) -> Race:
+    settings = {"count": count, "theta": [-0.42, 0.973, 0.246], "nu": nu}
+    return Race(
+        f"bootstrap filter, {noise} noise, T = 2,500, N = {count:,}",
+        data.returns,
+        Contender("`particles`", peers.particles_filter, settings, _PEER_PYTHON),
+        [Contender("shiftzoo", ours.bootstrap_filter, settings)],
+    )
+
+
+def _alone(title: str, series: Series, contender: Contender) -> Race:
+    return Race(title, series, None, [contender])
+
+
+_KALMAN = {"sigmas": [1.0, 0.3], "start_sd": 10.0}
+
+RACES = {
+    "switchpoint": [
+        Race(
+            "switchpoint, T = 1,334",
+            data.counts,
+            Contender("textbook PyMC", peers.textbook_switchpoint),
+            _backends("PoissonSwitchpoint", "gibbs", draws=25_000)
+            + _backends("PoissonSwitchpoint", "exact", "gibbs", "importance", "nuts"),
+        ),
+    ],
+    "volatility": [
+        Race(
+            "stochastic volatility, T = 2,500",
+            data.returns,
+            _explicit("StochasticVolatility"),
+            _backends("StochasticVolatility", "importance", "gibbs", "nuts"),
+        ),
+    ],
+    "filter": [_filter_race(noise, nu, n) for noise, nu in (("t", 11.3), ("normal", np.inf)) for n in (1000, 10_000)],
+    "garch": [
+        Race(
+            "GARCH(1, 1)-t, T = 2,500",
+            data.returns,
+            Contender("`arch`", peers.arch_estimate, {"names": ["omega", "alpha[1]", "beta[1]", "nu"]}),
+            [
+                Contender("`mle()`", ours.garch_estimate, tolerance=1e-3),
+                # A posterior mean is near the likelihood's peak, not on it.
+                Contender("the whole posterior", ours.whole_fit, {"model": "Garch"}, tolerance=0.15),
+            ],
+        ),
+    ],
+    "trend": [
+        Race(
+            "local level, T = 2,000, one likelihood",
+            data.noisy_walk,
+            Contender("statsmodels", peers.statsmodels_likelihood, _KALMAN),
+            [Contender("shiftzoo", ours.level_likelihood, _KALMAN, tolerance=1e-8)],
+        ),
+        Race(
+            "local level, T = 2,000",
+            data.noisy_walk,
+            _explicit("LocalLevel"),
+            _backends("LocalLevel", "exact", "importance", "gibbs", "nuts"),
+        ),
+        _alone("trend shift with a factor, T = 2,000", data.walk_with_factor, Contender("`exact`", ours.trend_shift)),
+    ],
+    "segments": [
+        Race(
+            "mean shift, T = 2,500, a change every 190",
+            data.steps,
+            Contender("ruptures' `Pelt(jump=1)`", peers.pelt),
+            [Contender("`exact`", ours.mean_shifts)],
+        ),
+        Race(
+            "optimal search for 12 changes, T = 2,500",
+            partial(data.steps, changes=12),
+            Contender("ruptures' `KernelCPD`", peers.kernel_search, {"changes": 12}),
+            [Contender("shiftzoo", ours.optimal_search, {"changes": 12})],
+        ),
+        _alone(
+            "influence, 811 targets of 2,457 points",
+            partial(data.walks, length=2457, columns=812),
+            Contender("null included", ours.influence),
+        ),
+    ],
+}
+
+
+def rows(suite: str) -> Iterator[list[str]]:
+    for race in RACES[suite]:
+        title, theirs = race.title, None
+        if race.peer:
+            theirs = measure(race.peer, race.series)
+            yield _row(title, race.peer, theirs, "")
+            title = ""
+        for contender in race.ours:
+            measured, ratio = measure(contender, race.series), ""
+            if theirs:
+                check_agreement(measured.warm, theirs.warm, contender.tolerance)
+                ratio = f"**{figure(measured.warm.speed / theirs.warm.speed)}**"
+            yield _row(title, contender, measured, ratio)
+            title = ""
+
+
+def _row(title: str, contender: Contender, measured: Measurement, ratio: str) -> list[str]:
+    warm, mark = measured.warm, " †" * measured.grown_from_a_tenth
+    return [
+        title,
+        contender.name,
+        seconds(warm.seconds),
+        figure(warm.speed) if warm.effective_draws else "",
+        ratio,
+        seconds(measured.cold_seconds),
+        f"{warm.megabytes:,.0f}",
+        f"{measured.time_growth:.1f}{mark}",
+        f"{measured.memory_growth:.1f}{mark}",
+    ]
