@@ -18,6 +18,7 @@ import numpy as np
 from benchmarks.worker import Task
 
 Series = Callable[[float], np.ndarray]
+ROOT = Path(__file__).parents[1]
 
 # Ten times this would take too long, so the growth is measured from a tenth of the size.
 _SLOW_SECONDS = 8.0
@@ -74,7 +75,7 @@ def run(contender: Contender, y: np.ndarray, environment: dict[str, str] | None 
         Path(folder, "order").write_bytes(pickle.dumps(order))
         launched = time.time()
         command = [contender.python, "-W", "ignore", "-m", "benchmarks.worker", folder]
-        subprocess.run(command, check=True, env=environment, cwd=Path(__file__).parents[1])
+        subprocess.run(command, check=True, env=environment, cwd=ROOT)
         result = json.loads(Path(folder, "result").read_text())
     return Run(from_launch=result.pop("finished_at") - launched, **result)
 

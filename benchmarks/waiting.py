@@ -1,6 +1,5 @@
 """The wait that users feel: ``shiftzoo fit`` from start to finish, at the papers' sizes."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -13,9 +12,10 @@ import pandas as pd
 from arch.data import nasdaq
 
 from benchmarks.data import sp500_returns
-from benchmarks.measure import empty_caches, seconds
+from benchmarks.measure import ROOT, empty_caches, seconds
 
 COLUMNS = ["`shiftzoo fit`", "T", "first run", "second run", "peak MB"]
+_COMMAND = "import benchmarks.worker, shiftzoo.cli; shiftzoo.cli.main(); print(benchmarks.worker.peak_megabytes())"
 
 
 def rows() -> Iterator[list[str]]:
@@ -30,17 +30,13 @@ def rows() -> Iterator[list[str]]:
     for name, y in series.items():
         with tempfile.TemporaryDirectory() as folder, empty_caches() as environment:
             y.to_csv(Path(folder, "y.csv"))
-            command = [sys.executable, "-m", "shiftzoo", "fit", name, "y.csv", "--seed", "1"]
-            (cold, _), (warm, memory) = (_timed(command, folder, environment) for _ in range(2))
+            words = ["fit", name, str(Path(folder, "y.csv")), "--seed", "1"]
+            (cold, _), (warm, memory) = (_timed(words, environment) for _ in range(2))
         yield [name, f"{len(y):,}", seconds(cold), seconds(warm), f"{memory:,.0f}"]
 
 
-def _timed(command: list[str], folder: str, environment: dict[str, str]) -> tuple[float, float]:
-    began = time.perf_counter()
-    process = subprocess.Popen(
-        command, cwd=folder, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
-    )
-    _, process.returncode, usage = os.wait4(process.pid, 0)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return time.perf_counter() - began, usage.ru_maxrss / 1024
+def _timed(words: list[str], environment: dict[str, str]) -> tuple[float, float]:
+    """Seconds from start to finish, and peak megabytes."""
+    command, began = [sys.executable, "-c", _COMMAND, *words], time.perf_counter()
+    done = subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, check=True)
+    return time.perf_counter() - began, float(done.stdout.split()[-1])

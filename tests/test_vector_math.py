@@ -8,6 +8,7 @@ from scipy import stats
 from shiftzoo.inference.particles.cloud import choose_ancestors, reweigh
 from shiftzoo.inference.particles.noise import fill_normal
 from shiftzoo.models.core import vector_math
+from shiftzoo.models.core.sampling import draw_index
 from shiftzoo.models.volatility import noise
 
 
@@ -53,3 +54,12 @@ def test_weights_normalise_and_each_particle_gets_its_share_of_copies(densities,
     assert ess == pytest.approx(1 / np.sum(weights**2))
     choose_ancestors(weights, offset, ancestors)
     assert np.abs(np.bincount(ancestors, minlength=count) - count * weights).max() < 1 + 1e-9
+
+
+@given(st.lists(st.sampled_from([-np.inf, -900.0, -60.0, -1.0, 0.0, 2.0]), max_size=60), st.integers(0, 60))
+def test_a_drawn_index_inverts_the_whole_distribution(log_weights, at):
+    log_weights = np.insert(log_weights, min(at, len(log_weights)), 1.0)
+    totals = np.cumsum(np.exp(log_weights))
+    for seed in range(5):
+        expected = np.searchsorted(totals, np.random.default_rng(seed).random() * totals[-1], side="right")
+        assert draw_index(log_weights.copy(), np.random.default_rng(seed)) == expected

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 from shiftzoo.inference.diagnostics import table as tables
 from shiftzoo.inference.diagnostics.geweke import spectral_density_at_zero, windows
-from shiftzoo.inference.diagnostics.table import Scalar, effective_size
+from shiftzoo.inference.diagnostics.table import Scalar
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.arrays import Array
 
@@ -89,12 +89,11 @@ def diagnose(
         stuck_labels = {entry.label for entry in stuck}
         sound = [entry for entry in entries if entry.label not in stuck_labels]
         notes += [f"{e.label} is certain: every draw is {e.values[0, 0]}." for e in sound if np.ptp(e.values * 1) == 0]
-        problems += _mixing(
-            table.drop(index=list(stuck_labels)), run.remedy, _INDEPENDENT_RHAT_LIMIT if run.independent else RHAT_LIMIT
-        )
+        moving = table.drop(index=list(stuck_labels)) if stuck else table
+        problems += _mixing(moving, run.remedy, _INDEPENDENT_RHAT_LIMIT if run.independent else RHAT_LIMIT)
         if "records" not in run.tables:  # A cloud of particles has no start or end.
             problems += _drift(sound, table)
-        problems += [text for e in sound if e.label in known for text in _audit(e, known[e.label], run)]
+        problems += [text for e in sound if e.label in known for text in _audit(e, known[e.label], table)]
     if divergences:
         problems.append(
             f"{divergences:,} of NUTS's steps diverged, so it may have missed part of the posterior."
@@ -131,6 +130,10 @@ def _is_stuck(entry: Scalar, run: Run, known: Mapping[str, pd.Series]) -> bool:
 
 
 def _mixing(table: pd.DataFrame, remedy: str, limit: float) -> list[str]:
+    sizes = np.fmin(table["ess_bulk"].to_numpy(), table["ess_tail"].to_numpy())
+    # pandas would take as long to find nothing wrong as a small model takes to fit.
+    if not ((table["r_hat"].to_numpy() > limit).any() or (sizes < ESS_LIMIT).any()):
+        return []
     problems = []
     apart = table["r_hat"][table["r_hat"] > limit].sort_values(ascending=False)
     if len(apart):
@@ -138,8 +141,7 @@ def _mixing(table: pd.DataFrame, remedy: str, limit: float) -> list[str]:
             f"The chains disagree on {_names(apart.index)} (R-hat {apart.iloc[0]:.3f}, above {limit})."
             f" Ask for {remedy}; if that does not help, the posterior has modes that this backend cannot cross."
         )
-    sizes = table[["ess_bulk", "ess_tail"]].min(axis=1).sort_values()
-    few = sizes[sizes < ESS_LIMIT]
+    few = pd.Series(sizes, table.index)[sizes < ESS_LIMIT].sort_values()
     if len(few):
         problems.append(
             f"There are too few effective draws of {_names(few.index)} ({few.iloc[0]:,.0f}, under {ESS_LIMIT})."
@@ -175,12 +177,11 @@ def _steady_z(chain: Array) -> float:
     return gap / np.sqrt(variance) if variance else np.inf if gap else 0.0
 
 
-def _audit(entry: Scalar, probability: pd.Series, run: Run) -> list[str]:
+def _audit(entry: Scalar, probability: pd.Series, table: pd.DataFrame) -> list[str]:
     """Chains can agree with each other and still all miss a mode. The exact distribution shows it."""
     exact = probability.cumsum().clip(0, 1).to_numpy()
     drawn = np.searchsorted(np.sort(entry.values, axis=None), probability.index, side="right") / entry.values.size
-    limit = run.ess_limits.get(entry.variable, np.inf)
-    size = min(effective_size(entry.values, "bulk", limit), effective_size(entry.values, "tail", limit))
+    size = min(table.at[entry.label, "ess_bulk"], table.at[entry.label, "ess_tail"])
     gap = np.abs(drawn - exact)
     excess = gap - (4.5 * np.sqrt(exact * (1 - exact) / size) + 0.01 + 5 / size)
     if excess.max() <= 0:

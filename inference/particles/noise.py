@@ -40,7 +40,9 @@ def _pair(key: int, counter: int) -> tuple[float, float]:
     radius = math.sqrt(-2 * vector_math.log((np.int32(bits >> np.uint64(32)) + (2.0**31 + 0.5)) * 2.0**-32))
     x = (np.int32(bits | np.uint64(1)) * 2.0**-32) * math.pi
     q = x * x
-    sine = x * (1 - q / 6 * (1 - q / 20 * (1 - q / 42 * (1 - q / 72 * (1 - q / 110 * (1 - q / 156 * (1 - q / 210)))))))
+    # Constant coefficients, since a division costs as much as the whole series.
+    later = 1 / 362880 + q * (-1 / 39916800 + q * (1 / 6227020800 + q * (-1 / 1307674368000)))
+    sine = x * (1 + q * (-1 / 6 + q * (1 / 120 + q * (-1 / 5040 + q * later))))
     cosine = math.sqrt(abs(1 - sine * sine))
     return radius * sine, radius * (cosine if bits & np.uint64(1) else -cosine)
 

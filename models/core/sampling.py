@@ -2,7 +2,8 @@
 
 import math
 
-from shiftzoo.models.core.arrays import Array, Generator, kernel
+from shiftzoo.models.core.arrays import Array, Generator, inlined, kernel
+from shiftzoo.models.core.lanes import WIDTH, at_least, greatest, load, spread
 
 # A term this far below the largest is lost to rounding, so its exponential is never taken.
 NEGLIGIBLE = 40.0
@@ -10,24 +11,36 @@ NEGLIGIBLE = 40.0
 
 @kernel
 def largest(values: Array) -> float:
-    top = -math.inf
-    for value in values:
-        if value > top:
-            top = value
+    """Of a contiguous array, ignoring NaN."""
+    whole, tops = len(values) - len(values) % WIDTH, spread(-math.inf)
+    for i in range(0, whole, WIDTH):
+        tops = at_least(load(values, i), tops)
+    top = greatest(tops)
+    for i in range(whole, len(values)):
+        top = at_least(values[i], top)
     return top
+
+
+@inlined
+def _negligible_lanes(values: Array, start: int, floor: float) -> bool:
+    return greatest(at_least(load(values, start), floor)) <= floor
 
 
 @kernel
 def draw_index(log_weights: Array, rng: Generator) -> int:
-    """One position, drawn by its weight. Overwrites ``log_weights`` with running totals."""
-    top = largest(log_weights)
+    """One position, drawn by its weight. Overwrites ``log_weights``, which must be contiguous."""
+    top, low, high = largest(log_weights), 0, len(log_weights) - 1
+    # Most of a sharp posterior's range holds nothing, and is passed over eight at a time.
+    while high - low >= WIDTH and _negligible_lanes(log_weights, low, top - NEGLIGIBLE):
+        low += WIDTH
+    while high - low >= WIDTH and _negligible_lanes(log_weights, high + 1 - WIDTH, top - NEGLIGIBLE):
+        high -= WIDTH
     total = 0.0
-    for i in range(len(log_weights)):
+    for i in range(low, high + 1):
         if log_weights[i] > top - NEGLIGIBLE:
             total += math.exp(log_weights[i] - top)
         log_weights[i] = total
     target = rng.random() * total
-    low, high = 0, len(log_weights) - 1
     while low < high:
         middle = (low + high) // 2
         if log_weights[middle] > target:

@@ -63,10 +63,16 @@ def nu_slope(fall: Any, pulled: Any, nu: float) -> Any:
 
 
 @inlined
-def log_kernel(square: float, log_variance: float, nu: float) -> float:
-    """The log density of a return with this square, less `log_constant`. Zero if it is missing."""
+def log_kernel_if_seen(square: float, log_variance: Any, nu: float) -> Any:
+    """The log density of a return with this square, less `log_constant`."""
     log_variance = at_least(log_variance, LOWEST)
-    value = -0.5 * log_variance - penalty(square * vector_math.exp(-log_variance), nu)
+    return -0.5 * log_variance - penalty(square * vector_math.exp(0.0 - log_variance), nu)
+
+
+@inlined
+def log_kernel(square: float, log_variance: float, nu: float) -> float:
+    """As `log_kernel_if_seen`, and zero for a missing return."""
+    value = log_kernel_if_seen(square, log_variance, nu)
     return value if square == square else 0.0
 
 

@@ -9,6 +9,7 @@ from shiftzoo.models.core import stacks
 from shiftzoo.models.core.arrays import Array, Draws, Generator, vector_kernel
 from shiftzoo.models.core.capabilities import Conditional, Dynamics
 from shiftzoo.models.core.compiled import CompiledLikelihood
+from shiftzoo.models.core.lanes import WIDTH, load, store
 from shiftzoo.models.core.overrides import Overrides
 from shiftzoo.models.core.parameters import ParameterSpace
 from shiftzoo.models.core.priors import beta, half_normal, normal
@@ -127,8 +128,13 @@ def _step(states: Array, theta: Array, constants: Array, row: Array, shocks: Arr
     square, fixed_nu, last = row[0] * row[0], constants[0], len(theta) - 1
     if theta.shape[1] == 1:
         mu, phi, sigma, nu = theta[0, 0], theta[1, 0], theta[2, 0], noise.nu_of(theta[:, 0], fixed_nu)
-        constant = noise.log_constant(nu)
-        for i in range(len(log_density)):
+        constant, whole = noise.log_constant(nu), len(log_density) - len(log_density) % WIDTH
+        # In lanes, normal noise skips the t's logarithm. The compiler's own vectors would take both branches.
+        for i in range(0, whole, WIDTH):
+            moved = mu + phi * (load(states, i) - mu) + sigma * load(shocks, i)
+            store(states, i, moved)
+            store(log_density, i, constant + noise.log_kernel_if_seen(square, moved, nu))
+        for i in range(whole, len(log_density)):
             states[0, i] = v = mu + phi * (states[0, i] - mu) + sigma * shocks[0, i]
             log_density[i] = constant + noise.log_kernel(square, v, nu)
         return
