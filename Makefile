@@ -13,7 +13,7 @@ test: $(VENV)/.installed $(VENV)/.kernels
 	$(BIN)/pytest -n 2 --dist loadfile
 
 test-slow: $(VENV)/.installed $(VENV)/.kernels
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -n 2 -m slow
 
 calibrate: $(VENV)/.installed $(VENV)/.kernels
 	$(BIN)/python -m benchmarks.studies.calibration
