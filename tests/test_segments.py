@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from statsmodels.datasets import nile
 
 import shiftzoo as sz
+from benchmarks.studies.calibration import informative_models
 from checks import assert_agree, assert_mean, draws_of
 from shiftzoo.models.core import stacks
 from shiftzoo.models.segments import recursion
@@ -84,18 +85,28 @@ def test_exact_equals_enumeration(family, n_changes):
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("backend", ["gibbs", "importance", "nuts", pytest.param("pymc", marks=slow)])
+@pytest.mark.parametrize("backend", ["gibbs", "importance", "nuts"])
 @pytest.mark.parametrize("n_changes", [None, 2])
 @pytest.mark.parametrize("family", MODELS)
 def test_the_samplers_match_exact(family, n_changes, backend):
     model = family(SHORT, n_changes)
     fit = sz.fit(model, backend, seed=1, draws=2500 if backend == "gibbs" else 1000)
-    if backend == "pymc" and not fit.diagnose().ok:
-        pytest.xfail("the textbook sampler does not mix here, and says so")
     assert_agree(fit, sz.fit(model, "exact", seed=2))
     for place, expected in enumerate(enumerated(family, n_changes)[1]):
         if expected > 0.02:
             assert_mean(fit._findings._ends[:, place].reshape(4, -1), expected)
+
+
+@slow
+@pytest.mark.parametrize("name", ["mean-shift", "segmented-trend"])
+def test_the_full_declaration_of_a_fixed_number_of_changes_matches_exact(name):
+    free = informative_models()[name]
+    chosen = free._chosen()
+    del chosen["priors"]["change_rate"]
+    model = free._rebuilt(free.y.iloc[:12] + np.repeat([0, 1.5, 0], 4), n_changes=2, **chosen)
+    fit = sz.fit(model, "pymc", draws=2500, seed=1)
+    assert fit.diagnose().min_ess > 100
+    assert_agree(fit, sz.fit(model, "exact", seed=2))
 
 
 @pytest.mark.parametrize("family", MODELS)
