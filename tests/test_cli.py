@@ -23,7 +23,13 @@ def test_help_and_the_list_of_models_import_nothing_heavy():
         assert "numpy" not in result.stderr
 
 
-@pytest.mark.parametrize("words", ["demo --report out.html", "fit local-level coal.csv --save fit.nc --out out.xlsx"])
+@pytest.mark.parametrize(
+    "words",
+    [
+        pytest.param("demo", marks=pytest.mark.slow),
+        "fit local-level coal.csv --save fit.nc --out out.xlsx --report out.html",
+    ],
+)
 def test_an_ordinary_run_prints_nothing_from_a_dependency(coal, words):
     """In a new process, with a cache folder in which ArviZ has not yet given its daily notice."""
     environment = os.environ | {"XDG_CACHE_HOME": str(coal.parent / "cache")}

@@ -94,6 +94,7 @@ def test_the_true_model_of_levels_wins(truth, y):
     assert len(sz.plot_comparison(table).axes[0].lines) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "y"),
     [

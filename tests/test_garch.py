@@ -48,6 +48,7 @@ def test_the_scan_declares_the_same_likelihood_with_gaps():
     assert scan == pytest.approx(compiled)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", AWKWARD)
 def test_two_samplers_agree_on_awkward_data(case):
     model = sz.Garch(awkward(case))

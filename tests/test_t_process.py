@@ -119,6 +119,7 @@ def test_rescaling_changes_only_the_level(factor):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", AWKWARD)
 def test_awkward_data_give_the_linear_models_volatility_or_a_named_collapse(case):
     y = awkward(case)

@@ -86,7 +86,7 @@ def as_table(p_values: dict[tuple[str, str], float]) -> str:
     rows = [["model", *(f"`{b}`" for b in backends)], ["---"] * (1 + len(backends))]
     rows.append(["simulations", *(str(SIMULATIONS[b]) for b in backends)])
     for name in MODELS:
-        rows.append([name, *(f"{p_values[name, b]:.3f}" if (name, b) in p_values else "" for b in backends)])
+        rows.append([name, *(f"{p_values[name, b]:.2g}" if (name, b) in p_values else "" for b in backends)])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
 
