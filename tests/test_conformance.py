@@ -211,7 +211,7 @@ def test_a_users_sampler_can_call_what_it_asks_for(name, backend):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_the_full_declaration_has_the_posterior_of_the_compiled_backends(name):
-    """Calibration's few textbook fits show only gross errors. One long run shows a fifth of an sd."""
+    """Calibration's few textbook fits show only gross errors. One long run shows far smaller ones."""
     model, rng = informative_models()[name], np.random.default_rng(1)
     model = model._rebuilt(model._as_data(model._simulate(model._prior_draw(rng), rng)["y"]), **model._chosen())
     textbook, reference = sz.fit(model, "pymc", draws=1500, tune=700, seed=1), sz.fit(model, draws=2500, seed=2)

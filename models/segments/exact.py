@@ -49,7 +49,8 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
 
         def finish(block: slice, rng: Generator) -> Draws:
             z = _leave_lattice(lattice.points[nodes[block]], lattice.step, ends[block], likelihood, rng)
-            return space.split(space.constrain(z)) | likelihood.paths(space.constrain(z), ends[block], rng)
+            drawn = space.constrain(z)
+            return space.split(drawn) | likelihood.paths(drawn, ends[block], rng)
 
         return draw_in_blocks(finish, total, int(np.clip(_BLOCK_NUMBERS // count, 2, 2000)), rng, workers)
 
