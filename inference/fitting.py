@@ -1,4 +1,4 @@
-"""``fit``: checks the request, runs a backend, and says so if the result cannot be trusted."""
+"""Checks a request, and runs the backend that it names or the first that can be trusted."""
 
 import platform
 import secrets
@@ -10,47 +10,14 @@ from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-from shiftzoo.inference.backends import BACKENDS, as_model, backends_for, find_backend
+from shiftzoo.inference.backends import BACKENDS, backends_for, find_backend
 from shiftzoo.inference.job import Job, available_cores
-from shiftzoo.inference.result import Fit
+from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, warn, whole_number
-from shiftzoo.models.core.limits import check_numbers
+from shiftzoo.models.core.errors import check_numbers, whole_number
 
 # With fewer draws than this a sound sampler often fails the checks, so a failure says nothing about the backend.
 _ENOUGH_TO_JUDGE = 1000
-
-
-def fit(
-    model: Any,
-    backend: str = "auto",
-    *,
-    draws: int = 1000,
-    chains: int = 4,
-    tune: int | None = None,
-    seed: int | None = None,
-    cores: int | None = None,
-    progress: bool = True,
-    **options: Any,
-) -> Fit:
-    """Fit ``model``, with ``draws`` in each of ``chains`` after ``tune`` that are thrown away.
-
-    ``auto`` takes the fastest backend whose result passes `Fit.diagnose`. A ``seed`` gives the same draws on
-    any number of ``cores``. ``options`` go to the backend. An unreliable fit raises a `ReliabilityWarning`.
-    """
-    model, job = as_model(model), make_job(draws, chains, tune, seed, cores, progress)
-    if isinstance(backend, str) and backend == "auto":
-        if options:
-            raise InputError(f"name the backend that {', '.join(options)} is meant for; auto takes no options")
-        result = _fit_automatically(model, job)
-    else:
-        result = run_backend(model, backend, job, **options)
-    for caveat in result._findings.caveats():
-        warn(caveat, DataWarning)
-    diagnosis = result.diagnose()
-    if not diagnosis.ok:
-        warn(f"Do not trust this {result.backend} fit. {' '.join(diagnosis.problems)}", ReliabilityWarning)
-    return result
 
 
 def make_job(draws: int, chains: int, tune: int | None, seed: int | None, cores: int | None, progress: bool) -> Job:
@@ -64,10 +31,10 @@ def make_job(draws: int, chains: int, tune: int | None, seed: int | None, cores:
     )
 
 
-def run_backend(model: Any, name: str, job: Job, **options: Any) -> Fit:
+def run_backend(model: Any, name: str, job: Job, **options: Any) -> Posterior:
     """One backend's fit, unjudged."""
     backend = find_backend(name, model, options)
-    check_numbers(job.chains * job.draws, model._width, "ask for fewer draws or chains, or fit a shorter stretch")
+    check_numbers(job.chains * job.draws, model.draw_size, "ask for fewer draws or chains, or fit a shorter stretch")
     with single_threaded_blas():
         began = time.perf_counter()
         run = backend.run(model, job.restarted(), **options)
@@ -83,7 +50,7 @@ def run_backend(model: Any, name: str, job: Job, **options: Any) -> Fit:
         "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
         **_versions(),
     }
-    return Fit(model, run, provenance)
+    return Posterior(model, run, provenance)
 
 
 def single_threaded_blas() -> Any:
@@ -91,7 +58,7 @@ def single_threaded_blas() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def _fit_automatically(model: Any, job: Job) -> Fit:
+def run_automatically(model: Any, job: Job) -> Posterior:
     able = backends_for(model)
     *earlier, last = [name for name in able if BACKENDS[name].automatic] or able[:1]
     passed_over = []
@@ -101,7 +68,7 @@ def _fit_automatically(model: Any, job: Job) -> Fit:
         except (RuntimeError, ArithmeticError) as error:
             passed_over.append(f"{name} was tried first and failed: {error}")
             continue
-        problems = result._run.problems
+        problems = result.run.problems
         if name != "exact" and job.chains * job.draws >= _ENOUGH_TO_JUDGE:
             problems = result.diagnose().problems
         if not problems:
@@ -109,7 +76,7 @@ def _fit_automatically(model: Any, job: Job) -> Fit:
         passed_over.append(f"{name} was tried first and set aside. {problems[0]}")
     else:
         result = run_backend(model, last, job)
-    result._run.notes += passed_over
+    result.run.notes += passed_over
     return result
 
 

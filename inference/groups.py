@@ -6,10 +6,9 @@ import numpy as np
 import xarray as xr
 
 from shiftzoo.inference.job import Job, available_cores
-from shiftzoo.models.core.arrays import in_blocks
 from shiftzoo.models.core.capabilities import LeavesOneOut
-from shiftzoo.models.core.errors import DataWarning, InputError, one_of, warn
-from shiftzoo.models.core.limits import check_numbers
+from shiftzoo.models.core.errors import DataWarning, InputError, check_numbers, one_of, warn
+from shiftzoo.models.core.numerics import in_blocks
 
 _GROUPS = ("log_likelihood", "posterior_predictive", "prior")
 _PRIOR_DRAWS = 500
@@ -30,25 +29,23 @@ def make_groups(fit: Any, names: tuple[str, ...], seed: int) -> dict[str, Any]:
         return xr.Dataset({"y": (("chain", "draw", "time"), values)}, coords)
 
     if "posterior_predictive" in wanted:
-        groups["posterior_predictive"] = by_time(fit._findings.replicate(predictive_rng), job.chains)
+        groups["posterior_predictive"] = by_time(fit.findings.replicate(predictive_rng), job.chains)
     if "log_likelihood" in wanted:
         if isinstance(model, LeavesOneOut) and not fit.model.obstacle(LeavesOneOut):
-            draws = fit._findings.draws
+            draws = fit.findings.draws
             parts = [
                 {name: values[block] for name, values in draws.items()}
                 for block in in_blocks(job.chains * job.draws, 200)
             ]
             terms = np.vstack(job.each(model.leave_one_out, parts, "Leaving out"))
-            groups["log_likelihood"] = by_time(terms, job.chains, fit.model._scored)
+            groups["log_likelihood"] = by_time(terms, job.chains, fit.model.scored)
         else:
             message = f"{type(model).__name__} cannot give true leave-one-out terms. Use sz.compare_models."
             if names:
                 raise InputError(message)
             warn(message, DataWarning)
     if "prior" in wanted:
-        made = [
-            (p := fit.model._prior_draw(prior_rng)) | fit.model._simulate(p, prior_rng) for _ in range(_PRIOR_DRAWS)
-        ]
+        made = [(p := fit.model.draw_prior(prior_rng)) | fit.model.simulate(p, prior_rng) for _ in range(_PRIOR_DRAWS)]
         groups["prior_predictive"] = series = by_time(np.array([draw["y"] for draw in made]), 1)
         variables = {
             name: (("chain", "draw", *dims), np.array([[draw[name] for draw in made]]))

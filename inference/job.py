@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from shiftzoo.models.core.arrays import Draws, Generator
+from shiftzoo.models.core.numerics import Draws, Generator
 
 Tick = Callable[[float], None]
 

@@ -10,6 +10,18 @@ _COAL = (
 
 
 def coal_disasters() -> pd.Series:
-    """British coal-mining disasters by year, 1851-1962 (Jarrett 1979)."""
+    """British coal-mining disasters by year, 1851-1962 (Jarrett 1979).
+
+    Returns
+    -------
+    Series
+        112 counts.
+
+    Examples
+    --------
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> int(coal_disasters().sum())
+    191
+    """
     counts = [int(digit) for digit in _COAL.replace(" ", "")]
     return pd.Series(counts, index=pd.RangeIndex(1851, 1963, name="year"), name="Disasters")

@@ -27,11 +27,13 @@ def close_figures():
 
 
 @pytest.fixture(autouse=True)
-def restore_backends():
-    """Their order decides what `auto` takes, and removing one and putting it back would change it."""
+def restore_registries():
+    """The backends' order decides what `auto` takes, and removing one and putting it back would change it."""
     from shiftzoo.inference.backends import BACKENDS
+    from shiftzoo.models import MODELS
 
-    before = dict(BACKENDS)
+    before = dict(BACKENDS), dict(MODELS)
     yield
-    BACKENDS.clear()
-    BACKENDS.update(before)
+    for registry, entries in zip((BACKENDS, MODELS), before, strict=True):
+        registry.clear()
+        registry.update(entries)

@@ -1,4 +1,6 @@
+import inspect
 import re
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -6,7 +8,7 @@ import pytest
 import shiftzoo as sz
 from shiftzoo.inference.backends import BACKENDS
 from shiftzoo.models import MODELS
-from test_conformance import example
+from zoo import example
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -26,7 +28,15 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
 def test_the_api_page_lists_exactly_the_public_names():
     table = (ROOT / "docs/api.md").read_text(encoding="utf-8").split("`shiftzoo.datasets")[0].split("|---|---|")[1]
     assert set(re.findall(r"`(\w+)`", table)) - {"ValueError"} == set(sz.__all__)
-    assert all(getattr(sz, name).__doc__ for name in sz.__all__)
+    table = (ROOT / "docs/api.md").read_text(encoding="utf-8").split("| for | names |")[1].split("##")[0]
+    assert set(re.findall(r"`(\w+)`", table)) == set(sz.extend.__all__)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_models_page_shows_its_declaration_from_the_source(name):
+    module = import_module(f"shiftzoo.models.{MODELS[name].module.split('.')[0]}.declaration")
+    source = inspect.getsource(getattr(module, name.replace("-", "_")))
+    assert any(source in page.read_text(encoding="utf-8") for page in PAGES)
 
 
 def test_the_readme_shows_its_real_output_and_the_real_backends(capsys):

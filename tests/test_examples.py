@@ -45,7 +45,7 @@ def test_an_example_runs_with_no_warning_from_a_dependency(run, script):
 
 
 @pytest.mark.parametrize(
-    "script", [script for script in EXAMPLES if script.stem != "own_sampler"], ids=lambda script: script.stem
+    "script", [script for script in EXAMPLES if not script.stem.startswith("own_")], ids=lambda script: script.stem
 )
 def test_an_example_takes_the_users_file(run, script, tmp_path):
     columns = {"n": counts([40, 70], 45), "other": np.random.default_rng(1).normal(size=90).cumsum()}

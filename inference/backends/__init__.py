@@ -9,9 +9,9 @@ from typing import Any
 from shiftzoo.inference.backends import exact, gibbs, importance, nuts, particles, textbook
 from shiftzoo.inference.job import Run
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.base import Model
 from shiftzoo.models.core.capabilities import Conditional, Declared, Differentiable, Exact, Marginal, StateSpace
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.model import Model
 
 
 @dataclass(frozen=True)
@@ -53,17 +53,35 @@ def as_model(model: Any) -> Model:
         return model
     # Whoever holds a PyMC model has imported PyMC already.
     if "pymc" in sys.modules and isinstance(model, stacks.pymc().Model):
-        from shiftzoo.models.foreign.adapter import PyMCModel
+        from shiftzoo.models.foreign.model import PyMCModel
 
         return PyMCModel(model)
     raise InputError(f"expected a pm.Model or one of shiftzoo's models, built on data, not {model!r:.60}")
 
 
 def backends_for(model: Any) -> list[str]:
-    """The names of the backends that can fit this model, with its priors."""
+    """The names of the backends that can fit this model, with its priors.
+
+    Parameters
+    ----------
+    model : Model or pymc.Model
+        A model built on its data.
+
+    Returns
+    -------
+    list of str
+        In the order in which "auto" considers them.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> sz.backends_for(sz.PoissonSwitchpoint(coal_disasters()))
+    ['exact', 'importance', 'gibbs', 'nuts', 'pymc']
+    """
     model = as_model(model)
     able = [name for name, backend in BACKENDS.items() if backend.refusal(model) is None]
-    return sorted(able, key=lambda name: model._preferred not in BACKENDS[name].needs)
+    return sorted(able, key=lambda name: model.preferred not in BACKENDS[name].needs)
 
 
 def find_backend(name: str, model: Model, options: Iterable[str] = ()) -> Backend:

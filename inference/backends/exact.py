@@ -7,12 +7,7 @@ from shiftzoo.models.core.capabilities import Exact
 def run(model: Exact, job: Job) -> Run:
     posterior = model.exact_posterior(job)
     [rng] = job.generators(1)
-    return Run(
-        job.by_chain(posterior.draw(job.chains * job.draws, rng)),
-        tables=posterior.tables,
-        log_evidence=posterior.log_evidence,
-        log_evidence_error=0.0,
-        problems=posterior.problems,
-        notes=posterior.notes,
-        independent=True,
-    )
+    draws = job.by_chain(posterior.draw(job.chains * job.draws, rng))
+    run = Run(draws, {}, posterior.tables, posterior.log_evidence, log_evidence_error=0.0, independent=True)
+    run.problems, run.notes = posterior.problems, posterior.notes
+    return run

@@ -3,11 +3,10 @@
 import time
 from collections.abc import Iterator
 
-import numpy as np
-
 from shiftzoo.inference.job import Job, Run, Tick
-from shiftzoo.models.core.arrays import Draws
 from shiftzoo.models.core.capabilities import Chain, Conditional
+from shiftzoo.models.core.numerics import Draws
+from shiftzoo.models.core.numerics.arrays import place
 
 _BATCH_SECONDS = 0.05
 
@@ -21,15 +20,12 @@ def run(model: Conditional, job: Job) -> Run:
         for start, stop, _ in _batches(chain, tune, tuning=True):
             tick((stop - start) / (tune + job.draws))
         for start, stop, batch in _batches(chain, job.draws, tuning=False):
-            for name, values in batch.items():
-                if name not in draws:
-                    draws.setdefault(name, np.empty((job.chains, job.draws, *values.shape[1:]), values.dtype))
-                draws[name][number, start:stop] = values
+            place(batch, draws, slice(number * job.draws + start, number * job.draws + stop), job.chains * job.draws)
             tick((stop - start) / (tune + job.draws))
 
     chains = [model.gibbs_chain(number, job.chains, rng) for number, rng in enumerate(job.generators(job.chains))]
     job.run(sample, list(enumerate(chains)), "Gibbs sweeps")
-    return Run(draws)
+    return Run(job.by_chain(draws))
 
 
 def _batches(chain: Chain, sweeps: int, tuning: bool) -> Iterator[tuple[int, int, Draws]]:

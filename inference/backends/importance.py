@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
+from shiftzoo.inference.backends.modes import find_modes
+from shiftzoo.inference.backends.proposal import Proposal
 from shiftzoo.inference.job import Job, Run
-from shiftzoo.inference.modes import find_modes
-from shiftzoo.inference.proposal import Proposal
-from shiftzoo.inference.weights import effective_size, systematic_resample
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array, Generator
+from shiftzoo.models.core.numerics import Array, Generator
+from shiftzoo.models.core.numerics.resampling import effective_size, systematic_resample
 from shiftzoo.models.core.target import Target
 
 PARETO_LIMIT = 0.7

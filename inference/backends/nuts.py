@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from shiftzoo.inference.backends.modes import Mode, find_modes
 from shiftzoo.inference.job import Job, Run, Tick
-from shiftzoo.inference.modes import Mode, find_modes
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array, Draws, Generator, concatenate
 from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.errors import number_between
+from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.numerics.arrays import concatenate
 from shiftzoo.models.core.target import Target
 
 _STATS = ("diverging", "energy", "step_size", "n_steps")
@@ -58,11 +59,8 @@ def run(model: Any, job: Job, *, target_accept: float | None = None) -> Run:
     chains = threads.run(lambda item, tick: _chain(target, item[0], item[1], job.draws, effort, tick), work, "NUTS")
     stats = concatenate(chains)
     z = stats.pop("z")
-    draws = {
-        name: values
-        for name, values in target.complete(z, job.generators(1)[0], job).items()
-        if name in model.variables
-    }
+    completed = target.complete(z, job.generators(1)[0], job)
+    draws = {name: completed[name] for name in model.variables}
     return Run(job.by_chain(draws), job.by_chain(stats), problems=_unvisited(modes, z) if len(modes) > 1 else [])
 
 

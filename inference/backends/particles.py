@@ -1,5 +1,6 @@
 """The particle backends. Independent runs serve as chains, and their spread decides the ESS."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,13 @@ from scipy.special import logsumexp
 
 from shiftzoo.inference.job import Job, Run
 from shiftzoo.inference.particles import loops
-from shiftzoo.inference.particles.nested import NestedFilter
 from shiftzoo.inference.particles.sequential import BANDWIDTH, Pass, default_particles, learn
-from shiftzoo.models.core.arrays import Array, concatenate
+from shiftzoo.inference.particles.smc2 import SMC2
 from shiftzoo.models.core.capabilities import Dynamics, Marginal
 from shiftzoo.models.core.errors import number_between, whole_number
-from shiftzoo.models.core.labels import show
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.numerics.arrays import concatenate
+from shiftzoo.models.core.series import show
 from shiftzoo.models.core.target import Target
 
 
@@ -30,21 +32,12 @@ def smc2(model: Any, job: Job, *, particles: int | None = None, state_particles:
     inner = 1 if dynamics.integrated else 16 * int(np.clip(len(dynamics.rows) // 100, 4, 64))
     inner = inner if state_particles is None else whole_number("state_particles", state_particles)
     count = (1000 if inner <= 64 else 500) if particles is None else whole_number("particles", particles, 2)
-    loops.pointer(dynamics.step)
-    passes = job.run(
-        lambda rng, tick: NestedFilter(dynamics, count, inner, rng, tick).run(job.draws),
-        job.generators(job.chains),
-        "SMC²",
-    )
-    return _gather(model, dynamics, passes, count, job)
+    return _run_passes(model, dynamics, lambda *own: SMC2(dynamics, count, inner, *own).run(job.draws), count, job)
 
 
 def smc2_limit(model: Any) -> str | None:
-    return (
-        None
-        if isinstance(model, Marginal)
-        else "it needs a state small enough to filter once for each parameter particle"
-    )
+    too_large = "it needs a state small enough to filter once for each parameter particle"
+    return None if isinstance(model, Marginal) else too_large
 
 
 def collapse_floor(count: int) -> float:
@@ -56,13 +49,7 @@ def _one_pass(model: Any, job: Job, two_clouds: bool, particles: int | None, ban
     dynamics = model.dynamics()
     count = default_particles(dynamics) if particles is None else whole_number("particles", particles, 2)
     number_between("bandwidth", bandwidth, 0, 1)
-    loops.pointer(dynamics.step)
-    passes = job.run(
-        lambda rng, tick: learn(dynamics, two_clouds, count, bandwidth, job.draws, rng, tick),
-        job.generators(job.chains),
-        "Filtering",
-    )
-    run = _gather(model, dynamics, passes, count, job)
+    run = _run_passes(model, dynamics, partial(learn, dynamics, two_clouds, count, bandwidth, job.draws), count, job)
     flaw = "plugs in each cloud's mean for the other" if two_clouds else "smooths its parameter particles"
     run.approximation = (
         f"This filter {flaw}, so it has a bias that no diagnostic can see."
@@ -73,7 +60,9 @@ def _one_pass(model: Any, job: Job, two_clouds: bool, particles: int | None, ban
     return run
 
 
-def _gather(model: Any, dynamics: Dynamics, passes: list[Pass], count: int, job: Job) -> Run:
+def _run_passes(model: Any, dynamics: Dynamics, one_pass: Any, count: int, job: Job) -> Run:
+    loops.pointer(dynamics.step)
+    passes: list[Pass] = job.run(one_pass, job.generators(job.chains), "Filtering")
     z, records = np.concatenate([one.z for one in passes]), np.stack([one.records for one in passes])
     if dynamics.complete:
         draws = job.by_chain(

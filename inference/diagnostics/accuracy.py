@@ -7,9 +7,9 @@ from scipy import special
 
 from shiftzoo.inference.diagnostics.table import FEWEST_DRAWS, Scalar, effective_size, scalars
 from shiftzoo.inference.diagnostics.verdict import FALSE_ALARM
-from shiftzoo.inference.result import Fit
+from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.numerics import Array
 
 _TAILS = (0.05, 0.95)
 # A gap under this many posterior sds changes no conclusion, however surely it is there.
@@ -27,11 +27,11 @@ class Accuracy(NamedTuple):
     problem: str | None
 
 
-def grade(fit: Fit, reference: Fit) -> Accuracy:
+def grade(fit: Posterior, reference: Posterior) -> Accuracy:
     theirs = {entry.label: entry for entry in scalars(stacks.group(reference.idata, "posterior"))}
     gaps = []
     for entry in scalars(stacks.group(fit.idata, "posterior")):
-        limits = [f._run.ess_limits.get(entry.variable, np.inf) for f in (fit, reference)]
+        limits = [f.run.ess_limits.get(entry.variable, np.inf) for f in (fit, reference)]
         if not np.isfinite(entry.values).all():
             return Accuracy(np.inf, f"Some draws of {entry.label} are not finite.")
         gaps += _gaps(entry, theirs[entry.label], limits)

@@ -7,18 +7,36 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array
 from shiftzoo.models.core.errors import InputError, number_between
+from shiftzoo.models.core.numerics import Array
 
 _SHORTEST_WINDOW = 3
 
 
 def geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Any:
-    """z scores for the mean of the ``first`` share of the draws against that of the ``last``.
+    """Geweke's z scores for the mean of a chain's start against that of its end.
 
-    One chain gives a float, and an array (chain, draw, ...) gives an array (chain, ...). A fit or an
-    ArviZ container gives a DataFrame with a row per variable and a column per chain. A chain that never
-    moves has no z, and gives NaN.
+    Parameters
+    ----------
+    chain : array_like, Fit or ArviZ container
+        One chain, an array (chain, draw, ...), or a whole posterior.
+    first : float, default 0.1
+        The share of the draws in the first window.
+    last : float, default 0.5
+        The share of the draws in the last window.
+
+    Returns
+    -------
+    float, ndarray or DataFrame
+        A float for one chain, an array (chain, ...) for several, and for a posterior a row per variable and a column
+        per chain. A chain that never moves gives NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> round(sz.geweke(np.random.RandomState(1).standard_normal(1000)), 4)
+    0.3897
     """
     if number_between("first", first, 0, 1) + number_between("last", last, 0, 1) > 1:
         raise InputError(f"the windows overlap: first + last is {first + last:g}, and may be at most 1")

@@ -10,8 +10,8 @@ from scipy import special, stats
 
 from shiftzoo.inference.diagnostics.geweke import geweke
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array, in_blocks
-from shiftzoo.models.core.labels import show
+from shiftzoo.models.core.numerics import Array, in_blocks
+from shiftzoo.models.core.series import show
 
 # Diagnosing every point of a long path would take longer than sampling it.
 PATH_POINTS = 24

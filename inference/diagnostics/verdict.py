@@ -14,7 +14,7 @@ from shiftzoo.inference.diagnostics import table as tables
 from shiftzoo.inference.diagnostics.geweke import spectral_density_at_zero, windows
 from shiftzoo.inference.diagnostics.table import Scalar
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.numerics import Array
 
 if TYPE_CHECKING:
     from shiftzoo.inference.job import Run
@@ -152,11 +152,8 @@ def _mixing(table: pd.DataFrame, remedy: str, limit: float) -> list[str]:
 
 def _drift(entries: list[Scalar], table: pd.DataFrame) -> list[str]:
     limit = -special.ndtri(FALSE_ALARM / 2 / max(sum(len(entry.values) for entry in entries), 1))
-    drifting = [
-        entry.label
-        for entry in entries
-        if abs(table.at[entry.label, "geweke"]) > limit and max(map(_steady_z, entry.values)) > limit
-    ]
+    suspects = [entry for entry in entries if abs(table.at[entry.label, "geweke"]) > limit]
+    drifting = [entry.label for entry in suspects if max(map(_steady_z, entry.values)) > limit]
     if not drifting:
         return []
     return [

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.inference.particles.noise import fill_normal
-from shiftzoo.models.core import families, vector_math
-from shiftzoo.models.core.arrays import Array, kernel, vector_kernel
-from shiftzoo.models.core.lanes import WIDTH, at_least, greatest, load, spread, store
+from shiftzoo.models.core.numerics import Array, kernel, vector_kernel, vector_math
+from shiftzoo.models.core.numerics.lanes import WIDTH, at_least, greatest, load, spread, store
+from shiftzoo.models.core.priors import families
 
 # Stands for a log weight of minus infinity or NaN, so that arithmetic stays finite.
 DEAD = -1e300
@@ -57,20 +57,6 @@ def moments(values: Array, row: int, weights: Array) -> tuple[float, float]:
         gap = min(at_least(values[row, i] - mean, -1e100), 1e100)
         variance += weights[i] * gap * gap
     return mean, math.sqrt(variance)
-
-
-@kernel
-def choose_ancestors(weights: Array, offset: float, ancestors: Array) -> None:
-    """Systematic resampling. Counting where each particle's share ends leaves no branch to mispredict."""
-    count = len(weights)
-    ends, total = np.zeros(count + 1, np.int32), offset
-    for i in range(count - 1):
-        total += count * weights[i]
-        ends[np.uint64(min(int(total), count))] += 1
-    passed = 0
-    for i in range(count):
-        passed += ends[i]
-        ancestors[i] = passed
 
 
 @kernel

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.inference.particles import loops
-from shiftzoo.models.core.arrays import Array
 from shiftzoo.models.core.capabilities import Dynamics
 from shiftzoo.models.core.findings import Panel
+from shiftzoo.models.core.numerics import Array
 
 
 def record_columns(dynamics: Dynamics) -> list[str]:

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from shiftzoo.inference.particles.cloud import Cloud, choose_ancestors, gather, moments, reweigh, shrink_and_jitter
+from shiftzoo.inference.particles.cloud import Cloud, gather, moments, reweigh, shrink_and_jitter
 from shiftzoo.inference.particles.noise import fill_normal, subkey, uniform
-from shiftzoo.models.core.arrays import Array, kernel
+from shiftzoo.models.core.numerics import Array, kernel
+from shiftzoo.models.core.numerics.resampling import choose_ancestors
 
 # The columns of a record. Each parameter's mean and sd follow.
 ESS, SCORE, STATE_MEAN, STATE_SD, PARAMETERS = range(5)
@@ -57,7 +58,7 @@ def _propagate(
 
 
 @kernel
-def _renew(cloud: Cloud, setting: Setting, ess: float, key: int, scratch: _Scratch) -> bool:
+def _resample_move(cloud: Cloud, setting: Setting, ess: float, key: int, scratch: _Scratch) -> bool:
     count = len(scratch.weights)
     if ess >= RESAMPLE_BELOW * count:
         return False
@@ -102,7 +103,7 @@ def filter_cloud(
         if len(values):
             for i in range(values.shape[1]):
                 values[t, i] = cloud.states[0, i]
-        renewed = _renew(cloud, setting, record[ESS], key, scratch)
+        renewed = _resample_move(cloud, setting, record[ESS], key, scratch)
         if len(parents):
             for i in range(parents.shape[1]):
                 parents[t, i] = scratch.ancestors[i] if renewed else i
@@ -112,7 +113,7 @@ def filter_cloud(
 def filter_dual(
     step: Callable[..., None],
     cloud: Cloud,
-    learners: Cloud,
+    parameters: Cloud,
     setting: Setting,
     rows: Array,
     seed: int,
@@ -121,22 +122,23 @@ def filter_dual(
     values: Array,
     parents: Array,
 ) -> None:
-    """The paper's two clouds: ``cloud`` of states and ``learners`` of parameters, each using the other's mean."""
+    """The paper's two clouds: ``cloud`` of states and ``parameters`` of parameters, each using the other's mean."""
     scratch = _scratch(setting, len(cloud.log_weights))
     for t in range(len(rows)):
         weights = np.exp(cloud.log_weights)
         for j in range(len(cloud.states)):
-            learners.states[j].fill(np.dot(cloud.states[j], weights))
-        weights = np.exp(learners.log_weights)
+            parameters.states[j].fill(np.dot(cloud.states[j], weights))
+        weights = np.exp(parameters.log_weights)
         for j in range(len(cloud.theta)):
-            cloud.theta[j, 0] = np.dot(learners.theta[j], weights)
+            cloud.theta[j, 0] = np.dot(parameters.theta[j], weights)
         now = slice(t, t + 1)
         filter_cloud(step, cloud, setting, rows[now], seed, done + t, records[now], values[now], parents[now])
         key = subkey(~seed, done + t)
-        ess = _propagate(step, learners, setting, rows[t], key, scratch)[1]
+        ess = _propagate(step, parameters, setting, rows[t], key, scratch)[1]
         records[t, ESS] = min(records[t, ESS], ess)
-        _record_parameters(records[t], learners, scratch.weights)
-        _renew(Cloud(learners.states[:0], learners.theta, learners.z, learners.log_weights), setting, ess, key, scratch)
+        _record_parameters(records[t], parameters, scratch.weights)
+        stateless = Cloud(parameters.states[:0], parameters.theta, parameters.z, parameters.log_weights)
+        _resample_move(stateless, setting, ess, key, scratch)
 
 
 @kernel
@@ -154,5 +156,5 @@ def filter_each(
             results[m, 0] += score
             if t == len(rows) - 1:
                 results[m, 1], results[m, 2] = moments(cloud.states, 0, scratch.weights)
-            _renew(cloud, setting, ess, key, scratch)
+            _resample_move(cloud, setting, ess, key, scratch)
     return results

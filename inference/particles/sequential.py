@@ -7,9 +7,9 @@ import numpy as np
 from shiftzoo.inference.job import Tick
 from shiftzoo.inference.particles import loops
 from shiftzoo.inference.particles.cloud import Cloud
-from shiftzoo.inference.weights import systematic_resample
-from shiftzoo.models.core.arrays import Array, Draws, Generator, in_blocks
 from shiftzoo.models.core.capabilities import Dynamics
+from shiftzoo.models.core.numerics import Array, Draws, Generator, in_blocks
+from shiftzoo.models.core.numerics.resampling import systematic_resample
 
 BANDWIDTH = 0.15
 # Numbers of state moved between two chances to stop.
@@ -57,10 +57,10 @@ def bootstrap(dynamics: Dynamics, theta: Array, count: int, rng: Generator) -> A
 def learn(dynamics: Dynamics, dual: bool, count: int, bandwidth: float, draws: int, rng: Generator, tick: Tick) -> Pass:
     length = len(dynamics.rows)
     step, setting, seed = loops.pointer(dynamics.step), setting_for(dynamics, bandwidth), new_seed(rng)
-    cloud = learners = prior_cloud(dynamics, count, rng)
+    cloud = parameters = prior_cloud(dynamics, count, rng)
     if dual:
         cloud = Cloud(
-            learners.states.copy(), learners.theta[:, :1].copy(), np.empty((0, 0)), learners.log_weights.copy()
+            parameters.states.copy(), parameters.theta[:, :1].copy(), np.empty((0, 0)), parameters.log_weights.copy()
         )
     records = np.empty((length, loops.PARAMETERS + 2 * dynamics.space.size))
     values, parents = NO_LINEAGE
@@ -69,12 +69,12 @@ def learn(dynamics: Dynamics, dual: bool, count: int, bandwidth: float, draws: i
     for block in in_blocks(length, max(BATCH_WORK // (count * dynamics.state_size), 1)):
         rest = (setting, dynamics.rows[block], seed, block.start, records[block], values[block], parents[block])
         if dual:
-            loops.filter_dual(step, cloud, learners, *rest)
+            loops.filter_dual(step, cloud, parameters, *rest)
         else:
             loops.filter_cloud(step, cloud, *rest)
         tick((block.stop - block.start) / length)
-    chosen = systematic_resample(learners.log_weights, draws, rng)
-    z = learners.z.T[chosen]
+    chosen = systematic_resample(parameters.log_weights, draws, rng)
+    z = parameters.z.T[chosen]
     if not dynamics.complete:
         return Pass(z, records, {})
     if dual:

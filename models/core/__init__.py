@@ -1,1 +1,1 @@
-"""What every model is built from: input checks, priors, capabilities and findings."""
+"""The contract of a model: `Model`, its capabilities and its `Findings`."""

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
-from shiftzoo.models.core.arrays import Array, Draws, Generator
-from shiftzoo.models.core.parameters import ParameterSpace
+from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.predictions import OneStep
+from shiftzoo.models.core.priors import ParameterSpace
 
 
 class Workers(Protocol):
@@ -42,6 +43,27 @@ class Likelihood(Protocol):
 
 @dataclass
 class ExactPosterior:
+    """What a model's ``exact_posterior`` returns.
+
+    Parameters
+    ----------
+    draw : callable
+        ``draw(n, rng)`` gives n independent draws of each variable.
+    log_evidence : float
+        The log of the marginal likelihood.
+    tables : dict of ndarray, optional
+        Results known without Monte Carlo error, for the findings.
+    problems : list of str, optional
+        Reasons to distrust it.
+    notes : list of str, optional
+        Remarks for the diagnosis.
+
+    Examples
+    --------
+    >>> from shiftzoo import extend
+    >>> posterior = extend.ExactPosterior(lambda n, rng: {"rate": rng.gamma(3.0, size=n)}, log_evidence=-2.0)
+    """
+
     draw: Callable[[int, Generator], Draws]
     log_evidence: float
     # Results known without Monte Carlo error, which the model's findings then prefer to the draws.
@@ -59,16 +81,39 @@ class Chain(Protocol):
 class Dynamics:
     """A state-space model, for a whole cloud of N particles at once.
 
-    ``start(theta, rng)`` gives the states before the first point, (state_size, N), for ``theta`` (d, N).
+    Parameters
+    ----------
+    space : ParameterSpace
+        Of the d parameters.
+    start : callable
+        ``start(theta, rng)`` gives the states before the first point, (state_size, N), for ``theta`` (d, N).
+    step : callable
+        ``step(states, theta, constants, row, noise, log_density)`` is a ``numba.njit`` function. It moves the states in
+        place, using the standard normals in ``noise`` (noise_size, N), and writes the log density of the observation
+        ``row[0]``. Its ``theta`` is (d, N), or (d, 1) when the particles share it.
+    constants : ndarray
+        A vector that is passed to ``step``.
+    rows : ndarray
+        A row for each time, beginning with the observation.
+    state_name : str
+        The name of the first state, which is the one recorded.
+    state_size : int, default 1
+        The numbers in one state.
+    noise_size : int, default 1
+        The normals that one step uses.
+    integrated : bool, default False
+        Whether each particle integrates its state out, so that its density is exact and one is enough.
+    complete : callable, optional
+        ``complete(theta, paths, states, rng)`` gives the other posterior variables from n draws of the parameters (n,
+        d), the first state's path (n, T) and the last states (n, state_size). A model with a ``likelihood`` needs none.
 
-    ``step(states, theta, constants, row, noise, log_density)`` is a numba kernel. It moves the states in
-    place, using the standard normals in ``noise`` (noise_size, N), and writes the log density of the
-    observation ``row[0]``. Its ``theta`` is (d, N), or (d, 1) when the particles share it. The first state
-    is the one that is recorded.
-
-    ``complete(theta, paths, states, rng)`` gives the other posterior variables from n draws of the parameters
-    (n, d), the first state's path (n, T) and the last states (n, state_size). A model that is `Marginal`
-    needs none, and has its latents drawn exactly.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> returns = np.random.default_rng(0).standard_t(6, 100)
+    >>> sz.StochasticVolatility(returns).dynamics().state_name
+    'log_variance'
     """
 
     space: ParameterSpace
@@ -144,13 +189,8 @@ class Streaming(StateSpace, Protocol):
 class Sequential(Marginal, Protocol):
     """One-step-ahead predictions given the parameters."""
 
-    def one_step(self, theta: Array, stop: int, rng: Generator) -> Array:
-        """For each row of ``theta`` and each time before ``stop``, from the earlier points alone: (7, n, stop).
-
-        First comes the log density of the point, zero if it is not scored. The prediction is a mixture of Student-t
-        densities. Next are the location, scale and degrees of freedom of one component drawn by its weight, and then
-        of one drawn with the point in hand.
-        """
+    def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
+        """For each row of ``theta`` and each time before ``stop``, from the earlier points alone."""
 
 
 @runtime_checkable

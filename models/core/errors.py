@@ -1,4 +1,4 @@
-"""The errors and warnings that users see."""
+"""The errors and warnings that users see, and the checks of arguments that raise them."""
 
 import operator
 import sys
@@ -8,19 +8,48 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+# Sizes far above real use. Beyond them the machine would run out of memory, so the answer is a quick refusal.
+MOST_FILE_BYTES = 500_000_000
+MOST_POINTS = 20_000_000
+MOST_NUMBERS = 1_000_000_000
+
 _QUIET = ContextVar("quiet", default=False)
 
 
 class InputError(ValueError):
-    """The data or an argument cannot be used. The message names the cause and the place."""
+    """The data or an argument cannot be used. The message names the cause and the place.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> try:
+    ...     sz.MeanShift([])
+    ... except sz.InputError as error:
+    ...     print(error)
+    y is empty
+    """
 
 
 class DataWarning(UserWarning):
-    """The data can be fitted, but do not suit the model as well as the result will suggest."""
+    """The data can be fitted, but do not suit the model as well as the result will suggest.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> import warnings
+    >>> warnings.simplefilter("error", sz.DataWarning)
+    """
 
 
 class ReliabilityWarning(UserWarning):
-    """The draws of a fit should not be trusted as they stand."""
+    """The draws of a fit should not be trusted as they stand.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> import warnings
+    >>> warnings.simplefilter("error", sz.ReliabilityWarning)
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -69,3 +98,11 @@ def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value
+
+
+def check_numbers(draws: int, width: int, remedy: str) -> None:
+    if draws * width > MOST_NUMBERS:
+        raise InputError(
+            f"{draws:,} draws of {width:,} numbers each would take {8e-9 * draws * width:,.0f} GB,"
+            f" and the limit is {8e-9 * MOST_NUMBERS:.0f} GB; {remedy}"
+        )

@@ -1,6 +1,5 @@
 """What a posterior says in a model's own terms. A `Fit` passes these on as its own attributes."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
@@ -8,16 +7,39 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.arrays import Array, Draws, Generator
-from shiftzoo.models.core.base import Model
-from shiftzoo.models.core.errors import number_between
+from shiftzoo.models.core.errors import InputError, number_between
+from shiftzoo.models.core.numerics import Array, Draws, Generator
 
-M = TypeVar("M", bound=Model)
+M = TypeVar("M")
 
 
 @dataclass(frozen=True)
 class Panel:
-    """One axis of a plot, described without drawing it."""
+    """One axis of a plot, described without drawing it.
+
+    Parameters
+    ----------
+    title : str
+        Shown above it.
+    points : Series, optional
+        Drawn as dots.
+    band : DataFrame, optional
+        From `band`.
+    lines : DataFrame, optional
+        A line for each column.
+    spikes : Series, optional
+        Drawn as bars up from zero.
+    marks : sequence, optional
+        Labels that get a dotted line.
+    across : str, optional
+        The name of the horizontal axis, if it is not time.
+
+    Examples
+    --------
+    >>> from shiftzoo import extend
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> panel = extend.Panel("Disasters", points=coal_disasters(), marks=[1891])
+    """
 
     title: str
     points: pd.Series | None = None
@@ -29,7 +51,28 @@ class Panel:
     across: str | None = None
 
 
-class Findings(ABC, Generic[M]):
+class Findings(Generic[M]):
+    """What a posterior says in a model's own terms. Override the methods that your model can do better.
+
+    A fit passes on the names in the class's ``public`` as its own attributes.
+
+    Parameters
+    ----------
+    model : Model
+        What was fitted.
+    draws : dict of ndarray
+        Each variable's draws, with the chains pooled along the first axis.
+    tables : dict of ndarray
+        Results that the backend knows without Monte Carlo error.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from shiftzoo import extend
+    >>> extend.Findings(None, {"rate": np.array([1.0, 3.0])}, {}).headline()
+    'Posterior means: rate 2.'
+    """
+
     # The names that a fit exposes. Once released they are kept for good.
     public: ClassVar[tuple[str, ...]] = ()
 
@@ -38,25 +81,31 @@ class Findings(ABC, Generic[M]):
         self.draws = draws
         self.tables = tables
 
-    @abstractmethod
     def headline(self) -> str:
         """The finding, in a plain sentence."""
+        means = [f"{name} {values.mean():.4g}" for name, values in self.draws.items() if values.ndim == 1]
+        return f"Posterior means: {', '.join(means[:8])}." if means else "The model has no scalar variables."
 
-    @abstractmethod
     def results(self) -> dict[str, Any]:
         """The main results by name: numbers, labels, lists and small DataFrames."""
+        return {}
 
-    @abstractmethod
     def panels(self) -> list[Panel]:
-        """The data with the fit over it."""
+        """The data with the fit over it. By default, the posterior of each variable."""
+        panels = []
+        for name, values in list(self.draws.items())[:6]:
+            heights, edges = np.histogram(values, 40, density=True)
+            density = pd.DataFrame({"density": heights}, (edges[1:] + edges[:-1]) / 2)
+            panels.append(Panel(name, lines=density, across="value"))
+        return panels
 
-    @abstractmethod
     def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
         """The next labels, and paths (draws, h) in the data's own units. A model may take more arguments."""
+        raise InputError("this model has no forecast here; use pm.sample_posterior_predictive on fit.idata")
 
-    @abstractmethod
     def replicate(self, rng: Generator) -> Array:
         """For each draw, the observations made again from its latents, (draws, T), on the scale of ``observed``."""
+        raise InputError("this model makes no replicates here; add groups with PyMC's own functions on fit.idata")
 
     def other_plots(self) -> dict[str, Callable[[], list[Panel]]]:
         """What ``fit.plot(kind)`` can draw besides."""
@@ -66,14 +115,36 @@ class Findings(ABC, Generic[M]):
         """Signs in the posterior that the model does not suit the data."""
         return []
 
-    def _spaced(self, most: int) -> Draws:
+    def thinned(self, most: int) -> Draws:
         """At most this many draws, taken evenly from all the chains."""
         stride = -(-len(next(iter(self.draws.values()))) // most)
         return {name: values[::stride] for name, values in self.draws.items()}
 
 
 def band(paths: Array, index: pd.Index, level: float = 0.9) -> pd.DataFrame:
-    """Mean, sd, median and central interval down each column of ``paths``."""
+    """Sum draws up, point by point.
+
+    Parameters
+    ----------
+    paths : ndarray
+        (draws, points).
+    index : Index
+        The points' labels.
+    level : float, default 0.9
+        The probability that the interval holds.
+
+    Returns
+    -------
+    DataFrame
+        The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by label.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from shiftzoo import extend
+    >>> extend.band(np.array([[0.0, 2.0], [2.0, 4.0]]), ["a", "b"])["mean"].tolist()
+    [1.0, 3.0]
+    """
     tail = (1 - number_between("level", level, 0, 1)) / 2
     lower, median, upper = np.quantile(paths, [tail, 0.5, 1 - tail], axis=0)
     columns = {"mean": paths.mean(axis=0), "sd": paths.std(axis=0), "lower": lower, "median": median, "upper": upper}

@@ -1,16 +1,73 @@
-"""The result of `Sequential.one_step` for predictions with a single component."""
+"""One-step-ahead predictions, each a mixture of Student-t densities."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
-from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.numerics import Array
 
 # Degrees of freedom that stand for a normal density.
 NORMAL = 1e12
 
 
-def single_component(y: Array, location: Array, scale: Array, freedom: Array | float = NORMAL) -> Array:
+class StudentT(NamedTuple):
+    location: Array
+    scale: Array
+    freedom: Array
+
+
+class OneStep(NamedTuple):
+    """Each point predicted from those before it. Every array is (parameter vectors, times).
+
+    Attributes
+    ----------
+    log_density : ndarray
+        Of the point, and zero if it is not scored.
+    predicted : tuple of ndarray
+        The location, scale and degrees of freedom of a component of the predictive mixture, drawn by its weight.
+    updated : tuple of ndarray
+        The same, drawn given the point itself.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from shiftzoo import extend
+    >>> isinstance(extend.single_component(np.array([0.0, np.nan]), np.zeros((1, 2)), np.ones(1)), extend.OneStep)
+    True
+    """
+
+    log_density: Array
+    predicted: StudentT
+    updated: StudentT
+
+
+def single_component(y: Array, location: Array, scale: Array, freedom: Array | float = NORMAL) -> OneStep:
+    """Predictions that are each one normal or Student-t density.
+
+    Parameters
+    ----------
+    y : ndarray
+        The observations, NaN where a point is not scored.
+    location, scale : ndarray
+        Of each prediction. Together they broadcast to (parameter vectors, times).
+    freedom : ndarray or float, optional
+        The degrees of freedom. The default gives a normal density.
+
+    Returns
+    -------
+    OneStep
+        What a model's ``one_step`` must return.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from shiftzoo import extend
+    >>> extend.single_component(np.array([0.0, np.nan]), np.zeros((1, 2)), np.ones(1)).log_density.round(3)
+    array([[-0.919,  0.   ]])
+    """
     with np.errstate(all="ignore"):
         family = stats.norm if np.all(freedom >= NORMAL) else stats.t(np.minimum(freedom, NORMAL))
         log_density = np.where(np.isnan(y), 0.0, family.logpdf((y - location) / scale) - np.log(scale))
-    return np.stack(np.broadcast_arrays(log_density, *[location, scale, np.minimum(freedom, NORMAL)] * 2))
+    log_density, *parts = np.broadcast_arrays(log_density, location, scale, np.minimum(freedom, NORMAL))
+    return OneStep(log_density, StudentT(*parts), StudentT(*parts))

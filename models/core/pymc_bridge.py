@@ -12,8 +12,9 @@ from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.raise_op import Assert
 
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array, Generator
-from shiftzoo.models.core.compiled import CompiledLikelihood
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.likelihood import CompiledLikelihood
+from shiftzoo.models.core.numerics import Array, Generator
 
 pm = stacks.pymc()
 
@@ -49,25 +50,25 @@ def _funcify(op: LikelihoodOp, **unused: Any) -> Any:
     return evaluate
 
 
-def declare_compiled(model: Any, parameters: list[Any], seen: Array, dims: str) -> None:
-    """Add the observed ``y`` to the model on the context stack. ``parameters`` follow the likelihood's order."""
+def declare_likelihood(model: Any, values: Array, seen: Array, dims: str) -> None:
+    """Add the likelihood's parameters and the observed ``y`` to the model on the context stack."""
     likelihood = model.likelihood()
+    if not isinstance(likelihood, CompiledLikelihood):
+        raise InputError(f"the likelihood of {type(model).__name__} is not compiled, so PyMC cannot use it")
     op = LikelihoodOp(likelihood)
 
     def logp(value: Any, theta: Any, _: Any) -> Any:
         if not likelihood.reads_series:
             refusal = Assert("this marginal model is bound to its own data; build a new model on the other series")
-            theta = refusal(theta, pt.eq(value, likelihood.y[seen]).all())
+            theta = refusal(theta, pt.eq(value, values).all())
         return op(theta, pt.set_subtensor(pt.as_tensor(likelihood.y)[seen], value))[0]
 
     def draw(theta: Array, _: Array, rng: Generator, size: Any = None) -> Array:
         batch = theta.shape[:-1] if size is None else tuple(size)
         points = np.broadcast_to(theta, (*batch, theta.shape[-1])).reshape(-1, theta.shape[-1])
-        return np.array([model._simulate(likelihood.space.split(point), rng)["y"][seen] for point in points]).reshape(
-            *batch, len(seen)
-        )
+        series = [model.simulate(likelihood.space.split(point), rng)["y"][seen] for point in points]
+        return np.reshape(series, (*batch, len(seen)))
 
+    parameters = [prior.declare(name, model.variables[name] or None) for name, prior in likelihood.space.priors.items()]
     theta = pt.concatenate([pt.flatten(parameter) for parameter in parameters])
-    pm.CustomDist(
-        "y", theta, seen, logp=logp, random=draw, signature="(p),(t)->(t)", observed=likelihood.y[seen], dims=dims
-    )
+    pm.CustomDist("y", theta, seen, logp=logp, random=draw, signature="(p),(t)->(t)", observed=values, dims=dims)

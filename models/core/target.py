@@ -4,8 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from shiftzoo.models.core.arrays import Array, Draws, Generator, in_blocks
-from shiftzoo.models.core.capabilities import Likelihood, Workers
+from shiftzoo.models.core.capabilities import ExactPosterior, Likelihood, OneByOne, Workers
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.numerics import Array, Draws, Generator, in_blocks
+from shiftzoo.models.core.numerics.arrays import place
+from shiftzoo.models.core.numerics.quadrature import Lattice
 
 # Points times parameter vectors in one piece of work: small enough to stop soon, large enough to hide the hand-over.
 _BLOCK_WORK = 400_000
@@ -29,7 +32,7 @@ class Target:
         return np.where(np.isfinite(density), density, -np.inf)
 
     def value_and_gradient(self, z: Array) -> tuple[float, Array]:
-        theta, slope, log_prior, prior_gradient = self.space.evaluate(z[None])[:, 0]
+        theta, slope, log_prior, prior_gradient = self.space.evaluate(z)
         value, gradient = self.likelihood.value_and_gradient(theta)
         with np.errstate(all="ignore"):
             value, gradient = value + log_prior.sum(), gradient * slope + prior_gradient
@@ -50,13 +53,43 @@ def draw_in_blocks(
 ) -> Draws:
     """Each block goes straight to its place, since joining them at the end would double the memory."""
     draws: Draws = {}
-
-    def place(item: tuple[slice, Generator]) -> None:
-        for name, values in draw(*item).items():
-            if name not in draws:
-                draws.setdefault(name, np.empty((total, *values.shape[1:]), values.dtype))
-            draws[name][item[0]] = values
-
     blocks = in_blocks(total, size)
-    workers.each(place, zip(blocks, rng.spawn(len(blocks)), strict=True), "Drawing the latents")
+    work = zip(blocks, rng.spawn(len(blocks)), strict=True)
+    workers.each(lambda item: place(draw(*item), draws, item[0], total), work, "Drawing the latents")
     return draws
+
+
+def by_quadrature(
+    likelihood: Likelihood, workers: Workers | None = None, starts: Array | None = None, length: int = 1
+) -> ExactPosterior:
+    """The exact posterior of a likelihood in one or two parameters, with its latents drawn back.
+
+    Parameters
+    ----------
+    likelihood : NumericalLikelihood
+        Or any object with its methods.
+    workers : object, optional
+        What ``exact_posterior`` was given. It spreads the work over the cores.
+    starts : ndarray, optional
+        Rows from which every mode is uphill. By default the likelihood's starting points.
+    length : int, default 1
+        The series' length, which sizes the pieces of work.
+
+    Returns
+    -------
+    ExactPosterior
+        Its evidence is good to about 1e-7.
+
+    Examples
+    --------
+    >>> from shiftzoo import extend
+    >>> likelihood = extend.NumericalLikelihood({"mean": extend.normal(0, 1)}, lambda p: -((p["mean"] - 1) ** 2) / 2)
+    >>> round(extend.by_quadrature(likelihood).log_evidence, 4)
+    -0.5966
+    """
+    if likelihood.space.size > 2:
+        raise InputError(f"quadrature takes one or two parameters, and this likelihood has {likelihood.space.size}")
+    target, pool = Target(likelihood, length), workers or OneByOne()
+    starts = likelihood.starting_points() if starts is None else starts
+    lattice = Lattice(lambda z: target.log_density(z, pool), np.clip(target.space.unconstrain(starts), -30, 8))
+    return ExactPosterior(lambda n, rng: target.complete(lattice.draw(n, rng), rng, pool), lattice.log_integral)

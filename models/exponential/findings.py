@@ -1,39 +1,61 @@
 """Whether growth is explosive, and where it leads."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.arrays import Array, Generator
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Findings, Panel, band
-from shiftzoo.models.core.labels import future_labels
-
-if TYPE_CHECKING:
-    from shiftzoo.models.exponential.model import ExponentialTrend  # noqa: F401
+from shiftzoo.models.core.model import Model
+from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.series import future_labels
+from shiftzoo.models.exponential.least_squares import least_squares
+from shiftzoo.models.exponential.regression import Autoregression
 
 # Beyond this a value's square, and so a forecast's sd, cannot be held.
 _LARGEST = 1e150
 
 
-class GrowthFindings(Findings["ExponentialTrend"]):
+class GrowthFindings(Findings[Model]):
     public = ("probability_explosive", "fitted")
+
+    def __init__(self, model: Model, draws: Draws, tables: Draws, regression: Autoregression) -> None:
+        super().__init__(model, draws, tables)
+        self._expected, self._order = regression.expected, len(model.coords["lag"]) - 1
 
     @property
     def probability_explosive(self) -> float:
+        """The posterior probability that ``growth`` is above one."""
         return float(np.mean(self.draws["growth"] > 1))
 
     def fitted(self, level: float = 0.9) -> pd.DataFrame:
-        """The paper's optimal moving average: each point's expectation given those before it."""
+        """The paper's optimal moving average: each point's expectation given those before it.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability that the interval holds.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by label.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = 10 * 1.05 ** np.arange(60) + np.random.default_rng(0).normal(size=60)
+        >>> sz.fit(sz.ExponentialTrend(y), seed=1).fitted().shape
+        (60, 5)
+        """
         model = self.model
-        return band(model._expected(self._spaced(1000)), model.y.index[model._scored], level).reindex(model.y.index)
+        return band(self._expected(self.thinned(1000)), model.y.index[model.scored], level).reindex(model.y.index)
 
     def replicate(self, rng: Generator) -> Array:
         paths = np.tile(self.model.observed, (len(self.draws["sigma"]), 1))
-        paths[:, self.model._scored] = rng.normal(self.model._expected(self.draws), self.draws["sigma"][:, None])
+        paths[:, self.model.scored] = rng.normal(self._expected(self.draws), self.draws["sigma"][:, None])
         return paths
 
     def headline(self) -> str:
@@ -44,24 +66,17 @@ class GrowthFindings(Findings["ExponentialTrend"]):
         )
 
     def results(self) -> dict[str, Any]:
-        return {"order": self.model.order, "probability_explosive": self.probability_explosive}
+        return {"order": self._order, "probability_explosive": self.probability_explosive}
 
     def panels(self) -> list[Panel]:
-        y, fitted = self.model.y, self.fitted()
-        return [
-            Panel(
-                f"{y.name or 'The series'}, with the optimal moving average",
-                y,
-                fitted,
-                self.model.least_squares().trend.to_frame(),
-            ),
-            Panel("Residuals", y - fitted["mean"]),
-        ]
+        y, fitted, trend = self.model.y, self.fitted(), least_squares(self.model.y, self._order).trend.to_frame()
+        title = f"{y.name or 'The series'}, with the optimal moving average"
+        return [Panel(title, y, fitted, trend), Panel("Residuals", y - fitted["mean"])]
 
     def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
         """From the last run of observed lags. Any observed points after it are taken as they come."""
         model, draws = self.model, self.draws
-        lags, y = model.order + 1, model.observed
+        lags, y = self._order + 1, model.observed
         start = np.flatnonzero(model.y.notna().rolling(lags).sum() == lags)[-1] + 1
         paths = np.tile(np.r_[y[start - lags :], np.full(h, np.nan)], (len(draws["sigma"]), 1))
         for t in np.flatnonzero(np.isnan(paths[0])):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
-from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.numerics import Array
 
 
 @dataclass(frozen=True)

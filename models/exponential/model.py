@@ -6,27 +6,42 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core import families, stacks
-from shiftzoo.models.core.arrays import Array, Draws, Generator
-from shiftzoo.models.core.base import Model, Option
-from shiftzoo.models.core.capabilities import ExactPosterior, OneByOne, Workers
+from shiftzoo.models.core.capabilities import ExactPosterior, Workers
 from shiftzoo.models.core.errors import InputError, number_between, whole_number
-from shiftzoo.models.core.overrides import Overrides, resolve_priors
-from shiftzoo.models.core.predictions import single_component
-from shiftzoo.models.core.priors import half_normal, normal
-from shiftzoo.models.core.quadrature import by_quadrature
+from shiftzoo.models.core.model import Model, Observed, Option
+from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.predictions import OneStep, single_component
+from shiftzoo.models.core.priors import Overrides, families, half_normal, normal, resolve_priors
 from shiftzoo.models.core.series import as_series
-from shiftzoo.models.core.target import Target
+from shiftzoo.models.core.target import by_quadrature
 from shiftzoo.models.exponential.findings import GrowthFindings
-from shiftzoo.models.exponential.least_squares import LeastSquares, choose_order, companion_roots, least_squares
-from shiftzoo.models.exponential.regression import RegressionChain, RegressionLikelihood
+from shiftzoo.models.exponential.least_squares import LeastSquares, choose_order, least_squares
+from shiftzoo.models.exponential.regression import Autoregression, RegressionChain, RegressionLikelihood
 
 
 class ExponentialTrend(Model):
-    """``y[t] = intercept + weights @ (the last order + 1 values) + N(0, sigma**2)``. AIC picks ``order`` unless given.
+    """``y[t] = intercept + weights @ (the last order + 1 values) + N(0, sigma**2)``.
 
-    ``growth`` is the largest root's modulus, and is explosive above one. The default prior is on ``drift``, the
-    expected step from ``centre``, so that adding a constant changes nothing. A prior for ``intercept`` replaces it.
+    ``growth`` is the largest root's modulus, and is explosive above one.
+
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    order : int, optional
+        The order of the noise's autoregression. By default AIC picks it.
+    centre : float, optional
+        The value from which ``drift``, the expected step, is measured. By default the first.
+    priors : dict, optional
+        Overrides for ``weights``, ``sigma`` and ``drift``. One for ``intercept`` replaces ``drift``'s.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> y = 10 * 1.05 ** np.arange(60) + np.random.default_rng(0).normal(size=60)
+    >>> sz.fit(sz.ExponentialTrend(y), seed=1).probability_explosive
+    1.0
     """
 
     cli_options = (Option("order", int, "The order of the noise's autoregression. By default AIC chooses it."),)
@@ -60,60 +75,55 @@ class ExponentialTrend(Model):
         self.variables = {"weights": ("lag",), "intercept": (), "sigma": (), "growth": ()}
         self.coords["lag"] = pd.RangeIndex(1, lags + 1)
         if unscored := self.y.count() - self._complete.sum() - lags:
-            self._caveat(
+            self.add_caveat(
                 f"{unscored:,} points after gaps lack some of their lags, so they serve as lags but are not scored."
             )
 
     def least_squares(self) -> LeastSquares:
-        """The paper's own estimate."""
+        """The paper's own estimate.
+
+        Returns
+        -------
+        LeastSquares
+            With ``w``, ``P0``, ``a``, ``weights``, ``roots``, ``growth``, ``whiteness``, ``moving_average`` and
+            ``trend``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = 10 * 1.05 ** np.arange(60) + np.random.default_rng(0).normal(size=60)
+        >>> round(sz.ExponentialTrend(y).least_squares().w, 2)
+        1.05
+        """
         return least_squares(self.y, self.order)
 
-    def to_pymc(self, marginal: bool = False) -> Any:
-        """The ``pm.Model``, given the observed lags. With ``marginal``, only ``sigma`` is left."""
-        pm = stacks.pymc()
-        model, scored, dims = self._empty_pymc()
-        with model:
-            sigma = self.priors["sigma"].declare("sigma")
-            if marginal:
-                self._declare_marginal([sigma], scored, dims)
-                return model
-            import pytensor.tensor as pt
+    def declare(self, data: Observed) -> None:
+        from shiftzoo.models.exponential.declaration import exponential_trend
 
-            weights, constant = (
-                self.priors["weights"].declare("weights", "lag"),
-                self.priors[self._constant].declare(self._constant),
-            )
-            if self._constant == "drift":
-                pm.Deterministic("intercept", constant + self._centre * (1 - weights.sum()))
-            companion = pt.concatenate([weights[None], np.eye(self.order, self.order + 1)])
-            pm.Deterministic("growth", pt.abs(pt.linalg.eig(companion)[0]).max())
-            mean = self._centre + constant + pt.dot(self._regression()[0][:, 1:], weights)
-            pm.Normal("y", mean, sigma, observed=self.observed[scored], dims=dims)
-        return model
+        exponential_trend(data, self.priors, self._regression.design[:, 1:], self._centre)
 
     def likelihood(self) -> RegressionLikelihood:
         self._require_conjugacy("the coefficients")
-        return RegressionLikelihood(self)
+        return RegressionLikelihood(self._regression, self.priors["sigma"], self.observed)
 
     def exact_posterior(self, workers: Workers | None = None) -> ExactPosterior:
-        likelihood = self.likelihood()
-        return by_quadrature(Target(likelihood, 1), likelihood.starting_points(), workers or OneByOne())
+        return by_quadrature(self.likelihood(), workers)
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> RegressionChain:
         return RegressionChain(self.likelihood(), (number + 0.5) / chains, rng)
 
-    def one_step(self, theta: Array, stop: int, rng: Generator) -> Array:
-        mean, sd = np.vstack([self.priors[name].rows for name in (self._constant, "weights")]).T[3:]
-        design, response = self._regression()
+    def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
+        design, response, _, mean, sd = self._regression
         design, gap = design * sd, response - design @ mean
         location, scale = np.zeros((len(theta), stop)), np.ones((len(theta), stop))
         # The rows so far, as a triangle. Its singular values serve every sigma at once.
         root: Any = np.zeros((len(mean), len(mean) + 1))
         for row, t in enumerate(np.flatnonzero(self._complete[:stop])):
-            left, strengths, axes = np.linalg.svd(root[:, :-1])
-            turned, shrink = axes @ design[row], 1 / (theta**2 + strengths**2)
-            location[:, t] = self.observed[t] - gap[row] + shrink @ (turned * strengths * (left.T @ root[:, -1]))
-            scale[:, t] = theta[:, 0] * np.sqrt(1 + shrink @ turned**2)
+            left, singular, axes = np.linalg.svd(root[:, :-1])
+            rotated, shrink = axes @ design[row], 1 / (theta**2 + singular**2)
+            location[:, t] = self.observed[t] - gap[row] + shrink @ (rotated * singular * (left.T @ root[:, -1]))
+            scale[:, t] = theta[:, 0] * np.sqrt(1 + shrink @ rotated**2)
             root = np.linalg.qr(np.vstack([root, np.r_[design[row], gap[row]]]), "r")[: len(mean)]
         return single_component(np.where(self._complete, self.observed, np.nan)[:stop], location, scale)
 
@@ -121,7 +131,7 @@ class ExponentialTrend(Model):
         """A point enters its own equation and the next ones, each of them linearly."""
         weights, sigma, lags = draws["weights"], draws["sigma"][:, None], self.order + 1
         residuals, scored = np.zeros((len(sigma), len(self.y) + lags)), np.r_[self._complete, np.zeros(lags)]
-        residuals[:, np.flatnonzero(self._complete)] = self.observed[self._complete] - self._expected(draws)
+        residuals[:, np.flatnonzero(self._complete)] = self.observed[self._complete] - self._regression.expected(draws)
         loadings = np.column_stack([np.ones(len(sigma)), -weights]).T[..., None]
         pull = sum(loading * residuals[:, lag : lag + len(self.y)] for lag, loading in enumerate(loadings))
         precision = np.maximum(
@@ -129,45 +139,33 @@ class ExponentialTrend(Model):
         )
         return 0.5 * (np.log(precision / (2 * np.pi * sigma**2)) - pull**2 / (precision * sigma**2))
 
-    def obstacle(self, capability: type) -> str | None:
-        return self._prior_obstacle(capability)
-
     def findings(self, draws: Draws, tables: Draws) -> GrowthFindings:
-        return GrowthFindings(self, draws, tables)
+        return GrowthFindings(self, draws, tables, self._regression)
 
     @property
-    def _scored(self) -> Array:
+    def scored(self) -> Array:
         return self._complete
 
-    def _regression(self) -> tuple[Array, Array]:
-        """A one and the lags for each scored point, and its value, all measured from the centre."""
+    @property
+    def _regression(self) -> Autoregression:
         y, at = self.observed - self._centre, np.flatnonzero(self._complete)
-        return np.column_stack([np.ones(len(at)), y[at[:, None] - np.arange(1, self.order + 2)]]), y[at]
-
-    def _expected(self, draws: Draws) -> Array:
-        """Of each scored point, given its lags."""
-        return draws["intercept"][:, None] + draws["weights"] @ (self._regression()[0][:, 1:] + self._centre).T
-
-    def _derived(self, constant: Array, weights: Array) -> Draws:
-        intercept = constant + self._centre * (1 - weights.sum(axis=-1))
-        return {"weights": weights, "intercept": intercept, "growth": np.abs(companion_roots(weights)).max(axis=-1)}
+        design = np.column_stack([np.ones(len(at)), y[at[:, None] - np.arange(1, self.order + 2)]])
+        mean, sd = np.vstack([self.priors[name].rows for name in (self._constant, "weights")]).T[3:]
+        return Autoregression(design, y[at], self._centre, mean, sd)
 
     def _non_conjugate_prior(self) -> str | None:
         names = [name for name in ("weights", self._constant) if self.priors[name].family != families.NORMAL]
         return f"it needs a Normal prior for {names[0]}" if names else None
 
-    def _chosen(self) -> dict[str, Any]:
-        return super()._chosen() | {"order": self.order, "centre": self._centre}
+    def resolved_arguments(self) -> dict[str, Any]:
+        return super().resolved_arguments() | {"order": self.order, "centre": self._centre}
 
-    def _simulate(self, parameters: Draws, rng: Generator) -> Draws:
+    def simulate(self, parameters: Draws, rng: Generator) -> Draws:
         """The points that are not scored keep their values."""
-        p = self._prior_draw(rng) | parameters
+        p = self.draw_prior(rng) | parameters
         y = self.observed - self._centre
         with np.errstate(all="ignore"):
             for t in np.flatnonzero(self._complete):
-                y[t] = (
-                    p[self._constant]
-                    + p["weights"][::-1] @ y[t - self.order - 1 : t]
-                    + p["sigma"] * rng.standard_normal()
-                )
-        return self._derived(p[self._constant], p["weights"]) | {"y": y + self._centre}
+                expected = p[self._constant] + p["weights"][::-1] @ y[t - self.order - 1 : t]
+                y[t] = expected + p["sigma"] * rng.standard_normal()
+        return self._regression.variables(p[self._constant], p["weights"]) | {"y": y + self._centre}

@@ -1,55 +1,68 @@
-"""The autoregression as a linear regression with normal priors, turned so that its coefficients are independent."""
-
-from __future__ import annotations
+"""The autoregression as a linear regression with normal priors, rotated so that its coefficients are independent."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core import families
-from shiftzoo.models.core.arrays import Array, Draws, Generator, kernel
-from shiftzoo.models.core.compiled import CompiledLikelihood
-from shiftzoo.models.core.parameters import ParameterSpace
+from shiftzoo.models.core.likelihood import CompiledLikelihood
+from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.core.priors import ParameterSpace, Prior, families
+from shiftzoo.models.exponential.least_squares import companion_roots
 
-if TYPE_CHECKING:
-    from shiftzoo.models.exponential.model import ExponentialTrend
+
+class Autoregression(NamedTuple):
+    """A row of ``design`` is a one and the lags of a scored point. Those and ``response`` count from ``centre``."""
+
+    design: Array
+    response: Array
+    centre: float
+    prior_mean: Array
+    prior_sd: Array
+
+    def expected(self, draws: Draws) -> Array:
+        """Of each scored point, given its lags."""
+        return draws["intercept"][:, None] + draws["weights"] @ (self.design[:, 1:] + self.centre).T
+
+    def variables(self, constant: Array, weights: Array) -> Draws:
+        intercept = constant + self.centre * (1 - weights.sum(axis=-1))
+        return {"weights": weights, "intercept": intercept, "growth": np.abs(companion_roots(weights)).max(axis=-1)}
 
 
 class RegressionLikelihood(CompiledLikelihood):
-    """Of sigma. Along each singular direction the data are ``strength * coefficient + noise``, with a unit prior."""
+    """Of sigma. Along each singular direction the data are a singular value times a standard normal, plus noise."""
 
     reads_series = False
 
-    def __init__(self, model: ExponentialTrend) -> None:
-        self._model = model
-        self._mean, self._sd = np.vstack([model.priors[name].rows for name in (model._constant, "weights")]).T[3:]
-        design, response = model._regression()
-        left, self.strengths, self._axes = np.linalg.svd(design * self._sd, full_matrices=False)
-        gap = response - design @ self._mean
+    def __init__(self, regression: Autoregression, sigma: Prior, y: Array) -> None:
+        self._regression, (design, response, _, mean, sd) = regression, regression
+        left, self.singular, self._axes = np.linalg.svd(design * sd, full_matrices=False)
+        gap = response - design @ mean
         self.projections = left.T @ gap
         self.rest, self.count = float(np.sum((gap - left @ self.projections) ** 2)), len(gap)
-        constants = (self.strengths, self.projections, self.rest, self.count)
-        super().__init__(ParameterSpace({"sigma": model.priors["sigma"]}), _log_likelihood, model.observed, *constants)
+        constants = (self.singular, self.projections, self.rest, self.count)
+        super().__init__(ParameterSpace({"sigma": sigma}), _log_likelihood, y, *constants)
 
     def starting_points(self) -> Array:
         return np.array([[max(np.sqrt(self.rest / self.count), 1.01 * self.space.priors["sigma"].support[0])]])
 
     def draw_latents(self, theta: Array, rng: Generator) -> Draws:
-        variance = 1 / (1 + (self.strengths / theta) ** 2)
-        return self.in_own_units(rng.normal(variance * self.strengths * self.projections / theta**2, np.sqrt(variance)))
+        variance = 1 / (1 + (self.singular / theta) ** 2)
+        return self.in_own_units(rng.normal(variance * self.singular * self.projections / theta**2, np.sqrt(variance)))
 
-    def in_own_units(self, turned: Array) -> Draws:
+    def in_own_units(self, rotated: Array) -> Draws:
         # Not a matrix product, whose rounding would depend on how many draws are made at once.
-        coefficients = self._mean + self._sd * np.einsum("ni,ij->nj", turned, self._axes)
-        return self._model._derived(coefficients[:, 0], coefficients[:, 1:])
+        coefficients = self._regression.prior_mean + self._regression.prior_sd * np.einsum(
+            "ni,ij->nj", rotated, self._axes
+        )
+        return self._regression.variables(coefficients[:, 0], coefficients[:, 1:])
 
 
 class RegressionChain:
     def __init__(self, likelihood: RegressionLikelihood, share: float, rng: Generator) -> None:
         self._likelihood, self._rng = likelihood, rng
         z = np.clip(likelihood.space.unconstrain(likelihood.starting_points())[0], -30, 8) + 4 * share - 2
-        self._state = np.r_[z, np.zeros(len(likelihood.strengths))]
+        self._state = np.r_[z, np.zeros(len(likelihood.singular))]
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
         likelihood = self._likelihood
@@ -59,15 +72,13 @@ class RegressionChain:
 
 @kernel
 def _log_likelihood(
-    theta: Array, y: Array, gradient: Array, strengths: Array, projections: Array, rest: float, count: int
+    theta: Array, y: Array, gradient: Array, singular: Array, projections: Array, rest: float, count: int
 ) -> float:
-    noise, spare = theta[0] ** 2, count - len(strengths)
-    value, slope = (
-        count * math.log(2 * math.pi) + spare * math.log(noise) + rest / noise,
-        (spare - rest / noise) / noise,
-    )
-    for j in range(len(strengths)):
-        variance = noise + strengths[j] ** 2
+    noise, spare = theta[0] ** 2, count - len(singular)
+    value = count * math.log(2 * math.pi) + spare * math.log(noise) + rest / noise
+    slope = (spare - rest / noise) / noise
+    for j in range(len(singular)):
+        variance = noise + singular[j] ** 2
         value += math.log(variance) + projections[j] ** 2 / variance
         slope += (1 - projections[j] ** 2 / variance) / variance
     if len(gradient):
@@ -87,7 +98,7 @@ def _sweeps(
     sweeps: int,
     prior: Array,
     rng: Generator,
-    strengths: Array,
+    singular: Array,
     projections: Array,
     rest: float,
     count: int,
@@ -99,13 +110,13 @@ def _sweeps(
         for move in (first, 1 - first):
             if move:
                 noise = families.constrain(prior, state[0])[0] ** 2
-                for j in range(len(strengths)):
-                    variance = 1 / (1 + strengths[j] ** 2 / noise)
+                for j in range(len(singular)):
+                    variance = 1 / (1 + singular[j] ** 2 / noise)
                     state[1 + j] = (
-                        variance * strengths[j] * projections[j] / noise + math.sqrt(variance) * rng.standard_normal()
+                        variance * singular[j] * projections[j] / noise + math.sqrt(variance) * rng.standard_normal()
                     )
                 continue
-            squares = rest + np.sum((projections - strengths * state[1:]) ** 2)
+            squares = rest + np.sum((projections - singular * state[1:]) ** 2)
             for power in range(-2, 14):
                 proposal = state[0] + math.exp(-power / 2) * rng.standard_normal()
                 loss = _log_conditional(state[0], prior, count, squares) - _log_conditional(

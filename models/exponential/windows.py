@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.arrays import Array, Generator, kernel
+from shiftzoo.models.core.numerics import Array, Generator, kernel
 
 _NULL_WALKS = 999
 

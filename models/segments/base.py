@@ -1,24 +1,36 @@
 """What the two segment models share. A change may follow any observed point but the last."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array, Draws, Generator
-from shiftzoo.models.core.base import Model, Option
 from shiftzoo.models.core.capabilities import ExactPosterior, OneByOne, Sequential, Workers
 from shiftzoo.models.core.errors import InputError, whole_number
-from shiftzoo.models.core.overrides import resolve_priors
-from shiftzoo.models.core.priors import Prior, beta
+from shiftzoo.models.core.model import Model, Option
+from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.numerics.segment_costs import Segments
+from shiftzoo.models.core.numerics.segmentation import FREE
+from shiftzoo.models.core.predictions import OneStep, StudentT
+from shiftzoo.models.core.priors import ParameterSpace, Prior, beta, resolve_priors
 from shiftzoo.models.segments import prediction
-from shiftzoo.models.segments.costs import Segments
 from shiftzoo.models.segments.exact import exact_posterior
 from shiftzoo.models.segments.gibbs import SegmentChain
 from shiftzoo.models.segments.likelihood import SegmentLikelihood
-from shiftzoo.models.segments.recursion import FREE
+
+
+class LinePrior(NamedTuple):
+    """A line starts about ``reach`` sigmas from ``centre``, and moves as far again in ``span`` steps."""
+
+    centre: float
+    reach: float
+    span: float
+
+    def draw(self, variance: Prior, count: int, rng: Generator) -> tuple[Array, Array, Array]:
+        """The start, slope and sigma of new segments."""
+        sigma = np.sqrt(variance.draw(count, rng)[:, 0])
+        return rng.normal(self.centre, self.reach * sigma), rng.normal(0, self.reach / self.span * sigma), sigma
 
 
 class SegmentModel(Model):
@@ -39,38 +51,15 @@ class SegmentModel(Model):
             # No change at all gets half the prior, and each further change halves it again.
             defaults = defaults | {"change_rate": beta(1.0, len(self._seen) - 1.0)}
             self._parameter_names.append("change_rate")
-        self.priors = resolve_priors(defaults, self._given["priors"])
+        self.priors = resolve_priors(defaults, self.arguments["priors"])
         self.variables = {"n_changes": (), **dict.fromkeys(self._parameter_names, ()), "mean": ("time",)}
-
-    def to_pymc(self, marginal: bool = False) -> Any:
-        """The ``pm.Model``. With ``marginal``, the recursion sums over the segmentations."""
-        pm = stacks.pymc()
-        model, seen, dims = self._empty_pymc()
-        with model:
-            parameters = [self.priors[name].declare(name) for name in self._parameter_names]
-            if marginal:
-                self._declare_marginal(parameters, seen, dims)
-                return model
-            import pytensor.tensor as pt
-
-            if self._fixed == FREE:
-                change = pm.Bernoulli(
-                    "change", parameters[1], shape=len(seen) - 1, initval=np.zeros(len(seen) - 1, int)
-                )
-            else:
-                change = pt.zeros(len(seen) - 1, "int64")
-                for j in range(self._fixed):
-                    place = pm.DiscreteUniform(f"free_place_{j}", 1, len(seen) - 1 - j)
-                    change += pt.eq((1 - change).cumsum(), place) * (1 - change)
-            pm.Deterministic("n_changes", change.sum())
-            number = pt.concatenate([np.zeros(1, int), change.cumsum()])
-            # Every point owns a set of parameters, and a segment uses those of its first.
-            self._declare_segments(parameters[0], pt.searchsorted(number, number), dims)
-        return model
 
     def likelihood(self) -> SegmentLikelihood:
         self._require_conjugacy("the segments")
-        return SegmentLikelihood(self)
+        space = ParameterSpace({name: self.priors[name] for name in self._parameter_names})
+        return SegmentLikelihood(
+            space, self.observed, self._segments(), self._fixed, self._centre, self._scale, self._guesses
+        )
 
     def exact_posterior(self, workers: Workers | None = None) -> ExactPosterior:
         return exact_posterior(self.likelihood(), workers or OneByOne())
@@ -78,23 +67,24 @@ class SegmentModel(Model):
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> SegmentChain:
         return SegmentChain(self.likelihood(), number, rng)
 
-    def one_step(self, theta: Array, stop: int, rng: Generator) -> Array:
+    def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
         likelihood, seen = self.likelihood(), self._seen[self._seen < stop]
         segments = likelihood.segments._replace(values=likelihood.segments.values[: len(seen)])
-        steps = np.stack(
-            [prediction.one_step(segments, shared / likelihood.unit, rate, rng) for shared, rate in theta], axis=1
+        log_density, components = np.zeros((len(theta), stop)), np.zeros((2, 3, len(theta), stop))
+        for i, (shared, rate) in enumerate(theta):
+            log_density[i, seen], components[:, :, i, seen] = prediction.one_step(
+                segments, shared / likelihood.unit, rate, rng
+            )
+        log_density[:, seen] -= np.log(self._scale)
+        predicted, updated = (
+            StudentT(self._centre + self._scale * at, self._scale * sd, nu) for at, sd, nu in components
         )
-        steps[0] -= np.log(self._scale)
-        steps[[1, 2, 4, 5]] *= self._scale
-        steps[[1, 4]] += self._centre
-        out = np.zeros((7, len(theta), stop))
-        out[..., seen] = steps
-        return out
+        return OneStep(log_density, predicted, updated)
 
     def obstacle(self, capability: type) -> str | None:
         if capability is Sequential and self._fixed != FREE:
             return "a fixed n_changes belongs to the whole series, and predicts no single step; leave it out"
-        return self._prior_obstacle(capability)
+        return super().obstacle(capability)
 
     def known_marginals(self) -> dict[str, pd.Series]:
         return {} if self._fixed == FREE else {"n_changes": pd.Series({self._fixed: 1.0})}
@@ -122,9 +112,6 @@ class SegmentModel(Model):
     @abstractmethod
     def _guesses(self) -> list[tuple[float, float]]:
         """Pairs of the shared parameter and a number of changes, one for each way to explain the data."""
-
-    @abstractmethod
-    def _declare_segments(self, shared: Any, first: Any, dims: str) -> None: ...
 
 
 def spread_of(values: Array) -> float:

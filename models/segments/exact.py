@@ -2,28 +2,27 @@
 
 import numpy as np
 
-from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.capabilities import ExactPosterior, Workers
-from shiftzoo.models.core.quadrature import Lattice
+from shiftzoo.models.core.numerics import Array, Draws, Generator, segmentation
+from shiftzoo.models.core.numerics.quadrature import Lattice
 from shiftzoo.models.core.target import Target, draw_in_blocks
-from shiftzoo.models.segments import recursion
 from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
 # Up to this many points, the number of changes is also summed exactly. Beyond, it is read off the draws.
 _COUNTED_EXACTLY = 300
-_REMEMBERED = 10_000_000
+_CACHED_NUMBERS = 10_000_000
 _BLOCK_NUMBERS = 500_000
 
 
 def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPosterior:
     space, segments, count = likelihood.space, likelihood.segments, len(likelihood.segments.values)
-    remembering = _Remembering(likelihood)
+    cached, fixed = _CachedRecursions(likelihood), likelihood.fixed
     # A step of the recursion costs as much as a hundred steps of a filter.
-    target = Target(remembering, 100 * count)  # type: ignore[arg-type]
+    target = Target(cached, 100 * count)  # type: ignore[arg-type]
     seeds = np.clip(space.unconstrain(likelihood.starting_points()), -15, 8)
     lattice = Lattice(lambda z: target.log_density(z, workers), seeds, coarse=count > _COUNTED_EXACTLY)
     theta = space.constrain(lattice.points)
-    counts = count if count <= _COUNTED_EXACTLY and likelihood.fixed == recursion.FREE else 0
+    counts = count if count <= _COUNTED_EXACTLY and fixed == segmentation.FREE else 0
     tables: Draws = {"best_parameters": theta[np.argmax(lattice.weights)]}
 
     def draw(total: int, rng: Generator) -> Draws:
@@ -34,10 +33,12 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
         def visit(item: tuple[Array, Generator]) -> Array:
             summed = np.zeros(count + counts)
             for node in item[0]:
-                sums, rows = remembering.forward(theta[node]), np.flatnonzero(nodes == node)
+                sums, rows = cached.forward(theta[node]), np.flatnonzero(nodes == node)
                 if len(rows):
                     ends[rows] = likelihood.segmentations(theta[node], sums, len(rows), item[1])
-                parts = recursion.marginals(segments, theta[node, 0] / likelihood.unit, sums, likelihood.fixed, counts)
+                parts = segmentation.marginals(
+                    segments, theta[node, 0] / likelihood.unit, sums, likelihood.fixed, counts
+                )
                 summed += lattice.weights[node] * np.concatenate(parts)
             return summed
 
@@ -48,35 +49,35 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
             tables["count_probability"] = pooled[count:]
 
         def finish(block: slice, rng: Generator) -> Draws:
-            z = _leave_lattice(lattice.points[nodes[block]], lattice.step, ends[block], likelihood, rng)
+            z = _jitter(lattice.points[nodes[block]], lattice.step, ends[block], likelihood, rng)
             drawn = space.constrain(z)
             return space.split(drawn) | likelihood.paths(drawn, ends[block], rng)
 
         return draw_in_blocks(finish, total, int(np.clip(_BLOCK_NUMBERS // count, 2, 2000)), rng, workers)
 
     certainty = "by a wide margin that is not proven" if segments.is_line else "by a proven bound"
-    notes = [f"Pruning loses at most {recursion.PRUNING_ERROR:g} of the posterior, {certainty}."]
-    return ExactPosterior(draw, lattice.log_integral, tables, notes=notes if likelihood.fixed == recursion.FREE else [])
+    notes = [f"Pruning loses at most {segmentation.PRUNING_ERROR:g} of the posterior, {certainty}."]
+    return ExactPosterior(draw, lattice.log_integral, tables, notes=notes if fixed == segmentation.FREE else [])
 
 
-class _Remembering:
+class _CachedRecursions:
     """Keeps the recursions that the lattice has run, as far as memory allows, since its nodes are visited again."""
 
     def __init__(self, likelihood: SegmentLikelihood) -> None:
         self._likelihood, self.space = likelihood, likelihood.space
-        self._kept: dict[bytes, recursion.Forward] = {}
+        self._kept: dict[bytes, segmentation.Forward] = {}
 
-    def forward(self, theta: Array) -> recursion.Forward:
+    def forward(self, theta: Array) -> segmentation.Forward:
         return self._kept.pop(theta.tobytes(), None) or self._likelihood.forward(theta)
 
     def log_likelihood(self, theta: Array) -> Array:
         results = [self._likelihood.forward(point) for point in theta]
-        if len(self._kept) * results[0].entry.size < _REMEMBERED:
+        if len(self._kept) * results[0].entry.size < _CACHED_NUMBERS:
             self._kept.update(zip(map(np.ndarray.tobytes, theta), results, strict=True))
         return np.array([sums.log_evidence for sums in results]) - self._likelihood.log_jacobian
 
 
-def _leave_lattice(z: Array, step: Array, ends: Array, likelihood: SegmentLikelihood, rng: Generator) -> Array:
+def _jitter(z: Array, step: Array, ends: Array, likelihood: SegmentLikelihood, rng: Generator) -> Array:
     """Metropolis steps given each segmentation, which make the parameters continuous and keep their distribution."""
 
     def log_density(points: Array) -> Array:

@@ -1,26 +1,20 @@
 """Whether the series changed, how often, when, and how sure each date is."""
 
-from __future__ import annotations
-
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.arrays import Array, Generator
 from shiftzoo.models.core.errors import number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
-from shiftzoo.models.core.labels import future_labels, labels_at, show
-
-if TYPE_CHECKING:
-    from shiftzoo.models.segments.base import SegmentModel
-
-S = TypeVar("S", bound="SegmentModel")
+from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.series import future_labels, labels_at, show
+from shiftzoo.models.segments.base import LinePrior, SegmentModel
 
 
-class SegmentFindings(Findings[S]):
+class SegmentFindings(Findings[SegmentModel], ABC):
     public = ("change_probability", "count_probability", "changepoints", "change_intervals", "fitted")
     # The path that is constant within a segment, and so shows each draw's changes.
     _marker: ClassVar[str]
@@ -46,7 +40,28 @@ class SegmentFindings(Findings[S]):
         return labels_at(self.model.y.index, self.model._seen[self._best][:-1])
 
     def change_intervals(self, level: float = 0.9) -> pd.DataFrame:
-        """For each changepoint, the ``probability`` of a change nearer to it than to any other, and where that lies."""
+        """How sure each changepoint is.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability that the interval holds.
+
+        Returns
+        -------
+        DataFrame
+            For each changepoint, the ``probability`` of a change nearer to it than to any other, and its ``lower`` and
+            ``upper`` labels.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = np.repeat([0.0, 6.0], 30) + np.random.default_rng(0).normal(size=60)
+        >>> fit = sz.fit(sz.MeanShift(y), seed=1)
+        >>> fit.change_intervals()["upper"].tolist()
+        [29]
+        """
         tail = (1 - number_between("level", level, 0, 1)) / 2
         changes, labels = np.flatnonzero(self._best)[:-1], self.model.y.index[self.model._seen]
         edges = np.r_[0, (changes[:-1] + changes[1:]) // 2 + 1, len(labels) - 1]
@@ -60,8 +75,28 @@ class SegmentFindings(Findings[S]):
         return pd.DataFrame(rows, labels[changes].rename("changepoint"), ["probability", "lower", "upper"])
 
     def fitted(self, level: float = 0.9) -> pd.DataFrame:
-        """The mean, with its band."""
-        return band(self._spaced(1000)["mean"], self.model.y.index, level)
+        """The mean, with its band.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability that the interval holds.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by label.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = np.repeat([0.0, 6.0], 30) + np.random.default_rng(0).normal(size=60)
+        >>> fit = sz.fit(sz.MeanShift(y), seed=1)
+        >>> round(fit.fitted()["mean"].iloc[-1])
+        6
+        """
+        return band(self.thinned(1000)["mean"], self.model.y.index, level)
 
     def headline(self) -> str:
         changes, none = self.changepoints, self.count_probability.iloc[0]
@@ -81,12 +116,9 @@ class SegmentFindings(Findings[S]):
 
     def panels(self) -> list[Panel]:
         y = self.model.y
-        return [
-            Panel(
-                f"{y.name or 'The series'}, with the mean and its 90% band", y, self.fitted(), marks=self.changepoints
-            ),
-            Panel("Probability that a regime ends here", spikes=self.change_probability),
-        ]
+        title = f"{y.name or 'The series'}, with the mean and its 90% band"
+        changes = Panel("Probability that a regime ends here", spikes=self.change_probability)
+        return [Panel(title, y, self.fitted(), marks=self.changepoints), changes]
 
     def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
         """Changes go on at their own rate, unless their number was fixed."""
@@ -123,3 +155,79 @@ class SegmentFindings(Findings[S]):
             drawn = self._ends[self.draws["n_changes"] > 0]
             return drawn[np.argmax(likelihood.given(np.tile(theta, (len(drawn), 1)), drawn))]
         return best
+
+
+class MeanFindings(SegmentFindings):
+    _marker = "mean"
+
+    def caveats(self) -> list[str]:
+        model, found = self.model, []
+        if np.median(self.draws["sigma"]) < 2 * model.priors["sigma"].support[0]:
+            return ["The segments have next to no noise, so sigma only shows the least that can be resolved."]
+        values = model.observed[model._seen]
+        residuals = values - self.thinned(200)["mean"].mean(axis=0)[model._seen]
+        correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
+        if correlation > max(0.25, 3 / np.sqrt(len(values))):
+            found.append(f"The residuals are strongly autocorrelated ({correlation:.2f} at lag one)")
+        # Enough changes can soak up the autocorrelation. They then form staircases of small steps.
+        pieces = np.split(values, np.flatnonzero(self._best)[:-1] + 1)
+        steps = np.abs(np.diff([piece.mean() for piece in pieces]))
+        if len(steps) >= 3 and np.median(steps) < 0.8 * values.std() and not found:
+            tilts = [
+                np.corrcoef(p, np.arange(len(p)))[0, 1] ** 2 * (len(p) - 1) for p in pieces if len(p) > 3 and np.ptp(p)
+            ]
+            if tilts and sum(tilts) > len(tilts) + 4 * np.sqrt(2 * len(tilts)):
+                found.append("The residuals trend within the segments, a sign of autocorrelation")
+        return [
+            f"{text}, so some of these changes are not real. Use SegmentedTrend (segmented-trend)." for text in found
+        ]
+
+    def replicate(self, rng: Generator) -> Array:
+        return rng.normal(self.draws["mean"], self.draws["sigma"][:, None])
+
+    def _continued(self, changes: Array, rng: Generator) -> Array:
+        mean, paths = self.draws["mean"][:, -1].copy(), []
+        for change in changes.T:
+            mean[change] = self.model.priors["segment_mean"].draw(change.sum(), rng)[:, 0]
+            paths.append(rng.normal(mean, self.draws["sigma"]))
+        return np.column_stack(paths)
+
+
+class LineFindings(SegmentFindings):
+    _marker = "sigma"
+
+    def __init__(self, model: SegmentModel, draws: Draws, tables: Draws, line: LinePrior) -> None:
+        super().__init__(model, draws, tables)
+        self._line = line
+
+    def caveats(self) -> list[str]:
+        draws, seen = self.thinned(100), self.model._seen
+        residuals = self.model.observed[seen] - draws["mean"][:, seen].mean(axis=0)
+        innovations = residuals[1:] - draws["rho"].mean() * residuals[:-1]
+        excess = np.sqrt(np.mean(draws["sigma"] ** 2) / max(np.mean(innovations**2), 1e-300))
+        if excess < 2:
+            return []
+        return [
+            "The series is smooth for its range, so the priors set sigma, at more than twice the size of the residuals."
+            " The bands are too wide, and changes that are small beside the range will be missed."
+        ]
+
+    def replicate(self, rng: Generator) -> Array:
+        sigma, rho = self.draws["sigma"], self.draws["rho"]
+        noise = sigma * rng.standard_normal(sigma.shape)
+        for t in range(sigma.shape[1]):
+            fresh = (sigma[:, t] != sigma[:, t - 1]) | (t == 0)
+            noise[:, t] = np.where(fresh, noise[:, t] / np.sqrt(1 - rho**2), noise[:, t] + rho * noise[:, t - 1])
+        return self.draws["mean"] + noise
+
+    def _continued(self, changes: Array, rng: Generator) -> Array:
+        model, draws, last = self.model, self.draws, self.model._seen[-1]
+        mean, sigma, slope = draws["mean"][:, -1].copy(), draws["sigma"][:, -1].copy(), draws["last_slope"].copy()
+        noise, rho, paths = model.observed[last] - draws["mean"][:, last], draws["rho"], []
+        for change in changes.T:
+            mean += slope
+            mean[change], slope[change], sigma[change] = self._line.draw(model.priors["variance"], change.sum(), rng)
+            shock = sigma * rng.standard_normal(len(mean))
+            noise = np.where(change, shock / np.sqrt(1 - rho**2), rho * noise + shock)
+            paths.append(mean + noise)
+        return np.column_stack(paths)

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core import families
-from shiftzoo.models.core.arrays import Array, Draws, Generator, kernel
-from shiftzoo.models.core.sampling import draw_index, shuffle
-from shiftzoo.models.segments.costs import Segments, cost
+from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.core.numerics.sampling import draw_index, shuffle
+from shiftzoo.models.core.numerics.segment_costs import Segments, cost
+from shiftzoo.models.core.numerics.segmentation import FREE, changes_of, log_likelihood_given, log_prior_terms
+from shiftzoo.models.core.priors import families
 from shiftzoo.models.segments.likelihood import SegmentLikelihood
-from shiftzoo.models.segments.recursion import FREE, changes_of, log_likelihood_given, log_prior_terms
 
 _SLIDE, _RELOCATE, _PARAMETERS, _FLIP, _FLIP_PAIRS = range(5)
 

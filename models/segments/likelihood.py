@@ -1,20 +1,14 @@
 """A segment model's likelihood, with the segmentation summed out."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
-from shiftzoo.models.core.arrays import Array, Draws, Generator, kernel
-from shiftzoo.models.core.compiled import CompiledLikelihood
-from shiftzoo.models.core.parameters import ParameterSpace
-from shiftzoo.models.segments import recursion
-from shiftzoo.models.segments.costs import Segments
-
-if TYPE_CHECKING:
-    from shiftzoo.models.segments.base import SegmentModel
+from shiftzoo.models.core.likelihood import CompiledLikelihood
+from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel, segmentation
+from shiftzoo.models.core.numerics.segment_costs import Segments, draw_segment
+from shiftzoo.models.core.priors import ParameterSpace
 
 
 class SegmentLikelihood(CompiledLikelihood):
@@ -22,26 +16,26 @@ class SegmentLikelihood(CompiledLikelihood):
 
     reads_series = False
 
-    def __init__(self, model: SegmentModel) -> None:
-        self._model, self.segments, self.fixed = model, model._segments(), model._fixed
+    def __init__(
+        self, space: ParameterSpace, y: Array, segments: Segments, fixed: int, centre: float, scale: float, guesses: Any
+    ) -> None:
+        """``segments`` hold ``(y - centre) / scale``. ``guesses()`` gives pairs of the shared parameter and a count."""
+        self.segments, self.fixed, self._centre, self._scale, self._guesses = segments, fixed, centre, scale, guesses
         # A sigma is in the data's units, and an autocorrelation has none.
-        self.unit = 1.0 if self.segments.is_line else model._scale
-        self.log_jacobian = len(self.segments.values) * math.log(model._scale)
-        space = ParameterSpace({name: model.priors[name] for name in model._parameter_names})
-        super().__init__(
-            space, _log_likelihood, model.observed, self.segments, self.fixed, self.unit, self.log_jacobian
-        )
+        self.unit = 1.0 if segments.is_line else scale
+        self.log_jacobian = len(segments.values) * math.log(scale)
+        super().__init__(space, _log_likelihood, y, segments, fixed, self.unit, self.log_jacobian)
 
-    def forward(self, theta: Array, maximum: bool = False) -> recursion.Forward:
-        return recursion.forward(self.segments, theta[0] / self.unit, theta[-1], self.fixed, maximum)
+    def forward(self, theta: Array, maximum: bool = False) -> segmentation.Forward:
+        return segmentation.forward(self.segments, theta[0] / self.unit, theta[-1], self.fixed, maximum)
 
-    def segmentations(self, theta: Array, sums: recursion.Forward, count: int, rng: Generator) -> Array:
-        return recursion.trace_back(self.segments, theta[0] / self.unit, sums, rng, count, False)
+    def segmentations(self, theta: Array, sums: segmentation.Forward, count: int, rng: Generator) -> Array:
+        return segmentation.trace_back(self.segments, theta[0] / self.unit, sums, rng, count, False)
 
     def best(self, theta: Array) -> Array:
         """The likeliest segmentation at these parameters."""
-        unused = np.random.default_rng(0)
-        return recursion.trace_back(self.segments, theta[0] / self.unit, self.forward(theta, True), unused, 1, True)[0]
+        sums, unused = self.forward(theta, True), np.random.default_rng(0)
+        return segmentation.trace_back(self.segments, theta[0] / self.unit, sums, unused, 1, True)[0]
 
     def given(self, theta: Array, ends: Array) -> Array:
         """The log probability of each segmentation together with the data, but for a constant."""
@@ -49,7 +43,7 @@ class SegmentLikelihood(CompiledLikelihood):
 
     def starting_points(self) -> Array:
         count = len(self.segments.values)
-        points = [(shared, min(changes / count, 0.3)) for shared, changes in self._model._guesses()]
+        points = [(shared, min(changes / count, 0.3)) for shared, changes in self._guesses()]
         return np.array(points)[:, : self.space.size]
 
     def draw_latents(self, theta: Array, rng: Generator) -> Draws:
@@ -58,11 +52,9 @@ class SegmentLikelihood(CompiledLikelihood):
         )
 
     def paths(self, theta: Array, ends: Array, rng: Generator) -> Draws:
-        model, is_line = self._model, self.segments.is_line
-        mean, sigma = np.empty((len(ends), len(model.y))), np.empty((len(ends) * is_line, len(model.y)))
-        slopes = recursion.draw_paths(
-            self.segments, ends, theta[:, 0] / self.unit, model._centre, model._scale, rng, mean, sigma
-        )
+        length, is_line = len(self.y), self.segments.is_line
+        mean, sigma = np.empty((len(ends), length)), np.empty((len(ends) * is_line, length))
+        slopes = draw_paths(self.segments, ends, theta[:, 0] / self.unit, self._centre, self._scale, rng, mean, sigma)
         return {"n_changes": ends.sum(axis=1) - 1, "mean": mean} | (
             {"sigma": sigma, "last_slope": slopes} if is_line else {}
         )
@@ -79,7 +71,7 @@ def _log_likelihood(
         if j < len(gradient):
             room = min(theta[j], 1 - theta[j]) if j else 1 - abs(theta[j]) if segments.is_line else theta[j]
             point[j] += 1e-4 * room * (1 - 2 * (k % 2))
-        values[k] = recursion.forward(
+        values[k] = segmentation.forward(
             segments, max(point[0] / unit, -1.0 if segments.is_line else 1e-100), point[-1], fixed, False
         ).log_evidence
         if k % 2:
@@ -91,10 +83,36 @@ def _log_likelihood(
 def _given(theta: Array, ends: Array, segments: Segments, fixed: int, unit: float) -> Array:
     out = np.empty(len(ends))
     for i in range(len(ends)):
-        constant, log_odds = recursion.log_prior_terms(ends.shape[1], theta[i, -1], fixed)
-        out[i] = (
-            constant
-            + (ends[i].sum() - 1) * log_odds
-            + recursion.log_likelihood_given(segments, ends[i], theta[i, 0] / unit)
-        )
+        constant, log_odds = segmentation.log_prior_terms(ends.shape[1], theta[i, -1], fixed)
+        log_prior = constant + (ends[i].sum() - 1) * log_odds
+        out[i] = log_prior + segmentation.log_likelihood_given(segments, ends[i], theta[i, 0] / unit)
     return out
+
+
+@kernel
+def draw_paths(
+    segments: Segments,
+    ends: Array,
+    shared: Array,
+    centre: float,
+    scale: float,
+    rng: Generator,
+    mean: Array,
+    sigma: Array,
+) -> Array:
+    """Fills each row of ``mean``, and of ``sigma`` unless it is empty, in the data's units. Returns the last slopes.
+
+    A missing point after a change belongs to the new regime.
+    """
+    slopes, times = np.empty(len(ends)), segments.times
+    for draw in range(len(ends)):
+        start = time = 0
+        for i in segmentation.changes_of(ends[draw]):
+            height, slope, sd = draw_segment(segments, start, i + 1, shared[draw], rng)
+            until = mean.shape[1] if i == len(times) - 1 else int(times[i]) + 1
+            for t in range(time, until):
+                mean[draw, t] = centre + scale * (height + slope * (t - times[start]))
+            for t in range(time, until if len(sigma) else 0):
+                sigma[draw, t] = scale * sd
+            start, time, slopes[draw] = i + 1, until, scale * slope
+    return slopes

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.arrays import Array
-from shiftzoo.models.core.calendars import as_label
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.labels import show
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.series import as_label, show
 
 
 def outlier_mask(y: pd.Series, outliers: Any) -> Array:

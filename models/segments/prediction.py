@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.arrays import Array, Generator, kernel
+from shiftzoo.models.core.numerics import Array, Generator, kernel
+from shiftzoo.models.core.numerics.sampling import invert_cdf
+from shiftzoo.models.core.numerics.segment_costs import Segments, normal_equations, workspace
+from shiftzoo.models.core.numerics.segmentation import FREE, forward, log_prior_terms, start_probabilities
 from shiftzoo.models.core.predictions import NORMAL
-from shiftzoo.models.segments.costs import Segments, normal_equations, workspace
-from shiftzoo.models.segments.recursion import FREE, forward, log_prior_terms, start_probabilities
 
 
 @kernel
@@ -29,18 +30,17 @@ def _component(segments: Segments, start: int, at: int, shared: float) -> tuple[
 
 
 @kernel
-def one_step(segments: Segments, shared: float, rate: float, rng: Generator) -> Array:
+def one_step(segments: Segments, shared: float, rate: float, rng: Generator) -> tuple[Array, Array]:
+    """Each log density, and two of `_component` for each point: drawn before it is seen, and after."""
     count = len(segments.values)
     sums, (constant, log_odds) = forward(segments, shared, rate, FREE, False), log_prior_terms(count, rate, FREE)
-    out, work, before, start = np.empty((7, count)), workspace(segments, shared), 0.0, 0
-    for at in range(count):
-        total = sums.entry[0, at + 1] - log_odds if at + 1 < count else sums.log_evidence - constant
-        out[0, at], before = total - before + (math.log1p(-rate) if at else 0.0), total
-        out[1, at], out[2, at], out[3, at] = _component(segments, at if rng.random() < rate else start, at, shared)
-        start, weights = start_probabilities(work, segments, shared, sums, 0, at + 1)
-        target = rng.random()
-        for weight in weights[:-1]:
-            target -= weight
-            start += target > 0
-        out[4, at], out[5, at], out[6, at] = _component(segments, start, at, shared)
-    return out
+    log_density, out = np.empty(count), np.empty((2, 3, count))
+    work, before, start = workspace(segments, shared), 0.0, 0
+    for t in range(count):
+        total = sums.entry[0, t + 1] - log_odds if t + 1 < count else sums.log_evidence - constant
+        log_density[t], before = total - before + (math.log1p(-rate) if t else 0.0), total
+        out[0, 0, t], out[0, 1, t], out[0, 2, t] = _component(segments, t if rng.random() < rate else start, t, shared)
+        start, weights = start_probabilities(work, segments, shared, sums, 0, t + 1)
+        start += invert_cdf(weights, rng)
+        out[1, 0, t], out[1, 1, t], out[1, 2, t] = _component(segments, start, t, shared)
+    return log_density, out

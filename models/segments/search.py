@@ -5,20 +5,39 @@ from typing import Any
 
 import numpy as np
 
-from shiftzoo.models.core.arrays import Array, kernel, vector_kernel
 from shiftzoo.models.core.errors import InputError, one_of, whole_number
-from shiftzoo.models.core.labels import labels_at
-from shiftzoo.models.core.lanes import WIDTH, at_least, greatest, load, spread
-from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.numerics import Array, kernel, vector_kernel
+from shiftzoo.models.core.numerics.lanes import WIDTH, at_least, greatest, load, spread
+from shiftzoo.models.core.series import as_series, labels_at
 
 # Of the total sum of squares: a smaller error is rounding, and a smaller difference a tie.
 _ROUNDING = 1e-12
 
 
 def mdl_changepoints(y: Any, n_changes: int | None = None, search: str = "greedy") -> list[Any]:
-    """The last label of each old regime, by the paper's ``greedy`` search or an ``optimal`` one.
+    """Changes in the mean by least squares.
 
-    Unless given, the number of changes minimises ``T/2 log(SSE/T) + (2K+1)/2 log T``, up to a quarter of T.
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    n_changes : int, optional
+        By default the number that minimises ``T/2 log(SSE/T) + (2K+1)/2 log T``, up to a quarter of T.
+    search : {"greedy", "optimal"}, default "greedy"
+        The paper's search, or dynamic programming.
+
+    Returns
+    -------
+    list
+        The last label of each old regime.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> y = np.repeat([0.0, 6.0], 30) + np.random.default_rng(0).normal(size=60)
+    >>> sz.mdl_changepoints(y)
+    [29]
     """
     series = as_series(y).dropna()
     if n_changes is not None and whole_number("n_changes", n_changes, 0) >= len(series):

@@ -1,32 +1,38 @@
-"""The switchpoint in PyMC.
-
-``pm.Poisson`` would truncate observations that are not whole, so the density is written in log-gamma form.
-"""
+"""The switchpoint in PyMC."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 
-from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array, Generator
-
-pm = stacks.pymc()
-pt = pm.math
+from shiftzoo.models.core.model import Observed
+from shiftzoo.models.core.numerics import Array, Generator
+from shiftzoo.models.core.priors import Prior
 
 
-def declare_full(before: Any, after: Any, counts: Array, seen: Array, dims: str, log_prior_k: Array) -> None:
-    length = len(log_prior_k)
+def poisson_switchpoint(data: Observed, priors: dict[str, Prior], log_prior_k: Array) -> None:
+    """One change in a rate.
+
+    y[t] ~ Poisson(rate_before)   for t = 1..k
+    y[t] ~ Poisson(rate_after)    for t = k+1..T
+    k ~ Uniform{1..T}, unless it is given another prior
+    """
+    rate_before = priors["rate_before"].declare("rate_before")
+    rate_after = priors["rate_after"].declare("rate_after")
     if np.ptp(log_prior_k) == 0:
-        k = pm.DiscreteUniform("k", 1, length)
+        k = pm.DiscreteUniform("k", 1, len(log_prior_k))
     else:
         k = pm.Deterministic("k", pm.Categorical("k_raw", np.exp(log_prior_k)) + 1)
-    rate = pt.switch(seen < k, before, after)
-    pm.CustomDist("y", rate, logp=_log_poisson, random=_draw_poisson, observed=counts[seen], dims=dims)
+    rate = pt.switch(data.positions < k, rate_before, rate_after)
+    # pm.Poisson would truncate observations that are not whole.
+    pm.CustomDist("y", rate, logp=_log_poisson, random=_draw_poisson, observed=data.values, dims=data.dims)
 
 
-def declare_marginal(before: Any, after: Any, counts: Array, seen: Array, dims: str, log_prior_k: Array) -> None:
-    points_before = np.searchsorted(seen, np.arange(1, len(log_prior_k) + 1))
+def marginal_switchpoint(data: Observed, priors: dict[str, Prior], log_prior_k: Array) -> None:
+    """The same with ``k`` summed out."""
+    points_before = np.searchsorted(data.positions, np.arange(1, len(log_prior_k) + 1))
 
     def logp(value: Any, before: Any, after: Any, _: Any) -> Any:
         start = np.zeros(1)
@@ -34,17 +40,15 @@ def declare_marginal(before: Any, after: Any, counts: Array, seen: Array, dims: 
         tail = pt.concatenate([_log_poisson(value, after)[::-1].cumsum()[::-1], start])
         return pt.logsumexp((head + tail)[points_before] + log_prior_k)
 
+    inputs = [*(prior.declare(name) for name, prior in priors.items()), data.positions]
     draw = partial(_draw_series, np.exp(log_prior_k))
-    signature = "(),(),(t)->(t)"
     pm.CustomDist(
-        "y", before, after, seen, logp=logp, random=draw, signature=signature, observed=counts[seen], dims=dims
+        "y", *inputs, logp=logp, random=draw, signature="(),(),(t)->(t)", observed=data.values, dims=data.dims
     )
 
 
 def _log_poisson(value: Any, rate: Any) -> Any:
-    from pytensor.tensor import gammaln
-
-    return pm.distributions.dist_math.logpow(rate, value) - rate - gammaln(value + 1)
+    return pm.distributions.dist_math.logpow(rate, value) - rate - pt.gammaln(value + 1)
 
 
 def _draw_poisson(rate: Array, rng: Generator, size: Any = None) -> Array:

@@ -3,10 +3,8 @@
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from shiftzoo.models.core import families
-from shiftzoo.models.core.arrays import Array
-from shiftzoo.models.core.parameters import ParameterSpace
-from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.priors import ParameterSpace, Prior, families
 
 
 def is_conjugate(prior: Prior) -> bool:
@@ -30,7 +28,7 @@ def _by_quadrature(space: ParameterSpace, total: Array, points: Array) -> Array:
     low, high = np.full(len(total), -200.0), np.full(len(total), 200.0)
     for _ in range(12):
         z = low[:, None] + (high - low)[:, None] * nodes
-        rate, _, log_prior, _ = space.evaluate(z.reshape(-1, 1)).reshape(4, *z.shape)
+        rate, _, log_prior, _ = space.evaluate(z)
         with np.errstate(all="ignore"):
             terms = total[:, None] * np.log(rate) - points[:, None] * rate + log_prior
         terms[np.isnan(terms)] = -np.inf

@@ -1,25 +1,26 @@
 """When the rate changed, how sure that is, and whether it changed at all."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.arrays import Array, Generator
 from shiftzoo.models.core.errors import number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
-from shiftzoo.models.core.labels import future_labels, labels_at, show
-
-if TYPE_CHECKING:
-    from shiftzoo.models.switchpoint.model import PoissonSwitchpoint  # noqa: F401
+from shiftzoo.models.core.model import Model
+from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.series import future_labels, labels_at, show
 
 _CONVINCING = np.log(3.0)
 
 
-class SwitchFindings(Findings["PoissonSwitchpoint"]):
+class SwitchFindings(Findings[Model]):
     public = ("change_probability", "changepoints", "credible_set", "bayes_factor", "log_bayes_factor")
+
+    def __init__(self, model: Model, draws: Draws, tables: Draws, unit: float, log_bayes_factor: float) -> None:
+        super().__init__(model, draws, tables)
+        # The Bayes factor is never taken from draws, which cannot resolve so rare an event.
+        self.unit, self.log_bayes_factor = unit, log_bayes_factor
 
     @property
     def change_probability(self) -> pd.Series:
@@ -31,12 +32,8 @@ class SwitchFindings(Findings["PoissonSwitchpoint"]):
         return pd.Series(probability, index=self.model.y.index, name="change_probability")
 
     @property
-    def log_bayes_factor(self) -> float:
-        """Of a change against none. It is never taken from draws, which cannot resolve so rare an event."""
-        return self.model._log_bayes_factor
-
-    @property
     def bayes_factor(self) -> float:
+        """Of a change against none. ``log_bayes_factor`` is its logarithm, which does not overflow."""
         with np.errstate(over="ignore"):
             return float(np.exp(self.log_bayes_factor))
 
@@ -48,7 +45,26 @@ class SwitchFindings(Findings["PoissonSwitchpoint"]):
         return [self.change_probability.iloc[:-1].idxmax()]
 
     def credible_set(self, level: float = 0.95) -> list[Any]:
-        """The fewest labels that hold the change with this probability, in time order."""
+        """The fewest labels that hold the change with this probability, in time order.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The probability that the interval holds.
+
+        Returns
+        -------
+        list
+            Labels, each the last point of the old regime.
+
+        Examples
+        --------
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+        >>> fit.credible_set(0.5)
+        [1889, 1890, 1891]
+        """
         probability = self.change_probability.to_numpy()
         likeliest = np.argsort(-probability, kind="stable")
         needed = np.searchsorted(np.cumsum(probability[likeliest]), number_between("level", level, 0, 1) - 1e-12) + 1
@@ -61,7 +77,7 @@ class SwitchFindings(Findings["PoissonSwitchpoint"]):
             return f"There is no clear change in the rate (Bayes factor {factor}; a change needs more than 3)."
         [label], dates = self.changepoints, self.credible_set()
         before, after = self._mean_rates()
-        unit = "" if self.model.unit == 1 else f" (in units of {self.model.unit:,.7g})"
+        unit = "" if self.unit == 1 else f" (in units of {self.unit:,.7g})"
         spread = f"{len(dates)} points from {show(dates[0])} to {show(dates[-1])}" if dates[1:] else "that point alone"
         return (
             f"The rate changed after {show(label)} (probability {self.change_probability.loc[label]:.3f}),"
@@ -75,7 +91,7 @@ class SwitchFindings(Findings["PoissonSwitchpoint"]):
             "changepoints": self.changepoints,
             "credible_set": self.credible_set(),
             "log_bayes_factor": self.log_bayes_factor,
-            "unit": self.model.unit,
+            "unit": self.unit,
             "likeliest_dates": likeliest[likeliest > 5e-4].to_frame("probability"),
         }
 
@@ -84,7 +100,7 @@ class SwitchFindings(Findings["PoissonSwitchpoint"]):
         k, before, after = (self.draws[name][:2000, None] for name in ("k", "rate_before", "rate_after"))
         # The band only bends beside a drawn switchpoint.
         at = np.unique(np.clip([0, len(y), *k[:, 0], *(k[:, 0] - 1)], 0, len(y) - 1))
-        rate = band(np.where(at < k, before, after) * self.model.unit, y.index[at])
+        rate = band(np.where(at < k, before, after) * self.unit, y.index[at])
         return [
             Panel(f"{y.name or 'Counts'}, with the rate and its 90% band", y, rate, marks=self.changepoints),
             Panel("Probability that the old regime ends here", spikes=self.change_probability),
@@ -93,7 +109,7 @@ class SwitchFindings(Findings["PoissonSwitchpoint"]):
     def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
         """The latest regime goes on. With no change so far, that is the first one."""
         rate = np.where(self.draws["k"] < len(self.model.y), self.draws["rate_after"], self.draws["rate_before"])
-        return future_labels(self.model.y.index, h), rng.poisson(rate[:, None], (len(rate), h)) * self.model.unit
+        return future_labels(self.model.y.index, h), rng.poisson(rate[:, None], (len(rate), h)) * self.unit
 
     def replicate(self, rng: Generator) -> Array:
         k, before, after = (self.draws[name][:, None] for name in ("k", "rate_before", "rate_after"))

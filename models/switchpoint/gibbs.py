@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.arrays import Array, Draws, Generator, kernel
-from shiftzoo.models.core.sampling import draw_index, draw_log_gamma, shuffle
+from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.core.numerics.sampling import draw_index, draw_log_gamma, shuffle
 from shiftzoo.models.switchpoint.likelihood import fill_log_joint
 from shiftzoo.models.switchpoint.sums import Sums, side_means
 
@@ -25,11 +25,8 @@ class SwitchChain:
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
         states = _sweeps(self.state, sweeps, *self._fixed, self._rng)
-        return {
-            "k": states[:, 0].astype(np.int64) + 1,
-            "rate_before": np.exp(states[:, 1]),
-            "rate_after": np.exp(states[:, 2]),
-        }
+        before, after = np.exp(states[:, 1:].T)
+        return {"k": states[:, 0].astype(np.int64) + 1, "rate_before": before, "rate_after": after}
 
 
 def starting_switchpoint(number: int, chains: int, log_prior_k: Array) -> int:

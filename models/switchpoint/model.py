@@ -7,13 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, logsumexp, softmax
 
-from shiftzoo.models.core.arrays import Array, Draws, Generator
-from shiftzoo.models.core.base import Model, Option
 from shiftzoo.models.core.capabilities import Conditional, Exact, ExactlySequential, ExactPosterior, Workers
 from shiftzoo.models.core.errors import InputError, number_between
-from shiftzoo.models.core.overrides import Overrides, discrete_log_prior, resolve_priors
-from shiftzoo.models.core.parameters import ParameterSpace
-from shiftzoo.models.core.priors import gamma
+from shiftzoo.models.core.model import Model, Observed, Option
+from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.priors import Overrides, ParameterSpace, discrete_log_prior, gamma, resolve_priors
 from shiftzoo.models.core.series import as_series, refuse_where
 from shiftzoo.models.switchpoint import prediction
 from shiftzoo.models.switchpoint.evidence import is_conjugate, log_side_evidence
@@ -33,8 +31,23 @@ def _unit(text: str) -> float | str:
 class PoissonSwitchpoint(Model):
     """Counts whose rate changes once: ``rate_before`` for the first ``k`` points, then ``rate_after``.
 
-    ``y / unit`` is taken as Poisson, and need not be whole. The rates are in units. ``unit="auto"`` takes
-    the unit from the dispersion. ``priors`` may override ``k`` (on 1..T), ``rate_before`` and ``rate_after``.
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    unit : float or "auto", default 1
+        ``y / unit`` is taken as Poisson, and need not be whole. The rates are in units. "auto" takes the unit from the
+        dispersion.
+    priors : dict, optional
+        Overrides for ``k`` (on 1..T), ``rate_before`` and ``rate_after``.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+    >>> fit.changepoints
+    [1891]
     """
 
     kind = "counts"
@@ -63,16 +76,15 @@ class PoissonSwitchpoint(Model):
     def observed(self) -> Array:
         return self.y.to_numpy() / self.unit
 
-    def to_pymc(self, marginal: bool = False) -> Any:
-        """The ``pm.Model``. With ``marginal``, ``k`` is summed out."""
-        from shiftzoo.models.switchpoint.declaration import declare_full, declare_marginal
+    def declare(self, data: Observed) -> None:
+        from shiftzoo.models.switchpoint.declaration import poisson_switchpoint
 
-        model, seen, dims = self._empty_pymc()
-        with model:
-            before, after = (prior.declare(name) for name, prior in self.priors.items())
-            declare = declare_marginal if marginal else declare_full
-            declare(before, after, self.observed, seen, dims, self._log_prior_k)
-        return model
+        poisson_switchpoint(data, self.priors, self._log_prior_k)
+
+    def _declare_marginal(self, data: Observed) -> None:
+        from shiftzoo.models.switchpoint.declaration import marginal_switchpoint
+
+        marginal_switchpoint(data, self.priors, self._log_prior_k)
 
     def likelihood(self) -> SwitchLikelihood:
         return SwitchLikelihood(ParameterSpace(self.priors), self._sums, self._log_prior_k, self._probability_k)
@@ -113,22 +125,22 @@ class PoissonSwitchpoint(Model):
         return {"k": pd.Series(self._probability_k, index=pd.RangeIndex(1, len(self.y) + 1))}
 
     def findings(self, draws: Draws, tables: Draws) -> SwitchFindings:
-        return SwitchFindings(self, draws, tables)
+        return SwitchFindings(self, draws, tables, self.unit, self._log_bayes_factor)
 
-    def _simulate(self, parameters: Draws, rng: Generator) -> Draws:
+    def simulate(self, parameters: Draws, rng: Generator) -> Draws:
         k = rng.choice(len(self.y), p=softmax(self._log_prior_k)) + 1
         rate = np.where(np.arange(len(self.y)) < k, parameters["rate_before"], parameters["rate_after"])
         return {"k": np.array(k), "y": rng.poisson(rate).astype(float)}
 
-    def _until(self, stop: int, **changes: Any) -> Self:
+    def truncated(self, stop: int, **changes: Any) -> Self:
         """The later points are hidden and not cut off, since the prior of ``k`` spans them."""
-        return self._rebuilt(self.y.where(np.arange(len(self.y)) < stop), **changes)
+        return self.with_data(self.y.where(np.arange(len(self.y)) < stop), **changes)
 
-    def _as_data(self, values: Array) -> pd.Series:
-        return super()._as_data(values * self.unit)
+    def as_data(self, values: Array) -> pd.Series:
+        return super().as_data(values * self.unit)
 
-    def _chosen(self) -> dict[str, Any]:
-        return super()._chosen() | {"unit": self.unit}
+    def resolved_arguments(self) -> dict[str, Any]:
+        return super().resolved_arguments() | {"unit": self.unit}
 
     @cached_property
     def _log_evidence_k(self) -> Array:
@@ -155,9 +167,9 @@ class PoissonSwitchpoint(Model):
     def _check_scale(self) -> None:
         ratio, freedom = dispersion(self.observed)
         if ratio > 1.2 and chdtrc(freedom, ratio * freedom) < 1e-3:
-            self._caveat(
+            self.add_caveat(
                 f"The counts are overdispersed: their variance is {ratio:,.2f} times their mean, so the date is"
                 f' less sure than it looks. Use unit="auto" (--unit auto), which here is {ratio * self.unit:,.7g}.'
             )
         if self._sums.total_before[-1] > _PRECISE_TOTAL:
-            self._caveat("The counts are so large that rounding blurs the probabilities. Use a larger unit.")
+            self.add_caveat("The counts are so large that rounding blurs the probabilities. Use a larger unit.")

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import gammaln, logsumexp, softmax, xlogy
 
-from shiftzoo.models.core.arrays import Array, Generator
+from shiftzoo.models.core.numerics import Array, Generator
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.switchpoint.evidence import log_side_evidence
 from shiftzoo.models.switchpoint.sums import running_sums
@@ -14,7 +14,8 @@ def exact_steps(
     counts: Array, before: Prior, after: Prior, log_prior_k: Array, start: int, rng: Generator
 ) -> tuple[Array, Array]:
     """A mixture of negative binomials: one for each switch so far, and one for none yet."""
-    total, points = (np.r_[0.0, sums] for sums in running_sums(counts)[:2])
+    running = running_sums(counts)
+    total, points = (np.r_[0.0, sums] for sums in (running.total_before, running.points_before))
     first_side = log_side_evidence(before, total, points)
     not_yet = np.logaddexp.accumulate(log_prior_k[::-1])[::-1]
     scores, pits = np.full((2, len(counts) - start), np.nan)
@@ -30,10 +31,8 @@ def exact_steps(
         )
         scores[t - start] = logsumexp(log_mass, b=weights)
         heavy = weights > 1e-9
-        below, through = (
-            stats.nbinom.cdf([[round(y) - 1], [round(y)]], shape[heavy], rate[heavy] / (1 + rate[heavy]))
-            @ weights[heavy]
-        )
+        cdfs = stats.nbinom.cdf([[round(y) - 1], [round(y)]], shape[heavy], rate[heavy] / (1 + rate[heavy]))
+        below, through = cdfs @ weights[heavy]
         pits[t - start] = below + rng.random() * (through - below)
     return scores, pits
 

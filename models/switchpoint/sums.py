@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.numerics import Array
 
 
 class Sums(NamedTuple):
@@ -28,10 +28,7 @@ def running_sums(counts: Array) -> Sums:
 
 
 def side_means(sums: Sums) -> tuple[Array, Array]:
-    return (
-        sums.total_before / np.maximum(sums.points_before, 1),
-        sums.total_after / np.maximum(sums.points_after, 1),
-    )
+    return sums.total_before / np.maximum(sums.points_before, 1), sums.total_after / np.maximum(sums.points_after, 1)
 
 
 def dispersion(counts: Array) -> tuple[float, int]:

@@ -1,18 +1,78 @@
 """The regressors: slope changes, factors and events, aligned with the series and checked."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.arrays import Array
-from shiftzoo.models.core.calendars import as_label, carry_forward, position_from
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.labels import show
-from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.series import as_label, as_series, carry_forward, position_from, show
 
 _COLLINEAR = 1e-7
+
+
+class Block(NamedTuple):
+    """The regressors of one vector of coefficients. ``labels`` is named after their dimension."""
+
+    columns: slice
+    labels: pd.Index
+
+
+class Design:
+    """What a trend model knows before any prior: its regressors, and a least-squares fit of the differences.
+
+    That fit gives the scale that the kernels work in, and a baseline that keeps their sums of squares small.
+    """
+
+    def __init__(
+        self, y: pd.Series, smooth: bool, starts: list[int], factors: dict[str, pd.Series], events: Any, offset: Any
+    ) -> None:
+        self.y, self.smooth, self.trend_starts = y, smooth, starts
+        self.given_factors, self.given_offset = factors, offset
+        self.state_sigma = "sigma_slope" if smooth else "sigma_level"
+        self.factors, self.filled = align_factors(factors, y)
+        self.events, self.offset = event_positions(events, y), np.zeros(len(y))
+        if offset is not None:
+            self.offset = carry_forward(offset, y.index, "offset")[0].fillna(0.0).to_numpy()
+        labels = {
+            "slope_change": y.index[np.array(starts, dtype=int)].rename("trend"),
+            "beta": pd.Index(list(factors), name="factor"),
+            "event_effect": pd.Index(list(events), name="event"),
+        }
+        ends = dict(zip(labels, np.cumsum(list(map(len, labels.values()))), strict=True))
+        self.blocks = {name: Block(slice(ends[name] - len(x), ends[name]), x) for name, x in labels.items() if len(x)}
+        self.matrix = self.regressors(np.arange(len(y)), self.factors.to_numpy())
+        self.origin = np.r_[np.zeros(len(starts)), self.factors.to_numpy()[0], np.zeros(len(events))]
+        self._fit_differences()
+
+    def regressors(self, positions: Array, factors: Array) -> Array:
+        """A row per position. Factors are measured from their first value, so that the start is the series' own."""
+        hinges = np.maximum(positions[:, None] - np.array(self.trend_starts), 0)
+        steps = positions[:, None] >= np.array(list(self.events.values()))
+        return np.hstack([hinges, factors - self.factors.to_numpy()[0], steps])
+
+    def _fit_differences(self) -> None:
+        seen = np.flatnonzero(self.y.notna())
+        kinds = {"slope_change": "the slope change at", "beta": "the factor", "event_effect": "the event"}
+        names = [f"{kinds[name]} {show(label)!r}" for name, block in self.blocks.items() for label in block.labels]
+        names += ["the level's own slope"] * self.smooth
+        if len(seen) < len(names) + 4:
+            raise InputError(
+                f"{len(seen)} observed points are too few for {len(names)} coefficients, a level and two variances"
+            )
+        moves = np.diff(np.column_stack([self.matrix[seen], seen])[:, : len(names)], axis=0)
+        refuse_collinear(moves, names)
+        values = (self.y.to_numpy() - self.offset)[seen]
+        self.changes, sizes = np.diff(values), np.linalg.norm(moves, axis=0)
+        estimate = np.linalg.lstsq(moves / sizes, self.changes)[0] / sizes
+        self.least_squares = estimate[: self.matrix.shape[1]]
+        self.noise_scale = float(np.sqrt(np.mean((self.changes - moves @ estimate) ** 2)))
+        if not self.noise_scale > 1e-14 * np.abs(values).max() + 1e-9 * np.abs(self.changes).max():
+            raise InputError(
+                "the model fits y exactly, so there is no noise to estimate; is y constant, or one of the factors?"
+            )
 
 
 def factor_table(factors: Any) -> dict[str, pd.Series]:

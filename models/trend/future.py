@@ -1,59 +1,52 @@
 """The regressors after the end of the data."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.arrays import Array
-from shiftzoo.models.core.calendars import carry_forward, comparable
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.labels import future_labels, show
-from shiftzoo.models.core.series import as_series
-from shiftzoo.models.trend.design import factor_table
-
-if TYPE_CHECKING:
-    from shiftzoo.models.trend.base import TrendModel
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.series import as_series, carry_forward, comparable, future_labels, show
+from shiftzoo.models.trend.design import Design, factor_table
 
 
-def future_design(model: TrendModel, h: int, factors: Any, offset: Any) -> tuple[pd.Index, Array, Array]:
+def future_design(design: Design, h: int, factors: Any, offset: Any) -> tuple[pd.Index, Array, Array]:
     """Labels, regressors and offset for ``h`` more steps. Dated factors decide the labels."""
-    labels = future_labels(model.y.index, h)
-    table = model._factors if factors is None else factor_table(factors)
-    if isinstance(factors, np.ndarray | list) and len(table) == len(model._factors):
-        table = dict(zip(model._factors, table.values(), strict=True))
-    if table and not model._factors:
+    labels = future_labels(design.y.index, h)
+    table = design.given_factors if factors is None else factor_table(factors)
+    if isinstance(factors, np.ndarray | list) and len(table) == len(design.given_factors):
+        table = dict(zip(design.given_factors, table.values(), strict=True))
+    if table and not design.given_factors:
         raise InputError("this model has no factors, so its forecast takes none")
-    if absent := [name for name in model._factors if name not in table]:
+    if absent := [name for name in design.given_factors if name not in table]:
         raise InputError(f"the forecast needs the factor {absent[0]!r}, but factors has {list(table)}")
-    columns = {name: _after(model, table[name], labels, f"the factor {name!r}") for name in model._factors}
+    columns = {name: _after(design, table[name], labels, f"the factor {name!r}") for name in design.given_factors}
     if columns:
         labels = pd.DataFrame(columns).sort_index().index[:h].rename(labels.name)
         if len(labels) < h:
             raise InputError(
                 f"a forecast of {h} steps needs the factors' values for them, but there are {len(labels)} after"
-                f" {show(model.y.index[-1])}; pass them as factors="
+                f" {show(design.y.index[-1])}; pass them as factors="
             )
     values = np.empty((h, len(columns)))
     for j, (name, column) in enumerate(columns.items()):
-        values[:, j] = _carried(column, labels, model.factors[name].iloc[-1])
-    known = model._given["offset"] if offset is None else as_series(offset, name="offset", least=1)
+        values[:, j] = _carried(column, labels, design.factors[name].iloc[-1])
+    known = design.given_offset if offset is None else as_series(offset, name="offset", least=1)
     ahead = (
-        np.zeros(h) if known is None else _carried(_after(model, known, labels, "offset"), labels, model._offset[-1])
+        np.zeros(h) if known is None else _carried(_after(design, known, labels, "offset"), labels, design.offset[-1])
     )
-    return labels, model._regressors(len(model.y) + np.arange(h), values), ahead
+    return labels, design.regressors(len(design.y) + np.arange(h), values), ahead
 
 
-def _after(model: TrendModel, values: pd.Series, labels: pd.Index, name: str) -> pd.Series:
-    own = any(values is series for series in [*model._factors.values(), model._given["offset"]])
+def _after(design: Design, values: pd.Series, labels: pd.Index, name: str) -> pd.Series:
+    own = any(values is series for series in [*design.given_factors.values(), design.given_offset])
     if values.index.equals(pd.RangeIndex(len(labels))) and not own:
         return values.set_axis(labels)
-    if own and len(values) == len(model.y) and values.index.dtype != model.y.index.dtype:
+    if own and len(values) == len(design.y) and values.index.dtype != design.y.index.dtype:
         return values.iloc[:0].set_axis(labels[:0])
-    values = values.set_axis(comparable(values.index, model.y.index, name))
-    return values[(values.index > model.y.index[-1]) & ~values.index.duplicated(keep="last")]
+    values = values.set_axis(comparable(values.index, design.y.index, name))
+    return values[(values.index > design.y.index[-1]) & ~values.index.duplicated(keep="last")]
 
 
 def _carried(values: pd.Series, labels: pd.Index, last: float) -> Array:

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core import families
-from shiftzoo.models.core.arrays import Array, Draws, Generator, kernel
-from shiftzoo.models.core.sampling import shuffle
-from shiftzoo.models.trend.kalman import System, draw_states, log_marginal
+from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.core.numerics.kalman import System, draw_states, log_marginal
+from shiftzoo.models.core.numerics.sampling import shuffle, slice_sample
+from shiftzoo.models.core.priors import families
 from shiftzoo.models.trend.likelihood import TrendLikelihood
 
 
@@ -28,30 +28,15 @@ class TrendChain:
 
 
 @kernel
-def _log_density(z: Array, j: int, count: float, squares: float, y: Array, system: System, priors: Array) -> float:
+def _log_density(value: float, given: tuple[Array, int, float, float, Array, System, Array]) -> float:
     """Of coordinate ``j``: given ``count`` disturbances with these ``squares``, or collapsed if there are none."""
+    z, j, count, squares, y, system, priors = given
+    z[j] = value
     sigmas = (families.constrain(priors[0], z[0])[0], families.constrain(priors[1], z[1])[0])
     log_prior = families.log_prior(priors[j], z[j])[0]
     if not count:
         return log_prior + log_marginal(sigmas[0], sigmas[1], y, system)
     return log_prior - count * math.log(sigmas[j]) - 0.5 * squares * (system.scale / sigmas[j]) ** 2
-
-
-@kernel
-def _slice(
-    z: Array, j: int, count: float, squares: float, y: Array, system: System, priors: Array, rng: Generator
-) -> None:
-    """Neal's slice sampler, shrinking from one wide interval."""
-    height = _log_density(z, j, count, squares, y, system, priors) - rng.standard_exponential()
-    origin, width = z[j], 6.0
-    low = origin - width * rng.random()
-    high = low + width
-    for _ in range(100):
-        z[j] = low + (high - low) * rng.random()
-        if _log_density(z, j, count, squares, y, system, priors) > height:
-            return
-        low, high = (z[j], high) if z[j] < origin else (low, z[j])
-    z[j] = origin
 
 
 @kernel
@@ -86,7 +71,7 @@ def _sweeps(
                 count, squares = (
                     (0.0, 0.0) if collapsed else _disturbances(j, y, residuals, levels[sweep], system.smooth)
                 )
-                _slice(z, j, count, squares, y, system, priors, rng)
+                z[j] = slice_sample(_log_density, (z, j, count, squares, y, system, priors), z[j], 6.0, 1, rng)
             stale = collapsed
         draws[sweep, 0], draws[sweep, 1] = z[0], z[1]
     return draws, coefficients, levels

@@ -5,14 +5,33 @@ from typing import Any
 
 import numpy as np
 
-from shiftzoo.models.core.arrays import Array, kernel
 from shiftzoo.models.core.errors import InputError, whole_number
-from shiftzoo.models.core.labels import labels_at
-from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.numerics import Array, kernel
+from shiftzoo.models.core.series import as_series, labels_at
 
 
 def tp_tbsm(y: Any, min_length: int = 20) -> list[Any]:
-    """The interior knots by TP-TBSM, as labels. No trend is shorter than ``min_length`` steps."""
+    """Where a series' trend turns, by TP-TBSM.
+
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    min_length : int, default 20
+        The fewest steps in a trend.
+
+    Returns
+    -------
+    list
+        The interior knots, as labels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> sz.tp_tbsm(np.abs(np.arange(81) - 40))
+    [40]
+    """
     series = as_series(y)
     splitter = _Splitter(series.to_numpy(), whole_number("min_length", min_length))
     knots = set(splitter.ends)
@@ -32,6 +51,27 @@ def dp_knots(y: Any, n_trends: int, min_length: int = 1) -> list[Any]:
     """The interior knots that minimise the sum of the trends' mean squared distances, as labels.
 
     That score favours very short trends, which ``min_length`` can forbid. Time is quadratic in the length.
+
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    n_trends : int
+        The number of trends.
+    min_length : int, default 1
+        The fewest steps in a trend.
+
+    Returns
+    -------
+    list
+        The interior knots, as labels.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> sz.dp_knots(np.abs(np.arange(81) - 40), 2)
+    [40]
     """
     series = as_series(y)
     seen = np.flatnonzero(series.notna())

@@ -1,39 +1,34 @@
 """A trend model with normal priors on its coefficients, in the form that the Kalman core takes."""
 
-from __future__ import annotations
-
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.capabilities import Dynamics
-from shiftzoo.models.core.compiled import CompiledLikelihood
-from shiftzoo.models.core.parameters import ParameterSpace
-from shiftzoo.models.trend import kalman, particle_form
-
-if TYPE_CHECKING:
-    from shiftzoo.models.trend.base import TrendModel
+from shiftzoo.models.core.likelihood import CompiledLikelihood
+from shiftzoo.models.core.numerics import Array, Draws, Generator, kalman
+from shiftzoo.models.core.priors import ParameterSpace, Prior
+from shiftzoo.models.trend import particle_form
+from shiftzoo.models.trend.design import Design
 
 
 class TrendLikelihood(CompiledLikelihood):
-    def __init__(self, model: TrendModel) -> None:
-        self._model, priors, scale = model, model.priors, model._noise_scale
-        self._means, self._sds = np.vstack([np.empty((0, 5)), *(priors[name].rows for name in model._blocks)]).T[3:]
+    def __init__(self, design: Design, priors: dict[str, Prior]) -> None:
+        self._design, scale = design, design.noise_scale
+        self._means, self._sds = np.vstack([np.empty((0, 5)), *(priors[name].rows for name in design.blocks)]).T[3:]
         start, slope = priors["start"], priors.get("start_slope")
-        self._level_baseline = start.shift + (slope.shift if slope else 0.0) * np.arange(len(model.y))
+        self._level_baseline = start.shift + (slope.shift if slope else 0.0) * np.arange(len(design.y))
         self.system = kalman.System(
-            np.ascontiguousarray(model._design.T * self._sds[:, None] / scale),
-            self._level_baseline + model._offset + model._design @ model._rough,
-            (self._means - model._rough) / self._sds,
+            np.ascontiguousarray(design.matrix.T * self._sds[:, None] / scale),
+            self._level_baseline + design.offset + design.matrix @ design.least_squares,
+            (self._means - design.least_squares) / self._sds,
             float(start.scale / scale) ** 2,
             float(slope.scale / scale) ** 2 if slope else 0.0,
-            model._smooth,
+            design.smooth,
             scale,
         )
-        space = ParameterSpace({name: priors[name] for name in ("sigma_obs", model._state_sigma)})
-        super().__init__(space, kalman.log_likelihood, model.observed, self.system)
+        space = ParameterSpace({name: priors[name] for name in ("sigma_obs", design.state_sigma)})
+        super().__init__(space, kalman.log_likelihood, design.y.to_numpy(), self.system)
 
     def ridge(self) -> Array:
         """For a wide range of ratios between the two sigmas, the pair with about the right size."""
@@ -55,12 +50,12 @@ class TrendLikelihood(CompiledLikelihood):
         return self.in_own_units(*kalman.draw_many(theta, self.y, self.system, rng))
 
     def in_own_units(self, coefficients: Array, levels: Array) -> Draws:
-        model = self._model
-        coefficients = model._rough + self._sds * coefficients
+        design = self._design
+        coefficients = design.least_squares + self._sds * coefficients
         levels *= self.system.scale
         levels += self._level_baseline
-        levels -= (coefficients @ model._origin)[:, None]
-        return {name: coefficients[:, block] for name, block in model._blocks.items()} | {"level": levels}
+        levels -= (coefficients @ design.origin)[:, None]
+        return {name: coefficients[:, block.columns] for name, block in design.blocks.items()} | {"level": levels}
 
     def dynamics(self) -> Dynamics:
         system = self.system

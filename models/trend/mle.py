@@ -6,43 +6,38 @@ rounding, and the likelihood comes out wrong by 10 or more. The Kalman core sear
 over their ratio can reach a variance of zero.
 """
 
-from __future__ import annotations
-
 import warnings
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, optimize, special, stats
 
-from shiftzoo.models.core.arrays import Array
 from shiftzoo.models.core.errors import whole_number
-from shiftzoo.models.core.labels import show
-from shiftzoo.models.trend import kalman
+from shiftzoo.models.core.numerics import Array, kalman
+from shiftzoo.models.core.series import show
+from shiftzoo.models.trend.design import Design
 from shiftzoo.models.trend.future import future_design
-
-if TYPE_CHECKING:
-    from shiftzoo.models.trend.base import TrendModel
 
 
 class DiffuseFit:
     """The core's fit, with the series and each regressor divided by the sd of its differences."""
 
-    def __init__(self, model: TrendModel) -> None:
-        self.scale = _spread(model._changes)
-        self.sizes = np.array([_spread(moves) for moves in np.diff(model._design, axis=0).T])
-        self.y = (model.observed - model._offset - model._design @ model._rough) / self.scale
+    def __init__(self, design: Design) -> None:
+        self.scale = _spread(design.changes)
+        self.sizes = np.array([_spread(moves) for moves in np.diff(design.matrix, axis=0).T])
+        self.y = (design.y.to_numpy() - design.offset - design.matrix @ design.least_squares) / self.scale
         self.centre = np.nanmean(self.y)
         self.y -= self.centre
-        length, self.own = len(self.y), 1 + model._smooth
+        length, self.own = len(self.y), 1 + design.smooth
         columns = np.vstack([np.ones(length), np.arange(length)])[: self.own]
-        columns = np.vstack([columns, (model._design / self.sizes).T])
+        columns = np.vstack([columns, (design.matrix / self.sizes).T])
         # Any variance of the first state gives the same diffuse likelihood, as the first columns absorb it.
         self.system = kalman.System(
-            columns, np.zeros(length), np.zeros(len(columns)), 1.0, float(model._smooth), model._smooth, 1.0
+            columns, np.zeros(length), np.zeros(len(columns)), 1.0, float(design.smooth), design.smooth, 1.0
         )
-        self.states, self.count = len(columns), int(model.y.count())
+        self.states, self.count = len(columns), int(design.y.count())
 
         ratios = np.r_[-np.inf, np.arange(-40.0, 21.0), np.inf]
         heights = np.array([self._profile(ratio)[0] for ratio in ratios])
@@ -59,19 +54,15 @@ class DiffuseFit:
     def aic(self, loglike: float) -> float:
         return (-2 * loglike + 2 * (self.states + 2)) / self.count
 
-    def _profile(self, log_ratio: float) -> tuple[float, float, Array, Array]:
+    def _profile(self, log_ratio: float) -> tuple[float, float, kalman.Gains, Array]:
         sigma_obs, sigma_state = np.sqrt(special.expit([-log_ratio, log_ratio]))
         gain = kalman.gains(self.y, sigma_obs, sigma_state, self.system)
         root = kalman.factorise(np.nan_to_num(self.y), gain, self.system, 0.0)
         count, log_determinant, squares = kalman.log_terms(gain, root)
         freedom = count - self.states
         variance = squares / freedom
-        return (
-            -0.5 * (count * np.log(2 * np.pi) + log_determinant + freedom * (np.log(variance) + 1)),
-            variance,
-            gain,
-            root,
-        )
+        loglike = -0.5 * (count * np.log(2 * np.pi) + log_determinant + freedom * (np.log(variance) + 1))
+        return loglike, variance, gain, root
 
 
 class TrendEstimate:
@@ -80,19 +71,20 @@ class TrendEstimate:
     ``ljung_box`` and ``shapiro_wilk`` are p-values for the standardised one-step errors, ``residuals``.
     """
 
-    def __init__(self, model: TrendModel) -> None:
-        self._model, self._fit = model, DiffuseFit(model)
+    def __init__(self, design: Design) -> None:
+        self._design, self._fit = design, DiffuseFit(design)
         fit = self._fit
         loglike = self._level_loglike() - np.log(np.diag(fit.root)[fit.own : -1] / np.sqrt(fit.variance)).sum()
-        errors = kalman.recursive_errors(np.vstack([fit.system.columns, np.nan_to_num(fit.y)]), fit.gain)
-        self.residuals = pd.Series(errors / np.sqrt(fit.variance), model.y.index, name="residuals").dropna()
+        errors = kalman.recursive_residuals(np.vstack([fit.system.columns, np.nan_to_num(fit.y)]), fit.gain)
+        self.residuals = pd.Series(errors / np.sqrt(fit.variance), design.y.index, name="residuals").dropna()
         self.loglike = float(loglike - np.log(fit.sizes).sum() - (fit.count - fit.states) * np.log(fit.scale))
         self.aic = fit.aic(self.loglike)
-        self.variances = pd.Series(fit.variances * fit.scale**2, ["obs", model._state_sigma.removeprefix("sigma_")])
+        self.variances = pd.Series(fit.variances * fit.scale**2, ["obs", design.state_sigma.removeprefix("sigma_")])
         errors = np.sqrt(fit.variance * (np.linalg.inv(fit.root[:-1, :-1]) ** 2).sum(axis=0))
         units = fit.scale / fit.sizes
-        names = [f"{name}[{show(label)}]" for name in model._blocks for label in model.coords[model.variables[name][0]]]
-        columns = {"estimate": model._rough + fit.coefficients[fit.own :] * units, "se": errors[fit.own :] * units}
+        names = [f"{name}[{show(label)}]" for name, block in design.blocks.items() for label in block.labels]
+        estimates = design.least_squares + fit.coefficients[fit.own :] * units
+        columns = {"estimate": estimates, "se": errors[fit.own :] * units}
         self.coefficients = pd.DataFrame(columns, names)
 
     @cached_property
@@ -110,11 +102,34 @@ class TrendEstimate:
             return float(stats.shapiro(self.residuals).pvalue)
 
     def forecast(self, h: int, factors: Any = None, offset: Any = None) -> pd.Series:
-        """The expected next values. ``Fit.forecast`` gives bands."""
+        """The expected next values. ``Fit.forecast`` gives bands.
+
+        Parameters
+        ----------
+        h : int
+            The number of steps ahead.
+        factors : DataFrame, optional
+            The factors' values for those steps.
+        offset : Series, optional
+            The offset for those steps.
+
+        Returns
+        -------
+        Series
+            By label.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = np.random.default_rng(0).normal(size=60).cumsum()
+        >>> list(sz.LocalLevel(y).mle().forecast(2).index)
+        [60, 61]
+        """
         fit = self._fit
-        labels, regressors, ahead = future_design(self._model, whole_number("h", h), factors, offset)
+        labels, regressors, ahead = future_design(self._design, whole_number("h", h), factors, offset)
         residuals = np.nan_to_num(fit.y) - fit.coefficients @ fit.system.columns
-        level, slope = kalman.errors(residuals, fit.gain, np.empty(len(residuals)))
+        level, slope = kalman.innovations(residuals, fit.gain, np.empty(len(residuals)))
         steps = np.arange(h)
         start = np.polynomial.polynomial.polyval(len(residuals) + steps, fit.coefficients[: fit.own])
         path = fit.scale * (fit.centre + start + level + slope * steps)
@@ -123,7 +138,7 @@ class TrendEstimate:
     def _level_loglike(self) -> float:
         from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-        fit, level = self._fit, "smooth trend" if self._model._smooth else "local level"
+        fit, level = self._fit, "smooth trend" if self._design.smooth else "local level"
         peer = UnobservedComponents(fit.y - fit.coefficients @ fit.system.columns, level, use_exact_diffuse=True)
         # Its shortcut to a steady state is only good to a few decimals.
         peer.ssm.tolerance = 0.0

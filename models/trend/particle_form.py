@@ -8,9 +8,8 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core import vector_math
-from shiftzoo.models.core.arrays import Array, Generator, vector_kernel
-from shiftzoo.models.trend.kalman import System
+from shiftzoo.models.core.numerics import Array, Generator, vector_kernel, vector_math
+from shiftzoo.models.core.numerics.kalman import System
 
 
 def start(system: System, theta: Array, rng: Generator) -> Array:

@@ -4,17 +4,17 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.arrays import Array, kernel
-from shiftzoo.models.trend.kalman import System, errors, factorise, gains, rotate, standardised
+from shiftzoo.models.core.numerics import Array, kernel
+from shiftzoo.models.core.numerics.kalman import Gains, System, factorise, gains, innovations, rotate, standardised
 
 
 @kernel
-def _whitened(theta: Array, y: Array, system: System) -> tuple[Array, Array]:
+def _whitened(theta: Array, y: Array, system: System) -> tuple[Gains, Array]:
     gain, size = gains(y, theta[0] / system.scale, theta[1] / system.scale, system), len(system.columns)
     out = np.empty((size + 1, len(y)))
     for j in range(size):
-        errors(system.columns[j], gain, out[j])
-    errors(standardised(y, system), gain, out[size])
+        innovations(system.columns[j], gain, out[j])
+    innovations(standardised(y, system), gain, out[size])
     return gain, out
 
 
@@ -26,8 +26,8 @@ def one_step(theta: Array, y: Array, system: System) -> Array:
     root = np.eye(size + 1)
     for j in range(size):
         root[j, size] = system.coefficient_mean[j]
-    for t in np.flatnonzero(gain[0]):
-        precision = math.sqrt(gain[0, t])
+    for t in np.flatnonzero(gain.precision):
+        precision = math.sqrt(gain.precision[t])
         row = whitened[:, t] * precision
         for j in range(size):
             precision *= rotate(root, row, j)
@@ -44,11 +44,11 @@ def leave_one_out(theta: Array, y: Array, system: System) -> Array:
     on_level, on_slope = np.zeros(size + 1), np.zeros(size + 1)
     n11 = n12 = n22 = 0.0
     for t in range(len(y) - 1, -1, -1):
-        first, second = gain[1, t] + gain[2, t], gain[2, t]
-        pull = gain[0, t] * smoothed[:, t] - first * on_level - second * on_slope
+        first, second = gain.level[t] + gain.slope[t], gain.slope[t]
+        pull = gain.precision[t] * smoothed[:, t] - first * on_level - second * on_slope
         on_level, on_slope = on_level + pull, on_slope + on_level
         a, b = first * n11 + second * n12, first * n12 + second * n22
-        precision = gain[0, t] + first * a + second * b
+        precision = gain.precision[t] + first * a + second * b
         n11, n12, n22 = precision + n11 - 2 * a, n11 + n12 - a - b, n11 + 2 * n12 + n22
         for j in range(size + 1):
             for k in range(j):
@@ -56,6 +56,6 @@ def leave_one_out(theta: Array, y: Array, system: System) -> Array:
             if j < size:
                 pull[j] /= root[j, j]
                 precision -= pull[j] ** 2
-        if gain[0, t]:
+        if gain.precision[t]:
             out[t] = 0.5 * (math.log(precision / (2 * math.pi * system.scale**2)) - pull[size] ** 2 / precision)
     return out

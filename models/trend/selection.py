@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.calendars import as_label, carry_forward, position_from
 from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn, whole_number
-from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.series import as_label, as_series, carry_forward, position_from
 from shiftzoo.models.trend import design
-from shiftzoo.models.trend.family import LinearDrift, LocalLevel, SmoothTrend, TrendShift
 from shiftzoo.models.trend.mle import DiffuseFit
+from shiftzoo.models.trend.model import LinearDrift, LocalLevel, SmoothTrend, TrendShift
 
 _MOST_CANDIDATES = 12
 
@@ -20,6 +19,30 @@ def select_factors(y: Any, factors: Any, events: Any = None, *, offset: Any = No
     """Every subset of ``factors`` with its local level's ``aic``, best first.
 
     The diffuse AIC depends on units, so it is taken with the series and each factor standardised.
+
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    factors : DataFrame, Series or dict
+        Regressors, on any calendar. Their values are only ever carried forward.
+    events : dict or DataFrame, optional
+        Names and dates. Each becomes a step, from the first observed point on its date or after.
+    offset : Series, optional
+        A known part of the series, such as the running sum of the micro factors.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``factors`` and ``aic``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> x, other, noise = np.random.default_rng(1).normal(size=(3, 100))
+    >>> "x" in sz.select_factors(3 * x + noise, {"x": x, "other": other})["factors"][0]
+    True
     """
     whole = LocalLevel(y, factors, events, offset=offset)
     names = list(whole.factors)
@@ -27,7 +50,7 @@ def select_factors(y: Any, factors: Any, events: Any = None, *, offset: Any = No
         raise InputError(f"{len(names)} factors have too many subsets to try; pass at most {_MOST_CANDIDATES}")
     rows = []
     for subset in (list(chosen) for size in range(len(names) + 1) for chosen in combinations(names, size)):
-        fit = DiffuseFit(whole._rebuilt(whole.y, factors=whole.factors[subset]))
+        fit = DiffuseFit(whole.with_data(whole.y, factors=whole.factors[subset])._design)
         rows.append((subset, fit.aic(fit.loglike)))
     return pd.DataFrame(rows, columns=["factors", "aic"]).sort_values("aic", kind="stable", ignore_index=True)
 
@@ -45,6 +68,36 @@ def holdout(
     """Each trend model's mean absolute ``error`` on the last ``h`` points, with the factors known.
 
     Knots and estimates come from the earlier points alone. A model that cannot be fitted gives its ``reason``.
+
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    factors : DataFrame, Series or dict, optional
+        Regressors, on any calendar. Their values are only ever carried forward.
+    events : dict or DataFrame, optional
+        Names and dates. Each becomes a step, from the first observed point on its date or after.
+    h : int, default 20
+        The points to hold out.
+    offset : Series, optional
+        A known part of the series, such as the running sum of the micro factors.
+    min_length : int, default 20
+        The fewest steps in a trend under TP-TBSM.
+    n_trends : int, default 9
+        The number of trends under dynamic programming.
+
+    Returns
+    -------
+    DataFrame
+        By model: ``error``, ``aic``, ``ljung_box``, ``shapiro_wilk`` and ``reason``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> y = np.abs(np.arange(81) - 40) + np.random.default_rng(0).normal(0, 0.1, 81)
+    >>> sz.holdout(y, h=10)["error"].idxmax() in ("local level", "linear drift")
+    True
     """
     y = as_series(y)
     if len(y) - whole_number("h", h) < 4 or not y.iloc[-h:].count():

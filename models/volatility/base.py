@@ -4,14 +4,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from shiftzoo.models.core import stacks
-from shiftzoo.models.core.arrays import Array, Draws
-from shiftzoo.models.core.base import Model, Option
 from shiftzoo.models.core.errors import InputError, number_between, one_of
-from shiftzoo.models.core.labels import show
-from shiftzoo.models.core.overrides import resolve_priors
-from shiftzoo.models.core.priors import Prior, gamma
-from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.model import Model, Option
+from shiftzoo.models.core.numerics import Array, Draws
+from shiftzoo.models.core.priors import Prior, gamma, resolve_priors
+from shiftzoo.models.core.series import as_series, show
 from shiftzoo.models.volatility.noise import ESTIMATED
 
 _FEWEST = 5
@@ -46,7 +43,7 @@ class VolatilityModel(Model):
         """``nu`` comes last, where the kernels look for it."""
         if self._fixed_nu == ESTIMATED:
             defaults = defaults | {"nu": gamma(1.0, 0.1, shift=2.0)}
-        self.priors = resolve_priors(defaults, self._given["priors"])
+        self.priors = resolve_priors(defaults, self.arguments["priors"])
         self.variables = dict.fromkeys(self.priors, ())
 
     def _nu_draws(self, draws: Draws) -> Array:
@@ -55,18 +52,9 @@ class VolatilityModel(Model):
     def _with_nu(self, point: list[Any], nu: float = 8.0) -> list[Any]:
         return [*point, nu] if self._fixed_nu == ESTIMATED else point
 
-    def _declare_priors(self) -> dict[str, Any]:
-        return {name: prior.declare(name, self.variables[name] or None) for name, prior in self.priors.items()}
-
-    def _declare_returns(self, variance: Any, parameters: dict[str, Any], seen: Array, dims: str) -> None:
-        pm = stacks.pymc()
-        sd, observed = pm.math.sqrt(variance[seen]), self.observed[seen]
-        if self._fixed_nu == np.inf:
-            pm.Normal("y", 0, sd, observed=observed, dims=dims)
-        else:
-            nu = parameters.get("nu", np.asarray(self._fixed_nu))
-            # PyMC's t takes a scale, which is less than its sd.
-            pm.StudentT("y", nu=nu, sigma=sd * pm.math.sqrt(1 - 2 / nu), observed=observed, dims=dims)
+    def _with_lags(self) -> Array:
+        """Each return, and the one before it. A missing one is lagged as zero."""
+        return np.column_stack([self.observed, np.r_[0.0, np.nan_to_num(self.observed[:-1])]])
 
     def _check_returns(self) -> None:
         values = self.y.dropna()
@@ -80,13 +68,13 @@ class VolatilityModel(Model):
                 f"returns as large or small as {values.abs().max():g} cannot be squared safely; rescale them"
             )
         if len(zeros) and self._zeros_are_missing:
-            self._caveat(
+            self.add_caveat(
                 f"{len(zeros):,} of {len(values):,} returns are exactly zero (the first at {show(zeros[0])}), and are"
                 " treated as missing: as observations they would make the posterior improper. If they come from"
                 " rounding and not from holidays, the volatility will be somewhat overstated."
             )
         elif len(zeros) > 0.05 * len(values):
-            self._caveat(
+            self.add_caveat(
                 f"{len(zeros):,} of {len(values):,} returns are exactly zero, which makes the tails look heavier"
                 " than they are. If they are holidays, mark them as missing."
             )
@@ -94,9 +82,9 @@ class VolatilityModel(Model):
         centred = x - x.mean()
         one_sided = len(x) >= 15 and (x.min() >= 0 or x.max() <= 0)
         if one_sided or centred[1:] @ centred[:-1] > max(0.7, 4 / np.sqrt(len(x))) * (centred @ centred):
-            self._caveat(
+            self.add_caveat(
                 "These look like prices, not returns: they keep one sign or move slowly. Pass np.log(prices).diff(),"
                 " or use --log-returns."
             )
         elif abs(x.mean()) > max(0.25, 4 / np.sqrt(len(x))) * x.std():
-            self._caveat(f"The returns have mean {x.mean():.3g}, but the model assumes zero. Subtract the mean first.")
+            self.add_caveat(f"The returns have mean {x.mean():.3g}, but the model assumes zero. Subtract it first.")

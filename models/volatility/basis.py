@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.hermite_e import herme2poly
 
-from shiftzoo.models.core import vector_math
-from shiftzoo.models.core.arrays import Array, inlined, vector_kernel
+from shiftzoo.models.core.numerics import Array, inlined, vector_kernel, vector_math
 
 DEGREE = 8
 # For each basis function, its degree in the log variance and in the return.

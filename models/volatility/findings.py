@@ -1,35 +1,54 @@
 """Volatility with bands, its forecasts, and the risk of loss."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.errors import number_between, one_of, whole_number
 from shiftzoo.models.core.findings import Findings, Panel, band
-from shiftzoo.models.core.labels import future_labels, show
-from shiftzoo.models.volatility import noise
+from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.core.series import future_labels, show
+from shiftzoo.models.volatility import garch_recursion, grid_smoother, noise
 from shiftzoo.models.volatility.base import VolatilityModel
 
-V = TypeVar("V", bound=VolatilityModel)
 _BAND_DRAWS = 1000
 _RISK_PATHS = 200_000
 
 
-class VolatilityFindings(Findings[V]):
+class VolatilityFindings(Findings[VolatilityModel], ABC):
     """Volatility is the returns' standard deviation for one step, in their own units."""
 
     public: ClassVar[tuple[str, ...]] = ("volatility", "forecast_volatility", "risk")
 
     def volatility(self, kind: str = "smoothed", level: float = 0.9) -> pd.DataFrame:
-        """At each time, given all the returns (``smoothed``) or those so far (``filtered``).
+        """The returns' standard deviation at each time.
 
-        Both average over the parameters' posterior, which has seen all the data.
+        Parameters
+        ----------
+        kind : {"smoothed", "filtered"}, default "smoothed"
+            Given all the returns, or those so far. In both, the parameters have seen all the data.
+        level : float, default 0.9
+            The probability that the interval holds.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by label.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> returns = np.random.default_rng(0).standard_t(6, 100)
+        >>> fit = sz.fit(sz.Garch(returns), seed=1)
+        >>> fit.volatility("filtered").shape
+        (100, 5)
         """
-        draws = self._spaced(_BAND_DRAWS)
+        draws = self.thinned(_BAND_DRAWS)
         if one_of("kind", kind, ("smoothed", "filtered")) == "smoothed" and "log_variance" in draws:
             paths = draws["log_variance"]
         else:
@@ -37,12 +56,62 @@ class VolatilityFindings(Findings[V]):
         return band(np.exp(paths / 2), self.model.y.index, level)
 
     def forecast_volatility(self, h: int, level: float = 0.9, seed: int = 0) -> pd.DataFrame:
+        """The standard deviation of each of the next returns.
+
+        Parameters
+        ----------
+        h : int
+            The number of steps ahead.
+        level : float, default 0.9
+            The probability that the interval holds.
+        seed : int, default 0
+            Makes the result repeatable.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by label.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> returns = np.random.default_rng(0).standard_t(6, 100)
+        >>> fit = sz.fit(sz.Garch(returns), seed=1)
+        >>> list(fit.forecast_volatility(2).index)
+        [100, 101]
+        """
         labels = future_labels(self.model.y.index, whole_number("h", h))
         steps = self._steps(h, None, np.random.default_rng(seed))
         return band(np.column_stack([sd for sd, _ in steps]), labels, level)
 
     def risk(self, h: int = 1, level: float = 0.99, seed: int = 0) -> pd.DataFrame:
-        """Value at risk and expected shortfall as positive losses: of each step, and of the sum so far."""
+        """Value at risk and expected shortfall, as positive losses.
+
+        Parameters
+        ----------
+        h : int, default 1
+            The number of steps ahead.
+        level : float, default 0.99
+            The probability that the loss stays under the value at risk.
+        seed : int, default 0
+            Makes the result repeatable.
+
+        Returns
+        -------
+        DataFrame
+            ``value_at_risk`` and ``expected_shortfall`` of each step, and the ``cumulative_`` ones of the sum so far.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> returns = np.random.default_rng(0).standard_t(6, 100)
+        >>> fit = sz.fit(sz.Garch(returns), seed=1)
+        >>> risk = fit.risk().iloc[0]
+        >>> bool(0 < risk["value_at_risk"] < risk["expected_shortfall"])
+        True
+        """
         number_between("level", level, 0.5, 0.9999)
         labels = future_labels(self.model.y.index, whole_number("h", h))
         rows, running = [], np.zeros(_RISK_PATHS)
@@ -71,12 +140,8 @@ class VolatilityFindings(Findings[V]):
 
     def panels(self) -> list[Panel]:
         y = self.model.y
-        return [
-            Panel(
-                f"Size of {y.name or 'the returns'}, with the volatility and its 90% band", y.abs(), self.volatility()
-            ),
-            Panel("Returns", lines=y.to_frame()),
-        ]
+        title = f"Size of {y.name or 'the returns'}, with the volatility and its 90% band"
+        return [Panel(title, y.abs(), self.volatility()), Panel("Returns", lines=y.to_frame())]
 
     @abstractmethod
     def _filtered(self, draws: Draws, rng: Generator) -> Array:
@@ -99,3 +164,46 @@ class VolatilityFindings(Findings[V]):
 def _tail(losses: Array, level: float) -> tuple[float, float]:
     edge = np.quantile(losses, level)
     return edge, losses[losses >= edge].mean()
+
+
+class StochasticFindings(VolatilityFindings):
+    def _filtered(self, draws: Draws, rng: Generator) -> Array:
+        theta = ParameterSpace(self.model.priors).join(draws)
+        return grid_smoother.draw_paths(theta, self.model.observed, self.model._fixed_nu, False, rng)
+
+    def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
+        mu, phi, sigma = (draws[name][rows] for name in ("mu", "phi", "sigma"))
+        v = draws["log_variance"][rows, -1]
+        while True:
+            v = mu + phi * (v - mu) + sigma * rng.standard_normal(len(v))
+            yield np.exp(v)
+
+
+class GarchFindings(VolatilityFindings):
+    def __init__(self, model: VolatilityModel, draws: Draws, tables: Draws, p: int, q: int, start: float) -> None:
+        super().__init__(model, draws, tables)
+        self._p, self._q, self._start = p, q, start
+
+    def _paths(self, draws: Draws) -> Any:
+        y = np.array(self.model.observed)
+        for theta in ParameterSpace(self.model.priors).join(draws):
+            yield garch_recursion.variances(theta, y, self._p, self._q, self._start)
+
+    def _filtered(self, draws: Draws, rng: Generator) -> Array:
+        return np.log([variances for variances, _ in self._paths(draws)])
+
+    def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
+        p, q = self._p, self._q
+        past = np.array([np.r_[squares[::-1][:p], variances[::-1][:q]] for variances, squares in self._paths(draws)])
+        past, theta = past[rows], ParameterSpace(self.model.priors).join(draws)[rows]
+        while True:
+            variance = theta[:, 0] + (theta[:, 1 : 1 + p + q] * past).sum(axis=1)
+            returns = yield variance
+            past = np.roll(past, 1, axis=1)
+            past[:, 0] = returns**2
+            if q:
+                past[:, p] = variance
+
+    def results(self) -> dict[str, Any]:
+        persistence = sum(self.draws[name].sum(axis=1) for name in ("alpha", "beta") if name in self.draws)
+        return super().results() | {"probability_stationary": float(np.mean(persistence < 1))}

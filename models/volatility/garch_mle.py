@@ -1,19 +1,15 @@
 """GARCH by maximum likelihood, under the constraints that ``arch`` uses."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from shiftzoo.models.core.arrays import Array
+from shiftzoo.models.core.capabilities import Likelihood
 from shiftzoo.models.core.errors import ReliabilityWarning, warn
-
-if TYPE_CHECKING:
-    from shiftzoo.models.volatility.garch import Garch
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.volatility.base import VolatilityModel
 
 
 @dataclass(frozen=True)
@@ -22,28 +18,17 @@ class GarchEstimate:
     loglike: float
 
 
-def maximise(model: Garch) -> GarchEstimate:
-    likelihood, lags = model.likelihood(), slice(1, 1 + model.p + model.q)
-    units = np.array(model._with_nu([model._mean_square] + [1.0] * (model.p + model.q), 10.0))
+def maximise(model: VolatilityModel, likelihood: Likelihood, lags: int) -> GarchEstimate:
+    units = np.array(model._with_nu([model._mean_square] + [1.0] * lags, 10.0))
 
     def downhill(x: Array) -> tuple[float, Array]:
         value, gradient = likelihood.value_and_gradient(x * units)
         return -value / len(model.y), -gradient * units / len(model.y)
 
-    bounds = [(1e-10, 10.0), *[(0.0, 1.0)] * (model.p + model.q), (0.205, 50.0)][: len(units)]
-    stationary = {"type": "ineq", "fun": lambda x: 1 - x[lags].sum()}
-    tries = [
-        minimize(
-            downhill,
-            start / units,
-            jac=True,
-            bounds=bounds,
-            constraints=stationary,
-            tol=1e-13,
-            options={"maxiter": 500},
-        )
-        for start in likelihood.starting_points()
-    ]
+    bounds = [(1e-10, 10.0), *[(0.0, 1.0)] * lags, (0.205, 50.0)][: len(units)]
+    stationary = {"type": "ineq", "fun": lambda x: 1 - x[1 : 1 + lags].sum()}
+    settings = {"jac": True, "bounds": bounds, "constraints": stationary, "tol": 1e-13, "options": {"maxiter": 500}}
+    tries = [minimize(downhill, start / units, **settings) for start in likelihood.starting_points()]
     best = min(tries, key=lambda result: (not result.success, result.fun))
     if not best.success:
         warn(f"The optimiser did not converge ({best.message}). Use sz.fit, or fewer lags.", ReliabilityWarning)

@@ -4,8 +4,7 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core import vector_math
-from shiftzoo.models.core.arrays import Array, Generator, inlined, kernel, vector_kernel
+from shiftzoo.models.core.numerics import Array, Generator, inlined, kernel, vector_kernel, vector_math
 from shiftzoo.models.volatility import noise
 
 _LARGEST = 1e250

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core import vector_math
-from shiftzoo.models.core.arrays import Array, kernel
-from shiftzoo.models.core.lanes import WIDTH, load, spread, store, total
+from shiftzoo.models.core.numerics import Array, kernel, vector_math
+from shiftzoo.models.core.numerics.lanes import WIDTH, load, spread, store, total
 from shiftzoo.models.volatility import noise
 
 _REACH = 6.0  # stationary sds on each side of the mean
@@ -93,8 +92,8 @@ def run_filter(
     while True:
         size = WIDTH * math.ceil(min(needed * widening, _MOST_POINTS) / WIDTH)
         u = step * (np.arange(size) - (size - 1) / 2 + offset)
-        result, strained = _forward(y, u, mu, phi, sigma, nu, min(_BAND * widening, 36.0), keep)
-        if fixed_widening or not strained or widening > 3:
+        result, too_narrow = _forward(y, u, mu, phi, sigma, nu, min(_BAND * widening, 36.0), keep)
+        if fixed_widening or not too_narrow or widening > 3:
             return result
         widening *= 2
 
@@ -111,7 +110,7 @@ def _forward(
     stationary = 1 - phi * phi
     predicted = np.exp(-0.5 * stationary * u * u) * (math.sqrt(stationary) * (u[1] - u[0]) / _ROOT_TWO_PI)
     mass = np.empty((len(y) if keep else 1, size))
-    log_likelihood, strained = 0.0, False
+    log_likelihood, too_narrow = 0.0, False
     for t in range(len(y)):
         row, square = t if keep else 0, y[t] * y[t]
         top = peak(square, nu, v[0], v[-1])
@@ -127,8 +126,8 @@ def _forward(
         evidence = max(total(sums), 1e-300)
         if square == square:
             log_likelihood += constant + top + vector_math.log(evidence)
-        strained |= mass[row, 0] + mass[row, size - 1] > _EDGE_MASS * evidence
+        too_narrow |= mass[row, 0] + mass[row, size - 1] > _EDGE_MASS * evidence
         # A return near zero is a surprise to no state in particular: its density falls only slowly.
-        strained |= evidence < _SURPRISE and square * precision[0] > 1
+        too_narrow |= evidence < _SURPRISE and square * precision[0] > 1
         multiply(predicted, weights, first, mass, row, 1 / evidence)
-    return Filtered(log_likelihood, u, band, transition, mass), strained
+    return Filtered(log_likelihood, u, band, transition, mass), too_narrow

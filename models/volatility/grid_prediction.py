@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core import vector_math
-from shiftzoo.models.core.arrays import Array, Generator, kernel, vector_kernel
+from shiftzoo.models.core.numerics import Array, Generator, kernel, vector_kernel, vector_math
+from shiftzoo.models.core.numerics.sampling import invert_cdf
 from shiftzoo.models.core.predictions import NORMAL
 from shiftzoo.models.volatility import noise
 from shiftzoo.models.volatility.grid import Filtered, banded, multiply, run_filter
@@ -28,29 +28,17 @@ def _predict(predicted: Array, density: Array, filtered: Filtered, y: Array, t: 
 
 
 @kernel
-def _pick(weights: Array, rng: Generator) -> int:
-    target = rng.random() * weights.sum()
-    for j in range(len(weights) - 1):
-        target -= weights[j]
-        if target < 0:
-            return j
-    return len(weights) - 1
-
-
-@kernel
-def one_step(theta: Array, y: Array, fixed_nu: float, rng: Generator) -> Array:
+def one_step(theta: Array, y: Array, fixed_nu: float, rng: Generator) -> tuple[Array, Array, Array, Array]:
+    """Each log density; the t scale at a state drawn before the point, and at one drawn after it; and nu."""
     nu = min(noise.nu_of(theta, fixed_nu), NORMAL)
-    # Always the wide grid, so that a later return cannot change an earlier score by straining it.
+    # Always the wide grid, so that a later return cannot change an earlier score by widening it.
     filtered = run_filter(y, theta[0], theta[1], theta[2], nu, 0.0, True, 1.5)
-    out, (predicted, density) = np.zeros((7, len(y))), np.empty((2, len(filtered.u)))
+    (log_density, before, after), (predicted, density) = np.empty((3, len(y))), np.empty((2, len(filtered.u)))
+    scales = np.exp((theta[0] + theta[2] * filtered.u) / 2) * math.sqrt(1 - 2 / nu)
     for t in range(len(y)):
-        out[0, t] = _predict(predicted, density, filtered, y, t, theta, nu) + math.log((predicted * density).sum())
-        for row, j in ((2, _pick(predicted, rng)), (5, _pick(filtered.mass[t], rng))):
-            out[row, t], out[row + 1, t] = (
-                math.exp((theta[0] + theta[2] * filtered.u[j]) / 2) * math.sqrt(1 - 2 / nu),
-                nu,
-            )
-    return out
+        log_density[t] = _predict(predicted, density, filtered, y, t, theta, nu) + math.log((predicted * density).sum())
+        before[t], after[t] = scales[invert_cdf(predicted, rng)], scales[invert_cdf(filtered.mass[t], rng)]
+    return log_density, before, after, np.full(len(y), nu)
 
 
 @kernel

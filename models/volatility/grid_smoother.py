@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core import vector_math
-from shiftzoo.models.core.arrays import Array, Generator, kernel
-from shiftzoo.models.core.lanes import WIDTH, load, spread, store, total
+from shiftzoo.models.core.numerics import Array, Generator, kernel, vector_math
+from shiftzoo.models.core.numerics.lanes import WIDTH, load, spread, store, total
 from shiftzoo.models.volatility import noise
 from shiftzoo.models.volatility.grid import Filtered, banded, multiply, peak, run_filter
 
@@ -80,7 +79,7 @@ def draw_paths(theta: Array, y: Array, fixed_nu: float, smoothed: bool, rng: Gen
         path = paths[i]
         _draw_on_grid(path, filtered, smoothed, rng)
         if smoothed:
-            _leave_grid(path, y, mu, phi, sigma, nu, rng)
+            _jitter(path, y, mu, phi, sigma, nu, rng)
         for t in range(len(y)):
             path[t] = mu + sigma * path[t]
     return paths
@@ -106,7 +105,7 @@ def _draw_on_grid(path: Array, filtered: Filtered, smoothed: bool, rng: Generato
 
 
 @kernel
-def _leave_grid(path: Array, y: Array, mu: float, phi: float, sigma: float, nu: float, rng: Generator) -> None:
+def _jitter(path: Array, y: Array, mu: float, phi: float, sigma: float, nu: float, rng: Generator) -> None:
     """A Metropolis step at each point, so that the path's moves are not whole multiples of the grid's step."""
     last = len(path) - 1
     inner = 1 / (1 + phi * phi)

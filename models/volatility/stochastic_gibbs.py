@@ -1,8 +1,8 @@
 """Random-scan Metropolis-within-Gibbs for linear stochastic volatility.
 
-Tuning fits a normal stand-in for each return's density in the log variance. With those the path is Gaussian and
-tridiagonal, which gives proposals for whole blocks, and lets the parameters move with the path in tow. Each
-proposal is accepted against the true t density, so there are no mixing weights and nothing is approximate.
+Tuning fits a Gaussian approximation to each return's density in the log variance. With those the path is Gaussian and
+tridiagonal, which gives proposals for whole blocks, and a non-centred update to interweave with the centred one.
+Each proposal is accepted against the true t density, so there are no mixing weights and nothing is approximate.
 """
 
 import math
@@ -10,20 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core import families, vector_math
-from shiftzoo.models.core.arrays import Array, Draws, Generator, kernel, vector_kernel
-from shiftzoo.models.core.parameters import ParameterSpace
-from shiftzoo.models.core.sampling import shuffle
+from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel, vector_kernel, vector_math
+from shiftzoo.models.core.numerics.sampling import shuffle
+from shiftzoo.models.core.priors import ParameterSpace, families
 from shiftzoo.models.volatility import noise
 
-_LONG_BLOCKS, _SHORT_BLOCKS, _WITH_PATH, _GIVEN_PATH, _NU = range(5)
+_LONG_BLOCKS, _SHORT_BLOCKS, _NON_CENTRED, _CENTRED, _NU = range(5)
 _SCANS_PER_DRAW = 2
 
 
 class _State(NamedTuple):
     z: Array  # the unconstrained parameters
     v: Array  # the path
-    # The stand-ins, as exp(linear * v - precision * v**2 / 2).
+    # The approximations, as exp(linear * v - precision * v**2 / 2).
     precision: Array
     linear: Array
     # What tuning has learnt of mu, phi and sigma, and then [scans so far, log step size].
@@ -61,8 +60,8 @@ def _parameters(z: Array, rows: Array) -> tuple[float, float, float, float]:
 
 
 @vector_kernel
-def _misfit(v: Array, squares: Array, nu: float, precision: Array, linear: Array, out: Array) -> float:
-    """Each return's true log density less its stand-in's, and their sum."""
+def _log_weights(v: Array, squares: Array, nu: float, precision: Array, linear: Array, out: Array) -> float:
+    """Each return's true log density less its approximation's, and their sum."""
     total = 0.0
     for t in range(len(v)):
         out[t] = noise.log_kernel(squares[t], v[t], nu) - v[t] * (linear[t] - 0.5 * precision[t] * v[t])
@@ -71,7 +70,7 @@ def _misfit(v: Array, squares: Array, nu: float, precision: Array, linear: Array
 
 
 @kernel
-def _eliminate(
+def _factor_tridiagonal(
     v: Array, start: int, stop: int, mu: float, phi: float, sigma: float, state: _State, work: Array
 ) -> None:
     """Leaves in ``work`` the variance and offset of each ``(v - mu) / sigma`` of a block, given the next."""
@@ -97,7 +96,7 @@ def _draw_block(
     work: Array,
     rng: Generator,
 ) -> None:
-    _eliminate(v, start, stop, mu, phi, sigma, state, work)
+    _factor_tridiagonal(v, start, stop, mu, phi, sigma, state, work)
     u = (v[stop] - mu) / sigma if stop < len(v) else 0.0
     for t in range(stop - 1, start - 1, -1):
         u = work[1, t] + phi * work[0, t] * u + math.sqrt(work[0, t]) * rng.standard_normal()
@@ -111,12 +110,12 @@ def _update_blocks(length: int, state: _State, squares: Array, rows: Array, nu: 
     mu, phi, sigma, _ = _parameters(state.z, rows)
     work, old, new = np.empty((2, count)), np.empty(count), np.empty(count)
     origin = -int(rng.random() * length)
-    _misfit(v, squares, nu, state.precision, state.linear, old)
+    _log_weights(v, squares, nu, state.precision, state.linear, old)
     for parity in range(2):
         proposal = v.copy()
         for edge in range(origin + parity * length, count, 2 * length):
             _draw_block(proposal, v, max(edge, 0), min(edge + length, count), mu, phi, sigma, state, work, rng)
-        _misfit(proposal, squares, nu, state.precision, state.linear, new)
+        _log_weights(proposal, squares, nu, state.precision, state.linear, new)
         for edge in range(origin + parity * length, count, 2 * length):
             loss = 0.0
             for t in range(max(edge, 0), min(edge + length, count)):
@@ -127,7 +126,7 @@ def _update_blocks(length: int, state: _State, squares: Array, rows: Array, nu: 
 
 
 @vector_kernel
-def _stand_in_evidence(mu: float, phi: float, state: _State, work: Array) -> float:
+def _gaussian_evidence(mu: float, phi: float, state: _State, work: Array) -> float:
     total, precision, linear = 0.5 * math.log(1 - phi * phi), state.precision, state.linear
     for t in range(len(linear)):
         total += 0.5 * (vector_math.log(work[0, t]) + work[1, t] ** 2 / work[0, t])
@@ -148,27 +147,27 @@ def _step(state: _State, size: float, rng: Generator) -> Array:
 
 
 @kernel
-def _update_with_path(state: _State, squares: Array, rows: Array, nu: float, tuning: bool, rng: Generator) -> None:
+def _update_non_centred(state: _State, squares: Array, rows: Array, nu: float, tuning: bool, rng: Generator) -> None:
     """Holds the path's standardised residuals, which say almost nothing about the parameters."""
     v, count = state.v, len(state.v)
     work, shocks, proposal, scratch = np.empty((2, count)), np.empty(count), np.empty(count), np.empty(count)
     mu, phi, sigma, log_prior = _parameters(state.z, rows)
-    _eliminate(v, 0, count, mu, phi, sigma, state, work)
+    _factor_tridiagonal(v, 0, count, mu, phi, sigma, state, work)
     for t in range(count):
         after = (v[t + 1] - mu) / sigma if t + 1 < count else 0.0
         shocks[t] = ((v[t] - mu) / sigma - work[1, t] - phi * work[0, t] * after) / math.sqrt(work[0, t])
-    current = log_prior + _stand_in_evidence(mu, phi, state, work)
-    current += _misfit(v, squares, nu, state.precision, state.linear, scratch)
+    current = log_prior + _gaussian_evidence(mu, phi, state, work)
+    current += _log_weights(v, squares, nu, state.precision, state.linear, scratch)
     for _ in range(4):
         z = _step(state, math.exp(state.progress[1]), rng)
         mu, phi, sigma, log_prior = _parameters(z, rows)
-        _eliminate(v, 0, count, mu, phi, sigma, state, work)
+        _factor_tridiagonal(v, 0, count, mu, phi, sigma, state, work)
         u = 0.0
         for t in range(count - 1, -1, -1):
             u = work[1, t] + math.sqrt(work[0, t]) * shocks[t] + phi * work[0, t] * u
             proposal[t] = mu + sigma * u
-        proposed = log_prior + _stand_in_evidence(mu, phi, state, work)
-        proposed += _misfit(proposal, squares, nu, state.precision, state.linear, scratch)
+        proposed = log_prior + _gaussian_evidence(mu, phi, state, work)
+        proposed += _log_weights(proposal, squares, nu, state.precision, state.linear, scratch)
         accepted = current - proposed < rng.standard_exponential()
         if accepted:
             current = proposed
@@ -195,8 +194,8 @@ def _log_path_density(z: Array, v: Array, rows: Array) -> float:
 
 
 @kernel
-def _update_given_path(state: _State, rows: Array, rng: Generator) -> None:
-    """The plain conditional, which mixes well just where the stand-ins are poor: when sigma is large."""
+def _update_centred(state: _State, rows: Array, rng: Generator) -> None:
+    """The plain conditional, which mixes well just where the approximations are poor: when sigma is large."""
     current = _log_path_density(state.z, state.v, rows)
     for j in (0, 1, 2, 0, 1, 2):
         z = state.z.copy()
@@ -226,7 +225,7 @@ def _update_nu(state: _State, squares: Array, row: Array, rng: Generator) -> Non
 
 
 @kernel
-def _learn(state: _State, squares: Array, nu: float) -> None:
+def _adapt(state: _State, squares: Array, nu: float) -> None:
     """Running means that forget the start: each return's slope and curvature, and the parameters' spread."""
     state.progress[0] += 1
     rate = 3 / (state.progress[0] + 12)
@@ -260,14 +259,14 @@ def _sweeps(
                 if move <= _SHORT_BLOCKS:
                     length = 20 + int(60 * rng.random()) if move == _LONG_BLOCKS else 1 + int(24 * rng.random() ** 2)
                     _update_blocks(length, state, squares, rows, nu, rng)
-                elif move == _WITH_PATH:
-                    _update_with_path(state, squares, rows, nu, tuning, rng)
-                elif move == _GIVEN_PATH:
-                    _update_given_path(state, rows, rng)
+                elif move == _NON_CENTRED:
+                    _update_non_centred(state, squares, rows, nu, tuning, rng)
+                elif move == _CENTRED:
+                    _update_centred(state, rows, rng)
                 else:
                     _update_nu(state, squares, rows[3], rng)
             if tuning:
-                _learn(state, squares, nu)
+                _adapt(state, squares, nu)
         _copy(z[sweep], state.z)
         _copy(paths[sweep], state.v)
     return z, paths

@@ -1,46 +1,62 @@
 """The function that the t-process has learnt."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from shiftzoo.models.core.arrays import Array, Draws, Generator
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Panel, band
+from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.volatility import basis, noise
 from shiftzoo.models.volatility.findings import VolatilityFindings
-
-if TYPE_CHECKING:
-    from shiftzoo.models.volatility.t_process import TProcessVolatility  # noqa: F401
 
 _FILTER_DRAWS, _FILTER_PARTICLES = 40, 100
 
 
-class ProcessFindings(VolatilityFindings["TProcessVolatility"]):
+class ProcessFindings(VolatilityFindings):
     public = (*VolatilityFindings.public, "learned_function")
 
     def learned_function(self, log_variance: Any, last_return: Any, level: float = 0.9) -> pd.DataFrame:
-        """The expected next log variance with its band, at each pair of inputs. All are in the data's own units."""
+        """The expected next log variance. Inputs and result are in the data's own units.
+
+        Parameters
+        ----------
+        log_variance : float or array_like
+            The last log variance.
+        last_return : float or array_like
+            The last return.
+        level : float, default 0.9
+            The probability that the interval holds.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, for each pair of inputs.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> returns = np.random.default_rng(0).standard_t(6, 100)
+        >>> fit = sz.fit(sz.TProcessVolatility(returns), "particle", particles=50, draws=50, seed=1)
+        >>> fit.learned_function(0.0, [-2, 0, 2]).shape
+        (3, 5)
+        """
         try:
-            v, x = (
-                np.ravel(a)
-                for a in np.broadcast_arrays(np.asarray(log_variance, float), np.asarray(last_return, float))
-            )
+            v, x = map(np.ravel, np.broadcast_arrays(np.asarray(log_variance, float), np.asarray(last_return, float)))
         except (TypeError, ValueError):
             raise InputError("log_variance and last_return must be numbers, or arrays of one length") from None
         index = pd.MultiIndex.from_arrays([v, x], names=["log_variance", "last_return"])
-        return band(self._expected(self._spaced(1000), v[None], x[None]), index, level)
+        return band(self._expected(self.thinned(1000), v[None], x[None]), index, level)
 
     def other_plots(self) -> dict[str, Callable[[], list[Panel]]]:
         return {"function": self._function_panels}
 
     def _function_panels(self) -> list[Panel]:
-        low, high = np.quantile(self._spaced(200)["log_variance"], [0.01, 0.99])
+        low, high = np.quantile(self.thinned(200)["log_variance"], [0.01, 0.99])
         worst, best = np.nanquantile(self.model.observed, [0.005, 0.995])
         v, x = np.linspace(low, high, 61), np.linspace(worst, best, 61)
         panels = []
@@ -48,10 +64,8 @@ class ProcessFindings(VolatilityFindings["TProcessVolatility"]):
             curve = self.learned_function(at, x).droplevel(0)
             panels.append(Panel(f"Next log variance from {at:.2f}, with a 90% band", band=curve, across="last return"))
         curve, still = self.learned_function(v, 0.0).droplevel(1), pd.DataFrame({"no change": v}, v)
-        return [
-            *panels,
-            Panel("Next log variance after a return of zero", band=curve, lines=still, across="log variance"),
-        ]
+        title = "Next log variance after a return of zero"
+        return [*panels, Panel(title, band=curve, lines=still, across="log variance")]
 
     def _expected(self, draws: Draws, v: Array, x: Array) -> Array:
         """``v`` and ``x`` broadcast against (draws, points)."""
@@ -61,11 +75,11 @@ class ProcessFindings(VolatilityFindings["TProcessVolatility"]):
         return level + a * v + b * x + np.einsum("nk,npk->np", draws["basis_weights"], basis.features(v, x, length))
 
     def _filtered(self, draws: Draws, rng: Generator) -> Array:
-        draws = self._spaced(_FILTER_DRAWS)
+        draws = self.thinned(_FILTER_DRAWS)
         nu = np.minimum(self.model._nu_draws(draws), noise.NORMAL_BEYOND)[:, None]
         v = np.log(self.model._mean_square) + rng.standard_normal((len(nu), _FILTER_PARTICLES))
         paths = []
-        for value, lagged in self.model._rows():
+        for value, lagged in self.model._with_lags():
             v = self._expected(draws, v, lagged) + draws["sigma"][:, None] * rng.standard_normal(v.shape)
             if not np.isnan(value):
                 weights = softmax(-v / 2 - (nu + 1) / 2 * np.log1p(value**2 * np.exp(-v) / (nu - 2)), axis=1)

@@ -13,21 +13,12 @@ import math
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core import vector_math
-from shiftzoo.models.core.arrays import Array, kernel, vector_kernel
-from shiftzoo.models.volatility import noise
-from shiftzoo.models.volatility.basis import (
-    DEGREE,
-    PAIRS,
-    ROOTS,
-    SIZE,
-    compiled_expansion,
-    hermite_slopes,
-    hermite_table,
-)
+from shiftzoo.models.core.numerics import Array, kernel, vector_kernel, vector_math
+from shiftzoo.models.volatility import basis, noise
+from shiftzoo.models.volatility.basis import DEGREE, PAIRS, ROOTS, SIZE, hermite_slopes, hermite_table
 
 # Roughly the precision that the later returns give to a log variance.
-_FORESIGHT = 1.5
+_GUIDE_PRECISION = 1.5
 
 
 def guide_path(y: Array) -> Array:
@@ -72,9 +63,9 @@ def unroll(theta: Array, lagged: Array, guide: Array, fixed_nu: float) -> tuple[
     amplitude = math.sqrt(gamma * math.exp(log_scale))
     of_x = hermite_table(lagged, np.full(count, length))
     mixed = _mix(amplitude * weights, of_x, 1)
-    ratio, rate, height, gain = compiled_expansion(length)
+    ratio, rate, height, gain = basis.compiled_expansion(length)
     v = np.empty(count + 1)
-    v[0], keep = shocks[0], 1 / (1 + _FORESIGHT * sigma * sigma)
+    v[0], keep = shocks[0], 1 / (1 + _GUIDE_PRECISION * sigma * sigma)
     for t in range(count):
         older, newer, bend = 0.0, 1.0, mixed[0, t]
         for n in range(DEGREE):
@@ -110,8 +101,8 @@ def log_likelihood(theta: Array, y: Array, gradient: Array, lagged: Array, guide
         seen_count += seen
         adjoint[t] = seen * (pull - 0.5)
     score, sigma, shocks = theta[score_at], theta[4], theta[shocks_at + 1 :]
-    keep, ones = 1 / (1 + _FORESIGHT * sigma * sigma), np.ones(count)
-    root, lean = math.sqrt(keep), _FORESIGHT * sigma * keep
+    keep, ones = 1 / (1 + _GUIDE_PRECISION * sigma * sigma), np.ones(count)
+    root, lean = math.sqrt(keep), _GUIDE_PRECISION * sigma * keep
     # The guide less the expected log variance, and the shocks as the model has them.
     gap = (guide - path[1:] + sigma * root * shocks) / keep
     true_shocks = root * shocks + lean * gap
@@ -131,7 +122,7 @@ def log_likelihood(theta: Array, y: Array, gradient: Array, lagged: Array, guide
         by_v = adjoint[t] + onward
         gradient[shocks_at + 1 + t] = root * (sigma * by_v - true_shocks[t]) + shocks[t]
         gradient[4] += by_v * keep * (2 * lean * gap[t] + root * shocks[t]) - lean
-        gradient[4] -= true_shocks[t] * (_FORESIGHT * keep * (2 * keep - 1) * gap[t] - lean * root * shocks[t])
+        gradient[4] -= true_shocks[t] * (_GUIDE_PRECISION * keep * (2 * keep - 1) * gap[t] - lean * root * shocks[t])
         # From here on it is the derivative by the expected log variance.
         adjoint[t] = keep * by_v + lean * true_shocks[t]
         onward = adjoint[t] * carry[t]

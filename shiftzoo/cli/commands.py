@@ -43,7 +43,7 @@ def fit(
     model: str, file: str, backend: str, draws: int, chains: int, seed: int | None, save: Path | None, **flags: Any
 ) -> None:
     """Fit MODEL to a column of FILE."""
-    from shiftzoo.inference.reporting.document import fit_document
+    from shiftzoo.reports.document import fit_document
 
     selection, output = _groups(flags)
     built = MODELS[model].load()(selection.series(file), **selection.model_arguments(model, flags))
@@ -80,8 +80,8 @@ def backends(
 @options.output
 def compare(file: str, kind: str | None, model: tuple[str, ...], seed: int | None, **flags: Any) -> None:
     """Rank the models that suit FILE by how well they predict its later half."""
-    from shiftzoo.candidates import candidates, guess_kind
-    from shiftzoo.inference.reporting.document import comparison_document
+    from shiftzoo.analyses.candidates import candidates, guess_kind
+    from shiftzoo.reports.document import comparison_document
 
     selection, output = _groups(flags)
     y = selection.series(file)
@@ -105,8 +105,8 @@ def compare(file: str, kind: str | None, model: tuple[str, ...], seed: int | Non
 @options.data_output
 def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpoint: str | None, **flags: Any) -> None:
     """Fit MODEL to every column of FILE."""
-    from shiftzoo.cli.documents import scan_document
-    from shiftzoo.pools import dask_executor
+    from shiftzoo.analyses.pools import dask_executor
+    from shiftzoo.reports.document import scan_document
 
     selection, output = _groups(flags)
     columns, arguments = selection.columns(file), selection.model_arguments(model, flags)
@@ -127,7 +127,7 @@ def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpo
 @options.output
 def influence(source: str, targets: str, n_changes: int | None, top: int, **flags: Any) -> None:
     """Rank the columns of TARGETS by how well the changepoints of SOURCE explain them."""
-    from shiftzoo.cli.documents import influence_document
+    from shiftzoo.reports.document import influence_document
 
     selection, output = _groups(flags)
     series, columns = selection.series(source), selection.columns(targets, main=False)
@@ -159,7 +159,7 @@ def _names(texts: tuple[str, ...]) -> list[str]:
 
 
 def _compare_backends(model: Any, output: Any, **settings: Any) -> None:
-    from shiftzoo.inference.reporting.document import backends_document
+    from shiftzoo.reports.document import backends_document
 
     table = sz.compare_backends(model, **settings)
     output.send(backends_document(table, model.y.name), table.attrs["seed"])

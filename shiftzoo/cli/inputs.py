@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.cli.output import remark
+from shiftzoo.files.reading.cells import read_cells
+from shiftzoo.files.reading.dates import is_date, parse_dates
+from shiftzoo.files.reading.sheet import Sheet
 from shiftzoo.models import MODELS
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.labels import show
-from shiftzoo.models.core.series import refuse_where
-from shiftzoo.reading.cells import read_cells
-from shiftzoo.reading.dates import is_date, parse_dates
-from shiftzoo.reading.sheet import Sheet
+from shiftzoo.models.core.series import refuse_where, show
 
 Group = TypeVar("Group")
 

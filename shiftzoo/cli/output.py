@@ -11,11 +11,11 @@ from typing import Any
 import click
 import pandas as pd
 
-from shiftzoo.inference.files import replacing
-from shiftzoo.inference.reporting.document import Document
-from shiftzoo.inference.reporting.export import as_json, export
-from shiftzoo.inference.reporting.text import as_text, printable
+from shiftzoo.files.atomic import replacing
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.reports.document import Document
+from shiftzoo.reports.export import as_json, export
+from shiftzoo.reports.text import as_text, printable
 
 _PRINTED_ROWS = 60
 
@@ -47,7 +47,7 @@ class Output:
         if self.out:
             export(document, self.out)
         if self.report:
-            from shiftzoo.inference.reporting.page import write_page
+            from shiftzoo.reports.page import write_page
 
             write_page(document, self.report)
         if self.plot:

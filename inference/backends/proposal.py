@@ -1,0 +1,99 @@
+"""An adaptive importance proposal: a mixture of Student-t densities, defended by the prior.
+
+A posterior often has an arm along which the data stop mattering: a rate with no points to fit, or a
+variance near zero. No fit at the mode covers it, and weights cannot report a region that was never
+visited. So beside each mode there are components that take one coordinate from its prior.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.special import gammaln, logsumexp, softmax
+
+from shiftzoo.inference.backends.modes import Mode
+from shiftzoo.models.core.numerics import Array, Generator
+from shiftzoo.models.core.numerics.resampling import tempered
+from shiftzoo.models.core.priors import ParameterSpace
+
+_FREEDOM = 6.0
+# Shared evenly among the components whatever the adaptation finds, so that none is ever switched off.
+_RESERVE = 0.1
+# A component's last shape counts for this many points when it is refitted.
+_MEMORY = 10.0
+
+
+@dataclass
+class _Component:
+    free: Array  # the coordinates that the t covers; the prior covers the rest
+    mean: Array
+    scatter: Array
+
+    def distances(self, z: Array) -> Array:
+        if not len(self.free):
+            return np.zeros(len(z))
+        whitened = solve_triangular(np.linalg.cholesky(self.scatter), (z[:, self.free] - self.mean).T, lower=True)
+        return np.sum(whitened**2, axis=0)
+
+    def log_density(self, z: Array, log_prior: Array) -> Array:
+        d = len(self.free)
+        constant = gammaln((_FREEDOM + d) / 2) - gammaln(_FREEDOM / 2) - d / 2 * np.log(_FREEDOM * np.pi)
+        constant -= np.linalg.slogdet(self.scatter)[1] / 2
+        student = constant - (_FREEDOM + d) / 2 * np.log1p(self.distances(z) / _FREEDOM)
+        return student + np.delete(log_prior, self.free, axis=1).sum(axis=1)
+
+    def draw(self, n: int, rng: Generator) -> Array:
+        normal = rng.standard_normal((n, len(self.free))) @ np.linalg.cholesky(self.scatter).T
+        return self.mean + normal / np.sqrt(rng.chisquare(_FREEDOM, (n, 1)) / _FREEDOM)
+
+    def refit(self, z: Array, weights: Array) -> None:
+        """One EM step. ``weights`` are in effective points."""
+        pull = weights * (_FREEDOM + len(self.free)) / (_FREEDOM + self.distances(z))
+        x = z[:, self.free]
+        self.mean = (pull @ x + _MEMORY * self.mean) / (pull.sum() + _MEMORY)
+        spread = (x - self.mean).T @ ((x - self.mean) * pull[:, None])
+        self.scatter = (spread + _MEMORY * self.scatter) / (weights.sum() + _MEMORY)
+
+
+class Proposal:
+    def __init__(self, space: ParameterSpace, modes: list[Mode]) -> None:
+        self._space = space
+        everything = np.arange(space.size)
+        self._components = [_Component(everything[:0], np.zeros(0), np.zeros((0, 0)))]
+        shares = [0.01]
+        for mode, mass in zip(modes, softmax([mode.log_mass / 2 for mode in modes]), strict=True):
+            covariance = mode.root @ mode.root.T
+            # A wide twin lets the mixture follow a skewed or heavy-shouldered peak.
+            layout = [(everything, 1.0, 0.65), (everything, 4.0, 0.2)]
+            layout += [(np.delete(everything, j), 1.0, 0.15 / space.size) for j in everything if space.size > 1]
+            for free, stretch, share in layout:
+                self._components.append(_Component(free, mode.location[free], stretch * covariance[np.ix_(free, free)]))
+                shares.append(mass * share)
+        self._shares = np.array(shares) / sum(shares)
+
+    def draw(self, n: int, rng: Generator) -> Array:
+        z = self._space.draw(n, rng)
+        chosen = rng.choice(len(self._shares), n, p=self._shares)
+        for number, component in enumerate(self._components):
+            rows = np.flatnonzero(chosen == number)
+            z[np.ix_(rows, component.free)] = component.draw(len(rows), rng)
+        return z
+
+    def log_density(self, z: Array) -> Array:
+        return logsumexp(self._log_parts(z), axis=0)
+
+    def adapt(self, z: Array, log_weights: Array) -> None:
+        weights = tempered(log_weights, 10.0 * self._space.size)
+        points = 1 / np.sum(weights**2)
+        z, weights = z[weights > 0], weights[weights > 0]
+        for _ in range(3):
+            owned = softmax(self._log_parts(z), axis=0) * weights
+            for component, share in zip(self._components, owned, strict=True):
+                component.refit(z, share * points)
+            shares = (1 - _RESERVE) * owned.sum(axis=1) + _RESERVE / len(owned)
+            self._shares = shares / shares.sum()
+
+    def _log_parts(self, z: Array) -> Array:
+        log_prior = self._space.evaluate(z).log_prior
+        with np.errstate(over="ignore"):
+            return np.log(self._shares)[:, None] + [part.log_density(z, log_prior) for part in self._components]

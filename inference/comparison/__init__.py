@@ -1,0 +1,1 @@
+"""Comparisons of backends on one model, and of models on one series."""

@@ -1,0 +1,40 @@
+"""Log evidences that can be set side by side."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from shiftzoo.inference.backends import backends_for, importance
+from shiftzoo.inference.job import Job
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.numerics.resampling import effective_size
+from shiftzoo.models.core.target import Target
+
+_PRIOR_DRAWS = 4000
+
+
+def log_evidence(model: Any, given: int, job: Job) -> tuple[float, float]:
+    """Of the points from position ``given`` on, given the earlier ones, and its Monte Carlo error."""
+    able = backends_for(model)
+    if "exact" in able:
+        value, error = model.exact_posterior(job).log_evidence, 0.0
+    elif "importance" in able:
+        run = importance.sample_parameters(Target(model.likelihood(), len(model.y)), replace(job, chains=2))[1]
+        if run.problems or run.log_evidence is None or run.log_evidence_error is None:
+            raise InputError("its importance weights cannot be trusted")
+        value, error = run.log_evidence, run.log_evidence_error
+    else:
+        raise InputError("no backend gives it an evidence that can be trusted")
+    if not model.scored[:given].any():
+        return value, error
+    if not hasattr(model, "one_step"):
+        raise InputError("it cannot be conditioned on the first points, as the other models are")
+    # A handful of points barely moves the prior, which therefore serves as the proposal.
+    space, [rng] = model.likelihood().space, job.generators(1)
+    log_weights = np.nan_to_num(
+        model.one_step(space.constrain(space.draw(_PRIOR_DRAWS, rng)), given, rng).log_density.sum(axis=1), nan=-np.inf
+    )
+    noise = np.sqrt(max(1 / effective_size(log_weights) - 1 / _PRIOR_DRAWS, 0.0))
+    return value - logsumexp(log_weights) + np.log(_PRIOR_DRAWS), float(np.hypot(error, noise))

@@ -1,0 +1,123 @@
+"""A backend's draws together with their model, and what can be said of them without drawing or writing."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from shiftzoo.inference.diagnostics.table import LastTable, diagnostic_table, scalars
+from shiftzoo.inference.diagnostics.verdict import Diagnosis, diagnose
+from shiftzoo.inference.job import Run
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.findings import Findings
+from shiftzoo.models.core.model import Model
+
+
+class Posterior:
+    def __init__(self, model: Model, run: Run, provenance: dict[str, Any]) -> None:
+        self.model, self.run, self.provenance = model, run, provenance
+        self.backend: str = provenance["backend"]
+        self.seconds: float = provenance["seconds"]
+        self.log_evidence, self.log_evidence_error = run.log_evidence, run.log_evidence_error
+        self.idata = _container(model, run, provenance)
+        self._last_table = LastTable()
+
+    @classmethod
+    def _adopt(cls, other: "Posterior") -> Self:
+        """The same posterior as a subclass, with all that has been worked out for it."""
+        self = cls.__new__(cls)
+        vars(self).update(vars(other))
+        return self
+
+    def summary(self, var_names: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Estimates and diagnostics.
+
+        Parameters
+        ----------
+        var_names : str or list of str, optional
+            By default all the variables but the paths over time.
+
+        Returns
+        -------
+        DataFrame
+            A row per scalar: its mean, sd and quantiles, the Monte Carlo error, the ESS, R-hat and Geweke's z.
+
+        Examples
+        --------
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+        >>> list(fit.summary().index)
+        ['k', 'rate_before', 'rate_after']
+        """
+        variables = self.model.variables
+        if var_names is None:
+            var_names = [name for name, dims in variables.items() if "time" not in dims]
+        names = [var_names] if isinstance(var_names, str) else list(var_names)
+        for name in names:
+            if name not in variables:
+                raise InputError(f"there is no variable named {name!r}; this fit has {', '.join(variables)}")
+        entries = scalars(stacks.group(self.idata, "posterior")[names], path_points=None)
+        return diagnostic_table(list(entries), self.run.ess_limits)
+
+    def diagnose(self) -> Diagnosis:
+        """Whether the draws can be trusted, and if not, why not and what to do.
+
+        Returns
+        -------
+        Diagnosis
+            With ``ok``, ``problems``, ``notes`` and ``table``. It prints as sentences.
+
+        Examples
+        --------
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+        >>> fit.diagnose().ok
+        True
+        """
+        caveats = [*self.model.caveats, *self.findings.caveats()]
+        return diagnose(self.idata, self.run, self.model.known_marginals(), caveats, self._last_table)
+
+    def headline(self) -> str:
+        """What the fit found.
+
+        Returns
+        -------
+        str
+            A plain sentence or two.
+
+        Examples
+        --------
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+        >>> fit.headline()[:27]
+        'The rate changed after 1891'
+        """
+        return self.findings.headline()
+
+    @cached_property
+    def findings(self) -> Findings[Any]:
+        """The model's reading of the pooled draws."""
+        pooled = {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in self.run.draws.items()}
+        return self.model.findings(pooled, self.run.tables)
+
+
+def _container(model: Model, run: Run, provenance: dict[str, Any]) -> Any:
+    sample = ("chain", "draw")
+    chains, draws = next(iter(run.draws.values())).shape[:2]
+    sample_coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    coords = {dim: model.coords[dim].rename(dim) for dims in model.variables.values() for dim in dims}
+    posterior = {name: ((*sample, *dims), run.draws[name]) for name, dims in model.variables.items()}
+    groups = {
+        "posterior": xr.Dataset(posterior, sample_coords | coords, dict(provenance)),
+        "observed_data": model.observed_data(),
+    }
+    if run.stats:
+        groups["sample_stats"] = xr.Dataset({name: (sample, x) for name, x in run.stats.items()}, sample_coords)
+    return stacks.container(groups)

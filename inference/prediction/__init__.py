@@ -1,1 +1,0 @@
-"""Scores of one-step-ahead predictions, and the comparison of models by them."""

@@ -1,1 +1,0 @@
-"""A fit as one NetCDF file, with no pickle."""

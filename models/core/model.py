@@ -1,0 +1,231 @@
+"""What all models share. A model holds data and assumptions, and never the state of a fit."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.capabilities import Conditional, Declared, Marginal
+from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
+from shiftzoo.models.core.findings import Findings
+from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.core.series import show
+
+
+class Observed(NamedTuple):
+    """The points that a declaration scores.
+
+    Attributes
+    ----------
+    values : ndarray
+        The observations, without the missing ones.
+    positions : ndarray
+        Their 0-based places along the dimension ``time``.
+    dims : str
+        The name of their dimension in the ``pm.Model``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from shiftzoo import extend
+    >>> extend.Observed(np.array([3.0, 5.0]), np.array([0, 2]), "observed_time").positions
+    array([0, 2])
+    """
+
+    values: Array
+    positions: Array
+    dims: str
+
+
+class Option(NamedTuple):
+    """A constructor argument that the command line offers as a flag."""
+
+    name: str
+    # From the text to the value. Or the kind of file to read: "table", "series" or "events".
+    parse: Callable[[str], Any] | str
+    help: str
+
+
+class Model(ABC):
+    """Data and assumptions, and never the state of a fit.
+
+    A subclass sets ``priors`` and ``variables``, and writes `declare` and `simulate`. Each further method of
+    docs/extending.md brings the backends that ask for it.
+
+    Parameters
+    ----------
+    y : Series
+        From `as_series`.
+    **arguments
+        Every other argument of the subclass's constructor, as the user passed it. They rebuild and save the model.
+
+    Attributes
+    ----------
+    priors : dict of Prior
+        By name.
+    variables : dict
+        Each posterior variable, with the names of its dimensions.
+    coords : dict of Index
+        The labels along each dimension. ``time`` is there already.
+    kind : {"levels", "counts", "returns"}
+        What the data are.
+    caveats : list of str
+        What `add_caveat` was told.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo import extend
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> model = sz.LocalLevel(coal_disasters())
+    >>> isinstance(model, extend.Model), model.variables["level"]
+    (True, ('time',))
+    """
+
+    # What the data are: "counts", "levels" or "returns".
+    kind: ClassVar[str] = "levels"
+    # For counts: how much of ``y`` is one event.
+    unit: float = 1.0
+    # A capability whose backend `auto` should try first, where the usual order would be slower.
+    preferred: ClassVar[type | None] = None
+    cli_options: ClassVar[tuple[Option, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        # Or help() would show a base class's constructor.
+        if "__init__" in vars(cls) and not cls.__init__.__doc__:
+            cls.__init__.__doc__ = cls.__doc__
+
+    def __init__(self, y: pd.Series, **arguments: Any) -> None:
+        self.y, self.arguments = y, arguments
+        self.priors: dict[str, Prior] = {}
+        # Each posterior variable with its dimensions, and the labels along those.
+        self.variables: dict[str, tuple[str, ...]] = {}
+        self.coords: dict[str, pd.Index] = {"time": y.index.rename("time")}
+        self.caveats: list[str] = []
+
+    @property
+    def observed(self) -> Array:
+        """The values that the likelihood scores, NaN where missing."""
+        return self.y.to_numpy()
+
+    def to_pymc(self, marginal: bool = False) -> Any:
+        """The model as PyMC declares it.
+
+        Parameters
+        ----------
+        marginal : bool, default False
+            Integrate the latents out, which leaves the parameters and the compiled likelihood.
+
+        Returns
+        -------
+        pymc.Model
+            With the observations in ``y``.
+
+        Examples
+        --------
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> model = sz.LocalLevel(coal_disasters())
+        >>> [variable.name for variable in model.to_pymc(marginal=True).free_RVs]
+        ['sigma_obs', 'sigma_level']
+        """
+        seen = np.flatnonzero(self.scored)
+        data = Observed(self.observed[seen], seen, "time" if len(seen) == len(self.y) else "observed_time")
+        with stacks.pymc().Model(coords={**self.coords, data.dims: self.coords["time"][seen]}) as declared:
+            (self._declare_marginal if marginal else self.declare)(data)
+        return declared
+
+    @abstractmethod
+    def declare(self, data: Observed) -> None:
+        """Add the priors, the latents and the observed ``y`` to the ``pm.Model`` on the context stack."""
+
+    def findings(self, draws: Draws, tables: Draws) -> Findings[Any]:
+        """What pooled posterior draws say in this model's terms."""
+        return Findings(self, draws, tables)
+
+    def obstacle(self, capability: type) -> str | None:
+        """Why this instance cannot offer a capability that its class has, such as a prior that rules it out."""
+        if capability is Declared:
+            return None
+        return self._non_conjugate_prior() or (self._uncompiled_prior() if capability is Conditional else None)
+
+    def known_marginals(self) -> dict[str, pd.Series]:
+        """Cheap exact posteriors of discrete variables, probability by value, to audit any sampler with."""
+        return {}
+
+    @property
+    def scored(self) -> Array:
+        """Which points the likelihood scores."""
+        return ~np.isnan(self.observed)
+
+    @property
+    def draw_size(self) -> int:
+        """The numbers in one draw."""
+        return sum(math.prod(len(self.coords[dim]) for dim in dims) for dims in self.variables.values())
+
+    def observed_data(self) -> Any:
+        """ArviZ's group of that name."""
+        import xarray
+
+        return xarray.Dataset({"y": ("time", self.observed.copy())}, {"time": self.coords["time"]})
+
+    def as_data(self, values: Array) -> pd.Series:
+        """Values on the scale of `observed`, as a series with this one's labels and gaps."""
+        return pd.Series(np.where(np.isnan(self.observed), np.nan, values), self.y.index, name=self.y.name)
+
+    def draw_prior(self, rng: Generator) -> Draws:
+        """One value for each of ``priors``."""
+        return {name: prior.draw(1, rng).reshape(prior.shape) for name, prior in self.priors.items()}
+
+    @abstractmethod
+    def simulate(self, parameters: Draws, rng: Generator) -> Draws:
+        """Given a value for each of ``priors``: new latents, and a new series ``y`` on the scale of `observed`."""
+
+    def resolved_arguments(self) -> dict[str, Any]:
+        """The constructor arguments that would repeat whatever this model picked from its data."""
+        return {"priors": {**(self.arguments.get("priors") or {}), **self.priors}}
+
+    def with_data(self, y: Any, **changes: Any) -> Self:
+        """The same model on other data, or with other arguments. Its caveats raise no warning."""
+        with quietly():
+            return type(self)(y, **(self.arguments | changes))
+
+    def truncated(self, stop: int, **changes: Any) -> Self:
+        """The same model, knowing only the points before ``stop``."""
+        return self.with_data(self.y.iloc[:stop], **changes)
+
+    def _non_conjugate_prior(self) -> str | None:
+        """What stops the latents from being integrated out."""
+        return None
+
+    def _require_conjugacy(self, latents: str) -> None:
+        if obstacle := self._non_conjugate_prior():
+            raise InputError(f"{latents} cannot be integrated out: {obstacle}")
+
+    def _uncompiled_prior(self) -> str | None:
+        """The obstacle for a sampler that evaluates the priors inside a numba kernel."""
+        for name, prior in self.priors.items():
+            if not prior.compiled:
+                families = "Normal, HalfNormal, Exponential, Gamma, InverseGamma, LogNormal, Beta or Uniform"
+                return f"it needs a {families} prior for {name}"
+        return None
+
+    def add_caveat(self, message: str) -> None:
+        """Warn of something in the data, and keep it for the notes of each fit."""
+        self.caveats.append(message)
+        warn(message, DataWarning)
+
+    def _declare_marginal(self, data: Observed) -> None:
+        from shiftzoo.models.core.pymc_bridge import declare_likelihood
+
+        if not isinstance(self, Marginal):
+            raise InputError(f"{type(self).__name__} has no marginal form, as its latents cannot be integrated out")
+        declare_likelihood(self, *data)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({len(self.y):,} points, {show(self.y.index[0])} to {show(self.y.index[-1])})"

@@ -1,0 +1,86 @@
+"""A posterior in one or two dimensions by the trapezoid rule, on a lattice that grows to cover it.
+
+For a smooth density that dies away, the rule's error falls faster than any power of the step.
+"""
+
+from collections.abc import Callable, Iterable
+from itertools import product
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from shiftzoo.models.core.numerics.arrays import Array, Generator
+
+_MOST_NODES = 400_000
+
+
+class Lattice:
+    """``log_density`` maps points (n, d) to (n,). Every mode that matters must be uphill from one of ``seeds``.
+
+    The integral is good to about 1e-7, or to 1e-5 with a third of the nodes if ``coarse``.
+    """
+
+    def __init__(self, log_density: Callable[[Array], Array], seeds: Array, coarse: bool = False) -> None:
+        self._log_density, self._known = log_density, dict[complex, float]()
+        # The second is the mean second difference of the log density that a step may span.
+        self._negligible, curvature = (12.0, 1.5) if coarse else (17.0, 0.5)
+        size = seeds.shape[1]
+        self._offsets, axes = np.array(list(product((-1, 0, 1), repeat=size))), np.eye(size, dtype=int)
+        self.step, self.points = np.full(size, 0.5), seeds
+        while True:
+            self._flood(np.round(np.vstack([seeds, self.points]) / self.step).astype(int))
+            centre = self._values(self._nodes)
+            self.points, self.weights = self._nodes * self.step, softmax(centre)
+            bends = [self._values(self._nodes + axis) + self._values(self._nodes - axis) - 2 * centre for axis in axes]
+            splits = np.array([1 + (self.weights @ np.minimum(np.abs(bend), 1e3) > curvature) for bend in bends])
+            if splits.max() == 1:
+                break
+            self.step = self.step / splits
+            self._known = dict(zip(_keys(self._nodes_at(self._known) * splits), self._known.values(), strict=True))
+        self.log_integral = float(logsumexp(centre) + np.log(self.step).sum())
+
+    def draw(self, count: int, rng: Generator) -> Array:
+        """Independent draws by rejection, under a ceiling that each cell takes from its neighbours."""
+        centre, around = self._values(self._nodes), self._values(self._nodes[:, None] + self._offsets)
+        # A cell reaches halfway to its neighbours. The margin is for the density's bulge between them.
+        ceiling = centre + 0.6 * (around.reshape(len(centre), -1).max(axis=1) - centre) + 0.2
+        rate = np.exp(logsumexp(centre) - logsumexp(ceiling))
+        kept = np.empty((0, len(self.step)))
+        while len(kept) < count:
+            cells = rng.choice(len(ceiling), int(1.03 * (count - len(kept)) / rate) + 10, p=softmax(ceiling))
+            points = (self._nodes[cells] + rng.uniform(-0.5, 0.5, (len(cells), len(self.step)))) * self.step
+            accepted = ceiling[cells] - self._log_density(points) < rng.standard_exponential(len(cells))
+            kept = np.vstack([kept, points[accepted]])
+        return kept[:count]
+
+    def _values(self, nodes: Array) -> Array:
+        keys = _keys(nodes)
+        new = [key for key in dict.fromkeys(keys) if key not in self._known]
+        if new:
+            self._known.update(zip(new, self._log_density(self._nodes_at(new) * self.step).tolist(), strict=True))
+        if len(self._known) > _MOST_NODES or self.step.min() < 1e-7:
+            raise RuntimeError("the posterior is too irregular for quadrature; use another backend, or milder priors")
+        return np.fromiter(map(self._known.__getitem__, keys), float, len(keys))
+
+    def _nodes_at(self, keys: Iterable[complex]) -> Array:
+        return np.fromiter(keys, complex).view(float).reshape(-1, 2)[:, : len(self.step)].astype(int)
+
+    def _flood(self, frontier: Array) -> None:
+        """Keeps every node that matters, spreading out from ``frontier``."""
+        kept: dict[complex, float] = {}
+        top = -np.inf
+        while len(frontier):
+            values = self._values(frontier)
+            top = max(top, values.max())
+            alive = values > top - self._negligible
+            kept.update(zip(_keys(frontier[alive]), values[alive].tolist(), strict=True))
+            neighbours = dict.fromkeys(_keys(frontier[alive, None] + self._offsets))
+            frontier = self._nodes_at(key for key in neighbours if key not in kept)
+        if not kept:
+            raise RuntimeError("the posterior density is zero wherever it was tried; check the priors against the data")
+        self._nodes = self._nodes_at(key for key, value in kept.items() if value > top - self._negligible)
+
+
+def _keys(nodes: Array) -> list[complex]:
+    """A node as one complex number, which hashes far faster than a tuple."""
+    return (nodes @ np.array([1, 1j])[: nodes.shape[-1]]).ravel().tolist()

@@ -1,0 +1,40 @@
+"""exp and log as plain arithmetic, which the compiler can turn into vector instructions.
+
+The C library's versions are calls, and one call makes a whole loop scalar. These take a float or lanes, and
+are good to about 1e-14.
+"""
+
+from typing import Any
+
+from shiftzoo.models.core.numerics.arrays import inlined
+from shiftzoo.models.core.numerics.lanes import ROUNDER, at_least, at_most, mantissa, shifted_exponent, times_power
+
+_LOG_TWO = 0.6931471805599453
+_ROOT_HALF = 0.7071067811865476
+
+
+@inlined
+def exp(x: Any) -> Any:
+    """The argument is held within ±700, and NaN counts as -700."""
+    x = at_most(at_least(x, -700.0), 700.0)
+    shifted = x * (1 / _LOG_TWO) + ROUNDER
+    # The bound never binds. It stops a caller's fast arithmetic from cancelling the rounding.
+    r = x - (at_least(shifted, 0.0) - ROUNDER) * _LOG_TWO
+    square = r * r
+    odd = 1 + square * (
+        1 / 6 + square * (1 / 120 + square * (1 / 5040 + square * (1 / 362880 + square * (1 / 39916800))))
+    )
+    even = 1 + square * (1 / 2 + square * (1 / 24 + square * (1 / 720 + square * (1 / 40320 + square * (1 / 3628800)))))
+    return times_power(even + r * odd, shifted)
+
+
+@inlined
+def log(x: Any) -> Any:
+    """For positive, finite, normal floats."""
+    m = mantissa(x, _ROOT_HALF)
+    s = (m - 1) / (m + 1)
+    q = s * s
+    series = 2 + q * (
+        2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9 + q * (2 / 11 + q * (2 / 13 + q * (2 / 15 + q * (2 / 17)))))))
+    )
+    return s * series + at_least(shifted_exponent(x, _ROOT_HALF) - ROUNDER, -2000.0) * _LOG_TWO

@@ -1,0 +1,263 @@
+"""A prior, stated once, in a form that PyMC and the compiled samplers can both read.
+
+The defaults are not PyMC objects because importing PyMC takes longer than most fits do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.numerics import Array, Generator
+from shiftzoo.models.core.priors import families
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """``shift + scale * X``, for ``X`` of a standard family. Make one with `normal` or its siblings.
+
+    A declaration calls ``declare(name, dims)``, and a simulation ``draw(n, rng)``.
+
+    Examples
+    --------
+    >>> from shiftzoo import extend
+    >>> extend.half_normal(2.0).support
+    (0.0, inf)
+    """
+
+    family: int
+    a: Any = 0.0
+    b: Any = 0.0
+    shift: Any = 0.0
+    scale: Any = 1.0
+    shape: tuple[int, ...] = ()
+    # Where an override may lie, if that is wider than this default's own support.
+    domain: tuple[float, float] | None = None
+    # For the OTHER families: the user's distribution, and its compiled log density with the derivative.
+    dist: Any = None
+    density: Callable[[Array], tuple[Array, Array]] | None = field(default=None, repr=False)
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def compiled(self) -> bool:
+        """Whether `rows` says all there is to say, so that a numba kernel can honour this prior."""
+        return self.dist is None
+
+    @property
+    def rows(self) -> Array:
+        columns = (self.family, self.a, self.b, self.shift, self.scale)
+        return np.column_stack([np.broadcast_to(column, self.size) for column in columns]).astype(float)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        if self.family <= families.OTHER_REAL:
+            return -np.inf, np.inf
+        reach = np.inf if self.family <= families.OTHER_POSITIVE else 1.0
+        ends = np.broadcast_arrays(self.shift, self.shift + reach * np.asarray(self.scale))
+        return float(np.min(ends)), float(np.max(ends))
+
+    def draw(self, n: int, rng: Generator) -> Array:
+        return families.evaluate_rows(self.rows, self.draw_unconstrained(n, rng))[0]
+
+    def draw_unconstrained(self, n: int, rng: Generator) -> Array:
+        size = (n, self.size)
+
+        def log_gamma(shape: Any) -> Array:
+            return np.log(rng.standard_gamma(shape + 1.0, size)) - rng.standard_exponential(size) / shape
+
+        match self.family:
+            case families.NORMAL:
+                return rng.standard_normal(size)
+            case families.HALF_NORMAL:
+                return np.log(np.abs(rng.standard_normal(size)))
+            case families.GAMMA:
+                return log_gamma(self.a)
+            case families.INVERSE_GAMMA:
+                return -log_gamma(self.a)
+            case families.LOG_NORMAL:
+                return self.a * rng.standard_normal(size)
+            case families.BETA:
+                return log_gamma(self.a) - log_gamma(self.b)
+        values = stacks.pymc().draw(stacks.resized(self.dist, size), random_seed=rng, mode="FAST_COMPILE")
+        return families.unconstrain_rows(self.rows, values)
+
+    def declare(self, name: str, dims: Any = None) -> Any:
+        """Add this prior to the PyMC model on the context stack."""
+        pm = stacks.pymc()
+        if not self.compiled:
+            return pm.modelcontext(None).register_rv(stacks.resized(self.dist, self.shape), name, dims=dims)
+        # Arrays, since PyTensor would take a round Python float for single precision.
+        a, b, shift, scale = (np.asarray(x, dtype=float) for x in (self.a, self.b, self.shift, self.scale))
+        if self.family == families.NORMAL:
+            return pm.Normal(name, shift, scale, dims=dims)
+        if self.family == families.BETA and np.all(a == 1) and np.all(b == 1):
+            return pm.Uniform(name, shift, shift + scale, dims=dims)
+        distribution, arguments, stretch = {
+            families.HALF_NORMAL: (pm.HalfNormal, (scale,), 1.0),
+            families.GAMMA: (pm.Gamma, (a, np.asarray(1 / scale)), 1.0),
+            families.INVERSE_GAMMA: (pm.InverseGamma, (a, scale), 1.0),
+            families.LOG_NORMAL: (pm.LogNormal, (np.asarray(np.log(scale)), a), 1.0),
+            families.BETA: (pm.Beta, (a, b), scale),
+        }[self.family]
+        if np.all(shift == 0) and np.all(stretch == 1):
+            return distribution(name, *arguments, dims=dims)
+        return pm.Deterministic(name, shift + stretch * distribution(f"{name}_raw", *arguments, dims=dims), dims=dims)
+
+
+def normal(mean: Any, sd: Any, shape: tuple[int, ...] = ()) -> Prior:
+    """A normal prior.
+
+    Parameters
+    ----------
+    mean : float or ndarray
+        Its mean.
+    sd : float or ndarray
+        Its standard deviation.
+    shape : tuple of int, optional
+        The variable's shape. By default it is a scalar.
+
+    Returns
+    -------
+    Prior
+        For a model's ``priors``.
+
+    Examples
+    --------
+    >>> from shiftzoo import extend
+    >>> extend.normal(0, 1).support
+    (-inf, inf)
+    """
+    return Prior(families.NORMAL, shift=mean, scale=sd, shape=shape)
+
+
+def half_normal(sd: Any) -> Prior:
+    """A half-normal prior.
+
+    Parameters
+    ----------
+    sd : float
+        The standard deviation before folding.
+
+    Returns
+    -------
+    Prior
+        For a model's ``priors``.
+
+    Examples
+    --------
+    >>> from shiftzoo import extend
+    >>> extend.half_normal(1).support
+    (0.0, inf)
+    """
+    return Prior(families.HALF_NORMAL, scale=sd)
+
+
+def gamma(alpha: Any, rate: Any, shift: float = 0.0) -> Prior:
+    """A gamma prior.
+
+    Parameters
+    ----------
+    alpha : float
+        Its shape.
+    rate : float
+        Its rate.
+    shift : float, default 0.0
+        Added to it.
+
+    Returns
+    -------
+    Prior
+        For a model's ``priors``.
+
+    Examples
+    --------
+    >>> from shiftzoo import extend
+    >>> extend.gamma(1, 0.1, shift=2).support
+    (2.0, inf)
+    """
+    return Prior(families.GAMMA, alpha, shift=shift, scale=1 / rate)
+
+
+def inverse_gamma(alpha: Any, scale: Any) -> Prior:
+    """An inverse-gamma prior.
+
+    Parameters
+    ----------
+    alpha : float
+        Its shape.
+    scale : float
+        Its scale.
+
+    Returns
+    -------
+    Prior
+        For a model's ``priors``.
+
+    Examples
+    --------
+    >>> from shiftzoo import extend
+    >>> extend.inverse_gamma(3, 2).support
+    (0.0, inf)
+    """
+    return Prior(families.INVERSE_GAMMA, alpha, scale=scale)
+
+
+def log_normal(median: Any, log_sd: Any) -> Prior:
+    """A log-normal prior.
+
+    Parameters
+    ----------
+    median : float
+        Its median.
+    log_sd : float
+        The standard deviation of its logarithm.
+
+    Returns
+    -------
+    Prior
+        For a model's ``priors``.
+
+    Examples
+    --------
+    >>> from shiftzoo import extend
+    >>> extend.log_normal(3, 0.5).support
+    (0.0, inf)
+    """
+    return Prior(families.LOG_NORMAL, log_sd, scale=median)
+
+
+def beta(a: Any, b: Any, lower: Any = 0.0, upper: Any = 1.0, shape: tuple[int, ...] = ()) -> Prior:
+    """A beta prior, stretched over an interval.
+
+    Parameters
+    ----------
+    a : float
+        Its first shape.
+    b : float
+        Its second shape.
+    lower : float, default 0.0
+        The interval's start.
+    upper : float, default 1.0
+        The interval's end.
+    shape : tuple of int, optional
+        The variable's shape. By default it is a scalar.
+
+    Returns
+    -------
+    Prior
+        For a model's ``priors``.
+
+    Examples
+    --------
+    >>> from shiftzoo import extend
+    >>> extend.beta(5, 1.5, -1, 1).support
+    (-1.0, 1.0)
+    """
+    return Prior(families.BETA, a, b, lower, upper - lower, shape)

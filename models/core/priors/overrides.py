@@ -1,0 +1,156 @@
+"""Reads the user's ``priors={"name": pm.Gamma.dist(...)}``."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.priors import distributions as priors
+from shiftzoo.models.core.priors import families
+from shiftzoo.models.core.priors.distributions import Prior
+
+Overrides = Mapping[str, Any] | None
+
+# By the name and the parameters of PyTensor's random variable, which are not always PyMC's.
+_FAMILIES: dict[str, Callable[..., Prior]] = {
+    "normal": priors.normal,
+    "halfnormal": lambda shift, sd: replace(priors.half_normal(sd), shift=shift),
+    "exponential": lambda scale: priors.gamma(1.0, 1 / scale),
+    "gamma": lambda alpha, scale: priors.gamma(alpha, 1 / scale),
+    "invgamma": priors.inverse_gamma,
+    "lognormal": lambda mean, sd: priors.log_normal(np.exp(mean), sd),
+    "beta": priors.beta,
+    "uniform": lambda lower, upper: priors.beta(1.0, 1.0, lower, upper),
+}
+
+
+def resolve_priors(defaults: dict[str, Prior], overrides: Overrides, also: tuple[str, ...] = ()) -> dict[str, Prior]:
+    """Put a user's priors in the place of a model's defaults, and check their names and supports.
+
+    Parameters
+    ----------
+    defaults : dict of Prior
+        The model's own.
+    overrides : dict or None
+        The user's ``priors``: PyMC distributions, by name.
+    also : tuple of str, optional
+        Names of priors that the model reads for itself.
+
+    Returns
+    -------
+    dict of Prior
+        In the order of ``defaults``.
+
+    Examples
+    --------
+    >>> from shiftzoo import extend
+    >>> extend.resolve_priors({"sigma": extend.half_normal(1)}, {"sigma": extend.half_normal(5)})["sigma"].scale
+    5
+    """
+    if overrides is None:
+        return dict(defaults)
+    if not isinstance(overrides, Mapping):
+        raise InputError('priors must be a dictionary, such as {"name": pm.Gamma.dist(2, 1)}')
+    for name in overrides:
+        if name not in (*defaults, *also):
+            raise InputError(f"there is no prior named {name!r}; this model has {', '.join([*also, *defaults])}")
+    return {
+        name: _override(name, overrides[name], default) if name in overrides else default
+        for name, default in defaults.items()
+    }
+
+
+def discrete_log_prior(name: str, dist: Any, support: Array) -> Array:
+    """The log probability that ``dist`` gives to each value of ``support``, which must hold all its mass."""
+    _check_distribution(name, dist)
+    if not dist.dtype.startswith("int") or dist.ndim:
+        raise InputError(f"the prior for {name} must be a scalar discrete distribution")
+    log_mass = stacks.pymc().logp(dist, support).eval(mode="FAST_COMPILE")
+    mass = np.exp(log_mass).sum()
+    if not abs(mass - 1) < 1e-5:
+        raise InputError(
+            f"the prior for {name} puts {1 - mass:.3g} of its mass outside {support[0]}..{support[-1]};"
+            " bound it with pm.Truncated.dist"
+        )
+    return log_mass - np.log(mass)
+
+
+def _override(name: str, dist: Any, default: Prior) -> Prior:
+    """An override must lie within the parameter's domain, which is the default's support unless it says otherwise."""
+    prior = replace(dist, shape=default.shape) if isinstance(dist, Prior) else _translate(name, dist, default.shape)
+    (lower, upper), (least, most) = prior.support, default.domain or default.support
+    if lower < least or upper > most:
+        raise InputError(
+            f"the prior for {name} covers ({lower:g}, {upper:g}), but {name} must lie in ({least:g}, {most:g});"
+            " choose a prior with that support, or bound it with pm.Truncated.dist"
+        )
+    return prior
+
+
+def _check_distribution(name: str, dist: Any) -> None:
+    pm = stacks.pymc()
+    operation = getattr(getattr(dist, "owner", None), "op", None)
+    if not hasattr(operation, "dist_params"):
+        raise InputError(f"the prior for {name} must be a PyMC distribution such as pm.Gamma.dist(2, 1), not {dist!r}")
+    if pm.pytensorf.rvs_in_graph(stacks.parameters_of(dist)):
+        raise InputError(f"the prior for {name} depends on another random variable; give it fixed parameters")
+
+
+def _translate(name: str, dist: Any, shape: tuple[int, ...]) -> Prior:
+    _check_distribution(name, dist)
+    if not dist.dtype.startswith("float"):
+        raise InputError(f"the prior for {name} must be a continuous distribution")
+    given = tuple(int(n) for n in dist.shape.eval(mode="FAST_COMPILE"))
+    if given not in ((), shape) or dist.owner.op.ndim_supp:
+        each = f", or give one for each of its {shape[0]} entries" if shape else ""
+        raise InputError(f"the prior for {name} must be a scalar distribution{each}")
+    build = _FAMILIES.get(dist.owner.op.name)
+    if build is None:
+        if given:
+            raise InputError(f"a {dist.owner.op.name} prior for {name} must be scalar: it applies to every entry")
+        return _other_family(dist, shape)
+    arguments = [p.eval(mode="FAST_COMPILE").astype(float) for p in stacks.parameters_of(dist)]
+    with np.errstate(all="ignore"):
+        prior = replace(build(*arguments), shape=shape)
+        valid = np.isfinite(prior.rows).all() and np.all(prior.scale > 0)
+    shapes = {families.NORMAL: (), families.HALF_NORMAL: (), families.BETA: (prior.a, prior.b)}
+    if not valid or any(np.any(value <= 0) for value in shapes.get(prior.family, (prior.a,))):
+        raise InputError(f"the prior for {name} has parameters that are not valid for its family")
+    return prior
+
+
+def _other_family(dist: Any, shape: tuple[int, ...]) -> Prior:
+    import pytensor
+    import pytensor.tensor as pt
+
+    pm = stacks.pymc()
+    lower, upper = _support(dist)
+    if np.isfinite(lower) and np.isfinite(upper):
+        family, shift, scale = families.OTHER_INTERVAL, lower, upper - lower
+    elif np.isfinite(lower) or np.isfinite(upper):
+        family, (shift, scale) = families.OTHER_POSITIVE, (lower, 1.0) if np.isfinite(lower) else (upper, -1.0)
+    else:
+        family, shift, scale = families.OTHER_REAL, 0.0, 1.0
+    x = pt.dvector()
+    log_density = pm.logp(dist, x)
+    density = stacks.ThreadSafe(pytensor.function([x], [log_density, pt.grad(log_density.sum(), x)]))
+    return Prior(family, shift=shift, scale=scale, shape=shape, dist=dist, density=density)
+
+
+def _support(dist: Any) -> tuple[float, float]:
+    """PyMC keeps it only in the default transform, which for a truncation forgets the base's own bounds."""
+    import pytensor.tensor as pt
+
+    with stacks.pymc().Model(model=None) as scratch:
+        variable = scratch.register_rv(stacks.resized(dist, ()), "x")
+    transform, ends = scratch.rvs_to_transforms[variable], np.array([-np.inf, np.inf])
+    if transform is not None:
+        with np.errstate(all="ignore"):
+            ends = np.sort(transform.backward(pt.constant(ends), *variable.owner.inputs).eval(mode="FAST_COMPILE"))
+    if base := getattr(dist.owner.op, "base_rv_op", None):
+        ends = np.clip(ends, *_support(base(*stacks.parameters_of(dist)[:-2])))
+    return ends[0], ends[1]

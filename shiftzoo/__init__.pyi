@@ -1,0 +1,45 @@
+# The public names. `__init__.py` reads this list, and imports each on first use.
+from .analyses.calibration import calibrate as calibrate
+from .analyses.episodes import explosive_episodes as explosive_episodes
+from .analyses.influence import plot_influence as plot_influence
+from .analyses.influence import rank_influence as rank_influence
+from .analyses.online import OnlineFilter as OnlineFilter
+from .analyses.predictions import check_predictions as check_predictions
+from .analyses.scanning import scan as scan
+from .analyses.sweep import sweep_nu as sweep_nu
+from .files.reading import read_series as read_series
+from .files.reading import read_table as read_table
+from .fitting import fit as fit
+from .inference.backends import backends_for as backends_for
+from .inference.backends.custom import register_backend as register_backend
+from .inference.backends.custom import unregister_backend as unregister_backend
+from .inference.backends.step_method import RandomScanGibbs as RandomScanGibbs
+from .inference.comparison.backends import compare_backends as compare_backends
+from .inference.comparison.models import compare_models as compare_models
+from .inference.diagnostics.geweke import geweke as geweke
+from .models.core.errors import DataWarning as DataWarning
+from .models.core.errors import InputError as InputError
+from .models.core.errors import ReliabilityWarning as ReliabilityWarning
+from .models.exponential.model import ExponentialTrend as ExponentialTrend
+from .models.segments.model import MeanShift as MeanShift
+from .models.segments.model import SegmentedTrend as SegmentedTrend
+from .models.segments.search import mdl_changepoints as mdl_changepoints
+from .models.switchpoint.model import PoissonSwitchpoint as PoissonSwitchpoint
+from .models.trend.knots import dp_knots as dp_knots
+from .models.trend.knots import tp_tbsm as tp_tbsm
+from .models.trend.model import LinearDrift as LinearDrift
+from .models.trend.model import LocalLevel as LocalLevel
+from .models.trend.model import SmoothTrend as SmoothTrend
+from .models.trend.model import TrendShift as TrendShift
+from .models.trend.selection import holdout as holdout
+from .models.trend.selection import select_factors as select_factors
+from .models.volatility.model import Garch as Garch
+from .models.volatility.model import StochasticVolatility as StochasticVolatility
+from .models.volatility.model import TProcessVolatility as TProcessVolatility
+from .reports.plots import plot_backends as plot_backends
+from .reports.plots import plot_comparison as plot_comparison
+from .reports.plots import plot_geweke as plot_geweke
+from .result import Fit as Fit
+from .result import load as load
+
+__version__: str

@@ -1,0 +1,187 @@
+"""A Liu-West filter that is fed one observation at a time."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+from numbers import Real
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.files.atomic import replacing
+from shiftzoo.inference.backends.particles import collapse_floor
+from shiftzoo.inference.particles import loops, sequential
+from shiftzoo.inference.particles.cloud import Cloud
+from shiftzoo.inference.particles.history import record_columns
+from shiftzoo.models import model_class
+from shiftzoo.models.core.capabilities import Streaming
+from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, warn, whole_number
+from shiftzoo.models.core.numerics import Array, in_blocks
+
+_FORMAT = 1
+
+
+class OnlineFilter:
+    """Filters the model's own data, which also set the priors' scale, and then whatever `update` is given.
+
+    It keeps no history, so its memory is fixed. It shares the bias of the ``particle`` backend.
+
+    Parameters
+    ----------
+    model : Model
+        A state-space model of one series alone.
+    particles : int, optional
+        By default 10,000, or 1,000 where the state is large.
+    seed : int, optional
+        Makes the result repeatable.
+
+    Attributes
+    ----------
+    steps : int
+        The observations so far.
+    log_score : float
+        Their summed predictive log density.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> returns = np.random.default_rng(0).standard_t(6, 100)
+    >>> online = sz.OnlineFilter(sz.StochasticVolatility(returns), particles=500, seed=1)
+    >>> online.steps
+    100
+    """
+
+    def __init__(self, model: Any, *, particles: int | None = None, seed: int | None = None) -> None:
+        if not isinstance(model, Streaming):
+            raise InputError(f"an online filter needs a state-space model of one series alone, not {model!r:.60}")
+        dynamics = model.dynamics()
+        count = sequential.default_particles(dynamics) if particles is None else whole_number("particles", particles, 2)
+        rng = np.random.default_rng(seed if seed is None else whole_number("seed", seed, 0))
+        self._kind: type[Streaming] = type(model)
+        self._columns, self._setting, self._seed = (
+            record_columns(dynamics),
+            sequential.setting_for(dynamics),
+            sequential.new_seed(rng),
+        )
+        self._cloud = sequential.prior_cloud(dynamics, count, rng)
+        self.steps, self.log_score = 0, 0.0
+        for block in in_blocks(len(dynamics.rows), max(sequential.BATCH_WORK // self._cloud.states.size, 1)):
+            self._advance(dynamics.rows[block])
+
+    def update(self, value: float | None) -> pd.Series:
+        """Take in one observation.
+
+        Parameters
+        ----------
+        value : float or None
+            NaN or None for a missing one.
+
+        Returns
+        -------
+        Series
+            The ESS, the log score and the new estimates.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> returns = np.random.default_rng(0).standard_t(6, 100)
+        >>> online = sz.OnlineFilter(sz.StochasticVolatility(returns), particles=500, seed=1)
+        >>> online.update(-1.2).name
+        101
+        """
+        value = np.nan if value is None else value
+        if not isinstance(value, Real) or np.isinf(value):
+            raise InputError(f"step {self.steps + 1} must be one finite number, or NaN if it is missing, not {value!r}")
+        row = self._kind.next_row(float(value), self._row)
+        if np.isnan(row[0]) and not np.isnan(value):
+            warn(f"A value of exactly {value:g} is treated as missing, as it is in a fit.", DataWarning)
+        record = self._advance(row[None])
+        if np.isnan(row[0]):
+            record[loops.SCORE] = np.nan
+        return pd.Series(record, self._columns, name=self.steps)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the filter, without pickle. A loaded one goes on exactly as this one would.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> returns = np.random.default_rng(0).standard_t(6, 100)
+        >>> online = sz.OnlineFilter(sz.StochasticVolatility(returns), particles=500, seed=1)
+        >>> online.save("filter.npz")
+        """
+        about = {"format": _FORMAT, "model": self._kind.__name__, "columns": self._columns, "seed": self._seed}
+        about |= {"steps": self.steps, "log_score": self.log_score}
+        with replacing(path) as temporary, temporary.open("wb") as file:
+            np.savez(file, about=json.dumps(about), row=self._row, **self._cloud._asdict(), **self._setting._asdict())
+
+    @classmethod
+    def load(cls, path: str | PathLike[str]) -> OnlineFilter:
+        """Open a saved filter.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Returns
+        -------
+        OnlineFilter
+            As it was saved.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> returns = np.random.default_rng(0).standard_t(6, 100)
+        >>> online = sz.OnlineFilter(sz.StochasticVolatility(returns), particles=500, seed=1)
+        >>> online.save("filter.npz")
+        >>> sz.OnlineFilter.load("filter.npz").steps
+        100
+        """
+        self = cls.__new__(cls)
+        try:
+            with open(path, "rb") as file, np.load(file) as saved:
+                about = json.loads(saved["about"].item())
+                if about["format"] > _FORMAT:
+                    raise InputError(f"{path} was saved by a later shiftzoo; upgrade to open it")
+                self._cloud, self._row = Cloud(*(saved[name] for name in Cloud._fields)), saved["row"]
+                self._setting = loops.Setting(
+                    saved["constants"], saved["priors"], int(saved["noise_size"]), float(saved["bandwidth"])
+                )
+        except InputError:
+            raise
+        except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
+            cause = getattr(error, "strerror", None) or "it is damaged, or is not a saved filter"
+            raise InputError(f"cannot open {path}: {cause}") from None
+        self._kind, self._columns, self._seed = model_class(about["model"]), about["columns"], about["seed"]
+        if self._kind is None:
+            raise InputError(f"{path} filters a {about['model']}; pass that class to extend.register_model first")
+        self.steps, self.log_score = about["steps"], about["log_score"]
+        return self
+
+    def _advance(self, rows: Array) -> Array:
+        records = np.empty((len(rows), len(self._columns)))
+        step = loops.pointer(self._kind.step_kernel())
+        loops.filter_cloud(
+            step, self._cloud, self._setting, rows, self._seed, self.steps, records, *sequential.NO_LINEAGE
+        )
+        worst, first = int(np.argmin(records[:, loops.ESS])), self.steps + 1
+        self.steps += len(rows)
+        self.log_score += float(records[:, loops.SCORE].sum())
+        self._row = rows[-1].copy()
+        if records[worst, loops.ESS] < collapse_floor(len(self._cloud.log_weights)):
+            advice = "Use more particles, or check that value."
+            warn(f"The particles collapsed at step {first + worst}. {advice}", ReliabilityWarning)
+        return records[-1]

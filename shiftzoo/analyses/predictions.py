@@ -1,0 +1,88 @@
+"""Whether a model's one-step predictions are as sure as they should be."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from shiftzoo.inference.backends import as_model
+from shiftzoo.inference.comparison.leave_future_out import first_scored, frozen_at, score_steps
+from shiftzoo.inference.fitting import make_job
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.numerics import Array
+
+_LEVELS = (0.5, 0.8, 0.9, 0.99)
+_FALSE_ALARM = 0.01
+
+
+@dataclass(frozen=True)
+class PredictionCheck:
+    """``pit`` is where each point fell in its prediction, and ``coverage`` the share inside each central interval."""
+
+    p_value: float
+    coverage: pd.Series
+    pit: pd.Series = field(repr=False)
+
+    @property
+    def ok(self) -> bool:
+        return self.p_value >= _FALSE_ALARM
+
+    def plot(self) -> Any:
+        from shiftzoo.reports.plots import plot_ranks
+
+        return plot_ranks(self.pit.to_frame("One-step predictions"), _FALSE_ALARM)
+
+    def __str__(self) -> str:
+        verdict = "are well calibrated" if self.ok else "are not calibrated, so do not rely on this model's intervals"
+        held = f"90% intervals held {self.coverage[0.9]:.0%} of {len(self.pit):,} points."
+        return f"The predictions {verdict} (p = {self.p_value:.2g}). {held}"
+
+
+def check_predictions(
+    model: Any, *, start: Any = 0.5, draws: int = 1000, seed: int | None = None, progress: bool = True
+) -> PredictionCheck:
+    """Predict each later point from its past, as `compare_models` does, and test the PIT values.
+
+    Parameters
+    ----------
+    model : Model or pymc.Model
+        A model built on its data.
+    start : float or label, default 0.5
+        The first point to score, or the share of the points before it. Knots, orders and prior scales come from before
+        it.
+    draws : int, default 1000
+        Draws in each fit.
+    seed : int, optional
+        Makes the result repeatable.
+    progress : bool, default True
+        Show a progress bar on a terminal.
+
+    Returns
+    -------
+    PredictionCheck
+        With ``ok``, ``p_value``, ``coverage``, ``pit`` and ``plot()``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> y = np.random.default_rng(0).normal(size=60).cumsum()
+    >>> sz.check_predictions(sz.LocalLevel(y), draws=200, seed=1).ok
+    True
+    """
+    model = as_model(model)
+    position = first_scored(model.y, start)
+    pit = score_steps(frozen_at(model, position), position, make_job(draws, 1, None, seed, None, progress)).pit
+    if np.isnan(pit).all():
+        raise InputError(f"{type(model).__name__} gives the density of each point, but not its PIT")
+    values = pd.Series(pit, model.y.index[position:], name="pit").dropna()
+    held = pd.Series({level: coverage(values.to_numpy(), level) for level in _LEVELS}, name="coverage")
+    p_values = [stats.binomtest(round(share * len(values)), len(values), level).pvalue for level, share in held.items()]
+    p_values.append(stats.kstest(values, "uniform").pvalue)
+    return PredictionCheck(min(float(min(p_values)) * len(p_values), 1.0), held, values)
+
+
+def coverage(pit: Array, level: float) -> float:
+    return np.nan if np.isnan(pit).any() else float(np.mean(np.abs(pit - 0.5) < level / 2))

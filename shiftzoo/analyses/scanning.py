@@ -1,0 +1,146 @@
+"""Fits one model to every column of a table."""
+
+import json
+import os
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+
+from shiftzoo.analyses.checkpoint import Journal, fingerprint
+from shiftzoo.analyses.pools import in_parallel
+from shiftzoo.fitting import fit as fit_model
+from shiftzoo.inference.backends import BACKENDS, Backend
+from shiftzoo.inference.fitting import make_job
+from shiftzoo.models.core.errors import InputError, one_of, quietly
+from shiftzoo.reports.plain import plain
+
+Row = dict[str, Any]
+_FIRST = ["headline", "ok", "verdict", "error"]
+
+
+def scan(
+    table: Any,
+    model: Callable[..., Any],
+    executor: Executor | None = None,
+    *,
+    workers: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    backend: str = "auto",
+    draws: int = 1000,
+    chains: int = 4,
+    seed: int = 0,
+    progress: bool = True,
+    **arguments: Any,
+) -> pd.DataFrame:
+    """Fit one model to every column of a table.
+
+    Parameters
+    ----------
+    table : DataFrame or dict
+        A series in each column.
+    model : type
+        A model's class, or any function from a series to a model.
+    executor : concurrent.futures.Executor, optional
+        Where the work runs. It changes no result.
+    workers : int, optional
+        Processes in the default pool, by default one for each core. 1 stays in this process.
+    checkpoint : str or path, optional
+        Rows are appended here as they finish, and a later scan with the same data and options takes them from there.
+    backend : str, default "auto"
+        A name from `backends_for`, or "auto" for the fastest whose result passes its diagnosis.
+    draws : int, default 1000
+        Draws in each chain.
+    chains : int, default 4
+        Independent chains.
+    seed : int, default 0
+        Makes the result repeatable.
+    progress : bool, default True
+        Show a progress bar on a terminal.
+    **arguments
+        Passed to ``model``.
+
+    Returns
+    -------
+    DataFrame
+        A row for each column: its ``headline``, ``ok``, ``verdict``, any ``error``, and the model's scalar results.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> sz.scan({"coal": coal_disasters()}, sz.PoissonSwitchpoint)["changepoints"]["coal"]
+    [1891]
+    """
+    if not isinstance(table, pd.DataFrame | Mapping) or not callable(model):
+        raise InputError("scan takes a DataFrame and a model's class, such as sz.scan(table, sz.MeanShift)")
+    if len(set(table)) < len(table.keys()):
+        raise InputError("the table has two columns of one name")
+    job = make_job(draws, chains, None, seed, workers, progress)
+    one_of("backend", backend, ("auto", *BACKENDS))
+    task = _Task(model, arguments, backend, BACKENDS.get(backend), {"draws": draws, "chains": chains}, job.seed)
+    settings = (
+        fingerprint(model, arguments, backend, draws, chains, job.seed, version("shiftzoo")) if checkpoint else ""
+    )
+    keys = {name: fingerprint(settings, name, table[name]) if checkpoint else "" for name in table}
+    with Journal(checkpoint) as journal, job.bar("Scanning", len(keys)) as advance:
+        rows = {name: journal.rows[key] for name, key in keys.items() if key in journal.rows}
+        advance(len(rows))
+        left = [name for name in keys if name not in rows]
+        if executor is None and min(job.cores, len(left)) <= 1:
+            finished: Iterator[tuple[Any, Any]] = ((name, task(name, table[name])) for name in left)
+        else:
+            finished = in_parallel(task, table, left, executor, job.cores if workers or not executor else 8 * job.cores)
+        for name, row in finished:
+            # A lost worker says nothing of the column, which is worth another try, so its row is not kept.
+            if isinstance(row, BaseException):
+                rows[name] = _failed(row)
+            else:
+                rows[name] = row
+                journal.add(keys[name], name, row)
+            advance(1)
+    result = pd.DataFrame([rows[name] for name in keys], pd.Index(list(keys), name="column"))
+    result = result.reindex(columns=[*_FIRST, *result.columns.difference(_FIRST, sort=False)])
+    result.attrs["resumed"] = len(keys) - len(left)
+    return result
+
+
+@dataclass(frozen=True)
+class _Task:
+    model: Callable[..., Any]
+    arguments: dict[str, Any]
+    backend: str
+    # Carried along, since a backend that the user registered is unknown to a new process.
+    definition: Backend | None
+    size: dict[str, Any]
+    seed: int
+
+    def __call__(self, name: Any, column: Any) -> Row:
+        if self.definition:
+            BACKENDS.setdefault(self.backend, self.definition)
+        try:
+            if isinstance(column, Exception):
+                raise column
+            # Seeded by name, so that neither the order nor the workers matter.
+            seed = zlib.crc32(f"{self.seed} {name}".encode())
+            with quietly():
+                model = self.model(column, **self.arguments)
+                fit = fit_model(model, self.backend, **self.size, seed=seed, cores=1, progress=False)
+            diagnosis, findings = fit.diagnose(), fit.findings
+            verdict = " ".join(str(diagnosis).split())
+            row = {"headline": fit.headline(), "ok": diagnosis.ok, "verdict": verdict, "error": None}
+            results = {key: value for key, value in findings.results().items() if not isinstance(value, pd.DataFrame)}
+            means = {key: values.mean() for key, values in findings.draws.items() if values.ndim == 1}
+            row |= results | means | {"log_evidence": fit.log_evidence, "backend": fit.backend}
+            return json.loads(json.dumps(plain(row)))
+        except Exception as error:
+            return _failed(error)
+
+
+def _failed(error: BaseException) -> Row:
+    cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+    return {"headline": "", "ok": False, "verdict": "", "error": " ".join(cause.split())}

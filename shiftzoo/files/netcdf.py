@@ -1,0 +1,124 @@
+"""The file holds ArviZ's groups, and one more, ``shiftzoo``, with the format version and the rest as JSON."""
+
+import json
+from dataclasses import fields
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from shiftzoo.files.atomic import replacing
+from shiftzoo.files.codec import decode, encode
+from shiftzoo.inference.job import Run
+from shiftzoo.inference.posterior import Posterior
+from shiftzoo.models import model_class
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
+from shiftzoo.models.foreign.model import DrawsAlone, PyMCModel
+
+P = TypeVar("P", bound=Posterior)
+FORMAT_VERSION = 1
+_ARRAYS = ("draws", "stats", "tables")
+
+
+def save(fit: Posterior, path: str | PathLike[str]) -> None:
+    model, groups = fit.model, stacks.groups(fit.idata)
+    labels = {name: dict(group.indexes) for name, group in groups.items()}
+    every = [pair for indexes in labels.values() for pair in indexes.items()]
+    shared = {dim: index for dim, index in every if dim in model.coords and index.equals(model.coords[dim])}
+    about = {
+        "model": model.saved_class if isinstance(model, PyMCModel) else type(model).__name__,
+        "y": model.y,
+        "given": model.arguments,
+        "chosen": model.resolved_arguments(),
+        "caveats": model.caveats,
+        "variables": model.variables,
+        "provenance": fit.provenance,
+        "run": {part.name: getattr(fit.run, part.name) for part in fields(Run) if part.name not in _ARRAYS},
+        # NetCDF has no time zones or periods, so the true labels are kept here.
+        "labels": shared,
+        "own_labels": {
+            name: {dim: x for dim, x in found.items() if not x.equals(shared.get(dim))}
+            for name, found in labels.items()
+        },
+    }
+    own = {f"table_{name}": ([f"{name}_{axis}" for axis in range(np.ndim(x))], x) for name, x in fit.run.tables.items()}
+    own["about"] = (["about_byte"], np.frombuffer(json.dumps(encode(about)).encode(), np.uint8))
+    tree = {
+        name: group.assign_coords({dim: _storable(x) for dim, x in labels[name].items()})
+        for name, group in groups.items()
+    }
+    tree["shiftzoo"] = xr.Dataset(own, attrs={"format_version": FORMAT_VERSION})
+    # Checksums, so that a damaged file is refused and not read as other numbers.
+    encoding = {
+        f"/{name}": {v: {"fletcher32": True} for v, x in group.data_vars.items() if x.ndim and x.size}
+        for name, group in tree.items()
+    }
+    with replacing(path) as temporary:
+        xr.DataTree.from_dict(tree).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def load(path: str | PathLike[str], kind: type[P]) -> P:
+    """The fit that `Fit.save` wrote, under either stack."""
+    if not Path(path).is_file():
+        raise InputError(f"cannot open {path}: there is no such file")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except Exception as error:
+        raise InputError(f"{path} is cut short or damaged, or is not a NetCDF file ({error})") from None
+    own = groups.pop("shiftzoo", None)
+    if own is None:
+        raise InputError(f"{path} is NetCDF, but was not saved by shiftzoo; open it with ArviZ")
+    version = own.attrs.get("format_version", 0)
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this shiftzoo reads up to {FORMAT_VERSION}; upgrade it"
+        )
+    try:
+        return _rebuild(own, groups, kind)
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is damaged: part of the fit is missing or unreadable ({error})") from None
+
+
+def _rebuild(own: Any, groups: dict[str, Any], kind: type[P]) -> P:
+    about = decode(json.loads(own["about"].values.tobytes()))
+    for name, group in groups.items():
+        labels = about["labels"] | about["own_labels"][name]
+        groups[name] = group.drop_encoding().assign_coords({dim: labels[dim] for dim in group.indexes})
+    if not (found := model_class(about["model"])):
+        model: Any = DrawsAlone(
+            about["model"], about["y"], about["variables"], about["labels"], groups["observed_data"]
+        )
+        model.arguments, model.resolved, model.caveats = about["given"], about["chosen"], about["caveats"]
+        if about["model"]:
+            warn(
+                f"{about['model']} is not a registered model, so only its draws are loaded. Pass the class to"
+                " shiftzoo.extend.register_model first for its findings and forecasts.",
+                DataWarning,
+            )
+    else:
+        with quietly():
+            model = found(about["y"], **(about["given"] | about["chosen"]))
+        model.arguments, model.caveats = model.arguments | about["given"], about["caveats"]
+    draws, stats = (
+        {name: x.values for name, x in groups.get(group, {}).items()} for group in ("posterior", "sample_stats")
+    )
+    tables = {name.removeprefix("table_"): x.values for name, x in own.data_vars.items() if name != "about"}
+    fit = kind(model, Run(draws, stats, tables, **about["run"]), about["provenance"])
+    groups["posterior"].attrs = dict(fit.provenance)
+    fit.idata = stacks.container(groups)
+    return fit
+
+
+def _storable(index: pd.Index) -> np.ndarray:
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex):
+        return (index if index.tz is None else index.tz_convert(None)).to_numpy()
+    return index.to_numpy() if index.dtype.kind in "iufm" else np.array(list(map(str, index)), dtype=object)

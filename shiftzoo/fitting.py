@@ -1,0 +1,94 @@
+"""``fit``: runs a backend, and says so if the result cannot be trusted."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Unpack, overload
+
+from shiftzoo.inference.backends import as_model
+from shiftzoo.inference.fitting import make_job, run_automatically, run_backend
+from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, warn
+from shiftzoo.result import Fit
+
+if TYPE_CHECKING:
+    from shiftzoo import typed
+
+
+@overload
+def fit(
+    model: typed.PoissonSwitchpoint, backend: str = ..., **settings: Unpack[typed.Settings]
+) -> typed.SwitchpointFit: ...
+@overload
+def fit(model: typed.SegmentModel, backend: str = ..., **settings: Unpack[typed.Settings]) -> typed.SegmentFit: ...
+@overload
+def fit(model: typed.TrendModel, backend: str = ..., **settings: Unpack[typed.Settings]) -> typed.TrendFit: ...
+@overload
+def fit(
+    model: typed.TProcessVolatility, backend: str = ..., **settings: Unpack[typed.Settings]
+) -> typed.ProcessFit: ...
+@overload
+def fit(
+    model: typed.VolatilityModel, backend: str = ..., **settings: Unpack[typed.Settings]
+) -> typed.VolatilityFit: ...
+@overload
+def fit(model: typed.ExponentialTrend, backend: str = ..., **settings: Unpack[typed.Settings]) -> typed.GrowthFit: ...
+@overload
+def fit(model: object, backend: str = ..., **settings: Unpack[typed.Settings]) -> Fit: ...
+def fit(
+    model: Any,
+    backend: str = "auto",
+    *,
+    draws: int = 1000,
+    chains: int = 4,
+    tune: int | None = None,
+    seed: int | None = None,
+    cores: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """Draw from a model's posterior. An unreliable fit raises a `ReliabilityWarning`.
+
+    Parameters
+    ----------
+    model : Model or pymc.Model
+        A model built on its data.
+    backend : str, default "auto"
+        A name from `backends_for`, or "auto" for the fastest whose result passes its diagnosis.
+    draws : int, default 1000
+        Draws in each chain.
+    chains : int, default 4
+        Independent chains.
+    tune : int, optional
+        Draws to discard at the start of each chain. Each backend has its own default.
+    seed : int, optional
+        Makes the result repeatable.
+    cores : int, optional
+        Threads to use, by default all. They change no result.
+    progress : bool, default True
+        Show a progress bar on a terminal.
+    **options
+        Options of the backend, such as ``particles`` or ``target_accept``.
+
+    Returns
+    -------
+    Fit
+        The posterior, with the findings of the model's family as attributes.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+    >>> fit.backend, fit.changepoints
+    ('exact', [1891])
+    """
+    model, job = as_model(model), make_job(draws, chains, tune, seed, cores, progress)
+    automatic = isinstance(backend, str) and backend == "auto"
+    if automatic and options:
+        raise InputError(f"name the backend that {', '.join(options)} is meant for; auto takes no options")
+    result = Fit._adopt(run_automatically(model, job) if automatic else run_backend(model, backend, job, **options))
+    for caveat in result.findings.caveats():
+        warn(caveat, DataWarning)
+    diagnosis = result.diagnose()
+    if not diagnosis.ok:
+        warn(f"Do not trust this {result.backend} fit. {' '.join(diagnosis.problems)}", ReliabilityWarning)
+    return result

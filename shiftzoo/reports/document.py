@@ -1,0 +1,137 @@
+"""What there is to say about a result, whatever form it is then written in."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from shiftzoo.models.core.series import show
+
+
+@dataclass
+class Document:
+    title: str
+    finding: str
+    verdict: list[str]
+    ok: bool | None
+    # The first is the main one, which is all that a CSV file can hold.
+    tables: dict[str, pd.DataFrame]
+    content: dict[str, Any]
+    figures: list[Callable[[], Any]] = field(default_factory=list)
+    # A row per time: too long to print, and what a spreadsheet wants.
+    by_time: Callable[[], pd.DataFrame] | None = None
+    reproduce: str = ""
+
+
+def fit_document(fit: Any) -> Document:
+    diagnosis, results, headline = fit.diagnose(), fit.findings.results(), fit.headline()
+    evidence = "" if fit.log_evidence is None else f", log evidence {fit.log_evidence:.3f}"
+    summary, provenance = fit.summary(), fit.provenance
+    tables = {f"Posterior ({fit.backend}, seed {provenance['seed']}, {fit.seconds:.2f} s{evidence})": summary}
+    tables |= {
+        name.replace("_", " ").capitalize(): x for name, x in results.items() if isinstance(x, pd.DataFrame) and len(x)
+    }
+    content = {"model": provenance["model"], "backend": fit.backend, "headline": headline, **results}
+    content |= {"log_evidence": fit.log_evidence, "log_evidence_error": fit.log_evidence_error}
+    content |= {"ok": diagnosis.ok, "problems": diagnosis.problems, "notes": diagnosis.notes}
+    content |= {"summary": summary, "provenance": provenance}
+    title = provenance["model"] + ("" if fit.model.y.name is None else f": {fit.model.y.name}")
+    verdict = str(diagnosis).splitlines()
+    return Document(
+        title, headline, verdict, diagnosis.ok, tables, content, [fit.plot], lambda: _by_time(fit), _code(fit)
+    )
+
+
+def backends_document(table: pd.DataFrame, name: Any) -> Document:
+    about = {key: table.attrs.get(key) for key in ("headline", "reference", "seed")}
+    title = f"Backends (seed {about['seed']}; error is in posterior sds from the reference: {about['reference']})"
+    figures: list[Callable[[], Any]] = [lambda: _plots().plot_backends(table)] if table.attrs["histograms"] else []
+    if "panels" in table.attrs:
+        figures.append(lambda: _plots().draw_panels(table.attrs["panels"]["fit"]))
+    return Document(
+        f"Backends compared: {name}",
+        about["headline"] or "No backend gave a result that can be trusted.",
+        [f"{backend}: {reason}" for backend, reason in table["reason"].items()],
+        None,
+        {title: table},
+        about | table.attrs.get("results", {}) | {"backends": table},
+        figures,
+    )
+
+
+def comparison_document(table: pd.DataFrame, y: pd.Series, remarks: list[str]) -> Document:
+    from shiftzoo.models.core.findings import Panel
+
+    scores = pd.DataFrame(dict(table.attrs["scores"]))
+    data = Panel(f"{y.name}, scored from the dotted line on", y, marks=scores.index[:1].tolist())
+    return Document(
+        f"Models compared: {y.name}",
+        table.attrs["verdict"],
+        remarks + [f"{name}: {note}" for name, note in table["note"].items() if note],
+        None,
+        {f"Models, best first (seed {table.attrs['seed']})": table},
+        {"headline": table.attrs["verdict"], "seed": table.attrs["seed"], "notes": remarks, "models": table},
+        [lambda: _plots().plot_comparison(table), lambda: _plots().draw_panels([data])],
+        lambda: scores,
+    )
+
+
+def _plots() -> Any:
+    """Loaded late, since matplotlib takes a while."""
+    from shiftzoo.reports import plots
+
+    return plots
+
+
+def _by_time(fit: Any) -> pd.DataFrame:
+    parts = [fit.model.y.rename("y")]
+    for name in ("change_probability", "fitted", "volatility", "decomposition"):
+        if name in fit.findings.public:
+            part = getattr(fit, name)
+            parts.append(part().add_prefix(f"{name} ") if callable(part) else part)
+    return pd.concat(parts, axis=1)
+
+
+def _code(fit: Any) -> str:
+    given = {name: x for name, x in fit.model.arguments.items() if x is not None and (not isinstance(x, dict) or x)}
+    arguments = "".join(
+        f", {name}={value!r}" if isinstance(value, str | int | float) else f", {name}={name}"
+        for name, value in given.items()
+    )
+    y, sizes, provenance = fit.model.y, fit.idata.posterior.sizes, fit.provenance
+    home = "sz." if type(fit.model).__module__.startswith("shiftzoo.") else ""
+    model = f"{home}{provenance['model']}(y{arguments})" if y.count() else "model"
+    data = f"# y: {len(y):,} points, {show(y.index[0])} to {show(y.index[-1])}\n" if y.count() else ""
+    settings = (
+        f"draws={sizes['draw']}, chains={sizes['chain']}, seed={provenance['seed']}{provenance.get('options', '')}"
+    )
+    return f"import shiftzoo as sz\n\n{data}sz.fit({model}, {fit.backend!r}, {settings})"
+
+
+def influence_document(table: pd.DataFrame, source: Any, figure: Callable[[], Any]) -> Document:
+    cuts, scored = table.attrs["changepoints"], table[table["reason"] == ""]
+    survivors = scored.index[scored["q_value"] < 0.05]
+    named = f": {', '.join(map(str, survivors[:10]))}" if len(survivors) else ""
+    finding = (
+        f"{source} has {len(cuts)} changepoints. Of {len(scored)} targets, {(scored['p_value'] < 0.05).sum()} fit"
+        f" them better than chance at p < 0.05, where {len(scored) / 20:.1f} are expected."
+        f" With false discoveries held to 5%, {len(survivors)} remain{named}."
+    )
+    verdict = ["A high rank alone means little, since any persistent series fits many segments well. Read q_value."]
+    verdict += [f"Not scored: {reason}" for reason in table["reason"] if reason]
+    content = {"headline": finding, "changepoints": cuts, "targets": table}
+    return Document(
+        f"Influence of {source}", finding, verdict, None, {"Targets, by likelihood": table}, content, [figure]
+    )
+
+
+def scan_document(table: pd.DataFrame) -> Document:
+    failed = table["error"].dropna()
+    doubtful = table["verdict"][~table["ok"] & table["error"].isna()]
+    finding = f"Of {len(table):,} columns, {table['ok'].sum():,} fits can be trusted,"
+    finding += f" {len(doubtful):,} cannot, and {len(failed):,} failed."
+    if table.attrs["resumed"]:
+        finding += f" {table.attrs['resumed']:,} rows were taken from an earlier run."
+    verdict = [f"{name}: {text}" for name, text in pd.concat([failed, doubtful]).head(20).items()]
+    return Document("Scan", finding, verdict, None, {"Columns": table}, {"headline": finding, "columns": table})

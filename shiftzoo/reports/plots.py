@@ -1,0 +1,232 @@
+"""Every plot. Each function returns a matplotlib figure."""
+
+from functools import cache
+from importlib.metadata import distribution
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
+
+from shiftzoo.inference.diagnostics.geweke import as_draws, geweke, named_chains
+from shiftzoo.inference.diagnostics.table import scalars
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.findings import Panel
+
+_MOST_AXES = 12
+
+
+def draw_panels(panels: list[Panel]) -> Figure:
+    """Panels one above the other."""
+    timed = not any(panel.across for panel in panels)
+    heights = [3.0] + [1.6] * (len(panels) - 1) if timed else [2.5] * len(panels)
+    shape: dict[str, Any] = {"figsize": (9, sum(heights) + 0.4), "height_ratios": heights}
+    figure, axes = plt.subplots(len(panels), sharex=timed, squeeze=False, layout="constrained", **shape)
+    for axis, panel in zip(axes[:, 0], panels, strict=True):
+        _draw_panel(axis, panel)
+    return _with_fonts(figure)
+
+
+def plot_geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Figure:
+    """Geweke's z as more and more of each chain's start is discarded, up to half.
+
+    Parameters
+    ----------
+    chain : array_like, Fit or ArviZ container
+        One chain, an array (chain, draw, ...), or a whole posterior.
+    first : float, default 0.1
+        The share of the draws in the first window.
+    last : float, default 0.5
+        The share of the draws in the last window.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each scalar. Paths over time are shown at their ends and middle.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> figure = sz.plot_geweke(np.random.default_rng(1).normal(size=(4, 500)))
+    """
+    posterior = stacks.group(getattr(chain, "idata", chain), "posterior")
+    if posterior is not None:
+        series = {entry.label: entry.values for entry in scalars(posterior, path_points=3)}
+    else:
+        series = named_chains(chain) or {"draws": np.atleast_2d(as_draws(chain))}
+    shown = dict(list(series.items())[:_MOST_AXES])
+    figure, axes = axes_grid(len(shown))
+    for axis, (label, values) in zip(axes, shown.items(), strict=True):
+        starts = np.unique(np.linspace(0, values.shape[1] // 2, 20).astype(int))
+        scores = np.array([geweke(values[:, start:], first, last) for start in starts])
+        axis.axhspan(-1.96, 1.96, color="0.92")
+        axis.plot(starts, scores, marker=".", linewidth=0.8, label=[f"chain {i}" for i in range(len(values))])
+        axis.set(title=literal(label), xlabel="draws discarded", ylabel="z")
+    rest = f" The first {len(shown)} of {len(series)} variables." if len(series) > len(shown) else ""
+    figure.suptitle(f"Geweke's z: about 95% should lie in the grey band.{rest}", fontsize=10)
+    _legend_below(figure, axes[0])
+    return _with_fonts(figure)
+
+
+def plot_backends(table: pd.DataFrame) -> Figure:
+    """The posteriors behind a `compare_backends` table, laid over each other. Untrusted ones are dashed.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `compare_backends`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each scalar.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> table = sz.compare_backends(sz.PoissonSwitchpoint(coal_disasters()), ["exact", "gibbs"], seed=1)
+    >>> figure = sz.plot_backends(table)
+    """
+    histograms = getattr(table, "attrs", {}).get("histograms")
+    if not histograms:
+        raise InputError("plot_backends needs a table from compare_backends in which some backend ran")
+    figure, axes = axes_grid(len(histograms))
+    for axis, (label, (edges, densities)) in zip(axes, histograms.items(), strict=True):
+        for colour, name in enumerate(name for name in table.index if name in densities):
+            if name == table.attrs["reference"]:
+                axis.stairs(densities[name], edges, fill=True, color="0.85", label=f"{name} (reference)")
+            else:
+                trusted = table.at[name, "ok"]
+                text = name if trusted else f"{name} (not trusted)"
+                axis.stairs(densities[name], edges, color=f"C{colour}", linestyle="-" if trusted else "--", label=text)
+        axis.set(title=literal(label), yticks=[])
+        axis.xaxis.set_major_locator(MaxNLocator(5, integer=edges[1] - edges[0] == 1))
+    _legend_below(figure, axes[0])
+    return _with_fonts(figure)
+
+
+def plot_comparison(table: pd.DataFrame) -> Figure:
+    """Each model's running log score less the best one's, from a `compare_models` table.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `compare_models`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A line for each model.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> y = np.random.default_rng(0).normal(size=60).cumsum()
+    >>> table = sz.compare_models({"level": sz.LocalLevel(y), "steps": sz.MeanShift(y)}, draws=200, seed=1)
+    >>> figure = sz.plot_comparison(table)
+    """
+    scores = getattr(table, "attrs", {}).get("scores")
+    if not scores:
+        raise InputError("plot_comparison needs a table from compare_models in which some model was scored")
+    running = pd.DataFrame(dict(scores)).cumsum()
+    gaps = running.sub(running.iloc[:, 0], axis=0)
+    figure = draw_panels([Panel("Running log score less the best's", lines=gaps)])
+    # One hopeless model would flatten all the others.
+    depths = np.sort(gaps.min().to_numpy())
+    if len(depths) > 2 and depths[0] < 5 * min(np.median(depths), -4):
+        figure.axes[0].set_yscale("symlog", linthresh=10)
+    return figure
+
+
+def plot_ranks(ranks: pd.DataFrame, false_alarm: float) -> Figure:
+    from scipy.stats import kstwo
+
+    if ranks.empty:
+        raise InputError("no simulation could be fitted, so there are no ranks to plot")
+    figure, axes = axes_grid(ranks.shape[1])
+    for axis, (label, column) in zip(axes, ranks.items(), strict=True):
+        values = np.sort(column.dropna())
+        reach = kstwo.isf(false_alarm / ranks.shape[1], len(values))
+        axis.axhspan(-reach, reach, color="0.92")
+        axis.plot([0, *values, 1], [0, *((np.arange(len(values)) + 0.5) / len(values) - values), 0])
+        axis.set(title=literal(label), xlabel="rank of the truth", ylabel="ECDF less uniform")
+    return _with_fonts(figure)
+
+
+def axes_grid(count: int) -> tuple[Figure, list[Axes]]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    size = (max(3.4 * columns, 6), 2.5 * rows + 0.7)
+    figure, axes = plt.subplots(rows, columns, squeeze=False, figsize=size, layout="constrained")
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return figure, list(axes.flat[:count])
+
+
+def literal(text: Any) -> str:
+    """Keeps matplotlib from reading a column's name as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def _with_fonts(figure: Figure) -> Figure:
+    """matplotlib's own font has no Japanese, and would draw boxes."""
+    for text in figure.findobj(Text):
+        if max(text.get_text(), default="") >= "\u2e80":
+            text.set_fontfamily([*text.get_fontfamily(), _japanese_font()])
+    return figure
+
+
+@cache
+def _japanese_font() -> str:
+    # Found by its file, since importing that package would change every one of the user's plots.
+    path = str(distribution("matplotlib-fontja").locate_file("matplotlib_fontja/fonts/ipaexg.ttf"))
+    font_manager.fontManager.addfont(path)
+    return font_manager.FontProperties(fname=path).get_name()
+
+
+def _legend_below(figure: Figure, axis: Axes) -> None:
+    # Few enough columns for a report's picture at the width of a phone.
+    figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=9, frameon=False)
+
+
+def _positions(index: pd.Index) -> Any:
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+
+
+def _draw_panel(axis: Axes, panel: Panel) -> None:
+    if panel.points is not None:
+        size = 4 if len(panel.points) < 400 else 2
+        axis.plot(_positions(panel.points.index), panel.points.to_numpy(), ".", color="0.55", markersize=size)
+    if panel.band is not None:
+        x = _positions(panel.band.index)
+        axis.fill_between(x, panel.band["lower"], panel.band["upper"], color="C0", alpha=0.3, linewidth=0, zorder=3)
+        axis.plot(x, panel.band["mean"].to_numpy(), color="C0", linewidth=1.2, zorder=4)
+    if panel.lines is not None:
+        x = _positions(panel.lines.index)
+        handles = [
+            axis.plot(x, line.to_numpy(), color=f"C{i + 1}", linewidth=1)[0]
+            for i, (_, line) in enumerate(panel.lines.items())
+        ]
+        if len(handles) > 1 or panel.band is not None:
+            axis.legend(handles, [literal(name) for name in panel.lines], fontsize=8, ncols=2, framealpha=0.6)
+    if panel.spikes is not None:
+        visible = panel.spikes[panel.spikes > 1e-3 * panel.spikes.max()]
+        axis.vlines(_positions(visible.index), 0, visible.to_numpy(), color="C3")
+        axis.set_ylim(bottom=0)
+    for mark in _positions(pd.Index(panel.marks)):
+        axis.axvline(mark, color="C3", linewidth=0.8, linestyle=":")
+    if isinstance(axis.xaxis.get_major_locator(), AutoDateLocator):
+        axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
+    axis.set_title(literal(panel.title), loc="left", fontsize=10, wrap=True)
+    axis.set_xlabel(panel.across or "")
+    axis.spines[["top", "right"]].set_visible(False)

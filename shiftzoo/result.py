@@ -1,0 +1,243 @@
+"""The one result that every backend returns."""
+
+from __future__ import annotations
+
+import inspect
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.files import netcdf
+from shiftzoo.inference.groups import make_groups
+from shiftzoo.inference.particles.history import history_panels, history_table
+from shiftzoo.inference.posterior import Posterior
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.capabilities import StateSpace
+from shiftzoo.models.core.errors import InputError, check_numbers, one_of, whole_number
+from shiftzoo.models.core.findings import band
+from shiftzoo.reports.document import fit_document
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(Posterior):
+    """A posterior, where it came from, and what it says. `fit` and `load` make it.
+
+    Each model adds findings of its own, such as ``change_probability``; ``dir(fit)`` lists them.
+
+    Attributes
+    ----------
+    idata : InferenceData or DataTree
+        The installed ArviZ's own container.
+    model : Model
+        What was fitted.
+    backend : str
+        What fitted it.
+    seconds : float
+        How long that took.
+    provenance : dict
+        The seed, the options, the time and the versions.
+    log_evidence, log_evidence_error : float or None
+        None where the backend cannot estimate it.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+    >>> round(fit.log_evidence, 3)
+    -183.859
+    """
+
+    def forecast(self, h: int, *, level: float = 0.9, seed: int | None = None, **given: Any) -> pd.DataFrame:
+        """The next observations.
+
+        Parameters
+        ----------
+        h : int
+            The number of steps ahead.
+        level : float, default 0.9
+            The probability that the interval holds.
+        seed : int, optional
+            By default the fit's own.
+        **given
+            What the model must know of those steps: ``factors`` and ``offset`` for a trend model.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by label.
+
+        Examples
+        --------
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+        >>> list(fit.forecast(2).index)
+        [1963, 1964]
+        """
+        sizes = self.idata.posterior.sizes
+        check_numbers(sizes["chain"] * sizes["draw"], whole_number("h", h), "forecast fewer steps")
+        for name in given:
+            if name not in inspect.signature(self.findings.forecast_paths).parameters:
+                raise InputError(f"a forecast from {type(self.model).__name__} takes no {name}")
+        rng = np.random.default_rng([self.provenance["seed"] if seed is None else seed, 1])
+        labels, paths = self.findings.forecast_paths(whole_number("h", h), rng, **given)
+        return band(paths, labels, level)
+
+    def add_groups(self, *names: str, seed: int = 0) -> Self:
+        """Add ArviZ's optional groups to ``idata``.
+
+        Parameters
+        ----------
+        *names : str
+            Any of "log_likelihood", "posterior_predictive" and "prior". By default all that the model can give.
+        seed : int, default 0
+            Makes the result repeatable.
+
+        Returns
+        -------
+        Fit
+            This fit.
+
+        Examples
+        --------
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+        >>> fit.add_groups("prior").idata.prior.sizes["draw"]
+        500
+        """
+        self.idata = stacks.container(stacks.groups(self.idata) | make_groups(self, names, seed))
+        return self
+
+    def history(self) -> pd.DataFrame:
+        """For a particle backend, each step's ESS, predictive log score, and estimates from the data so far.
+
+        Returns
+        -------
+        DataFrame
+            By label: ``ess``, ``log_score``, and the mean and sd of the state and each parameter.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = np.random.default_rng(0).normal(size=60).cumsum()
+        >>> list(sz.fit(sz.LocalLevel(y), "particle", particles=100, seed=1).history())[:3]
+        ['ess', 'log_score', 'level']
+        """
+        if "records" not in self.run.tables or not isinstance(self.model, StateSpace):
+            raise InputError(f"only the particle backends record a history, and this fit is by {self.backend}")
+        return history_table(self.run.tables["records"], self.model.dynamics(), self.model.y.index)
+
+    def plot(self, kind: str = "fit") -> Figure:
+        """Draw the fit.
+
+        Parameters
+        ----------
+        kind : str, default "fit"
+            "fit" is the data with the fit over it. A particle fit also has "history", a trend model "decomposition",
+            and the t-process "function".
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            A panel for each part.
+
+        Examples
+        --------
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+        >>> len(fit.plot().axes)
+        2
+        """
+        from shiftzoo.reports.plots import draw_panels
+
+        plots = {"fit": self.findings.panels} | self.findings.other_plots()
+        if "records" in self.run.tables:
+            plots["history"] = lambda: history_panels(self.history())
+        return draw_panels(plots[one_of("kind", kind, tuple(plots))]())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write one NetCDF file, which `load` and ArviZ both open. A failed write leaves any old file whole.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Examples
+        --------
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+        >>> fit.save("coal.nc")
+        """
+        netcdf.save(self, path)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained page of HTML.
+
+        Parameters
+        ----------
+        path : str or path
+            The file.
+
+        Examples
+        --------
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+        >>> fit.report("coal.html")
+        """
+        from shiftzoo.reports.page import write_page
+
+        write_page(fit_document(self), path)
+
+    def _repr_html_(self) -> str:
+        from shiftzoo.reports.page import notebook_view
+
+        return notebook_view(fit_document(self))
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and name in self.findings.public:
+            return getattr(self.findings, name)
+        raise AttributeError(f"this fit has no attribute {name!r}")
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.findings.public]
+
+    def __repr__(self) -> str:
+        return f"Fit of {self.model!r} by {self.backend}\n{self.headline()}\n{self.diagnose()}"
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a saved fit, from this release or an earlier one, under either stack.
+
+    If its model's class is not registered, the fit has its draws and diagnostics alone.
+
+    Parameters
+    ----------
+    path : str or path
+        A file that `Fit.save` wrote.
+
+    Returns
+    -------
+    Fit
+        As it was saved.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+    >>> fit.save("coal.nc")
+    >>> sz.load("coal.nc").changepoints
+    [1891]
+    """
+    return netcdf.load(path, Fit)

@@ -1,0 +1,69 @@
+# What an editor sees on each family's fit. At run time every fit is a plain `Fit`, which passes its findings on.
+from collections.abc import Callable, Hashable
+from typing import Any, Concatenate, ParamSpec, TypedDict, TypeVar
+
+import pandas as pd
+
+from shiftzoo.models.exponential.findings import GrowthFindings
+from shiftzoo.models.exponential.model import ExponentialTrend as ExponentialTrend
+from shiftzoo.models.segments.base import SegmentModel as SegmentModel
+from shiftzoo.models.segments.findings import SegmentFindings
+from shiftzoo.models.switchpoint.findings import SwitchFindings
+from shiftzoo.models.switchpoint.model import PoissonSwitchpoint as PoissonSwitchpoint
+from shiftzoo.models.trend.base import TrendModel as TrendModel
+from shiftzoo.models.trend.findings import TrendFindings
+from shiftzoo.models.volatility.base import VolatilityModel as VolatilityModel
+from shiftzoo.models.volatility.findings import VolatilityFindings
+from shiftzoo.models.volatility.model import TProcessVolatility as TProcessVolatility
+from shiftzoo.models.volatility.t_process_findings import ProcessFindings
+from shiftzoo.result import Fit
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+def _method(of_findings: Callable[Concatenate[Any, _P], _R]) -> Callable[Concatenate[Any, _P], _R]: ...
+
+class Settings(TypedDict, total=False):
+    draws: int
+    chains: int
+    tune: int | None
+    seed: int | None
+    cores: int | None
+    progress: bool
+    target_accept: float
+    particles: int
+    state_particles: int
+    bandwidth: float
+
+class SwitchpointFit(Fit):
+    change_probability: pd.Series
+    changepoints: list[Hashable]
+    bayes_factor: float
+    log_bayes_factor: float
+    credible_set = _method(SwitchFindings.credible_set)
+
+class SegmentFit(Fit):
+    change_probability: pd.Series
+    count_probability: pd.Series
+    changepoints: list[Hashable]
+    change_intervals = _method(SegmentFindings.change_intervals)
+    fitted = _method(SegmentFindings.fitted)
+
+class TrendFit(Fit):
+    knots: list[Hashable]
+    slopes = _method(TrendFindings.slopes)
+    fitted = _method(TrendFindings.fitted)
+    decomposition = _method(TrendFindings.decomposition)
+    attribution = _method(TrendFindings.attribution)
+
+class VolatilityFit(Fit):
+    volatility = _method(VolatilityFindings.volatility)
+    forecast_volatility = _method(VolatilityFindings.forecast_volatility)
+    risk = _method(VolatilityFindings.risk)
+
+class ProcessFit(VolatilityFit):
+    learned_function = _method(ProcessFindings.learned_function)
+
+class GrowthFit(Fit):
+    probability_explosive: float
+    fitted = _method(GrowthFindings.fitted)

@@ -1,0 +1,105 @@
+from pathlib import Path
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import shiftzoo as sz
+from checks import counts
+from shiftzoo.models import MODELS
+from shiftzoo.models.core import stacks
+from zoo import example
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def round_trip(fit, folder):
+    fit.save(folder / "fit.nc")
+    loaded = sz.load(folder / "fit.nc")
+    for name, group in stacks.groups(fit.idata).items():
+        xr.testing.assert_equal(stacks.group(loaded.idata, name), group)
+    assert (str(loaded), loaded.provenance, loaded.log_evidence) == (str(fit), fit.provenance, fit.log_evidence)
+    pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
+    return loaded
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_models_fit_survives(name, tmp_path):
+    fit = sz.fit(example(name), "particle" if "volatility" in name else "auto", draws=30, chains=2, seed=1)
+    loaded = round_trip(fit, tmp_path)
+    pd.testing.assert_frame_equal(loaded.forecast(3), fit.forecast(3))
+    assert loaded.plot().axes
+    assert list(stacks.arviz().from_netcdf(tmp_path / "fit.nc").posterior.data_vars) == list(fit.model.variables)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-03-07", periods=40, freq="6h", tz="America/New_York"),
+        pd.period_range("2000Q1", periods=40, freq="Q"),
+        pd.RangeIndex(40),
+    ],
+)
+def test_labels_factors_events_and_added_groups_survive(index, tmp_path):
+    y, x = np.random.default_rng(0).normal(size=(2, 40)).cumsum(axis=1)
+    y[5] = np.nan
+    model = sz.TrendShift(
+        pd.Series(y, index).iloc[:35], pd.DataFrame({"円/$": x}, index), {"=1+1": index[20]}, knots=[index[10]]
+    )
+    fit = sz.fit(model, draws=30, seed=1).add_groups()
+    pd.testing.assert_frame_equal(round_trip(fit, tmp_path).forecast(5), fit.forecast(5))
+
+
+def test_any_prior_and_a_users_own_model_survive(tmp_path):
+    pm = stacks.pymc()
+    priors = {
+        "rate_before": pm.Weibull.dist(2, 3),
+        "rate_after": pm.Truncated.dist(pm.Gamma.dist(2, 1), upper=20),
+        "k": pm.DiscreteUniform.dist(2, 8),
+    }
+    fit = sz.fit(sz.PoissonSwitchpoint(counts([2, 7], 5), priors=priors), draws=30, seed=1)
+    assert round_trip(fit, tmp_path).bayes_factor == pytest.approx(fit.bayes_factor)
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", shape=2), observed=[1.0, 2.0])
+    assert round_trip(sz.fit(model, "gibbs", draws=30, tune=5, seed=1), tmp_path).plot().axes
+
+
+@pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
+@pytest.mark.parametrize("name", MODELS)
+def test_version_one_files_from_both_stacks_keep_opening(name, stack):
+    fit = sz.load(FIXTURES / f"v1-{stack}-{name}.nc")
+    assert fit.provenance["pymc_version"][0] == stack[-1]
+    assert type(fit.model).__name__ == MODELS[name].class_name
+    assert f"{stack} {name} {fit.summary()['mean'].iloc[0]:.6g}" in (FIXTURES / "v1-means.txt").read_text().splitlines()
+    assert np.isfinite(fit.forecast(2)).all(axis=None)
+
+
+def test_bad_files_are_refused_and_a_failed_write_leaves_the_old_one(tmp_path, monkeypatch):
+    fit, path = sz.fit(example("poisson-switchpoint"), seed=1), tmp_path / "fit.nc"
+    fit.save(path)
+    whole = path.read_bytes()
+
+    def fail(self, target, **options):
+        Path(target).write_text("half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    with pytest.raises(sz.InputError, match="No space"):
+        fit.save(path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (whole, [path])
+    with h5netcdf.File(path, "a") as file:
+        file["shiftzoo"].attrs["format_version"] = 2
+    with pytest.raises(sz.InputError, match=r"format version 2.*upgrade"):
+        sz.load(path)
+    path.write_bytes(whole[: len(whole) // 2])
+    with pytest.raises(sz.InputError, match="cut short"):
+        sz.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "score"), [("stochastic-volatility", -1.23287004), ("t-process-volatility", -1.18509090)]
+)
+def test_a_version_one_filter_goes_on_as_it_would_have(name, score):
+    assert sz.OnlineFilter.load(FIXTURES / f"v1-online-{name}.npz").update(0.5)["log_score"] == pytest.approx(score)

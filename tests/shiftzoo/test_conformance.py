@@ -1,0 +1,254 @@
+"""What every model must do, under every backend that serves it."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+import pytest
+from pytensor.graph import graph_replace
+from scipy import stats
+
+import shiftzoo as sz
+from benchmarks.studies.calibration import informative_models
+from checks import assert_agree, assert_mean, draws_of
+from shiftzoo import extend
+from shiftzoo.inference.backends import BACKENDS
+from shiftzoo.inference.diagnostics.accuracy import grade
+from shiftzoo.models import MODELS
+from shiftzoo.models.core import stacks
+from shiftzoo.models.core.capabilities import LeavesOneOut, Marginal, Sequential
+from zoo import DATES, LENGTH, example
+
+
+@cache
+def fitted(name, backend):
+    size = {"draws": 20, "tune": 10, "chains": 1} if backend == "pymc" else {"draws": 300, "tune": 200}
+    return sz.fit(example(name), backend, seed=1, **size, **few_particles(backend, 400))
+
+
+def few_particles(backend, count):
+    return {"particles": count} if backend in ("smc2", "particle", "dual") else {}
+
+
+PAIRS = [(name, backend) for name in MODELS for backend in sz.backends_for(example(name))]
+FAST_PAIRS = [pair for pair in PAIRS if pair[1] != "pymc"]
+MARGINAL = [name for name in MODELS if isinstance(example(name), Marginal)]
+
+
+# PyMC compiles each declaration, which takes longer than all the other backends' fits together.
+@pytest.mark.parametrize(
+    ("name", "backend"), [pytest.param(*p, marks=() if p in FAST_PAIRS else pytest.mark.slow) for p in PAIRS]
+)
+def test_every_backend_returns_the_same_kind_of_fit(name, backend):
+    model, fit = example(name), fitted(name, backend)
+    assert type(fit) is sz.Fit
+    assert list(fit.idata.posterior.data_vars) == list(model.variables)
+    for variable, dims in model.variables.items():
+        assert fit.idata.posterior[variable].dims == ("chain", "draw", *dims)
+        assert np.isfinite(draws_of(fit, variable)).all()
+    assert fit.idata.observed_data.indexes["time"].equals(DATES)
+    np.testing.assert_array_equal(fit.idata.observed_data["y"], model.observed)
+    attrs = fit.idata.posterior.attrs
+    assert (attrs["backend"], attrs["seed"]) == (backend, 1)
+    assert {"seconds", "created_at", "shiftzoo_version", "pymc_version"} <= set(attrs)
+    assert len(stacks.arviz().summary(fit.idata, kind="stats")) >= len(fit.summary()) > 0
+    assert fit.headline().endswith(".")
+    assert fit.plot().axes
+    forecast = fit.forecast(3)
+    assert list(forecast) == ["mean", "sd", "lower", "median", "upper"]
+    assert forecast.index.equals(pd.bdate_range("2021-03-29", periods=3))
+    assert (forecast["lower"] <= forecast["upper"]).all()
+
+
+def reference(name):
+    return sz.backends_for(example(name))[0]
+
+
+OTHERS = [(name, backend) for name, backend in FAST_PAIRS if backend != reference(name)]
+
+
+@pytest.mark.parametrize(("name", "backend"), [pair for pair in OTHERS if not BACKENDS[pair[1]].approximate])
+def test_a_backend_agrees_with_the_best_one(name, backend):
+    fit, best = fitted(name, backend), fitted(name, reference(name))
+    assert_agree(fit, best)
+    # The same comparison must see a fault, or it would show nothing.
+    scalar = next(v for v, dims in fit.model.variables.items() if not dims and draws_of(fit, v).dtype == float)
+    draws = fit.run.draws | {scalar: draws_of(fit, scalar) + 1.5 * draws_of(best, scalar).std()}
+    assert grade(sz.Fit(fit.model, replace(fit.run, draws=draws), fit.provenance), best).problem
+
+
+@pytest.mark.parametrize(("name", "backend"), [pair for pair in OTHERS if BACKENDS[pair[1]].approximate])
+def test_an_approximate_filter_tracks_the_state(name, backend):
+    state = example(name).dynamics().state_name
+    ours, best = (draws_of(fitted(name, b), state) for b in (backend, reference(name)))
+    gaps = (ours.mean(axis=(0, 1)) - best.mean(axis=(0, 1))) / best.std(axis=(0, 1))
+    assert np.sqrt(np.mean(gaps**2)) < (0.5 if backend == "particle" else 1.5)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_public_check_passes(name):
+    extend.check_conformance(example(name), [b for b in ("exact", "importance") if (name, b) in PAIRS])
+
+
+@pytest.mark.parametrize(("name", "backend"), FAST_PAIRS)
+def test_a_seed_gives_the_same_draws_on_any_number_of_cores(name, backend):
+    size = {"draws": 25, "chains": 3, "tune": 40, **few_particles(backend, 50)}
+    one, three, other = (sz.fit(example(name), backend, seed=s, cores=c, **size) for s, c in [(5, 1), (5, 3), (6, 3)])
+    for variable in example(name).variables:
+        np.testing.assert_array_equal(draws_of(one, variable), draws_of(three, variable))
+    assert any((draws_of(one, v) != draws_of(other, v)).any() for v in example(name).variables)
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if isinstance(example(name), Sequential)])
+def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to_the_density(name):
+    model, rng = example(name), np.random.default_rng(1)
+    theta = model.likelihood().starting_points()[:1]
+    log_density, (location, scale, freedom), _ = model.one_step(np.repeat(theta, 2000, axis=0), LENGTH, rng)
+    assert log_density[0].sum() == pytest.approx(model.likelihood().log_likelihood(theta)[0], abs=1e-5)
+    for t in (18, 25, 50):
+        if model.scored[t]:
+            assert_mean(
+                stats.t.pdf(model.observed[t], freedom[:, t], location[:, t], scale[:, t]),
+                np.exp(log_density[0, t]),
+                1e-6,
+            )
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_later_values_change_no_earlier_score(name):
+    model = example(name)
+    changed = model.with_data(model.y.where(np.arange(LENGTH) < 45, 3 * model.y + 7))
+    ours, theirs = (sz.compare_models({"it": m}, seed=1, draws=200).attrs["scores"]["it"] for m in (model, changed))
+    np.testing.assert_allclose(ours[: DATES[44]], theirs[: DATES[44]], atol=1e-9)
+    assert abs(ours[DATES[45]] - theirs[DATES[45]]) > 0.1
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_arviz_takes_the_added_groups(name):
+    fit = sz.fit(example(name), "particle" if name.startswith("t-process") else "auto", draws=250, seed=1).add_groups()
+    assert fit.idata.posterior_predictive["y"].shape == (4, 250, LENGTH)
+    assert list(fit.idata.prior.data_vars) == list(fit.model.variables)
+    if isinstance(fit.model, LeavesOneOut):
+        assert (stacks.arviz().loo(fit.idata, pointwise=True).pareto_k.values > 0.7).mean() < 0.05
+    else:
+        with pytest.raises(sz.InputError, match="compare_models"):
+            fit.add_groups("log_likelihood")
+
+
+@pytest.mark.parametrize(
+    "name", [n for n in MARGINAL if isinstance(example(n), LeavesOneOut) and n != "exponential-trend"]
+)
+def test_leave_one_out_terms_match_refits(name):
+    model = example(name)
+    fit = sz.fit(model, "importance", seed=1).add_groups("log_likelihood")
+    theta = model.likelihood().space.join(fit.findings.draws)[:1]
+    for t in (0, 18, 30, LENGTH - 1):
+        without = model.with_data(model.y.mask(np.arange(LENGTH) == t), **model.resolved_arguments())
+        terms = fit.idata.log_likelihood["y"].sel(time=DATES[t]).values
+        expected = model.likelihood().log_likelihood(theta) - without.likelihood().log_likelihood(theta)
+        assert terms[0, 0] == pytest.approx(expected[0], abs=1e-5)
+    refit = sz.fit(without, "importance", seed=2)
+    gap = refit.log_evidence - fit.log_evidence
+    assert_mean(np.exp(-terms - gap), 1, np.hypot(fit.log_evidence_error, refit.log_evidence_error))
+
+
+@pytest.mark.parametrize("name", MARGINAL)
+def test_the_marginal_declaration_is_the_compiled_posterior(name):
+    declared = example(name).to_pymc(marginal=True)
+    likelihood = example(name).likelihood()
+    space = likelihood.space
+    z = space.unconstrain(likelihood.starting_points()[:1]) + 0.1
+    theta, slope, log_prior, _ = space.evaluate(z)
+    point = {}
+    for variable, value in zip(declared.free_RVs, declared.value_vars, strict=True):
+        parameter = variable.name.removesuffix("_raw")
+        own, prior = space.split(theta[0])[parameter], space.priors[parameter]
+        if variable.name.endswith("_raw"):
+            own = (own - prior.shift) / (prior.scale if np.isfinite(prior.support[1]) else 1)
+            log_prior[0, space.columns[parameter]] += np.log(prior.scale if np.isfinite(prior.support[1]) else 1)
+        transform = declared.rvs_to_transforms[variable]
+        point[value.name] = (
+            transform.forward(own, *variable.owner.inputs).eval(mode="FAST_COMPILE") if transform else own
+        )
+    expected = likelihood.log_likelihood(theta)[0] + (log_prior - np.log(slope)).sum()
+    assert declared.compile_logp(jacobian=False, mode="FAST_COMPILE")(point) == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", MARGINAL)
+def test_a_marginal_declaration_scores_other_data_or_refuses_them(name):
+    pm, model = stacks.pymc(), example(name)
+    declared = model.to_pymc(marginal=True)
+    parameters = {rv: 0.5 + np.zeros(rv.eval(mode="FAST_COMPILE").shape) for rv in declared.free_RVs}
+
+    def score(shift):
+        term = pm.logp(declared["y"], model.observed[model.scored] + shift)
+        return graph_replace(term, {rv: pt.as_tensor(x) for rv, x in parameters.items()}).eval(mode="FAST_COMPILE")
+
+    own = score(0.0)
+    if getattr(model.likelihood(), "reads_series", True):
+        assert abs(score(1.0) - own) > 1e-3
+    else:
+        with pytest.raises(AssertionError, match="its own data"):
+            score(1.0)
+
+
+def own_gibbs(model, draws, rng):
+    chain = model.gibbs_chain(0, 1, rng)
+    chain.advance(200, True)
+    return chain.advance(draws, False)
+
+
+@pytest.mark.parametrize(("name", "backend"), [pair for pair in PAIRS if pair[1] in ("exact", "gibbs")])
+def test_a_users_sampler_can_call_what_it_asks_for(name, backend):
+    if backend == "exact":
+        sz.register_backend("own", lambda model, draws, rng: model.exact_posterior().draw(draws, rng), "exact")
+    else:
+        sz.register_backend("own", own_gibbs, "conditionals")
+    assert_agree(sz.fit(example(name), "own", draws=300, chains=2, seed=2), fitted(name, backend))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_the_full_declaration_has_the_posterior_of_the_compiled_backends(name):
+    """Calibration's few textbook fits show only gross errors. One long run shows far smaller ones."""
+    model, rng = informative_models()[name], np.random.default_rng(1)
+    model = model.with_data(
+        model.as_data(model.simulate(model.draw_prior(rng), rng)["y"]), **model.resolved_arguments()
+    )
+    textbook, best = sz.fit(model, "pymc", draws=1500, tune=700, seed=1), sz.fit(model, draws=2500, seed=2)
+    assert min(textbook.diagnose().min_ess, best.diagnose().min_ess) > 100
+    assert_agree(textbook, best)
+
+
+@pytest.mark.parametrize(("name", "marginal"), [(n, False) for n in MODELS] + [(n, True) for n in MARGINAL])
+def test_pymc_can_draw_predictions_from_the_declaration(name, marginal):
+    pm = stacks.pymc()
+    quickly = {"random_seed": 1, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    with example(name).to_pymc(marginal=marginal):
+        prior = pm.sample_prior_predictive(5, **quickly)
+        trace = stacks.container({"posterior": stacks.group(prior, "prior")})
+        posterior = pm.sample_posterior_predictive(trace, progressbar=False, **quickly)
+    shape = (1, 5, prior.observed_data["y"].size)
+    assert prior.prior_predictive["y"].shape == posterior.posterior_predictive["y"].shape == shape
+
+
+@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("y", "cause"),
+    [
+        ([1, 2, np.inf, *[1, 2] * 30], "finite.*position 2"),
+        ([1, 2, "many", *[1, 2] * 30], "'many' at position 2"),
+        ("12345", "one-dimensional"),
+        ([], "empty"),
+        ([np.nan, None, np.nan], "missing"),
+        ([3], "at least"),
+        (np.ones((40, 2)), r"shape \(40, 2\)"),
+        (pd.Series(1.0, DATES[::-1]), "oldest to newest"),
+        (pd.Series(1.0, DATES.insert(0, DATES[0])), "2021-01-04 more than once"),
+    ],
+)
+def test_bad_data_is_refused_with_its_cause(name, y, cause):
+    with pytest.raises(sz.InputError, match=cause):
+        MODELS[name].load()(y)

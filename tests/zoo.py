@@ -1,0 +1,25 @@
+"""One small example of each model."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from checks import counts
+from shiftzoo.models import MODELS
+
+LENGTH = 60
+DATES = pd.bdate_range("2021-01-04", periods=LENGTH)
+
+
+@cache
+def example(name):
+    model = MODELS[name].load()
+    rng = np.random.default_rng(4)
+    y = {
+        "counts": counts([6.0, 2.0], LENGTH // 2).astype(float),
+        "levels": 20 + np.repeat([0.0, 3.0], LENGTH // 2) + rng.normal(size=LENGTH),
+        "returns": rng.standard_t(6, LENGTH) * np.exp(np.sin(np.arange(LENGTH) / 8) / 2),
+    }[model.kind]
+    y[17] = np.nan
+    return model(pd.Series(y, DATES))
