@@ -124,3 +124,7 @@ def _log_mass_over_density(y: float, location: Array, scale: Array, freedom: Arr
     mass = special.stdtr(freedom, z + half) - special.stdtr(freedom, z - half)
     with np.errstate(divide="ignore"):
         return np.where(mass > 0, np.log(mass * scale) - stats.t.logpdf(z, freedom), 0.0)
+
+
+def coverage(pit: Array, level: float) -> float:
+    return np.nan if np.isnan(pit).any() else float(np.mean(np.abs(pit - 0.5) < level / 2))

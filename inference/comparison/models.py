@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from shiftzoo.analyses.predictions import coverage
 from shiftzoo.inference.comparison.attachments import Shared
 from shiftzoo.inference.comparison.evidence import log_evidence
-from shiftzoo.inference.comparison.leave_future_out import first_scored, frozen_at, score_steps
+from shiftzoo.inference.comparison.leave_future_out import coverage, first_scored, frozen_at, score_steps
 from shiftzoo.inference.diagnostics.geweke import spectral_density_at_zero
 from shiftzoo.inference.fitting import make_job, single_threaded_blas
 from shiftzoo.inference.job import Job

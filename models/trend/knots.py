@@ -29,7 +29,7 @@ def tp_tbsm(y: Any, min_length: int = 20) -> list[Any]:
     --------
     >>> import numpy as np
     >>> import shiftzoo as sz
-    >>> sz.tp_tbsm(np.abs(np.arange(81) - 40))
+    >>> sz.tp_tbsm(np.abs(np.arange(81) - 40), min_length=30)
     [40]
     """
     series = as_series(y)

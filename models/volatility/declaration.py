@@ -29,7 +29,7 @@ def stochastic_volatility(data: Observed, priors: dict[str, Prior], nu: Any) -> 
 def t_process_volatility(data: Observed, priors: dict[str, Prior], nu: Any, x: Array, scale: float) -> None:
     """The log variance follows an unknown function. ``x`` holds the lagged returns over ``scale``.
 
-    v[t] = a v[t-1] + b x[t-1] + Σ weights[j] basis[j](v[t-1], x[t-1]) + N(0, sigma²),   v[0] ~ N(0, 1)
+    v[t] = a v[t-1] + b x[t-1] + Σ weights[j] basis_j(v[t-1], x[t-1]) + N(0, sigma²),   v[0] ~ N(0, 1)
     weights[j] ~ N(0, gamma s),   s ~ InverseGamma(nu / 2, nu / 2 - 1)
     y[t] / scale ~ t(nu) with variance exp(v[t])
     """

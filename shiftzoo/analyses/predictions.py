@@ -8,10 +8,9 @@ import pandas as pd
 from scipy import stats
 
 from shiftzoo.inference.backends import as_model
-from shiftzoo.inference.comparison.leave_future_out import first_scored, frozen_at, score_steps
+from shiftzoo.inference.comparison.leave_future_out import coverage, first_scored, frozen_at, score_steps
 from shiftzoo.inference.fitting import make_job
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.numerics import Array
 
 _LEVELS = (0.5, 0.8, 0.9, 0.99)
 _FALSE_ALARM = 0.01
@@ -82,7 +81,3 @@ def check_predictions(
     p_values = [stats.binomtest(round(share * len(values)), len(values), level).pvalue for level, share in held.items()]
     p_values.append(stats.kstest(values, "uniform").pvalue)
     return PredictionCheck(min(float(min(p_values)) * len(p_values), 1.0), held, values)
-
-
-def coverage(pit: Array, level: float) -> float:
-    return np.nan if np.isnan(pit).any() else float(np.mean(np.abs(pit - 0.5) < level / 2))

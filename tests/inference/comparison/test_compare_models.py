@@ -135,7 +135,7 @@ def test_near_twins_cannot_be_separated_and_a_model_without_scores_says_why():
 
 
 def test_models_of_different_data_are_refused_before_fitting(monkeypatch):
-    monkeypatch.setattr("shiftzoo.inference.prediction.comparison.score_steps", None)
+    monkeypatch.setattr("shiftzoo.inference.comparison.models.score_steps", None)
     y = counts([50], 40)
     for pair, cause in [
         ((sz.LocalLevel(y), sz.LocalLevel(np.log(y))), "different data: at 0"),

@@ -44,10 +44,10 @@ def enumerated(family, n_changes):
         shared, weights, prior = 1 - ((nodes + 1) / 2) ** 2, weights * (nodes + 1) / 2, model.priors["variance"]
 
         def segment(a, b, rho):
-            x = (times[a:b] - times[a]) / model._span
-            shape = model._reach**2 * (1 + np.outer(x, x)) + rho ** abs(np.subtract.outer(range(a, b), range(a, b))) / (
-                1 - rho**2
-            )
+            x = (times[a:b] - times[a]) / model._line.span
+            shape = model._line.reach**2 * (1 + np.outer(x, x)) + rho ** abs(
+                np.subtract.outer(range(a, b), range(a, b))
+            ) / (1 - rho**2)
             return stats.multivariate_t.logpdf(y[a:b] - y.mean(), shape=shape * prior.scale / prior.a, df=2 * prior.a)
 
     table = {(a, b): np.array([segment(a, b, s) for s in shared]) for a in range(n) for b in range(a + 1, n + 1)}
