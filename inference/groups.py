@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from shiftzoo.inference.checks.priors import log_prior_group
 from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.models.core.capabilities import LeavesOneOut
 from shiftzoo.models.core.errors import DataWarning, InputError, check_numbers, one_of, warn
 from shiftzoo.models.core.numerics import in_blocks
 
-_GROUPS = ("log_likelihood", "posterior_predictive", "prior")
+_GROUPS = ("log_likelihood", "posterior_predictive", "prior", "log_prior")
 _PRIOR_DRAWS = 500
 
 
@@ -44,6 +45,8 @@ def make_groups(fit: Any, names: tuple[str, ...], seed: int) -> dict[str, Any]:
             if names:
                 raise InputError(message)
             warn(message, DataWarning)
+    if "log_prior" in wanted:
+        groups["log_prior"] = log_prior_group(fit)
     if "prior" in wanted:
         made = [(p := fit.model.draw_prior(prior_rng)) | fit.model.simulate(p, prior_rng) for _ in range(_PRIOR_DRAWS)]
         groups["prior_predictive"] = series = by_time(np.array([draw["y"] for draw in made]), 1)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from shiftzoo.inference.checks.verdict import ModelVerdict, check_model
 from shiftzoo.inference.diagnostics.table import LastTable, diagnostic_table, scalars
 from shiftzoo.inference.diagnostics.verdict import Diagnosis, diagnose
 from shiftzoo.inference.job import Run
@@ -80,8 +81,7 @@ class Posterior:
         >>> fit.diagnose().ok
         True
         """
-        caveats = [*self.model.caveats, *self.findings.caveats()]
-        return diagnose(self.idata, self.run, self.model.known_marginals(), caveats, self._last_table)
+        return diagnose(self.idata, self.run, self.model.known_marginals(), self.model.caveats, self._last_table)
 
     def headline(self) -> str:
         """What the fit found.
@@ -100,6 +100,10 @@ class Posterior:
         'The rate changed after 1891'
         """
         return self.findings.headline()
+
+    @cached_property
+    def _model_verdict(self) -> ModelVerdict:
+        return check_model(self.findings)
 
     @cached_property
     def findings(self) -> Findings[Any]:

@@ -14,11 +14,13 @@ from .inference.backends import backends_for as backends_for
 from .inference.backends.custom import register_backend as register_backend
 from .inference.backends.custom import unregister_backend as unregister_backend
 from .inference.backends.step_method import RandomScanGibbs as RandomScanGibbs
+from .inference.checks.priors import prior_sensitivity as prior_sensitivity
 from .inference.comparison.backends import compare_backends as compare_backends
 from .inference.comparison.models import compare_models as compare_models
 from .inference.diagnostics.geweke import geweke as geweke
 from .models.core.errors import DataWarning as DataWarning
 from .models.core.errors import InputError as InputError
+from .models.core.errors import ModelWarning as ModelWarning
 from .models.core.errors import ReliabilityWarning as ReliabilityWarning
 from .models.exponential.model import ExponentialTrend as ExponentialTrend
 from .models.segments.model import MeanShift as MeanShift

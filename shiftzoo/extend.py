@@ -12,13 +12,14 @@ from shiftzoo.models.core.model import Model, Observed
 from shiftzoo.models.core.predictions import OneStep, single_component
 from shiftzoo.models.core.priors import ParameterSpace, Prior, resolve_priors
 from shiftzoo.models.core.priors.distributions import beta, gamma, half_normal, inverse_gamma, log_normal, normal
+from shiftzoo.models.core.residuals import Residuals
 from shiftzoo.models.core.series import as_series, future_labels
 from shiftzoo.models.core.target import by_quadrature
 
 # fmt: off
 __all__ = [
     "Dynamics", "ExactPosterior", "Findings", "Model", "NumericalLikelihood", "Observed", "OneStep", "Panel",
-    "ParameterSpace", "Prior", "as_series", "band", "beta", "by_quadrature", "check_conformance", "future_labels",
+    "ParameterSpace", "Prior", "Residuals", "as_series", "band", "beta", "by_quadrature", "check_conformance", "future_labels",
     "gamma", "half_normal", "inverse_gamma", "log_normal", "normal", "register_model", "resolve_priors",
     "single_component", "unregister_model",
 ]

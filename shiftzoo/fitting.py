@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 
 from shiftzoo.inference.backends import as_model
 from shiftzoo.inference.fitting import make_job, run_automatically, run_backend
-from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, warn
+from shiftzoo.models.core.errors import InputError, ModelWarning, ReliabilityWarning, warn
 from shiftzoo.result import Fit
 
 if TYPE_CHECKING:
@@ -43,9 +43,13 @@ def fit(
     seed: int | None = None,
     cores: int | None = None,
     progress: bool = True,
+    check: bool = True,
     **options: Any,
 ) -> Fit:
-    """Draw from a model's posterior. An unreliable fit raises a `ReliabilityWarning`.
+    """Draw from a model's posterior.
+
+    Draws that cannot be trusted raise a `ReliabilityWarning`, and a model that does not suit the data a
+    `ModelWarning`.
 
     Parameters
     ----------
@@ -65,6 +69,8 @@ def fit(
         Threads to use, by default all. They change no result.
     progress : bool, default True
         Show a progress bar on a terminal.
+    check : bool, default True
+        Run `Fit.check_model`, and warn of its problems.
     **options
         Options of the backend, such as ``particles`` or ``target_accept``.
 
@@ -86,9 +92,9 @@ def fit(
     if automatic and options:
         raise InputError(f"name the backend that {', '.join(options)} is meant for; auto takes no options")
     result = Fit._adopt(run_automatically(model, job) if automatic else run_backend(model, backend, job, **options))
-    for caveat in result.findings.caveats():
-        warn(caveat, DataWarning)
     diagnosis = result.diagnose()
     if not diagnosis.ok:
         warn(f"Do not trust this {result.backend} fit. {' '.join(diagnosis.problems)}", ReliabilityWarning)
+    if check and (problems := result.check_model().problems):
+        warn(f"{type(model).__name__} does not suit these data. {' '.join(problems)}", ModelWarning)
     return result

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.files import netcdf
+from shiftzoo.inference.checks.verdict import ModelVerdict
 from shiftzoo.inference.groups import make_groups
 from shiftzoo.inference.particles.history import history_panels, history_table
 from shiftzoo.inference.posterior import Posterior
@@ -21,6 +22,18 @@ from shiftzoo.reports.document import fit_document
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class ModelCheck(ModelVerdict):
+    """``problems`` are reasons to distrust the finding. ``table`` has every test, and ``residuals`` what they tested."""
+
+    def plot(self) -> Figure:
+        """The residuals over time, their autocorrelation and their quantiles."""
+        from shiftzoo.reports.plots import draw_panels
+
+        if not self.residuals.count():
+            raise InputError(f"there are no residuals to plot. {' '.join(self.notes)}")
+        return draw_panels(self.panels())
 
 
 class Fit(Posterior):
@@ -51,6 +64,25 @@ class Fit(Posterior):
     >>> round(fit.log_evidence, 3)
     -183.859
     """
+
+    def check_model(self) -> ModelCheck:
+        """Whether the model suits the data, and if not, what that does to the finding and what would help.
+
+        Returns
+        -------
+        ModelCheck
+            With ``ok``, ``problems``, ``table`` and ``plot()``. It prints as sentences. ``ok`` is None where there are
+            no residuals to test, as for a plain PyMC model.
+
+        Examples
+        --------
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
+        >>> fit.check_model().ok
+        True
+        """
+        return ModelCheck(**vars(self._model_verdict))
 
     def forecast(self, h: int, *, level: float = 0.9, seed: int | None = None, **given: Any) -> pd.DataFrame:
         """The next observations.
@@ -94,7 +126,7 @@ class Fit(Posterior):
         Parameters
         ----------
         *names : str
-            Any of "log_likelihood", "posterior_predictive" and "prior". By default all that the model can give.
+            Any of "log_likelihood", "posterior_predictive", "prior" and "log_prior". By default all that the model can give.
         seed : int, default 0
             Makes the result repeatable.
 
@@ -213,7 +245,7 @@ class Fit(Posterior):
         return [*super().__dir__(), *self.findings.public]
 
     def __repr__(self) -> str:
-        return f"Fit of {self.model!r} by {self.backend}\n{self.headline()}\n{self.diagnose()}"
+        return f"Fit of {self.model!r} by {self.backend}\n{self.headline()}\n{self.diagnose()}\n{self.check_model()}"
 
 
 def load(path: str | PathLike[str]) -> Fit:

@@ -30,6 +30,7 @@ class Settings(TypedDict, total=False):
     seed: int | None
     cores: int | None
     progress: bool
+    check: bool
     target_accept: float
     particles: int
     state_particles: int
@@ -51,6 +52,7 @@ class SegmentFit(Fit):
 
 class TrendFit(Fit):
     knots: list[Hashable]
+    turns: list[Hashable]
     slopes = _method(TrendFindings.slopes)
     fitted = _method(TrendFindings.fitted)
     decomposition = _method(TrendFindings.decomposition)

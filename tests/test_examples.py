@@ -13,6 +13,7 @@ EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 # Python shows none of the last four to a user.
 OURS_OR_HIDDEN = (
     sz.DataWarning,
+    sz.ModelWarning,
     sz.ReliabilityWarning,
     DeprecationWarning,
     PendingDeprecationWarning,

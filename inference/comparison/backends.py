@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.inference.backends import as_model, backends_for, find_backend
+from shiftzoo.inference.checks.verdict import check_model
 from shiftzoo.inference.comparison.attachments import Shared
 from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.inference.diagnostics.table import scalars
@@ -97,6 +98,7 @@ def compare_backends(
     if reference:
         table.attrs["headline"] = reference.headline()
         table.attrs["results"] = Shared(reference.findings.results())
+        table.attrs["check"] = Shared(reference=check_model(reference.findings))
         table.attrs["panels"] = Shared(fit=reference.findings.panels())
     return table
 

@@ -52,6 +52,17 @@ class ReliabilityWarning(UserWarning):
     """
 
 
+class ModelWarning(UserWarning):
+    """The model does not suit the data, so its finding may be wrong. The message says what would help.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> import warnings
+    >>> warnings.simplefilter("error", sz.ModelWarning)
+    """
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the library the cause was found."""
     if _QUIET.get():

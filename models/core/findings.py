@@ -7,8 +7,10 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from shiftzoo.models.core.capabilities import Marginal, Sequential
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.residuals import Residuals, normal_scores
 
 M = TypeVar("M")
 
@@ -111,9 +113,28 @@ class Findings(Generic[M]):
         """What ``fit.plot(kind)`` can draw besides."""
         return {}
 
-    def caveats(self) -> list[str]:
-        """Signs in the posterior that the model does not suit the data."""
-        return []
+    def residuals(self) -> Residuals | None:
+        """For the check of the model. By default from its one-step predictions, at the posterior medians."""
+        model: Any = self.model
+        if not issubclass(type(model), Sequential) or model.obstacle(Sequential):
+            return None
+        theta = np.tile(np.median(model.likelihood().space.join(self.draws), axis=0), (20, 1))
+        location, scale, freedom = model.one_step(theta, len(model.y), np.random.default_rng(0)).predicted
+        scores = normal_scores((model.observed - location) / scale, freedom).mean(axis=0)
+        return Residuals(np.where(model.scored, scores, np.nan))
+
+    def parameter_draws(self) -> Draws:
+        """The draws of whatever has a prior, by the prior's name."""
+        model: Any = self.model
+        return {name: self.draws[name] for name in model.priors if name in self.draws}
+
+    def log_likelihood(self) -> Array:
+        """Of the whole series, for each draw. By default with the latents integrated out."""
+        model: Any = self.model
+        if not issubclass(type(model), Marginal):
+            raise InputError(f"{type(model).__name__} has no likelihood to scale")
+        likelihood = model.likelihood()
+        return likelihood.log_likelihood(likelihood.space.join(self.draws))
 
     def thinned(self, most: int) -> Draws:
         """At most this many draws, taken evenly from all the chains."""

@@ -65,6 +65,22 @@ def pareto_k(log_weights: Array) -> float:
         return float(arviz().psislw(log_weights.copy())[1])
 
 
+def power_scaling(values: Array, log_density: Array) -> Array:
+    """ArviZ's sensitivity of each of ``values`` (chain, draw, k) to powers of a density (chain, draw)."""
+    import xarray
+
+    if np.ptp(log_density) < 1e-9:
+        return np.zeros(values.shape[-1])
+    sample = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1])}
+    posterior = xarray.Dataset({"x": ((*sample, "k"), values)}, sample)
+    idata = container(
+        {"posterior": posterior, "log_prior": xarray.Dataset({"x": (tuple(sample), log_density)}, sample)}
+    )
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        return (arviz().psense if _is_arviz_one() else arviz().psens)(idata)["x"].values
+
+
 def nutpie_scales_from_draws() -> dict[str, Any]:
     import nutpie
 

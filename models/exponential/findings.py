@@ -4,17 +4,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.numerics.regression import powers, profile
+from shiftzoo.models.core.residuals import Misfit, Residuals, normal_log_likelihood
 from shiftzoo.models.core.series import future_labels
 from shiftzoo.models.exponential.least_squares import least_squares
 from shiftzoo.models.exponential.regression import Autoregression
 
 # Beyond this a value's square, and so a forecast's sd, cannot be held.
 _LARGEST = 1e150
+_ADVICE = {
+    "polynomial growth": "Use SmoothTrend.",
+    "autocorrelation": "Raise order, or use LocalLevel.",
+    "wild values": "Mark errors as missing (NaN). For a step use SegmentedTrend, and for a bubble explosive_episodes.",
+    "changing variance": "Take logs: steady percentage growth is then a line, for LinearDrift.",
+}
 
 
 class GrowthFindings(Findings[Model]):
@@ -22,7 +31,7 @@ class GrowthFindings(Findings[Model]):
 
     def __init__(self, model: Model, draws: Draws, tables: Draws, regression: Autoregression) -> None:
         super().__init__(model, draws, tables)
-        self._expected, self._order = regression.expected, len(model.coords["lag"]) - 1
+        self._regression, self._expected, self._order = regression, regression.expected, len(model.coords["lag"]) - 1
 
     @property
     def probability_explosive(self) -> float:
@@ -57,6 +66,29 @@ class GrowthFindings(Findings[Model]):
         paths = np.tile(self.model.observed, (len(self.draws["sigma"]), 1))
         paths[:, self.model.scored] = rng.normal(self._expected(self.draws), self.draws["sigma"][:, None])
         return paths
+
+    def residuals(self) -> Residuals:
+        model, (design, response, *_) = self.model, self._regression
+        scores, draws = np.full(len(model.y), np.nan), self.thinned(200)
+        errors = (model.observed[model.scored] - self._expected(draws)).mean(axis=0)
+        scores[model.scored] = errors / np.median(draws["sigma"])
+        misfits = []
+        if self.probability_explosive > 0.9 and len(errors) > 2 * design.shape[1] + 8:
+            # A unit root with a drift that grows also curves upwards, and needs no explosion.
+            steps, curve = response - design[:, 1], powers(np.flatnonzero(model.scored).astype(float), 2)
+            rival = profile(steps, np.vstack([curve[:2], np.diff(design[:, 1:]).T])).log_likelihood[-1]
+            lead = max(rival, profile(response, curve).log_likelihood[-1]) - normal_log_likelihood(errors)
+            text = "A parabola explains the series better than exponential growth does, so it may not be explosive."
+            misfits.append(Misfit("polynomial growth", lead, seen=text if lead > 1 else ""))
+        return Residuals(scores, _ADVICE, misfits)
+
+    def parameter_draws(self) -> Draws:
+        drift = self.draws["intercept"] - self._regression.centre * (1 - self.draws["weights"].sum(axis=1))
+        return super().parameter_draws() | ({"drift": drift} if "drift" in self.model.priors else {})
+
+    def log_likelihood(self) -> Array:
+        observed = self.model.observed[self.model.scored]
+        return stats.norm.logpdf(observed, self._expected(self.draws), self.draws["sigma"][:, None]).sum(axis=1)
 
     def headline(self) -> str:
         lower, median, upper = np.quantile(self.draws["growth"], [0.05, 0.5, 0.95])

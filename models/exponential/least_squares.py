@@ -40,14 +40,14 @@ def companion_roots(weights: Array) -> Array:
 
 def choose_order(y: pd.Series) -> int:
     """By AIC, up to ten."""
-    remainder = _first_stage(y.to_numpy())[2]
+    remainder = first_stage(y.to_numpy())[2]
     count = np.isfinite(remainder).sum()
     orders = range(min(10, count // 8) + 1)
     return int(np.argmin([count * np.log(_yule_walker(remainder, order)[1]) + 2 * order for order in orders]))
 
 
 def least_squares(y: pd.Series, order: int) -> LeastSquares:
-    w, constant, remainder = _first_stage(y.to_numpy())
+    w, constant, remainder = first_stage(y.to_numpy())
     a = _yule_walker(remainder, order)[0]
     weights = -np.convolve([1, -w], [1, *-a])[1:]
     intercept = constant * (1 - a.sum())
@@ -74,7 +74,7 @@ def least_squares(y: pd.Series, order: int) -> LeastSquares:
     )
 
 
-def _first_stage(y: Array) -> tuple[float, float, Array]:
+def first_stage(y: Array) -> tuple[float, float, Array]:
     """``w``, the constant, and ``F``. The changes are regressed, so that a ``w`` near one keeps its digits."""
     changes = np.diff(y)
     both = np.isfinite(changes)

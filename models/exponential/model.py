@@ -15,7 +15,7 @@ from shiftzoo.models.core.priors import Overrides, families, half_normal, normal
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.target import by_quadrature
 from shiftzoo.models.exponential.findings import GrowthFindings
-from shiftzoo.models.exponential.least_squares import LeastSquares, choose_order, least_squares
+from shiftzoo.models.exponential.least_squares import LeastSquares, choose_order, first_stage, least_squares
 from shiftzoo.models.exponential.regression import Autoregression, RegressionChain, RegressionLikelihood
 
 
@@ -65,11 +65,14 @@ class ExponentialTrend(Model):
         if self._constant == "intercept":
             self._centre = 0.0
         move, lags = float(np.sqrt(np.mean(changes**2))) or 1e-6 * abs(self._centre) or 1.0, self.order + 1
+        # Without a floor, a series with no noise would have no posterior. This one is a little above rounding.
+        floor = max(1e-14 * float(self.y.abs().max()), 1e-15 * move)
+        # On an explosive series the steps are all growth, and only what is left of them is noise.
+        noise = max(float(np.sqrt(np.nanmean(first_stage(self.observed)[2] ** 2))), floor)
         defaults = {
             "weights": normal(np.eye(lags)[0], 1.0, (lags,)),
             self._constant: normal(0.0, 3 * move),
-            # Without a floor, a series with no noise would have no posterior.
-            "sigma": replace(half_normal(move), shift=1e-9 * move, domain=(0.0, np.inf)),
+            "sigma": replace(half_normal(noise), shift=floor, domain=(0.0, np.inf)),
         }
         self.priors = resolve_priors(defaults, priors)
         self.variables = {"weights": ("lag",), "intercept": (), "sigma": (), "growth": ()}

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.capabilities import Differentiable
+from shiftzoo.models.core.capabilities import Declared, Differentiable
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.model import Model, Observed
 from shiftzoo.models.core.numerics import Array, Draws, Generator
@@ -51,6 +51,14 @@ class PyMCModel(Model):
         if discrete and capability is Differentiable:
             return f"{discrete[0].name} is discrete, and so has no gradient"
         return None
+
+    def log_density_group(self, posterior: Any, part: str) -> Any:
+        """PyMC's own terms of the "prior" or the "likelihood", for each draw."""
+        if obstacle := self.obstacle(Declared):
+            raise InputError(f"there is no {part} to evaluate: {obstacle}")
+        compute = getattr(stacks.pymc().stats, f"compute_log_{part}")
+        idata = stacks.container({"posterior": posterior})
+        return compute(idata, model=self._declared, extend_inferencedata=False, progressbar=False)
 
     def observed_data(self) -> Any:
         from pymc.backends.arviz import find_observations

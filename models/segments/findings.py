@@ -6,12 +6,33 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from shiftzoo.models.core.errors import number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.numerics.segment_costs import Segments, line_segments
+from shiftzoo.models.core.numerics.segmentation import FREE, log_bayes_factor_of_one
+from shiftzoo.models.core.residuals import Misfit, Regimes, Residuals, normal_log_likelihood, within_regimes
 from shiftzoo.models.core.series import future_labels, labels_at, show
+from shiftzoo.models.core.series.seasons import strongest_period
 from shiftzoo.models.segments.base import LinePrior, SegmentModel
+
+_ROBUST = "Use SegmentedTrend (segmented-trend)."
+_SMALL = {"vague prior": "If one small change is likely, n_changes=1 dates it."}
+_MEAN_ADVICE = _SMALL | dict.fromkeys(["trend", "smooth trend", "wandering", "changing variance"], _ROBUST)
+_MEAN_ADVICE |= {
+    "another change": "Leave n_changes out, or raise it.",
+    "wild values": "Mark them as missing (NaN), or use SegmentedTrend, which sets spikes aside.",
+}
+_LINE_ADVICE = _SMALL | dict.fromkeys(["wild values", "brief regimes"], "If they are errors, name them in outliers=.")
+_LINE_ADVICE |= {
+    "resolution": "Give variance a smaller prior, with priors=.",
+    "wandering": "Use LocalLevel, or LinearDrift if it also trends.",
+    "another change": _MEAN_ADVICE["another change"],
+    "autocorrelation": "Use SmoothTrend, or fit the differences.",
+    "changing variance": "Take logs if the noise grows with the level.",
+}
 
 
 class SegmentFindings(Findings[SegmentModel], ABC):
@@ -101,7 +122,8 @@ class SegmentFindings(Findings[SegmentModel], ABC):
     def headline(self) -> str:
         changes, none = self.changepoints, self.count_probability.iloc[0]
         if not changes:
-            return f"There is no clear change: the probability of none at all is {none:.2f}."
+            doubt = " A prior that expected small changes would find one." * bool(self._second_opinion < 0.25 < none)
+            return f"There is no clear change: the probability of none at all is {none:.2f}.{doubt}"
         dates = ", ".join(map(show, changes[:6])) + (f" and {len(changes) - 6} later dates" if len(changes) > 6 else "")
         times = "once" if len(changes) == 1 else f"{len(changes)} times"
         return f"The series most likely changed {times}, after {dates}. The probability of no change is {none:.3f}."
@@ -124,6 +146,43 @@ class SegmentFindings(Findings[SegmentModel], ABC):
         """Changes go on at their own rate, unless their number was fixed."""
         rate = self.draws.get("change_rate", np.zeros(len(self.draws["n_changes"])))
         return future_labels(self.model.y.index, h), self._continued(rng.random((len(rate), h)) < rate[:, None], rng)
+
+    def residuals(self) -> Residuals:
+        """About the reported segmentation, by least squares."""
+        model, scores = self.model, np.full(len(self.model.y), np.nan)
+        own = self._own_tests(
+            model.observed[model._seen], np.r_[0, self._best[:-1].cumsum()], model._seen.astype(float)
+        )
+        scores[model._seen] = own.scores
+        none, aside = self._second_opinion, model.y.notna().to_numpy() & ~model.scored
+        text = f"The probability of no change turns on a vague prior: it is {none:.2g} if changes are expected to be small."
+        misfits = [*own.misfits, Misfit("vague prior", none, seen=f"{text} One may have been missed." * (none < 0.02))]
+        if aside.sum() > 3 and isinstance(model.arguments["outliers"], str):
+            period = strongest_period(model.y.dropna().to_numpy(), np.flatnonzero(model.y.notna()).astype(float))
+            text = f"The series has a season of {period.length:g} steps, which was taken for outliers."
+            misfits += [Misfit("season", period.length, period.p_value, text)] * (period.p_value < 0.002)
+        # The prior's mean of one change is no claim that there are few.
+        estimates = dict(own.estimates) | (
+            {} if "change_rate" in (model.arguments["priors"] or ()) else {"change_rate": np.empty(0)}
+        )
+        return own._replace(scores=scores, misfits=misfits, estimates=estimates)
+
+    @cached_property
+    def _second_opinion(self) -> float:
+        """Where no change is reported: the probability of none under a prior that expects small ones, against one."""
+        if self.changepoints or self.model._fixed != FREE or self.model._non_conjugate_prior():
+            return np.nan
+        likelihood = self.model.likelihood()
+        shared = np.median(likelihood.space.join(self.draws)[:, 0]) / likelihood.unit
+        # The default prior gives one change half the weight of none.
+        return float(expit(np.log(2) - log_bayes_factor_of_one(self._second_prior(), shared)))
+
+    @abstractmethod
+    def _own_tests(self, values: Array, number: Array, times: Array) -> Residuals:
+        """For the observed points alone, given the ``number`` of each one's regime."""
+
+    @abstractmethod
+    def _second_prior(self) -> Segments: ...
 
     @abstractmethod
     def _continued(self, changes: Array, rng: Generator) -> Array:
@@ -160,27 +219,16 @@ class SegmentFindings(Findings[SegmentModel], ABC):
 class MeanFindings(SegmentFindings):
     _marker = "mean"
 
-    def caveats(self) -> list[str]:
-        model, found = self.model, []
-        if np.median(self.draws["sigma"]) < 2 * model.priors["sigma"].support[0]:
-            return ["The segments have next to no noise, so sigma only shows the least that can be resolved."]
-        values = model.observed[model._seen]
-        residuals = values - self.thinned(200)["mean"].mean(axis=0)[model._seen]
-        correlation = residuals[1:] @ residuals[:-1] / (residuals @ residuals)
-        if correlation > max(0.25, 3 / np.sqrt(len(values))):
-            found.append(f"The residuals are strongly autocorrelated ({correlation:.2f} at lag one)")
-        # Enough changes can soak up the autocorrelation. They then form staircases of small steps.
-        pieces = np.split(values, np.flatnonzero(self._best)[:-1] + 1)
-        steps = np.abs(np.diff([piece.mean() for piece in pieces]))
-        if len(steps) >= 3 and np.median(steps) < 0.8 * values.std() and not found:
-            tilts = [
-                np.corrcoef(p, np.arange(len(p)))[0, 1] ** 2 * (len(p) - 1) for p in pieces if len(p) > 3 and np.ptp(p)
-            ]
-            if tilts and sum(tilts) > len(tilts) + 4 * np.sqrt(2 * len(tilts)):
-                found.append("The residuals trend within the segments, a sign of autocorrelation")
-        return [
-            f"{text}, so some of these changes are not real. Use SegmentedTrend (segmented-trend)." for text in found
-        ]
+    def _own_tests(self, values: Array, number: Array, times: Array) -> Residuals:
+        errors = within_regimes(values, number)
+        regimes = Regimes(number, values, False, normal_log_likelihood(errors), number[-1] + 2)
+        means = np.unique(values - errors)[[0, -1]]
+        return Residuals(errors / (errors.std() or 1.0), _MEAN_ADVICE, (), regimes, {"segment_mean": means})
+
+    def _second_prior(self) -> Segments:
+        return self.model._segments()._replace(
+            prior=((np.median(self.draws["sigma"]) / self.model._scale) ** 2, 0.0, 0.0, 0.0)
+        )
 
     def replicate(self, rng: Generator) -> Array:
         return rng.normal(self.draws["mean"], self.draws["sigma"][:, None])
@@ -200,17 +248,29 @@ class LineFindings(SegmentFindings):
         super().__init__(model, draws, tables)
         self._line = line
 
-    def caveats(self) -> list[str]:
-        draws, seen = self.thinned(100), self.model._seen
-        residuals = self.model.observed[seen] - draws["mean"][:, seen].mean(axis=0)
-        innovations = residuals[1:] - draws["rho"].mean() * residuals[:-1]
-        excess = np.sqrt(np.mean(draws["sigma"] ** 2) / max(np.mean(innovations**2), 1e-300))
-        if excess < 2:
-            return []
-        return [
-            "The series is smooth for its range, so the priors set sigma, at more than twice the size of the residuals."
-            " The bands are too wide, and changes that are small beside the range will be missed."
-        ]
+    def _own_tests(self, values: Array, number: Array, times: Array) -> Residuals:
+        errors, sizes = within_regimes(values, number, times), np.bincount(number)
+        carried = np.r_[0.0, errors[:-1] * (number[1:] == number[:-1])]
+        rho = float(np.clip(errors @ carried / max(carried @ carried, 1e-300), -0.995, 0.995))
+        innovations = (errors - rho * carried) * np.where(np.diff(number, prepend=-1), np.sqrt(1 - rho**2), 1.0)
+        pooled = max(float(np.mean(innovations**2)), 1e-300)
+        # A few points are fitted almost exactly, so each variance leans on the pooled one.
+        variances = (np.bincount(number, innovations**2) + 2 * pooled) / (sizes + 2)
+        shared, own = normal_log_likelihood(innovations), -0.5 * sizes @ (np.log(2 * np.pi * variances) + 1)
+        differ = own - shared > 0.5 * np.log(len(values)) * number[-1]
+        fit = (own if differ else shared) + 0.5 * len(sizes) * np.log(1 - rho**2)
+        regimes = Regimes(number, values, True, fit, 2 + 2 * len(sizes) + differ * number[-1])
+        excess = np.sqrt(np.mean(self.thinned(100)["sigma"] ** 2) / pooled)
+        text = f"The priors set sigma, at {excess:,.3g} times the size of the residuals. Small changes will be missed."
+        too_wide = Misfit("resolution", excess, seen=text if 2 < excess < 1e4 and len(values) >= 20 else "")
+        return Residuals(innovations / np.sqrt(variances)[number], _LINE_ADVICE, [too_wide], regimes)
+
+    def _second_prior(self) -> Segments:
+        """Each segment's line is within a few sigmas of the whole series' own."""
+        times, values = self.model._standardised()
+        values = within_regimes(values, np.zeros(len(values), int), times)
+        shape, scale = self.model._segments().prior[:2]
+        return line_segments(times, values, shape, scale, 1 / 4, (len(self.model.y) / 4) ** 2)
 
     def replicate(self, rng: Generator) -> Array:
         sigma, rho = self.draws["sigma"], self.draws["rho"]

@@ -11,9 +11,9 @@ from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.numerics.segment_costs import Segments, line_segments, mean_segments
 from shiftzoo.models.core.priors import Overrides, beta, families, half_normal, inverse_gamma, normal
 from shiftzoo.models.core.series import as_series, labels_at, show
+from shiftzoo.models.core.series.outliers import noise_sd, outlier_mask
 from shiftzoo.models.segments.base import LinePrior, SegmentModel, spread_of
 from shiftzoo.models.segments.findings import LineFindings, MeanFindings
-from shiftzoo.models.segments.outliers import outlier_mask
 from shiftzoo.models.segments.search import greedy_search
 
 
@@ -76,12 +76,20 @@ class MeanShift(SegmentModel):
         return {"n_changes": np.array(len(set(first)) - 1), "mean": mean, "y": rng.normal(mean, parameters["sigma"])}
 
 
-# The inverse gamma's shape, and its scale as a share of the series' variance.
-_SHAPE, _RESOLUTION = 1.5, 0.06
+# The inverse gamma's shape, and its scale as a share of the noise's variance.
+_SHAPE, _SHARE = 1.5, 0.5
 
 
 def _outliers(text: str) -> Any:
     return {"auto": "auto", "none": []}.get(text, text.split(","))
+
+
+def _time_to_cross(y: Array, spread: float, noise: float) -> float:
+    """The steps in which the series typically moves by ``spread``, beyond what noise does. At most its length."""
+    lag = max(len(y) // 10, 1)
+    moves = np.abs(y[lag:] - y[:-lag])
+    squared = np.median(moves[np.isfinite(moves)]) ** 2 - 2 * noise**2 if np.isfinite(moves).any() else 0.0
+    return float(min(len(y), spread * lag / np.sqrt(max(squared, 1e-300))))
 
 
 class SegmentedTrend(SegmentModel):
@@ -100,7 +108,7 @@ class SegmentedTrend(SegmentModel):
     reach : float, optional
         How many sigmas from ``centre`` a line starts, a priori. By default it follows the data.
     span : float, optional
-        The steps in which a line moves as far again. By default the series' length.
+        The steps in which a line moves as far again. By default it follows the data.
     priors : dict, optional
         Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
 
@@ -136,17 +144,20 @@ class SegmentedTrend(SegmentModel):
         values = as_series(self.observed, name="y without its outliers", least=3).dropna().to_numpy()
         self._scale = spread_of(values)
         self._centre = float(values.mean()) if centre is None else number_between("centre", centre, -np.inf)
+        # Below the floor the prefix sums lose their digits.
+        noise = max(noise_sd(values), 1e-6 * np.sqrt(len(values)) * self._scale)
         # Conjugacy ties the lines' priors to sigma, so they are widened by as much as the series exceeds its noise.
-        noise = np.hypot(np.median(np.abs(np.diff(values))), 0.05 * self._scale)
-        reach = self._scale / noise if reach is None else number_between("reach", reach, 0)
-        self._line = LinePrior(self._centre, reach, len(self.y) if span is None else number_between("span", span, 0))
+        reach = max(self._scale / noise, 1.0) if reach is None else number_between("reach", reach, 0)
+        span = _time_to_cross(self.observed, self._scale, noise) if span is None else number_between("span", span, 0)
+        self._line = LinePrior(self._centre, reach, span)
         rho = replace(beta(1.0, 1.0), domain=(-1.0, 1.0))
-        self._lay_out(n_changes, {"rho": rho, "variance": inverse_gamma(_SHAPE, _RESOLUTION * self._scale**2)})
+        self._lay_out(n_changes, {"rho": rho, "variance": inverse_gamma(_SHAPE, _SHARE * noise**2)})
         self.variables |= {"sigma": ("time",), "last_slope": ()}
         if self.outliers and isinstance(outliers, str):
             named = ", ".join(map(show, self.outliers[:5])) + (" and more" if len(self.outliers) > 5 else "")
             self.add_caveat(
                 f"Isolated spikes are set aside as outliers ({len(self.outliers)}: {named}). outliers=[] keeps them."
+                + " The latest may instead be the start of a change." * bool(self._spikes[self.y.notna()][-1])
             )
 
     @property

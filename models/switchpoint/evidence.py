@@ -5,10 +5,23 @@ from scipy.special import gammaln, logsumexp
 
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.priors import ParameterSpace, Prior, families
+from shiftzoo.models.switchpoint.sums import Sums
 
 
 def is_conjugate(prior: Prior) -> bool:
     return prior.family == families.GAMMA and not prior.shift
+
+
+def log_evidence_by_k(priors: list[Prior], sums: Sums) -> Array:
+    before = log_side_evidence(priors[0], sums.total_before, sums.points_before)
+    return before + log_side_evidence(priors[1], sums.total_after, sums.points_after) - sums.log_factorials
+
+
+def log_bayes_factor(log_evidence_k: Array, log_prior_k: Array) -> float:
+    """Of a change against none, which is the last ``k``."""
+    if np.all(np.isneginf(log_prior_k[:-1])):
+        return -np.inf
+    return float(logsumexp(log_evidence_k[:-1] + log_prior_k[:-1]) - logsumexp(log_prior_k[:-1]) - log_evidence_k[-1])
 
 
 def log_side_evidence(prior: Prior, total: Array, points: Array) -> Array:

@@ -1,26 +1,44 @@
 """When the rate changed, how sure that is, and whether it changed at all."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from shiftzoo.models.core.counts import dispersion_misfits, poisson_residuals
 from shiftzoo.models.core.errors import number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.priors import gamma
+from shiftzoo.models.core.residuals import Misfit, Regimes, Residuals, normal_log_likelihood, within_regimes
 from shiftzoo.models.core.series import future_labels, labels_at, show
+from shiftzoo.models.switchpoint.evidence import log_bayes_factor, log_evidence_by_k
+from shiftzoo.models.switchpoint.sums import running_sums
 
 _CONVINCING = np.log(3.0)
+_ROOTS = "on the square roots of the counts"
+_ADVICE = {
+    "not counts": "Pass the counts behind them, or use MeanShift.",
+    **dict.fromkeys(["overdispersion", "underdispersion", "heavy tails", "skew"], 'Use unit="auto" (--unit auto).'),
+    **dict.fromkeys(["another change", "brief regimes"], f"This model has one switch. Use MeanShift {_ROOTS}."),
+    **dict.fromkeys(["trend", "smooth trend", "wandering", "autocorrelation"], f"Use SegmentedTrend {_ROOTS}."),
+    "changing variance": f"Use SegmentedTrend {_ROOTS}.",
+    "vague prior": "State what you expect of the rates, with priors=.",
+}
 
 
 class SwitchFindings(Findings[Model]):
     public = ("change_probability", "changepoints", "credible_set", "bayes_factor", "log_bayes_factor")
 
-    def __init__(self, model: Model, draws: Draws, tables: Draws, unit: float, log_bayes_factor: float) -> None:
+    def __init__(
+        self, model: Model, draws: Draws, tables: Draws, unit: float, log_evidence_k: Array, log_prior_k: Array
+    ) -> None:
         super().__init__(model, draws, tables)
         # The Bayes factor is never taken from draws, which cannot resolve so rare an event.
-        self.unit, self.log_bayes_factor = unit, log_bayes_factor
+        self.log_bayes_factor = log_bayes_factor(log_evidence_k, log_prior_k)
+        self.unit, self._log_prior_k = unit, log_prior_k
 
     @property
     def change_probability(self) -> pd.Series:
@@ -74,7 +92,8 @@ class SwitchFindings(Findings[Model]):
         size = self.log_bayes_factor / np.log(10)
         factor = f"{self.bayes_factor:.3g}" if size < 6 else f"10^{size:.0f}" if np.isfinite(size) else "infinite"
         if not self.changepoints:
-            return f"There is no clear change in the rate (Bayes factor {factor}; a change needs more than 3)."
+            doubt = " A less vague prior would find one." if self._second_opinion > _CONVINCING else ""
+            return f"There is no clear change in the rate (Bayes factor {factor}; a change needs more than 3).{doubt}"
         [label], dates = self.changepoints, self.credible_set()
         before, after = self._mean_rates()
         unit = "" if self.unit == 1 else f" (in units of {self.unit:,.7g})"
@@ -114,6 +133,44 @@ class SwitchFindings(Findings[Model]):
     def replicate(self, rng: Generator) -> Array:
         k, before, after = (self.draws[name][:, None] for name in ("k", "rate_before", "rate_after"))
         return rng.poisson(np.where(np.arange(len(self.model.y)) < k, before, after)).astype(float)
+
+    def residuals(self) -> Residuals:
+        """About each reported regime's own mean."""
+        model, seen = self.model, np.flatnonzero(self.model.scored)
+        counts, scores = model.observed[seen], np.full(len(model.y), np.nan)
+        last = np.argmax(self.change_probability.iloc[:-1]) if self.changepoints else len(scores)
+        number = (seen > last).astype(int) - (seen[0] > last)
+        mean = counts - within_regimes(counts, number)
+        scores[seen] = poisson_residuals(counts, mean)
+        # Anscombe's transform, under which the noise is about normal.
+        values = 2 * np.sqrt(counts + 3 / 8)
+        regimes = Regimes(number, values, False, normal_log_likelihood(within_regimes(values, number)), number[-1] + 2)
+        shares = self.unit == 1 and counts.max() <= 1 and (counts % 1).any()
+        text = (
+            "The values lie between 0 and 1, and are not whole: they look like shares. A change in them will be missed."
+        )
+        misfits = [Misfit("not counts", float(np.mean(counts % 1 > 0)), seen=text if shares else "")]
+        misfits += [*dispersion_misfits(counts, mean, mean), self._vague_prior()]
+        # A rate that no point informs has only its prior's draws.
+        rates = {"rate_before": mean[:1], "rate_after": mean[-1:][: number[-1]]}
+        return Residuals(scores, _ADVICE, misfits, regimes, {name: x[x > 0] for name, x in rates.items()})
+
+    def _vague_prior(self) -> Misfit:
+        text = (
+            f"The Bayes factor turns on the rates' vague prior: it is {np.exp(min(self._second_opinion, 700)):,.3g} if"
+            " they are expected to be of the size of the counts. A small change may have been missed."
+        )
+        missed = not self.changepoints and self._second_opinion > np.log(10)
+        return Misfit("vague prior", self._second_opinion, seen=text if missed else "")
+
+    @cached_property
+    def _second_opinion(self) -> float:
+        """The log Bayes factor under a prior worth one point, or an exponential if counts are rare, about their mean."""
+        sums = running_sums(self.model.observed)
+        mean = max(sums.total_before[-1], 0.5) / sums.points_before[-1]
+        return log_bayes_factor(
+            log_evidence_by_k([gamma(max(mean, 1), max(mean, 1) / mean)] * 2, sums), self._log_prior_k
+        )
 
     def _mean_rates(self) -> Array:
         return self.tables.get("mean_rates", np.array([self.draws[n].mean() for n in ("rate_before", "rate_after")]))

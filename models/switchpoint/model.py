@@ -14,7 +14,7 @@ from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import Overrides, ParameterSpace, discrete_log_prior, gamma, resolve_priors
 from shiftzoo.models.core.series import as_series, refuse_where
 from shiftzoo.models.switchpoint import prediction
-from shiftzoo.models.switchpoint.evidence import is_conjugate, log_side_evidence
+from shiftzoo.models.switchpoint.evidence import is_conjugate, log_evidence_by_k
 from shiftzoo.models.switchpoint.findings import SwitchFindings
 from shiftzoo.models.switchpoint.gibbs import SwitchChain, starting_switchpoint
 from shiftzoo.models.switchpoint.likelihood import SwitchLikelihood
@@ -61,7 +61,9 @@ class PoissonSwitchpoint(Model):
         self.unit = number_between('unit, unless it is "auto",', unit, 0)
         if not self.y.max() < 1e100 * self.unit:
             raise InputError(f"the count {self.y.max():g} is too large for a unit of {self.unit:g}; raise the unit")
-        defaults = {"rate_before": gamma(0.01, 0.01), "rate_after": gamma(0.01, 0.01)}
+        # The paper's prior is flat in the log of a rate only up to about 100. Above that it is stretched to stay so.
+        vague = gamma(0.01, 1 / max(100.0, float(np.nanmean(self.observed))))
+        defaults = {"rate_before": vague, "rate_after": vague}
         self.priors = resolve_priors(defaults, priors, also=("k",))
         self.variables = {"k": (), "rate_before": (), "rate_after": ()}
         length = len(self.y)
@@ -125,7 +127,7 @@ class PoissonSwitchpoint(Model):
         return {"k": pd.Series(self._probability_k, index=pd.RangeIndex(1, len(self.y) + 1))}
 
     def findings(self, draws: Draws, tables: Draws) -> SwitchFindings:
-        return SwitchFindings(self, draws, tables, self.unit, self._log_bayes_factor)
+        return SwitchFindings(self, draws, tables, self.unit, self._log_evidence_k, self._log_prior_k)
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
         k = rng.choice(len(self.y), p=softmax(self._log_prior_k)) + 1
@@ -144,29 +146,21 @@ class PoissonSwitchpoint(Model):
 
     @cached_property
     def _log_evidence_k(self) -> Array:
-        sums = self._sums
-        before = log_side_evidence(self.priors["rate_before"], sums.total_before, sums.points_before)
-        after = log_side_evidence(self.priors["rate_after"], sums.total_after, sums.points_after)
-        return before + after - sums.log_factorials
+        return log_evidence_by_k(list(self.priors.values()), self._sums)
 
     @cached_property
     def _probability_k(self) -> Array:
         return softmax(self._log_evidence_k + self._log_prior_k)
-
-    @cached_property
-    def _log_bayes_factor(self) -> float:
-        log_prior = self._log_prior_k[:-1]
-        if np.all(np.isneginf(log_prior)):
-            return -np.inf
-        change = logsumexp(self._log_evidence_k[:-1] + log_prior) - logsumexp(log_prior)
-        return float(change - self._log_evidence_k[-1])
 
     def _gammas(self) -> Array:
         return np.array([[prior.a, 1 / prior.scale] for prior in self.priors.values()], dtype=float)
 
     def _check_scale(self) -> None:
         ratio, freedom = dispersion(self.observed)
-        if ratio > 1.2 and chdtrc(freedom, ratio * freedom) < 1e-3:
+        # More changes or a trend also raise the ratio, but not the scatter between neighbours. A unit cures only that.
+        counts = self.observed[self.scored]
+        local = np.sum(np.diff(counts) ** 2) / max(np.sum(counts[1:] + counts[:-1]), 1e-300)
+        if local > max(1.2, 0.7 * ratio) and chdtrc(freedom / 2, min(ratio, local) * freedom / 2) < 1e-4:
             self.add_caveat(
                 f"The counts are overdispersed: their variance is {ratio:,.2f} times their mean, so the date is"
                 f' less sure than it looks. Use unit="auto" (--unit auto), which here is {ratio * self.unit:,.7g}.'

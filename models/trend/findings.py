@@ -5,17 +5,26 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.model import Model
-from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.numerics import Array, Draws, Generator, kalman
+from shiftzoo.models.core.residuals import Residuals
 from shiftzoo.models.core.series import labels_at, show
 from shiftzoo.models.trend.design import Design
 from shiftzoo.models.trend.future import future_design
 
+_BENDS = "Use SegmentedTrend, or take logs if it grows by a percentage."
+_ADVICE = {
+    "wild values": "Mark errors as missing (NaN). Where the level stepped, name the date in events=, or use SegmentedTrend.",
+    "another change": "Use SmoothTrend, or SegmentedTrend for the date.",
+    "autocorrelation": "Use ExponentialTrend, which is an autoregression, or SmoothTrend if the slope wanders.",
+}
+
 
 class TrendFindings(Findings[Model]):
-    public = ("knots", "slopes", "fitted", "decomposition", "attribution")
+    public = ("knots", "turns", "slopes", "fitted", "decomposition", "attribution")
 
     def __init__(self, model: Model, draws: Draws, tables: Draws, design: Design) -> None:
         super().__init__(model, draws, tables)
@@ -25,6 +34,26 @@ class TrendFindings(Findings[Model]):
     def knots(self) -> list[Any]:
         """The labels at which the slope is allowed to change."""
         return labels_at(self._design.y.index, self._design.trend_starts[1:])
+
+    @property
+    def turns(self) -> list[Any]:
+        """The knots at which the slope credibly changed. One picked from the same data must pass a higher bar."""
+        kept, changes = list(range(len(self.knots))), self._coefficients(self.draws)[:, 1 : 1 + len(self.knots)]
+        if not kept or len(changes) <= 2 * len(kept):
+            return []
+        count = self.model.y.count()
+        picked = self.model.arguments["knots"] is None or isinstance(self.model.arguments["knots"], str)
+        limit = -special.stdtrit(count / 2, 0.005 / count if picked else 0.025 / len(kept))
+        mean, covariance = changes.mean(axis=0), np.atleast_2d(np.cov(changes.T))
+        # Neighbouring knots share a turn between them, so the weakest is set to zero until the rest stand alone.
+        while kept:
+            scores = np.abs(mean[kept]) / np.sqrt(np.maximum(np.diag(covariance)[kept], 1e-300))
+            if scores.min() > limit:
+                break
+            j = kept.pop(int(np.argmin(scores)))
+            gain = covariance[j] / max(covariance[j, j], 1e-300)
+            mean, covariance = mean - gain * mean[j], covariance - np.outer(gain, covariance[j])
+        return [self.knots[j] for j in kept]
 
     def slopes(self, level: float = 0.9) -> pd.DataFrame:
         """The slope per step of each trend, by its start. A smooth trend has one for each step.
@@ -132,29 +161,38 @@ class TrendFindings(Findings[Model]):
         return band(np.hstack([np.diff(part) for part in parts.values()]), pd.Index(list(parts), name="part"), level)
 
     def headline(self) -> str:
-        change = self.attribution()["mean"]
-        index, leading = self._design.y.index, change.abs().nlargest(3).index
-        sentence = f"From {show(index[0])} to {show(index[-1])} the series moved by {change.sum():+.4g}"
-        if len(change) > 1:
+        change, index = self.attribution(0.95), self.model.y.index
+        total = sum(self._parts(self.draws, [0, -1]).values()) @ np.array([-1, 1])
+        lower, upper = np.quantile(total, [0.025, 0.975])
+        sentence = f"From {show(index[0])} to {show(index[-1])} the series moved by {total.mean():+.4g}"
+        sentence += "" if lower * upper > 0 else ", which is not clear of zero"
+        clear = change["mean"][change["lower"] * change["upper"] > 0]
+        if len(change) > 1 and len(clear):
             names = {"level": "the unexplained level", "trend": "the trend", "offset": "the offset"}
-            sentence += ", led by " + ", ".join(f"{names.get(name, name)} ({change[name]:+.4g})" for name in leading)
-        turns = ", ".join(map(show, self.knots)) if len(self.knots) < 8 else f"{len(self.knots)} knots"
-        return sentence + (f". Its trend turned at {turns}." if self.knots else ".")
+            parts = [f"{names.get(name, name)} ({clear[name]:+.4g})" for name in clear.abs().nlargest(3).index]
+            leads = lower * upper > 0 and change["mean"].abs().idxmax() in clear.index
+            sentence += (", led by " if leads else ". The parts that are clear of zero: ") + ", ".join(parts)
+        elif len(change) > 1:
+            sentence += ". No one part is clear of zero"
+        turns = self.turns
+        if turns:
+            return f"{sentence}. Its trend turned at {', '.join(map(show, turns)) if len(turns) < 8 else f'{len(turns)} knots'}."
+        return sentence + (". Its slope shows no credible change at any knot." if self.knots else ".")
 
     def results(self) -> dict[str, Any]:
         slopes = self.slopes()
         slopes = slopes.tail(1) if self._design.smooth else slopes
-        return {"knots": self.knots, "attribution": self.attribution(), "slopes": slopes}
+        return {"knots": self.knots, "turns": self.turns, "attribution": self.attribution(), "slopes": slopes}
 
     def panels(self) -> list[Panel]:
         y, parts = self._design.y, self.decomposition()
-        panels = [Panel(f"{y.name or 'The series'}, with the fit and its 90% band", y, self.fitted(), marks=self.knots)]
+        panels = [Panel(f"{y.name or 'The series'}, with the fit and its 90% band", y, self.fitted(), marks=self.turns)]
         if parts.shape[1] > 1:
             events = list(self._design.events)
             if len(events) > 3:
                 parts = parts.drop(columns=events).join(parts[events].sum(axis=1).rename(f"{len(events)} events"))
             panels.append(
-                Panel("What each part has added since the start", lines=parts - parts.iloc[0], marks=self.knots)
+                Panel("What each part has added since the start", lines=parts - parts.iloc[0], marks=self.turns)
             )
         return panels
 
@@ -173,6 +211,35 @@ class TrendFindings(Findings[Model]):
 
     def replicate(self, rng: Generator) -> Array:
         return rng.normal(self._signal(self.draws), self.draws["sigma_obs"][:, None])
+
+    def residuals(self) -> Residuals:
+        """The Kalman filter's innovations, at the posterior's median sigmas and mean coefficients."""
+        design, coefficients = self._design, self._coefficients(self.draws).mean(axis=0)
+        y = (self.model.observed - design.offset - design.matrix @ coefficients) / design.noise_scale
+        sigmas = [np.median(self.draws[name]) / design.noise_scale for name in ("sigma_obs", design.state_sigma)]
+        diffuse = kalman.System(
+            np.empty((0, len(y))), 0 * y, np.empty(0), 1e12, 1e12 * design.smooth, design.smooth, 1.0
+        )
+        gain, scores, seen = kalman.gains(y, *sigmas, diffuse), np.empty(len(y)), np.flatnonzero(self.model.scored)
+        kalman.innovations(np.nan_to_num(y - y[seen[0]]), gain, scores)
+        scores = np.where(self.model.scored, scores * np.sqrt(gain.precision), np.nan)
+        scores[seen[: 1 + design.smooth]] = np.nan
+        advice = _ADVICE | dict.fromkeys(["trend", "another change", "mean"], _BENDS) if design.smooth else _ADVICE
+        return Residuals(scores, advice | ({"mean": "Use SmoothTrend."} if design.trend_starts else {}))
+
+    def parameter_draws(self) -> Draws:
+        level = self.draws["level"]
+        starts = {"start": level[:, 0] + self._coefficients(self.draws) @ self._design.origin}
+        return (
+            super().parameter_draws()
+            | starts
+            | ({"start_slope": level[:, 1] - level[:, 0]} if self._design.smooth else {})
+        )
+
+    def log_likelihood(self) -> Array:
+        """Given the path, so that its powers reach the coefficients too."""
+        terms = stats.norm.logpdf(self.model.observed, self._signal(self.draws), self.draws["sigma_obs"][:, None])
+        return np.nansum(terms, axis=1)
 
     def _signal(self, draws: Draws) -> Array:
         design = self._design

@@ -6,17 +6,33 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from shiftzoo.models.core.errors import number_between, one_of, whole_number
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.core.residuals import Misfit, Residuals, normal_scores
 from shiftzoo.models.core.series import future_labels, show
 from shiftzoo.models.volatility import garch_recursion, grid_smoother, noise
 from shiftzoo.models.volatility.base import VolatilityModel
 
 _BAND_DRAWS = 1000
 _RISK_PATHS = 200_000
+_ADVICE = {
+    "mean": "Subtract the mean first. If these are prices, pass np.log(prices).diff().",
+    "autocorrelation": "Pass the residuals of an autoregression, or np.log(prices).diff() if these are prices.",
+    **dict.fromkeys(["trend", "another change"], "Pass np.log(prices).diff(), or the residuals of SegmentedTrend."),
+    **dict.fromkeys(["heavy tails", "wild values"], 'Use noise="t" with nu estimated, and mark errors as missing.'),
+    **dict.fromkeys(
+        ["changing variance", "volatility clustering", "explosive variance"],
+        "Use StochasticVolatility, or fit a shorter stretch.",
+    ),
+    "skew": "The value at risk assumes symmetry, so test it with check_predictions.",
+    **dict.fromkeys(
+        ["mostly zero", "rounding", "stuck values"], "Use returns over longer periods, without the days of no trade."
+    ),
+}
 
 
 class VolatilityFindings(Findings[VolatilityModel], ABC):
@@ -128,6 +144,18 @@ class VolatilityFindings(Findings[VolatilityModel], ABC):
         paths = self.draws["log_variance"] if "log_variance" in self.draws else self._filtered(self.draws, rng)
         return np.exp(paths / 2) * noise.draw(self.model._nu_draws(self.draws)[:, None], paths.shape, rng)
 
+    def residuals(self) -> Residuals:
+        """Under one draw of the path and the parameters, which leaves them exactly independent if the model is right."""
+        middle = np.argsort(self.draws[next(iter(self.model.priors))])[len(self.model._nu_draws(self.draws)) // 2]
+        draw = {name: values[middle : middle + 1] for name, values in self.draws.items()}
+        scales, nu = self._scales(draw)
+        return Residuals(normal_scores(self.model.observed / scales[0], nu[0]), _ADVICE)
+
+    def log_likelihood(self) -> Array:
+        """Given the path."""
+        scales, nu = self._scales(self.draws)
+        return np.nansum(stats.t.logpdf(self.model.observed, nu, scale=scales), axis=1)
+
     def headline(self) -> str:
         path, loss = self.volatility()["median"], self.risk()["value_at_risk"].iloc[0]
         return (
@@ -150,6 +178,12 @@ class VolatilityFindings(Findings[VolatilityModel], ABC):
     @abstractmethod
     def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
         """A generator of the next variances for ``draws[rows]``, which is sent each step's returns."""
+
+    def _scales(self, draws: Draws) -> tuple[Array, Array]:
+        """For each draw, the scale of each return's t, and its degrees of freedom."""
+        paths = draws["log_variance"] if "log_variance" in draws else self._filtered(draws, np.random.default_rng(0))
+        nu = np.minimum(self.model._nu_draws(draws), noise.NORMAL_BEYOND)[:, None]
+        return np.exp(paths / 2) * np.sqrt(1 - 2 / nu), nu
 
     def _steps(self, h: int, paths: int | None, rng: Generator) -> Iterator[tuple[Array, Array]]:
         nu = self.model._nu_draws(self.draws)
@@ -193,17 +227,27 @@ class GarchFindings(VolatilityFindings):
         return np.log([variances for variances, _ in self._paths(draws)])
 
     def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
+        """Beyond the next step, a draw whose weights sum past one is scaled back to one, or its variance would explode."""
         p, q = self._p, self._q
         past = np.array([np.r_[squares[::-1][:p], variances[::-1][:q]] for variances, squares in self._paths(draws)])
         past, theta = past[rows], ParameterSpace(self.model.priors).join(draws)[rows]
         while True:
             variance = theta[:, 0] + (theta[:, 1 : 1 + p + q] * past).sum(axis=1)
             returns = yield variance
+            theta[:, 1 : 1 + p + q] /= np.maximum(theta[:, 1 : 1 + p + q].sum(axis=1, keepdims=True), 1.0)
             past = np.roll(past, 1, axis=1)
             past[:, 0] = returns**2
             if q:
                 past[:, p] = variance
 
+    def residuals(self) -> Residuals:
+        stationary = self._probability_stationary()
+        text = f"The variance is very likely explosive (probability {1 - stationary:.2f}), and forecasts hold it back. Risk beyond one step is too low."
+        explosive = Misfit("explosive variance", 1 - stationary, seen=text if stationary < 0.02 else "")
+        return super().residuals()._replace(misfits=[explosive])
+
     def results(self) -> dict[str, Any]:
-        persistence = sum(self.draws[name].sum(axis=1) for name in ("alpha", "beta") if name in self.draws)
-        return super().results() | {"probability_stationary": float(np.mean(persistence < 1))}
+        return super().results() | {"probability_stationary": self._probability_stationary()}
+
+    def _probability_stationary(self) -> float:
+        return float(np.mean(sum(self.draws[name].sum(axis=1) for name in ("alpha", "beta") if name in self.draws) < 1))

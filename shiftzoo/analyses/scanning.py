@@ -20,7 +20,7 @@ from shiftzoo.models.core.errors import InputError, one_of, quietly
 from shiftzoo.reports.plain import plain
 
 Row = dict[str, Any]
-_FIRST = ["headline", "ok", "verdict", "error"]
+_FIRST = ["headline", "ok", "verdict", "error", "model_ok", "model_verdict"]
 
 
 def scan(
@@ -67,7 +67,8 @@ def scan(
     Returns
     -------
     DataFrame
-        A row for each column: its ``headline``, ``ok``, ``verdict``, any ``error``, and the model's scalar results.
+        A row for each column: its ``headline``; ``ok`` and ``verdict`` for the draws; any ``error``; ``model_ok`` and
+        ``model_verdict`` for the model; and its scalar results.
 
     Examples
     --------
@@ -133,6 +134,7 @@ class _Task:
             diagnosis, findings = fit.diagnose(), fit.findings
             verdict = " ".join(str(diagnosis).split())
             row = {"headline": fit.headline(), "ok": diagnosis.ok, "verdict": verdict, "error": None}
+            row |= {"model_ok": fit.check_model().ok, "model_verdict": " ".join(str(fit.check_model()).split())}
             results = {key: value for key, value in findings.results().items() if not isinstance(value, pd.DataFrame)}
             means = {key: values.mean() for key, values in findings.draws.items() if values.ndim == 1}
             row |= results | means | {"log_evidence": fit.log_evidence, "backend": fit.backend}

@@ -8,15 +8,16 @@ from typing import Any, NoReturn
 import click
 
 from shiftzoo.cli.commands import shiftzoo
-from shiftzoo.models.core.errors import InputError, ReliabilityWarning
+from shiftzoo.models.core.errors import InputError, ModelWarning, ReliabilityWarning
 
 
 def main() -> None:
     """Runs a command. An error is one line: status 2 for bad input, 1 for anything else, 130 for Ctrl-C."""
     os.environ.setdefault("MPLBACKEND", "Agg")
     warnings.showwarning = _show_warning
-    # The verdict is printed in full instead.
+    # The verdicts are printed in full instead.
     warnings.simplefilter("ignore", ReliabilityWarning)
+    warnings.simplefilter("ignore", ModelWarning)
     try:
         shiftzoo.main(prog_name="shiftzoo", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

@@ -114,7 +114,7 @@ def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpo
     with ExitStack() as stack:
         executor = stack.enter_context(dask_executor(scheduler)) if scheduler else None
         table = sz.scan(columns, MODELS[model].load(), executor, checkpoint=checkpoint, seed=seed or 0, **arguments)
-    output.send(scan_document(table), shown=["ok", "headline"])
+    output.send(scan_document(table), shown=["ok", "model_ok", "headline"])
 
 
 @shiftzoo.command()

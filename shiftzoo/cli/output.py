@@ -65,13 +65,15 @@ def remark(text: str) -> None:
 
 def _print(document: Document, rows: int, shown: Any) -> None:
     _print_text(document.finding)
+    if document.model_ok is False:
+        _print_text("But the model does not suit the data: see the end.")
     for title, table in document.tables.items():
         with pd.option_context("display.unicode.east_asian_width", True, "display.max_colwidth", 110):
             click.echo(f"\n{title}\n{as_text(table.head(rows)[shown or table.columns]).to_string()}")
         if len(table) > rows:
             click.echo(f"... and {len(table) - rows:,} more rows; --out or --json gives them all.")
     click.echo()
-    for line in document.verdict:
+    for line in (*document.verdict, *document.model_verdict):
         _print_text(line)
 
 

@@ -22,6 +22,15 @@ class Document:
     # A row per time: too long to print, and what a spreadsheet wants.
     by_time: Callable[[], pd.DataFrame] | None = None
     reproduce: str = ""
+    # Whether the model suits the data, where ``verdict`` is about the draws.
+    model_verdict: list[str] = field(default_factory=list)
+    model_ok: bool | None = None
+    residual_figure: Callable[[], Any] | None = None
+
+    def add_check(self, check: Any) -> None:
+        self.model_verdict, self.model_ok = str(check).splitlines(), check.ok
+        self.residual_figure = (lambda: _plots().draw_panels(check.panels())) if check.residuals.count() else None
+        self.content |= {"model_ok": check.ok, "model_problems": check.problems, "model_checks": check.table}
 
 
 def fit_document(fit: Any) -> Document:
@@ -38,9 +47,10 @@ def fit_document(fit: Any) -> Document:
     content |= {"summary": summary, "provenance": provenance}
     title = provenance["model"] + ("" if fit.model.y.name is None else f": {fit.model.y.name}")
     verdict = str(diagnosis).splitlines()
-    return Document(
-        title, headline, verdict, diagnosis.ok, tables, content, [fit.plot], lambda: _by_time(fit), _code(fit)
-    )
+    document = Document(title, headline, verdict, diagnosis.ok, tables, content, [fit.plot], lambda: _by_time(fit))
+    document.reproduce = _code(fit)
+    document.add_check(fit.check_model())
+    return document
 
 
 def backends_document(table: pd.DataFrame, name: Any) -> Document:
@@ -49,7 +59,7 @@ def backends_document(table: pd.DataFrame, name: Any) -> Document:
     figures: list[Callable[[], Any]] = [lambda: _plots().plot_backends(table)] if table.attrs["histograms"] else []
     if "panels" in table.attrs:
         figures.append(lambda: _plots().draw_panels(table.attrs["panels"]["fit"]))
-    return Document(
+    document = Document(
         f"Backends compared: {name}",
         about["headline"] or "No backend gave a result that can be trusted.",
         [f"{backend}: {reason}" for backend, reason in table["reason"].items()],
@@ -58,6 +68,9 @@ def backends_document(table: pd.DataFrame, name: Any) -> Document:
         about | table.attrs.get("results", {}) | {"backends": table},
         figures,
     )
+    if "check" in table.attrs:
+        document.add_check(table.attrs["check"]["reference"])
+    return document
 
 
 def comparison_document(table: pd.DataFrame, y: pd.Series, remarks: list[str]) -> Document:
@@ -131,7 +144,9 @@ def scan_document(table: pd.DataFrame) -> Document:
     doubtful = table["verdict"][~table["ok"] & table["error"].isna()]
     finding = f"Of {len(table):,} columns, {table['ok'].sum():,} fits can be trusted,"
     finding += f" {len(doubtful):,} cannot, and {len(failed):,} failed."
+    unsuited = table["model_verdict"][table["model_ok"].eq(False)]
+    finding += f" The model does not suit {len(unsuited):,} of them." * bool(len(unsuited))
     if table.attrs["resumed"]:
         finding += f" {table.attrs['resumed']:,} rows were taken from an earlier run."
-    verdict = [f"{name}: {text}" for name, text in pd.concat([failed, doubtful]).head(20).items()]
+    verdict = [f"{name}: {text}" for name, text in pd.concat([failed, doubtful, unsuited]).head(20).items()]
     return Document("Scan", finding, verdict, None, {"Columns": table}, {"headline": finding, "columns": table})

@@ -54,7 +54,7 @@ def _disarmed(value: Any) -> Any:
 def _write_workbook(document: Document, path: Path) -> None:
     import openpyxl
 
-    lines = document.title, document.finding, *document.verdict, document.reproduce
+    lines = document.title, document.finding, *document.verdict, *document.model_verdict, document.reproduce
     sheets = {"Finding": [[printable(line)] for line in lines]}
     sheets |= {re.split(r"[(,]", title)[0].strip()[:31]: _rows(table) for title, table in document.tables.items()}
     if document.by_time:

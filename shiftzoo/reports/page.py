@@ -18,9 +18,9 @@ _PHONE_INCHES = 5.2
 
 def write_page(document: Document, path: str | PathLike[str]) -> None:
     versions = ", ".join(f"{name} {version(name)}" for name in ("shiftzoo", "pymc", "arviz", "numba"))
-    page = _template().render(
-        document=document, pictures=[_pictures(draw()) for draw in document.figures], versions=versions
-    )
+    pictures = [_pictures(draw()) for draw in document.figures]
+    residuals = document.residual_figure and _pictures(document.residual_figure())
+    page = _template().render(document=document, pictures=pictures, residuals=residuals, versions=versions)
     with replacing(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
 

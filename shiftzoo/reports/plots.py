@@ -220,9 +220,9 @@ def _draw_panel(axis: Axes, panel: Panel) -> None:
         if len(handles) > 1 or panel.band is not None:
             axis.legend(handles, [literal(name) for name in panel.lines], fontsize=8, ncols=2, framealpha=0.6)
     if panel.spikes is not None:
-        visible = panel.spikes[panel.spikes > 1e-3 * panel.spikes.max()]
+        visible = panel.spikes[panel.spikes.abs() > 1e-3 * panel.spikes.abs().max()]
         axis.vlines(_positions(visible.index), 0, visible.to_numpy(), color="C3")
-        axis.set_ylim(bottom=0)
+        axis.set_ylim(bottom=0 if panel.band is None else None)
     for mark in _positions(pd.Index(panel.marks)):
         axis.axvline(mark, color="C3", linewidth=0.8, linestyle=":")
     if isinstance(axis.xaxis.get_major_locator(), AutoDateLocator):

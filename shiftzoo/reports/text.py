@@ -13,7 +13,7 @@ _DECIMALS = dict.fromkeys(["r_hat", "max_rhat", "error", "seconds", "probability
 _DECIMALS |= {"geweke": 2, "max_geweke": 2}
 _DECIMALS |= {"log_score": 1, "difference": 1, "se": 1, "log_evidence": 2, "evidence_error": 2, "coverage_90": 2}
 # Sentences, which are given in the verdict instead.
-_PROSE = ["reason", "reference", "note", "verdict"]
+_PROSE = ["reason", "reference", "note", "verdict", "model_verdict"]
 
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:

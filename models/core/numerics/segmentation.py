@@ -157,3 +157,12 @@ def log_likelihood_given(segments: Segments, ends: Array, shared: float) -> floa
         log_likelihood += cost(segments, start, i + 1, shared)
         start = i + 1
     return log_likelihood
+
+
+@kernel
+def log_bayes_factor_of_one(segments: Segments, shared: float) -> float:
+    """Of exactly one change, anywhere, against none."""
+    count, total = len(segments.values), -math.inf
+    for i in range(1, count):
+        total = np.logaddexp(total, cost(segments, 0, i, shared) + cost(segments, i, count, shared))
+    return total - math.log(count - 1) - cost(segments, 0, count, shared)

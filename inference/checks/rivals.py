@@ -1,0 +1,59 @@
+"""Sets reported changes against stories with none. Enough changes absorb any misfit, and leave clean residuals."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.inference.checks.residual_tests import listed, student_log_likelihood
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.numerics.regression import AUTOREGRESSIVE, WANDERING, powers, profile
+from shiftzoo.models.core.residuals import Misfit, Regimes, within_regimes
+
+# In log likelihood, for picking the place of a change. The first is free, so that a faint step is not lost to a line.
+_PLACE_COST = 3.0
+_BRIEF = 3
+
+
+def rivals(regimes: Regimes, times: Array) -> Iterator[Misfit]:
+    """Each statistic is the rival's lead in BIC, as a log likelihood. It is a misfit if the rival leads at all."""
+    y, changes, price = regimes.values, int(regimes.number[-1]), 0.5 * np.log(len(times))
+    ours = regimes.log_likelihood - price * regimes.parameters - _PLACE_COST * (changes - 1)
+    curves = powers(times, 4 if regimes.sloped else 2)
+    penalties = price * np.arange(2, len(curves) + 2)
+    if regimes.sloped:
+        smooth = np.max(profile(y, curves, AUTOREGRESSIVE).log_likelihood - penalties) - price
+    else:
+        smooth = np.max(profile(y, curves).log_likelihood - penalties)
+    wander = np.max(profile(y, curves[:2], WANDERING).log_likelihood - penalties[:2]) - 2 * price
+    # The first point has no difference, so it is given the mean of the others' terms.
+    bends = profile(np.diff(y), curves[:1, 1:], WANDERING).log_likelihood[0] * len(y) / (len(y) - 1) - 5 * price
+    bends = max(bends, _integrated_walk(y) - 5 * price)
+    errors = within_regimes(y, 0 * regimes.number, times if regimes.sloped else None)
+    tails = student_log_likelihood(errors - np.median(errors)) - price * (3 + regimes.sloped)
+    for kind, theirs, story in [
+        ("smooth trend", max(smooth, bends) if regimes.sloped else smooth, "A smooth trend"),
+        ("wandering", wander, "Noise that wanders"),
+        ("heavy tails, not changes", tails, "Noise with heavy tails"),
+    ]:
+        seen = f"{story}, with no abrupt change, explains the series better than these changes do."
+        yield Misfit(kind, theirs - ours, seen=seen if theirs > ours else "")
+
+
+def _integrated_walk(y: Array) -> float:
+    """Whittle's likelihood of a slope that wanders under white noise, from the second differences."""
+    from scipy.fft import dst
+
+    # The sine transform diagonalises their covariance, but for its corners.
+    power = dst(np.diff(y, 2), 1, norm="ortho") ** 2
+    shape = (2 - 2 * np.cos(np.pi * np.arange(1, len(power) + 1) / (len(power) + 1))) ** 2
+    spectra = shape + 10.0 ** np.arange(-6, 3.0)[:, None]
+    variances = np.maximum(np.mean(power / spectra, axis=1), 1e-300)
+    return float(np.max(-0.5 * len(y) * (np.log(2 * np.pi * variances) + 1 + np.log(spectra).mean(axis=1))))
+
+
+def brief_regimes(regimes: Regimes, labels: pd.Index) -> Misfit:
+    sizes = np.bincount(regimes.number)
+    starts = (sizes.cumsum() - sizes)[sizes <= _BRIEF + 2 * regimes.sloped]
+    seen = f"Some of the regimes last only a few points, as wild values would: from {listed(labels[starts])}."
+    return Misfit("brief regimes", sizes.min(), seen=seen if len(starts) and len(labels) >= 20 else "")

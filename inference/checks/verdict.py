@@ -1,0 +1,184 @@
+"""Joins every test of a model into one verdict: what was seen, what it does to the finding, and what would help."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from shiftzoo.inference.checks import residual_tests as tests
+from shiftzoo.inference.checks.priors import conflicts
+from shiftzoo.inference.checks.rivals import brief_regimes, rivals
+from shiftzoo.models.core.findings import Findings, Panel
+from shiftzoo.models.core.residuals import Misfit, Residuals
+
+_FEWEST = 12
+_FALSE = "Changes may be reported that are not real"
+_WIDTH = "The intervals and forecasts have the wrong width."
+_MARK = "If they are errors, mark them as missing (NaN)."
+# For each kind: its effect on a finding of changes, its effect on any other, and the general advice.
+_MEANINGS = {
+    "mostly zero": (f"{_FALSE}.", _WIDTH, "Sum the series over longer periods, or use a model of counts."),
+    "stuck values": ("They pass for a regime, and may hide a real change.", _WIDTH, _MARK),
+    "rounding": ("Runs of one value pass for regimes.", _WIDTH, "Average the series over longer periods."),
+    "season": (
+        "It can hide a change, or pass for many.",
+        "The fit follows it as if it were news, and the forecast leaves it out.",
+        "Subtract the mean of each phase of the season first.",
+    ),
+    "smooth trend": ("The dates may mean nothing.", "", "Use SmoothTrend, or take logs if it grows by a percentage."),
+    "wandering": ("The dates may mean nothing.", "", "Use SegmentedTrend or LocalLevel, which let noise wander."),
+    "heavy tails, not changes": (f"{_FALSE}.", "", "Take logs if the values are positive. " + _MARK),
+    "brief regimes": (f"{_FALSE}.", "", _MARK),
+    "wild values": ("They may hide a change, or pass for one.", _WIDTH, _MARK),
+    "trend": ("A steady drift is cut into steps, or left out.", "The forecast leaves it out.", "Use SmoothTrend."),
+    "another change": ("A change has been missed.", "The estimates blend two regimes.", "Use SegmentedTrend."),
+    "mean": ("", "The forecast is biased.", "Use LinearDrift."),
+    "autocorrelation": (
+        f"{_FALSE}, and the dates are too sure.",
+        _WIDTH,
+        "Use SegmentedTrend, whose noise has memory.",
+    ),
+    "changing variance": (f"{_FALSE} in the noisy part.", _WIDTH, "Use SegmentedTrend, or take logs."),
+    "volatility clustering": (f"{_FALSE} in the noisy parts.", _WIDTH, "Take logs, or use Garch on the differences."),
+    "heavy tails": (
+        f"{_FALSE}.",
+        "The intervals are too narrow in the tails.",
+        "Take logs, or mark the extremes as missing.",
+    ),
+    "skew": (f"{_FALSE}.", "The intervals are off centre.", "Take logs or square roots of the values."),
+    "spread": (
+        "Changes are missed or made up.",
+        _WIDTH,
+        "Look at the priors that set the noise, with prior_sensitivity.",
+    ),
+    "prior conflict": (
+        "The prior is deciding the finding.",
+        "The prior is pulling the estimates.",
+        "Give it a wider prior, or one in the data's units, with priors=.",
+    ),
+}
+_RIVALS = ("smooth trend", "wandering", "heavy tails, not changes")
+_STRUCTURE = ("trend", "another change", "mean", "autocorrelation")
+
+
+@dataclass(frozen=True)
+class ModelVerdict:
+    problems: list[str]
+    notes: list[str]
+    table: pd.DataFrame = field(repr=False)
+    residuals: pd.Series = field(repr=False)
+
+    @property
+    def ok(self) -> bool | None:
+        """None if nothing is wrong only because there were no residuals to test."""
+        return False if self.problems else True if self.residuals.count() else None
+
+    def panels(self) -> list[Panel]:
+        z = self.residuals.dropna().to_numpy()
+        lags = np.arange(1, min(len(z) // 3, 40) + 1)
+        limit = 1.96 / np.sqrt(len(z))
+        chance = pd.DataFrame({"mean": 0.0, "lower": -limit, "upper": limit}, lags)
+        correlations = pd.Series(tests.autocorrelations(z, len(lags)), lags)
+        expected = special.ndtri((np.arange(len(z)) + 0.5) / len(z))
+        diagonal = pd.DataFrame({"normal": expected}, expected)
+        return [
+            Panel("Standardised residuals: they should look like white noise", self.residuals),
+            Panel(
+                "Their autocorrelation, with the 95% range of chance", band=chance, spikes=correlations, across="lag"
+            ),
+            Panel(
+                "Their quantiles: they should follow the line",
+                pd.Series(np.sort(z), expected),
+                None,
+                diagonal,
+                across="normal quantile",
+            ),
+        ]
+
+    def __str__(self) -> str:
+        opening = {
+            True: f"The model suits the data: {len(self.table)} checks found nothing wrong.",
+            False: "The model does not suit the data, so the finding may be wrong.",
+            None: "The model was not checked against the data.",
+        }[self.ok]
+        return "\n".join([opening, *(f"- {text}" for text in self.problems), *(f"Note: {text}" for text in self.notes)])
+
+    __repr__ = __str__
+
+
+def check_model(findings: Findings[Any]) -> ModelVerdict:
+    model, residuals = findings.model, findings.residuals()
+    notes, misfits = [], []
+    scores = pd.Series(np.nan, model.y.index, name="residuals")
+    if residuals is None:
+        residuals = Residuals(scores.to_numpy())
+        notes.append("It gives no residuals. Use posterior predictive checks on fit.idata.")
+    elif np.isfinite(residuals.scores).sum() < _FEWEST:
+        notes.append(f"Fewer than {_FEWEST} residuals are too few to test.")
+    else:
+        scores[:] = residuals.scores
+        with np.errstate(all="ignore"):
+            misfits = _run_tests(model, residuals)
+    estimates = {name: np.median(values, axis=0) for name, values in findings.parameter_draws().items()}
+    estimates = {name: x for name, x in (estimates | dict(residuals.estimates)).items() if np.size(x)}
+    misfits += [*residuals.misfits, *conflicts(model.priors, estimates)]
+    causes = _causes(misfits)
+    problems = [f"{misfit.seen} {_explain(misfit.kind, residuals)}" for misfit in causes]
+    rows = [(misfit.statistic, misfit.p_value, not misfit.seen) for misfit in misfits]
+    table = pd.DataFrame(
+        rows, pd.Index([misfit.kind for misfit in misfits], name="check"), ["statistic", "p_value", "ok"]
+    )
+    return ModelVerdict(problems, notes, table, scores)
+
+
+def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
+    seen, regimes = np.flatnonzero(np.isfinite(residuals.scores)), residuals.regimes
+    times, labels, raw = seen.astype(float), model.y.index[seen], residuals.scores[seen]
+    # Counts and returns have a known scale, and so can be wild however small the other residuals are.
+    wild, z = tests.wild_values(raw, labels, 0.0 if model.kind == "levels" else 1.0)
+    misfits = (
+        []
+        if model.kind == "counts"
+        else list(tests.repeated_values(model.y.dropna().to_numpy(), model.y.dropna().index))
+    )
+    if not z.std() > 1e-9:
+        return [*misfits, wild]
+    number = np.zeros(len(z), int) if regimes is None else regimes.number
+    season = tests.season(raw, times)
+    if regimes is not None and number[-1] >= 6 and not season.seen:
+        season = tests.season(regimes.values, times)
+    misfits.append(season)
+    if regimes is not None and number[-1]:
+        misfits += [*rivals(regimes, times), brief_regimes(regimes, labels)]
+    misfits += [wild, tests.trend(z, times, number, regimes is not None and regimes.sloped)]
+    misfits += [tests.another_change(z, labels, number), tests.autocorrelation(z)]
+    if regimes is None:
+        misfits += [tests.mean(z), tests.spread(raw)]
+    return [*misfits, *tests.changing_variance(z, labels), *tests.shape(z)]
+
+
+def _causes(misfits: list[Misfit]) -> list[Misfit]:
+    """One fault fails many tests, and advice for its symptoms would mislead. This keeps the likeliest causes."""
+    failed = {misfit.kind: misfit for misfit in misfits if misfit.seen}
+
+    def among(*kinds: str) -> list[Misfit]:
+        return [failed[kind] for kind in kinds if kind in failed]
+
+    own = [misfit for kind, misfit in failed.items() if kind not in _MEANINGS]
+    root = [misfit for misfit in own if misfit.kind == "not counts"]
+    root = root or among("season", "mostly zero", "stuck values", "rounding")[:1]
+    root = root or sorted(among(*_RIVALS), key=lambda misfit: -misfit.statistic)[:1]
+    if not root:
+        root = among("brief regimes", "wild values")[:1]
+        structure = sorted(among(*_STRUCTURE), key=lambda misfit: misfit.p_value)[:1]
+        noise = among("changing variance", "volatility clustering", "skew", "heavy tails", "spread")[:1]
+        root = (root or structure + own + noise)[:2]
+    return root + among("prior conflict")
+
+
+def _explain(kind: str, residuals: Residuals) -> str:
+    on_changes, on_others, general = _MEANINGS.get(kind, ("", "", ""))
+    effect = on_others if residuals.regimes is None else on_changes
+    return f"{effect} {residuals.advice.get(kind, general)}".strip()

@@ -1,0 +1,37 @@
+"""Residuals of counts, and the misfits that only counts can have."""
+
+import numpy as np
+from scipy import special
+
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.residuals import Misfit
+
+
+def quantile_residuals(below: Array, through: Array, fallback: Array) -> Array:
+    """Dunn and Smyth's randomised residuals. ``fallback`` serves in the far tails, where probabilities run out."""
+    scores = special.ndtri(below + np.random.default_rng(0).random(len(below)) * (through - below))
+    return np.where(np.abs(scores) < 6, scores, fallback)
+
+
+def poisson_residuals(counts: Array, mean: Array) -> Array:
+    mean = np.maximum(mean, 1e-9)
+    deviance = np.sign(counts - mean) * np.sqrt(2 * special.kl_div(counts, mean))
+    below = np.where(counts > 0, special.gammaincc(np.maximum(counts, 1e-9), mean), 0.0)
+    return quantile_residuals(below, special.gammaincc(counts + 1, mean), deviance)
+
+
+def dispersion_misfits(counts: Array, mean: Array, variance: Array) -> list[Misfit]:
+    """Pearson's ratio, with the extra spread that it has where events are rare."""
+    live = variance > 1e-6
+    if live.sum() < 8:
+        return []
+    ratio = float(np.sum((counts - mean)[live] ** 2 / variance[live]) / (live.sum() - 2))
+    freedom = (live.sum() - 2) / (1 + 0.5 * np.mean(1 / variance[live]))
+    above = float(special.chdtrc(freedom, ratio * freedom))
+    seen = f"their variance is {ratio:,.3g} times what the model allows"
+    over = f"The counts are overdispersed: {seen}. Changes may be reported that are not real, and dates are too sure."
+    under = f"The counts are underdispersed: {seen}. A real change may be missed."
+    return [
+        Misfit("overdispersion", ratio, above, over if above < 0.002 and ratio > 1.2 else ""),
+        Misfit("underdispersion", ratio, 1 - above, under if above > 0.998 and ratio < 0.7 else ""),
+    ]
