@@ -19,9 +19,9 @@ from shiftzoo.models.core.target import by_quadrature
 # fmt: off
 __all__ = [
     "Dynamics", "ExactPosterior", "Findings", "Model", "NumericalLikelihood", "Observed", "OneStep", "Panel",
-    "ParameterSpace", "Prior", "Residuals", "as_series", "band", "beta", "by_quadrature", "check_conformance", "future_labels",
-    "gamma", "half_normal", "inverse_gamma", "log_normal", "normal", "register_model", "resolve_priors",
-    "single_component", "unregister_model",
+    "ParameterSpace", "Prior", "Residuals", "as_series", "band", "beta", "by_quadrature", "check_conformance",
+    "future_labels", "gamma", "half_normal", "inverse_gamma", "log_normal", "normal", "register_model",
+    "resolve_priors", "single_component", "unregister_model",
 ]
 # fmt: on
 _M = TypeVar("_M", bound=type[Model])

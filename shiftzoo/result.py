@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class ModelCheck(ModelVerdict):
-    """``problems`` are reasons to distrust the finding. ``table`` has every test, and ``residuals`` what they tested."""
+    """``problems`` are reasons to distrust the finding. ``table`` has every test of the ``residuals``."""
 
     def plot(self) -> Figure:
         """The residuals over time, their autocorrelation and their quantiles."""
@@ -126,7 +126,7 @@ class Fit(Posterior):
         Parameters
         ----------
         *names : str
-            Any of "log_likelihood", "posterior_predictive", "prior" and "log_prior". By default all that the model can give.
+            Any of "log_likelihood", "posterior_predictive", "prior" and "log_prior". By default all.
         seed : int, default 0
             Makes the result repeatable.
 

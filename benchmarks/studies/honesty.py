@@ -215,7 +215,5 @@ if __name__ == "__main__":
     table = tally(trials)
     print(table.to_string(), table.groupby(["model", "suits"], sort=False).sum().to_string(), sep="\n\n")
     silent, needless = table["silently wrong"].sum() / len(trials), trials["warned"][trials["suits"]].mean()
-    print(
-        f"\nSilently wrong: {silent:.1%} of {len(trials):,} fits. Warned: {needless:.1%} of {trials['suits'].sum():,} suitable."
-    )
+    print(f"\nSilently wrong: {silent:.1%} of {len(trials):,} fits. Warned: {needless:.1%} of the suitable.")
     sys.exit(int(silent > 0.03 or needless > 0.05))

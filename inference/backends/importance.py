@@ -15,7 +15,7 @@ from shiftzoo.models.core.target import Target
 
 PARETO_LIMIT = 0.7
 _ROUNDS = 8
-_ATTEMPTS = 3
+_ATTEMPTS = 4
 _GOOD_EFFICIENCY = 0.6
 # The most proposals made for each draw asked for.
 _EFFORT = 12
@@ -47,6 +47,7 @@ def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
         if (size > 0.65 * wanted and pareto_k <= PARETO_LIMIT) or attempt == _ATTEMPTS - 1:
             break
         # A large sample has found what the small ones missed, so the proposal learns from it and starts again.
+        proposal.extend(z, log_weights)
         proposal.adapt(z, log_weights)
         efficiency = max(0.7 * size / count, efficiency / 3)
     result = Run(

@@ -21,6 +21,7 @@ _FREEDOM = 6.0
 _RESERVE = 0.1
 # A component's last shape counts for this many points when it is refitted.
 _MEMORY = 10.0
+_ADDED = 4
 
 
 @dataclass
@@ -92,6 +93,19 @@ class Proposal:
                 component.refit(z, share * points)
             shares = (1 - _RESERVE) * owned.sum(axis=1) + _RESERVE / len(owned)
             self._shares = shares / shares.sum()
+
+    def extend(self, z: Array, log_weights: Array) -> None:
+        """Incremental mixture importance sampling: a new component wherever the weights are heaviest."""
+        scaled, left = (z - z.mean(axis=0)) / np.sqrt(np.diag(self._components[1].scatter)), log_weights.copy()
+        heavy = log_weights > np.median(log_weights)
+        for _ in range(_ADDED):
+            centre = np.argmax(left)
+            distances = np.where(heavy, np.linalg.norm(scaled - scaled[centre], axis=1), np.inf)
+            near = np.argsort(distances)[: 20 * self._space.size]
+            scatter = (z[near] - z[centre]).T @ (z[near] - z[centre]) / len(near) + 1e-12 * np.eye(self._space.size)
+            self._components.append(_Component(np.arange(self._space.size), z[centre], scatter))
+            left[near] = -np.inf
+        self._shares = np.r_[0.8 * self._shares, np.full(_ADDED, 0.2 / _ADDED)]
 
     def _log_parts(self, z: Array) -> Array:
         log_prior = self._space.evaluate(z).log_prior

@@ -80,7 +80,7 @@ def trend(z: Array, times: Array, number: Array, sloped: bool) -> Misfit:
     return judged("trend", share, p_value, share > 0.01, seen)
 
 
-def _largest_shift(values: Array, number: Array) -> tuple[int, float]:
+def largest_shift(values: Array, number: Array) -> tuple[int, float]:
     """The likeliest place of a shift in the mean within any regime, by CUSUM, and Siegmund's p-value."""
     sizes = np.bincount(number)
     before = np.arange(len(values)) - (sizes.cumsum() - sizes)[number] + 1
@@ -98,7 +98,7 @@ def _sides(values: Array, number: Array, at: int) -> tuple[Array, Array]:
 
 
 def another_change(z: Array, labels: pd.Index, number: Array) -> Misfit:
-    at, p_value = _largest_shift(z, number)
+    at, p_value = largest_shift(z, number)
     before, after = _sides(z, number, at)
     shift = (after.mean() - before.mean()) / z.std()
     seen = f"The residuals shift by {shift:+.1f} standard deviations after {show(labels[at])}."
@@ -116,13 +116,14 @@ def changing_variance(z: Array, labels: pd.Index) -> Iterator[Misfit]:
     """On the residuals' sizes, capped so that heavy tails alone raise no alarm."""
     sizes = np.minimum(np.abs(z - z.mean()), 2.5 * z.std())
     whole = np.zeros(len(z), int)
-    at, p_value = _largest_shift(sizes, whole)
+    at, p_value = largest_shift(sizes, whole)
     before, after = (max(side.mean(), 1e-12) for side in _sides(sizes, whole, at))
     seen = f"The noise is {after / before:.2g} times as large after {show(labels[at])} as before."
     yield judged("changing variance", after / before, 2 * p_value, not 1 / 1.4 < after / before < 1.4, seen)
     r = autocorrelations(sizes, min(5, len(z) // 4)) + 1 / len(z)
     seen = f"The noise comes in bursts: the residuals' sizes are autocorrelated ({r.mean():.2f})."
-    p_value = 4 * special.ndtr(-r.mean() * np.sqrt(len(r) * len(z)))
+    # The mean of a few autocorrelations has a longer right tail than a normal.
+    p_value = 2 * special.stdtr(len(z) / 10, -r.mean() * np.sqrt(len(r) * len(z)))
     yield judged("volatility clustering", r.mean(), p_value, r.mean() > 0.1, seen)
 
 

@@ -8,17 +8,23 @@ import pandas as pd
 from shiftzoo.inference.checks.residual_tests import listed, student_log_likelihood
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.numerics.regression import AUTOREGRESSIVE, WANDERING, powers, profile
-from shiftzoo.models.core.residuals import Misfit, Regimes, within_regimes
+from shiftzoo.models.core.residuals import Misfit, Regimes, normal_log_likelihood, within_regimes
 
 # In log likelihood, for picking the place of a change. The first is free, so that a faint step is not lost to a line.
 _PLACE_COST = 3.0
 _BRIEF = 3
 
 
-def rivals(regimes: Regimes, times: Array) -> Iterator[Misfit]:
-    """Each statistic is the rival's lead in BIC, as a log likelihood. It is a misfit if the rival leads at all."""
+def rivals(regimes: Regimes, times: Array, missed: int | None) -> Iterator[Misfit]:
+    """Each statistic is the rival's lead in BIC, as a log likelihood. It is a misfit if the rival leads at all.
+
+    If a change was ``missed`` after some point, the rival must beat the segmentation with that one too.
+    """
     y, changes, price = regimes.values, int(regimes.number[-1]), 0.5 * np.log(len(times))
     ours = regimes.log_likelihood - price * regimes.parameters - _PLACE_COST * (changes - 1)
+    if missed is not None and not regimes.sloped:
+        finer = within_regimes(y, regimes.number + (np.arange(len(y)) > missed))
+        ours += max(normal_log_likelihood(finer) - regimes.log_likelihood - price - _PLACE_COST, 0.0)
     curves = powers(times, 4 if regimes.sloped else 2)
     penalties = price * np.arange(2, len(curves) + 2)
     if regimes.sloped:
@@ -28,7 +34,7 @@ def rivals(regimes: Regimes, times: Array) -> Iterator[Misfit]:
     wander = np.max(profile(y, curves[:2], WANDERING).log_likelihood - penalties[:2]) - 2 * price
     # The first point has no difference, so it is given the mean of the others' terms.
     bends = profile(np.diff(y), curves[:1, 1:], WANDERING).log_likelihood[0] * len(y) / (len(y) - 1) - 5 * price
-    bends = max(bends, _integrated_walk(y) - 5 * price)
+    bends = max(bends, _integrated_walk(y) - price)
     errors = within_regimes(y, 0 * regimes.number, times if regimes.sloped else None)
     tails = student_log_likelihood(errors - np.median(errors)) - price * (3 + regimes.sloped)
     for kind, theirs, story in [

@@ -151,7 +151,8 @@ def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
         season = tests.season(regimes.values, times)
     misfits.append(season)
     if regimes is not None and number[-1]:
-        misfits += [*rivals(regimes, times), brief_regimes(regimes, labels)]
+        at, p_value = tests.largest_shift(z, number)
+        misfits += [*rivals(regimes, times, at if p_value < tests.ALPHA else None), brief_regimes(regimes, labels)]
     misfits += [wild, tests.trend(z, times, number, regimes is not None and regimes.sloped)]
     misfits += [tests.another_change(z, labels, number), tests.autocorrelation(z)]
     if regimes is None:
@@ -161,7 +162,7 @@ def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
 
 def _causes(misfits: list[Misfit]) -> list[Misfit]:
     """One fault fails many tests, and advice for its symptoms would mislead. This keeps the likeliest causes."""
-    failed = {misfit.kind: misfit for misfit in misfits if misfit.seen}
+    tested, failed = {misfit.kind for misfit in misfits}, {misfit.kind: misfit for misfit in misfits if misfit.seen}
 
     def among(*kinds: str) -> list[Misfit]:
         return [failed[kind] for kind in kinds if kind in failed]
@@ -173,6 +174,8 @@ def _causes(misfits: list[Misfit]) -> list[Misfit]:
     if not root:
         root = among("brief regimes", "wild values")[:1]
         structure = sorted(among(*_STRUCTURE), key=lambda misfit: misfit.p_value)[:1]
+        # The smooth rivals have lost to a further change already.
+        structure = (among("another change") or structure) if "smooth trend" in tested else structure
         noise = among("changing variance", "volatility clustering", "skew", "heavy tails", "spread")[:1]
         root = (root or structure + own + noise)[:2]
     return root + among("prior conflict")

@@ -10,6 +10,7 @@ from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
 # Up to this many points, the number of changes is also summed exactly. Beyond, it is read off the draws.
 _COUNTED_EXACTLY = 300
+_FINE_LATTICE = 50
 _CACHED_NUMBERS = 10_000_000
 _BLOCK_NUMBERS = 500_000
 
@@ -20,7 +21,7 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
     # A step of the recursion costs as much as a hundred steps of a filter.
     target = Target(cached, 100 * count)  # type: ignore[arg-type]
     seeds = np.clip(space.unconstrain(likelihood.starting_points()), -15, 8)
-    lattice = Lattice(lambda z: target.log_density(z, workers), seeds, coarse=count > _COUNTED_EXACTLY)
+    lattice = Lattice(lambda z: target.log_density(z, workers), seeds, coarse=count > _FINE_LATTICE)
     theta = space.constrain(lattice.points)
     counts = count if count <= _COUNTED_EXACTLY and fixed == segmentation.FREE else 0
     tables: Draws = {"best_parameters": theta[np.argmax(lattice.weights)]}
@@ -36,10 +37,10 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
                 sums, rows = cached.forward(theta[node]), np.flatnonzero(nodes == node)
                 if len(rows):
                     ends[rows] = likelihood.segmentations(theta[node], sums, len(rows), item[1])
-                parts = segmentation.marginals(
-                    segments, theta[node, 0] / likelihood.unit, sums, likelihood.fixed, counts
-                )
-                summed += lattice.weights[node] * np.concatenate(parts)
+                # Far more changes than the node's rate expects have no weight, and would take most of the time.
+                most = min(counts, 14 + int(3 * count * theta[node, -1]))
+                parts = segmentation.marginals(segments, theta[node, 0] / likelihood.unit, sums, fixed, most)
+                summed[: count + most] += lattice.weights[node] * np.concatenate(parts)
             return summed
 
         blocks = np.array_split(np.arange(len(theta)), min(len(theta), 8 + count // 100))

@@ -155,7 +155,7 @@ class SegmentFindings(Findings[SegmentModel], ABC):
         )
         scores[model._seen] = own.scores
         none, aside = self._second_opinion, model.y.notna().to_numpy() & ~model.scored
-        text = f"The probability of no change turns on a vague prior: it is {none:.2g} if changes are expected to be small."
+        text = f"The probability of no change turns on a vague prior: it is {none:.2g} if small ones are expected."
         misfits = [*own.misfits, Misfit("vague prior", none, seen=f"{text} One may have been missed." * (none < 0.02))]
         if aside.sum() > 3 and isinstance(model.arguments["outliers"], str):
             period = strongest_period(model.y.dropna().to_numpy(), np.flatnonzero(model.y.notna()).astype(float))

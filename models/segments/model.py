@@ -11,7 +11,7 @@ from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.numerics.segment_costs import Segments, line_segments, mean_segments
 from shiftzoo.models.core.priors import Overrides, beta, families, half_normal, inverse_gamma, normal
 from shiftzoo.models.core.series import as_series, labels_at, show
-from shiftzoo.models.core.series.outliers import noise_sd, outlier_mask
+from shiftzoo.models.core.series.outliers import is_smooth, noise_sd, outlier_mask
 from shiftzoo.models.segments.base import LinePrior, SegmentModel, spread_of
 from shiftzoo.models.segments.findings import LineFindings, MeanFindings
 from shiftzoo.models.segments.search import greedy_search
@@ -76,8 +76,9 @@ class MeanShift(SegmentModel):
         return {"n_changes": np.array(len(set(first)) - 1), "mean": mean, "y": rng.normal(mean, parameters["sigma"])}
 
 
-# The inverse gamma's shape, and its scale as a share of the noise's variance.
-_SHAPE, _SHARE = 1.5, 0.5
+# The inverse gamma's shape, and its scale as a multiple of the noise's variance.
+_SHAPE, _SHARE = 1.5, 0.3
+_RESOLUTION = 0.3
 
 
 def _outliers(text: str) -> Any:
@@ -146,6 +147,8 @@ class SegmentedTrend(SegmentModel):
         self._centre = float(values.mean()) if centre is None else number_between("centre", centre, -np.inf)
         # Below the floor the prefix sums lose their digits.
         noise = max(noise_sd(values), 1e-6 * np.sqrt(len(values)) * self._scale)
+        # A smooth curve has no noise to speak of, and every bend would be a change. Lines need only come near it.
+        noise = max(noise, _RESOLUTION * self._scale * is_smooth(values))
         # Conjugacy ties the lines' priors to sigma, so they are widened by as much as the series exceeds its noise.
         reach = max(self._scale / noise, 1.0) if reach is None else number_between("reach", reach, 0)
         span = _time_to_cross(self.observed, self._scale, noise) if span is None else number_between("span", span, 0)

@@ -165,7 +165,7 @@ class SwitchFindings(Findings[Model]):
 
     @cached_property
     def _second_opinion(self) -> float:
-        """The log Bayes factor under a prior worth one point, or an exponential if counts are rare, about their mean."""
+        """The log Bayes factor under a prior about the counts' mean, worth one point or one event."""
         sums = running_sums(self.model.observed)
         mean = max(sums.total_before[-1], 0.5) / sums.points_before[-1]
         return log_bayes_factor(

@@ -10,14 +10,16 @@ from scipy import special, stats
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.numerics import Array, Draws, Generator, kalman
-from shiftzoo.models.core.residuals import Residuals
+from shiftzoo.models.core.numerics.regression import WANDERING, powers, profile
+from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import labels_at, show
 from shiftzoo.models.trend.design import Design
 from shiftzoo.models.trend.future import future_design
 
 _BENDS = "Use SegmentedTrend, or take logs if it grows by a percentage."
 _ADVICE = {
-    "wild values": "Mark errors as missing (NaN). Where the level stepped, name the date in events=, or use SegmentedTrend.",
+    "missed turn": "Name that date in knots=, or use SegmentedTrend.",
+    "wild values": "Mark errors as missing (NaN). If the level stepped, name the date in events=.",
     "another change": "Use SmoothTrend, or SegmentedTrend for the date.",
     "autocorrelation": "Use ExponentialTrend, which is an autoregression, or SmoothTrend if the slope wanders.",
 }
@@ -176,7 +178,8 @@ class TrendFindings(Findings[Model]):
             sentence += ". No one part is clear of zero"
         turns = self.turns
         if turns:
-            return f"{sentence}. Its trend turned at {', '.join(map(show, turns)) if len(turns) < 8 else f'{len(turns)} knots'}."
+            places = ", ".join(map(show, turns)) if len(turns) < 8 else f"{len(turns)} knots"
+            return f"{sentence}. Its trend turned at {places}."
         return sentence + (". Its slope shows no credible change at any knot." if self.knots else ".")
 
     def results(self) -> dict[str, Any]:
@@ -225,7 +228,20 @@ class TrendFindings(Findings[Model]):
         scores = np.where(self.model.scored, scores * np.sqrt(gain.precision), np.nan)
         scores[seen[: 1 + design.smooth]] = np.nan
         advice = _ADVICE | dict.fromkeys(["trend", "another change", "mean"], _BENDS) if design.smooth else _ADVICE
-        return Residuals(scores, advice | ({"mean": "Use SmoothTrend."} if design.trend_starts else {}))
+        advice = advice | ({"mean": "Use SmoothTrend."} if design.trend_starts else {})
+        return Residuals(scores, advice, [self._missed_turn()] if self.knots and not self.turns else [])
+
+    def _missed_turn(self) -> Misfit:
+        """Knots on either side of a turn leave it to the level, whose wandering then hides it."""
+        design, seen, trends = self._design, np.flatnonzero(self.model.scored), len(self._design.trend_starts)
+        others = design.matrix[:, trends:] @ self._coefficients(self.draws).mean(axis=0)[trends:]
+        y, line = (self.model.observed - design.offset - others)[seen], powers(seen.astype(float), 1)
+        places = np.unique(np.quantile(seen, np.linspace(0.1, 0.9, 17), method="lower"))
+        fits = [profile(y, np.vstack([line, np.maximum(seen - at, 0)]), WANDERING).log_likelihood for at in places]
+        gains, at = np.diff(fits)[:, -1], int(np.argmax(np.diff(fits)[:, -1]))
+        p_value = min(float(special.chdtrc(1, 2 * gains[at])) * len(seen), 1.0)
+        text = f"The slope changes near {show(self.model.y.index[places[at]])}, where there is no knot to show it."
+        return Misfit("missed turn", gains[at], p_value, text if p_value < 0.002 else "")
 
     def parameter_draws(self) -> Draws:
         level = self.draws["level"]

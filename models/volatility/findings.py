@@ -145,7 +145,7 @@ class VolatilityFindings(Findings[VolatilityModel], ABC):
         return np.exp(paths / 2) * noise.draw(self.model._nu_draws(self.draws)[:, None], paths.shape, rng)
 
     def residuals(self) -> Residuals:
-        """Under one draw of the path and the parameters, which leaves them exactly independent if the model is right."""
+        """Under one draw of the path and the parameters, so that they are independent if the model is right."""
         middle = np.argsort(self.draws[next(iter(self.model.priors))])[len(self.model._nu_draws(self.draws)) // 2]
         draw = {name: values[middle : middle + 1] for name, values in self.draws.items()}
         scales, nu = self._scales(draw)
@@ -227,7 +227,7 @@ class GarchFindings(VolatilityFindings):
         return np.log([variances for variances, _ in self._paths(draws)])
 
     def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
-        """Beyond the next step, a draw whose weights sum past one is scaled back to one, or its variance would explode."""
+        """Beyond the next step, a draw whose weights sum past one is scaled back, or it would explode."""
         p, q = self._p, self._q
         past = np.array([np.r_[squares[::-1][:p], variances[::-1][:q]] for variances, squares in self._paths(draws)])
         past, theta = past[rows], ParameterSpace(self.model.priors).join(draws)[rows]
@@ -242,7 +242,7 @@ class GarchFindings(VolatilityFindings):
 
     def residuals(self) -> Residuals:
         stationary = self._probability_stationary()
-        text = f"The variance is very likely explosive (probability {1 - stationary:.2f}), and forecasts hold it back. Risk beyond one step is too low."
+        text = "The variance is very likely explosive, and forecasts hold it back. Risk beyond one step is too low."
         explosive = Misfit("explosive variance", 1 - stationary, seen=text if stationary < 0.02 else "")
         return super().residuals()._replace(misfits=[explosive])
 

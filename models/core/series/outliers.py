@@ -31,6 +31,14 @@ def noise_sd(values: Array) -> float:
     return float(np.sqrt(np.mean(np.minimum(moves**2, (3.5 * sd) ** 2)) / 2))
 
 
+def is_smooth(values: Array) -> bool:
+    """Whether it bends far more over three steps than over one. The ratio is 1 for white noise, and 1.7 for a walk."""
+    if len(values) < 24:
+        return False
+    near, far = (np.median(np.abs(values[2 * k :] - 2 * values[k:-k] + values[: -2 * k])) for k in (1, 3))
+    return bool(far > 2.7 * near > 1e-12 * np.abs(values).max())
+
+
 def _moves(values: Array) -> Array:
     """The differences less their running median, which is the local slope."""
     moves = np.diff(values)

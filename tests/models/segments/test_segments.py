@@ -183,7 +183,7 @@ def test_noise_seldom_gets_a_changepoint(family, total):
 def test_mean_shift_points_to_the_robust_model_which_is_not_fooled():
     wandering = lfilter([1], [1, -0.9], steps([0], 300))
     for y in (wandering, np.arange(300) / 10 + steps([0], 300)):
-        with pytest.warns(sz.DataWarning, match="SegmentedTrend"):
+        with pytest.warns(sz.ModelWarning, match="SegmentedTrend"):
             assert len(sz.fit(sz.MeanShift(y), seed=1, draws=200).changepoints) > 3
         assert sz.fit(sz.SegmentedTrend(y), seed=1, draws=200).changepoints == []
     with warnings.catch_warnings():
