@@ -55,3 +55,15 @@ def steps(scale: float, changes: int | None = None) -> np.ndarray:
 def walks(scale: float, length: int, columns: int) -> np.ndarray:
     """It is the columns that grow."""
     return np.random.default_rng(0).normal(size=(round(columns * scale), length)).cumsum(axis=1).T
+
+
+def seasonal_walk(scale: float) -> np.ndarray:
+    walk = noisy_walk(scale)
+    return walk + 3 * np.sin(np.pi * np.arange(len(walk)) / 6)
+
+
+def daily(scale: float) -> np.ndarray:
+    """Ten years, with a weekly and a yearly season."""
+    t, rng = np.arange(int(3653 * scale)), np.random.default_rng(0)
+    yearly = sum(np.cos(2 * np.pi * k * t / 365.25 + k) * 5 / k for k in range(1, 7))
+    return yearly + 2.0 * (t % 7 > 4) + 0.1 * rng.normal(size=len(t)).cumsum() + rng.normal(size=len(t))

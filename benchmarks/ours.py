@@ -1,5 +1,6 @@
 """shiftzoo's contenders. Each imports it only when called, so that a peer's process never does."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,16 +8,18 @@ import numpy as np
 from benchmarks.worker import Answer, Task
 
 
-def posterior(y: np.ndarray, model: str, backend: str = "auto", trusted: bool = True, **settings: Any) -> Task:
+def posterior(
+    y: np.ndarray, model: str, backend: str = "auto", trusted: bool = True, season: Any = None, **settings: Any
+) -> Task:
     """The whole call that a user makes: the model, its tuning, its paths and its diagnosis."""
     import shiftzoo as sz
 
-    family = getattr(sz, model)
+    family = partial(getattr(sz, model), **({"season": season} if season else {}))
 
     def read(fit: Any) -> Answer:
         if trusted and not fit.diagnose().ok:
             raise ValueError(f"{model} by {backend}: {fit.diagnose()}")
-        table = fit.summary()
+        table = fit.summary([name for name, dims in fit.model.variables.items() if not dims] if season else None)
         return Answer(
             {name: (row["mean"], row["mcse_mean"]) for name, row in table.iterrows()}, table["ess_bulk"].min()
         )
@@ -24,7 +27,7 @@ def posterior(y: np.ndarray, model: str, backend: str = "auto", trusted: bool = 
     return Task(
         lambda: sz.fit(family(y), backend, seed=1, **settings),
         read,
-        lambda: sz.fit(family(y[:100]), backend, draws=20, tune=20),
+        lambda: sz.fit(family(y[: 100 if np.isscalar(season or 0) else 800]), backend, draws=20, tune=20),
     )
 
 
@@ -58,11 +61,12 @@ def garch_estimate(y: np.ndarray) -> Task:
     return Task(lambda: sz.Garch(y).mle(), lambda result: Answer({k: (v, 0.0) for k, v in result.params.items()}))
 
 
-def level_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float) -> Task:
+def level_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float, season: int | None = None) -> Task:
     import shiftzoo as sz
     from shiftzoo.models.core.priors import normal
 
-    likelihood, theta = sz.LocalLevel(y, priors={"start": normal(0.0, start_sd)}).likelihood(), np.array([sigmas])
+    priors = dict.fromkeys(["start", *["season_weight"] * bool(season)], normal(0.0, start_sd))
+    likelihood, theta = sz.LocalLevel(y, season=season, priors=priors).likelihood(), np.array([sigmas])
     return Task(lambda: likelihood.log_likelihood(theta), lambda value: Answer({"log_likelihood": (value[0], 0.0)}))
 
 

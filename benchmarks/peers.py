@@ -27,13 +27,13 @@ def textbook_switchpoint(y: np.ndarray) -> Task:
     return Task(lambda: sample(1000), lambda trace: _posterior_answer(trace, names), lambda: sample(20), 3)
 
 
-def explicit_model(y: np.ndarray, model: str) -> Task:
+def explicit_model(y: np.ndarray, model: str, **arguments: Any) -> Task:
     """The model's full declaration under nutpie, which is several times as fast as PyMC's own NUTS."""
     import nutpie
 
     import shiftzoo as sz
 
-    built = getattr(sz, model)(y)
+    built = getattr(sz, model)(y, **arguments)
     compiled = nutpie.compile_pymc_model(built.to_pymc())
     names = [name for name, dims in built.variables.items() if not dims]
     return Task(
@@ -82,11 +82,12 @@ def arch_estimate(y: np.ndarray, names: list[str]) -> Task:
     )
 
 
-def statsmodels_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float) -> Task:
+def statsmodels_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float, season: int | None = None) -> Task:
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-    model, variances = UnobservedComponents(y, "local level"), np.square(sigmas)
-    model.ssm.initialize_known(np.zeros(1), np.array([[start_sd**2]]))
+    waves = {"freq_seasonal": [{"period": season}], "stochastic_freq_seasonal": [False]} if season else {}
+    model, variances = UnobservedComponents(y, "local level", **waves), np.square(sigmas)
+    model.ssm.initialize_known(np.zeros(model.k_states), start_sd**2 * np.eye(model.k_states))
     model.loglikelihood_burn = 0
     return Task(lambda: model.loglike(variances), lambda value: Answer({"log_likelihood": (value, 0.0)}))
 

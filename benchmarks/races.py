@@ -28,8 +28,8 @@ def _backends(model: str, *names: str, **settings: int) -> list[Contender]:
     return [Contender(f"`{n}`{size}", ours.posterior, {"model": model, "backend": n, **settings}) for n in names]
 
 
-def _explicit(model: str) -> Contender:
-    return Contender("explicit model, nutpie", peers.explicit_model, {"model": model}, compiles_ahead=True)
+def _explicit(model: str, **arguments: int) -> Contender:
+    return Contender("explicit model, nutpie", peers.explicit_model, {"model": model, **arguments}, compiles_ahead=True)
 
 
 def _filter_race(noise: str, nu: float, count: int) -> Race:
@@ -47,6 +47,7 @@ def _alone(title: str, series: Series, contender: Contender) -> Race:
 
 
 _KALMAN = {"sigmas": [1.0, 0.3], "start_sd": 10.0}
+_MONTHLY = {"season": 12}
 
 RACES = {
     "switchpoint": [
@@ -93,6 +94,25 @@ RACES = {
             _backends("LocalLevel", "exact", "importance", "gibbs", "nuts"),
         ),
         _alone("trend shift with a factor, T = 2,000", data.walk_with_factor, Contender("`exact`", ours.trend_shift)),
+    ],
+    "seasons": [
+        Race(
+            "monthly season, T = 2,000, one likelihood",
+            data.seasonal_walk,
+            Contender("statsmodels", peers.statsmodels_likelihood, _KALMAN | _MONTHLY),
+            [Contender("shiftzoo", ours.level_likelihood, _KALMAN | _MONTHLY, tolerance=1e-8)],
+        ),
+        Race(
+            "monthly season, T = 2,000",
+            data.seasonal_walk,
+            _explicit("LocalLevel", **_MONTHLY),
+            [Contender("`exact`", ours.posterior, {"model": "LocalLevel", **_MONTHLY})],
+        ),
+        _alone(
+            "weekly and yearly seasons, T = 3,653",
+            data.daily,
+            Contender("`exact`", ours.whole_fit, {"model": "LocalLevel", "season": [7, 365.25]}),
+        ),
     ],
     "segments": [
         Race(

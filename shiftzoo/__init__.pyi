@@ -1,6 +1,7 @@
 # The public names. `__init__.py` reads this list, and imports each on first use.
 from .analyses.calibration import calibrate as calibrate
 from .analyses.episodes import explosive_episodes as explosive_episodes
+from .analyses.impact import estimate_impact as estimate_impact
 from .analyses.influence import plot_influence as plot_influence
 from .analyses.influence import rank_influence as rank_influence
 from .analyses.online import OnlineFilter as OnlineFilter

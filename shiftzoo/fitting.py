@@ -92,9 +92,12 @@ def fit(
     if automatic and options:
         raise InputError(f"name the backend that {', '.join(options)} is meant for; auto takes no options")
     result = Fit._adopt(run_automatically(model, job) if automatic else run_backend(model, backend, job, **options))
-    diagnosis = result.diagnose()
-    if not diagnosis.ok:
-        warn(f"Do not trust this {result.backend} fit. {' '.join(diagnosis.problems)}", ReliabilityWarning)
-    if check and (problems := result.check_model().problems):
-        warn(f"{type(model).__name__} does not suit these data. {' '.join(problems)}", ModelWarning)
+    warn_of_verdicts(result, type(model).__name__, result.backend, check)
     return result
+
+
+def warn_of_verdicts(result: Any, model: str, backend: str, check: bool = True) -> None:
+    if problems := result.diagnose().problems:
+        warn(f"Do not trust this {backend} fit. {' '.join(problems)}", ReliabilityWarning)
+    if check and (problems := result.check_model().problems):
+        warn(f"{model} does not suit these data. {' '.join(problems)}", ModelWarning)

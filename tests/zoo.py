@@ -12,9 +12,17 @@ LENGTH = 60
 DATES = pd.bdate_range("2021-01-04", periods=LENGTH)
 
 
+# Each option on a model that takes it, to be held to the same rules as the plain models.
+VARIANTS = {
+    "local-level with a drifting season": {"season": 5, "harmonics": 1, "season_drift": True},
+    "smooth-trend with a season, elapsed": {"season": 5, "elapsed": True},
+}
+NAMES = [*MODELS, *VARIANTS]
+
+
 @cache
 def example(name):
-    model = MODELS[name].load()
+    model = MODELS[name.split()[0]].load()
     rng = np.random.default_rng(4)
     y = {
         "counts": counts([6.0, 2.0], LENGTH // 2).astype(float),
@@ -22,4 +30,4 @@ def example(name):
         "returns": rng.standard_t(6, LENGTH) * np.exp(np.sin(np.arange(LENGTH) / 8) / 2),
     }[model.kind]
     y[17] = np.nan
-    return model(pd.Series(y, DATES))
+    return model(pd.Series(y, DATES), **VARIANTS.get(name, {}))

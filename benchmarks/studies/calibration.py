@@ -1,6 +1,6 @@
 """Calibrates every backend that claims to be exact in the limit, on every model that it serves.
 
-Arguments narrow the run to some backends. The error rate is held across all the pairs.
+Arguments narrow the run to the pairs that hold all those words. The error rate is held across all the pairs.
 """
 
 import sys
@@ -9,11 +9,11 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import shiftzoo as sz
 from shiftzoo.inference.backends import BACKENDS
 from shiftzoo.inference.job import available_cores
-from shiftzoo.models import MODELS
 from shiftzoo.models.core import priors
 
 LENGTH = 24
@@ -27,6 +27,7 @@ def informative_models() -> dict[str, Any]:
     rng = np.random.default_rng(0)
     y, x = rng.normal(size=(2, LENGTH))
     y[7] = np.nan
+    uneven = pd.Series(y, np.cumsum(np.resize([1, 1, 3], LENGTH)))
     nu, about = priors.gamma(6.0, 1.0, shift=2.0), priors.log_normal
     rate = {"change_rate": priors.beta(4.0, 60.0)}
     noise = {"sigma_obs": about(1.0, 0.3), "sigma_level": about(0.4, 0.3)}
@@ -60,6 +61,10 @@ def informative_models() -> dict[str, Any]:
             y, priors={"rho": priors.beta(3.0, 5.0), "variance": priors.inverse_gamma(6.0, 5.0), **rate}
         ),
         "exponential-trend": sz.ExponentialTrend(y, 1, priors=growth),
+        "local-level with a drifting season": sz.LocalLevel(
+            y, season=4, harmonics=1, season_drift=True, priors=noise | {"sigma_season": about(0.3, 0.3)}
+        ),
+        "smooth-trend with a season, elapsed": sz.SmoothTrend(uneven, season=4, elapsed=True, priors=smooth),
     }
 
 
@@ -85,7 +90,7 @@ def as_table(p_values: dict[tuple[str, str], float]) -> str:
     backends = [backend for backend in SIMULATIONS if any(pair[1] == backend for pair in p_values)]
     rows = [["model", *(f"`{b}`" for b in backends)], ["---"] * (1 + len(backends))]
     rows.append(["simulations", *(str(SIMULATIONS[b]) for b in backends)])
-    for name in MODELS:
+    for name in informative_models():
         rows.append([name, *(f"{p_values[name, b]:.2g}" if (name, b) in p_values else "" for b in backends)])
     return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
@@ -93,7 +98,7 @@ def as_table(p_values: dict[tuple[str, str], float]) -> str:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sz.DataWarning)
     everything = pairs()
-    chosen = [pair for pair in everything if pair[1] in (sys.argv[1:] or BACKENDS)]
+    chosen = [pair for pair in everything if all(word in " ".join(pair) for word in sys.argv[1:])]
     limit, results = FALSE_ALARM / len(everything), {}
     print(f"{len(everything)} pairs, so a pair fails at p < {limit:.2g}", file=sys.stderr)
     with ProcessPoolExecutor(available_cores()) as pool:

@@ -91,7 +91,7 @@ def prior_sensitivity(fit: Any) -> pd.DataFrame:
     values = np.stack([entry.values for entry in entries], axis=-1).astype(float)
 
     def total(group: Any) -> Array:
-        return sum(x.values.reshape(*values.shape[:2], -1).sum(axis=-1) for x in group.data_vars.values())
+        return np.sum([x.values.reshape(*values.shape[:2], -1).sum(axis=-1) for x in group.data_vars.values()], axis=0)
 
     if isinstance(fit.model, PyMCModel):
         log_likelihood = total(fit.model.log_density_group(posterior, "likelihood"))

@@ -3,7 +3,7 @@
 On a long series every model fails some test, so each needs a misfit that is large as well as significant.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -44,8 +44,8 @@ def wild_values(z: Array, labels: pd.Index, least_sd: float) -> tuple[Misfit, Ar
     return judged("wild values", sizes.max(), p_value, len(at), seen), z - gaps + np.clip(gaps, -4 * sd, 4 * sd)
 
 
-def season(values: Array, times: Array) -> Misfit:
-    period = strongest_period(values, times)
+def season(values: Array, times: Array, expected: Sequence[float] = ()) -> Misfit:
+    period = strongest_period(values, times, expected)
     seen = f"The series has a season of {period.length:g} steps."
     return judged("season", period.length, period.p_value, period.gain > 0.015, seen)
 

@@ -12,6 +12,7 @@ from shiftzoo.inference.checks.priors import conflicts
 from shiftzoo.inference.checks.rivals import brief_regimes, rivals
 from shiftzoo.models.core.findings import Findings, Panel
 from shiftzoo.models.core.residuals import Misfit, Residuals
+from shiftzoo.models.core.series.clock import Clock
 
 _FEWEST = 12
 _FALSE = "Changes may be reported that are not real"
@@ -125,7 +126,7 @@ def check_model(findings: Findings[Any]) -> ModelVerdict:
     estimates = {name: x for name, x in (estimates | dict(residuals.estimates)).items() if np.size(x)}
     misfits += [*residuals.misfits, *conflicts(model.priors, estimates)]
     causes = _causes(misfits)
-    problems = [f"{misfit.seen} {_explain(misfit.kind, residuals)}" for misfit in causes]
+    problems = [f"{misfit.seen} {_explain(misfit, residuals)}" for misfit in causes]
     rows = [(misfit.statistic, misfit.p_value, not misfit.seen) for misfit in misfits]
     table = pd.DataFrame(
         rows, pd.Index([misfit.kind for misfit in misfits], name="check"), ["statistic", "p_value", "ok"]
@@ -146,9 +147,11 @@ def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
     if not z.std() > 1e-9:
         return [*misfits, wild]
     number = np.zeros(len(z), int) if regimes is None else regimes.number
-    season = tests.season(raw, times)
+    clock = Clock(model.y.index)
+    phases, expected = clock.times(wall=True)[seen], clock.calendar_periods()
+    season = tests.season(raw, phases, expected)
     if regimes is not None and number[-1] >= 6 and not season.seen:
-        season = tests.season(regimes.values, times)
+        season = tests.season(regimes.values, phases, expected)
     misfits.append(season)
     if regimes is not None and number[-1]:
         at, p_value = tests.largest_shift(z, number)
@@ -181,7 +184,8 @@ def _causes(misfits: list[Misfit]) -> list[Misfit]:
     return root + among("prior conflict")
 
 
-def _explain(kind: str, residuals: Residuals) -> str:
+def _explain(misfit: Misfit, residuals: Residuals) -> str:
+    kind = misfit.kind
     on_changes, on_others, general = _MEANINGS.get(kind, ("", "", ""))
     effect = on_others if residuals.regimes is None else on_changes
-    return f"{effect} {residuals.advice.get(kind, general)}".strip()
+    return f"{effect} {residuals.advice.get(kind, general)}".strip().replace("PERIOD", f"{misfit.statistic:g}")

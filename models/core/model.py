@@ -46,7 +46,7 @@ class Option(NamedTuple):
     """A constructor argument that the command line offers as a flag."""
 
     name: str
-    # From the text to the value. Or the kind of file to read: "table", "series" or "events".
+    # From the text to the value. Or "flag". Or the kind of file to read: "table", "series" or "events".
     parse: Callable[[str], Any] | str
     help: str
 

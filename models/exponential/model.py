@@ -13,6 +13,7 @@ from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.predictions import OneStep, single_component
 from shiftzoo.models.core.priors import Overrides, families, half_normal, normal, resolve_priors
 from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.target import by_quadrature
 from shiftzoo.models.exponential.findings import GrowthFindings
 from shiftzoo.models.exponential.least_squares import LeastSquares, choose_order, first_stage, least_squares
@@ -77,6 +78,8 @@ class ExponentialTrend(Model):
         self.priors = resolve_priors(defaults, priors)
         self.variables = {"weights": ("lag",), "intercept": (), "sigma": (), "growth": ()}
         self.coords["lag"] = pd.RangeIndex(1, lags + 1)
+        if absent := Clock(self.y.index).absences():
+            self.add_caveat(f"{absent}, but rows count as steps. Put them back as missing values, with .asfreq().")
         if unscored := self.y.count() - self._complete.sum() - lags:
             self.add_caveat(
                 f"{unscored:,} points after gaps lack some of their lags, so they serve as lags but are not scored."

@@ -1,15 +1,18 @@
 """The trend models in PyMC.
 
-The regression is Σ beta[k] factor[k, t] + Σ event_effect[m] step[m, t] + offset[t].
-Factors count from their first value.
+The regression is Σ beta[k] factor[k, t] + Σ event_effect[m] step[m, t] + season[t] + offset[t].
+Factors count from their first value. Where time is elapsed, each shock's variance is in proportion to its step.
 """
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from shiftzoo.models.core.model import Observed
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.numerics.kalman import trend_noise
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.trend.design import Design
 
@@ -21,7 +24,7 @@ def local_level(data: Observed, priors: dict[str, Prior], design: Design) -> Non
     y[t] = level[t] + regression[t] + N(0, sigma_obs²)
     """
     sigma_obs, sigma_level, start = (priors[name].declare(name) for name in ("sigma_obs", "sigma_level", "start"))
-    level = random_walk(start, sigma_level, len(design.offset))
+    level = random_walk(start, sigma_level, design.steps[:-1])
     observe(data, level, sigma_obs, priors, design)
 
 
@@ -49,15 +52,44 @@ def smooth_trend(data: Observed, priors: dict[str, Prior], design: Design) -> No
     y[t] = level[t] + regression[t] + N(0, sigma_obs²)
     """
     sigma_obs, sigma_slope, start = (priors[name].declare(name) for name in ("sigma_obs", "sigma_slope", "start"))
-    slope = random_walk(priors["start_slope"].declare("start_slope"), sigma_slope, len(design.offset) - 1)
-    level = pt.concatenate([start[None], slope]).cumsum()
+    start_slope = priors["start_slope"].declare("start_slope")
+    if "last_slope" in design.variables:
+        rises = rises_over_uneven_steps(start_slope, sigma_slope, design.steps[:-1])
+    else:
+        rises = random_walk(start_slope, sigma_slope, design.steps[:-2])
+    level = pt.concatenate([start[None], rises]).cumsum()
     observe(data, level, sigma_obs, priors, design)
 
 
-def random_walk(first: Any, sigma: Any, length: int) -> Any:
+def random_walk(first: Any, sigma: Any, steps: Array) -> Any:
+    if np.any(steps != 1):
+        return pt.concatenate([first[None], sigma * np.sqrt(steps) * pm.Normal("shocks", shape=len(steps))]).cumsum()
     # PyMC 5 logs errors while it compiles a long GaussianRandomWalk, and none for the same thing as an AR.
-    later = pm.AR("walk", [1.0], sigma, init_dist=pm.Normal.dist(first, sigma), steps=length - 2)
+    later = pm.AR("walk", [1.0], sigma, init_dist=pm.Normal.dist(first, sigma), steps=len(steps) - 1)
     return pt.concatenate([first[None], later])
+
+
+def rises_over_uneven_steps(start_slope: Any, sigma: Any, steps: Array) -> Any:
+    """The slope's shocks within a long step move the level too."""
+    slope = random_walk(start_slope, sigma, steps)
+    pm.Deterministic("last_slope", slope[-1])
+    _, lean, own = np.array([trend_noise(step, True) for step in steps]).T
+    return steps * slope[:-1] + lean * pt.diff(slope) + sigma * np.sqrt(own) * pm.Normal("bridge", shape=len(steps))
+
+
+def drifting_season(weights: Any, priors: dict[str, Prior], design: Design) -> Any:
+    """What is added to a fixed season, whose weights are among the regression's coefficients.
+
+    season[t] = Σ (season_weight[j] + drift[j, t]) wave[j, t],   wave = cos or sin(2 π harmonic t / period)
+    drift[j, t] = drift[j, t-1] + N(0, sigma_season²),   from zero
+    """
+    steps, waves, _ = design.wandering()
+    sigma = priors["sigma_season"].declare("sigma_season", "period")[design.season.period_of]
+    shocks = sigma * np.sqrt(steps[:-1, None]) * pm.Normal("season_shocks", shape=waves[1:].shape)
+    drift = pt.concatenate([0 * waves[:1], shocks]).cumsum(axis=0)
+    pm.Deterministic("last_season_drift", drift[-1], dims="harmonic")
+    pm.Deterministic("season", ((weights + drift) * waves).sum(axis=1), dims="time")
+    return (drift * waves).sum(axis=1)
 
 
 def observe(data: Observed, level: Any, sigma_obs: Any, priors: dict[str, Prior], design: Design) -> None:
@@ -66,5 +98,7 @@ def observe(data: Observed, level: Any, sigma_obs: Any, priors: dict[str, Prior]
         coefficients = priors[name].declare(name, block.labels.name)
         mean += pt.dot(design.matrix[:, block.columns], coefficients)
         at_origin += pt.dot(design.origin[block.columns], coefficients)
+    if design.drifts:  # The season's is the last block.
+        mean += drifting_season(coefficients, priors, design)
     pm.Deterministic("level", level - at_origin, dims="time")
     pm.Normal("y", mean[data.positions], sigma_obs, observed=data.values, dims=data.dims)

@@ -14,12 +14,12 @@ from shiftzoo.models.core.numerics.regression import WANDERING, powers, profile
 from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import labels_at, show
 from shiftzoo.models.trend.design import Design
-from shiftzoo.models.trend.future import future_design
+from shiftzoo.models.trend.future import future_design, walk
 
 _BENDS = "Use SegmentedTrend, or take logs if it grows by a percentage."
 _ADVICE = {
     "missed turn": "Name that date in knots=, or use SegmentedTrend.",
-    "wild values": "Mark errors as missing (NaN). If the level stepped, name the date in events=.",
+    "wild values": 'Set errors aside with outliers="auto". If the level stepped, name the date in events=.',
     "another change": "Use SmoothTrend, or SegmentedTrend for the date.",
     "autocorrelation": "Use ExponentialTrend, which is an autoregression, or SmoothTrend if the slope wanders.",
 }
@@ -81,7 +81,9 @@ class TrendFindings(Findings[Model]):
         """
         index = self._design.y.index
         if self._design.smooth:
-            return band(np.diff(self.thinned(1000)["level"]), index[:-1].rename("start"), level)
+            return band(
+                np.diff(self.thinned(1000)["level"]) / self._design.steps[:-1], index[:-1].rename("start"), level
+            )
         starts = np.array(self._design.trend_starts, dtype=int)
         table = band(
             self._coefficients(self.draws)[:, : len(starts)].cumsum(axis=1), index[starts].rename("start"), level
@@ -171,6 +173,7 @@ class TrendFindings(Findings[Model]):
         clear = change["mean"][change["lower"] * change["upper"] > 0]
         if len(change) > 1 and len(clear):
             names = {"level": "the unexplained level", "trend": "the trend", "offset": "the offset"}
+            names["season"] = "the season"
             parts = [f"{names.get(name, name)} ({clear[name]:+.4g})" for name in clear.abs().nlargest(3).index]
             leads = lower * upper > 0 and change["mean"].abs().idxmax() in clear.index
             sentence += (", led by " if leads else ". The parts that are clear of zero: ") + ", ".join(parts)
@@ -179,13 +182,17 @@ class TrendFindings(Findings[Model]):
         turns = self.turns
         if turns:
             places = ", ".join(map(show, turns)) if len(turns) < 8 else f"{len(turns)} knots"
-            return f"{sentence}. Its trend turned at {places}."
-        return sentence + (". Its slope shows no credible change at any knot." if self.knots else ".")
+            sentence += f". Its trend turned at {places}"
+        elif self.knots:
+            sentence += ". Its slope shows no credible change at any knot"
+        return f"{sentence}.{self._design.season.sentence()}"
 
     def results(self) -> dict[str, Any]:
-        slopes = self.slopes()
+        slopes, season = self.slopes(), {"season": self._design.season.periods}
         slopes = slopes.tail(1) if self._design.smooth else slopes
-        return {"knots": self.knots, "turns": self.turns, "attribution": self.attribution(), "slopes": slopes}
+        return (
+            {"knots": self.knots, "turns": self.turns} | season | {"attribution": self.attribution(), "slopes": slopes}
+        )
 
     def panels(self) -> list[Panel]:
         y, parts = self._design.y, self.decomposition()
@@ -203,41 +210,58 @@ class TrendFindings(Findings[Model]):
         return {"decomposition": self._decomposition_panels}
 
     def forecast_paths(self, h: int, rng: Generator, factors: Any = None, offset: Any = None) -> tuple[pd.Index, Array]:
-        design, draws = self._design, self.draws
-        labels, regressors, ahead = future_design(design, h, factors, offset)
-        level = draws["level"][:, -1:]
-        path = (draws[design.state_sigma][:, None] * rng.standard_normal((len(level), h))).cumsum(axis=1)
-        if design.smooth:
-            path = (level - draws["level"][:, -2:-1] + path).cumsum(axis=1)
-        mean = level + path + self._coefficients(draws) @ (regressors + design.origin).T + ahead
-        return labels, rng.normal(mean, draws["sigma_obs"][:, None])
+        labels, regressors, ahead = future_design(self._design, h, factors, offset)
+        return labels, self._predict(labels, regressors, rng) + ahead
+
+    def predict_at(self, labels: pd.Index, factors: Array, rng: Generator) -> Array:
+        return self._predict(labels, self._design.regressors(labels, self._design.times_of(labels), factors), rng)
+
+    def _predict(self, labels: pd.Index, regressors: Array, rng: Generator) -> Array:
+        """A path of observations at later labels for each draw, without the offset."""
+        design, draws, level = self._design, self.draws, self.draws["level"]
+        slope = draws.get("last_slope", np.zeros(len(level)))
+        if design.smooth and "last_slope" not in draws:
+            slope = rng.normal(level[:, -1] - level[:, -2], draws["sigma_slope"])
+        moved, _, drift = walk(design, draws, np.diff(np.r_[design.times[-1], design.times_of(labels)]), slope, rng)
+        mean = level[:, -1:] + moved + self._coefficients(draws) @ (regressors + design.origin).T
+        if design.drifts:
+            mean += ((drift + draws["last_season_drift"][:, None]) * regressors[:, -drift.shape[2] :]).sum(axis=2)
+        return rng.normal(mean, draws["sigma_obs"][:, None])
 
     def replicate(self, rng: Generator) -> Array:
         return rng.normal(self._signal(self.draws), self.draws["sigma_obs"][:, None])
 
     def residuals(self) -> Residuals:
-        """The Kalman filter's innovations, at the posterior's median sigmas and mean coefficients."""
+        """The innovations at the posterior's median sigmas and mean coefficients, from a wide start."""
         design, coefficients = self._design, self._coefficients(self.draws).mean(axis=0)
         y = (self.model.observed - design.offset - design.matrix @ coefficients) / design.noise_scale
-        sigmas = [np.median(self.draws[name]) / design.noise_scale for name in ("sigma_obs", design.state_sigma)]
-        diffuse = kalman.System(
-            np.empty((0, len(y))), 0 * y, np.empty(0), 1e12, 1e12 * design.smooth, design.smooth, 1.0
-        )
-        gain, scores, seen = kalman.gains(y, *sigmas, diffuse), np.empty(len(y)), np.flatnonzero(self.model.scored)
-        kalman.innovations(np.nan_to_num(y - y[seen[0]]), gain, scores)
+        sigmas = np.hstack([np.median(self.draws[name], axis=0) for name in design.sigmas]) / design.noise_scale
+        wide = 1e4 * (1 + np.mean(design.changes**2) / design.noise_scale**2)
+        start = (wide, wide * design.smooth, design.smooth, 1.0)
+        system = kalman.System(np.empty((0, len(y))), 0 * y, np.empty(0), *start, *design.wandering())
+        gain, scores, seen = kalman.gains(y, sigmas, system), np.empty(len(y)), np.flatnonzero(self.model.scored)
+        kalman.innovations(np.nan_to_num(y - y[seen[0]]), gain, system, scores)
         scores = np.where(self.model.scored, scores * np.sqrt(gain.precision), np.nan)
         scores[seen[: 1 + design.smooth]] = np.nan
         advice = _ADVICE | dict.fromkeys(["trend", "another change", "mean"], _BENDS) if design.smooth else _ADVICE
         advice = advice | ({"mean": "Use SmoothTrend."} if design.trend_starts else {})
+        periods = "".join(f"{period:g}, " for period in design.season.periods)
+        again = f"Use season=[{periods}PERIOD] or, if it is there already, season_drift=True or more harmonics."
+        advice = advice | {"season": again if periods else "Use season=PERIOD (--season PERIOD)."}
         return Residuals(scores, advice, [self._missed_turn()] if self.knots and not self.turns else [])
 
     def _missed_turn(self) -> Misfit:
         """Knots on either side of a turn leave it to the level, whose wandering then hides it."""
         design, seen, trends = self._design, np.flatnonzero(self.model.scored), len(self._design.trend_starts)
         others = design.matrix[:, trends:] @ self._coefficients(self.draws).mean(axis=0)[trends:]
-        y, line = (self.model.observed - design.offset - others)[seen], powers(seen.astype(float), 1)
+        y, line = (self.model.observed - design.offset - others)[seen], powers(design.times[seen], 1)
         places = np.unique(np.quantile(seen, np.linspace(0.1, 0.9, 17), method="lower"))
-        fits = [profile(y, np.vstack([line, np.maximum(seen - at, 0)]), WANDERING).log_likelihood for at in places]
+        fits = [
+            profile(
+                y, np.vstack([line, np.maximum(design.times[seen] - design.times[at], 0)]), WANDERING
+            ).log_likelihood
+            for at in places
+        ]
         gains, at = np.diff(fits)[:, -1], int(np.argmax(np.diff(fits)[:, -1]))
         p_value = min(float(special.chdtrc(1, 2 * gains[at])) * len(seen), 1.0)
         text = f"The slope changes near {show(self.model.y.index[places[at]])}, where there is no knot to show it."
@@ -249,7 +273,7 @@ class TrendFindings(Findings[Model]):
         return (
             super().parameter_draws()
             | starts
-            | ({"start_slope": level[:, 1] - level[:, 0]} if self._design.smooth else {})
+            | ({"start_slope": (level[:, 1] - level[:, 0]) / self._design.steps[0]} if self._design.smooth else {})
         )
 
     def log_likelihood(self) -> Array:
@@ -259,7 +283,8 @@ class TrendFindings(Findings[Model]):
 
     def _signal(self, draws: Draws) -> Array:
         design = self._design
-        return draws["level"] + self._coefficients(draws) @ (design.matrix + design.origin).T + design.offset
+        signal = draws["level"] + self._coefficients(draws) @ (design.matrix + design.origin).T + design.offset
+        return signal + draws["season"] - design.fixed_season(draws["season_weight"]) if design.drifts else signal
 
     def _decomposition_panels(self) -> list[Panel]:
         parts, events = self._parts(self.thinned(500), slice(None)), list(self._design.events)
@@ -281,6 +306,10 @@ class TrendFindings(Findings[Model]):
             parts["trend"] = coefficients[:, :trends] @ regressors[:, :trends].T
         for j, name in enumerate([*design.given_factors, *design.events], trends):
             parts[name] = np.outer(coefficients[:, j], regressors[:, j])
+        if design.season.periods:
+            parts["season"] = (
+                draws["season"][:, times] if design.drifts else design.fixed_season(draws["season_weight"], times)
+            )
         if design.given_offset is not None:
             parts["offset"] = np.broadcast_to(design.offset[times], parts["level"].shape)
         return parts

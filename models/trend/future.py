@@ -1,4 +1,4 @@
-"""The regressors after the end of the data."""
+"""The regressors and the states after the end of the data."""
 
 from typing import Any
 
@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.numerics.kalman import trend_noise
 from shiftzoo.models.core.series import as_series, carry_forward, comparable, future_labels, show
 from shiftzoo.models.trend.design import Design, factor_table
 
@@ -36,7 +37,7 @@ def future_design(design: Design, h: int, factors: Any, offset: Any) -> tuple[pd
     ahead = (
         np.zeros(h) if known is None else _carried(_after(design, known, labels, "offset"), labels, design.offset[-1])
     )
-    return labels, design.regressors(len(design.y) + np.arange(h), values), ahead
+    return labels, design.regressors(labels, design.times_of(labels), values), ahead
 
 
 def _after(design: Design, values: pd.Series, labels: pd.Index, name: str) -> pd.Series:
@@ -51,3 +52,17 @@ def _after(design: Design, values: pd.Series, labels: pd.Index, name: str) -> pd
 
 def _carried(values: pd.Series, labels: pd.Index, last: float) -> Array:
     return carry_forward(values, labels, "it")[0].fillna(last).to_numpy() if len(values) else np.full(len(labels), last)
+
+
+def walk(design: Design, sigmas: Draws, steps: Array, slope: Any, rng: Generator) -> tuple[Array, Array, Array]:
+    """After each of ``steps``, for each draw: how far the level has moved, the slope, and the season's weights."""
+    sigma, groups = sigmas[design.state_sigma][:, None], design.wandering()[2] - 2
+    bends, jumps = np.zeros((len(sigma), len(steps))), sigma * rng.standard_normal((len(sigma), len(steps)))
+    to_slope, lean, to_level = np.array([trend_noise(step, design.smooth) for step in steps]).T
+    if design.smooth:
+        bends = sigma * np.sqrt(to_slope) * rng.standard_normal(bends.shape)
+    slopes = np.reshape(slope, (-1, 1)) + bends.cumsum(axis=1)
+    level = (steps * (slopes - bends) + lean * bends + np.sqrt(to_level) * jumps).cumsum(axis=1)
+    sds = sigmas["sigma_season"][:, None, groups] if design.drifts else np.empty((1, 1, 0))
+    drift = sds * np.sqrt(steps)[:, None] * rng.standard_normal((*level.shape, len(groups)))
+    return level, slopes, drift.cumsum(axis=1)

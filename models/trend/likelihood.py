@@ -7,6 +7,7 @@ import numpy as np
 from shiftzoo.models.core.capabilities import Dynamics
 from shiftzoo.models.core.likelihood import CompiledLikelihood
 from shiftzoo.models.core.numerics import Array, Draws, Generator, kalman
+from shiftzoo.models.core.numerics.smoother import States, draw_many
 from shiftzoo.models.core.priors import ParameterSpace, Prior
 from shiftzoo.models.trend import particle_form
 from shiftzoo.models.trend.design import Design
@@ -17,7 +18,8 @@ class TrendLikelihood(CompiledLikelihood):
         self._design, scale = design, design.noise_scale
         self._means, self._sds = np.vstack([np.empty((0, 5)), *(priors[name].rows for name in design.blocks)]).T[3:]
         start, slope = priors["start"], priors.get("start_slope")
-        self._level_baseline = start.shift + (slope.shift if slope else 0.0) * np.arange(len(design.y))
+        self._slope_baseline = slope.shift if slope else 0.0
+        self._level_baseline = start.shift + self._slope_baseline * design.times
         self.system = kalman.System(
             np.ascontiguousarray(design.matrix.T * self._sds[:, None] / scale),
             self._level_baseline + design.offset + design.matrix @ design.least_squares,
@@ -26,16 +28,18 @@ class TrendLikelihood(CompiledLikelihood):
             float(slope.scale / scale) ** 2 if slope else 0.0,
             design.smooth,
             scale,
+            *design.wandering(),
         )
-        space = ParameterSpace({name: priors[name] for name in ("sigma_obs", design.state_sigma)})
+        space = ParameterSpace({name: priors[name] for name in design.sigmas})
         super().__init__(space, kalman.log_likelihood, design.y.to_numpy(), self.system)
 
     def ridge(self) -> Array:
-        """For a wide range of ratios between the two sigmas, the pair with about the right size."""
+        """For a wide range of ratios between the first two sigmas, a set with about the right size."""
         values, points = kalman.standardised(self.y, self.system), []
         for log_ratio in np.arange(-14.0 if self.system.smooth else -7.0, 5.0, 0.5):
             pair = np.array([1.0, np.exp(log_ratio)]) / np.hypot(1, np.exp(log_ratio))
-            gain = kalman.gains(self.y, pair[0], pair[1], self.system)
+            pair = np.r_[pair, np.full(self.space.size - 2, 0.02)]
+            gain = kalman.gains(self.y, pair, self.system)
             count, _, squares = kalman.log_terms(gain, kalman.factorise(values, gain, self.system, 1.0))
             points.append(pair * self.system.scale * np.sqrt(squares / count))
         return np.array(points)
@@ -47,21 +51,26 @@ class TrendLikelihood(CompiledLikelihood):
         return points[(height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])]
 
     def draw_latents(self, theta: Array, rng: Generator) -> Draws:
-        return self.in_own_units(*kalman.draw_many(theta, self.y, self.system, rng))
+        return self.in_own_units(draw_many(np.ascontiguousarray(theta), self.y, self.system, rng))
 
-    def in_own_units(self, coefficients: Array, levels: Array) -> Draws:
-        design = self._design
-        coefficients = design.least_squares + self._sds * coefficients
-        levels *= self.system.scale
+    def in_own_units(self, states: States) -> Draws:
+        design, levels, scale = self._design, states.level, self.system.scale
+        coefficients = design.least_squares + self._sds * states.coefficients
+        levels *= scale
         levels += self._level_baseline
         levels -= (coefficients @ design.origin)[:, None]
-        return {name: coefficients[:, block.columns] for name, block in design.blocks.items()} | {"level": levels}
+        draws = {name: coefficients[:, block.columns] for name, block in design.blocks.items()} | {"level": levels}
+        if design.drifts:
+            draws["season"] = design.fixed_season(draws["season_weight"]) + scale * states.drift
+            draws["last_season_drift"] = scale * states.last[:, 1:]
+        draws["last_slope"] = self._slope_baseline + scale * states.last[:, 0]
+        return {name: values for name, values in draws.items() if name in design.variables}
 
     def dynamics(self) -> Dynamics:
-        system = self.system
-        rows = np.column_stack([(self.y - system.baseline) / system.scale, system.columns.T, self._level_baseline])
-        start, constants = partial(particle_form.start, system), np.array([system.smooth, system.scale])
-        size = 1 + rows.shape[1] + rows.shape[1] ** 2
-        return Dynamics(
-            self.space, start, particle_form.step, constants, rows.copy(order="C"), "level", size, integrated=True
-        )
+        system, groups = self.system, np.zeros(len(self._sds))
+        groups[len(groups) - len(system.groups) :] = system.groups
+        observations = (self.y - system.baseline) / system.scale
+        rows = np.column_stack([observations, system.columns.T, self._level_baseline, system.steps]).copy(order="C")
+        start, constants = partial(particle_form.start, system), np.r_[system.smooth, system.scale, groups, self._sds]
+        size = 1 + (2 + len(groups)) * (3 + len(groups))
+        return Dynamics(self.space, start, particle_form.step, constants, rows, "level", size, integrated=True)

@@ -1,9 +1,8 @@
 """Maximum likelihood with the exact diffuse start.
 
-statsmodels gives the likelihood of the level, with its diffuse start. The regressors' diffuse part is added from
-standardised least squares, because as diffuse states they defeat its fixed tolerance: each knot multiplies the
-rounding, and the likelihood comes out wrong by 10 or more. The Kalman core searches the variances, since a search
-over their ratio can reach a variance of zero.
+The first states and the coefficients are integrated out by standardised least squares. As diffuse states in a filter
+they defeat any fixed tolerance: each knot multiplies the rounding, and the likelihood comes out wrong by 10 or more.
+The search is over the variances' ratios, so that it can reach a variance of zero.
 """
 
 import warnings
@@ -31,14 +30,23 @@ class DiffuseFit:
         self.centre = np.nanmean(self.y)
         self.y -= self.centre
         length, self.own = len(self.y), 1 + design.smooth
-        columns = np.vstack([np.ones(length), np.arange(length)])[: self.own]
+        columns = np.vstack([np.ones(length), design.times])[: self.own]
         columns = np.vstack([columns, (design.matrix / self.sizes).T])
         # Any variance of the first state gives the same diffuse likelihood, as the first columns absorb it.
         self.system = kalman.System(
-            columns, np.zeros(length), np.zeros(len(columns)), 1.0, float(design.smooth), design.smooth, 1.0
+            columns,
+            np.zeros(length),
+            np.zeros(len(columns)),
+            1.0,
+            float(design.smooth),
+            design.smooth,
+            1.0,
+            *design.wandering(),
         )
         self.states, self.count = len(columns), int(design.y.count())
 
+        # The log variance of each drifting season, against the sum of the other two.
+        self._drifts = np.full(len(design.season.periods) * design.drifts, -7.0)
         ratios = np.r_[-np.inf, np.arange(-40.0, 21.0), np.inf]
         heights = np.array([self._profile(ratio)[0] for ratio in ratios])
         # An end wins a tie, so that a variance whose estimate is zero comes out as zero.
@@ -47,16 +55,20 @@ class DiffuseFit:
             best = optimize.minimize_scalar(
                 lambda r: -self._profile(r)[0], bounds=(best - 1, best + 1), options={"xatol": 1e-8}
             ).x
+        if design.drifts:
+            start = np.r_[np.clip(best, -12, 12), self._drifts]
+            found = optimize.minimize(lambda x: -self._profile(x[0], x[1:])[0], start, method="Nelder-Mead", tol=1e-7).x
+            best, self._drifts = found[0], found[1:]
         self.loglike, self.variance, self.gain, self.root = self._profile(best)
-        self.variances = self.variance * special.expit([-best, best])
+        self.variances = self.variance * np.r_[special.expit([-best, best]), np.exp(self._drifts)]
         self.coefficients = linalg.solve_triangular(self.root[:-1, :-1].T, self.root[-1, :-1])
 
     def aic(self, loglike: float) -> float:
-        return (-2 * loglike + 2 * (self.states + 2)) / self.count
+        return (-2 * loglike + 2 * (self.states + len(self.variances))) / self.count
 
-    def _profile(self, log_ratio: float) -> tuple[float, float, kalman.Gains, Array]:
-        sigma_obs, sigma_state = np.sqrt(special.expit([-log_ratio, log_ratio]))
-        gain = kalman.gains(self.y, sigma_obs, sigma_state, self.system)
+    def _profile(self, log_ratio: float, drifts: Array | None = None) -> tuple[float, float, kalman.Gains, Array]:
+        variances = np.r_[special.expit([-log_ratio, log_ratio]), np.exp(self._drifts if drifts is None else drifts)]
+        gain = kalman.gains(self.y, np.sqrt(variances), self.system)
         root = kalman.factorise(np.nan_to_num(self.y), gain, self.system, 0.0)
         count, log_determinant, squares = kalman.log_terms(gain, root)
         freedom = count - self.states
@@ -74,12 +86,18 @@ class TrendEstimate:
     def __init__(self, design: Design) -> None:
         self._design, self._fit = design, DiffuseFit(design)
         fit = self._fit
-        loglike = self._level_loglike() - np.log(np.diag(fit.root)[fit.own : -1] / np.sqrt(fit.variance)).sum()
-        errors = kalman.recursive_residuals(np.vstack([fit.system.columns, np.nan_to_num(fit.y)]), fit.gain)
+        errors = kalman.recursive_residuals(np.vstack([fit.system.columns, np.nan_to_num(fit.y)]), fit.gain, fit.system)
         self.residuals = pd.Series(errors / np.sqrt(fit.variance), design.y.index, name="residuals").dropna()
-        self.loglike = float(loglike - np.log(fit.sizes).sum() - (fit.count - fit.states) * np.log(fit.scale))
+        self.loglike = float(fit.loglike - np.log(fit.sizes).sum() - (fit.count - fit.states) * np.log(fit.scale))
         self.aic = fit.aic(self.loglike)
-        self.variances = pd.Series(fit.variances * fit.scale**2, ["obs", design.state_sigma.removeprefix("sigma_")])
+        self.variances = pd.Series(
+            fit.variances * fit.scale**2,
+            [
+                "obs",
+                design.state_sigma.removeprefix("sigma_"),
+                *(f"season[{p:g}]" for p in design.season.periods if design.drifts),
+            ],
+        )
         errors = np.sqrt(fit.variance * (np.linalg.inv(fit.root[:-1, :-1]) ** 2).sum(axis=0))
         units = fit.scale / fit.sizes
         names = [f"{name}[{show(label)}]" for name, block in design.blocks.items() for label in block.labels]
@@ -129,20 +147,14 @@ class TrendEstimate:
         fit = self._fit
         labels, regressors, ahead = future_design(self._design, whole_number("h", h), factors, offset)
         residuals = np.nan_to_num(fit.y) - fit.coefficients @ fit.system.columns
-        level, slope = kalman.innovations(residuals, fit.gain, np.empty(len(residuals)))
-        steps = np.arange(h)
-        start = np.polynomial.polynomial.polyval(len(residuals) + steps, fit.coefficients[: fit.own])
-        path = fit.scale * (fit.centre + start + level + slope * steps)
+        states = kalman.innovations(residuals, fit.gain, fit.system, np.empty(len(residuals)))
+        times, drift = (
+            self._design.times_of(labels),
+            regressors[:, regressors.shape[1] + 2 - len(states) :] @ states[2:],
+        )
+        start = np.polynomial.polynomial.polyval(times, fit.coefficients[: fit.own])
+        path = fit.scale * (fit.centre + start + states[0] + states[1] * (times - self._design.times[-1] - 1) + drift)
         return pd.Series(path + regressors @ self.coefficients["estimate"].to_numpy() + ahead, labels)
-
-    def _level_loglike(self) -> float:
-        from statsmodels.tsa.statespace.structural import UnobservedComponents
-
-        fit, level = self._fit, "smooth trend" if self._design.smooth else "local level"
-        peer = UnobservedComponents(fit.y - fit.coefficients @ fit.system.columns, level, use_exact_diffuse=True)
-        # Its shortcut to a steady state is only good to a few decimals.
-        peer.ssm.tolerance = 0.0
-        return float(peer.loglike(fit.variances))
 
     def __repr__(self) -> str:
         figures = f"loglike {self.loglike:.5f}, aic {self.aic:.5f}, variances {self.variances.to_dict()}"

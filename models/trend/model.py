@@ -6,6 +6,8 @@ Each takes ``factors`` (a DataFrame, on any calendar), ``events`` (names and dat
 
 from typing import Any, Self
 
+import pandas as pd
+
 from shiftzoo.models.core.model import Option
 from shiftzoo.models.core.priors import Overrides
 from shiftzoo.models.core.series import labels_at
@@ -14,29 +16,7 @@ from shiftzoo.models.trend.design import knot_positions
 from shiftzoo.models.trend.knots import dp_knots, tp_tbsm
 
 
-class _Rival(TrendModel):
-    def __init__(
-        self, y: Any, factors: Any = None, events: Any = None, *, offset: Any = None, priors: Overrides = None
-    ) -> None:
-        """Build the model on a series.
-
-        Parameters
-        ----------
-        y : array_like
-            The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
-        factors : DataFrame, Series or dict, optional
-            Regressors, on any calendar. Their values are only ever carried forward.
-        events : dict or DataFrame, optional
-            Names and dates. Each becomes a step, from the first observed point on its date or after.
-        offset : Series, optional
-            A known part of the series, such as the running sum of the micro factors.
-        priors : dict, optional
-            Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
-        """
-        super().__init__(y, factors, events, offset, priors)
-
-
-class LocalLevel(_Rival):
+class LocalLevel(TrendModel):
     """A random walk seen through noise.
 
     Parameters
@@ -49,6 +29,18 @@ class LocalLevel(_Rival):
         Names and dates. Each becomes a step, from the first observed point on its date or after.
     offset : Series, optional
         A known part of the series, such as the running sum of the micro factors.
+    season : float, list of float or "auto", optional
+        The period of a season, or several, in the series' own steps: 12 for months, 7 or 365.25 for days. Its phase
+        follows the labels. "auto" tries the calendar's periods, or the data's own where there are no dates, and may
+        choose none.
+    harmonics : int or list of int, optional
+        Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    season_drift : bool, default False
+        Let the season's pattern wander, with one ``sigma_season`` for each period.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    outliers : "auto" or list, optional
+        Labels that count as missing. "auto" finds isolated spikes.
     priors : dict, optional
         Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
 
@@ -56,15 +48,15 @@ class LocalLevel(_Rival):
     --------
     >>> import numpy as np
     >>> import shiftzoo as sz
-    >>> y = np.random.default_rng(0).normal(size=60).cumsum()
-    >>> list(sz.fit(sz.LocalLevel(y), seed=1).summary().index)
-    ['sigma_obs', 'sigma_level']
+    >>> y = 3 * np.sin(np.pi * np.arange(96) / 6) + np.random.default_rng(0).normal(size=96)
+    >>> sz.LocalLevel(y, season="auto").season
+    [12.0]
     """
 
     _declaration = "local_level"
 
 
-class LinearDrift(_Rival):
+class LinearDrift(TrendModel):
     """The local level with one constant slope, which is the only entry of ``slope_change``.
 
     Parameters
@@ -77,6 +69,18 @@ class LinearDrift(_Rival):
         Names and dates. Each becomes a step, from the first observed point on its date or after.
     offset : Series, optional
         A known part of the series, such as the running sum of the micro factors.
+    season : float, list of float or "auto", optional
+        The period of a season, or several, in the series' own steps: 12 for months, 7 or 365.25 for days. Its phase
+        follows the labels. "auto" tries the calendar's periods, or the data's own where there are no dates, and may
+        choose none.
+    harmonics : int or list of int, optional
+        Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    season_drift : bool, default False
+        Let the season's pattern wander, with one ``sigma_season`` for each period.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    outliers : "auto" or list, optional
+        Labels that count as missing. "auto" finds isolated spikes.
     priors : dict, optional
         Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
 
@@ -91,11 +95,11 @@ class LinearDrift(_Rival):
 
     _declaration = "linear_drift"
 
-    def _find_trend_starts(self) -> list[int]:
+    def _find_trend_starts(self, y: pd.Series) -> list[int]:
         return [0]
 
 
-class SmoothTrend(_Rival):
+class SmoothTrend(TrendModel):
     """A level with no noise of its own, whose slope is a random walk.
 
     Parameters
@@ -108,6 +112,18 @@ class SmoothTrend(_Rival):
         Names and dates. Each becomes a step, from the first observed point on its date or after.
     offset : Series, optional
         A known part of the series, such as the running sum of the micro factors.
+    season : float, list of float or "auto", optional
+        The period of a season, or several, in the series' own steps: 12 for months, 7 or 365.25 for days. Its phase
+        follows the labels. "auto" tries the calendar's periods, or the data's own where there are no dates, and may
+        choose none.
+    harmonics : int or list of int, optional
+        Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    season_drift : bool, default False
+        Let the season's pattern wander, with one ``sigma_season`` for each period.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    outliers : "auto" or list, optional
+        Labels that count as missing. "auto" finds isolated spikes.
     priors : dict, optional
         Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
 
@@ -146,6 +162,18 @@ class TrendShift(TrendModel):
         The number of trends under "dp".
     offset : Series, optional
         A known part of the series, such as the running sum of the micro factors.
+    season : float, list of float or "auto", optional
+        The period of a season, or several, in the series' own steps: 12 for months, 7 or 365.25 for days. Its phase
+        follows the labels. "auto" tries the calendar's periods, or the data's own where there are no dates, and may
+        choose none.
+    harmonics : int or list of int, optional
+        Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    season_drift : bool, default False
+        Let the season's pattern wander, with one ``sigma_season`` for each period.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    outliers : "auto" or list, optional
+        Labels that count as missing. "auto" finds isolated spikes.
     priors : dict, optional
         Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
 
@@ -154,7 +182,7 @@ class TrendShift(TrendModel):
     >>> import numpy as np
     >>> import shiftzoo as sz
     >>> y = np.abs(np.arange(81) - 40) + np.random.default_rng(0).normal(0, 0.1, 81)
-    >>> sz.fit(sz.TrendShift(y, min_length=30), seed=1).knots
+    >>> sz.fit(sz.TrendShift(y, min_length=30), seed=1).turns
     [40]
     """
 
@@ -176,17 +204,24 @@ class TrendShift(TrendModel):
         min_length: int | None = None,
         n_trends: int = 9,
         offset: Any = None,
+        season: Any = None,
+        harmonics: Any = None,
+        season_drift: bool = False,
+        elapsed: bool = False,
+        outliers: Any = None,
         priors: Overrides = None,
     ) -> None:
-        super().__init__(y, factors, events, offset, priors, knots=knots, min_length=min_length, n_trends=n_trends)
+        time = {"season": season, "harmonics": harmonics, "season_drift": season_drift, "elapsed": elapsed}
+        search = {"knots": knots, "min_length": min_length, "n_trends": n_trends}
+        self._build(y, factors, events, offset, **time, outliers=outliers, priors=priors, **search)
 
-    def _find_trend_starts(self) -> list[int]:
+    def _find_trend_starts(self, y: pd.Series) -> list[int]:
         knots, shortest = self.arguments["knots"], self.arguments["min_length"]
         limit = {} if shortest is None else {"min_length": shortest}
         if knots is None or (isinstance(knots, str) and knots.replace("_", "-") == "tp-tbsm"):
-            knots = tp_tbsm(self.y, **limit)
+            knots = tp_tbsm(self._season.removed_from(y), **limit)
         elif isinstance(knots, str) and knots == "dp":
-            knots = dp_knots(self.y, self.arguments["n_trends"], **limit)
+            knots = dp_knots(self._season.removed_from(y), self.arguments["n_trends"], **limit)
         positions = knot_positions(knots, self.y)
         self.knots = labels_at(self.y.index, positions)
         return [0, *positions]

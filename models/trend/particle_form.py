@@ -1,7 +1,8 @@
 """The state-space form for the particle backends. Each particle carries a whole Kalman filter.
 
-A state is a draw of the level, then the mean and the covariance of (level, slope, coefficients), standardised. A
-row is the standardised observation, the regressors, and the level's baseline. ``constants`` is (smooth, scale).
+A state is a draw of the level, then the mean and the covariance of (level, slope, coefficients), standardised. A row
+is the standardised observation, the regressors, the level's baseline and the step to the next point. ``constants`` is
+smooth and scale, and then for each coefficient its place among the sigmas, zero if it is fixed, and its prior's sd.
 """
 
 import math
@@ -9,7 +10,7 @@ import math
 import numpy as np
 
 from shiftzoo.models.core.numerics import Array, Generator, vector_kernel, vector_math
-from shiftzoo.models.core.numerics.kalman import System
+from shiftzoo.models.core.numerics.kalman import System, predict
 
 
 def start(system: System, theta: Array, rng: Generator) -> Array:
@@ -21,19 +22,21 @@ def start(system: System, theta: Array, rng: Generator) -> Array:
 @vector_kernel
 def step(states: Array, theta: Array, constants: Array, row: Array, noise: Array, log_density: Array) -> None:
     """Updates on the observation and then predicts, since `start` is already the prior of the first point."""
-    size, smooth, scale = len(row), int(constants[0]), constants[1]
-    loading, gain, covariance = np.zeros(size), np.empty(size), 1 + size
-    loading[0] = 1.0
+    size, smooth, scale, elapsed = len(row) - 1, constants[0] > 0, constants[1], row[-1]
+    loading, gain, covariance = np.zeros(size), np.empty(size), np.empty((size, size))
+    loading[0], flat = 1.0, covariance.reshape(-1)
     for j in range(2, size):
         loading[j] = row[j - 1]
     for i in range(len(log_density)):
         own = min(i, theta.shape[1] - 1)
+        for k in range(len(flat)):
+            flat[k] = states[1 + size + k, i]
         if row[0] == row[0]:
             error, variance = row[0], (theta[0, own] / scale) ** 2
             for j in range(size):
                 gain[j] = 0.0
                 for k in range(size):
-                    gain[j] += states[covariance + j * size + k, i] * loading[k]
+                    gain[j] += covariance[j, k] * loading[k]
                 error -= loading[j] * states[1 + j, i]
                 variance += loading[j] * gain[j]
             variance = max(variance, 1e-200)
@@ -41,11 +44,12 @@ def step(states: Array, theta: Array, constants: Array, row: Array, noise: Array
             for j in range(size):
                 states[1 + j, i] += gain[j] * error / variance
                 for k in range(size):
-                    states[covariance + j * size + k, i] -= gain[j] * gain[k] / variance
-        states[0, i] = row[-1] + scale * (states[1, i] + math.sqrt(max(states[covariance, i], 0.0)) * noise[0, i])
-        states[1, i] += states[2, i]
-        for k in range(size):
-            states[covariance + k, i] += states[covariance + size + k, i]
-        for j in range(size):
-            states[covariance + j * size, i] += states[covariance + j * size + 1, i]
-        states[covariance + smooth * (size + 1), i] += (theta[1, own] / scale) ** 2
+                    covariance[j, k] -= gain[j] * gain[k] / variance
+        states[0, i] = row[-2] + scale * (states[1, i] + math.sqrt(max(covariance[0, 0], 0.0)) * noise[0, i])
+        states[1, i] += elapsed * states[2, i]
+        predict(covariance, elapsed, (theta[1, own] / scale) ** 2, smooth)
+        for j in range(2, size):
+            if constants[j]:
+                covariance[j, j] += elapsed * (theta[int(constants[j]), own] / constants[size - 2 + j]) ** 2
+        for k in range(len(flat)):
+            states[1 + size + k, i] = flat[k]

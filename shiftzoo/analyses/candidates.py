@@ -7,6 +7,7 @@ import pandas as pd
 
 from shiftzoo.models import MODELS
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.series.seasons import Season
 
 
 def guess_kind(y: pd.Series) -> tuple[str, str]:
@@ -22,20 +23,31 @@ def guess_kind(y: pd.Series) -> tuple[str, str]:
     return "levels", "they are neither counts nor returns"
 
 
-def candidates(y: pd.Series, kind: str, names: list[str]) -> tuple[dict[str, Any], dict[str, str]]:
-    """The models, and the reasons why any could not be built. Counts also get the simplest models of levels."""
+def candidates(
+    y: pd.Series, kind: str, names: list[str], season: Any
+) -> tuple[dict[str, Any], dict[str, str], list[str]]:
+    """The models, why any could not be built, and what they were given.
+
+    Counts also get the simplest models of levels."""
     for name in names:
         if name not in MODELS:
             raise InputError(f"there is no model named {name!r}; choose among {', '.join(MODELS)}")
     chosen = names or [name for name, entry in MODELS.items() if entry.load().kind == kind]
     if kind == "counts" and not names and not (y.dropna() % 1).any():
         chosen += ["mean-shift", "local-level"]
+    found = Season(y, None if kind == "returns" and season == "auto" else season)
+    absent = found.clock.absences()
+    settings = ({"season": found.periods} if found.periods else {}) | ({"elapsed": True} if absent else {})
+    remarks = [f"{found.sentence().strip()[:-1]}, in the models that take one."] * bool(found.periods)
+    remarks += [f"{absent}, so time is elapsed in the models that allow it."] * bool(absent)
     models, refusals = {}, {}
     for name in chosen:
         try:
-            models[name] = MODELS[name].load()(y)
+            model = MODELS[name].load()
+            taken = {option.name for option in model.cli_options}
+            models[name] = model(y, **{key: value for key, value in settings.items() if key in taken})
         except InputError as error:
             refusals[name] = str(error)
     if not models:
         raise InputError(next(iter(refusals.values())))
-    return models, refusals
+    return models, refusals, remarks

@@ -76,9 +76,10 @@ def backends(
     "--kind", type=click.Choice(["counts", "levels", "returns"]), help="What the data are. By default it is guessed."
 )
 @click.option("--model", multiple=True, help="Compare only these: repeat the flag, or use commas.")
+@options.season
 @options.seed
 @options.output
-def compare(file: str, kind: str | None, model: tuple[str, ...], seed: int | None, **flags: Any) -> None:
+def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, seed: int | None, **flags: Any) -> None:
     """Rank the models that suit FILE by how well they predict its later half."""
     from shiftzoo.analyses.candidates import candidates, guess_kind
     from shiftzoo.reports.document import comparison_document
@@ -86,11 +87,39 @@ def compare(file: str, kind: str | None, model: tuple[str, ...], seed: int | Non
     selection, output = _groups(flags)
     y = selection.series(file)
     kind, why = (kind, "you said so") if kind else guess_kind(y)
-    chosen, refusals = candidates(y, kind, _names(model))
+    chosen, refusals, settings = candidates(y, kind, _names(model), selection.periods(season))
     remarks = [f"The data are taken as {kind}, since {why}. --kind overrides that."] * (not model)
-    remarks += [f"{name} is left out: {reason}" for name, reason in refusals.items()]
+    remarks += settings + [f"{name} is left out: {reason}" for name, reason in refusals.items()]
     table = sz.compare_models(chosen, seed=seed)
     output.send(comparison_document(table, y, remarks), table.attrs["seed"])
+
+
+@shiftzoo.command()
+@click.argument("file")
+@options.column
+@click.option(
+    "--start", "event", required=True, metavar="DATE", help="The first date that the event may have affected."
+)
+@click.option("--end", help="The last date to count.")
+@click.option("--from", "start", metavar="DATE", help="The first date to keep.")
+@click.option("--controls", multiple=True, metavar="FILE", help="A file of control series. May be repeated.")
+@click.option("--control-column", multiple=True, metavar="NAME", help="A control: in --controls, or else in FILE.")
+@options.season
+@click.option("--level", type=float, default=0.95, show_default=True, help="The probability that an interval holds.")
+@options.reading
+@options.seed
+@options.output
+def impact(file: str, event: str, controls: tuple[str, ...], control_column: tuple[str, ...], **flags: Any) -> None:
+    """Estimate what an event did to a column of FILE."""
+    from shiftzoo.reports.document import impact_document
+
+    selection, output = _groups(flags)
+    y = selection.series(file)
+    table = selection.named_series(controls or (file,) * bool(control_column), control_column)
+    if file in controls and not control_column:
+        table = {name: series for name, series in table.items() if series.name != y.name}
+    result = sz.estimate_impact(y, event, table, selection.periods(flags.pop("season")), **flags)
+    output.send(impact_document(result), result.fit.provenance["seed"])
 
 
 @shiftzoo.command(cls=options.ModelCommand, epilog=_MODEL_HELP)

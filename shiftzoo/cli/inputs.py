@@ -14,6 +14,7 @@ from shiftzoo.files.reading.sheet import Sheet
 from shiftzoo.models import MODELS
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series import refuse_where, show
+from shiftzoo.models.core.structured import periods_from
 
 Group = TypeVar("Group")
 
@@ -71,7 +72,7 @@ class Selection:
     def model_arguments(self, model: str, flags: dict[str, Any]) -> dict[str, Any]:
         for name, kind, _ in MODELS[model].load().cli_options:
             if kind == "table":
-                flags[name] = self._named_series(flags[name], flags.pop(f"{name}_columns")) or None
+                flags[name] = self.named_series(flags[name], flags.pop(f"{name}_columns")) or None
             elif kind == "events" and flags[name] is not None:
                 flags[name] = self._events(flags[name])
             elif kind == "series" and flags[name] is not None:
@@ -79,11 +80,17 @@ class Selection:
                 flags[name] = sheet.series(sheet.choose(None))
         return {name: value for name, value in flags.items() if value is not None}
 
+    def periods(self, text: str) -> Any:
+        try:
+            return periods_from(text)
+        except ValueError:
+            raise InputError(f"--season must be 'auto', 'none' or numbers with commas between, not {text!r}") from None
+
     def _open(self, file: str, sheet: str | None = None) -> Sheet:
         shared = {name: getattr(self, name) for name in ("encoding", "decimal", "dayfirst", "duplicates", "sort")}
         return Sheet(file, sheet=sheet, **shared)
 
-    def _named_series(self, files: tuple[str, ...], columns: tuple[str, ...]) -> dict[str, pd.Series]:
+    def named_series(self, files: tuple[str, ...], columns: tuple[str, ...]) -> dict[str, pd.Series]:
         """Every column of each file. Or the named ones: all from each file, or one from each if they are as many."""
         if columns and not files:
             raise InputError(f"the column {columns[0]!r} is named, but not the file that holds it")

@@ -39,9 +39,7 @@ def file_flag(flag: str, purpose: str, *suffixes: str) -> Decorator:
 
 
 column = click.option("--column", help="The column to use: a name, or a 0-based position among the value columns.")
-selection = _together(
-    click.option("--start", help="The first date to keep, such as 2020 or 2020-02-21."),
-    click.option("--end", help="The last date to keep."),
+reading = _together(
     click.option("--log", is_flag=True, help="Take logs of the values."),
     click.option("--log-returns", "--returns", "log_returns", is_flag=True, help="Turn prices into log returns."),
     click.option("--drop-holidays", is_flag=True, help="Drop the rows whose value is empty or zero."),
@@ -51,6 +49,14 @@ selection = _together(
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020, if the file does not tell."),
     click.option("--duplicates", type=click.Choice(["first", "last"]), help="Which row of a repeated date to keep."),
     click.option("--sort", is_flag=True, help="Sort rows that are out of order."),
+)
+selection = _together(
+    click.option("--start", help="The first date to keep, such as 2020 or 2020-02-21."),
+    click.option("--end", help="The last date to keep."),
+    reading,
+)
+season = click.option(
+    "--season", default="auto", show_default=True, help="A period in steps, such as 12; several with commas; or 'none'."
 )
 model_and_file = _together(
     click.argument("model", type=click.Choice(list(MODELS)), metavar="MODEL"), click.argument("file"), selection
@@ -91,6 +97,8 @@ def _flags(option: Any) -> list[click.Option]:
     flag = f"--{option.name.replace('_', '-')}"
     if callable(option.parse):
         return [click.Option([flag], type=option.parse, metavar="VALUE", help=option.help)]
+    if option.parse == "flag":
+        return [click.Option([flag], is_flag=True, default=None, help=option.help)]
     flags = [click.Option([flag], multiple=option.parse == "table", metavar="FILE", help=option.help)]
     if option.parse == "table":
         names = [f"{flag.removesuffix('s')}-column", f"{option.name}_columns"]

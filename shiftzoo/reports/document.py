@@ -53,6 +53,28 @@ def fit_document(fit: Any) -> Document:
     return document
 
 
+def impact_document(impact: Any) -> Document:
+    diagnosis, headline, seed = impact.diagnose(), impact.headline(), impact.fit.provenance["seed"]
+    tables = {
+        f"Effect ({impact.level:.0%} intervals, seed {seed})": impact.summary(),
+        "False starts": impact.false_starts,
+    }
+    content = {"headline": headline, "start": impact.start, "end": impact.end, "level": impact.level, "seed": seed}
+    content |= {"effect": impact.summary(), "probability_positive": impact.probability_positive}
+    content |= {"controls": impact.controls, "season": impact.fit.model.season, "false_starts": impact.false_starts}
+    content |= {"ok": diagnosis.ok, "problems": diagnosis.problems, "notes": diagnosis.notes}
+    parts = [getattr(impact, name).add_prefix(f"{name} ") for name in ("counterfactual", "pointwise", "cumulative")]
+    title, verdict = f"Impact on {impact.y.name or 'the series'}", str(diagnosis).splitlines()
+    document = Document(
+        title, headline, verdict, diagnosis.ok, {k: x for k, x in tables.items() if len(x)}, content, [impact.plot]
+    )
+    document.by_time = lambda: pd.concat([impact.y.rename("y"), *parts], axis=1)
+    settings = f"season={impact.fit.model.arguments['season']!r}, level={impact.level}, seed={seed}"
+    document.reproduce = f"sz.estimate_impact(y, {show(impact.start)!r}, controls, {settings})"
+    document.add_check(impact.check_model())
+    return document
+
+
 def backends_document(table: pd.DataFrame, name: Any) -> Document:
     about = {key: table.attrs.get(key) for key in ("headline", "reference", "seed")}
     title = f"Backends (seed {about['seed']}; error is in posterior sds from the reference: {about['reference']})"

@@ -19,7 +19,7 @@ from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import LeavesOneOut, Marginal, Sequential
-from zoo import DATES, LENGTH, example
+from zoo import DATES, LENGTH, NAMES, example
 
 
 @cache
@@ -32,9 +32,9 @@ def few_particles(backend, count):
     return {"particles": count} if backend in ("smc2", "particle", "dual") else {}
 
 
-PAIRS = [(name, backend) for name in MODELS for backend in sz.backends_for(example(name))]
+PAIRS = [(name, backend) for name in NAMES for backend in sz.backends_for(example(name))]
 FAST_PAIRS = [pair for pair in PAIRS if pair[1] != "pymc"]
-MARGINAL = [name for name in MODELS if isinstance(example(name), Marginal)]
+MARGINAL = [name for name in NAMES if isinstance(example(name), Marginal)]
 
 
 # PyMC compiles each declaration, which takes longer than all the other backends' fits together.
@@ -87,7 +87,7 @@ def test_an_approximate_filter_tracks_the_state(name, backend):
     assert np.sqrt(np.mean(gaps**2)) < (0.5 if backend == "particle" else 1.5)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_public_check_passes(name):
     extend.check_conformance(example(name), [b for b in ("exact", "importance") if (name, b) in PAIRS])
 
@@ -101,7 +101,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(name, backend):
     assert any((draws_of(one, v) != draws_of(other, v)).any() for v in example(name).variables)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if isinstance(example(name), Sequential)])
+@pytest.mark.parametrize("name", [name for name in NAMES if isinstance(example(name), Sequential)])
 def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to_the_density(name):
     model, rng = example(name), np.random.default_rng(1)
     theta = model.likelihood().starting_points()[:1]
@@ -116,7 +116,7 @@ def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to
             )
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", NAMES)
 def test_later_values_change_no_earlier_score(name):
     model = example(name)
     changed = model.with_data(model.y.where(np.arange(LENGTH) < 45, 3 * model.y + 7))
@@ -125,7 +125,7 @@ def test_later_values_change_no_earlier_score(name):
     assert abs(ours[DATES[45]] - theirs[DATES[45]]) > 0.1
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", NAMES)
 def test_arviz_takes_the_added_groups(name):
     fit = sz.fit(example(name), "particle" if name.startswith("t-process") else "auto", draws=250, seed=1).add_groups()
     assert fit.idata.posterior_predictive["y"].shape == (4, 250, LENGTH)
@@ -210,7 +210,7 @@ def test_a_users_sampler_can_call_what_it_asks_for(name, backend):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", NAMES)
 def test_the_full_declaration_has_the_posterior_of_the_compiled_backends(name):
     """Calibration's few textbook fits show only gross errors. One long run shows far smaller ones."""
     model, rng = informative_models()[name], np.random.default_rng(1)
@@ -222,7 +222,7 @@ def test_the_full_declaration_has_the_posterior_of_the_compiled_backends(name):
     assert_agree(textbook, best)
 
 
-@pytest.mark.parametrize(("name", "marginal"), [(n, False) for n in MODELS] + [(n, True) for n in MARGINAL])
+@pytest.mark.parametrize(("name", "marginal"), [(n, False) for n in NAMES] + [(n, True) for n in MARGINAL])
 def test_pymc_can_draw_predictions_from_the_declaration(name, marginal):
     pm = stacks.pymc()
     quickly = {"random_seed": 1, "compile_kwargs": {"mode": "FAST_COMPILE"}}

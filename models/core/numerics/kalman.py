@@ -1,7 +1,10 @@
-"""The Kalman core: a level and a slope, seen through noise, with regressors.
+"""The linear Gaussian engine: a level, a slope, fixed coefficients and wandering ones, seen through noise.
 
-The gains do not depend on the data, so one recursion whitens the series and every regressor alike. Least squares
-on the whitened columns then integrates the coefficients out. Time and memory are linear in the length.
+A block of the model is a set of columns. Those in ``loadings`` have coefficients that are random walks from zero, as
+a drifting season's are. The gains do not depend on the data, so one recursion whitens the series and every fixed
+column alike, and least squares then integrates their coefficients out. Time and memory are linear in the length.
+
+``sigmas`` are the noise's, the trend's, and then one for each group of loadings.
 """
 
 import math
@@ -10,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.numerics import vector_math
-from shiftzoo.models.core.numerics.arrays import Array, Generator, inlined, kernel, vector_kernel
+from shiftzoo.models.core.numerics.arrays import Array, inlined, kernel, vector_kernel
 
 
 class System(NamedTuple):
@@ -21,16 +24,20 @@ class System(NamedTuple):
     coefficient_mean: Array  # is not zero, as the baseline holds a rough fit to keep the sums of squares small
     level_variance: float
     slope_variance: float
-    smooth: bool  # whether the state's noise goes to the slope, and not the level
+    smooth: bool  # whether the trend's noise goes to the slope, and not the level
     scale: float
+    steps: Array  # the time from each point to the next
+    loadings: Array  # a row per time
+    groups: Array  # for each column of loadings, its place among the sigmas
 
 
 class Gains(NamedTuple):
-    """For each time: the innovation's precision, zero if the point is missing, and the Kalman gain of each state."""
+    """For each time: the innovation's precision, zero if the point is missing, and what it adds to the next states."""
 
     precision: Array
     level: Array
     slope: Array
+    drift: Array
 
 
 @inlined
@@ -38,43 +45,122 @@ def _same(new: float, old: float) -> bool:
     return abs(new - old) <= 1e-15 * abs(old)
 
 
+@inlined
+def trend_noise(step: float, smooth: bool) -> tuple[float, float, float]:
+    """Over ``step`` units of time, at unit sigma: the slope's variance, the level's share of it, and the level's own.
+
+    A step of several units is as many steps of one, with the points between them missing.
+    """
+    more = max(step - 1, 0.0)
+    return (step, more / 2, step * more * (step + 1) / 12) if smooth else (0.0, 0.0, step)
+
+
 @kernel
-def gains(y: Array, sigma_obs: float, sigma_state: float, system: System) -> Gains:
-    out = Gains(np.zeros(len(y)), np.zeros(len(y)), np.zeros(len(y)))
-    noise, drive = max(sigma_obs * sigma_obs, 1e-200), sigma_state * sigma_state
+def gains(y: Array, sigmas: Array, system: System) -> Gains:
+    """``sigmas`` are standardised."""
+    out = Gains(np.zeros(len(y)), np.zeros(len(y)), np.zeros(len(y)), np.zeros((len(y), len(system.groups))))
+    if len(system.groups):
+        _fill_general_gains(out, y, sigmas, system)
+        return out
+    noise, drive, steps = max(sigmas[0] * sigmas[0], 1e-200), sigmas[1] * sigmas[1], system.steps
     level, cross, slope = system.level_variance, 0.0, system.slope_variance
     # Carrying the determinant leaves no subtraction, so a tiny variance keeps its digits beside a wide start.
     determinant = level * slope
     settled = False
     for t in range(len(y)):
         # Once the variances have stopped moving they stay put until a gap, and the slow division can be skipped.
-        if settled and y[t] == y[t]:
+        if settled and y[t] == y[t] and steps[t] == steps[t - 1]:
             out.precision[t], out.level[t], out.slope[t] = out.precision[t - 1], out.level[t - 1], out.slope[t - 1]
             continue
-        last_level, last_cross, last_slope = level, cross, slope
+        last_level, last_cross, last_slope, step = level, cross, slope, steps[t]
         if y[t] == y[t]:
             out.precision[t] = precision = 1 / (level + noise)
-            out.level[t], out.slope[t] = level * precision, cross * precision
+            out.level[t], out.slope[t] = (level + step * cross) * precision, cross * precision
             slope = (determinant + slope * noise) * precision
-            level, cross, determinant = noise * out.level[t], noise * out.slope[t], determinant * precision * noise
+            level, cross, determinant = noise * level * precision, noise * out.slope[t], determinant * precision * noise
         if system.smooth:
-            level, cross = level + 2 * cross + slope, cross + slope
-            slope, determinant = slope + drive, determinant + drive * level
+            to_slope, lean, to_level = trend_noise(step, True)
+            reach = step - lean
+            determinant += drive * to_slope * (level + reach * (2 * cross + reach * slope))
+            level, cross = level + step * (2 * cross + step * slope), cross + step * slope + drive * to_slope * lean
+            level, slope = level + drive * (to_slope * lean * lean + to_level), slope + drive * to_slope
+            determinant += drive * to_level * slope
         else:
-            level += drive
+            level += drive * step
         settled = y[t] == y[t] and _same(level, last_level) and _same(cross, last_cross) and _same(slope, last_slope)
     return out
 
 
 @vector_kernel
-def innovations(values: Array, gain: Gains, out: Array) -> tuple[float, float]:
-    """Fills ``out`` with the innovations. Returns the level and the slope predicted for the step after the last."""
+def _fill_general_gains(out: Gains, y: Array, sigmas: Array, system: System) -> None:
+    """The covariance form, with the states in the order level, slope, wandering coefficients."""
+    size = 2 + len(system.groups)
+    covariance, loading, product = np.zeros((size, size)), np.zeros(size), np.empty(size)
+    covariance[0, 0], covariance[1, 1], loading[0] = system.level_variance, system.slope_variance, 1.0
+    for t in range(len(y)):
+        step = system.steps[t]
+        if y[t] == y[t]:
+            variance = 0.0
+            for i in range(2, size):
+                loading[i] = system.loadings[t, i - 2]
+            for i in range(size):
+                total = 0.0
+                for j in range(size):
+                    total += covariance[i, j] * loading[j]
+                product[i] = total
+                variance += loading[i] * total
+            out.precision[t] = precision = 1 / max(max(variance, 0.0) + sigmas[0] ** 2, 1e-200)
+            out.level[t], out.slope[t] = (product[0] + step * product[1]) * precision, product[1] * precision
+            for i in range(size):
+                gain = product[i] * precision
+                for j in range(size):
+                    covariance[i, j] -= gain * product[j]
+                if i > 1:
+                    out.drift[t, i - 2] = gain
+        predict(covariance, step, sigmas[1] ** 2, system.smooth)
+        for i in range(2, size):
+            covariance[i, i] += step * sigmas[system.groups[i - 2]] ** 2
+
+
+@kernel
+def predict(covariance: Array, step: float, drive: float, smooth: bool) -> None:
+    """Carries a covariance whose first two states are the level and the slope over one step of the trend."""
+    to_slope, lean, to_level = trend_noise(step, smooth)
+    for j in range(len(covariance)):
+        covariance[0, j] += step * covariance[1, j]
+    for i in range(len(covariance)):
+        covariance[i, 0] += step * covariance[i, 1]
+    covariance[0, 0] += drive * (to_slope * lean * lean + to_level)
+    covariance[0, 1] += drive * to_slope * lean
+    covariance[1, 0] += drive * to_slope * lean
+    covariance[1, 1] += drive * to_slope
+
+
+@vector_kernel
+def innovations(values: Array, gain: Gains, system: System, out: Array) -> Array:
+    """Fills ``out`` with the innovations. Returns the states predicted for one step after the last."""
     level = slope = 0.0
-    for t in range(len(values)):
-        out[t] = error = values[t] - level
-        level += slope + (gain.level[t] + gain.slope[t]) * error
-        slope += gain.slope[t] * error
-    return level, slope
+    states, steps, loadings = np.zeros(2 + len(system.groups)), system.steps, system.loadings
+    if not len(system.groups):
+        for t in range(len(values)):
+            out[t] = error = values[t] - level
+            level += steps[t] * slope + gain.level[t] * error
+            slope += gain.slope[t] * error
+    else:
+        drift = states[2:]
+        for t in range(len(values)):
+            error = values[t] - level
+            for j in range(len(drift)):
+                error -= loadings[t, j] * drift[j]
+            for j in range(len(drift)):
+                drift[j] += gain.drift[t, j] * error
+            out[t], level, slope = (
+                error,
+                level + steps[t] * slope + gain.level[t] * error,
+                slope + gain.slope[t] * error,
+            )
+    states[0], states[1] = level, slope
+    return states
 
 
 @kernel
@@ -91,7 +177,7 @@ def factorise(values: Array, gain: Gains, system: System, prior_precision: float
     size = len(system.columns) + 1
     whitened, root = np.empty((size, len(values))), np.zeros((size, size))
     for i in range(size):
-        innovations(system.columns[i] if i < size - 1 else values, gain, whitened[i])
+        innovations(system.columns[i] if i < size - 1 else values, gain, system, whitened[i])
         for j in range(i + 1):
             total = 0.0
             for t in range(len(values)):
@@ -117,7 +203,7 @@ def rotate(root: Array, row: Array, j: int) -> float:
 
 
 @kernel
-def recursive_residuals(columns: Array, gain: Gains) -> Array:
+def recursive_residuals(columns: Array, gain: Gains, system: System) -> Array:
     """The last row's standardised one-step errors, with the other rows' coefficients learnt on the way.
 
     By Givens rotations. A point that first shows a new regressor is spent on its coefficient, and gives NaN.
@@ -125,7 +211,7 @@ def recursive_residuals(columns: Array, gain: Gains) -> Array:
     size, length = columns.shape
     whitened, root, out = np.empty((size, length)), np.zeros((size, size)), np.full(length, np.nan)
     for j in range(size):
-        innovations(columns[j], gain, whitened[j])
+        innovations(columns[j], gain, system, whitened[j])
     for t in np.flatnonzero(gain.precision):
         row, spent = whitened[:, t] * math.sqrt(gain.precision[t]), False
         rounding = 1e-9 * np.abs(row).max()
@@ -151,8 +237,8 @@ def log_terms(gain: Gains, root: Array) -> tuple[float, float, float]:
 
 
 @kernel
-def log_marginal(sigma_obs: float, sigma_state: float, y: Array, system: System) -> float:
-    gain = gains(y, sigma_obs / system.scale, sigma_state / system.scale, system)
+def log_marginal(sigmas: Array, y: Array, system: System) -> float:
+    gain = gains(y, sigmas / system.scale, system)
     count, log_determinant, squares = log_terms(gain, factorise(standardised(y, system), gain, system, 1.0))
     value = -0.5 * (count * math.log(2 * math.pi * system.scale**2) + log_determinant + squares)
     return value if math.isfinite(value) else -math.inf
@@ -160,60 +246,11 @@ def log_marginal(sigma_obs: float, sigma_state: float, y: Array, system: System)
 
 @kernel
 def log_likelihood(theta: Array, y: Array, gradient: Array, system: System) -> float:
-    """With two parameters, central differences cost no more than a backward pass would."""
+    """With so few parameters, central differences cost no more than a backward pass would."""
+    point = theta.copy()
     for j in range(len(gradient)):
-        first, second = 1e-4 * (j == 0), 1e-4 * (j == 1)
-        up = log_marginal(theta[0] * (1 + first), theta[1] * (1 + second), y, system)
-        down = log_marginal(theta[0] * (1 - first), theta[1] * (1 - second), y, system)
-        gradient[j] = (up - down) / (2e-4 * theta[j])
-    return log_marginal(theta[0], theta[1], y, system)
-
-
-@kernel
-def draw_states(
-    sigma_obs: float, sigma_state: float, y: Array, system: System, rng: Generator, coefficients: Array, level: Array
-) -> Array:
-    """Draws the coefficients, then the level by Durbin and Koopman's simulation smoother. Returns the residuals.
-
-    All three are standardised.
-    """
-    sigma_obs, sigma_state = sigma_obs / system.scale, sigma_state / system.scale
-    gain, residuals = gains(y, sigma_obs, sigma_state, system), standardised(y, system)
-    root = factorise(residuals, gain, system, 1.0)
-    for i in range(len(coefficients) - 1, -1, -1):
-        total = root[-1, i] + rng.standard_normal()
-        for k in range(i + 1, len(coefficients)):
-            total -= root[k, i] * coefficients[k]
-        coefficients[i] = total / root[i, i]
-        for t in range(len(y)):
-            residuals[t] -= coefficients[i] * system.columns[i, t]
-
-    gap = np.empty(len(y))
-    height = math.sqrt(system.level_variance) * rng.standard_normal()
-    slope = math.sqrt(system.slope_variance) * rng.standard_normal()
-    to_level, to_slope = (0.0, sigma_state) if system.smooth else (sigma_state, 0.0)
-    for t in range(len(y)):
-        level[t], gap[t] = height, residuals[t] - height - sigma_obs * rng.standard_normal()
-        shock = rng.standard_normal()
-        height, slope = height + slope + to_level * shock, slope + to_slope * shock
-
-    innovations(gap, gain, gap)
-    on_level = on_slope = 0.0
-    for t in range(len(y) - 1, -1, -1):
-        pull = gain.precision[t] * gap[t] - (gain.level[t] + gain.slope[t]) * on_level - gain.slope[t] * on_slope
-        gap[t] = on_slope if system.smooth else on_level
-        on_level, on_slope = on_level + pull, on_slope + on_level
-    height, slope = system.level_variance * on_level, system.slope_variance * on_slope
-    for t in range(len(y)):
-        level[t] += height
-        residuals[t] -= level[t]
-        height, slope = height + slope + to_level**2 * gap[t], slope + to_slope**2 * gap[t]
-    return residuals
-
-
-@kernel
-def draw_many(theta: Array, y: Array, system: System, rng: Generator) -> tuple[Array, Array]:
-    coefficients, levels = np.empty((len(theta), len(system.columns))), np.empty((len(theta), len(y)))
-    for i in range(len(theta)):
-        draw_states(theta[i, 0], theta[i, 1], y, system, rng, coefficients[i], levels[i])
-    return coefficients, levels
+        point[j] = theta[j] * (1 + 1e-4)
+        up = log_marginal(point, y, system)
+        point[j] = theta[j] * (1 - 1e-4)
+        gradient[j], point[j] = (up - log_marginal(point, y, system)) / (2e-4 * theta[j]), theta[j]
+    return log_marginal(point, y, system)

@@ -1,17 +1,24 @@
-"""Finds a season in a series that may also trend, wander, step or spike."""
+"""A season as sines and cosines, and the search for one in a series that may also trend, wander, step or spike."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import fft, special
 
+from shiftzoo.models.core.errors import InputError, number_between, whole_number
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.numerics.regression import WANDERING, powers, profile, robust_sd
+from shiftzoo.models.core.series.clock import Clock
 
 _FEWEST_CYCLES = 3.5
 _LONGEST_WHOLE_PERIOD = 400
-_MOST_HARMONICS = 6
+_MOST_HARMONICS = 12
+# Whole periods up to this get every harmonic, and so a free value for each phase.
+_SATURATED = 24
+_MOST_PICKED = 26
+_AUTO_ALPHA = 0.01
 
 
 class Period(NamedTuple):
@@ -22,37 +29,152 @@ class Period(NamedTuple):
     gain: float
 
 
-def harmonics(times: Array, period: float, count: int) -> Array:
+def waves(times: Array, period: float, count: int) -> Array:
     """A cosine and a sine for each harmonic, in rows. At half the period the sine is zero, and is left out."""
     angles = 2 * np.pi / period * np.arange(1, count + 1)[:, None] * (times % period)
     rows = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(2 * count, -1)
     return rows[:-1] if 2 * count == period else rows
 
 
+class Season:
+    """``asked`` is None, a period, several or "auto". ``periods`` and ``harmonics`` are what it comes to."""
+
+    def __init__(self, y: pd.Series, asked: Any, harmonics: Any = None) -> None:
+        self.clock, self._y = Clock(y.index), y.dropna()
+        self.automatic = isinstance(asked, str) and asked == "auto"
+        self._times = self.clock.times(self._y.index, wall=True)
+        self.periods: list[float] = []
+        self.harmonics: list[int] = []
+        # For each column: its period's number, and its row among that period's `waves`.
+        self._kept: list[tuple[int, int]] = []
+        if self.automatic:
+            self._search()
+        periods = self.periods if self.automatic else self._checked(asked)
+        counts = list(harmonics) if np.iterable(harmonics) else [harmonics] * len(periods)
+        if len(counts) != len(periods) or (harmonics is not None and asked is None):
+            raise InputError(
+                f"harmonics needs a season, and one number for all its {len(periods)} periods or one for each"
+            )
+        self.periods, self.harmonics, self._kept = [], [], []
+        for period, count in zip(periods, counts, strict=True):
+            self._add(period, count)
+        self.period_of = np.array([number for number, _ in self._kept], int)
+        names = [f"{('cos', 'sin')[row % 2]} {row // 2 + 1}/{self.periods[number]:g}" for number, row in self._kept]
+        self.labels = pd.Index(names, name="harmonic")
+
+    def columns(self, labels: pd.Index) -> Array:
+        """A row for each label."""
+        if not self._kept:
+            return np.empty((len(labels), 0))
+        times = self.clock.times(labels, wall=True)
+        each = [waves(times, self.clock.in_steps(p), n) for p, n in zip(self.periods, self.harmonics, strict=True)]
+        return np.column_stack([each[number][row] for number, row in self._kept])
+
+    def weights(self) -> Array:
+        """A quick estimate from the differences, by iteratively reweighted least squares, which steps barely move."""
+        moves = np.diff(np.column_stack([self.columns(self._y.index), self._times]), axis=0)
+        changes, trust = np.diff(self._y), np.ones(len(moves))
+        for _ in range(6):
+            weights = np.linalg.lstsq(moves * trust[:, None], changes * trust)[0]
+            gaps = changes - moves @ weights
+            trust = 1 / np.sqrt(1 + (gaps / max(3 * robust_sd(gaps), 1e-300)) ** 2)
+        return weights[:-1]
+
+    def removed_from(self, y: pd.Series) -> pd.Series:
+        return y - self.columns(y.index) @ self.weights() if self._kept else y
+
+    def arguments(self) -> dict[str, Any]:
+        return {"season": self.periods or None, "harmonics": self.harmonics or None}
+
+    def sentence(self) -> str:
+        """With a leading space, or empty if no season was asked for."""
+        if not self.periods:
+            return " No season was found." * self.automatic
+        lengths = " and ".join(f"{period:g}" for period in self.periods)
+        return f" A season of {lengths} steps {'was found, and ' * self.automatic}is allowed for."
+
+    def _checked(self, asked: Any) -> list[float]:
+        periods = [] if asked is None else list(asked) if np.iterable(asked) and not isinstance(asked, str) else [asked]
+        span = self._times[-1] - self._times[0] + 1
+        for period in periods:
+            if number_between('a period of season, unless it is "auto",', period, 0) < 2:
+                raise InputError(f"a season's period must be at least 2 steps, not {period:g}")
+            if periods.count(period) > 1:
+                raise InputError(f"the period {period:g} appears more than once in season")
+            # Two years of days may lack a leap day, and two weeks of working days their last weekend.
+            if span + 2 * (self.clock.step == 1 and self.clock.dated) < 2 * self.clock.in_steps(period):
+                raise InputError(f"a season of {period:g} needs two whole cycles, but y spans {span:,.0f} steps")
+        return [float(period) for period in periods]
+
+    def _search(self) -> None:
+        expected = self.clock.calendar_periods()
+        # Yearly dates have no calendar's period, and are as good as none.
+        for _ in range(len(expected) or 2):
+            left = [period for period in expected if period not in self.periods]
+            found = strongest_period(self.removed_from(self._y).to_numpy(), self._times, left, not expected)
+            if found.p_value > _AUTO_ALPHA or found.length in self.periods:
+                break
+            self._add(found.length, None)
+        if not expected and len(self.periods) == 2 and max(self.periods) <= _SATURATED:
+            self.periods = [p for p in self.periods if p == max(self.periods) or max(self.periods) % p]
+        self.periods.sort()
+
+    def _add(self, period: float, count: int | None) -> None:
+        length = self.clock.in_steps(period)
+        most = int(length // 2)
+        if count is not None and whole_number("harmonics", count) > most:
+            raise InputError(f"a period of {period:g} has at most {most} harmonics, not {count}")
+        if count is None:
+            count = most if length <= _SATURATED and length % 1 == 0 else self._best_count(length, most)
+        known = np.vstack([np.ones(len(self._times)), self.columns(self._y.index).T])
+        # Harmonics that an earlier period has, or that the labels never show, as on working days, are left out.
+        basis = np.linalg.qr(known.T)[0]
+        for row, column in enumerate(waves(self._times, length, count)):
+            rest = column - basis @ (column @ basis)
+            if rest @ rest > 1e-4 * len(rest):
+                basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+                self._kept.append((len(self.periods), row))
+        self.periods.append(period)
+        self.harmonics.append(count)
+
+    def _best_count(self, period: float, most: int) -> int:
+        values = _tamed(self.removed_from(self._y).to_numpy(), self._times)
+        columns = waves(self._times, period, max(min(most, _MOST_PICKED, len(values) // 6), 1))
+        fits = profile(values, np.vstack([powers(self._times, 1), columns]), WANDERING).log_likelihood[3::2]
+        return 1 + int(np.argmax(fits - np.log(len(values)) * np.arange(len(fits)))) if len(fits) else 1
+
+
 def strongest_period(values: Array, times: Array, expected: Iterable[float] = (), search: bool = True) -> Period:
     """The surest of the ``expected`` periods and, with ``search``, of the data's own. ``times`` count steps."""
-    moves = np.diff(values)
-    centre, spread = np.median(moves), robust_sd(moves)
     best = Period(np.nan, 1.0, 0.0)
-    if len(values) < 12 or not spread > 1e-12 * np.abs(values).max():
+    if len(values) < 8 or not np.diff(values).std() > 1e-12 * np.abs(values).max():
         return best
-    # One spike or step would otherwise outweigh any season.
-    moves = np.clip(moves - centre, -5 * spread, 5 * spread)
-    tamed, span = np.r_[0.0, moves.cumsum()], times[-1] - times[0] + 1
-    tried = {float(period): 4.0 for period in expected if 2 <= period <= span / 2}
+    tamed, span = _tamed(values, times), times[-1] - times[0] + 1
+    possible = [float(period) for period in expected if 2 <= period <= span / 2]
+    tried = dict.fromkeys(possible, 1.5 * len(possible) + search)
     if search:
-        tried = dict.fromkeys(_candidates(moves, times[1:] - times[0]), float(len(values))) | tried
+        # There are fewer whole periods to search than there are frequencies.
+        found = _candidates(np.diff(tamed), times[1:] - times[0])
+        tried = {period: len(values) * (1.0 if period % 1 else 0.3) for period in found} | tried
     for period, tests in tried.items():
         best = min(best, _test(tamed, times, period, tests), key=lambda found: (found.p_value, -found.gain))
     return best
 
 
+def _tamed(values: Array, times: Array) -> Array:
+    """Without its drift, and with its largest moves cut down, since one spike or step would outweigh any season."""
+    moves, gaps = np.diff(values), np.maximum(np.diff(times), 1.0)
+    moves = moves - np.median(moves / gaps) * gaps
+    limit = 5 * max(robust_sd(moves), np.quantile(np.abs(moves), 0.95) / 2) * np.sqrt(gaps)
+    return np.r_[0.0, np.clip(moves, -limit, limit).cumsum()]
+
+
 def _test(values: Array, times: Array, period: float, tests: float) -> Period:
     """A likelihood ratio against a line in red noise, at the number of harmonics that makes it surest."""
     count = len(values)
-    waves = harmonics(times, period, max(min(int(period // 2), _MOST_HARMONICS, count // 8), 1))
-    fits = profile(values, np.vstack([powers(times, 1), waves]), WANDERING).log_likelihood
-    used = np.unique(np.r_[np.arange(2, len(waves), 2), len(waves)])
+    columns = waves(times, period, max(min(int(period // 2), _MOST_HARMONICS, count // 6), 1))
+    fits = profile(values, np.vstack([powers(times, 1), columns]), WANDERING).log_likelihood
+    used = np.unique(np.r_[np.arange(2, len(columns), 2), len(columns)])
     gains = np.maximum(fits[1 + used] - fits[1], 0.0)
     # Bartlett's correction. Slow cycles in red noise have as few degrees of freedom as they have cycles.
     cycles = (times[-1] - times[0] + 1) / period
@@ -81,10 +203,10 @@ def _candidates(moves: Array, times: Array) -> list[float]:
     orders = np.arange(1, _MOST_HARMONICS + 1)[:, None]
     terms = power[np.minimum(np.round(orders / periods * size).astype(int), len(power)) - 1] * (2 * orders <= periods)
     used = np.minimum(orders, periods // 2)
-    scores = (terms.cumsum(axis=0) - 2 * used).max(axis=0)
+    scores = (terms.cumsum(axis=0) - 2.2 * used).max(axis=0)
     found = {float(periods[i]): scores[i] for i in np.argsort(-scores)[:2]}
     peak = np.argmax(power * (frequency * span >= _FEWEST_CYCLES))
     # A peak within the resolution of a whole period is that period.
     if all(abs((period * frequency[peak] + 0.5) % 1 - 0.5) * span / period > 0.2 for period in found):
         found[round(float(1 / frequency[peak]), 2)] = power[peak] - 2
-    return [period for period, score in found.items() if score > np.log(span)]
+    return [period for period, score in found.items() if score > np.log(span) - 2]

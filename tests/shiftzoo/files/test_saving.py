@@ -10,7 +10,7 @@ import shiftzoo as sz
 from checks import counts
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
-from zoo import example
+from zoo import NAMES, example
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -25,7 +25,7 @@ def round_trip(fit, folder):
     return loaded
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", NAMES)
 def test_every_models_fit_survives(name, tmp_path):
     fit = sz.fit(example(name), "particle" if "volatility" in name else "auto", draws=30, chains=2, seed=1)
     loaded = round_trip(fit, tmp_path)

@@ -1,0 +1,90 @@
+"""Time as a series' labels tell it, in units of the series' usual step."""
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.series.labels import show
+
+YEAR = 365.25
+# Steps, in days, whose length varies with the calendar: from a third of a month to a year.
+_CALENDAR_STEPS = YEAR / np.array([36, 24, 12, 6, 4, 3, 2, 1])
+# The longest that a market shuts for a holiday, in working days.
+_LONGEST_HOLIDAY = 7
+
+
+class Clock:
+    """``step`` is in days if the labels are ``dated``. If they are ``regular``, each gap is a whole number of steps."""
+
+    def __init__(self, index: pd.Index) -> None:
+        self.dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+        self._index, self._numbered = index, self.dated or index.dtype.kind in "iuf"
+        gaps = np.diff(self._raw(index, wall=True))
+        gaps = gaps[gaps > 0] if np.any(gaps > 0) else np.ones(1)
+        # The shortest gap that is common, so that weekends and holidays are multiples of it.
+        short = np.quantile(gaps, 0.1, method="lower")
+        self.step = float(np.mean(gaps[np.abs(gaps / short - 1) < 0.25]))
+        if self.dated and (near := np.abs(self.step / _CALENDAR_STEPS - 1) < 0.04).any():
+            self.step = float(_CALENDAR_STEPS[near][0])
+        elif np.mean(np.isclose(gaps, short)) > 0.1:
+            self.step = float(short)
+        steps = gaps / self.step
+        self.regular = bool(np.all((np.abs(steps - steps.round()) < 0.2) & (steps > 0.5)))
+        if not self.regular:
+            whole = np.allclose(gaps, gaps.round()) and np.median(gaps) < 7
+            self.step, self.regular = (1.0, True) if whole else (float(np.median(gaps)), False)
+        self._open_days = np.ones(7, bool)
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and self.step <= 1 and gaps.sum() > 8:
+            days = np.bincount(index.day_of_week, minlength=7)
+            self._open_days = days > 0.1 * days.max()
+
+    def times(self, labels: pd.Index | None = None, wall: bool = False) -> Array:
+        """Steps since the first label. With ``wall``, by the local clock, which is what a daily pattern follows."""
+        steps = self._raw(self._index if labels is None else labels, wall or self.step >= 1) / self.step
+        return steps.round() if self.regular else steps
+
+    def calendar_periods(self) -> list[float]:
+        """An hour, a day, a week and a year, in steps."""
+        periods = np.array([1 / 24, 1, 7, YEAR]) / self.step * self.dated
+        return [float(round(period, 2)) for period in periods if period > 1.99]
+
+    def in_steps(self, period: float) -> float:
+        """Where weekends are left out, a week or a year of working days means the calendar's."""
+        working = int(self._open_days.sum())
+        if self.step == 1 and working < 7 and period == working:
+            return 7.0
+        return YEAR if self.step == 1 and working < 7 and 48 <= period / working <= 52.6 else float(period)
+
+    def absences(self) -> str | None:
+        """Says where stretches of the series' own rhythm have no rows. Weekends, nights and holidays are no such."""
+        gaps = np.diff(self.times())
+        absent = np.where(gaps > (1.5 if self.regular else 3), gaps - 1, 0)
+        if not absent.any():
+            return None
+        if isinstance(self._index, pd.DatetimeIndex | pd.PeriodIndex) and self.step <= 1 and self._has_closing_times():
+            days = self._dates(self._index).tz_localize(None).to_numpy().astype("M8[D]")
+            absent *= np.busday_count(days[:-1], days[1:], self._open_days) > _LONGEST_HOLIDAY + 1
+        if not absent.any():
+            return None
+        at = int(np.argmax(absent))
+        where = f"between {show(self._index[at])} and {show(self._index[at + 1])}"
+        return f"The labels skip {absent.sum():,.0f} steps of their own rhythm, {absent[at]:,.0f} of them {where}"
+
+    def _has_closing_times(self) -> bool:
+        hours = self.step <= 1 / 24 and len(self._index) * self.step > 0.5 and self._index.hour.nunique() < 20
+        return hours or not self._open_days.all()
+
+    @staticmethod
+    def _dates(labels: pd.Index) -> pd.Index:
+        return labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
+
+    def _raw(self, labels: pd.Index, wall: bool) -> Array:
+        if not self._numbered:
+            # Text has no arithmetic, so it counts rows. Labels past the end are positions already.
+            return labels.to_numpy(float) if labels.dtype.kind == "i" else self._index.get_indexer(labels).astype(float)
+        if not self.dated:
+            return (labels.to_numpy() - self._index[0]).astype(float)
+        both = [self._dates(labels), self._dates(self._index[:1])]
+        if wall and isinstance(both[0], pd.DatetimeIndex):
+            both = [dates.tz_localize(None) for dates in both]
+        return ((both[0] - both[1][0]) / pd.Timedelta(days=1)).to_numpy()

@@ -1,0 +1,76 @@
+"""A model whose series may have a season, outliers, and uneven gaps between its labels."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.model import Model, Option
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.series import labels_at, show
+from shiftzoo.models.core.series.outliers import outlier_mask
+from shiftzoo.models.core.series.seasons import Season
+
+
+def periods_from(text: str) -> Any:
+    return {"auto": "auto", "none": []}[text] if text in ("auto", "none") else [float(x) for x in text.split(",")]
+
+
+def _outliers(text: str) -> Any:
+    return {"auto": "auto", "none": []}.get(text, text.split(","))
+
+
+TIME_OPTIONS = (
+    Option("season", periods_from, "A season's period in steps, such as 12 or 365.25; several with commas; or 'auto'."),
+    Option("harmonics", int, "Sine and cosine pairs for each period. By default they follow the data."),
+    Option("elapsed", "flag", "Run on the time between dates, and not on rows."),
+)
+OUTLIERS = Option("outliers", _outliers, "'auto' sets spikes aside, 'none' keeps them; or dates with commas between.")
+
+
+class StructuredModel(Model):
+    """Reads the arguments ``season``, ``harmonics``, ``elapsed`` and ``outliers``. ``times`` count from zero."""
+
+    def __init__(self, y: Any, **arguments: Any) -> None:
+        super().__init__(y, **arguments)
+        self._elapsed, named = arguments["elapsed"], arguments.get("outliers")
+        if not isinstance(self._elapsed, bool | np.bool_):
+            raise InputError(f"elapsed must be True or False, not {self._elapsed!r}")
+        self._spikes = outlier_mask(self.y, [] if named is None or isinstance(named, str) else named)
+        self._season = Season(self._for_season(), arguments["season"], arguments["harmonics"])
+        if isinstance(named, str):
+            self._spikes = outlier_mask(self._season.removed_from(self.y), named)
+            if self._spikes.any() and self._season.periods:
+                self._season = Season(self._for_season(), arguments["season"], arguments["harmonics"])
+        self.season, self.outliers = self._season.periods, labels_at(self.y.index, np.flatnonzero(self._spikes))
+        self._times = self._season.clock.times() if self._elapsed else np.arange(len(self.y), dtype=float)
+        if not self._elapsed and self.kind == "levels" and (absent := self._season.clock.absences()):
+            self.add_caveat(f"{absent}, but rows count as steps. Pass elapsed=True (--elapsed) to allow for that.")
+        if self.outliers and isinstance(named, str):
+            some = ", ".join(map(show, self.outliers[:5])) + (" and more" if len(self.outliers) > 5 else "")
+            latest = " The latest may instead be the start of a change." * bool(self._spikes[self.y.notna()][-1])
+            count = len(self.outliers)
+            self.add_caveat(
+                f"Isolated spikes are set aside as outliers ({count}: {some}). outliers=[] keeps them.{latest}"
+            )
+
+    @property
+    def observed(self) -> Array:
+        return np.where(self._spikes, np.nan, self.y.to_numpy())
+
+    def resolved_arguments(self) -> dict[str, Any]:
+        found = {"outliers": self.outliers} if isinstance(self.arguments.get("outliers"), str) else {}
+        return super().resolved_arguments() | found | self._season.arguments()
+
+    def truncated(self, stop: int, **changes: Any) -> Self:
+        if self.outliers and not isinstance(self.arguments["outliers"], str):
+            changes["outliers"] = self.y.index[:stop][self._spikes[:stop]]
+        return super().truncated(stop, **changes)
+
+    def _for_season(self) -> Any:
+        """The series on the scale where a season adds to it."""
+        return self.y.mask(self._spikes)
+
+    def _times_of(self, labels: Any) -> Array:
+        """Of labels after the series' end."""
+        return self._season.clock.times(labels) if self._elapsed else len(self.y) + np.arange(len(labels), dtype=float)
