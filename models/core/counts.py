@@ -15,7 +15,7 @@ def quantile_residuals(below: Array, through: Array, fallback: Array) -> Array:
 
 def poisson_residuals(counts: Array, mean: Array) -> Array:
     mean = np.maximum(mean, 1e-9)
-    deviance = np.sign(counts - mean) * np.sqrt(2 * special.kl_div(counts, mean))
+    deviance = np.sign(counts - mean) * np.sqrt(2 * np.fmax(special.kl_div(counts, mean), 0.0))
     below = np.where(counts > 0, special.gammaincc(np.maximum(counts, 1e-9), mean), 0.0)
     return quantile_residuals(below, special.gammaincc(counts + 1, mean), deviance)
 

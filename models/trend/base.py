@@ -168,7 +168,7 @@ class TrendModel(StructuredModel):
 
     def resolved_arguments(self) -> dict[str, Any]:
         """With a prior for events even if there are none yet, so that later ones need not look at later data."""
-        resolved = super().resolved_arguments() | {"season_drift": self._design.drifts}
+        resolved: dict[str, Any] = super().resolved_arguments() | {"season_drift": self._design.drifts}
         return resolved | {"priors": {"event_effect": self._event_prior} | resolved["priors"]}
 
     def truncated(self, stop: int, **changes: Any) -> Self:

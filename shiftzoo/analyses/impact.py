@@ -232,7 +232,7 @@ def estimate_impact(
     periods, rows = counterfactual.fit.model.resolved_arguments()["season"], {}
     # Stretches that do not overlap, from the later half of the past, as long as the real one or as they can be.
     length = min(stop - at, at // (2 * _FALSE_STARTS))
-    for false_start in at - length * np.arange(_FALSE_STARTS, 0, -1):
+    for false_start in range(at - length * _FALSE_STARTS, at, length):
         stretch = y.iloc[: false_start + length]
         try:
             _span(stretch, stretch.index[false_start], None)
@@ -281,7 +281,7 @@ def _counterfactual(y: pd.Series, controls: pd.DataFrame, at: int, season: Any, 
     known = np.vstack([powers(times, 0), found.columns(before.index).T])[:, seen]
     chosen = candidates[select_controls(before.to_numpy()[seen], known, candidates.iloc[:at][seen])]
     with quietly():
-        models = [LocalLevel(before, chosen.iloc[:at], season=season, elapsed=elapsed)]
+        models: list[Any] = [LocalLevel(before, chosen.iloc[:at], season=season, elapsed=elapsed)]
         # A drift matters once it rivals the noise over the whole past. A vaguer prior would never let one win.
         slope = np.hypot(
             np.polyfit(times[seen], before[seen], 1)[0], np.nanstd(np.diff(before[seen])) / np.sqrt(times[-1])
@@ -293,7 +293,7 @@ def _counterfactual(y: pd.Series, controls: pd.DataFrame, at: int, season: Any, 
     rng, evidence = np.random.default_rng([settings["seed"], 1]), np.array([one.log_evidence for one in fits])
     later = (y.index[at:], chosen.iloc[at:].to_numpy(), rng)
     paths = np.array([one.findings.predict_at(*later) for one in fits])  # type: ignore[attr-defined]
-    owners = rng.choice(len(fits), paths.shape[1], p=special.softmax(evidence))
+    owners = rng.choice(np.arange(len(fits)), paths[0].shape[:1], p=special.softmax(evidence))
     return _Counterfactual(fits[evidence.argmax()], paths[owners, np.arange(len(owners))])
 
 
