@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := $(shell find models inference -name '*.py')
 
-.PHONY: demo test test-slow calibrate lint bench
+.PHONY: demo test test-slow calibrate honesty lint bench
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -17,6 +17,11 @@ test-slow: $(VENV)/.installed $(VENV)/.kernels
 
 calibrate: $(VENV)/.installed $(VENV)/.kernels
 	$(BIN)/python -m benchmarks.studies.calibration
+
+honesty: $(VENV)/.installed $(VENV)/.kernels
+	$(BIN)/python -m pip install --quiet -e '.[bench]'
+	$(BIN)/python -m benchmarks.studies.honesty
+	$(BIN)/python -m benchmarks.studies.finding_changes
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

@@ -67,3 +67,9 @@ def daily(scale: float) -> np.ndarray:
     t, rng = np.arange(int(3653 * scale)), np.random.default_rng(0)
     yearly = sum(np.cos(2 * np.pi * k * t / 365.25 + k) * 5 / k for k in range(1, 7))
     return yearly + 2.0 * (t % 7 > 4) + 0.1 * rng.normal(size=len(t)).cumsum() + rng.normal(size=len(t))
+
+
+def made_up(scale: float, kind: str) -> np.ndarray:
+    from benchmarks.studies.finding_changes import KINDS
+
+    return KINDS[kind](np.random.default_rng(0), round(500 * scale)).y

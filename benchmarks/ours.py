@@ -128,3 +128,9 @@ def long_switchpoint(y: np.ndarray) -> Task:
     import shiftzoo as sz
 
     return Task(lambda: sz.fit(sz.PoissonSwitchpoint(y), seed=1).changepoints)
+
+
+def find_changes(y: np.ndarray) -> Task:
+    import shiftzoo as sz
+
+    return Task(lambda: sz.find_changes(y, seed=1).changepoints, changes_answer)

@@ -127,6 +127,14 @@ RACES = {
             Contender("ruptures' `KernelCPD`", peers.kernel_search, {"changes": 12}),
             [Contender("shiftzoo", ours.optimal_search, {"changes": 12})],
         ),
+        *(
+            _alone(
+                f"`find_changes`, {kind}, T = 500",
+                partial(data.made_up, kind=kind),
+                Contender("all of it", ours.find_changes),
+            )
+            for kind in ("one step", "random walk", "step under a season", "overdispersed counts")
+        ),
         _alone(
             "influence, 811 targets of 2,457 points",
             partial(data.walks, length=2457, columns=812),

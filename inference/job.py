@@ -39,6 +39,8 @@ class Run:
     approximation: str | None = None
     # Whether a discrete variable is drawn among all its values, so that it can only stand still if it is certain.
     enumerates: bool = True
+    # Where the model was chosen among several: the columns of the table that says how.
+    candidates: dict[str, list[Any]] | None = None
 
 
 class _StoppedError(Exception):

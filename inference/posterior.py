@@ -99,6 +99,8 @@ class Posterior:
         >>> fit.headline()[:27]
         'The rate changed after 1891'
         """
+        if self.run.candidates and "changepoints" not in self.findings.public:
+            return f"It wanders, with no abrupt change. {self.findings.headline()}"
         return self.findings.headline()
 
     @cached_property

@@ -30,6 +30,10 @@ MODELS = {
     "trend-shift": Entry("trend.model", "TrendShift", "the local level with a slope that turns at knots"),
     "mean-shift": Entry("segments.model", "MeanShift", "any number of changes in a mean"),
     "segmented-trend": Entry("segments.model", "SegmentedTrend", "changes in a line or a variance; robust"),
+    "rate-shift": Entry("segments.model", "RateShift", "any number of changes in a rate of counts"),
+    "proportion-shift": Entry("segments.model", "ProportionShift", "changes in a share of successes, or in yes and no"),
+    "variance-shift": Entry("segments.model", "VarianceShift", "changes in the variance of returns"),
+    "regression-shift": Entry("segments.model", "RegressionShift", "breaks in a regression's coefficients"),
     "exponential-trend": Entry("exponential.model", "ExponentialTrend", "growth that may be explosive"),
 }
 # fmt: on

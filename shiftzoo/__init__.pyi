@@ -1,5 +1,6 @@
 # The public names. `__init__.py` reads this list, and imports each on first use.
 from .analyses.calibration import calibrate as calibrate
+from .analyses.changes import find_changes as find_changes
 from .analyses.episodes import explosive_episodes as explosive_episodes
 from .analyses.impact import estimate_impact as estimate_impact
 from .analyses.influence import plot_influence as plot_influence
@@ -25,7 +26,11 @@ from .models.core.errors import ModelWarning as ModelWarning
 from .models.core.errors import ReliabilityWarning as ReliabilityWarning
 from .models.exponential.model import ExponentialTrend as ExponentialTrend
 from .models.segments.model import MeanShift as MeanShift
+from .models.segments.model import ProportionShift as ProportionShift
+from .models.segments.model import RateShift as RateShift
+from .models.segments.model import RegressionShift as RegressionShift
 from .models.segments.model import SegmentedTrend as SegmentedTrend
+from .models.segments.model import VarianceShift as VarianceShift
 from .models.segments.search import mdl_changepoints as mdl_changepoints
 from .models.switchpoint.model import PoissonSwitchpoint as PoissonSwitchpoint
 from .models.trend.knots import dp_knots as dp_knots

@@ -15,11 +15,14 @@ from shiftzoo.models.core.priors.distributions import beta, gamma, half_normal, 
 from shiftzoo.models.core.residuals import Residuals
 from shiftzoo.models.core.series import as_series, future_labels
 from shiftzoo.models.core.target import by_quadrature
+from shiftzoo.models.segments.base import SegmentModel
+from shiftzoo.models.segments.families.family import SegmentFamily
 
 # fmt: off
 __all__ = [
     "Dynamics", "ExactPosterior", "Findings", "Model", "NumericalLikelihood", "Observed", "OneStep", "Panel",
-    "ParameterSpace", "Prior", "Residuals", "as_series", "band", "beta", "by_quadrature", "check_conformance",
+    "ParameterSpace", "Prior", "Residuals", "SegmentFamily", "SegmentModel",
+    "as_series", "band", "beta", "by_quadrature", "check_conformance",
     "future_labels", "gamma", "half_normal", "inverse_gamma", "log_normal", "normal", "register_model",
     "resolve_priors", "single_component", "unregister_model",
 ]

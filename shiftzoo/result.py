@@ -96,7 +96,8 @@ class Fit(Posterior):
         seed : int, optional
             By default the fit's own.
         **given
-            What the model must know of those steps: ``factors`` and ``offset`` for a trend model.
+            What the model must know of those steps: ``factors`` and ``offset`` for a trend model, and
+            ``factors``, ``exposure`` or ``trials`` for a segment model that has them.
 
         Returns
         -------
@@ -114,7 +115,7 @@ class Fit(Posterior):
         sizes = self.idata.posterior.sizes
         check_numbers(sizes["chain"] * sizes["draw"], whole_number("h", h), "forecast fewer steps")
         for name in given:
-            if name not in inspect.signature(self.findings.forecast_paths).parameters:
+            if name not in (*inspect.signature(self.findings.forecast_paths).parameters, *self.model.forecast_inputs):
                 raise InputError(f"a forecast from {type(self.model).__name__} takes no {name}")
         rng = np.random.default_rng([self.provenance["seed"] if seed is None else seed, 1])
         labels, paths = self.findings.forecast_paths(whole_number("h", h), rng, **given)
@@ -239,10 +240,15 @@ class Fit(Posterior):
     def __getattr__(self, name: str) -> Any:
         if not name.startswith("_") and name in self.findings.public:
             return getattr(self.findings, name)
+        if name in ("candidates", "changepoints") and self.run.candidates:
+            # A model with no changepoints of its own has won against those that have.
+            return pd.DataFrame(self.run.candidates).set_index("story") if name == "candidates" else []
         raise AttributeError(f"this fit has no attribute {name!r}")
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.findings.public]
+        return sorted(
+            {*super().__dir__(), *self.findings.public, *["candidates", "changepoints"] * bool(self.run.candidates)}
+        )
 
     def __repr__(self) -> str:
         return f"Fit of {self.model!r} by {self.backend}\n{self.headline()}\n{self.diagnose()}\n{self.check_model()}"

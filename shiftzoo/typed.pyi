@@ -48,7 +48,12 @@ class SegmentFit(Fit):
     count_probability: pd.Series
     changepoints: list[Hashable]
     change_intervals = _method(SegmentFindings.change_intervals)
+    segments = _method(SegmentFindings.segments)
     fitted = _method(SegmentFindings.fitted)
+
+class ChangesFit(Fit):
+    changepoints: list[Hashable]
+    candidates: pd.DataFrame
 
 class TrendFit(Fit):
     knots: list[Hashable]

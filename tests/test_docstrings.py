@@ -52,7 +52,7 @@ def test_help_on_a_constructor_gives_its_own_arguments(name):
 def test_an_editor_sees_exactly_the_findings_that_a_fit_has():
     stub, declared = ast.parse(Path(sz.__file__).with_name("typed.pyi").read_text(encoding="utf-8")), {"Fit": set()}
     for node in stub.body:
-        if isinstance(node, ast.ClassDef) and node.name.endswith("Fit"):
+        if isinstance(node, ast.ClassDef) and node.name.endswith("Fit") and node.name != "ChangesFit":
             names = {(line.target if isinstance(line, ast.AnnAssign) else line.targets[0]).id for line in node.body}
             declared[node.name] = declared[node.bases[0].id] | names
     assert {frozenset(names) for names in declared.values() if names} == {frozenset(kind.public) for kind in FINDINGS}

@@ -10,19 +10,25 @@ from shiftzoo.models import MODELS
 
 LENGTH = 60
 DATES = pd.bdate_range("2021-01-04", periods=LENGTH)
+# It runs on, so that there is something to forecast with.
+FACTOR = pd.Series(np.random.default_rng(5).normal(size=LENGTH + 10), pd.bdate_range(DATES[0], periods=LENGTH + 10))
 
 
 # Each option on a model that takes it, to be held to the same rules as the plain models.
 VARIANTS = {
     "local-level with a drifting season": {"season": 5, "harmonics": 1, "season_drift": True},
     "smooth-trend with a season, elapsed": {"season": 5, "elapsed": True},
+    "mean-shift with a season, elapsed": {"season": 5, "elapsed": True},
+    "rate-shift, negative binomial": {"noise": "negative-binomial"},
+    "rate-shift with a season and a least length": {"season": 5, "harmonics": 1, "min_length": 3},
 }
+NEEDS = {"proportion-shift": {"trials": 20}, "regression-shift": {"factors": {"x": FACTOR}}}
 NAMES = [*MODELS, *VARIANTS]
 
 
 @cache
 def example(name):
-    model = MODELS[name.split()[0]].load()
+    model = MODELS[name.split()[0].rstrip(",")].load()
     rng = np.random.default_rng(4)
     y = {
         "counts": counts([6.0, 2.0], LENGTH // 2).astype(float),
@@ -30,4 +36,4 @@ def example(name):
         "returns": rng.standard_t(6, LENGTH) * np.exp(np.sin(np.arange(LENGTH) / 8) / 2),
     }[model.kind]
     y[17] = np.nan
-    return model(pd.Series(y, DATES), **VARIANTS.get(name, {}))
+    return model(pd.Series(y, DATES), **(VARIANTS | NEEDS).get(name, {}))

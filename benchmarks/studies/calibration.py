@@ -46,6 +46,9 @@ def informative_models() -> dict[str, Any]:
         "nu": nu,
     }
     process = {"a": priors.beta(12.0, 4.0, -1.0, 1.0), "gamma": about(0.1, 0.3), "sigma": about(0.4, 0.3), "nu": nu}
+    counted = {"segment_rate": priors.gamma(4.0, 0.5), **rate}
+    spread = {"variance": priors.inverse_gamma(6.0, 5.0), **rate}
+    wave = {"season_weight": priors.normal(0.0, 0.4, (2,))}
     growth = {"weights": priors.normal(np.array([0.6, 0.2]), 0.15, (2,)), "sigma": about(1.0, 0.3)}
     return {
         "poisson-switchpoint": sz.PoissonSwitchpoint(np.abs(y).round(), priors=rates),
@@ -60,11 +63,26 @@ def informative_models() -> dict[str, Any]:
         "segmented-trend": sz.SegmentedTrend(
             y, priors={"rho": priors.beta(3.0, 5.0), "variance": priors.inverse_gamma(6.0, 5.0), **rate}
         ),
+        "rate-shift": sz.RateShift(np.abs(y).round(), np.exp(x / 3), priors=counted),
+        "proportion-shift": sz.ProportionShift(
+            np.abs(y).round(), 9, priors={"segment_probability": priors.beta(3.0, 4.0), **rate}
+        ),
+        "variance-shift": sz.VarianceShift(y, priors=spread),
+        "regression-shift": sz.RegressionShift(y, x, coefficient_prior=([0.0, 1.0], np.eye(2)), priors=spread),
         "exponential-trend": sz.ExponentialTrend(y, 1, priors=growth),
         "local-level with a drifting season": sz.LocalLevel(
             y, season=4, harmonics=1, season_drift=True, priors=noise | {"sigma_season": about(0.3, 0.3)}
         ),
         "smooth-trend with a season, elapsed": sz.SmoothTrend(uneven, season=4, elapsed=True, priors=smooth),
+        "mean-shift with a season, elapsed": sz.MeanShift(
+            uneven, season=4, harmonics=1, elapsed=True, priors={"sigma": about(1.0, 0.3), **rate, **wave}
+        ),
+        "rate-shift, negative binomial": sz.RateShift(
+            np.abs(y).round(), noise="negative-binomial", priors=counted | {"size": about(8.0, 0.3)}
+        ),
+        "rate-shift with a season and a least length": sz.RateShift(
+            np.abs(y).round(), min_length=3, season=4, harmonics=1, priors=counted | wave
+        ),
     }
 
 

@@ -50,5 +50,6 @@ if __name__ == "__main__":
         "mdl_changepoints": sz.mdl_changepoints,
         "MeanShift": lambda y: sz.fit(sz.MeanShift(y), seed=1).changepoints,
         "SegmentedTrend": lambda y: sz.fit(sz.SegmentedTrend(y), seed=1).changepoints,
+        "find_changes": lambda y: sz.find_changes(y, seed=1).changepoints,
     }
     print(pd.DataFrame({name: scores(detect).mean() for name, detect in methods.items()}).T.round(3))

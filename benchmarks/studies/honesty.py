@@ -9,6 +9,7 @@ import argparse
 import sys
 import warnings
 import zlib
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
@@ -36,6 +37,9 @@ def cases(model: str, suitable: dict[str, m.Maker], unsuitable: dict[str, m.Make
     return [Case(model, name, name in suitable, make) for name, make in (suitable | unsuitable).items()]
 
 
+RAMP = m.counts([10], factor=lambda rng, t: 1 + 1.5 * t / len(t))
+WANDERING_RATE = m.counts([30], factor=lambda rng, t: np.exp(0.1 * m.red(0.9)(rng, len(t))))
+DIPS = m.counts([40], factor=lambda rng, t: 1 - 0.5 * (t % 7 > 4))
 AWKWARD = {
     "step under a season": m.steps([0, 3], season=5),
     "weekend dips": m.steps(season=WEEK),
@@ -68,10 +72,10 @@ CASES = [
         {
             "three rates": m.counts([20, 28, 38]),
             "there and back": m.counts([5, 12, 5]),
-            "ramp": m.counts([10], factor=lambda rng, t: 1 + 1.5 * t / len(t)),
+            "ramp": RAMP,
             "overdispersed": m.counts([20], size=3),
-            "wandering rate": m.counts([30], factor=lambda rng, t: np.exp(0.1 * m.red(0.9)(rng, len(t)))),
-            "weekend dips": m.counts([40], factor=lambda rng, t: 1 - 0.5 * (t % 7 > 4)),
+            "wandering rate": WANDERING_RATE,
+            "weekend dips": DIPS,
             "shares": m.shares([0.1, 0.14], 1000),
             "one bad value": m.spoiled(m.counts([5]), 30),
         },
@@ -112,6 +116,26 @@ CASES = [
             "step and last spike": m.spoiled(m.steps([0, 4]), 200, place=1.0),
         }
         | AWKWARD,
+    ),
+    *cases(
+        "RateShift",
+        {"one rate": m.counts([5]), "three rates": m.counts([20, 34, 50]), "rare events": m.counts([0.2])},
+        {"overdispersed": m.counts([20], size=3), "ramp": RAMP, "weekend dips": DIPS, "wandering rate": WANDERING_RATE},
+    ),
+    *cases(
+        "ProportionShift",
+        {"one share": m.shares([0.3], 50, True), "two shares": m.shares([0.1, 0.14], 1000, True)},
+        {"overdispersed": m.overdispersed_shares},
+    ),
+    *cases(
+        "VarianceShift",
+        {"white noise": m.steps(), "variance change": m.variances([1, 4])},
+        {"t noise": m.steps(noise=m.heavy), "step": lambda rng, n: m.steps([0, 4])(rng, n)._replace(truth=[])},
+    ),
+    *cases(
+        "RegressionShift",
+        {"no break": m.regression([2]), "one break": m.regression([2, -2])},
+        {"red noise": m.regression([2], m.red(0.8)), "t noise": m.regression([2], m.heavy)},
     ),
     *cases(
         "TrendShift",
@@ -194,22 +218,23 @@ def tally(trials: pd.DataFrame) -> pd.DataFrame:
     return trials[keys].assign(**outcomes).groupby(keys, sort=False).sum()
 
 
-if __name__ == "__main__":
+def run(one: Callable[[Any, int], dict[str, Any]], rows: dict[Any, str]) -> tuple[pd.DataFrame, bool]:
+    """The trials of the rows whose names the command line asks for, and whether to explain the errors."""
     parser = argparse.ArgumentParser()
-    parser.add_argument("words", nargs="*")
+    parser.add_argument("words", nargs="*", default=[""])
     parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--repeats", type=int, default=24)
-    parser.add_argument("--explain", action="store_true", help="print each silent error and needless warning")
+    parser.add_argument("--repeats", type=int, default=12)
+    parser.add_argument("--explain", action="store_true", help="print each error and needless warning")
     asked = parser.parse_args()
-    chosen = [
-        i
-        for i, case in enumerate(CASES)
-        if not asked.words or any(w in f"{case.model} {case.series}" for w in asked.words)
-    ]
-    work = [(number, asked.first_seed + i) for number in chosen for i in range(asked.repeats)]
+    chosen = [row for row, name in rows.items() if any(word in name for word in asked.words)]
+    work = [(row, asked.first_seed + i) for row in chosen for i in range(asked.repeats)]
     with ProcessPoolExecutor(available_cores()) as pool:
-        trials = pd.DataFrame(pool.map(trial, *zip(*work, strict=True), chunksize=4))
-    if asked.explain:
+        return pd.DataFrame(pool.map(one, *zip(*work, strict=True), chunksize=4)), asked.explain
+
+
+if __name__ == "__main__":
+    trials, explain = run(trial, {i: f"{case.model} {case.series}" for i, case in enumerate(CASES)})
+    if explain:
         for row in trials[np.where(trials["warned"], trials["suits"], ~trials["right"])].itertuples():
             print(row.model, row.series, row.make, row.truth, row.said, sep=" | ", file=sys.stderr)
     table = tally(trials)

@@ -96,6 +96,18 @@ def shares(probabilities: Sequence[float], trials: int, as_counts: bool = False)
     return make
 
 
+def overdispersed_shares(rng: Rng, n: int) -> Series:
+    return Series(rng.binomial(200, rng.beta(6, 14, n)), [], {"trials": 200})
+
+
+def regression(slopes: Sequence[float], noise: Any = white) -> Maker:
+    def make(rng: Rng, n: int) -> Series:
+        (slope, at), x = staircase(rng, n, slopes), white(rng, n)
+        return Series(slope * x + noise(rng, n), at, {"factors": {"x": x}})
+
+    return make
+
+
 def spoiled(maker: Maker, size: float, run: int = 1, place: float | None = None) -> Maker:
     """With ``run`` values replaced by one that lies ``size`` sds out."""
 

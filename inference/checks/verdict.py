@@ -20,13 +20,17 @@ _WIDTH = "The intervals and forecasts have the wrong width."
 _MARK = "If they are errors, mark them as missing (NaN)."
 # For each kind: its effect on a finding of changes, its effect on any other, and the general advice.
 _MEANINGS = {
-    "mostly zero": (f"{_FALSE}.", _WIDTH, "Sum the series over longer periods, or use a model of counts."),
+    "mostly zero": (f"{_FALSE}.", _WIDTH, "Sum the series over longer periods, or use RateShift if they are counts."),
     "stuck values": ("They pass for a regime, and may hide a real change.", _WIDTH, _MARK),
-    "rounding": ("Runs of one value pass for regimes.", _WIDTH, "Average the series over longer periods."),
+    "rounding": (
+        "Runs of one value pass for regimes.",
+        _WIDTH,
+        "Use MeanShift, which allows for it, or average over longer periods.",
+    ),
     "season": (
         "It can hide a change, or pass for many.",
         "The fit follows it as if it were news, and the forecast leaves it out.",
-        "Subtract the mean of each phase of the season first.",
+        "Use find_changes, or a trend model with season=PERIOD.",
     ),
     "smooth trend": ("The dates may mean nothing.", "", "Use SmoothTrend, or take logs if it grows by a percentage."),
     "wandering": ("The dates may mean nothing.", "", "Use SegmentedTrend or LocalLevel, which let noise wander."),
@@ -125,6 +129,7 @@ def check_model(findings: Findings[Any]) -> ModelVerdict:
     estimates = {name: np.median(values, axis=0) for name, values in findings.parameter_draws().items()}
     estimates = {name: x for name, x in (estimates | dict(residuals.estimates)).items() if np.size(x)}
     misfits += [*residuals.misfits, *conflicts(model.priors, estimates)]
+    misfits = [misfit for misfit in misfits if misfit.kind not in residuals.allowed]
     causes = _causes(misfits)
     problems = [f"{misfit.seen} {_explain(misfit, residuals)}" for misfit in causes]
     rows = [(misfit.statistic, misfit.p_value, not misfit.seen) for misfit in misfits]
@@ -136,18 +141,16 @@ def check_model(findings: Findings[Any]) -> ModelVerdict:
 
 def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
     seen, regimes = np.flatnonzero(np.isfinite(residuals.scores)), residuals.regimes
-    times, labels, raw = seen.astype(float), model.y.index[seen], residuals.scores[seen]
+    clock, labels, raw = Clock(model.y.index), model.y.index[seen], residuals.scores[seen]
+    times = clock.times()[seen] if model.arguments.get("elapsed") else seen.astype(float)
+    # Points that were set aside are no misfit. Zero returns that are left out still are.
+    values = model.y.dropna() if model.kind == "returns" else model.y[model.scored]
     # Counts and returns have a known scale, and so can be wild however small the other residuals are.
     wild, z = tests.wild_values(raw, labels, 0.0 if model.kind == "levels" else 1.0)
-    misfits = (
-        []
-        if model.kind == "counts"
-        else list(tests.repeated_values(model.y.dropna().to_numpy(), model.y.dropna().index))
-    )
+    misfits = [] if model.kind == "counts" else list(tests.repeated_values(values.to_numpy(), values.index))
     if not z.std() > 1e-9:
         return [*misfits, wild]
     number = np.zeros(len(z), int) if regimes is None else regimes.number
-    clock = Clock(model.y.index)
     phases, expected = clock.times(wall=True)[seen], clock.calendar_periods()
     season = tests.season(raw, phases, expected)
     if regimes is not None and number[-1] >= 6 and not season.seen:

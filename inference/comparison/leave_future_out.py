@@ -15,7 +15,7 @@ from shiftzoo.models.core.capabilities import ExactlySequential, Sequential, Sta
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.numerics import Array, in_blocks
 from shiftzoo.models.core.numerics.resampling import effective_size
-from shiftzoo.models.core.predictions import OneStep, StudentT
+from shiftzoo.models.core.predictions import OneStep
 from shiftzoo.models.core.series import as_label, position_from
 from shiftzoo.models.core.target import Target
 
@@ -56,7 +56,7 @@ def score_steps(model: Any, start: int, job: Job, whole_numbers: bool = False) -
     if issubclass(type(model), ExactlySequential):
         return Steps(*model.exact_steps(start, job.generators(1)[0]))
     if issubclass(type(model), Sequential):
-        return _reweighted(model, start, job, whole_numbers)
+        return _reweighted(model, start, job, whole_numbers and model.kind != "counts")
     if not issubclass(type(model), StateSpace) or whole_numbers:
         raise InputError("it gives no one-step predictions of this kind")
     run = run_backend(model, "particle", replace(job, draws=1, chains=4)).run
@@ -65,7 +65,7 @@ def score_steps(model: Any, start: int, job: Job, whole_numbers: bool = False) -
     return Steps(scores, np.full(len(scores), np.nan), notes=notes)
 
 
-def _reweighted(model: Any, start: int, job: Job, whole_numbers: bool) -> Steps:
+def _reweighted(model: Any, start: int, job: Job, as_mass: bool) -> Steps:
     """Importance weights carry a fit forward until their Pareto k calls for a new one."""
     y, scored = model.observed, model.scored
     result = Steps(*np.full((2, len(y) - start), np.nan))
@@ -74,11 +74,10 @@ def _reweighted(model: Any, start: int, job: Job, whole_numbers: bool) -> Steps:
         if log_weights is None or _needs_refit(log_weights):
             blocks = _predictions(model, int(t), job, result)
             log_weights = np.zeros(job.draws)
-        log_density, predicted, updated = _at(blocks, int(t))
+        log_density, pit, *updated = np.hstack([_at(block, int(t), y[t]) for block in blocks])
         weights = special.softmax(log_weights)
-        location, scale, freedom = predicted
-        result.pit[t - start] = weights @ special.stdtr(freedom, (y[t] - location) / scale)
-        terms = log_density + _log_mass_over_density(y[t], *updated) if whole_numbers else log_density
+        result.pit[t - start] = weights @ pit
+        terms = log_density + _log_mass_over_density(y[t], *updated) if as_mass else log_density
         result.scores[t - start] = special.logsumexp(terms, b=weights)
         log_weights = log_weights + log_density
         variance += np.sum((special.softmax(log_weights) - weights) ** 2)
@@ -104,10 +103,11 @@ def _predictions(model: Any, stop: int, job: Job, result: Steps) -> list[OneStep
     return job.each(lambda item: model.one_step(item[0], len(model.y), item[1]), work, "Predicting")
 
 
-def _at(blocks: list[OneStep], t: int) -> OneStep:
-    """Every draw's prediction of one point."""
-    flat = np.hstack([[x[:, t] for x in (block.log_density, *block.predicted, *block.updated)] for block in blocks])
-    return OneStep(flat[0], StudentT(*flat[1:4]), StudentT(*flat[4:]))
+def _at(steps: OneStep, t: int, y: float) -> list[Array]:
+    """For each draw: the log density of one point, its PIT, and the three fields of the updated component."""
+    location, scale, freedom = (x[:, t] for x in steps.predicted)
+    pit = special.stdtr(freedom, (y - location) / scale) if steps.pit is None else steps.pit[:, t]
+    return [steps.log_density[:, t], pit, *(x[:, t] for x in steps.updated)]
 
 
 def _needs_refit(log_weights: Array) -> bool:

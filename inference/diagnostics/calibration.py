@@ -61,9 +61,9 @@ def _quantities(model: Model, truth: Draws, draws: Draws) -> Iterator[tuple[str,
         if not dims:
             yield name, truth[name], draws[name]
             continue
-        labels = model.coords[dims[0]]
+        labels, rest = model.coords[dims[0]], (-1,) * (len(dims) - 1)
         for i in np.unique(np.linspace(0, len(labels) - 1, 3).astype(int)):
-            yield f"{name}[{show(labels[i])}]", truth[name][i], draws[name][:, i]
+            yield f"{name}[{show(labels[i])}]", truth[name][i, *rest], draws[name][:, i, *rest]
     if issubclass(type(model), Marginal) and not model.obstacle(Marginal):
         likelihood = model.likelihood()  # type: ignore[attr-defined]
         values = likelihood.log_likelihood(np.vstack([likelihood.space.join(d) for d in (truth, draws)]))

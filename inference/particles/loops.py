@@ -11,6 +11,7 @@ import numpy as np
 from shiftzoo.inference.particles.cloud import Cloud, gather, moments, reweigh, shrink_and_jitter
 from shiftzoo.inference.particles.noise import fill_normal, subkey, uniform
 from shiftzoo.models.core.numerics import Array, kernel
+from shiftzoo.models.core.numerics.arrays import as_pointer
 from shiftzoo.models.core.numerics.resampling import choose_ancestors
 
 # The columns of a record. Each parameter's mean and sd follow.
@@ -34,11 +35,8 @@ class _Scratch(NamedTuple):
 
 @cache
 def pointer(step: Any) -> Any:
-    """numba can cache a loop that takes a C callback, though not one that takes a jitted function."""
     matrix, vector = numba.float64[:, ::1], numba.float64[::1]
-    signature = numba.void(matrix, matrix, vector, vector, matrix, vector)
-    options = {name: step.targetoptions[name] for name in ("fastmath", "error_model") if name in step.targetoptions}
-    return numba.cfunc(signature, cache=step.stats.cache_path is not None, **options)(step.py_func)
+    return as_pointer(step, numba.void(matrix, matrix, vector, vector, matrix, vector))
 
 
 @kernel

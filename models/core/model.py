@@ -46,7 +46,7 @@ class Option(NamedTuple):
     """A constructor argument that the command line offers as a flag."""
 
     name: str
-    # From the text to the value. Or "flag". Or the kind of file to read: "table", "series" or "events".
+    # From the text to the value. Or "flag", or "column". Or a kind of file: "table", "series" or "events".
     parse: Callable[[str], Any] | str
     help: str
 
@@ -93,6 +93,8 @@ class Model(ABC):
     unit: float = 1.0
     # A capability whose backend `auto` should try first, where the usual order would be slower.
     preferred: ClassVar[type | None] = None
+    # What a forecast may be told of its steps, besides the named arguments of ``forecast_paths``.
+    forecast_inputs: ClassVar[tuple[str, ...]] = ()
     cli_options: ClassVar[tuple[Option, ...]] = ()
 
     def __init_subclass__(cls) -> None:

@@ -28,6 +28,8 @@ class OneStep(NamedTuple):
         The location, scale and degrees of freedom of a component of the predictive mixture, drawn by its weight.
     updated : tuple of ndarray
         The same, drawn given the point itself.
+    pit : ndarray, optional
+        The point's probability integral transform under ``predicted``, where that is not a Student-t.
 
     Examples
     --------
@@ -40,6 +42,7 @@ class OneStep(NamedTuple):
     log_density: Array
     predicted: StudentT
     updated: StudentT
+    pit: Array | None = None
 
 
 def single_component(y: Array, location: Array, scale: Array, freedom: Array | float = NORMAL) -> OneStep:

@@ -47,6 +47,8 @@ class Residuals(NamedTuple):
         The reported segmentation, if the finding is a set of changes.
     estimates : dict of ndarray, optional
         What the data alone say of quantities that have a prior and no draws, by the prior's name.
+    allowed : list of str, optional
+        Kinds of misfit that the model has dealt with.
 
     Examples
     --------
@@ -60,6 +62,7 @@ class Residuals(NamedTuple):
     misfits: Sequence[Misfit] = ()
     regimes: Regimes | None = None
     estimates: Mapping[str, Array] = {}
+    allowed: Sequence[str] = ()
 
 
 def normal_scores(standardised: Array, freedom: Array | float) -> Array:

@@ -8,6 +8,7 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.model import Model, Option
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.series import labels_at, show
+from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.outliers import outlier_mask
 from shiftzoo.models.core.series.seasons import Season
 
@@ -36,23 +37,26 @@ class StructuredModel(Model):
         self._elapsed, named = arguments["elapsed"], arguments.get("outliers")
         if not isinstance(self._elapsed, bool | np.bool_):
             raise InputError(f"elapsed must be True or False, not {self._elapsed!r}")
-        self._spikes = outlier_mask(self.y, [] if named is None or isinstance(named, str) else named)
+        clock, automatic = Clock(self.y.index), isinstance(named, str)
+        self._times = clock.times() if self._elapsed else np.arange(len(self.y), dtype=float)
+        self._spikes = outlier_mask(self.y, [] if named is None or automatic else named, self._times)
         self._season = Season(self._for_season(), arguments["season"], arguments["harmonics"])
-        if isinstance(named, str):
-            self._spikes = outlier_mask(self._season.removed_from(self.y), named)
-            if self._spikes.any() and self._season.periods:
+        if automatic:
+            self._spikes = outlier_mask(self._season.removed_from(self._for_season()), named, self._times)
+            if self._spikes.any() and arguments["season"] is not None:
                 self._season = Season(self._for_season(), arguments["season"], arguments["harmonics"])
         self.season, self.outliers = self._season.periods, labels_at(self.y.index, np.flatnonzero(self._spikes))
-        self._times = self._season.clock.times() if self._elapsed else np.arange(len(self.y), dtype=float)
-        if not self._elapsed and self.kind == "levels" and (absent := self._season.clock.absences()):
+        if not self._elapsed and self.kind == "levels" and (absent := clock.absences()):
             self.add_caveat(f"{absent}, but rows count as steps. Pass elapsed=True (--elapsed) to allow for that.")
-        if self.outliers and isinstance(named, str):
-            some = ", ".join(map(show, self.outliers[:5])) + (" and more" if len(self.outliers) > 5 else "")
-            latest = " The latest may instead be the start of a change." * bool(self._spikes[self.y.notna()][-1])
-            count = len(self.outliers)
-            self.add_caveat(
-                f"Isolated spikes are set aside as outliers ({count}: {some}). outliers=[] keeps them.{latest}"
-            )
+        if self.outliers and automatic:
+            self.add_caveat(self.outlier_caveat())
+
+    def outlier_caveat(self) -> str:
+        some = ", ".join(map(show, self.outliers[:5])) + (" and more" if len(self.outliers) > 5 else "")
+        latest = " The latest may instead be the start of a change." * bool(self._spikes[self.y.notna()][-1])
+        return (
+            f"Isolated spikes are set aside as outliers ({len(self.outliers)}: {some}). outliers=[] keeps them.{latest}"
+        )
 
     @property
     def observed(self) -> Array:

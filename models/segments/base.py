@@ -1,119 +1,254 @@
-"""What the two segment models share. A change may follow any observed point but the last."""
+"""What all segment models share. A change may follow any observed point but the last."""
 
-from abc import abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.capabilities import ExactPosterior, OneByOne, Sequential, Workers
+from shiftzoo.models.core.capabilities import (
+    Conditional,
+    Exact,
+    ExactPosterior,
+    Marginal,
+    OneByOne,
+    Sequential,
+    Workers,
+)
 from shiftzoo.models.core.errors import InputError, whole_number
-from shiftzoo.models.core.model import Model, Option
-from shiftzoo.models.core.numerics import Array, Draws, Generator
-from shiftzoo.models.core.numerics.segment_costs import Segments
+from shiftzoo.models.core.model import Observed, Option
+from shiftzoo.models.core.numerics import Array, Draws, Generator, segmentation
 from shiftzoo.models.core.numerics.segmentation import FREE
-from shiftzoo.models.core.predictions import OneStep, StudentT
-from shiftzoo.models.core.priors import ParameterSpace, Prior, beta, resolve_priors
-from shiftzoo.models.segments import prediction
-from shiftzoo.models.segments.exact import exact_posterior
+from shiftzoo.models.core.predictions import NORMAL, OneStep, StudentT
+from shiftzoo.models.core.priors import Overrides, ParameterSpace, beta, families, normal, resolve_priors
+from shiftzoo.models.core.series import as_series, future_labels
+from shiftzoo.models.core.structured import OUTLIERS, TIME_OPTIONS, StructuredModel
+from shiftzoo.models.segments.exact import Quadrature, exact_posterior
+from shiftzoo.models.segments.families.family import Layout, SegmentFamily
+from shiftzoo.models.segments.findings import SegmentFindings
 from shiftzoo.models.segments.gibbs import SegmentChain
-from shiftzoo.models.segments.likelihood import SegmentLikelihood
+from shiftzoo.models.segments.likelihood import SegmentLikelihood, Timeline, posterior_variables
 
 
-class LinePrior(NamedTuple):
-    """A line starts about ``reach`` sigmas from ``centre``, and moves as far again in ``span`` steps."""
+class SegmentModel(StructuredModel):
+    """Any number of changes between segments of one family. A subclass need only set ``family``.
 
-    centre: float
-    reach: float
-    span: float
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    n_changes : int, optional
+        Fixes the number of changes. By default it is inferred.
+    min_length : int, default 1
+        The fewest observed points in a segment.
+    season : float, list of float or "auto", optional
+        The period of a season, or several, in the series' own steps: 12 for months, 7 or 365.25 for days. Its phase
+        follows the labels. "auto" tries the calendar's periods, or the data's own where there are no dates, and may
+        choose none.
+    harmonics : int or list of int, optional
+        Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    outliers : "auto" or list, optional
+        Labels that count as missing. "auto" finds isolated spikes.
+    priors : dict, optional
+        Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
 
-    def draw(self, variance: Prior, count: int, rng: Generator) -> tuple[Array, Array, Array]:
-        """The start, slope and sigma of new segments."""
-        sigma = np.sqrt(variance.draw(count, rng)[:, 0])
-        return rng.normal(self.centre, self.reach * sigma), rng.normal(0, self.reach / self.span * sigma), sigma
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo import extend
+    >>> class Steps(extend.SegmentModel):
+    ...     family = sz.MeanShift.family
+    >>> sz.backends_for(Steps([1.0, 2.0, 4.0]))
+    ['exact', 'importance', 'gibbs', 'nuts', 'pymc']
+    """
 
-
-class SegmentModel(Model):
+    family: ClassVar[type[SegmentFamily]]
     cli_options: ClassVar[tuple[Option, ...]] = (
         Option("n_changes", int, "Fix the number of changes. By default it is inferred."),
+        Option("min_length", int, "The fewest points in a segment. Default 1."),
+        *TIME_OPTIONS,
+        OUTLIERS,
     )
-    _centre: float
-    _scale: float
 
-    def _lay_out(self, n_changes: int | None, defaults: dict[str, Prior]) -> None:
-        """The first of ``defaults`` is the parameter that the segments share."""
-        self._seen = np.flatnonzero(~np.isnan(self.observed))
-        self._fixed = FREE if n_changes is None else whole_number("n_changes", n_changes, 0)
-        if self._fixed >= len(self._seen):
-            raise InputError(f"{len(self._seen)} observed points cannot hold {n_changes} changes")
-        self._parameter_names = [next(iter(defaults))]
-        if self._fixed == FREE:
+    def __init__(
+        self,
+        y: Any,
+        n_changes: int | None = None,
+        *,
+        min_length: int = 1,
+        season: Any = None,
+        harmonics: Any = None,
+        elapsed: bool = False,
+        outliers: Any = None,
+        priors: Overrides = None,
+    ) -> None:
+        self._build(as_series(y), self.family, {}, n_changes, min_length, season, harmonics, elapsed, outliers, priors)
+
+    def _build(self, y: pd.Series, family: type[SegmentFamily], known: Draws, *common: Any, **own: Any) -> None:
+        """``known`` is what the family needs to know of each time. ``common`` follows this class's own arguments."""
+        names = ("n_changes", "min_length", "season", "harmonics", "elapsed", "outliers", "priors")
+        self._known, arguments = known, dict(zip(names, common, strict=True)) | own
+        super().__init__(y, **arguments)
+        seen, n_changes = np.flatnonzero(self.scored), arguments["n_changes"]
+        if len(seen) < 2:
+            raise InputError(f"y without its outliers needs at least 2 observed values, but has {len(seen)}")
+        fixed = FREE if n_changes is None else whole_number("n_changes", n_changes, 0)
+        least = whole_number("min_length", arguments["min_length"])
+        if max(fixed + 1, 1) * least > len(seen):
+            each = f" between segments of {least} points" * (least > 1)
+            raise InputError(f"{len(seen)} observed points cannot hold {max(fixed, 0)} changes{each}")
+        if self.season and family.season_terms is SegmentFamily.season_terms:
+            raise InputError(
+                f"{type(self).__name__} takes no season, since its segments could not then be integrated out"
+            )
+        waves, self._rough = self._season.columns(y.index), self._season.weights() if self.season else np.empty(0)
+        known = known | {
+            "time": self._times,
+            "step": np.diff(self._times, prepend=-1.0),
+            "rough_season": waves @ self._rough,
+        }
+        clock = self._times[seen] if self._elapsed else np.arange(len(seen), dtype=float)
+        owners = np.minimum(np.searchsorted(seen, np.arange(len(y))), len(seen) - 1)
+        self._timeline = Timeline(self.observed, seen, owners, known, clock, fixed, least, waves)
+        self._family = family(self.observed[seen], {name: values[seen] for name, values in known.items()})
+        defaults = dict(self._family.priors)
+        if fixed == FREE:
             # No change at all gets half the prior, and each further change halves it again.
-            defaults = defaults | {"change_rate": beta(1.0, len(self._seen) - 1.0)}
-            self._parameter_names.append("change_rate")
-        self.priors = resolve_priors(defaults, self.arguments["priors"])
-        self.variables = {"n_changes": (), **dict.fromkeys(self._parameter_names, ()), "mean": ("time",)}
+            defaults["change_rate"] = beta(1.0, clock[-1] - clock[0])
+        if self.season:
+            spread = np.diff(self._for_season().to_numpy()[seen] - known["rough_season"][seen]).std() / np.sqrt(2)
+            size = np.hypot(np.abs(self._rough).max(initial=0.0), spread if self.kind == "levels" else 0.2)
+            defaults["season_weight"] = normal(0.0, size or 1.0, self._rough.shape)
+            self.coords["harmonic"] = self._season.labels
+        self.priors = self._family.priors = resolve_priors(defaults, arguments["priors"])
+        self._parameters = [name for name in (family.shared, "change_rate") if name in self.priors]
+        self.variables = dict.fromkeys(["n_changes", *self._parameters], ())
+        self.variables |= {"season_weight": ("harmonic",)} if self.season else {}
+        self.variables |= self._family.dimensions()
+
+    def declare(self, data: Observed) -> None:
+        from shiftzoo.models.segments import declaration
+
+        timeline, name = self._timeline, self._family.shared
+        shared = self.priors[name].declare(name) if name else None
+        first = declaration.segmentation(
+            self.priors, np.diff(timeline.clock), self.arguments["n_changes"], timeline.min_length
+        )
+        known: dict[str, Any] = self._family.known | {"season": 0.0, "every_time": self._times}
+        if self.season:
+            known["season"] = (
+                timeline.waves[timeline.seen] * self.priors["season_weight"].declare("season_weight", "harmonic")
+            ).sum(axis=1)
+        self._family.declare(data, Layout(first, shared, known, timeline.owners))
 
     def likelihood(self) -> SegmentLikelihood:
-        self._require_conjugacy("the segments")
-        space = ParameterSpace({name: self.priors[name] for name in self._parameter_names})
-        return SegmentLikelihood(
-            space, self.observed, self._segments(), self._fixed, self._centre, self._scale, self._guesses
-        )
+        if obstacle := self.obstacle(Exact):
+            raise InputError(f"the segments cannot be integrated out: {obstacle}")
+        return self._given_season(self._rough)
 
     def exact_posterior(self, workers: Workers | None = None) -> ExactPosterior:
         return exact_posterior(self.likelihood(), workers or OneByOne())
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> SegmentChain:
-        return SegmentChain(self.likelihood(), number, rng)
+        self._require_conjugacy("the segments")
+        season = (self.priors["season_weight"], self._rough) if self.season else None
+        return SegmentChain(self._given_season(self._rough), number, rng, season)
+
+    def quick_evidence(self, workers: Workers, rng: Generator) -> tuple[float, float]:
+        """The log evidence and the probability of no change. With a season, by Chib's identity."""
+        weights, occam = self._rough, 0.0
+        if self.season:
+            chain, prior = self.gibbs_chain(0, 1, rng), self.priors["season_weight"]
+            chain.advance(60, True)
+            weights = chain.advance(100, False)["season_weight"].mean(axis=0)
+            occam = -np.sum(
+                0.5 * ((weights - prior.shift) / prior.scale) ** 2 + np.log(prior.scale * np.diag(chain.scoring.root))
+            )
+        nodes = Quadrature(self._given_season(weights), workers)
+        return nodes.log_evidence + occam, nodes.probability_of_no_change()
 
     def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
-        likelihood, seen = self.likelihood(), self._seen[self._seen < stop]
-        segments = likelihood.segments._replace(values=likelihood.segments.values[: len(seen)])
-        log_density, components = np.zeros((len(theta), stop)), np.zeros((2, 3, len(theta), stop))
-        for i, (shared, rate) in enumerate(theta):
-            log_density[i, seen], components[:, :, i, seen] = prediction.one_step(
-                segments, shared / likelihood.unit, rate, rng
-            )
-        log_density[:, seen] -= np.log(self._scale)
-        predicted, updated = (
-            StudentT(self._centre + self._scale * at, self._scale * sd, nu) for at, sd, nu in components
+        """A component is a draw of the segment's start, and then of its parameters."""
+        likelihood, family, seen = self.likelihood(), self._family, self._timeline.seen
+        shared, rate = likelihood.unpack(theta)
+        count, risk = int(np.sum(seen < stop)), np.diff(self._timeline.clock, prepend=np.nan)
+        log_density, after = np.zeros((len(theta), stop)), np.empty((len(theta), count), np.int64)
+        for i, point in enumerate(theta):
+            segments, value = likelihood.at(point)
+            sums = segmentation.forward(segments, value, rate[i], False)
+            stayed = np.nan_to_num(risk[:count]) * np.log1p(-min(rate[i], 1 - 1e-15))
+            log_density[i, seen[:count]] = np.diff(sums.totals[1 : count + 1], prepend=0.0) + stayed
+            after[i] = segmentation.filtered_starts(segments, value, sums, rng.random(count))
+        at = np.broadcast_to(np.arange(count), after.shape)
+        changed = ~(rng.random(after.shape) < (1 - rate[:, None]) ** risk[:count])
+        before, shared = np.where(changed | (at == 0), at, np.roll(after, 1, axis=1)), shared.repeat(count)
+
+        def component(starts: Array, stops: Array) -> Any:
+            parameters = family.draw(likelihood.statistics, starts.ravel(), stops.ravel(), shared, rng)
+            parameters["origin"] = family.known["time"][starts.ravel()]
+            return family.predict(parameters, at.ravel(), (starts == at).ravel(), shared)
+
+        def by_time(values: Any) -> Array:
+            out = np.ones((len(theta), stop))
+            out[:, seen[:count]] = np.broadcast_to(values, shared.shape).reshape(after.shape)
+            return out
+
+        both, y = (component(before, at), component(after, at + 1)), family.values[at.ravel()]
+        predicted, updated = (StudentT(by_time(d.mean()), by_time(d.std()), by_time(NORMAL)) for d in both)
+        pit = both[0].cdf(y) - (rng.random(len(y)) * both[0].pmf(y) if hasattr(both[0].dist, "pmf") else 0.0)
+        return OneStep(log_density, predicted, updated, by_time(pit))
+
+    def simulate(self, parameters: Draws, rng: Generator) -> Draws:
+        timeline, family = self._timeline, self._family
+        ends = self._draw_segmentation(parameters.get("change_rate", 0.0), rng)[None]
+        shared = np.full((1, 1), parameters[family.shared] if family.shared else 0.5)
+        spread = timeline.spread(
+            ends, lambda starts, *_: family.draw_from_prior(len(starts), shared[0].repeat(len(starts)), rng)
         )
-        return OneStep(log_density, predicted, updated)
+        paths, y = family.paths(spread, timeline.known), np.full(len(self.y), np.nan)
+        known = family.known | {"season": timeline.waves[timeline.seen] @ parameters.get("season_weight", np.empty(0))}
+        observed = {name: values[:, timeline.seen] for name, values in paths.items()}
+        y[timeline.seen] = family.observe(observed, known, shared, np.roll(ends, 1, axis=1), 0.0, rng)[0]
+        latents = posterior_variables(paths, list(family.dimensions()), ends)
+        return {name: values[0] for name, values in latents.items()} | {"y": y[timeline.seen][timeline.owners]}
+
+    def findings(self, draws: Draws, tables: Draws) -> SegmentFindings:
+        return SegmentFindings(self, draws, tables, self._family, self._timeline)
 
     def obstacle(self, capability: type) -> str | None:
-        if capability is Sequential and self._fixed != FREE:
-            return "a fixed n_changes belongs to the whole series, and predicts no single step; leave it out"
+        if capability in (Marginal, Exact, Sequential) and self.season:
+            return "a season that the segments share cannot be integrated out with them"
+        if capability is Sequential and (self._timeline.fixed != FREE or self._timeline.min_length > 1):
+            return "a fixed n_changes or a min_length binds the whole series, and predicts no single step"
+        if capability is Marginal and not self._parameters:
+            return "with n_changes fixed, there is no parameter left to sample"
+        if capability is Conditional and self.season and self.priors["season_weight"].family != families.NORMAL:
+            return "it needs a Normal prior for season_weight"
         return super().obstacle(capability)
 
     def known_marginals(self) -> dict[str, pd.Series]:
-        return {} if self._fixed == FREE else {"n_changes": pd.Series({self._fixed: 1.0})}
+        return {} if self._timeline.fixed == FREE else {"n_changes": pd.Series({self._timeline.fixed: 1.0})}
 
-    def _standardised(self) -> tuple[Array, Array]:
-        return self._seen.astype(float), (self.observed[self._seen] - self._centre) / self._scale
+    def _non_conjugate_prior(self) -> str | None:
+        return self._family.non_conjugate_prior()
 
-    def _owners(self) -> Array:
-        """For each time, the observed point whose segment it shares."""
-        return np.minimum(np.searchsorted(self._seen, np.arange(len(self.y))), len(self._seen) - 1)
+    def _given_season(self, weights: Array) -> SegmentLikelihood:
+        space, timeline = ParameterSpace({name: self.priors[name] for name in self._parameters}), self._timeline
+        return SegmentLikelihood(space, self._family, timeline, timeline.waves[timeline.seen] @ weights)
 
-    def _draw_firsts(self, parameters: Draws, rng: Generator) -> Array:
-        """From the prior: for each observed point, the first of its segment."""
-        places = len(self._seen) - 1
-        if self._fixed == FREE:
-            change = rng.random(places) < parameters["change_rate"]
-        else:
-            change = rng.permutation(places) < self._fixed
-        number = np.r_[0, change.cumsum()]
-        return np.asarray(np.searchsorted(number, number))
+    def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:
+        """The next labels, and what the family needs to know of them besides their time."""
+        return future_labels(self.y.index, h), {}
 
-    @abstractmethod
-    def _segments(self) -> Segments: ...
-
-    @abstractmethod
-    def _guesses(self) -> list[tuple[float, float]]:
-        """Pairs of the shared parameter and a number of changes, one for each way to explain the data."""
-
-
-def spread_of(values: Array) -> float:
-    """The sd, or for a constant series any positive number of its own size."""
-    return float(np.std(values - values[0]) or 1e-6 * abs(values[0]) or 1.0)
+    def _draw_segmentation(self, rate: Any, rng: Generator) -> Array:
+        _, seen, _, _, clock, fixed, least, _ = self._timeline
+        ends, start = np.arange(len(seen)) == len(seen) - 1, 0
+        if fixed != FREE:
+            places = np.sort(rng.choice(len(seen) - 1 - (fixed + 1) * (least - 1), fixed, replace=False))
+            ends[places + np.arange(1, fixed + 1) * (least - 1)] = True
+            return ends
+        for i in np.flatnonzero(rng.random(len(seen) - 1) >= (1 - rate) ** np.diff(clock)).tolist():
+            if start + least <= i + 1 <= len(seen) - least:
+                ends[i], start = True, i + 1
+        return ends

@@ -11,36 +11,65 @@ from shiftzoo.models.segments.likelihood import SegmentLikelihood
 # Up to this many points, the number of changes is also summed exactly. Beyond, it is read off the draws.
 _COUNTED_EXACTLY = 300
 _FINE_LATTICE = 50
-_CACHED_NUMBERS = 10_000_000
+_CACHED_NUMBERS = 7_000_000
 _BLOCK_NUMBERS = 500_000
 
 
+class Quadrature:
+    """The nodes and their weights. It keeps the recursions that it runs, as far as memory allows, to use them again."""
+
+    def __init__(self, likelihood: SegmentLikelihood, workers: Workers) -> None:
+        self._likelihood, self.space, count = likelihood, likelihood.space, len(likelihood.timeline.seen)
+        self._kept: dict[bytes, segmentation.Forward] = {}
+        if self.space.size:
+            # A step of the recursion costs as much as a hundred steps of a filter.
+            target = Target(self, 100 * count)  # type: ignore[arg-type]
+            seeds = np.clip(self.space.unconstrain(likelihood.starting_points()), -15, 8)
+            lattice = Lattice(lambda z: target.log_density(z, workers), seeds, coarse=count > _FINE_LATTICE)
+            self.z, self.weights = lattice.points, lattice.weights
+            self.step, self.log_evidence = lattice.step, lattice.log_integral
+        else:
+            self.z, self.weights, self.step = np.empty((1, 0)), np.ones(1), np.empty(0)
+            self.log_evidence = float(self.log_likelihood(self.z)[0])
+        self.theta = self.space.constrain(self.z)
+
+    def log_likelihood(self, theta: Array) -> Array:
+        results = [self._likelihood.forward(point, reused=True) for point in theta]
+        if len(self._kept) * results[0].entry.size < _CACHED_NUMBERS:
+            self._kept.update(zip(map(np.ndarray.tobytes, theta), results, strict=True))
+        return np.array([sums.log_evidence for sums in results])
+
+    def forward(self, node: int) -> segmentation.Forward:
+        return self._kept.get(self.theta[node].tobytes()) or self._likelihood.forward(self.theta[node])
+
+    def probability_of_no_change(self) -> float:
+        whole = np.zeros((len(self.theta), len(self._likelihood.timeline.seen)), bool)
+        whole[:, -1] = True
+        evidence = np.array([self.forward(node).log_evidence for node in range(len(whole))])
+        return float(self.weights @ np.exp(self._likelihood.given(self.theta, whole) - evidence))
+
+
 def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPosterior:
-    space, segments, count = likelihood.space, likelihood.segments, len(likelihood.segments.values)
-    cached, fixed = _CachedRecursions(likelihood), likelihood.fixed
-    # A step of the recursion costs as much as a hundred steps of a filter.
-    target = Target(cached, 100 * count)  # type: ignore[arg-type]
-    seeds = np.clip(space.unconstrain(likelihood.starting_points()), -15, 8)
-    lattice = Lattice(lambda z: target.log_density(z, workers), seeds, coarse=count > _FINE_LATTICE)
-    theta = space.constrain(lattice.points)
-    counts = count if count <= _COUNTED_EXACTLY and fixed == segmentation.FREE else 0
-    tables: Draws = {"best_parameters": theta[np.argmax(lattice.weights)]}
+    nodes, space, count = Quadrature(likelihood, workers), likelihood.space, len(likelihood.timeline.seen)
+    theta, free = nodes.theta, likelihood.timeline.fixed == segmentation.FREE
+    counts, time = count if count <= _COUNTED_EXACTLY and free else 0, np.ptp(likelihood.timeline.clock) + 1
+    tables: Draws = {"best_parameters": theta[np.argmax(nodes.weights)]} if space.size else {}
 
     def draw(total: int, rng: Generator) -> Draws:
         """Also fills in the tables, since they need the same recursions."""
-        nodes = rng.choice(len(theta), total, p=lattice.weights)
+        chosen = rng.choice(len(theta), total, p=nodes.weights)
         ends = np.empty((total, count), bool)
 
         def visit(item: tuple[Array, Generator]) -> Array:
             summed = np.zeros(count + counts)
             for node in item[0]:
-                sums, rows = cached.forward(theta[node]), np.flatnonzero(nodes == node)
+                sums, rows = nodes.forward(node), np.flatnonzero(chosen == node)
                 if len(rows):
                     ends[rows] = likelihood.segmentations(theta[node], sums, len(rows), item[1])
                 # Far more changes than the node's rate expects have no weight, and would take most of the time.
-                most = min(counts, 14 + int(3 * count * theta[node, -1]))
-                parts = segmentation.marginals(segments, theta[node, 0] / likelihood.unit, sums, fixed, most)
-                summed[: count + most] += lattice.weights[node] * np.concatenate(parts)
+                most = counts and min(counts, 14 + int(3 * time * theta[node, -1]))
+                parts = segmentation.marginals(*likelihood.at(theta[node]), sums, most)
+                summed[: count + most] += nodes.weights[node] * np.concatenate(parts)
             return summed
 
         blocks = np.array_split(np.arange(len(theta)), min(len(theta), 8 + count // 100))
@@ -50,32 +79,13 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
             tables["count_probability"] = pooled[count:]
 
         def finish(block: slice, rng: Generator) -> Draws:
-            z = _jitter(lattice.points[nodes[block]], lattice.step, ends[block], likelihood, rng)
-            drawn = space.constrain(z)
-            return space.split(drawn) | likelihood.paths(drawn, ends[block], rng)
+            drawn = space.constrain(_jitter(nodes.z[chosen[block]], nodes.step, ends[block], likelihood, rng))
+            return space.split(drawn) | likelihood.variables(likelihood.paths(drawn, ends[block], rng), ends[block])
 
         return draw_in_blocks(finish, total, int(np.clip(_BLOCK_NUMBERS // count, 2, 2000)), rng, workers)
 
-    certainty = "by a wide margin that is not proven" if segments.is_line else "by a proven bound"
-    notes = [f"Pruning loses at most {segmentation.PRUNING_ERROR:g} of the posterior, {certainty}."]
-    return ExactPosterior(draw, lattice.log_integral, tables, notes=notes if fixed == segmentation.FREE else [])
-
-
-class _CachedRecursions:
-    """Keeps the recursions that the lattice has run, as far as memory allows, since its nodes are visited again."""
-
-    def __init__(self, likelihood: SegmentLikelihood) -> None:
-        self._likelihood, self.space = likelihood, likelihood.space
-        self._kept: dict[bytes, segmentation.Forward] = {}
-
-    def forward(self, theta: Array) -> segmentation.Forward:
-        return self._kept.pop(theta.tobytes(), None) or self._likelihood.forward(theta)
-
-    def log_likelihood(self, theta: Array) -> Array:
-        results = [self._likelihood.forward(point) for point in theta]
-        if len(self._kept) * results[0].entry.size < _CACHED_NUMBERS:
-            self._kept.update(zip(map(np.ndarray.tobytes, theta), results, strict=True))
-        return np.array([sums.log_evidence for sums in results]) - self._likelihood.log_jacobian
+    notes = [f"Pruning loses at most {segmentation.PRUNING_ERROR:g} of the posterior, {likelihood.family.pruning}."]
+    return ExactPosterior(draw, nodes.log_evidence, tables, notes=notes if free else [])
 
 
 def _jitter(z: Array, step: Array, ends: Array, likelihood: SegmentLikelihood, rng: Generator) -> Array:

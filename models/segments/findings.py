@@ -1,51 +1,45 @@
-"""Whether the series changed, how often, when, and how sure each date is."""
+"""Whether the series changed, how often, when, by how much, and how sure each date is."""
 
-from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from shiftzoo.models.core.errors import number_between
+from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
-from shiftzoo.models.core.numerics import Array, Draws, Generator
-from shiftzoo.models.core.numerics.segment_costs import Segments, line_segments
-from shiftzoo.models.core.numerics.segmentation import FREE, log_bayes_factor_of_one
-from shiftzoo.models.core.residuals import Misfit, Regimes, Residuals, normal_log_likelihood, within_regimes
-from shiftzoo.models.core.series import future_labels, labels_at, show
+from shiftzoo.models.core.numerics import Array, Draws, Generator, segmentation
+from shiftzoo.models.core.residuals import Misfit, Residuals
+from shiftzoo.models.core.series import labels_at
+from shiftzoo.models.core.series.outliers import tick_of
 from shiftzoo.models.core.series.seasons import strongest_period
-from shiftzoo.models.segments.base import LinePrior, SegmentModel
+from shiftzoo.models.segments.families.family import SegmentFamily
+from shiftzoo.models.segments.likelihood import Timeline
+from shiftzoo.models.segments.wording import describe
 
-_ROBUST = "Use SegmentedTrend (segmented-trend)."
-_SMALL = {"vague prior": "If one small change is likely, n_changes=1 dates it."}
-_MEAN_ADVICE = _SMALL | dict.fromkeys(["trend", "smooth trend", "wandering", "changing variance"], _ROBUST)
-_MEAN_ADVICE |= {
-    "another change": "Leave n_changes out, or raise it.",
-    "wild values": "Mark them as missing (NaN), or use SegmentedTrend, which sets spikes aside.",
-}
-_LINE_ADVICE = _SMALL | dict.fromkeys(["wild values", "brief regimes"], "If they are errors, name them in outliers=.")
-_LINE_ADVICE |= {
-    "resolution": "Give variance a smaller prior, with priors=.",
-    "wandering": "Use LocalLevel, or LinearDrift if it also trends.",
-    "another change": _MEAN_ADVICE["another change"],
-    "autocorrelation": "Use SmoothTrend, or fit the differences.",
-    "changing variance": "Take logs if the noise grows with the level.",
+_ADVICE = {
+    "vague prior": "If one small change is likely, n_changes=1 dates it.",
+    "another change": "Leave n_changes out, or use find_changes.",
+    **dict.fromkeys(["wild values", "stuck values", "heavy tails", "heavy tails, not changes"], 'Use outliers="auto".'),
+    "brief regimes": 'Use outliers="auto" with min_length=6.',
 }
 
 
-class SegmentFindings(Findings[SegmentModel], ABC):
-    public = ("change_probability", "count_probability", "changepoints", "change_intervals", "fitted")
-    # The path that is constant within a segment, and so shows each draw's changes.
-    _marker: ClassVar[str]
+class SegmentFindings(Findings[Any]):
+    public = ("change_probability", "count_probability", "changepoints", "change_intervals", "segments", "fitted")
+
+    def __init__(self, model: Any, draws: Draws, tables: Draws, family: SegmentFamily, timeline: Timeline) -> None:
+        super().__init__(model, draws, tables)
+        self._family, self._timeline = family, timeline
+        self._paths = [name for name, dims in family.dimensions().items() if dims]
 
     @property
     def change_probability(self) -> pd.Series:
         """For each label, the probability that a regime ends there."""
         probability = np.zeros(len(self.model.y))
         exact = self.tables.get("change_probability")
-        probability[self.model._seen] = np.r_[self._ends[:, :-1].mean(axis=0), 0.0] if exact is None else exact
+        probability[self._timeline.seen] = np.r_[self._ends[:, :-1].mean(axis=0), 0.0] if exact is None else exact
         return pd.Series(probability, self.model.y.index, name="change_probability")
 
     @property
@@ -58,7 +52,7 @@ class SegmentFindings(Findings[SegmentModel], ABC):
     @property
     def changepoints(self) -> list[Any]:
         """The likeliest segmentation, as the last label of each old regime."""
-        return labels_at(self.model.y.index, self.model._seen[self._best][:-1])
+        return labels_at(self.model.y.index, self._timeline.seen[self._best][:-1])
 
     def change_intervals(self, level: float = 0.9) -> pd.DataFrame:
         """How sure each changepoint is.
@@ -84,7 +78,7 @@ class SegmentFindings(Findings[SegmentModel], ABC):
         [29]
         """
         tail = (1 - number_between("level", level, 0, 1)) / 2
-        changes, labels = np.flatnonzero(self._best)[:-1], self.model.y.index[self.model._seen]
+        changes, labels = np.flatnonzero(self._best)[:-1], self.model.y.index[self._timeline.seen]
         edges = np.r_[0, (changes[:-1] + changes[1:]) // 2 + 1, len(labels) - 1]
         rows = []
         for change, low, high in zip(changes, edges, edges[1:], strict=False):
@@ -95,8 +89,39 @@ class SegmentFindings(Findings[SegmentModel], ABC):
             rows.append((len(places) / len(present), labels[lower], labels[upper]))
         return pd.DataFrame(rows, labels[changes].rename("changepoint"), ["probability", "lower", "upper"])
 
+    def segments(self, level: float = 0.9) -> pd.DataFrame:
+        """The reported segments, with their estimates.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability that the interval holds.
+
+        Returns
+        -------
+        DataFrame
+            ``start``, ``end`` and ``points``; then each quantity's median in the middle of the segment, with ``_lower``
+            and ``_upper``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = np.repeat([0.0, 6.0], 30) + np.random.default_rng(0).normal(size=60)
+        >>> fit = sz.fit(sz.MeanShift(y), seed=1)
+        >>> fit.segments()["mean"].round().tolist()[1]
+        6.0
+        """
+        tail, labels = (1 - number_between("level", level, 0, 1)) / 2, self.model.y.index[self._timeline.seen]
+        starts, lasts = self._bounds
+        columns = {"start": labels[starts], "end": labels[lasts], "points": lasts - starts + 1}
+        for name, values in self._estimates.items():
+            lower, median, upper = np.quantile(values, [tail, 0.5, 1 - tail], axis=0)
+            columns |= {name: median, f"{name}_lower": lower, f"{name}_upper": upper}
+        return pd.DataFrame(columns, pd.RangeIndex(1, len(starts) + 1, name="segment"))
+
     def fitted(self, level: float = 0.9) -> pd.DataFrame:
-        """The mean, with its band.
+        """The expected value of each point, with its band. Where only the variance changes, its standard deviation.
 
         Parameters
         ----------
@@ -117,177 +142,198 @@ class SegmentFindings(Findings[SegmentModel], ABC):
         >>> round(fit.fitted()["mean"].iloc[-1])
         6
         """
-        return band(self.thinned(1000)["mean"], self.model.y.index, level)
+        draws = self.thinned(1000)
+        distribution = self._family.distribution(draws, self._known(draws, slice(None)), self._shared(draws))
+        values = distribution.std() if self._paths == ["sigma"] else distribution.mean()
+        return band(values, self.model.y.index, level)
 
     def headline(self) -> str:
-        changes, none = self.changepoints, self.count_probability.iloc[0]
-        if not changes:
-            doubt = " A prior that expected small changes would find one." * bool(self._second_opinion < 0.25 < none)
-            return f"There is no clear change: the probability of none at all is {none:.2f}.{doubt}"
-        dates = ", ".join(map(show, changes[:6])) + (f" and {len(changes) - 6} later dates" if len(changes) > 6 else "")
-        times = "once" if len(changes) == 1 else f"{len(changes)} times"
-        return f"The series most likely changed {times}, after {dates}. The probability of no change is {none:.3f}."
+        none, season = self.count_probability.iloc[0], self.model._season
+        if self.changepoints:
+            times, (_, lasts) = self._family.known["time"], self._bounds
+            middles = times[self._middles]
+            reach = (times[lasts[:-1]] + times[lasts[:-1] + 1]) / 2 - np.array([middles[:-1], middles[1:]])
+            return describe(self._estimates, self.change_intervals(), reach, season.clock, none) + season.sentence()
+        doubt = " A prior that expected small changes would find one." * bool(self._second_opinion < 0.25 < none)
+        if self._timeline.fixed == 0:
+            return f"The model was told that there is no change.{season.sentence()}"
+        wanders = " It wanders, with no abrupt change." * bool(np.median(self.draws.get("rho", 0)) > 0.8)
+        remarks = wanders + doubt + season.sentence()
+        return f"There is no clear change: the probability of none at all is {none:.2f}.{remarks}"
 
     def results(self) -> dict[str, Any]:
         counts = self.count_probability
         return {
             "changepoints": self.changepoints,
+            "segments_with_90_percent_intervals": self.segments(),
             "changes_with_90_percent_intervals": self.change_intervals(),
             "number_of_changes": counts[(counts > 0.005) | (counts.index == 0)].to_frame(),
         }
 
     def panels(self) -> list[Panel]:
-        y = self.model.y
-        title = f"{y.name or 'The series'}, with the mean and its 90% band"
+        y, name = self.model.y, self.model.y.name or "The series"
+        title = f"{name}, with the mean and its 90% band"
+        if self._paths == ["sigma"]:
+            y, title = (y - self._timeline.known["centre"]).abs(), f"Size of {name}, with its sd and a 90% band"
         changes = Panel("Probability that a regime ends here", spikes=self.change_probability)
         return [Panel(title, y, self.fitted(), marks=self.changepoints), changes]
 
-    def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
+    def forecast_paths(self, h: int, rng: Generator, **given: Any) -> tuple[pd.Index, Array]:
         """Changes go on at their own rate, unless their number was fixed."""
-        rate = self.draws.get("change_rate", np.zeros(len(self.draws["n_changes"])))
-        return future_labels(self.model.y.index, h), self._continued(rng.random((len(rate), h)) < rate[:, None], rng)
+        model, family, draws, last = self.model, self._family, self.draws, self._timeline.seen[-1]
+        labels, known = model._future(h, **given)
+        times, shared = np.r_[model._times[-1], model._times_of(labels)], self._shared(draws)
+        weights = draws.get("season_weight", np.empty((1, 0)))
+        known |= {"time": times[1:], "step": np.diff(times), "season": weights @ model._season.columns(labels).T}
+        fresh = (
+            rng.random((len(shared), h)) >= (1 - np.reshape(draws.get("change_rate", 0.0), (-1, 1))) ** known["step"]
+        )
+        rows, steps = np.nonzero(fresh)
+        new = family.draw_from_prior(len(rows), shared[rows, 0], rng) | {"origin": times[1:][steps]}
+        # Each step takes its draw's last segment until a new one begins, and then the latest of those.
+        which = np.where(
+            fresh.cumsum(axis=1), len(shared) + fresh.cumsum().reshape(fresh.shape) - 1, np.arange(len(shared))[:, None]
+        )
+        parameters = {
+            name: np.concatenate([x, new[name]])[which] for name, x in family.last_parameters(draws, times[0]).items()
+        }
+        error = (
+            family.values[-1] - draws["mean"][:, last] - weights @ self._timeline.waves[last]
+            if "mean" in draws
+            else 0.0
+        )
+        return labels, family.observe(family.paths(parameters, known), known, shared, fresh, error, rng)
+
+    def replicate(self, rng: Generator) -> Array:
+        seen, known = self._timeline.seen, self._known(self.draws, self._timeline.seen)
+        paths, fresh = {name: self.draws[name][:, seen] for name in self._paths}, np.roll(self._ends, 1, axis=1)
+        return self._family.observe(paths, known, self._shared(self.draws), fresh, 0.0, rng)[:, self._timeline.owners]
+
+    def log_likelihood(self) -> Array:
+        """With the segments integrated out, given each draw's season."""
+        likelihood = self._likelihood()
+        theta = self._theta(likelihood, self.draws)
+        if not self.model.season:
+            return likelihood.log_likelihood(theta)
+        each = zip(self.draws["season_weight"], theta, strict=True)
+        return np.concatenate(
+            [self.model._given_season(weights).log_likelihood(point[None]) for weights, point in each]
+        )
 
     def residuals(self) -> Residuals:
-        """About the reported segmentation, by least squares."""
-        model, scores = self.model, np.full(len(self.model.y), np.nan)
-        own = self._own_tests(
-            model.observed[model._seen], np.r_[0, self._best[:-1].cumsum()], model._seen.astype(float)
-        )
-        scores[model._seen] = own.scores
-        none, aside = self._second_opinion, model.y.notna().to_numpy() & ~model.scored
+        """About the reported segmentation."""
+        model, seen, scores = self.model, self._timeline.seen, np.full(len(self.model.y), np.nan)
+        number, middles = np.r_[0, self._best[:-1].cumsum()], seen[self._middles]
+        estimates = {name: np.median(self.draws[name][:, middles], axis=0)[number] for name in self._paths}
+        own = self._family.residuals(number, estimates, self._season, float(np.median(self._shared(self.draws))))
+        scores[seen], none = own.scores, self._second_opinion
         text = f"The probability of no change turns on a vague prior: it is {none:.2g} if small ones are expected."
         misfits = [*own.misfits, Misfit("vague prior", none, seen=f"{text} One may have been missed." * (none < 0.02))]
-        if aside.sum() > 3 and isinstance(model.arguments["outliers"], str):
-            period = strongest_period(model.y.dropna().to_numpy(), np.flatnonzero(model.y.notna()).astype(float))
+        if len(model.outliers) > 3 and not model.season:
+            clock, whole = model._season.clock, model.y.dropna()
+            period = strongest_period(whole.to_numpy(), clock.times(whole.index, wall=True), clock.calendar_periods())
             text = f"The series has a season of {period.length:g} steps, which was taken for outliers."
             misfits += [Misfit("season", period.length, period.p_value, text)] * (period.p_value < 0.002)
         # The prior's mean of one change is no claim that there are few.
-        estimates = dict(own.estimates) | (
-            {} if "change_rate" in (model.arguments["priors"] or ()) else {"change_rate": np.empty(0)}
+        exempt = {} if "change_rate" in (model.arguments["priors"] or ()) else {"change_rate": np.empty(0)}
+        advice = _ADVICE | {"season": model._season.advice()} | dict(own.advice)
+        if model.outliers:
+            advice |= {
+                kind: "Name them in outliers=, or take logs."
+                for kind, text in advice.items()
+                if text == 'Use outliers="auto".'
+            }
+        allowed = ["rounding"] * (model.kind == "levels" and tick_of(self._family.values) > 0)
+        return own._replace(
+            scores=scores, advice=advice, misfits=misfits, estimates=dict(own.estimates) | exempt, allowed=allowed
         )
-        return own._replace(scores=scores, misfits=misfits, estimates=estimates)
+
+    def _shared(self, draws: Draws) -> Array:
+        return (
+            draws[self._family.shared][:, None] if self._family.shared else np.full((len(draws["n_changes"]), 1), 0.5)
+        )
+
+    def _known(self, draws: Draws, times: Any) -> Draws:
+        season = draws.get("season_weight", np.empty((1, 0))) @ self._timeline.waves[times].T
+        return {name: values[times] for name, values in self._timeline.known.items()} | {"season": season}
+
+    @property
+    def _weights(self) -> Array:
+        return self.draws.get("season_weight", np.empty((1, 0))).mean(axis=0)
+
+    @property
+    def _season(self) -> Array:
+        return self._timeline.waves[self._timeline.seen] @ self._weights
+
+    def _likelihood(self) -> Any:
+        if obstacle := self._family.non_conjugate_prior():
+            raise InputError(f"the segments cannot be integrated out: {obstacle}")
+        return self.model._given_season(self._weights)
+
+    @staticmethod
+    def _theta(likelihood: Any, draws: Draws) -> Array:
+        return likelihood.space.join(draws) if likelihood.space.size else np.empty((len(draws["n_changes"]), 0))
 
     @cached_property
     def _second_opinion(self) -> float:
         """Where no change is reported: the probability of none under a prior that expects small ones, against one."""
-        if self.changepoints or self.model._fixed != FREE or self.model._non_conjugate_prior():
+        if self.changepoints or self._timeline.fixed != segmentation.FREE or self._family.non_conjugate_prior():
             return np.nan
-        likelihood = self.model.likelihood()
-        shared = np.median(likelihood.space.join(self.draws)[:, 0]) / likelihood.unit
+        shared, timeline = float(np.median(self._shared(self.draws))), self._timeline
+        statistics = self._family.second_opinion(self._season, shared)
+        if statistics is None or len(timeline.seen) < 2 * timeline.min_length:
+            return np.nan
         # The default prior gives one change half the weight of none.
-        return float(expit(np.log(2) - log_bayes_factor_of_one(self._second_prior(), shared)))
+        return float(
+            expit(np.log(2) - segmentation.log_bayes_factor_of_one(timeline.segments(self._family, statistics), shared))
+        )
 
-    @abstractmethod
-    def _own_tests(self, values: Array, number: Array, times: Array) -> Residuals:
-        """For the observed points alone, given the ``number`` of each one's regime."""
+    @cached_property
+    def _bounds(self) -> tuple[Array, Array]:
+        """The first and last observed point of each reported segment."""
+        lasts = np.flatnonzero(self._best)
+        return np.r_[0, lasts[:-1] + 1], lasts
 
-    @abstractmethod
-    def _second_prior(self) -> Segments: ...
+    @property
+    def _middles(self) -> Array:
+        return np.add(*self._bounds) // 2
 
-    @abstractmethod
-    def _continued(self, changes: Array, rng: Generator) -> Array:
-        """Future observations, given for each draw and step whether a new segment begins."""
+    @cached_property
+    def _estimates(self) -> Draws:
+        """Draws of each quantity in the middle of each reported segment, which carry the doubt about its ends."""
+        at, estimates = self._timeline.seen[self._middles], Draws()
+        for name in self._paths:
+            values = self.draws[name][:, at]
+            if values.ndim == 3:
+                estimates |= {str(label): values[..., j] for j, label in enumerate(self.model.coords["factor"])}
+                continue
+            estimates[name] = values
+            if name == "mean" and "last_slope" in self.draws:
+                times, other = self._timeline.known["time"], np.where(at + 1 < len(self.model.y), at + 1, at - 1)
+                estimates["slope"] = (self.draws[name][:, other] - values) / (times[other] - times[at])
+        return estimates
 
     @cached_property
     def _ends(self) -> Array:
-        path = self.draws[self._marker]
+        path = self.draws[self._paths[-1]]
         ends = np.ones(path.shape, bool)
         np.not_equal(path[:, 1:], path[:, :-1], out=ends[:, :-1])
-        ends = ends[:, self.model._seen]
+        ends = ends[:, self._timeline.seen]
         ends[:, -1] = True
         return ends
 
     @cached_property
     def _best(self) -> Array:
-        model, none = self.model, self.count_probability.iloc[0]
-        last = np.arange(len(model._seen)) == len(model._seen) - 1
+        none, count = self.count_probability.iloc[0], len(self._timeline.seen)
         if none > 0.5:
-            return last
-        if model._non_conjugate_prior():
+            return np.arange(count) == count - 1
+        if self._family.non_conjugate_prior():
             kinds, counts = np.unique(self._ends, axis=0, return_counts=True)
             return kinds[counts.argmax()]
-        likelihood = model.likelihood()
-        theta = self.tables.get("best_parameters", np.median(likelihood.space.join(self.draws), axis=0))
-        best = likelihood.best(theta)
-        if best.sum() == 1 and none < 0.25:
+        likelihood = self._likelihood()
+        theta = self.tables.get("best_parameters", np.median(self._theta(likelihood, self.draws), axis=0))
+        best, drawn = likelihood.best(theta), self._ends[self.draws["n_changes"] > 0]
+        if best.sum() == 1 and none < 0.25 and len(drawn):
             # A change whose date is vague loses to none at all on every single date, though not in sum.
-            drawn = self._ends[self.draws["n_changes"] > 0]
             return drawn[np.argmax(likelihood.given(np.tile(theta, (len(drawn), 1)), drawn))]
         return best
-
-
-class MeanFindings(SegmentFindings):
-    _marker = "mean"
-
-    def _own_tests(self, values: Array, number: Array, times: Array) -> Residuals:
-        errors = within_regimes(values, number)
-        regimes = Regimes(number, values, False, normal_log_likelihood(errors), number[-1] + 2)
-        means = np.unique(values - errors)[[0, -1]]
-        return Residuals(errors / (errors.std() or 1.0), _MEAN_ADVICE, (), regimes, {"segment_mean": means})
-
-    def _second_prior(self) -> Segments:
-        return self.model._segments()._replace(
-            prior=((np.median(self.draws["sigma"]) / self.model._scale) ** 2, 0.0, 0.0, 0.0)
-        )
-
-    def replicate(self, rng: Generator) -> Array:
-        return rng.normal(self.draws["mean"], self.draws["sigma"][:, None])
-
-    def _continued(self, changes: Array, rng: Generator) -> Array:
-        mean, paths = self.draws["mean"][:, -1].copy(), []
-        for change in changes.T:
-            mean[change] = self.model.priors["segment_mean"].draw(change.sum(), rng)[:, 0]
-            paths.append(rng.normal(mean, self.draws["sigma"]))
-        return np.column_stack(paths)
-
-
-class LineFindings(SegmentFindings):
-    _marker = "sigma"
-
-    def __init__(self, model: SegmentModel, draws: Draws, tables: Draws, line: LinePrior) -> None:
-        super().__init__(model, draws, tables)
-        self._line = line
-
-    def _own_tests(self, values: Array, number: Array, times: Array) -> Residuals:
-        errors, sizes = within_regimes(values, number, times), np.bincount(number)
-        carried = np.r_[0.0, errors[:-1] * (number[1:] == number[:-1])]
-        rho = float(np.clip(errors @ carried / max(carried @ carried, 1e-300), -0.995, 0.995))
-        innovations = (errors - rho * carried) * np.where(np.diff(number, prepend=-1), np.sqrt(1 - rho**2), 1.0)
-        pooled = max(float(np.mean(innovations**2)), 1e-300)
-        # A few points are fitted almost exactly, so each variance leans on the pooled one.
-        variances = (np.bincount(number, innovations**2) + 2 * pooled) / (sizes + 2)
-        shared, own = normal_log_likelihood(innovations), -0.5 * sizes @ (np.log(2 * np.pi * variances) + 1)
-        differ = own - shared > 0.5 * np.log(len(values)) * number[-1]
-        fit = (own if differ else shared) + 0.5 * len(sizes) * np.log(1 - rho**2)
-        regimes = Regimes(number, values, True, fit, 2 + 2 * len(sizes) + differ * number[-1])
-        excess = np.sqrt(np.mean(self.thinned(100)["sigma"] ** 2) / pooled)
-        text = f"The priors set sigma, at {excess:,.3g} times the size of the residuals. Small changes will be missed."
-        too_wide = Misfit("resolution", excess, seen=text if 2 < excess < 1e4 and len(values) >= 20 else "")
-        return Residuals(innovations / np.sqrt(variances)[number], _LINE_ADVICE, [too_wide], regimes)
-
-    def _second_prior(self) -> Segments:
-        """Each segment's line is within a few sigmas of the whole series' own."""
-        times, values = self.model._standardised()
-        values = within_regimes(values, np.zeros(len(values), int), times)
-        shape, scale = self.model._segments().prior[:2]
-        return line_segments(times, values, shape, scale, 1 / 4, (len(self.model.y) / 4) ** 2)
-
-    def replicate(self, rng: Generator) -> Array:
-        sigma, rho = self.draws["sigma"], self.draws["rho"]
-        noise = sigma * rng.standard_normal(sigma.shape)
-        for t in range(sigma.shape[1]):
-            fresh = (sigma[:, t] != sigma[:, t - 1]) | (t == 0)
-            noise[:, t] = np.where(fresh, noise[:, t] / np.sqrt(1 - rho**2), noise[:, t] + rho * noise[:, t - 1])
-        return self.draws["mean"] + noise
-
-    def _continued(self, changes: Array, rng: Generator) -> Array:
-        model, draws, last = self.model, self.draws, self.model._seen[-1]
-        mean, sigma, slope = draws["mean"][:, -1].copy(), draws["sigma"][:, -1].copy(), draws["last_slope"].copy()
-        noise, rho, paths = model.observed[last] - draws["mean"][:, last], draws["rho"], []
-        for change in changes.T:
-            mean += slope
-            mean[change], slope[change], sigma[change] = self._line.draw(model.priors["variance"], change.sum(), rng)
-            shock = sigma * rng.standard_normal(len(mean))
-            noise = np.where(change, shock / np.sqrt(1 - rho**2), rho * noise + shock)
-            paths.append(mean + noise)
-        return np.column_stack(paths)

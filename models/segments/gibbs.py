@@ -1,41 +1,122 @@
-"""A random scan over segmentations, with each segment's own parameters integrated out."""
+"""A random scan over segmentations, with each segment's own parameters integrated out.
+
+A season's weights are drawn given the segments' parameters, by Metropolis-Hastings with a Fisher-scoring proposal,
+which for normal noise is the full conditional itself.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel, segmentation
+from shiftzoo.models.core.numerics.arrays import concatenate
 from shiftzoo.models.core.numerics.sampling import draw_index, shuffle
-from shiftzoo.models.core.numerics.segment_costs import Segments, cost
-from shiftzoo.models.core.numerics.segmentation import FREE, changes_of, log_likelihood_given, log_prior_terms
-from shiftzoo.models.core.priors import families
+from shiftzoo.models.core.numerics.segmentation import FREE, IMPOSSIBLE, Segments
+from shiftzoo.models.core.priors import Prior, families
+from shiftzoo.models.segments.families.family import Statistics
 from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
-_SLIDE, _RELOCATE, _PARAMETERS, _FLIP, _FLIP_PAIRS = range(5)
+_SLIDE, _RELOCATE, _PARAMETERS, _WHOLE, _FLIP, _FLIP_PAIRS = range(6)
+# Sweeps are made in rounds of a fixed size, so that the draws do not depend on how they are asked for.
+_ROUND, _SEASONAL_ROUND = 20, 2
+
+
+class Scoring(NamedTuple):
+    """The log posterior of a season's weights, and the normal proposal from there. ``root root'`` is its precision."""
+
+    log_density: float
+    mean: Array
+    root: Array
+
+    def log_proposal(self, weights: Array) -> float:
+        return np.log(np.diag(self.root)).sum() - 0.5 * np.sum(((weights - self.mean) @ self.root) ** 2)
 
 
 class SegmentChain:
-    def __init__(self, likelihood: SegmentLikelihood, number: int, rng: Generator) -> None:
-        self._likelihood = likelihood
-        # Two streams, so that the draws do not depend on how the sweeps are batched.
-        self._rng, self._path_rng = rng.spawn(2)
-        starts, count = likelihood.starting_points(), len(likelihood.segments.values)
+    """``season`` is the prior of a season's weights, and their starting values."""
+
+    def __init__(
+        self, likelihood: SegmentLikelihood, number: int, rng: Generator, season: tuple[Prior, Array] | None = None
+    ) -> None:
+        self._likelihood, self._rng, self._ready = likelihood, rng, list[Draws]()
+        timeline, starts = likelihood.timeline, likelihood.starting_points()
         self._z = np.clip(likelihood.space.unconstrain(starts)[number % len(starts)], -15, 8)
-        changes = min(5 * number, count // 3) if likelihood.fixed == FREE else likelihood.fixed
-        self._ends = np.zeros(count, bool)
-        self._ends[[*rng.choice(count - 1, changes, replace=False), -1]] = True
+        places = np.arange(timeline.min_length, len(timeline.seen) - timeline.min_length + 1, timeline.min_length) - 1
+        changes = min(5 * number, len(places) // 3) if timeline.fixed == FREE else timeline.fixed
+        self._ends = np.zeros(len(timeline.seen), bool)
+        self._ends[[*rng.choice(places, changes, replace=False), -1]] = True
+        self._prior, self.weights = (season[0], season[1]) if season else (None, np.empty(0))
+        self._waves = timeline.waves[timeline.seen]
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
-        likelihood, space = self._likelihood, self._likelihood.space
-        z, ends = _sweeps(self._z, self._ends, sweeps, likelihood.segments, space.rows, likelihood.unit, self._rng)
-        theta = space.constrain(z)
-        return {} if tuning else space.split(theta) | likelihood.paths(theta, ends, self._path_rng)
+        while sum(len(part["n_changes"]) for part in self._ready[:1]) + self._size * len(self._ready[1:]) < sweeps:
+            self._ready.append(self._round())
+        made = concatenate(self._ready)
+        self._ready = [{name: values[sweeps:].copy() for name, values in made.items()}]
+        return {} if tuning else {name: values[:sweeps] for name, values in made.items()}
+
+    @property
+    def _size(self) -> int:
+        return _SEASONAL_ROUND if self._prior else _ROUND
+
+    def _round(self) -> Draws:
+        likelihood, space, family = self._likelihood, self._likelihood.space, self._likelihood.family
+        if self._prior:
+            statistics = Statistics(*family.statistics(self._waves @ self.weights))
+            segments = likelihood.timeline.segments(family, statistics)
+        else:
+            statistics, segments = likelihood.statistics, likelihood.at(space.constrain(self._z[None])[0])[0]
+        # With a season there is no exact backend to turn to, so more is spent on crossing between modes.
+        whole = (200 if self._prior else 30) / len(self._ends)
+        theta, ends = _sweeps(
+            self._z, self._ends, self._size, whole, segments, space.rows, bool(family.shared), self._rng
+        )
+        paths = likelihood.paths(theta, ends, self._rng, statistics)
+        draws = space.split(theta) | likelihood.variables(paths, ends)
+        if self._prior:
+            draws["season_weight"] = np.tile(self.weights, (len(theta), 1))
+            last = {name: values[-1, likelihood.timeline.seen] for name, values in paths.items()}
+            self._update_season(self._prior, last, float(likelihood.unpack(theta[-1])[0]), np.r_[True, ends[-1, :-1]])
+        return draws
+
+    def _update_season(self, prior: Prior, paths: Draws, shared: float, fresh: Array) -> None:
+        def scoring(weights: Array) -> Scoring:
+            terms = self._likelihood.family.season_terms(paths, self._waves @ weights, self._waves, shared, fresh)
+            gap, precision = weights - prior.shift, np.broadcast_to(prior.scale**-2.0, len(weights))
+            information = terms[2] + np.diag(precision)
+            step = np.linalg.solve(information, terms[1] - precision * gap)
+            return Scoring(terms[0] - 0.5 * precision @ gap**2, weights + step, np.linalg.cholesky(information))
+
+        self.scoring = here = scoring(self.weights)
+        proposal = here.mean + solve_triangular(
+            here.root.T, self._rng.standard_normal(len(here.mean)), check_finite=False
+        )
+        there = scoring(proposal)
+        loss = here.log_density + here.log_proposal(proposal) - there.log_density - there.log_proposal(self.weights)
+        if loss < self._rng.standard_exponential():
+            self.weights = proposal
+
+
+class _Terms(NamedTuple):
+    """All that a segment's weight needs at the current parameters. ``one`` is room for one number."""
+
+    segments: Segments
+    shared: float
+    scratch: Array
+    start_weights: Array
+    one: Array
 
 
 @kernel
-def _cost(segments: Segments, start: int, stop: int, shared: float) -> float:
-    """Compiled once, where `cost` would be copied into each caller."""
-    return cost(segments, start, stop, shared)
+def _term(terms: _Terms, start: int, stop: int) -> float:
+    """A segment's log marginal and its share of the log prior."""
+    segments = terms.segments
+    if stop - start < segments.min_length:
+        return IMPOSSIBLE
+    segments.log_marginals(terms.one, segments.sums, segments.constants, terms.shared, terms.scratch, start, stop)
+    return terms.one[0] + terms.start_weights[start]
 
 
 @kernel
@@ -46,54 +127,63 @@ def _next_end(ends: Array, i: int) -> int:
 
 
 @kernel
-def _fill_gains(out: Array, segments: Segments, start: int, stop: int, shared: float) -> None:
-    """What a change after each inner point would add to this segment's log evidence."""
-    whole = _cost(segments, start, stop, shared)
+def _fill_gains(out: Array, terms: _Terms, start: int, stop: int) -> None:
+    """What a change after each inner point would add to this segment's log weight."""
+    (fill, _, sums, constants, _, _, least), shared, scratch, weights, one = terms
+    whole = _term(terms, start, stop) - weights[start]
+    fill(out[start : stop - 1], sums, constants, shared, scratch, start + 1, stop)
     for i in range(start, stop - 1):
-        out[i] = cost(segments, start, i + 1, shared) + cost(segments, i + 1, stop, shared) - whole
+        fill(one, sums, constants, shared, scratch, start, i + 1)
+        out[i] = out[i] + one[0] + weights[i + 1] - whole if start + least <= i + 1 <= stop - least else IMPOSSIBLE
 
 
 @kernel
-def _slide(ends: Array, segments: Segments, shared: float, rng: Generator) -> None:
+def _slide(ends: Array, terms: _Terms, rng: Generator) -> None:
     """Redraws each change anywhere between its neighbours."""
-    changes, gains, start = changes_of(ends), np.empty(len(ends)), 0
+    changes, gains, start = np.flatnonzero(ends), np.empty(len(ends)), 0
     for j in range(len(changes) - 1):
         ends[changes[j]] = False
-        _fill_gains(gains, segments, start, changes[j + 1] + 1, shared)
+        _fill_gains(gains, terms, start, changes[j + 1] + 1)
         start += draw_index(gains[start : changes[j + 1]], rng) + 1
         ends[start - 1] = True
 
 
 @kernel
-def _relocate(ends: Array, segments: Segments, shared: float, rng: Generator) -> None:
+def _relocate(ends: Array, terms: _Terms, rng: Generator) -> None:
     """Redraws one change anywhere at all."""
-    changes = changes_of(ends)
+    changes = np.flatnonzero(ends)
     if len(changes) > 1:
         ends[changes[int(rng.random() * (len(changes) - 1))]] = False
         gains, start = np.full(len(ends), -np.inf), 0
-        for end in changes_of(ends):
-            _fill_gains(gains, segments, start, end + 1, shared)
-            start = end + 1
+        for end in np.flatnonzero(ends):
+            _fill_gains(gains, terms, start, int(end) + 1)
+            start = int(end) + 1
         ends[draw_index(gains, rng)] = True
 
 
 @kernel
-def _flip(ends: Array, width: int, segments: Segments, shared: float, log_odds: float, rng: Generator) -> None:
+def _flip(ends: Array, width: int, terms: _Terms, rng: Generator) -> None:
     """Adds or removes a change after each point in turn, or a pair ``width`` apart with none between.
 
     A brief excursion needs the pair: either of its changes alone fits no better than neither.
     """
-    start, following = 0, _next_end(ends, 0)
+    (fill, _, sums, constants, _, _, least), shared, scratch, weights, one = terms
+    start, following, known, whole = 0, _next_end(ends, 0), (-1, -1), 0.0
     for i in range(len(ends) - 1 - width):
         j = i + width
         if following <= i:
             following = _next_end(ends, i + 1)
         if following >= j and ends[i] == ends[j]:
             stop = (_next_end(ends, j + 1) if following == j else following) + 1
-            gain = cost(segments, start, i + 1, shared) + cost(segments, j + 1, stop, shared) + log_odds
-            gain += (_cost(segments, i + 1, j + 1, shared) + log_odds if width else 0.0) - _cost(
-                segments, start, stop, shared
-            )
+            if known != (start, stop):
+                known, whole = (start, stop), _term(terms, start, stop)
+            gain = -whole
+            for a, b in ((start, i + 1), (i + 1, j + 1), (j + 1, stop)):
+                if b - a >= least:
+                    fill(one, sums, constants, shared, scratch, a, b)
+                    gain += one[0] + weights[a]
+                elif b > a:
+                    gain = IMPOSSIBLE
             present = gain > -40 and rng.random() * (1 + math.exp(-gain)) < 1
             ends[i] = ends[j] = present
             following = j if present and width else stop - 1
@@ -102,49 +192,66 @@ def _flip(ends: Array, width: int, segments: Segments, shared: float, log_odds: 
 
 
 @kernel
-def _log_conditional(z: float, j: int, ends: Array, segments: Segments, priors: Array, unit: float) -> float:
-    value, log_prior = families.constrain(priors[j], z)[0], families.log_prior(priors[j], z)[0]
-    if j == 0:
-        return log_prior + log_likelihood_given(segments, ends, value / unit)
-    constant, log_odds = log_prior_terms(len(ends), value, FREE)
-    return log_prior + constant + (ends.sum() - 1) * log_odds
+def _values(z: Array, priors: Array, has_shared: bool) -> tuple[float, float, float]:
+    """The shared parameter, the rate and their log prior."""
+    shared, rate, log_prior = 0.5, 0.5, 0.0
+    for j in range(len(z)):
+        value, log_prior = families.constrain(priors[j], z[j])[0], log_prior + families.log_prior(priors[j], z[j])[0]
+        shared, rate = (value, rate) if has_shared and not j else (shared, value)
+    return shared, rate, log_prior
 
 
 @kernel
-def _update_parameters(z: Array, ends: Array, segments: Segments, priors: Array, unit: float, rng: Generator) -> None:
+def _log_conditional(z: Array, ends: Array, segments: Segments, priors: Array, has_shared: bool) -> float:
+    shared, rate, log_prior = _values(z, priors, has_shared)
+    return log_prior + segmentation.log_joint(segments, np.full(1, shared), np.full(1, rate), ends.reshape(1, -1))[0]
+
+
+@kernel
+def _update_parameters(
+    z: Array, ends: Array, segments: Segments, priors: Array, has_shared: bool, rng: Generator
+) -> None:
     """Metropolis steps of every size from 3 down to 0.003, which need no tuning."""
+    current = _log_conditional(z, ends, segments, priors, has_shared)
     for j in range(len(z)):
-        current = _log_conditional(z[j], j, ends, segments, priors, unit)
-        for power in range(-1, 7):
-            proposal = z[j] + math.exp(-power) * rng.standard_normal()
-            proposed = _log_conditional(proposal, j, ends, segments, priors, unit)
-            if current - proposed < rng.standard_exponential():
-                z[j], current = proposal, proposed
+        for power in range(-1, 7 if has_shared and not j else 3):
+            old = z[j]
+            z[j] += math.exp(-power) * rng.standard_normal()
+            proposed = _log_conditional(z, ends, segments, priors, has_shared)
+            z[j], current = (z[j], proposed) if current - proposed < rng.standard_exponential() else (old, current)
 
 
 @kernel
 def _sweeps(
-    z: Array, ends: Array, total: int, segments: Segments, priors: Array, unit: float, rng: Generator
+    z: Array, ends: Array, total: int, whole: float, segments: Segments, priors: Array, has_shared: bool, rng: Generator
 ) -> tuple[Array, Array]:
-    """``z`` is the shared parameter, and then the rate of changes unless their number is fixed."""
-    z_draws, end_draws = np.empty((total, len(z))), np.zeros((total, len(ends)), np.bool_)
+    theta, drawn = np.empty((total, len(z))), np.zeros((total, len(ends)), np.bool_)
+    stale = True
     for sweep in range(total):
-        order = np.arange(3) if len(z) == 1 else np.array([0, 1, 2, 3, 4, 3, 4])
+        order = np.arange(6 if segments.fixed == FREE else 4)
         shuffle(order, rng)
         for move in order:
-            shared = families.constrain(priors[0], z[0])[0] / unit
+            if stale:
+                shared, rate, _ = _values(z, priors, has_shared)
+                scratch = segmentation.scratch_for(segments, shared, True)[0]
+                terms = _Terms(segments, shared, scratch, segmentation.log_start_weights(segments, rate), np.empty(1))
+            stale = move == _PARAMETERS
             if move == _SLIDE:
-                _slide(ends, segments, shared, rng)
+                _slide(ends, terms, rng)
             elif move == _RELOCATE:
-                _relocate(ends, segments, shared, rng)
+                _relocate(ends, terms, rng)
             elif move == _PARAMETERS:
-                _update_parameters(z, ends, segments, priors, unit, rng)
-            else:
-                log_odds = log_prior_terms(len(ends), families.constrain(priors[1], z[1])[0], FREE)[1]
-                width = 0 if move == _FLIP else int((len(ends) / 2) ** rng.random())
-                _flip(ends, width, segments, shared, log_odds, rng)
+                _update_parameters(z, ends, segments, priors, has_shared, rng)
+            elif move != _WHOLE:
+                _flip(ends, 0 if move == _FLIP else int((len(ends) / 2) ** rng.random()), terms, rng)
+            elif rng.random() < whole:
+                # Forward filtering and backward sampling crosses between modes. It is quadratic, and so is rationed.
+                sums = segmentation.forward(segments, shared, rate, False)
+                fresh = segmentation.trace_back(segments, shared, sums, rng, 1, False)
+                for i in range(len(ends)):
+                    ends[i] = fresh[0, i]
         for j in range(len(z)):
-            z_draws[sweep, j] = z[j]
-        for i in changes_of(ends):
-            end_draws[sweep, i] = True
-    return z_draws, end_draws
+            theta[sweep, j] = families.constrain(priors[j], z[j])[0]
+        for i in range(len(ends)):
+            drawn[sweep, i] = ends[i]
+    return theta, drawn

@@ -1,118 +1,137 @@
 """A segment model's likelihood, with the segmentation summed out."""
 
-import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from shiftzoo.models.core.likelihood import CompiledLikelihood
 from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel, segmentation
-from shiftzoo.models.core.numerics.segment_costs import Segments, draw_segment
+from shiftzoo.models.core.numerics.segmentation import FREE, Forward, Segments
 from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.segments.families.family import SegmentFamily, Statistics
+
+# The most log marginals that are kept in tables, over all values of the shared parameter.
+_MOST_TABULATED = 20_000_000
+
+
+class Timeline(NamedTuple):
+    """What a model knows of its series besides the observed values."""
+
+    y: Array
+    seen: Array  # the positions of the observed points
+    owners: Array  # for each time, the observed point whose segment it shares: after a change, the next one
+    known: Draws  # at every time
+    clock: Array  # of the observed points, for the hazard
+    fixed: int
+    min_length: int
+    waves: Array  # a row for each time
+
+    def segments(self, family: SegmentFamily, statistics: tuple[Array, Array]) -> Segments:
+        functions = segmentation.pointers(family.log_marginals, family.prepare)
+        sums, constants = (np.ascontiguousarray(x, dtype=float) for x in statistics)
+        return Segments(*functions, sums, constants, self.clock, self.fixed, self.min_length)
+
+    def spread(self, ends: Array, draw: Callable[[Array, Array, Array], Draws]) -> Draws:
+        """At each time, its segment's parameters and ``origin``. ``draw`` takes their starts, stops and rows."""
+        rows, lasts = np.nonzero(ends)
+        starts = np.r_[0, (lasts[:-1] + 1) % ends.shape[1]]
+        parameters = draw(starts, lasts + 1, rows) | {"origin": self.known["time"][self.seen[starts]]}
+        until = np.r_[0, self.seen[:-1] + 1, len(self.y)]
+        lengths = until[lasts + 1] - until[starts]
+        return {name: x.repeat(lengths, axis=0).reshape(len(ends), -1, *x.shape[1:]) for name, x in parameters.items()}
+
+
+def posterior_variables(paths: Draws, names: list[str], ends: Array) -> Draws:
+    """Those of ``paths`` that are kept. ``last_x`` is the path ``x`` at its end."""
+    kept = {name: paths[name] if name in paths else paths[name.removeprefix("last_")][:, -1] for name in names}
+    return {"n_changes": ends.sum(axis=1) - 1} | kept
 
 
 class SegmentLikelihood(CompiledLikelihood):
-    """``theta`` is the shared parameter, and then the rate of changes unless their number is fixed."""
+    """``theta`` is any shared parameter, and then the rate of changes unless their number is fixed.
+
+    It is given the ``season`` at the observed points.
+    """
 
     reads_series = False
 
-    def __init__(
-        self, space: ParameterSpace, y: Array, segments: Segments, fixed: int, centre: float, scale: float, guesses: Any
-    ) -> None:
-        """``segments`` hold ``(y - centre) / scale``. ``guesses()`` gives pairs of the shared parameter and a count."""
-        self.segments, self.fixed, self._centre, self._scale, self._guesses = segments, fixed, centre, scale, guesses
-        # A sigma is in the data's units, and an autocorrelation has none.
-        self.unit = 1.0 if segments.is_line else scale
-        self.log_jacobian = len(segments.values) * math.log(scale)
-        super().__init__(space, _log_likelihood, y, segments, fixed, self.unit, self.log_jacobian)
+    def __init__(self, space: ParameterSpace, family: SegmentFamily, timeline: Timeline, season: Any = 0.0) -> None:
+        self.family, self.timeline, self._season = family, timeline, season
+        self.statistics = Statistics(*family.statistics(season))
+        self.segments, self._names = timeline.segments(family, self.statistics), list(family.dimensions())
+        self._tables: dict[float, Segments] = {}
+        bounds = np.array([prior.support for prior in space.priors.values()]).reshape(-1, 2)
+        super().__init__(space, _log_likelihood, timeline.y, self.segments, bool(family.shared), bounds)
 
-    def forward(self, theta: Array, maximum: bool = False) -> segmentation.Forward:
-        return segmentation.forward(self.segments, theta[0] / self.unit, theta[-1], self.fixed, maximum)
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Another process must find the family's functions for itself.
+        return type(self), (self.space, self.family, self.timeline, self._season)
 
-    def segmentations(self, theta: Array, sums: segmentation.Forward, count: int, rng: Generator) -> Array:
-        return segmentation.trace_back(self.segments, theta[0] / self.unit, sums, rng, count, False)
+    def unpack(self, theta: Array) -> tuple[Array, Array]:
+        """The shared parameter and the rate, along the last axis. One that the model lacks is a half."""
+        half = np.full(theta.shape[:-1], 0.5)
+        shared = theta[..., 0].copy() if self.family.shared else half
+        return shared, theta[..., -1].copy() if self.timeline.fixed == FREE else half
+
+    def at(self, theta: Array, reused: bool = False) -> tuple[Segments, float]:
+        """The segments and the shared parameter. They are tabulated if that value of it will be ``reused``."""
+        shared, size = float(self.unpack(theta)[0]), len(self.timeline.seen) ** 2 / 2
+        reused = (reused or not self.family.shared) and self.family.costly
+        if reused and shared not in self._tables and size * (50 if self.family.shared else 1) < _MOST_TABULATED:
+            self._tables[shared] = segmentation.tabulated(self.segments, shared)
+        return self._tables.get(shared, self.segments), shared
+
+    def forward(self, theta: Array, maximum: bool = False, reused: bool = False) -> Forward:
+        return segmentation.forward(*self.at(theta, reused), float(self.unpack(theta)[1]), maximum)
+
+    def log_likelihood(self, theta: Array) -> Array:
+        return np.array([self.forward(point).log_evidence for point in theta])
+
+    def segmentations(self, theta: Array, sums: Forward, count: int, rng: Generator) -> Array:
+        return segmentation.trace_back(*self.at(theta), sums, rng, count, False)
 
     def best(self, theta: Array) -> Array:
         """The likeliest segmentation at these parameters."""
-        sums, unused = self.forward(theta, True), np.random.default_rng(0)
-        return segmentation.trace_back(self.segments, theta[0] / self.unit, sums, unused, 1, True)[0]
+        return segmentation.trace_back(*self.at(theta), self.forward(theta, True), np.random.default_rng(0), 1, True)[0]
 
     def given(self, theta: Array, ends: Array) -> Array:
-        """The log probability of each segmentation together with the data, but for a constant."""
-        return _given(theta, ends, self.segments, self.fixed, self.unit)
+        """The log probability of each segmentation together with the data."""
+        return segmentation.log_joint(self.segments, *self.unpack(theta), np.ascontiguousarray(ends))
 
     def starting_points(self) -> Array:
-        count = len(self.segments.values)
-        points = [(shared, min(changes / count, 0.3)) for shared, changes in self._guesses()]
-        return np.array(points)[:, : self.space.size]
+        time = self.timeline.clock[-1] - self.timeline.clock[0] + 1
+        points = np.array([(shared, min(changes / time, 0.3)) for shared, changes in self.family.guesses()])
+        return points[:, [bool(self.family.shared), self.timeline.fixed == FREE]]
 
     def draw_latents(self, theta: Array, rng: Generator) -> Draws:
-        return self.paths(
-            theta, np.vstack([self.segmentations(point, self.forward(point), 1, rng) for point in theta]), rng
-        )
+        ends = np.vstack([self.segmentations(point, self.forward(point), 1, rng) for point in theta])
+        return self.variables(self.paths(theta, ends, rng), ends)
 
-    def paths(self, theta: Array, ends: Array, rng: Generator) -> Draws:
-        length, is_line = len(self.y), self.segments.is_line
-        mean, sigma = np.empty((len(ends), length)), np.empty((len(ends) * is_line, length))
-        slopes = draw_paths(self.segments, ends, theta[:, 0] / self.unit, self._centre, self._scale, rng, mean, sigma)
-        return {"n_changes": ends.sum(axis=1) - 1, "mean": mean} | (
-            {"sigma": sigma, "last_slope": slopes} if is_line else {}
+    def paths(self, theta: Array, ends: Array, rng: Generator, statistics: Statistics | None = None) -> Draws:
+        shared, statistics = self.unpack(theta)[0], statistics or self.statistics
+        parameters = self.timeline.spread(
+            ends, lambda a, b, rows: self.family.draw(statistics, a, b, shared[rows], rng)
         )
+        return self.family.paths(parameters, self.timeline.known)
+
+    def variables(self, paths: Draws, ends: Array) -> Draws:
+        return posterior_variables(paths, self._names, ends)
 
 
 @kernel
 def _log_likelihood(
-    theta: Array, y: Array, gradient: Array, segments: Segments, fixed: int, unit: float, log_jacobian: float
+    theta: Array, y: Array, gradient: Array, segments: Segments, has_shared: bool, bounds: Array
 ) -> float:
     """The gradient is by central differences, in steps that keep each parameter inside its range."""
     values = np.empty(2 * len(gradient) + 1)
     for k in range(len(values)):
         point, j = theta.copy(), k // 2
         if j < len(gradient):
-            room = min(theta[j], 1 - theta[j]) if j else 1 - abs(theta[j]) if segments.is_line else theta[j]
+            room = min(theta[j] - bounds[j, 0], bounds[j, 1] - theta[j], 1 + abs(theta[j]))
             point[j] += 1e-4 * room * (1 - 2 * (k % 2))
-        values[k] = segmentation.forward(
-            segments, max(point[0] / unit, -1.0 if segments.is_line else 1e-100), point[-1], fixed, False
-        ).log_evidence
+        rate = point[-1] if segments.fixed == FREE else 0.5
+        values[k] = segmentation.forward(segments, point[0] if has_shared else 0.5, rate, False).log_evidence
         if k % 2:
             gradient[j] = (values[k - 1] - values[k]) / (2e-4 * room)
-    return values[-1] - log_jacobian
-
-
-@kernel
-def _given(theta: Array, ends: Array, segments: Segments, fixed: int, unit: float) -> Array:
-    out = np.empty(len(ends))
-    for i in range(len(ends)):
-        constant, log_odds = segmentation.log_prior_terms(ends.shape[1], theta[i, -1], fixed)
-        log_prior = constant + (ends[i].sum() - 1) * log_odds
-        out[i] = log_prior + segmentation.log_likelihood_given(segments, ends[i], theta[i, 0] / unit)
-    return out
-
-
-@kernel
-def draw_paths(
-    segments: Segments,
-    ends: Array,
-    shared: Array,
-    centre: float,
-    scale: float,
-    rng: Generator,
-    mean: Array,
-    sigma: Array,
-) -> Array:
-    """Fills each row of ``mean``, and of ``sigma`` unless it is empty, in the data's units. Returns the last slopes.
-
-    A missing point after a change belongs to the new regime.
-    """
-    slopes, times = np.empty(len(ends)), segments.times
-    for draw in range(len(ends)):
-        start = time = 0
-        for i in segmentation.changes_of(ends[draw]):
-            height, slope, sd = draw_segment(segments, start, i + 1, shared[draw], rng)
-            until = mean.shape[1] if i == len(times) - 1 else int(times[i]) + 1
-            for t in range(time, until):
-                mean[draw, t] = centre + scale * (height + slope * (t - times[start]))
-            for t in range(time, until if len(sigma) else 0):
-                sigma[draw, t] = scale * sd
-            start, time, slopes[draw] = i + 1, until, scale * slope
-    return slopes
+    return values[-1]

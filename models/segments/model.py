@@ -1,20 +1,29 @@
-"""Any number of changes: in a mean, or in a line and a variance."""
+"""Any number of changes: in a mean, a line, a rate, a proportion, a variance or a regression."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
-from shiftzoo.models.core.errors import number_between
-from shiftzoo.models.core.model import Observed, Option
-from shiftzoo.models.core.numerics import Array, Draws, Generator
-from shiftzoo.models.core.numerics.segment_costs import Segments, line_segments, mean_segments
-from shiftzoo.models.core.priors import Overrides, beta, families, half_normal, inverse_gamma, normal
-from shiftzoo.models.core.series import as_series, labels_at, show
-from shiftzoo.models.core.series.outliers import is_smooth, noise_sd, outlier_mask
-from shiftzoo.models.segments.base import LinePrior, SegmentModel, spread_of
-from shiftzoo.models.segments.findings import LineFindings, MeanFindings
-from shiftzoo.models.segments.search import greedy_search
+from shiftzoo.models.core.errors import InputError, number_between, one_of
+from shiftzoo.models.core.model import Option
+from shiftzoo.models.core.numerics import Array, Draws
+from shiftzoo.models.core.priors import Overrides
+from shiftzoo.models.core.series import as_series, future_labels, refuse_where, show
+from shiftzoo.models.core.series.factors import (
+    align_factors,
+    carried_caveat,
+    factor_table,
+    future_factors,
+    refuse_collinear,
+    refuse_repeats,
+)
+from shiftzoo.models.segments.base import SegmentModel
+from shiftzoo.models.segments.families.counts import BinomialFamily, NegativeBinomialFamily, PoissonFamily
+from shiftzoo.models.segments.families.line import LineFamily
+from shiftzoo.models.segments.families.mean import MeanFamily
+from shiftzoo.models.segments.families.regression import RegressionFamily
+from shiftzoo.models.segments.families.variance import VarianceFamily
 
 
 class MeanShift(SegmentModel):
@@ -28,6 +37,18 @@ class MeanShift(SegmentModel):
         The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
     n_changes : int, optional
         Fixes the number of changes. By default it is inferred.
+    min_length : int, default 1
+        The fewest observed points in a segment.
+    season : float, list of float or "auto", optional
+        The period of a season, or several, in the series' own steps: 12 for months, 7 or 365.25 for days. Its phase
+        follows the labels. "auto" tries the calendar's periods, or the data's own where there are no dates, and may
+        choose none.
+    harmonics : int or list of int, optional
+        Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    outliers : "auto" or list, optional
+        Labels that count as missing. "auto" finds isolated spikes.
     priors : dict, optional
         Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
 
@@ -40,57 +61,7 @@ class MeanShift(SegmentModel):
     [29]
     """
 
-    def __init__(self, y: Any, n_changes: int | None = None, *, priors: Overrides = None) -> None:
-        super().__init__(as_series(y), n_changes=n_changes, priors=priors)
-        values = self.y.dropna().to_numpy()
-        self._scale = spread_of(values)
-        # Without a floor, steps with no noise would have no posterior. Below it the prefix sums lose their digits.
-        sigma = replace(half_normal(self._scale), shift=1e-6 * np.sqrt(len(values)) * self._scale, domain=(0.0, np.inf))
-        self._lay_out(n_changes, {"sigma": sigma, "segment_mean": normal(values.mean(), 2 * self._scale)})
-        self._centre = float(self.priors["segment_mean"].shift)
-
-    def findings(self, draws: Draws, tables: Draws) -> MeanFindings:
-        return MeanFindings(self, draws, tables)
-
-    def _segments(self) -> Segments:
-        return mean_segments(*self._standardised(), (self.priors["segment_mean"].scale / self._scale) ** 2)
-
-    def _guesses(self) -> list[tuple[float, float]]:
-        ends, squares = greedy_search(self._standardised()[1], None if self._fixed < 0 else self._fixed)
-        sigma = max(self._scale * np.sqrt(squares / len(self._seen)), 1.01 * self.priors["sigma"].support[0])
-        # In a short series, no change in wide noise may explain the data as well.
-        return [(sigma, len(ends) + 0.5)] + [(self._scale, 0.5)] * (len(self._seen) < 200 and bool(ends))
-
-    def _non_conjugate_prior(self) -> str | None:
-        conjugate = self.priors["segment_mean"].family == families.NORMAL
-        return None if conjugate else "it needs a Normal prior for segment_mean"
-
-    def declare(self, data: Observed) -> None:
-        from shiftzoo.models.segments.declaration import mean_shift
-
-        mean_shift(data, self.priors, self.arguments["n_changes"], self._owners())
-
-    def simulate(self, parameters: Draws, rng: Generator) -> Draws:
-        first = self._draw_firsts(parameters, rng)
-        mean = self.priors["segment_mean"].draw(len(first), rng)[first, 0][self._owners()]
-        return {"n_changes": np.array(len(set(first)) - 1), "mean": mean, "y": rng.normal(mean, parameters["sigma"])}
-
-
-# The inverse gamma's shape, and its scale as a multiple of the noise's variance.
-_SHAPE, _SHARE = 1.5, 0.3
-_RESOLUTION = 0.3
-
-
-def _outliers(text: str) -> Any:
-    return {"auto": "auto", "none": []}.get(text, text.split(","))
-
-
-def _time_to_cross(y: Array, spread: float, noise: float) -> float:
-    """The steps in which the series typically moves by ``spread``, beyond what noise does. At most its length."""
-    lag = max(len(y) // 10, 1)
-    moves = np.abs(y[lag:] - y[:-lag])
-    squared = np.median(moves[np.isfinite(moves)]) ** 2 - 2 * noise**2 if np.isfinite(moves).any() else 0.0
-    return float(min(len(y), spread * lag / np.sqrt(max(squared, 1e-300))))
+    family = MeanFamily
 
 
 class SegmentedTrend(SegmentModel):
@@ -102,14 +73,24 @@ class SegmentedTrend(SegmentModel):
         The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
     n_changes : int, optional
         Fixes the number of changes. By default it is inferred.
-    outliers : "auto" or list, default "auto"
-        Labels that count as missing. "auto" finds isolated spikes.
     centre : float, optional
         Where a line starts, a priori. By default the series' mean.
     reach : float, optional
         How many sigmas from ``centre`` a line starts, a priori. By default it follows the data.
     span : float, optional
         The steps in which a line moves as far again. By default it follows the data.
+    min_length : int, default 1
+        The fewest observed points in a segment.
+    season : float, list of float or "auto", optional
+        The period of a season, or several, in the series' own steps: 12 for months, 7 or 365.25 for days. Its phase
+        follows the labels. "auto" tries the calendar's periods, or the data's own where there are no dates, and may
+        choose none.
+    harmonics : int or list of int, optional
+        Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    outliers : "auto" or list, default "auto"
+        Labels that count as missing. "auto" finds isolated spikes.
     priors : dict, optional
         Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
 
@@ -122,86 +103,367 @@ class SegmentedTrend(SegmentModel):
     [29]
     """
 
-    cli_options = (
-        *SegmentModel.cli_options,
-        Option("outliers", _outliers, "'auto' (the default) sets spikes aside; 'none' keeps them; or a list of dates."),
-    )
+    family = LineFamily
+    _family: LineFamily
 
     def __init__(
         self,
         y: Any,
         n_changes: int | None = None,
         *,
-        outliers: Any = "auto",
         centre: float | None = None,
         reach: float | None = None,
         span: float | None = None,
+        min_length: int = 1,
+        season: Any = None,
+        harmonics: Any = None,
+        elapsed: bool = False,
+        outliers: Any = "auto",
         priors: Overrides = None,
     ) -> None:
+        common = (n_changes, min_length, season, harmonics, elapsed, outliers, priors)
         line = {"centre": centre, "reach": reach, "span": span}
-        super().__init__(as_series(y, least=3), n_changes=n_changes, outliers=outliers, **line, priors=priors)
-        self._spikes = outlier_mask(self.y, outliers)
-        self.outliers = labels_at(self.y.index, np.flatnonzero(self._spikes))
-        values = as_series(self.observed, name="y without its outliers", least=3).dropna().to_numpy()
-        self._scale = spread_of(values)
-        self._centre = float(values.mean()) if centre is None else number_between("centre", centre, -np.inf)
-        # Below the floor the prefix sums lose their digits.
-        noise = max(noise_sd(values), 1e-6 * np.sqrt(len(values)) * self._scale)
-        # A smooth curve has no noise to speak of, and every bend would be a change. Lines need only come near it.
-        noise = max(noise, _RESOLUTION * self._scale * is_smooth(values))
-        # Conjugacy ties the lines' priors to sigma, so they are widened by as much as the series exceeds its noise.
-        reach = max(self._scale / noise, 1.0) if reach is None else number_between("reach", reach, 0)
-        span = _time_to_cross(self.observed, self._scale, noise) if span is None else number_between("span", span, 0)
-        self._line = LinePrior(self._centre, reach, span)
-        rho = replace(beta(1.0, 1.0), domain=(-1.0, 1.0))
-        self._lay_out(n_changes, {"rho": rho, "variance": inverse_gamma(_SHAPE, _SHARE * noise**2)})
-        self.variables |= {"sigma": ("time",), "last_slope": ()}
-        if self.outliers and isinstance(outliers, str):
-            named = ", ".join(map(show, self.outliers[:5])) + (" and more" if len(self.outliers) > 5 else "")
-            self.add_caveat(
-                f"Isolated spikes are set aside as outliers ({len(self.outliers)}: {named}). outliers=[] keeps them."
-                + " The latest may instead be the start of a change." * bool(self._spikes[self.y.notna()][-1])
-            )
+        self._build(as_series(y, least=3), self.family, {}, *common, **line)
+        least = {"centre": -np.inf, "reach": 0, "span": 0}
+        given = {name: number_between(name, value, least[name]) for name, value in line.items() if value is not None}
+        self._family.line = self._family.line._replace(**given)
+
+    def resolved_arguments(self) -> dict[str, Any]:
+        return super().resolved_arguments() | self._family.line._asdict()
+
+
+class _CountModel(SegmentModel):
+    """Counts out of something, whose name is the model's only ``forecast_inputs``."""
+
+    kind = "counts"
+
+    def _checked(self, counts: Any, given: Any, name: str) -> tuple[pd.Series, Any, Array]:
+        """The counts, the argument as it is kept, and its values. Where it is zero, nothing was seen."""
+        y = as_series(counts, name=name)
+        refuse_where(y < 0, y, f"{name} cannot be negative")
+        refuse_where(y % 1 > 0, y, f"{name} must be whole numbers (for shares or amounts use MeanShift)")
+        [what] = self.forecast_inputs
+        per = _on_labels(1.0 if given is None else given, y.index, what)
+        refuse_where(per.isna() & y.notna(), y, f"{what} is missing where there is a count")
+        refuse_where(per < 0, per, f"{what} cannot be negative")
+        refuse_where((per == 0) & (y > 0), y, f"a count needs some {what}, but has none")
+        self._unseen = (per == 0).to_numpy()
+        return y, given if np.ndim(given) == 0 else per, per.fillna(0.0).to_numpy()
 
     @property
     def observed(self) -> Array:
-        return np.where(self._spikes, np.nan, self.y.to_numpy())
+        return np.where(self._unseen, np.nan, super().observed)
 
-    def findings(self, draws: Draws, tables: Draws) -> LineFindings:
-        return LineFindings(self, draws, tables, self._line)
+    def _for_season(self) -> pd.Series:
+        [per] = self._known.values()
+        # The offset keeps zeros finite, and rare events from looking like spikes.
+        offset = 0.5 + 2 / (1 + self.y.mean())
+        return np.log((self.y + offset) / np.where(per > 0, per, np.nan)).mask(self._spikes)
+
+    def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:
+        """By default the last observed one goes on."""
+        [what], labels = self.forecast_inputs, future_labels(self.y.index, h)
+        per = _on_labels(given.get(what, self._family.known[what][-1]), labels, what)
+        refuse_where(
+            ~(per > 0) | (what == "trials") & (per % 1 > 0), per, f"the forecast needs a positive {what} at each step"
+        )
+        return labels, {what: per.to_numpy()}
+
+
+class RateShift(_CountModel):
+    """Counts whose ``rate`` changes any number of times. A season multiplies the rate.
+
+    Parameters
+    ----------
+    counts : array_like
+        Whole numbers, oldest first. NaN marks a missing one.
+    exposure : float or array_like, optional
+        What each count is out of, such as a population or a number of days. The rate is per unit of it.
+    noise : {"poisson", "negative-binomial"}, default "poisson"
+        The second allows a variance above the mean, with a ``size`` that the segments share.
+    n_changes : int, optional
+        Fixes the number of changes. By default it is inferred.
+    min_length : int, default 1
+        The fewest observed points in a segment.
+    season : float, list of float or "auto", optional
+        The period of a season, or several, in the series' own steps: 12 for months, 7 or 365.25 for days. Its phase
+        follows the labels. "auto" tries the calendar's periods, or the data's own where there are no dates, and may
+        choose none.
+    harmonics : int or list of int, optional
+        Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    outliers : "auto" or list, optional
+        Labels that count as missing. "auto" finds isolated spikes.
+    priors : dict, optional
+        Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> sz.fit(sz.RateShift(coal_disasters()), seed=1).changepoints[0]
+    1891
+    """
+
+    family, forecast_inputs = PoissonFamily, ("exposure",)
+    cli_options = (
+        Option("exposure", "column", "A column of FILE, or a number: what each count is out of."),
+        Option("noise", str, "'poisson' (the default) or 'negative-binomial'."),
+        *SegmentModel.cli_options,
+    )
+
+    def __init__(
+        self,
+        counts: Any,
+        exposure: Any = None,
+        noise: str = "poisson",
+        *,
+        n_changes: int | None = None,
+        min_length: int = 1,
+        season: Any = None,
+        harmonics: Any = None,
+        elapsed: bool = False,
+        outliers: Any = None,
+        priors: Overrides = None,
+    ) -> None:
+        common = (n_changes, min_length, season, harmonics, elapsed, outliers, priors)
+        y, exposure, per = self._checked(counts, exposure, "counts")
+        poisson = one_of("noise", noise, ("poisson", "negative-binomial")) == "poisson"
+        family = PoissonFamily if poisson else NegativeBinomialFamily
+        self._build(y, family, {"exposure": per}, *common, exposure=exposure, noise=noise)
+
+
+class ProportionShift(_CountModel):
+    """Successes out of trials, or yes-and-no data, whose ``probability`` changes any number of times.
+
+    Parameters
+    ----------
+    successes : array_like
+        Whole numbers, oldest first. NaN marks a missing one.
+    trials : int or array_like, default 1
+        The number of trials at each point.
+    n_changes : int, optional
+        Fixes the number of changes. By default it is inferred.
+    min_length : int, default 1
+        The fewest observed points in a segment.
+    season : None, optional
+        It takes none. Use `RateShift` with the trials as exposure, or `MeanShift` on the shares.
+    harmonics : None, optional
+        As ``season``.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    outliers : "auto" or list, optional
+        Labels that count as missing. "auto" finds isolated spikes.
+    priors : dict, optional
+        Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> sz.fit(sz.ProportionShift([0] * 20 + [1] * 20), seed=1).changepoints
+    [19]
+    """
+
+    family, forecast_inputs = BinomialFamily, ("trials",)
+    cli_options = (Option("trials", "column", "A column of FILE, or a number. Default 1."), *SegmentModel.cli_options)
+
+    def __init__(
+        self,
+        successes: Any,
+        trials: Any = 1,
+        *,
+        n_changes: int | None = None,
+        min_length: int = 1,
+        season: Any = None,
+        harmonics: Any = None,
+        elapsed: bool = False,
+        outliers: Any = None,
+        priors: Overrides = None,
+    ) -> None:
+        common = (n_changes, min_length, season, harmonics, elapsed, outliers, priors)
+        y, trials, per = self._checked(successes, trials, "successes")
+        refuse_where(per % 1 > 0, pd.Series(per, y.index), "trials must be whole numbers")
+        refuse_where(y > per, y, "successes cannot be more than their trials")
+        self._build(y, self.family, {"trials": per}, *common, trials=trials)
+
+
+class VarianceShift(SegmentModel):
+    """Returns whose standard deviation, ``sigma``, changes any number of times. A season multiplies the variance.
+
+    Parameters
+    ----------
+    returns : array_like
+        Returns with mean zero, oldest first. NaN marks a missing one.
+    n_changes : int, optional
+        Fixes the number of changes. By default it is inferred.
+    centre : float, default 0.0
+        The returns' mean.
+    min_length : int, default 1
+        The fewest observed points in a segment.
+    season : float, list of float or "auto", optional
+        The period of a season, or several, in the series' own steps: 12 for months, 7 or 365.25 for days. Its phase
+        follows the labels. "auto" tries the calendar's periods, or the data's own where there are no dates, and may
+        choose none.
+    harmonics : int or list of int, optional
+        Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    outliers : "auto" or list, optional
+        Labels that count as missing. "auto" finds isolated spikes.
+    priors : dict, optional
+        Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> returns = np.repeat([1, 20], 50) * np.random.default_rng(0).normal(size=100)
+    >>> sz.fit(sz.VarianceShift(returns), seed=1).changepoints
+    [49]
+    """
+
+    kind, family = "returns", VarianceFamily
+    cli_options = (Option("centre", float, "The returns' mean. Default 0."), *SegmentModel.cli_options)
+
+    def __init__(
+        self,
+        returns: Any,
+        n_changes: int | None = None,
+        *,
+        centre: float = 0.0,
+        min_length: int = 1,
+        season: Any = None,
+        harmonics: Any = None,
+        elapsed: bool = False,
+        outliers: Any = None,
+        priors: Overrides = None,
+    ) -> None:
+        common = (n_changes, min_length, season, harmonics, elapsed, outliers, priors)
+        y, self._centre = as_series(returns, name="returns"), number_between("centre", centre, -np.inf)
+        if not 1e-100 < (y - centre).abs().max() < 1e100:
+            raise InputError(
+                f"returns that are at most {(y - centre).abs().max():g} from their centre have no variance to fit"
+            )
+        self._build(y, self.family, {"centre": np.full(len(y), self._centre)}, *common, centre=centre)
+
+    def _for_season(self) -> pd.Series:
+        squares = (self.y - self._centre) ** 2
+        return np.log(squares + 0.2 * squares[squares > 0].median()).mask(self._spikes)
+
+    def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:
+        return future_labels(self.y.index, h), {"centre": np.full(h, self._centre)}
+
+
+class RegressionShift(SegmentModel):
+    """A regression whose ``coefficients`` and ``sigma`` break any number of times. It has an intercept.
+
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    factors : DataFrame, Series or dict
+        Regressors, on any calendar. Their values are only ever carried forward.
+    n_changes : int, optional
+        Fixes the number of changes. By default it is inferred.
+    coefficient_prior : pair of arrays, optional
+        ``centre`` and ``root``: a segment's coefficients are ``centre + sigma * root @ N(0, I)``. By default a unit-
+        information prior about the whole series' fit.
+    min_length : int, default 1
+        The fewest observed points in a segment.
+    season : float, list of float or "auto", optional
+        The period of a season, or several, in the series' own steps: 12 for months, 7 or 365.25 for days. Its phase
+        follows the labels. "auto" tries the calendar's periods, or the data's own where there are no dates, and may
+        choose none.
+    harmonics : int or list of int, optional
+        Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    outliers : "auto" or list, optional
+        Labels that count as missing. "auto" finds isolated spikes.
+    priors : dict, optional
+        Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 100))
+    >>> sz.fit(sz.RegressionShift(np.repeat([5, -5], 50) * x + noise, {"x": x}), seed=1).changepoints
+    [49]
+    """
+
+    family, forecast_inputs = RegressionFamily, ("factors",)
+    cli_options = (
+        Option("factors", "table", "A file of factors, on any calendar. May be repeated."),
+        *SegmentModel.cli_options,
+    )
+    _family: RegressionFamily
+
+    def __init__(
+        self,
+        y: Any,
+        factors: Any,
+        n_changes: int | None = None,
+        *,
+        coefficient_prior: tuple[Any, Any] | None = None,
+        min_length: int = 1,
+        season: Any = None,
+        harmonics: Any = None,
+        elapsed: bool = False,
+        outliers: Any = None,
+        priors: Overrides = None,
+    ) -> None:
+        common = (n_changes, min_length, season, harmonics, elapsed, outliers, priors)
+        y, factors = as_series(y, least=4), factor_table(factors)
+        if not factors:
+            raise InputError("RegressionShift needs factors (--factors); with none, use MeanShift or SegmentedTrend")
+        refuse_repeats(["intercept", "sigma", "start", "end", "points", *factors], "factors and built-in names")
+        self.factors, filled = align_factors(factors, y)
+        design = np.column_stack([np.ones(len(y)), self.factors])
+        if y.count() < design.shape[1] + 2:
+            raise InputError(
+                f"{y.count()} observed points are too few for {design.shape[1]} coefficients and a variance"
+            )
+        refuse_collinear(np.diff(design[y.notna(), 1:], axis=0), [f"the factor {name!r}" for name in factors])
+        self._build(y, self.family, {"design": design}, *common, factors=factors, coefficient_prior=coefficient_prior)
+        self.coords["factor"] = pd.Index(["intercept", *factors], name="factor")
+        if coefficient_prior is not None:
+            centre, root = (np.asarray(part, dtype=float) for part in coefficient_prior)
+            if (centre.shape, root.shape) != (self._family.centre.shape, self._family.root.shape):
+                raise InputError(
+                    f"coefficient_prior must be a vector of {design.shape[1]} and a square matrix of that size"
+                )
+            self._family.centre, self._family.root = centre, root
+        if filled.any():
+            self.add_caveat(carried_caveat(filled))
 
     def resolved_arguments(self) -> dict[str, Any]:
-        found = {"outliers": self.outliers} if isinstance(self.arguments["outliers"], str) else {}
-        return super().resolved_arguments() | found | self._line._asdict()
+        return super().resolved_arguments() | {"coefficient_prior": (self._family.centre, self._family.root)}
 
     def truncated(self, stop: int, **changes: Any) -> Self:
-        if not isinstance(self.arguments["outliers"], str):
-            changes["outliers"] = self.y.index[:stop][self._spikes[:stop]]
-        return super().truncated(stop, **changes)
+        return super().truncated(stop, **({"factors": self.factors} | changes))
 
-    def _segments(self) -> Segments:
-        variance, (_, reach, span) = self.priors["variance"], self._line
-        scale = variance.scale / self._scale**2
-        return line_segments(*self._standardised(), variance.a, scale, reach**-2, (span / reach) ** 2)
+    def _for_season(self) -> pd.Series:
+        """Less the factors' part, since they may carry the season themselves."""
+        y, design = super()._for_season(), self._known["design"]
+        return y - design @ np.linalg.lstsq(design[y.notna()], y.dropna())[0]
 
-    def _guesses(self) -> list[tuple[float, float]]:
-        return [(0.1, 10.0), (0.5, 3.0), (0.95, 0.5)]
+    def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:
+        labels, values = future_factors(self.arguments["factors"], self.factors, h, given.get("factors"))
+        return labels, {"design": np.column_stack([np.ones(h), values])}
 
-    def _non_conjugate_prior(self) -> str | None:
-        conjugate = self.priors["variance"].family == families.INVERSE_GAMMA
-        return None if conjugate else "it needs an InverseGamma prior for variance"
 
-    def declare(self, data: Observed) -> None:
-        from shiftzoo.models.segments.declaration import segmented_trend
-
-        segmented_trend(data, self.priors, self.arguments["n_changes"], self._owners(), self._line)
-
-    def simulate(self, parameters: Draws, rng: Generator) -> Draws:
-        first, owner, rho = self._draw_firsts(parameters, rng), self._owners(), parameters["rho"]
-        start, slope, sigma = (values[first] for values in self._line.draw(self.priors["variance"], len(first), rng))
-        noise = sigma * rng.standard_normal(len(first))
-        for i in range(len(first)):
-            noise[i] = noise[i] / np.sqrt(1 - rho**2) if first[i] == i else noise[i] + rho * noise[i - 1]
-        mean = start[owner] + slope[owner] * (np.arange(len(owner)) - self._seen[first][owner])
-        latents = {"n_changes": np.array(len(set(first)) - 1), "mean": mean, "sigma": sigma[owner]}
-        return latents | {"last_slope": slope[-1], "y": mean + noise[owner]}
+def _on_labels(values: Any, labels: pd.Index, name: str) -> pd.Series:
+    """A number, a value for each label, or a series that has those labels among its own."""
+    if np.ndim(values) == 0:
+        return pd.Series(number_between(name, values, 0), labels)
+    series = as_series(values, name=name, least=1)
+    if isinstance(values, pd.Series) and labels.isin(series.index).any():
+        return series.reindex(labels)
+    if len(series) != len(labels) or not series.index.equals(pd.RangeIndex(len(series))):
+        raise InputError(
+            f"{name} needs a value for each of the {len(labels)} points from {show(labels[0])}, "
+            f"and has {len(series)} from {show(series.index[0])}"
+        )
+    return series.set_axis(labels)

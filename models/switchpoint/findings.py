@@ -18,14 +18,19 @@ from shiftzoo.models.switchpoint.evidence import log_bayes_factor, log_evidence_
 from shiftzoo.models.switchpoint.sums import running_sums
 
 _CONVINCING = np.log(3.0)
-_ROOTS = "on the square roots of the counts"
 _ADVICE = {
-    "not counts": "Pass the counts behind them, or use MeanShift.",
-    **dict.fromkeys(["overdispersion", "underdispersion", "heavy tails", "skew"], 'Use unit="auto" (--unit auto).'),
-    **dict.fromkeys(["another change", "brief regimes"], f"This model has one switch. Use MeanShift {_ROOTS}."),
-    **dict.fromkeys(["trend", "smooth trend", "wandering", "autocorrelation"], f"Use SegmentedTrend {_ROOTS}."),
-    "changing variance": f"Use SegmentedTrend {_ROOTS}.",
-    "vague prior": "State what you expect of the rates, with priors=.",
+    "not counts": "Use ProportionShift on the successes and trials behind them, or MeanShift.",
+    **dict.fromkeys(
+        ["overdispersion", "heavy tails", "skew"],
+        'Use unit="auto" (--unit auto), or RateShift with noise="negative-binomial".',
+    ),
+    "underdispersion": 'Use unit="auto" (--unit auto), or ProportionShift if they are successes out of trials.',
+    **dict.fromkeys(["another change", "brief regimes"], "This model has one switch. Use RateShift."),
+    **dict.fromkeys(
+        ["trend", "smooth trend", "wandering", "autocorrelation", "changing variance"], "Use find_changes."
+    ),
+    "season": "Use RateShift with season=PERIOD.",
+    "vague prior": "State what you expect of the rates with priors=, or use RateShift.",
 }
 
 

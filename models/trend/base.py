@@ -13,10 +13,11 @@ from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.predictions import OneStep, single_component
 from shiftzoo.models.core.priors import Overrides, Prior, families, half_normal, normal, resolve_priors
 from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.series.factors import carried_caveat, factor_table, refuse_repeats
 from shiftzoo.models.core.structured import OUTLIERS, TIME_OPTIONS, StructuredModel
 from shiftzoo.models.core.target import by_quadrature
 from shiftzoo.models.trend import prediction
-from shiftzoo.models.trend.design import Design, Trend, event_dates, factor_table, refuse_repeats
+from shiftzoo.models.trend.design import Design, Trend, event_dates
 from shiftzoo.models.trend.findings import TrendFindings
 from shiftzoo.models.trend.future import walk
 from shiftzoo.models.trend.gibbs import TrendChain
@@ -101,8 +102,7 @@ class TrendModel(StructuredModel):
         spare = ("event_effect",) if isinstance(priors, dict) and isinstance(priors.get("event_effect"), Prior) else ()
         self.priors = resolve_priors(self._default_priors(), priors, also=spare)
         if self.filled.any():
-            counts = ", ".join(f"{count:,} of {name}" for name, count in self.filled.items() if count)
-            self.add_caveat(f"Factor values were carried forward to dates that lack them: {counts}.")
+            self.add_caveat(carried_caveat(self.filled))
 
     def mle(self) -> TrendEstimate:
         """Maximum likelihood with the exact diffuse start. The priors play no part.

@@ -1,6 +1,6 @@
 """The regressors: slope changes, factors and events, aligned with the series and checked."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +8,9 @@ import pandas as pd
 
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.numerics import Array
-from shiftzoo.models.core.series import as_label, as_series, carry_forward, position_from, show
+from shiftzoo.models.core.series import as_label, carry_forward, position_from, show
+from shiftzoo.models.core.series.factors import align_factors, refuse_collinear, refuse_repeats
 from shiftzoo.models.core.series.seasons import Season
-
-_COLLINEAR = 1e-7
 
 
 class Block(NamedTuple):
@@ -110,36 +109,6 @@ class Design:
             )
 
 
-def factor_table(factors: Any) -> dict[str, pd.Series]:
-    """Each factor by name, on its own calendar."""
-    if factors is None:
-        return {}
-    if isinstance(factors, pd.Series):
-        factors = factors.to_frame("factor" if factors.name is None else factors.name)
-    elif not isinstance(factors, pd.DataFrame | Mapping):
-        if np.ndim(factors) not in (1, 2):
-            raise InputError(f"factors must be a DataFrame with a column for each, not {factors!r:.40}")
-        factors = pd.DataFrame(factors).add_prefix("factor_")
-    refuse_repeats([str(name) for name in factors], "factors")
-    return {str(name): as_series(values, name=f"the factor {name!r}", least=1) for name, values in factors.items()}
-
-
-def align_factors(factors: dict[str, pd.Series], y: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
-    """The factors on the series' calendar, and how many values of each were carried forward."""
-    aligned, counts = {}, {}
-    first = int(np.argmax(y.notna()))
-    for name, values in factors.items():
-        column, carried = carry_forward(values, y.index, f"the factor {name!r}")
-        if np.isnan(column.iloc[first]):
-            raise InputError(
-                f"the factor {name!r} has no value at or before {show(y.index[first])}, and values are only carried"
-                f" forward. Its first is at {show(values.first_valid_index())}: start the series there"
-            )
-        # Before the first observation there is nothing for a factor to explain.
-        aligned[name], counts[name] = column.bfill(), int((carried & y.notna()).sum())
-    return pd.DataFrame(aligned, y.index), pd.Series(counts, dtype=int, name="filled")
-
-
 def event_dates(events: Any) -> dict[str, Any]:
     if events is None:
         return {}
@@ -186,23 +155,3 @@ def knot_positions(knots: Any, y: pd.Series) -> list[int]:
             raise InputError(f"the knot at {show(knot)} is not between {show(y.index[0])} and {show(y.index[-1])}")
     refuse_repeats([show(y.index[position]) for position in positions], "knots")
     return sorted(positions)
-
-
-def refuse_repeats(names: list[str], what: str) -> None:
-    for name in names:
-        if names.count(name) > 1:
-            raise InputError(f"{name!r} appears more than once among the {what}")
-
-
-def refuse_collinear(moves: Array, names: list[str]) -> None:
-    """``moves`` holds each regressor's differences, since the level absorbs any constant."""
-    sizes = np.linalg.norm(moves, axis=0)
-    if not sizes.all():
-        raise InputError(f"{names[np.argmin(sizes)]} never changes where the series is observed; leave it out")
-    if len(names) > 1:
-        _, strengths, directions = np.linalg.svd(moves / sizes, full_matrices=False)
-        if strengths[-1] < _COLLINEAR:
-            guilty = [name for name, share in zip(names, directions[-1], strict=True) if abs(share) > 1e-4]
-            raise InputError(
-                f"{' and '.join(guilty)} are collinear, so their effects cannot be told apart; leave one out"
-            )

@@ -245,9 +245,8 @@ class TrendFindings(Findings[Model]):
         scores[seen[: 1 + design.smooth]] = np.nan
         advice = _ADVICE | dict.fromkeys(["trend", "another change", "mean"], _BENDS) if design.smooth else _ADVICE
         advice = advice | ({"mean": "Use SmoothTrend."} if design.trend_starts else {})
-        periods = "".join(f"{period:g}, " for period in design.season.periods)
-        again = f"Use season=[{periods}PERIOD] or, if it is there already, season_drift=True or more harmonics."
-        advice = advice | {"season": again if periods else "Use season=PERIOD (--season PERIOD)."}
+        drift = " If the pattern changes, use season_drift=True." * bool(design.season.periods and not design.drifts)
+        advice = advice | {"season": design.season.advice() + drift}
         return Residuals(scores, advice, [self._missed_turn()] if self.knots and not self.turns else [])
 
     def _missed_turn(self) -> Misfit:

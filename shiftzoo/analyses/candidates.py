@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.models import MODELS
+from shiftzoo.models.core.capabilities import Sequential
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series.seasons import Season
 
@@ -33,21 +34,34 @@ def candidates(
         if name not in MODELS:
             raise InputError(f"there is no model named {name!r}; choose among {', '.join(MODELS)}")
     chosen = names or [name for name, entry in MODELS.items() if entry.load().kind == kind]
+    if not names:
+        # They need what one column cannot give.
+        chosen = [
+            name for name in chosen if name != "regression-shift" and (name != "proportion-shift" or y.max() <= 1)
+        ]
     if kind == "counts" and not names and not (y.dropna() % 1).any():
         chosen += ["mean-shift", "local-level"]
     found = Season(y, None if kind == "returns" and season == "auto" else season)
     absent = found.clock.absences()
     settings = ({"season": found.periods} if found.periods else {}) | ({"elapsed": True} if absent else {})
-    remarks = [f"{found.sentence().strip()[:-1]}, in the models that take one."] * bool(found.periods)
+    remarks = [f"{found.sentence().strip()[:-1]}, in the models that can score one."] * bool(found.periods)
     remarks += [f"{absent}, so time is elapsed in the models that allow it."] * bool(absent)
     models, refusals = {}, {}
     for name in chosen:
         try:
             model = MODELS[name].load()
             taken = {option.name for option in model.cli_options}
-            models[name] = model(y, **{key: value for key, value in settings.items() if key in taken})
+            given = {key: value for key, value in settings.items() if key in taken}
+            if name == "regression-shift":
+                raise InputError("it needs factors, which compare does not take")
+            models[name] = model(y, **given)
+            if models[name].obstacle(Sequential) and given.pop("season", None):
+                # With a season it would have no score at all.
+                models[name] = model(y, **given)
         except InputError as error:
             refusals[name] = str(error)
+    if "rate-shift" in models and not names:
+        models["rate-shift, negative binomial"] = models["rate-shift"].with_data(y, noise="negative-binomial")
     if not models:
         raise InputError(next(iter(refusals.values())))
     return models, refusals, remarks

@@ -22,8 +22,8 @@ from shiftzoo.models.core.numerics.regression import powers
 from shiftzoo.models.core.priors import normal
 from shiftzoo.models.core.series import as_label, as_series, position_from, show
 from shiftzoo.models.core.series.clock import Clock
+from shiftzoo.models.core.series.factors import align_factors, carried_caveat, factor_table
 from shiftzoo.models.core.series.seasons import Season
-from shiftzoo.models.trend.design import align_factors, factor_table
 from shiftzoo.models.trend.model import LinearDrift, LocalLevel
 from shiftzoo.reports.document import impact_document
 from shiftzoo.result import Fit, ModelCheck
@@ -267,8 +267,7 @@ def _span(y: pd.Series, start: Any, end: Any) -> tuple[int, int]:
 def _aligned(controls: Any, y: pd.Series) -> pd.DataFrame:
     table, filled = align_factors(factor_table(controls), y)
     if filled.any():
-        counts = ", ".join(f"{count:,} of {name}" for name, count in filled.items() if count)
-        warn(f"Values of the controls were carried forward to dates that lack them: {counts}.", DataWarning)
+        warn(carried_caveat(filled, "Values of the controls"), DataWarning)
     return table
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from shiftzoo.analyses.changes import find_changes
 from shiftzoo.analyses.checkpoint import Journal, fingerprint
 from shiftzoo.analyses.pools import in_parallel
 from shiftzoo.fitting import fit as fit_model
@@ -44,7 +45,7 @@ def scan(
     table : DataFrame or dict
         A series in each column.
     model : type
-        A model's class, or any function from a series to a model.
+        A model's class, any function from a series to a model, or `find_changes`.
     executor : concurrent.futures.Executor, optional
         Where the work runs. It changes no result.
     workers : int, optional
@@ -83,6 +84,8 @@ def scan(
         raise InputError("the table has two columns of one name")
     job = make_job(draws, chains, None, seed, workers, progress)
     one_of("backend", backend, ("auto", *BACKENDS))
+    if model is find_changes and backend != "auto":
+        raise InputError("find_changes picks its own backend; leave backend out")
     task = _Task(model, arguments, backend, BACKENDS.get(backend), {"draws": draws, "chains": chains}, job.seed)
     settings = (
         fingerprint(model, arguments, backend, draws, chains, job.seed, version("shiftzoo")) if checkpoint else ""
@@ -129,14 +132,18 @@ class _Task:
             # Seeded by name, so that neither the order nor the workers matter.
             seed = zlib.crc32(f"{self.seed} {name}".encode())
             with quietly():
-                model = self.model(column, **self.arguments)
-                fit = fit_model(model, self.backend, **self.size, seed=seed, cores=1, progress=False)
+                settings: dict[str, Any] = self.size | {"seed": seed, "cores": 1, "progress": False}
+                if self.model is find_changes:
+                    fit: Any = find_changes(column, **self.arguments, **settings)
+                else:
+                    fit = fit_model(self.model(column, **self.arguments), self.backend, **settings)
             diagnosis, findings = fit.diagnose(), fit.findings
             verdict = " ".join(str(diagnosis).split())
             row = {"headline": fit.headline(), "ok": diagnosis.ok, "verdict": verdict, "error": None}
             row |= {"model_ok": fit.check_model().ok, "model_verdict": " ".join(str(fit.check_model()).split())}
             results = {key: value for key, value in findings.results().items() if not isinstance(value, pd.DataFrame)}
             means = {key: values.mean() for key, values in findings.draws.items() if values.ndim == 1}
+            row |= {"model": type(fit.model).__name__, "changepoints": []} if fit.run.candidates else {}
             row |= results | means | {"log_evidence": fit.log_evidence, "backend": fit.backend}
             return json.loads(json.dumps(plain(row)))
         except Exception as error:

@@ -33,7 +33,7 @@ def models(as_json: bool) -> None:
 
 
 @shiftzoo.command(cls=options.ModelCommand, epilog=_MODEL_HELP)
-@options.model_and_file
+@options.model_and_file()
 @options.column
 @options.backend
 @options.sampling
@@ -46,7 +46,7 @@ def fit(
     from shiftzoo.reports.document import fit_document
 
     selection, output = _groups(flags)
-    built = MODELS[model].load()(selection.series(file), **selection.model_arguments(model, flags))
+    built = _built(model, file, selection, flags)
     result = sz.fit(built, backend, draws=draws, chains=chains, seed=seed)
     if save:
         result.save(save)
@@ -54,7 +54,7 @@ def fit(
 
 
 @shiftzoo.command(cls=options.ModelCommand, epilog=_MODEL_HELP)
-@options.model_and_file
+@options.model_and_file()
 @options.column
 @click.option("--backend", multiple=True, help="Run only these: repeat the flag, or use commas.")
 @options.sampling
@@ -64,7 +64,7 @@ def backends(
 ) -> None:
     """Fit MODEL with every backend, and say which to trust."""
     selection, output = _groups(flags)
-    built = MODELS[model].load()(selection.series(file), **selection.model_arguments(model, flags))
+    built = _built(model, file, selection, flags)
     _compare_backends(built, output, backends=_names(backend) or None, draws=draws, chains=chains, seed=seed)
 
 
@@ -97,6 +97,32 @@ def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, se
 @shiftzoo.command()
 @click.argument("file")
 @options.column
+@options.selection
+@click.option("--exposure", metavar="NAME", help="For counts: a column of FILE, or a number, that each is out of.")
+@click.option("--trials", metavar="NAME", help="For successes: a column of FILE, or a number.")
+@click.option("--factors", multiple=True, metavar="FILE", help="A file of regressors. May be repeated.")
+@click.option("--factor-column", multiple=True, metavar="NAME", help="A regressor: in --factors, or else in FILE.")
+@options.season
+@options.sampling
+@options.output
+@options.file_flag("--save", "Save the whole fit, for sz.load or ArviZ.", ".nc")
+def changes(file: str, save: Path | None, **flags: Any) -> None:
+    """Find the changes in a column of FILE, with no model named."""
+    from shiftzoo.reports.document import fit_document
+
+    selection, output = _groups(flags)
+    y = selection.series(file)
+    flags |= {name: selection.number_or_column(flags[name], file) for name in ("exposure", "trials")}
+    flags["factors"] = selection.named_series(flags["factors"], flags.pop("factor_column"), file) or None
+    result = sz.find_changes(y, **(flags | {"season": selection.periods(flags["season"])}))
+    if save:
+        result.save(save)
+    output.send(fit_document(result), result.provenance["seed"])
+
+
+@shiftzoo.command()
+@click.argument("file")
+@options.column
 @click.option(
     "--start", "event", required=True, metavar="DATE", help="The first date that the event may have affected."
 )
@@ -115,15 +141,13 @@ def impact(file: str, event: str, controls: tuple[str, ...], control_column: tup
 
     selection, output = _groups(flags)
     y = selection.series(file)
-    table = selection.named_series(controls or (file,) * bool(control_column), control_column)
-    if file in controls and not control_column:
-        table = {name: series for name, series in table.items() if series.name != y.name}
+    table = selection.named_series(controls, control_column, file)
     result = sz.estimate_impact(y, event, table, selection.periods(flags.pop("season")), **flags)
     output.send(impact_document(result), result.fit.provenance["seed"])
 
 
 @shiftzoo.command(cls=options.ModelCommand, epilog=_MODEL_HELP)
-@options.model_and_file
+@options.model_and_file("changes")
 @options.backend
 @options.sampling
 @click.option("--workers", type=click.IntRange(1), help="Processes to use. By default one for each core.")
@@ -133,16 +157,17 @@ def impact(file: str, event: str, controls: tuple[str, ...], control_column: tup
 )
 @options.data_output
 def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpoint: str | None, **flags: Any) -> None:
-    """Fit MODEL to every column of FILE."""
+    """Fit MODEL to every column of FILE. In its place, 'changes' picks a model for each."""
     from shiftzoo.analyses.pools import dask_executor
     from shiftzoo.reports.document import scan_document
 
     selection, output = _groups(flags)
-    columns, arguments = selection.columns(file), selection.model_arguments(model, flags)
+    columns, arguments = selection.columns(file), selection.model_arguments(model, file, flags)
     checkpoint = checkpoint or (f"{output.out}.rows.jsonl" if output.out else None)
+    task = MODELS[model].load() if model in MODELS else sz.find_changes
     with ExitStack() as stack:
         executor = stack.enter_context(dask_executor(scheduler)) if scheduler else None
-        table = sz.scan(columns, MODELS[model].load(), executor, checkpoint=checkpoint, seed=seed or 0, **arguments)
+        table = sz.scan(columns, task, executor, checkpoint=checkpoint, seed=seed or 0, **arguments)
     output.send(scan_document(table), shown=["ok", "model_ok", "headline"])
 
 
@@ -181,6 +206,12 @@ def _groups(flags: dict[str, Any]) -> tuple[Any, Any]:
     from shiftzoo.cli.output import Output
 
     return take(Selection, flags), take(Output, flags)
+
+
+def _built(model: str, file: str, selection: Any, flags: dict[str, Any]) -> Any:
+    y, arguments = selection.series(file), selection.model_arguments(model, file, flags)
+    # A model that cannot do without its factors then says so itself.
+    return MODELS[model].load()(y, **(dict.fromkeys({"factors"} & set(flags)) | arguments))
 
 
 def _names(texts: tuple[str, ...]) -> list[str]:

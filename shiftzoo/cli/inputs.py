@@ -69,16 +69,25 @@ class Selection:
         remark(f"Read {len(columns):,} columns: {len(good[0]):,} rows, {about}.")
         return columns
 
-    def model_arguments(self, model: str, flags: dict[str, Any]) -> dict[str, Any]:
-        for name, kind, _ in MODELS[model].load().cli_options:
+    def model_arguments(self, model: str, file: str, flags: dict[str, Any]) -> dict[str, Any]:
+        for name, kind, _ in MODELS[model].load().cli_options if model in MODELS else ():
             if kind == "table":
-                flags[name] = self.named_series(flags[name], flags.pop(f"{name}_columns")) or None
+                flags[name] = self.named_series(flags[name], flags.pop(f"{name}_columns"), file) or None
+            elif kind == "column":
+                flags[name] = self.number_or_column(flags[name], file)
             elif kind == "events" and flags[name] is not None:
                 flags[name] = self._events(flags[name])
             elif kind == "series" and flags[name] is not None:
                 sheet = self._open(flags[name])
                 flags[name] = sheet.series(sheet.choose(None))
         return {name: value for name, value in flags.items() if value is not None}
+
+    def number_or_column(self, text: str | None, file: str) -> Any:
+        try:
+            return None if text is None else float(text)
+        except ValueError:
+            sheet = self._open(file, self.sheet)
+            return sheet.series(sheet.choose(text))
 
     def periods(self, text: str) -> Any:
         try:
@@ -90,14 +99,20 @@ class Selection:
         shared = {name: getattr(self, name) for name in ("encoding", "decimal", "dayfirst", "duplicates", "sort")}
         return Sheet(file, sheet=sheet, **shared)
 
-    def named_series(self, files: tuple[str, ...], columns: tuple[str, ...]) -> dict[str, pd.Series]:
-        """Every column of each file. Or the named ones: all from each file, or one from each if they are as many."""
-        if columns and not files:
-            raise InputError(f"the column {columns[0]!r} is named, but not the file that holds it")
-        found = {}
+    def named_series(self, files: tuple[str, ...], columns: tuple[str, ...], main: str) -> dict[str, pd.Series]:
+        """Every column of each file. Or the named ones: all from each file, or one from each if they are as many.
+
+        Columns that are named without a file are in the ``main`` one, whose own series is never among them all.
+        """
+        files, found = files or (main,) * bool(columns), {}
         for number, file in enumerate(files):
-            sheet, wanted = self._open(file), columns[number : number + 1] if len(columns) == len(files) else columns
-            for series in map(sheet.series, [sheet.choose(name) for name in wanted] or sheet.value_names):
+            sheet, wanted = (
+                self._open(file, self.sheet if file == main else None),
+                columns[number : number + 1] if len(columns) == len(files) else columns,
+            )
+            own = sheet.choose(self.column) if file == main and not wanted else None
+            every = [name for name in sheet.value_names if name != own]
+            for series in map(sheet.series, [sheet.choose(name) for name in wanted] or every):
                 remark(f"Read {series.name} from {file}: {series.count():,} values.")
                 name = str(series.name) if len(files) == 1 else f"{Path(file).stem} {series.name}"
                 if name in found:

@@ -58,9 +58,6 @@ selection = _together(
 season = click.option(
     "--season", default="auto", show_default=True, help="A period in steps, such as 12; several with commas; or 'none'."
 )
-model_and_file = _together(
-    click.argument("model", type=click.Choice(list(MODELS)), metavar="MODEL"), click.argument("file"), selection
-)
 backend = click.option("--backend", default="auto", show_default=True, help="How to fit it.")
 seed = click.option("--seed", type=click.IntRange(0), help="Gives the same result on every run.")
 sampling = _together(
@@ -77,6 +74,11 @@ output = _together(
     file_flag("--report", "Write a page to show a colleague.", ".html", ".htm"),
     file_flag("--plot", "Save a picture.", ".png", ".svg", ".pdf"),
 )
+
+
+def model_and_file(*others: str) -> Decorator:
+    model = click.argument("model", type=click.Choice([*MODELS, *others]), metavar="MODEL")
+    return _together(model, click.argument("file"), selection)
 
 
 class ModelCommand(click.Command):
@@ -99,7 +101,14 @@ def _flags(option: Any) -> list[click.Option]:
         return [click.Option([flag], type=option.parse, metavar="VALUE", help=option.help)]
     if option.parse == "flag":
         return [click.Option([flag], is_flag=True, default=None, help=option.help)]
-    flags = [click.Option([flag], multiple=option.parse == "table", metavar="FILE", help=option.help)]
+    flags = [
+        click.Option(
+            [flag],
+            multiple=option.parse == "table",
+            metavar="NAME" if option.parse == "column" else "FILE",
+            help=option.help,
+        )
+    ]
     if option.parse == "table":
         names = [f"{flag.removesuffix('s')}-column", f"{option.name}_columns"]
         flags.append(

@@ -20,7 +20,7 @@ from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
 from shiftzoo.models.foreign.model import DrawsAlone, PyMCModel
 
 P = TypeVar("P", bound=Posterior)
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ARRAYS = ("draws", "stats", "tables")
 
 

@@ -1,7 +1,7 @@
 """What there is to say about a result, whatever form it is then written in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -35,6 +35,10 @@ class Document:
 
 def fit_document(fit: Any) -> Document:
     diagnosis, results, headline = fit.diagnose(), fit.findings.results(), fit.headline()
+    if fit.run.candidates:
+        chosen = fit.candidates[fit.candidates["chosen"]].iloc[0]
+        results = {"changepoints": [], **results, "candidates": fit.candidates}
+        diagnosis = replace(diagnosis, notes=[f"{chosen['model']} was chosen. {chosen['reason']}", *diagnosis.notes])
     evidence = "" if fit.log_evidence is None else f", log evidence {fit.log_evidence:.3f}"
     summary, provenance = fit.summary(), fit.provenance
     tables = {f"Posterior ({fit.backend}, seed {provenance['seed']}, {fit.seconds:.2f} s{evidence})": summary}
@@ -141,6 +145,8 @@ def _code(fit: Any) -> str:
     settings = (
         f"draws={sizes['draw']}, chains={sizes['chain']}, seed={provenance['seed']}{provenance.get('options', '')}"
     )
+    if fit.run.candidates:
+        data += "# The model that sz.find_changes chose:\n"
     return f"import shiftzoo as sz\n\n{data}sz.fit({model}, {fit.backend!r}, {settings})"
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from shiftzoo.models.core.series import show
 
 _COUNTS = ("ess_bulk", "ess_tail", "min_ess", "ess_per_second")
-_DECIMALS = dict.fromkeys(["r_hat", "max_rhat", "error", "seconds", "probability", "weight"], 3)
+_DECIMALS = dict.fromkeys(["r_hat", "max_rhat", "error", "seconds", "probability", "weight", "no_change"], 3)
 _DECIMALS |= {"geweke": 2, "max_geweke": 2}
 _DECIMALS |= {"log_score": 1, "difference": 1, "se": 1, "log_evidence": 2, "evidence_error": 2, "coverage_90": 2}
 # Sentences, which are given in the verdict instead.
@@ -29,7 +29,7 @@ def printable(text: Any) -> str:
 
 def _cell(column: str, value: Any) -> str:
     if isinstance(value, bool | np.bool_):
-        return "yes" if value else "NO"
+        return "yes" if value else "" if column == "chosen" else "NO"
     if isinstance(value, list):
         return printable(", ".join(map(show, value)))
     if pd.isna(value):

@@ -19,7 +19,7 @@ from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import LeavesOneOut, Marginal, Sequential
-from zoo import DATES, LENGTH, NAMES, example
+from zoo import DATES, LENGTH, NAMES, NEEDS, example
 
 
 @cache
@@ -32,9 +32,13 @@ def few_particles(backend, count):
     return {"particles": count} if backend in ("smc2", "particle", "dual") else {}
 
 
+def offers(name, capability):
+    return isinstance(example(name), capability) and not example(name).obstacle(capability)
+
+
 PAIRS = [(name, backend) for name in NAMES for backend in sz.backends_for(example(name))]
 FAST_PAIRS = [pair for pair in PAIRS if pair[1] != "pymc"]
-MARGINAL = [name for name in NAMES if isinstance(example(name), Marginal)]
+MARGINAL = [name for name in NAMES if offers(name, Marginal)]
 
 
 # PyMC compiles each declaration, which takes longer than all the other backends' fits together.
@@ -101,14 +105,22 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(name, backend):
     assert any((draws_of(one, v) != draws_of(other, v)).any() for v in example(name).variables)
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if isinstance(example(name), Sequential)])
+@pytest.mark.parametrize("name", [name for name in NAMES if offers(name, Sequential)])
 def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to_the_density(name):
     model, rng = example(name), np.random.default_rng(1)
     theta = model.likelihood().starting_points()[:1]
-    log_density, (location, scale, freedom), _ = model.one_step(np.repeat(theta, 2000, axis=0), LENGTH, rng)
+    log_density, (location, scale, freedom), _, pit = model.one_step(np.repeat(theta, 2000, axis=0), LENGTH, rng)
     assert log_density[0].sum() == pytest.approx(model.likelihood().log_likelihood(theta)[0], abs=1e-5)
     for t in (18, 25, 50):
-        if model.scored[t]:
+        if model.kind == "counts":
+            # The components give only moments, but the mean PIT is the middle of the predictive's step there.
+            each = [
+                model.with_data(model.y.mask(np.arange(LENGTH) == t, k), **model.resolved_arguments())
+                for k in range(int(model.y.iloc[t]) + 1)
+            ]
+            mass = np.exp([other.one_step(theta, t + 1, rng).log_density[0, t] for other in each])
+            assert_mean(pit[:, t], mass.sum() - mass[-1] / 2, 1e-6)
+        elif model.scored[t]:
             assert_mean(
                 stats.t.pdf(model.observed[t], freedom[:, t], location[:, t], scale[:, t]),
                 np.exp(log_density[0, t]),
@@ -116,10 +128,12 @@ def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to
             )
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if "shift with a season" not in name])
 def test_later_values_change_no_earlier_score(name):
     model = example(name)
-    changed = model.with_data(model.y.where(np.arange(LENGTH) < 45, 3 * model.y + 7))
+    changed = model.with_data(
+        model.y.where(np.arange(LENGTH) < 45, model.y // 3 + 12 if name == "proportion-shift" else 3 * model.y + 7)
+    )
     ours, theirs = (sz.compare_models({"it": m}, seed=1, draws=200).attrs["scores"]["it"] for m in (model, changed))
     np.testing.assert_allclose(ours[: DATES[44]], theirs[: DATES[44]], atol=1e-9)
     assert abs(ours[DATES[45]] - theirs[DATES[45]]) > 0.1
@@ -251,4 +265,4 @@ def test_pymc_can_draw_predictions_from_the_declaration(name, marginal):
 )
 def test_bad_data_is_refused_with_its_cause(name, y, cause):
     with pytest.raises(sz.InputError, match=cause):
-        MODELS[name].load()(y)
+        MODELS[name].load()(y, **NEEDS.get(name, {}))

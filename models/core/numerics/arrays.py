@@ -43,3 +43,11 @@ def place(batch: Draws, draws: Draws, rows: slice, total: int) -> None:
     """Copies a batch into arrays of ``total`` rows, which the first thread to arrive makes."""
     for name, values in batch.items():
         draws.setdefault(name, np.empty((total, *values.shape[1:]), values.dtype))[rows] = values
+
+
+def as_pointer(function: Any, signature: Any) -> Any:
+    """numba can cache a loop that takes a C callback, though not one that takes a jitted function."""
+    options = {
+        name: function.targetoptions[name] for name in ("fastmath", "error_model") if name in function.targetoptions
+    }
+    return numba.cfunc(signature, cache=function.stats.cache_path is not None, **options)(function.py_func)

@@ -1,23 +1,40 @@
-"""Sums, maxima and draws over all segmentations.
+"""Sums, maxima and draws over all segmentations, for any family of segments.
 
 A segmentation is a mask over the observed points, true at the last point of each segment. With a free number of
 changes there is one layer, which feeds itself. With ``fixed`` changes, layer ``k`` holds the paths with ``k`` of them.
+A family's functions come as C pointers, so that one cached copy of each recursion serves them all.
 """
 
 import math
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from shiftzoo.models.core.numerics import vector_math
-from shiftzoo.models.core.numerics.arrays import Array, Generator, kernel
+from shiftzoo.models.core.numerics.arrays import Array, Generator, as_pointer, kernel
 from shiftzoo.models.core.numerics.lanes import WIDTH, at_least, greatest, load, spread, store, total
-from shiftzoo.models.core.numerics.segment_costs import Segments, cost, fill_costs, log_gain_bound, workspace
 
 FREE = -1
 # The share of the posterior that pruning may lose in all.
 PRUNING_ERROR = 1e-9
-_IMPOSSIBLE = -1e300
+IMPOSSIBLE = -1e300
+_MATRIX, _VECTOR = numba.float64[:, ::1], numba.float64[::1]
+_LOG_MARGINALS = numba.void(_VECTOR, _MATRIX, _VECTOR, numba.float64, _MATRIX, numba.int64, numba.int64)
+_PREPARE = numba.float64(_MATRIX, _VECTOR, numba.float64, _MATRIX, numba.boolean)
+
+
+class Segments(NamedTuple):
+    """A family's two functions and its statistics, and the prior's rules. ``clock`` has each observed point's time."""
+
+    log_marginals: Any
+    prepare: Any
+    sums: Array
+    constants: Array
+    clock: Array
+    fixed: int
+    min_length: int
 
 
 class Forward(NamedTuple):
@@ -26,6 +43,53 @@ class Forward(NamedTuple):
     entry: Array
     # The earliest start that is still kept for a segment that stops here.
     first: Array
+    # The log weight of the points before each stop, in the last layer.
+    totals: Array
+
+
+@cache
+def pointers(log_marginals: Any, prepare: Any) -> tuple[Any, Any]:
+    return as_pointer(log_marginals, _LOG_MARGINALS), as_pointer(prepare, _PREPARE)
+
+
+@kernel
+def scratch_for(segments: Segments, shared: float, whole: bool) -> tuple[Array, float]:
+    """What the family works out once for each value of its shared parameter, and its bound for pruning."""
+    scratch = np.empty((2, len(segments.clock) + 1))
+    return scratch, segments.prepare(segments.sums, segments.constants, shared, scratch, whole)
+
+
+@kernel
+def log_prior_constant(segments: Segments, rate: float) -> float:
+    """The log prior of a segmentation is this, plus `log_start_weight` for each of its segments."""
+    count, fixed, least = len(segments.clock), segments.fixed, segments.min_length
+    if fixed == FREE:
+        return math.log1p(-min(rate, 1 - 1e-15)) * (segments.clock[count - least] - segments.clock[0])
+    free = count - (fixed + 1) * (least - 1)
+    return math.lgamma(fixed + 1) + math.lgamma(free - fixed) - math.lgamma(free)
+
+
+@kernel
+def log_start_weight(clock: Array, fixed: int, least: int, start: int, log_stay: float) -> float:
+    """The hazard is ``1 - exp(log_stay)`` for each unit of time, and zero where a segment would be too short."""
+    if start and not least <= start <= len(clock) - least:
+        return IMPOSSIBLE
+    if fixed != FREE:
+        return 0.0
+    risk = -log_stay * (clock[start] - clock[start - 1])
+    log_odds = risk + math.log(-math.expm1(-risk)) if start else 0.0
+    return log_odds - log_stay * (clock[min(start + least - 1, len(clock) - least)] - clock[start])
+
+
+@kernel
+def log_start_weights(segments: Segments, rate: float) -> Array:
+    clock, least, log_stay = segments.clock, segments.min_length, math.log1p(-min(rate, 1 - 1e-15))
+    out, count = np.empty(len(clock)), len(clock)
+    even = clock[-1] - clock[0] == count - 1 and np.all(clock[1:] - clock[:-1] == 1)
+    for start in range(count):
+        same = even and least < start <= count - 2 * least
+        out[start] = out[start - 1] if same else log_start_weight(clock, segments.fixed, least, start, log_stay)
+    return out
 
 
 @kernel
@@ -35,8 +99,8 @@ def _weigh(work: Array, entry: Array, layer: int, oldest: int, width: int) -> tu
     for i in range(width):
         work[1, i] = work[0, i] + entry[layer, origin + np.uint64(i)]
     # Padded to whole lanes, since a scalar remainder would cost as much as the rest of a short segment.
-    store(work, row + width, spread(_IMPOSSIBLE))
-    tops, sums = spread(_IMPOSSIBLE), spread(0.0)
+    store(work, row + width, spread(IMPOSSIBLE))
+    tops, sums = spread(IMPOSSIBLE), spread(0.0)
     for at in range(row, row + width, WIDTH):
         tops = at_least(load(work, at), tops)
     top = greatest(tops)
@@ -48,83 +112,75 @@ def _weigh(work: Array, entry: Array, layer: int, oldest: int, width: int) -> tu
 
 
 @kernel
-def log_prior_terms(count: int, rate: float, fixed: int) -> tuple[float, float]:
-    """The log prior of a segmentation is the first, plus the second for each change."""
-    if fixed == FREE:
-        rate = min(rate, 1 - 1e-15)
-        return (count - 1) * math.log1p(-rate), math.log(rate) - math.log1p(-rate)
-    return math.lgamma(fixed + 1) + math.lgamma(count - fixed) - math.lgamma(count), 0.0
-
-
-@kernel
-def forward(segments: Segments, shared: float, rate: float, fixed: int, maximum: bool) -> Forward:
+def forward(segments: Segments, shared: float, rate: float, maximum: bool) -> Forward:
     """With ``maximum``, only the best path counts."""
-    count, layers = len(segments.values), max(fixed + 1, 1)
-    constant, log_odds = log_prior_terms(count, rate, fixed)
-    entry, first = np.full((layers, count), _IMPOSSIBLE), np.zeros(count + 1, np.int64)
-    entry[0, 0] = 0.0
-    work, oldest, log_total = workspace(segments, shared), 0, 0.0
-    for stop in range(1, count + 1):
-        first[stop], width = oldest, stop - oldest
-        fill_costs(work, segments, oldest, stop, shared)
+    fill, _, sums, constants, clock, fixed, least = segments
+    count, layers, weights = len(clock), max(fixed + 1, 1), log_start_weights(segments, rate)
+    entry, first = np.full((layers, count), IMPOSSIBLE), np.zeros(count + least + 1, np.int64)
+    (scratch, bound), work = scratch_for(segments, shared, True), np.empty((2, count + WIDTH))
+    entry[0, 0], totals, costs = weights[0], np.full(count + 1, IMPOSSIBLE), work[0]
+    for stop in range(least, count + 1):
+        first[stop] = oldest = max(first[stop], first[stop - 1])
+        width = stop - least + 1 - oldest
+        fill(costs[:width], sums, constants, shared, scratch, oldest, stop)
         for layer in range(layers):
             top, weight = _weigh(work, entry, layer, oldest, width)
-            log_total = top if maximum else top + math.log(weight)
+            totals[stop] = top if maximum else top + math.log(weight)
             if stop < count and (fixed == FREE or layer < fixed):
-                entry[layer + (fixed != FREE), stop] = log_total + log_odds
-        if fixed == FREE:
-            # Each path through a dropped start has a twin that changes here, and is far heavier.
-            limit, origin = log_total + log_odds + math.log(PRUNING_ERROR / count), oldest
-            while (
-                oldest < stop - 1
-                and entry[0, oldest] + work[0, oldest - origin] + log_gain_bound(segments, oldest, stop, shared) < limit
-            ):
-                oldest += 1
-    return Forward(log_total + constant, entry, first)
+                entry[layer + (fixed != FREE), stop] = max(totals[stop] + weights[stop], IMPOSSIBLE)
+        if fixed == FREE and stop < count:
+            # Each path through a dropped start has a twin that changes here, and is far heavier. The twin is
+            # allowed only once its new segment is long enough.
+            limit, dropped = entry[0, stop] + math.log(PRUNING_ERROR / count) - bound, 0
+            while dropped < width - 1 and entry[0, oldest + dropped] + costs[dropped] < limit:
+                dropped += 1
+            first[stop + least] = oldest + dropped
+    return Forward(totals[count] + log_prior_constant(segments, rate), entry, first, totals)
 
 
 @kernel
 def start_probabilities(
-    work: Array, segments: Segments, shared: float, sums: Forward, layer: int, stop: int
+    work: Array, scratch: Array, segments: Segments, shared: float, sums: Forward, layer: int, stop: int
 ) -> tuple[int, Array]:
     """Where a segment that stops here began: the earliest start, and each one's probability."""
     oldest = sums.first[stop]
-    fill_costs(work, segments, oldest, stop, shared)
-    share, weights = 1 / _weigh(work, sums.entry, layer, oldest, stop - oldest)[1], work[1][: stop - oldest]
-    for i in range(len(weights)):
+    width = stop - segments.min_length + 1 - oldest
+    segments.log_marginals(work[0][:width], segments.sums, segments.constants, shared, scratch, oldest, stop)
+    share, weights = 1 / _weigh(work, sums.entry, layer, oldest, width)[1], work[1][:width]
+    for i in range(width):
         weights[i] *= share
     return oldest, weights
 
 
 @kernel
-def marginals(segments: Segments, shared: float, sums: Forward, fixed: int, counts: int) -> tuple[Array, Array]:
+def marginals(segments: Segments, shared: float, sums: Forward, counts: int) -> tuple[Array, Array]:
     """The probability of a change after each point, and of each number of changes below ``counts``."""
     layers, count = sums.entry.shape
-    reach, later, work = np.zeros((layers, count + 1)), np.zeros((count + 1, counts + 1)), workspace(segments, shared)
+    scratch, work = scratch_for(segments, shared, True)[0], np.empty((2, count + WIDTH))
+    reach, later = np.zeros((layers, count + 1)), np.zeros((count + 1, counts + 1))
     reach[-1, -1] = later[-1, 0] = 1.0
     probability = np.zeros(count)
     for stop in range(count, 0, -1):
         for layer in range(layers):
-            if reach[layer, stop] > 1e-15:
+            if reach[layer, stop] > 1e-12:
                 probability[stop - 1] += reach[layer, stop] * (stop < count)
-                oldest, weights = start_probabilities(work, segments, shared, sums, layer, stop)
+                oldest, weights = start_probabilities(work, scratch, segments, shared, sums, layer, stop)
                 before, share = reach[max(layer - 1, 0), oldest:stop], reach[layer, stop]
                 for i in range(len(weights)):
                     before[i] += share * weights[i]
-                for i in range(len(weights) if counts and fixed == FREE else 0):
-                    if share * weights[i] > 1e-15:
+                for i in range(len(weights) if counts else 0):
+                    if share * weights[i] > 1e-12:
                         for k in range(min(counts, count - stop + 1)):
                             later[oldest + i, k + 1] += weights[i] * later[stop, k]
     return probability, later[0, 1:]
 
 
 @kernel
-def trace_back(
-    segments: Segments, shared: float, sums: Forward, uniforms: Generator, draws: int, maximum: bool
-) -> Array:
+def trace_back(segments: Segments, shared: float, sums: Forward, rng: Generator, draws: int, maximum: bool) -> Array:
     """Segmentations, drawn or the best. Those that stop at one point share the work of that point."""
     layers, count = sums.entry.shape
-    ends, work = np.zeros((draws, count), np.bool_), workspace(segments, shared)
+    scratch, work = scratch_for(segments, shared, True)[0], np.empty((2, count + WIDTH))
+    ends = np.zeros((draws, count), np.bool_)
     # Each draw waits in a linked list, at the point and in the layer where its next segment stops.
     head, behind = np.full((layers, count + 1), -1), np.arange(draws) - 1
     head[-1, -1] = draws - 1
@@ -133,11 +189,11 @@ def trace_back(
             draw = head[layer, stop]
             if draw < 0:
                 continue
-            oldest, weights = start_probabilities(work, segments, shared, sums, layer, stop)
+            oldest, weights = start_probabilities(work, scratch, segments, shared, sums, layer, stop)
             totals = np.cumsum(weights)
             while draw >= 0:
                 ends[draw, stop - 1] = True
-                at = np.argmax(weights) if maximum else np.searchsorted(totals, uniforms.random() * totals[-1])
+                at = np.argmax(weights) if maximum else np.searchsorted(totals, rng.random() * totals[-1])
                 start, below, following = oldest + at, max(layer - 1, 0), behind[draw]
                 behind[draw], head[below, start] = head[below, start], draw
                 draw = following
@@ -145,24 +201,75 @@ def trace_back(
 
 
 @kernel
-def changes_of(ends: Array) -> Array:
-    """The last point of each segment."""
-    return np.flatnonzero(ends)
+def filtered_starts(segments: Segments, shared: float, sums: Forward, uniforms: Array) -> Array:
+    """For each point, a draw of where its segment began, given the points up to it alone."""
+    scratch, work = scratch_for(segments, shared, True)[0], np.empty((2, len(uniforms) + WIDTH))
+    starts = np.empty(len(uniforms), np.int64)
+    for t in range(len(uniforms)):
+        start, weights = start_probabilities(work, scratch, segments, shared, sums, 0, t + 1)
+        left = uniforms[t]
+        for weight in weights[:-1]:
+            left -= weight
+            start += left > 0
+        starts[t] = start
+    return starts
 
 
 @kernel
-def log_likelihood_given(segments: Segments, ends: Array, shared: float) -> float:
-    log_likelihood, start = 0.0, 0
-    for i in changes_of(ends):
-        log_likelihood += cost(segments, start, i + 1, shared)
-        start = i + 1
-    return log_likelihood
+def log_joint(segments: Segments, shared: Array, rate: Array, ends: Array) -> Array:
+    """The log probability of the data together with each segmentation, at its own parameters."""
+    fill, prepare, sums, constants, clock, fixed, least = segments
+    out, one, scratch = np.empty(len(ends)), np.empty(1), np.empty((2, len(clock) + 1))
+    for draw in range(len(ends)):
+        prepare(sums, constants, shared[draw], scratch, False)
+        out[draw], start, log_stay = (
+            log_prior_constant(segments, rate[draw]),
+            0,
+            math.log1p(-min(rate[draw], 1 - 1e-15)),
+        )
+        for i in range(len(clock)):
+            if ends[draw, i]:
+                fill(one, sums, constants, shared[draw], scratch, start, i + 1)
+                out[draw] += one[0] + log_start_weight(clock, fixed, least, start, log_stay)
+                start = i + 1
+    return out
 
 
 @kernel
 def log_bayes_factor_of_one(segments: Segments, shared: float) -> float:
-    """Of exactly one change, anywhere, against none."""
-    count, total = len(segments.values), -math.inf
-    for i in range(1, count):
-        total = np.logaddexp(total, cost(segments, 0, i, shared) + cost(segments, i, count, shared))
-    return total - math.log(count - 1) - cost(segments, 0, count, shared)
+    """Of exactly one change, anywhere that it may be, against none."""
+    fill, _, sums, constants, clock, _, least = segments
+    count, scratch, one, total = len(clock), scratch_for(segments, shared, True)[0], np.empty(1), -math.inf
+    later = np.empty(count)
+    fill(later, sums, constants, shared, scratch, 0, count)
+    for i in range(least, count - least + 1):
+        fill(one, sums, constants, shared, scratch, 0, i)
+        total = np.logaddexp(total, one[0] + later[i])
+    return total - math.log(count - 2 * least + 1) - later[0]
+
+
+def tabulated(segments: Segments, shared: float) -> Segments:
+    """The same at one value of the shared parameter, with every segment's log marginal worked out beforehand."""
+    return Segments._make([*pointers(_look_up, _stored_bound), *_tabulate(segments, shared), *segments[4:]])
+
+
+@kernel
+def _tabulate(segments: Segments, shared: float) -> tuple[Array, Array]:
+    count, (scratch, bound) = len(segments.clock), scratch_for(segments, shared, True)
+    table = np.empty((1, count * (count + 1) // 2))
+    for stop in range(1, count + 1):
+        row = table[0][stop * (stop - 1) // 2 : stop * (stop + 1) // 2]
+        segments.log_marginals(row, segments.sums, segments.constants, shared, scratch, 0, stop)
+    return table, np.full(1, bound)
+
+
+@kernel
+def _look_up(out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int) -> None:
+    origin = np.uint64(stop * (stop - 1) // 2 + first)
+    for i in range(len(out)):
+        out[i] = sums[0, origin + np.uint64(i)]
+
+
+@kernel
+def _stored_bound(sums: Array, constants: Array, shared: float, scratch: Array, whole: bool) -> float:
+    return constants[0]

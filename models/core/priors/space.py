@@ -40,7 +40,7 @@ class ParameterSpace:
 
     def __init__(self, priors: Mapping[str, Prior]) -> None:
         self.priors = dict(priors)
-        self.rows = np.vstack([prior.rows for prior in priors.values()])
+        self.rows = np.vstack([np.empty((0, 5)), *(prior.rows for prior in priors.values())])
         self.size = len(self.rows)
         ends = np.cumsum([prior.size for prior in priors.values()])
         self.columns = {
@@ -50,7 +50,7 @@ class ParameterSpace:
 
     def evaluate(self, z: Array) -> PriorTerms:
         """At points along the last axis of ``z``, or with one parameter at every entry."""
-        out = families.evaluate_rows(self.rows, np.ascontiguousarray(z).reshape(-1, self.size))
+        out = families.evaluate_rows(self.rows, np.ascontiguousarray(z).reshape(-1 if z.size else len(z), self.size))
         for columns, density in self._densities:
             theta, slope, log_prior, gradient = out[:, :, columns]
             value, derivative = density(theta.ravel())

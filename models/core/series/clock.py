@@ -55,6 +55,12 @@ class Clock:
             return 7.0
         return YEAR if self.step == 1 and working < 7 and 48 <= period / working <= 52.6 else float(period)
 
+    def spoken(self, label: object) -> str:
+        """As precisely as the step warrants: July 1996, 1972Q3."""
+        if isinstance(label, pd.Timestamp) and self.step in _CALENDAR_STEPS[[2, 4]]:
+            return f"{label.month_name()} {label.year}" if self.step < 40 else f"{label.year}Q{label.quarter}"
+        return show(label)
+
     def absences(self) -> str | None:
         """Says where stretches of the series' own rhythm have no rows. Weekends, nights and holidays are no such."""
         gaps = np.diff(self.times())

@@ -1,10 +1,10 @@
-"""The size of a series' noise, and the points to set aside: named by the user, or found as isolated spikes."""
+"""The size of a series' noise, and the points to set aside: named by the user, or found as spikes and fill values."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
+from scipy import ndimage, special
 
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.numerics import Array
@@ -12,10 +12,13 @@ from shiftzoo.models.core.numerics.regression import robust_sd
 from shiftzoo.models.core.series.calendars import as_label
 from shiftzoo.models.core.series.labels import show
 
+# In typical moves between neighbours.
+_LOW_BAR, _MIDDLE_BAR, _HIGH_BAR = 2.0, 3.2, 6.0
 
-def outlier_mask(y: pd.Series, outliers: Any) -> Array:
+
+def outlier_mask(y: pd.Series, outliers: Any, times: Array) -> Array:
     if isinstance(outliers, str) and outliers == "auto":
-        return y.index.isin(y.dropna().index[_spikes(y.dropna().to_numpy())])
+        return y.index.isin(y.dropna().index[_spikes(y.dropna().to_numpy(), times[y.notna()])])
     if isinstance(outliers, str) or not np.iterable(outliers):
         raise InputError(f'outliers must be "auto" or a list of labels, not {outliers!r}')
     labels = [as_label(label, y.index, "an outlier") for label in outliers]
@@ -24,11 +27,25 @@ def outlier_mask(y: pd.Series, outliers: Any) -> Array:
     return y.index.isin(labels)
 
 
-def noise_sd(values: Array) -> float:
+def spread_of(values: Array) -> float:
+    """The sd, or for a constant series any positive number of its own size."""
+    return float(np.std(values - values[0]) or 1e-6 * abs(values[0]) or 1.0)
+
+
+def noise_sd(values: Array, times: Array | None = None) -> float:
     """Of white noise that would give these moves. Steps, spikes and slopes that last do not count."""
-    moves = _moves(values)
-    sd = robust_sd(moves)
-    return float(np.sqrt(np.mean(np.minimum(moves**2, (3.5 * sd) ** 2)) / 2))
+    moves = _moves(values, times)
+    return float(np.sqrt(np.mean(np.minimum(moves**2, (3.5 * robust_sd(moves)) ** 2)) / 2))
+
+
+def tick_of(values: Array) -> float:
+    """The unit of readings that are rounded so coarsely that they often repeat, or else zero."""
+    sizes = np.abs(np.diff(values))
+    moved = sizes[sizes > 1e-12 * np.abs(values).max()]
+    if len(moved) > 0.7 * len(sizes) or len(moved) < 4:
+        return 0.0
+    # Levels that hold with no noise at all move by amounts of any size, and do not come back.
+    return float(moved.min()) if np.mean(moved < 1.5 * moved.min()) > 0.4 else 0.0
 
 
 def is_smooth(values: Array) -> bool:
@@ -39,17 +56,28 @@ def is_smooth(values: Array) -> bool:
     return bool(far > 2.7 * near > 1e-12 * np.abs(values).max())
 
 
-def _moves(values: Array) -> Array:
-    """The differences less their running median, which is the local slope."""
-    moves = np.diff(values)
-    return moves - ndimage.median_filter(moves, min(21, len(moves) // 2 * 2 + 1), mode="mirror")
+def _moves(values: Array, times: Array | None = None) -> Array:
+    """The differences less what the local slope, a running median, accounts for."""
+    moves, gaps = np.diff(values), 1.0 if times is None else np.maximum(np.diff(times), 1e-9)
+    slope = ndimage.median_filter(moves / gaps, min(21, len(moves) // 2 * 2 + 1), mode="mirror")
+    return moves - slope * gaps
 
 
-def _spikes(values: Array) -> Array:
-    """Runs of up to three points far from the running median. A median follows steps, and no spike."""
+def _spikes(values: Array, times: Array) -> Array:
+    """Runs of up to three points far from the running median, which follows steps and no spike; and fill values.
+
+    Where the tails are heavy the bar is lower, so that what is left is about normal.
+    """
+    spikes = np.zeros(len(values), bool)
     if len(values) < 12:
-        return np.zeros(len(values), bool)
-    moves = _moves(values)
+        return spikes
+    spikes = _fill_values(values)
+    values, times = values[~spikes], times[~spikes]
+    if len(values) < 12:
+        return spikes
+    # The local slope's own noise would hide modest spikes, so it is taken out only where it is clear.
+    moves, plain = _moves(values, times), np.diff(values)
+    moves = np.where(np.abs(plain - moves) > 0.7 * robust_sd(moves), moves, plain)
     level = np.r_[0.0, moves.cumsum()]
     centre = ndimage.median_filter(level, 7)
     centre[:3], centre[-3:] = centre[3], centre[-4]
@@ -57,5 +85,23 @@ def _spikes(values: Array) -> Array:
     sizes = np.abs(np.r_[moves[0], moves])
     local = ndimage.maximum_filter1d(ndimage.median_filter(sizes, min(21, len(moves) | 1), mode="mirror"), 21)
     # Rounded readings move by whole ticks or not at all, and one tick is no spike.
-    tick = np.quantile(sizes[sizes > 0], 0.25) if np.mean(sizes == 0) > 0.3 and np.sum(sizes > 0) > 6 else 0.0
-    return np.abs(level - centre) > 6 * np.maximum(local, max(np.median(sizes), tick / 2, 1e-9 * np.abs(values).max()))
+    least = max(np.median(sizes), tick_of(values) / 2, 1e-9 * np.abs(values).max(), 1e-300)
+    scores = np.abs(level - centre) / np.maximum(local, least)
+    # Normal noise passes the middle bar about once in 500 points.
+    heavy = special.pdtrc(max(np.sum((scores > _MIDDLE_BAR) & (scores <= 20)) - 1, 0), len(values) / 500) < 0.004
+    spikes[~spikes] = scores > (_LOW_BAR if heavy else _HIGH_BAR)
+    return spikes
+
+
+def _fill_values(values: Array) -> Array:
+    """Runs of one value in a series that otherwise moves, which begin and end with a leap out of its range."""
+    edges = np.flatnonzero(np.r_[True, values[1:] != values[:-1], True])
+    lengths, found = np.diff(edges), np.zeros(len(values), bool)
+    moving = np.repeat(lengths < 4, lengths)
+    if moving.mean() > 0.5 and not moving.all():
+        low, high = np.quantile(values[moving], [0.02, 0.98])
+        margin, at_ends = 6 * noise_sd(values[moving]), np.repeat(np.isin(edges[:-1], [0, edges[-2]]), lengths)
+        # A series may well start or end at rest, so a run there must be far out indeed.
+        margin = np.where(at_ends, 10 * max(margin, high - low), margin)
+        found = ~moving & ((values < low - margin) | (values > high + margin))
+    return found

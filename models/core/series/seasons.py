@@ -86,6 +86,12 @@ class Season:
     def arguments(self) -> dict[str, Any]:
         return {"season": self.periods or None, "harmonics": self.harmonics or None}
 
+    def advice(self) -> str:
+        """For a season that is left in the residuals. The check fills in its PERIOD."""
+        if not self.periods:
+            return "Use season=PERIOD (--season PERIOD)."
+        return "Add PERIOD to season= or, if it is there or divides a period that is, raise harmonics or take logs."
+
     def sentence(self) -> str:
         """With a leading space, or empty if no season was asked for."""
         if not self.periods:

@@ -14,7 +14,6 @@ from benchmarks.studies.calibration import informative_models
 from checks import assert_agree, assert_mean, draws_of
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.numerics import segmentation
-from shiftzoo.models.core.numerics.segment_costs import cost
 
 SHORT = np.array([0.1, -0.4, 0.5, np.nan, 2.4, 1.7, 2.9, 2.2, 0.9, 0.3, 1.2, -0.6, 0.2])
 MODELS = [sz.MeanShift, sz.SegmentedTrend]
@@ -44,8 +43,8 @@ def enumerated(family, n_changes):
         shared, weights, prior = 1 - ((nodes + 1) / 2) ** 2, weights * (nodes + 1) / 2, model.priors["variance"]
 
         def segment(a, b, rho):
-            x = (times[a:b] - times[a]) / model._line.span
-            shape = model._line.reach**2 * (1 + np.outer(x, x)) + rho ** abs(
+            x = (times[a:b] - times[a]) / model._family.line.span
+            shape = model._family.line.reach**2 * (1 + np.outer(x, x)) + rho ** abs(
                 np.subtract.outer(range(a, b), range(a, b))
             ) / (1 - rho**2)
             return stats.multivariate_t.logpdf(y[a:b] - y.mean(), shape=shape * prior.scale / prior.a, df=2 * prior.a)
@@ -78,7 +77,7 @@ def test_exact_equals_enumeration(family, n_changes):
     assert fit.log_evidence == pytest.approx(evidence, abs=1e-5)
     np.testing.assert_allclose(fit.change_probability.drop([3, 12]), probability, atol=1e-5)
     np.testing.assert_allclose(fit.count_probability, counts, atol=1e-5)
-    assert_mean(draws_of(fit, fit.model._parameter_names[0]), shared)
+    assert_mean(draws_of(fit, fit.model._parameters[0]), shared)
     assert_mean(draws_of(fit, "n_changes"), counts @ np.arange(len(counts)))
 
 
@@ -126,12 +125,12 @@ def test_the_full_declaration_has_the_priors_that_exact_assumes(family):
 def test_pruning_loses_no_more_than_it_states(family):
     likelihood = family(steps([0, 9, 1, 12, 11, 0], 70)).likelihood()
     theta = np.array([1.0 if family is sz.MeanShift else 0.1, 0.01])
-    pruned, shared, totals = likelihood.forward(theta), theta[0] / likelihood.unit, [0.0]
+    pruned, segments, totals = likelihood.forward(theta), likelihood.segments, [0.0]
+    scratch = segmentation.scratch_for(segments, theta[0], True)[0]
     for stop in range(1, 421):
-        terms = [
-            totals[s] + cost(likelihood.segments, s, stop, shared) + (s > 0) * special.logit(0.01) for s in range(stop)
-        ]
-        totals.append(special.logsumexp(terms))
+        terms = np.empty(stop)
+        family.family.log_marginals(terms, segments.sums, segments.constants, theta[0], scratch, 0, stop)
+        totals.append(special.logsumexp(terms + totals + (np.arange(stop) > 0) * special.logit(0.01)))
     assert pruned.first[-1] > 200
     assert abs(totals[-1] + 419 * np.log(0.99) - pruned.log_evidence) <= segmentation.PRUNING_ERROR
 

@@ -67,7 +67,9 @@ def test_any_prior_and_a_users_own_model_survive(tmp_path):
 
 
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    "name", sorted(set(MODELS) - {f"{x}-shift" for x in ("rate", "proportion", "variance", "regression")})
+)
 def test_version_one_files_from_both_stacks_keep_opening(name, stack):
     fit = sz.load(FIXTURES / f"v1-{stack}-{name}.nc")
     assert fit.provenance["pymc_version"][0] == stack[-1]
@@ -90,8 +92,8 @@ def test_bad_files_are_refused_and_a_failed_write_leaves_the_old_one(tmp_path, m
         fit.save(path)
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (whole, [path])
     with h5netcdf.File(path, "a") as file:
-        file["shiftzoo"].attrs["format_version"] = 2
-    with pytest.raises(sz.InputError, match=r"format version 2.*upgrade"):
+        file["shiftzoo"].attrs["format_version"] = 3
+    with pytest.raises(sz.InputError, match=r"format version 3.*upgrade"):
         sz.load(path)
     path.write_bytes(whole[: len(whole) // 2])
     with pytest.raises(sz.InputError, match="cut short"):

@@ -1,0 +1,56 @@
+"""A family of segments that the zoo lacks: waiting times, exponential with a rate that changes."""
+
+import math
+from typing import Any, ClassVar
+
+import numba
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+import shiftzoo as sz
+from shiftzoo import extend
+
+
+@numba.njit(nogil=True)
+def log_marginals(out: Any, sums: Any, constants: Any, shared: float, scratch: Any, first: int, stop: int) -> None:
+    shape, rate = constants[0], constants[1]
+    for i in range(len(out)):
+        a, b = shape + stop - (first + i), rate + sums[0, stop] - sums[0, first + i]
+        out[i] = math.lgamma(a) - a * math.log(b) - math.lgamma(shape) + shape * math.log(rate)
+
+
+class Waits(extend.SegmentFamily):
+    conjugate: ClassVar[dict[str, str]] = {"segment_rate": "Gamma"}
+    log_marginals = staticmethod(log_marginals)
+
+    def default_priors(self) -> dict[str, extend.Prior]:
+        return {"segment_rate": extend.gamma(2.0, 2.0 * self.values.mean())}
+
+    def statistics(self, season: Any) -> tuple[np.ndarray, np.ndarray]:
+        prior = self.priors["segment_rate"]
+        return np.r_[0, self.values.cumsum()][None], np.array([prior.a, 1 / prior.scale])
+
+    def draw(self, statistics: Any, starts: Any, stops: Any, shared: Any, rng: np.random.Generator) -> dict[str, Any]:
+        [totals], (shape, rate) = statistics
+        return {"rate": rng.gamma(shape + stops - starts, 1 / (rate + totals[stops] - totals[starts]))}
+
+    def distribution(self, paths: Any, known: Any, shared: Any) -> Any:
+        return stats.expon(scale=1 / paths["rate"])
+
+    def declare(self, data: extend.Observed, layout: Any) -> None:
+        rate = self.priors["segment_rate"].declare("segment_rate", data.dims)[layout.first]
+        pm.Deterministic("rate", rate[layout.owners], dims="time")
+        pm.Exponential("y", rate, observed=data.values, dims=data.dims)
+
+
+@extend.register_model
+class WaitShift(extend.SegmentModel):
+    family = Waits
+
+
+if __name__ == "__main__":
+    model = WaitShift(np.random.default_rng(1).exponential(np.repeat([1.0, 8.0], 40)))
+    extend.check_conformance(model, ["exact", "gibbs"])
+    fit = sz.fit(model, seed=1)
+    print(fit.headline(), fit.segments().round(2), fit.check_model(), sep="\n")

@@ -1,0 +1,106 @@
+"""Regressors from any calendar: aligned with a series, checked, and carried past its end."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.series.calendars import carry_forward, comparable
+from shiftzoo.models.core.series.labels import future_labels, show
+from shiftzoo.models.core.series.validation import as_series
+
+_COLLINEAR = 1e-7
+
+
+def factor_table(factors: Any) -> dict[str, pd.Series]:
+    """Each factor by name, on its own calendar."""
+    if factors is None:
+        return {}
+    if isinstance(factors, pd.Series):
+        factors = factors.to_frame("factor" if factors.name is None else factors.name)
+    elif not isinstance(factors, pd.DataFrame | Mapping):
+        if np.ndim(factors) not in (1, 2):
+            raise InputError(f"factors must be a DataFrame with a column for each, not {factors!r:.40}")
+        factors = pd.DataFrame(factors).add_prefix("factor_")
+    refuse_repeats([str(name) for name in factors], "factors")
+    return {str(name): as_series(values, name=f"the factor {name!r}", least=1) for name, values in factors.items()}
+
+
+def align_factors(factors: dict[str, pd.Series], y: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
+    """The factors on the series' calendar, and how many values of each were carried forward."""
+    aligned, counts = {}, {}
+    first = int(np.argmax(y.notna()))
+    for name, values in factors.items():
+        column, carried = carry_forward(values, y.index, f"the factor {name!r}")
+        if np.isnan(column.iloc[first]):
+            raise InputError(
+                f"the factor {name!r} has no value at or before {show(y.index[first])}, and values are only carried"
+                f" forward. Its first is at {show(values.first_valid_index())}: start the series there"
+            )
+        # Before the first observation there is nothing for a factor to explain.
+        aligned[name], counts[name] = column.bfill(), int((carried & y.notna()).sum())
+    return pd.DataFrame(aligned, y.index), pd.Series(counts, dtype=int, name="filled")
+
+
+def refuse_repeats(names: list[str], what: str) -> None:
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"{name!r} appears more than once among the {what}")
+
+
+def refuse_collinear(moves: Array, names: list[str]) -> None:
+    """``moves`` holds each regressor's differences, since the level absorbs any constant."""
+    sizes = np.linalg.norm(moves, axis=0)
+    if not sizes.all():
+        raise InputError(f"{names[np.argmin(sizes)]} never changes where the series is observed; leave it out")
+    if len(names) > 1:
+        _, strengths, directions = np.linalg.svd(moves / sizes, full_matrices=False)
+        if strengths[-1] < _COLLINEAR:
+            guilty = [name for name, share in zip(names, directions[-1], strict=True) if abs(share) > 1e-4]
+            raise InputError(
+                f"{' and '.join(guilty)} are collinear, so their effects cannot be told apart; leave one out"
+            )
+
+
+def carried_caveat(filled: pd.Series, what: str = "Factor values") -> str:
+    counts = ", ".join(f"{count:,} of {name}" for name, count in filled.items() if count)
+    return f"{what} were carried forward to dates that lack them: {counts}."
+
+
+def future_factors(own: dict[str, pd.Series], aligned: pd.DataFrame, h: int, factors: Any) -> tuple[pd.Index, Array]:
+    """Labels and values for ``h`` more steps, from ``factors`` or the model's ``own``. Dated ones set the labels."""
+    index, labels = aligned.index, future_labels(aligned.index, h)
+    table = own if factors is None else factor_table(factors)
+    if isinstance(factors, np.ndarray | list) and len(table) == len(own):
+        table = dict(zip(own, table.values(), strict=True))
+    if table and not own:
+        raise InputError("this model has no factors, so its forecast takes none")
+    if absent := [name for name in own if name not in table]:
+        raise InputError(f"the forecast needs the factor {absent[0]!r}, but factors has {list(table)}")
+    columns = {name: later_values(table[name], index, labels, f"the factor {name!r}", factors is None) for name in own}
+    if columns:
+        labels = pd.DataFrame(columns).sort_index().index[:h].rename(labels.name)
+        if len(labels) < h:
+            raise InputError(
+                f"a forecast of {h} steps needs the factors' values for them, but there are {len(labels)} after"
+                f" {show(index[-1])}; pass them as factors="
+            )
+    values = [carried(column, labels, aligned[name].iloc[-1]) for name, column in columns.items()]
+    return labels, np.reshape(values, (len(columns), h)).T
+
+
+def later_values(values: pd.Series, index: pd.Index, labels: pd.Index, name: str, own: bool) -> pd.Series:
+    """Those after the end of ``index``. Plain values, one for each of ``labels``, take those unless ``own``."""
+    if values.index.equals(pd.RangeIndex(len(labels))) and not own:
+        return values.set_axis(labels)
+    if own and len(values) == len(index) and values.index.dtype != index.dtype:
+        return values.iloc[:0].set_axis(labels[:0])
+    values = values.set_axis(comparable(values.index, index, name))
+    return values[(values.index > index[-1]) & ~values.index.duplicated(keep="last")]
+
+
+def carried(values: pd.Series, labels: pd.Index, last: float) -> Array:
+    return carry_forward(values, labels, "it")[0].fillna(last).to_numpy() if len(values) else np.full(len(labels), last)

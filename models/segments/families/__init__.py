@@ -1,0 +1,1 @@
+"""What a segment can be. The recursions and samplers know only `SegmentFamily`."""

@@ -1,0 +1,171 @@
+"""The contract of a family of segments."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from shiftzoo.models.core.counts import quantile_residuals
+from shiftzoo.models.core.model import Observed
+from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.core.priors import Prior, families
+from shiftzoo.models.core.residuals import Residuals
+
+_PRUNING_MARGIN = 100.0
+
+
+class Statistics(NamedTuple):
+    """What a family's compiled functions get. ``sums`` has a column for each observed point, and one more."""
+
+    sums: Array
+    constants: Array
+
+
+class Layout(NamedTuple):
+    """What a family's declaration gets besides the data, for the observed points. The first two are tensors."""
+
+    first: Any  # the first point of each one's segment
+    shared: Any
+    known: dict[str, Any]
+    owners: Array  # for each time, the observed point whose segment it shares
+
+
+def running_sums(*terms: Array) -> Array:
+    """A row for each term, from zero, so that a segment's total is the difference of two columns."""
+    sums = np.zeros((len(terms), len(terms[0]) + 1))
+    np.cumsum(terms, axis=1, out=sums[:, 1:])
+    return sums
+
+
+@kernel
+def _nothing_to_prepare(sums: Array, constants: Array, shared: float, scratch: Array, whole: bool) -> float:
+    return _PRUNING_MARGIN
+
+
+class SegmentFamily(ABC):
+    """A kind of segment: its sufficient statistics, marginal likelihood, draw, distribution and declaration.
+
+    Besides the abstract methods, a subclass sets ``log_marginals`` to the static ``numba.njit`` function ``(out,
+    sums, constants, shared, scratch, first, stop)``. It writes into ``out[i]`` the log marginal likelihood of the
+    observed points from ``first + i`` up to ``stop``. See examples/own_segments.py.
+
+    Parameters
+    ----------
+    values : ndarray
+        The observed points.
+    known : dict of ndarray
+        What else is known of each, such as its ``time``.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo import extend
+    >>> issubclass(sz.RateShift.family, extend.SegmentFamily)
+    True
+    """
+
+    # The name of the one parameter that the segments share, if there is one.
+    shared: ClassVar[str | None] = None
+    # For each prior that is integrated out, the family that it must have.
+    conjugate: ClassVar[dict[str, str]] = {}
+    # Whether a segment's log marginal costs more than looking it up.
+    costly: ClassVar[bool] = True
+    pruning: ClassVar[str] = "by a wide margin that is not proven"
+    log_marginals: ClassVar[Callable[..., None]]
+    prepare: ClassVar[Callable[..., float]] = staticmethod(_nothing_to_prepare)
+
+    def __init__(self, values: Array, known: Draws) -> None:
+        self.values, self.known = values, known
+        self.priors = self.default_priors()
+
+    @abstractmethod
+    def default_priors(self) -> dict[str, Prior]:
+        """The model puts any overrides in their place, in ``priors``."""
+
+    @abstractmethod
+    def statistics(self, season: Any) -> tuple[Array, Array]:
+        """The running sums of the sufficient statistics, and a vector of constants. ``season`` may be zero."""
+
+    @abstractmethod
+    def draw(self, statistics: Statistics, starts: Array, stops: Array, shared: Array, rng: Generator) -> Draws:
+        """The parameters of each segment ``[start, stop)`` from their posterior: for an empty one, the prior."""
+
+    @abstractmethod
+    def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
+        """The frozen SciPy distribution of the observations. Its arguments broadcast against each other."""
+
+    @abstractmethod
+    def declare(self, data: Observed, layout: Layout) -> None:
+        """Adds the segments' parameters, a path over ``time`` for each, and the observed ``y``."""
+
+    def paths(self, parameters: Draws, known: Draws) -> Draws:
+        """The posterior variables at some points, from their segments' parameters. The last must be constant in one."""
+        return parameters
+
+    def dimensions(self) -> dict[str, tuple[str, ...]]:
+        empty = np.zeros(1, int)
+        shared = np.full(1, self.guesses()[0][0])
+        drawn = self.draw(Statistics(*self.statistics(0.0)), empty, empty, shared, np.random.default_rng(0))
+        return dict.fromkeys(drawn, ("time",))
+
+    def guesses(self) -> list[tuple[float, float]]:
+        """Pairs of the shared parameter and a number of changes, one for each way to explain the data."""
+        typical = np.median(self.priors[self.shared].draw(99, np.random.default_rng(0))) if self.shared else 0.0
+        return [(float(typical), 0.5), (float(typical), 5.0)]
+
+    def non_conjugate_prior(self) -> str | None:
+        for name, family in self.conjugate.items():
+            prior = self.priors[name]
+            wanted = {
+                "Normal": families.NORMAL,
+                "Gamma": families.GAMMA,
+                "InverseGamma": families.INVERSE_GAMMA,
+                "Beta": families.BETA,
+            }[family]
+            if (
+                prior.family != wanted
+                or (family != "Normal" and prior.shift)
+                or (family == "Beta" and prior.scale != 1)
+            ):
+                return f"it needs {'an' if family[0] == 'I' else 'a'} {family} prior for {name}"
+        return None
+
+    def draw_from_prior(self, count: int, shared: Array, rng: Generator) -> Draws:
+        empty = np.zeros(count, int)
+        return self.draw(Statistics(*self.statistics(0.0)), empty, empty, shared, rng)
+
+    def last_parameters(self, draws: Draws, time: float) -> Draws:
+        """Of the segment that holds the last point, which is at ``time``."""
+        return {name: draws[name][:, -1] for name in self.dimensions()}
+
+    def predict(self, parameters: Draws, at: Array, fresh: Array, shared: Array) -> Any:
+        """The distribution of the observed points ``at``, given those before. ``fresh`` marks a segment's first."""
+        known: dict[str, Any] = {name: values[at] for name, values in self.known.items()} | {"season": 0.0}
+        return self.distribution(self.paths(parameters, known), known, shared)
+
+    def observe(self, paths: Draws, known: Draws, shared: Array, fresh: Array, error: Any, rng: Generator) -> Array:
+        """New observations, (draws, points). ``error`` is the last one's gap from its mean, for noise with memory."""
+        return np.asarray(self.distribution(paths, known, shared).rvs(fresh.shape, rng), dtype=float)
+
+    def season_terms(
+        self, paths: Draws, season: Array, waves: Array, shared: float, fresh: Array
+    ) -> tuple[float, Array, Array]:
+        """The log likelihood of the observed points, and its gradient and information in the season's weights."""
+        raise NotImplementedError
+
+    def residuals(self, number: Array, estimates: Draws, season: Any, shared: float) -> Residuals:
+        """For the observed points, given the ``number`` of each one's regime and the paths that it reports."""
+        distribution = self.distribution(estimates, self.known | {"season": season}, np.asarray(shared))
+        through, sd = distribution.cdf(self.values), np.maximum(distribution.std(), 1e-12)
+        below = distribution.cdf(self.values - 1) if hasattr(distribution.dist, "pmf") else through
+        return Residuals(quantile_residuals(below, through, (self.values - distribution.mean()) / sd))
+
+    def second_opinion(self, season: Any, shared: float) -> Statistics | None:
+        """The statistics under a prior that expects small changes, where the default may be vague."""
+        return None
+
+
+def gaussian_season_terms(errors: Array, waves: Array, sd: Any) -> tuple[float, Array, Array]:
+    errors, waves = errors / sd, waves / np.reshape(sd, (-1, 1))
+    return -0.5 * errors @ errors, errors @ waves, waves.T @ waves

@@ -1,0 +1,231 @@
+"""A line and a variance in each segment, in AR(1) noise whose autocorrelation the segments share.
+
+The sums are over steps between standardised values, and do not depend on the autocorrelation. The constants are the
+inverse gamma's two parameters, and the prior precisions of the start and the slope over the noise's.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+from shiftzoo.models.core.model import Observed
+from shiftzoo.models.core.numerics import Array, Draws, Generator, inlined, kernel, vector_kernel
+from shiftzoo.models.core.numerics.vector_math import log
+from shiftzoo.models.core.priors import Prior, beta, inverse_gamma
+from shiftzoo.models.core.residuals import Misfit, Regimes, Residuals, normal_log_likelihood, within_regimes
+from shiftzoo.models.core.series.outliers import is_smooth, noise_sd, spread_of, tick_of
+from shiftzoo.models.segments.families.family import (
+    Layout,
+    SegmentFamily,
+    Statistics,
+    gaussian_season_terms,
+)
+
+_ONE = np.uint64(1)
+# The rows after the sums.
+_TIME, _VALUE, _BY_LENGTH = 14, 15, 16
+# The inverse gamma's shape, and its scale as a share of the noise's variance.
+_SHAPE, _SHARE = 1.5, 0.3
+# For a smooth series, what stands in for the noise, as a share of its spread.
+_RESOLUTION = 0.3
+
+
+class LinePrior(NamedTuple):
+    """A line starts about ``reach`` sigmas from ``centre``, and moves as far again in ``span`` steps."""
+
+    centre: float
+    reach: float
+    span: float
+
+
+@inlined
+def _normal_equations(
+    sums: Array, prior: tuple[float, ...], s: np.uint64, stop: np.uint64, rho: float
+) -> tuple[float, float, float, float, float, float]:
+    """For the line's start and slope: the precision's three entries, the two means, and the variance's scale."""
+    e, r, first = stop - _ONE, 1 - rho, 1 - rho * rho
+    steps, x0, y0 = float(np.int32(e - s)), sums[_TIME, s], sums[_VALUE, s]
+    g, x, d, y = sums[0, e] - sums[0, s], sums[1, e] - sums[1, s], sums[2, e] - sums[2, s], sums[3, e] - sums[3, s]
+    gx, xx = sums[5, e] - sums[5, s] - x0 * g, (sums[8, e] - sums[8, s]) - x0 * (2 * x - steps * x0)
+    xd, xy = sums[9, e] - sums[9, s] - x0 * d, sums[10, e] - sums[10, s] - x0 * y
+    a11, a12 = prior[2] + first + steps * r * r, r * (g + r * (x - steps * x0))
+    a22 = prior[3] + (sums[4, e] - sums[4, s]) + r * (2 * gx + r * xx)
+    b1 = first * y0 + r * (d + r * y)
+    b2 = (sums[6, e] - sums[6, s]) + r * (sums[7, e] - sums[7, s] + xd + r * xy)
+    squares = (
+        first * y0 * y0
+        + (sums[11, e] - sums[11, s])
+        + r * (2 * (sums[12, e] - sums[12, s]) + r * (sums[13, e] - sums[13, s]))
+    )
+    inverse = 1 / (a11 * a22 - a12 * a12)
+    start, slope = (a22 * b1 - a12 * b2) * inverse, (a11 * b2 - a12 * b1) * inverse
+    return a11, a12, a22, start, slope, prior[1] + 0.5 * max(squares - start * b1 - slope * b2, 0.0)
+
+
+@vector_kernel
+def _log_marginals(
+    out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int
+) -> None:
+    origin, end, prior = np.uint64(first), np.uint64(stop), (constants[0], constants[1], constants[2], constants[3])
+    stationary = max(1 - shared * shared, 1e-100)
+    for i in range(len(out)):
+        start = origin + np.uint64(i)
+        a11, a12, a22, _, _, scale = _normal_equations(sums, prior, start, end, shared)
+        spread = 0.5 * log((a11 * a22 - a12 * a12) / stationary)
+        out[i] = sums[_BY_LENGTH, end - start] - spread - (prior[0] + 0.5 * np.int32(end - start)) * log(scale)
+
+
+@kernel
+def _draw(sums: Array, constants: Array, starts: Array, stops: Array, rho: Array, rng: Generator) -> Array:
+    """The value at each segment's first point, its slope and its innovations' sd."""
+    out, prior = np.empty((3, len(starts))), (constants[0], constants[1], constants[2], constants[3])
+    for i in range(len(starts)):
+        a11, a12, a22, height, slope, scale = prior[2], 0.0, prior[3], 0.0, 0.0, prior[1]
+        if stops[i] > starts[i]:
+            a11, a12, a22, height, slope, scale = _normal_equations(
+                sums, prior, np.uint64(starts[i]), np.uint64(stops[i]), rho[i]
+            )
+        sigma = math.sqrt(scale / rng.standard_gamma(prior[0] + (stops[i] - starts[i]) / 2))
+        tilt = sigma * rng.standard_normal() / math.sqrt(a22 - a12 * a12 / a11)
+        out[0, i] = height - a12 / a11 * tilt + sigma * rng.standard_normal() / math.sqrt(a11)
+        out[1, i], out[2, i] = slope + tilt, sigma
+    return out
+
+
+def _steepness(values: Array, times: Array, noise: float) -> float:
+    """The root mean square slope of a few stretches, beyond what noise gives. Medians keep a step from counting."""
+    squares = []
+    for at in np.array_split(np.arange(len(values)), int(np.clip(len(values) // 15, 1, 6))):
+        early, late = at[: -max(len(at) // 4, 1)], at[max(len(at) // 4, 1) :]
+        if len(early):
+            gaps = times[late] - times[early]
+            squares.append(
+                np.median((values[late] - values[early]) / gaps) ** 2 - 4 * (noise / gaps.mean()) ** 2 / len(at)
+            )
+    return float(np.sqrt(max(np.mean(squares), 1e-200)))
+
+
+class LineFamily(SegmentFamily):
+    shared = "rho"
+    conjugate: ClassVar[dict[str, str]] = {"variance": "InverseGamma"}
+    log_marginals = staticmethod(_log_marginals)
+
+    def default_priors(self) -> dict[str, Prior]:
+        """Also sets ``line``. Conjugacy ties it to sigma, so it widens as far as the series exceeds its noise."""
+        plain, times = self.values - self.known["rough_season"], self.known["time"]
+        self._scale = spread_of(plain)
+        # Below the first floor the sums lose their digits. The second keeps runs of a rounded value from being regimes.
+        noise = max(noise_sd(plain, times), 1e-6 * np.sqrt(len(plain)) * self._scale)
+        reach, noise = max(self._scale / noise, 1.0), max(noise, 2.5 * tick_of(self.values))
+        if is_smooth(plain):  # It has no noise to speak of, and every bend would be a change.
+            noise, reach = max(noise, _RESOLUTION * self._scale), min(reach, 1 / _RESOLUTION)
+        span = min(times[-1] + 1, self._scale / _steepness(plain, times, noise))
+        self.line = LinePrior(float(plain.mean()), float(reach), float(span))
+        return {
+            "rho": replace(beta(1.0, 1.0), domain=(-1.0, 1.0)),
+            "variance": inverse_gamma(_SHAPE, _SHARE * noise**2),
+        }
+
+    def statistics(self, season: Any) -> Statistics:
+        centre, reach, span = self.line
+        return self._statistics(self.values - season - centre, reach**-2, (span / reach) ** 2)
+
+    def second_opinion(self, season: Any, shared: float) -> Statistics:
+        """Each segment's line is within a few sigmas of the whole series' own."""
+        times = self.known["time"]
+        return self._statistics(
+            within_regimes(self.values - season, np.zeros(len(times), int), times), 1 / 4, (times[-1] / 4) ** 2
+        )
+
+    def _statistics(self, centred: Array, start: float, slope: float) -> Statistics:
+        values, times, variance = centred / self._scale, self.known["time"], self.priors["variance"]
+        g, x, d, y = np.diff(times), times[:-1], np.diff(values), values[:-1]
+        sums, half = np.zeros((_BY_LENGTH + 1, len(values) + 1)), np.arange(len(values) + 1) / 2
+        terms = [g, x, d, y, g * g, g * x, g * d, g * y, x * x, x * d, x * y, d * d, d * y, y * y]
+        np.cumsum(terms, axis=1, out=sums[:_TIME, 1:-1])
+        sums[_TIME, :-1], sums[_VALUE, :-1], shape, scale = times, values, variance.a, variance.scale / self._scale**2
+        sums[_BY_LENGTH] = special.gammaln(shape + half) - half * np.log(2 * np.pi * self._scale**2)
+        sums[_BY_LENGTH] += shape * np.log(scale) + np.log(start * slope) / 2 - special.gammaln(shape)
+        return Statistics(sums, np.array([shape, scale, start, slope], dtype=float))
+
+    def draw(self, statistics: Statistics, starts: Array, stops: Array, shared: Array, rng: Generator) -> Draws:
+        start, slope, sigma = self._scale * _draw(*statistics, starts, stops, np.ascontiguousarray(shared), rng)
+        return {"start": self.line.centre + start, "slope": slope, "sigma": sigma}
+
+    def draw_from_prior(self, count: int, shared: Array, rng: Generator) -> Draws:
+        (centre, reach, span), sigma = self.line, np.sqrt(self.priors["variance"].draw(count, rng)[:, 0])
+        return {
+            "start": rng.normal(centre, reach * sigma),
+            "slope": rng.normal(0, reach / span * sigma),
+            "sigma": sigma,
+        }
+
+    def paths(self, parameters: Draws, known: Draws) -> Draws:
+        mean = parameters["start"] + parameters["slope"] * (known["time"] - parameters["origin"])
+        return {"mean": mean, "slope": parameters["slope"], "sigma": parameters["sigma"]}
+
+    def dimensions(self) -> dict[str, tuple[str, ...]]:
+        return {"mean": ("time",), "last_slope": (), "sigma": ("time",)}
+
+    def last_parameters(self, draws: Draws, time: float) -> Draws:
+        start, sigma = draws["mean"][:, -1], draws["sigma"][:, -1]
+        return {"start": start, "slope": draws["last_slope"], "sigma": sigma, "origin": np.full(len(start), time)}
+
+    def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
+        """Of a point whose predecessor is not known."""
+        return stats.norm(paths["mean"] + known["season"], paths["sigma"] / np.sqrt(1 - shared**2))
+
+    def predict(self, parameters: Draws, at: Array, fresh: Array, shared: Array) -> Any:
+        now, before = (self.paths(parameters, {"time": self.known["time"][t]})["mean"] for t in (at, at - 1))
+        carried = np.where(fresh, 0.0, shared * (self.values[at - 1] - before))
+        return stats.norm(now + carried, parameters["sigma"] / np.sqrt(1 - fresh * shared**2))
+
+    def observe(self, paths: Draws, known: Draws, shared: Array, fresh: Array, error: Any, rng: Generator) -> Array:
+        noise = paths["sigma"] * rng.standard_normal(fresh.shape) / np.sqrt(1 - fresh * shared**2)
+        for t in range(fresh.shape[1]):
+            noise[:, t] = error = noise[:, t] + ~fresh[:, t] * shared[:, 0] * error
+        return paths["mean"] + known["season"] + noise
+
+    def declare(self, data: Observed, layout: Layout) -> None:
+        from shiftzoo.models.segments.declaration import segmented_trend
+
+        segmented_trend(data, self.priors, layout, self.line)
+
+    def guesses(self) -> list[tuple[float, float]]:
+        return [(0.1, 10.0), (0.5, 3.0), (0.95, 0.5)]
+
+    def season_terms(
+        self, paths: Draws, season: Array, waves: Array, shared: float, fresh: Array
+    ) -> tuple[float, Array, Array]:
+        both = np.column_stack([self.values - season - paths["mean"], waves])
+        both[1:] -= (shared * ~fresh[1:])[:, None] * both[:-1]
+        return gaussian_season_terms(both[:, 0], both[:, 1:], paths["sigma"] / np.sqrt(1 - fresh * shared**2))
+
+    def residuals(self, number: Array, estimates: Draws, season: Any, shared: float) -> Residuals:
+        values = self.values - season
+        errors, sizes = within_regimes(values, number, self.known["time"]), np.bincount(number)
+        carried = np.r_[0.0, errors[:-1] * (number[1:] == number[:-1])]
+        rho = float(np.clip(errors @ carried / max(carried @ carried, 1e-300), -0.995, 0.995))
+        innovations = (errors - rho * carried) * np.where(np.diff(number, prepend=-1), np.sqrt(1 - rho**2), 1.0)
+        pooled = max(float(np.mean(innovations**2)), 1e-300)
+        # A few points are fitted almost exactly, so each variance leans on the pooled one.
+        variances = (np.bincount(number, innovations**2) + 2 * pooled) / (sizes + 2)
+        common, own = normal_log_likelihood(innovations), -0.5 * sizes @ (np.log(2 * np.pi * variances) + 1)
+        differ = own - common > 0.5 * np.log(len(values)) * number[-1]
+        fit = (own if differ else common) + 0.5 * len(sizes) * np.log(1 - rho**2)
+        regimes = Regimes(number, values, True, fit, 2 + 2 * len(sizes) + differ * number[-1])
+        excess = np.sqrt(np.mean(estimates["sigma"] ** 2) / pooled)
+        text = f"The priors set sigma, at {excess:,.3g} times the size of the residuals. Small changes will be missed."
+        too_wide = Misfit("resolution", excess, seen=text if 2 < excess < 1e4 and len(values) >= 20 else "")
+        return Residuals(innovations / np.sqrt(variances)[number], _ADVICE, [too_wide], regimes)
+
+
+_ADVICE = {
+    "resolution": "Give variance a smaller prior with priors=, or use SmoothTrend if the series is a smooth curve.",
+    "wandering": "Use LocalLevel, or LinearDrift if it also trends.",
+    "autocorrelation": "Use SmoothTrend, or fit the differences.",
+    "changing variance": "Take logs if the noise grows with the level.",
+}
