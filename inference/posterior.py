@@ -99,9 +99,10 @@ class Posterior:
         >>> fit.headline()[:27]
         'The rate changed after 1891'
         """
-        if self.run.candidates and "changepoints" not in self.findings.public:
-            return f"It wanders, with no abrupt change. {self.findings.headline()}"
-        return self.findings.headline()
+        wanders = self.run.candidates and "changepoints" not in self.findings.public
+        remarks = (self.run.candidates or {}).get("remark", [])
+        opening = ["It wanders, with no abrupt change."] if wanders else []
+        return " ".join([*opening, self.findings.headline(), *filter(None, remarks)])
 
     @cached_property
     def _model_verdict(self) -> ModelVerdict:

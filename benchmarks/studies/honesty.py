@@ -71,6 +71,7 @@ CASES = [
         },
         {
             "three rates": m.counts([20, 28, 38]),
+            "three close rates": m.counts([20, 24, 28]),
             "there and back": m.counts([5, 12, 5]),
             "ramp": RAMP,
             "overdispersed": m.counts([20], size=3),

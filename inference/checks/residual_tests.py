@@ -19,8 +19,8 @@ from shiftzoo.models.core.series.seasons import strongest_period
 ALPHA = 0.002
 
 
-def judged(kind: str, statistic: float, p_value: float, large: object, seen: str) -> Misfit:
-    return Misfit(kind, float(statistic), min(float(p_value), 1.0), seen if p_value < ALPHA and large else "")
+def judged(kind: str, statistic: float, p_value: float, large: object, seen: str, alpha: float = ALPHA) -> Misfit:
+    return Misfit(kind, float(statistic), min(float(p_value), 1.0), seen if p_value < alpha and large else "")
 
 
 def listed(labels: pd.Index) -> str:
@@ -77,7 +77,8 @@ def trend(z: Array, times: Array, number: Array, sloped: bool) -> Misfit:
     p_value = 2 * min(special.chdtrc(max(len(each), 1), each.sum() / z.var()), special.chdtrc(1, common / z.var()))
     share = each.sum() / (len(z) * z.var())
     seen = f"The residuals {'curve' if sloped else 'trend'}, which explains {share:.0%} of their variance."
-    return judged("trend", share, p_value, share > 0.01, seen)
+    # Beside a reported step it is what makes the finding false, so there it gets more of the false alarms.
+    return judged("trend", share, p_value, share > 0.01, seen, 5 * ALPHA if number[-1] and not sloped else ALPHA)
 
 
 def largest_shift(values: Array, number: Array) -> tuple[int, float]:

@@ -157,7 +157,7 @@ class SegmentFindings(Findings[Any]):
         doubt = " A prior that expected small changes would find one." * bool(self._second_opinion < 0.25 < none)
         if self._timeline.fixed == 0:
             return f"The model was told that there is no change.{season.sentence()}"
-        wanders = " It wanders, with no abrupt change." * bool(np.median(self.draws.get("rho", 0)) > 0.8)
+        wanders = " It wanders, with no abrupt change." * bool(np.median(self.draws.get("rho", 0)) > 0.6)
         remarks = wanders + doubt + season.sentence()
         return f"There is no clear change: the probability of none at all is {none:.2f}.{remarks}"
 
@@ -174,7 +174,10 @@ class SegmentFindings(Findings[Any]):
         y, name = self.model.y, self.model.y.name or "The series"
         title = f"{name}, with the mean and its 90% band"
         if self._paths == ["sigma"]:
-            y, title = (y - self._timeline.known["centre"]).abs(), f"Size of {name}, with its sd and a 90% band"
+            y, title = (
+                (y - self._timeline.known["centre"]).abs(),
+                f"{name}: the size of each value, with the sd and its 90% band",
+            )
         changes = Panel("Probability that a regime ends here", spikes=self.change_probability)
         return [Panel(title, y, self.fitted(), marks=self.changepoints), changes]
 
@@ -243,7 +246,14 @@ class SegmentFindings(Findings[Any]):
                 for kind, text in advice.items()
                 if text == 'Use outliers="auto".'
             }
-        allowed = ["rounding"] * (model.kind == "levels" and tick_of(self._family.values) > 0)
+        allowed = ["rounding", "skew", "heavy tails"] * (
+            model.kind == "levels" and (tick := tick_of(self._family.values)) > 0
+        )
+        if allowed:
+            # Spread over their tick, or the ties would make every other reading look wild.
+            width = tick / max(np.diff(self._family.values - self._season).std() / np.sqrt(2), tick / 10)
+            scores[seen] += width * np.random.default_rng(0).uniform(-0.5, 0.5, len(seen))
+            scores /= np.hypot(1, width / np.sqrt(12))
         return own._replace(
             scores=scores, advice=advice, misfits=misfits, estimates=dict(own.estimates) | exempt, allowed=allowed
         )

@@ -42,6 +42,7 @@ _CURVE_HANDICAP = 3.0
 _LARGE_COUNT = 5
 # A change is reported only if all the candidates together give no change less than this.
 _DOUBT = 0.25
+_CLOSE = 0.1
 
 
 class Candidate(NamedTuple):
@@ -127,7 +128,7 @@ def find_changes(
         result = fit(model, **size, seed=job.seed, progress=progress, check=False)
     table["chosen"] = table.index == best
     table["reason"] = [_reason(table, row, best) for row in table.index]
-    table.loc[best, "reason"] = " ".join([table.at[best, "reason"], *remarks])
+    table["remark"] = np.where(table["chosen"], " ".join([*remarks, *_close_call(table, best)]), "")
     result.run.candidates = table.sort_values("log_evidence", ascending=False, kind="stable").to_dict("list")
     warn_of_verdicts(result, f"{type(model).__name__}, the best of the candidates,", result.backend)
     return cast("ChangesFit", result)
@@ -138,7 +139,7 @@ def _candidates(
 ) -> tuple[list[Candidate], list[str]]:
     """They all score the same points, so that their evidence compares."""
     elapsed = Clock(y.index).absences() is not None
-    remarks = ["The labels have gaps, so time is elapsed."] * elapsed
+    remarks = ["The gaps in time are allowed for."] * elapsed
     shared: dict[str, Any] = {"elapsed": elapsed, "min_length": min(_MIN_LENGTH, y.count() // 4)}
     if factors is not None:
         first = RegressionShift(y, factors, season=season, outliers="auto", **shared)
@@ -153,7 +154,7 @@ def _candidates(
     correction = 0.0
     if _grows_by_percentages(values.to_numpy()):
         y, correction = np.log(y).rename(f"log {y.name or 'y'}"), -np.log(values).sum()
-        remarks.append("The noise grows with the level, so the models are of the logs.")
+        remarks.append("The noise grows with the level, so all figures are of the logs.")
     return _levels(y, season, "auto", shared, correction), remarks
 
 
@@ -249,6 +250,8 @@ def _counts(y: pd.Series, exposure: Any, trials: Any, season: Any, shared: dict[
         jacobian = -np.log((per + 0 * y)[found[0].model.scored]).sum()
         periods, roots = periods or found[0].model.season, _gain_of_roots(shares[found[0].model.scored].to_numpy())
         found = [one._replace(correction=one.correction + jacobian, calm_gain=roots) for one in found]
+    elif not yes_or_no:
+        outliers = _far_spikes(MeanShift(y, outliers="auto"))
     if trials is not None and (yes_or_no or not periods):
         return [Candidate("changes in a probability", ProportionShift(y, trials, outliers=outliers, **shared)), *found]
     same: dict[str, Any] = {"season": season if probe.season else periods or None, "outliers": outliers} | shared
@@ -261,7 +264,7 @@ def _counts(y: pd.Series, exposure: Any, trials: Any, season: Any, shared: dict[
 
 def _far_spikes(model: SegmentModel) -> list[Any]:
     kept, aside = model.y[model.scored], model.y[model.outliers]
-    reach = 3 * (kept.max() - kept.min())
+    reach = 3 * max(kept.max() - kept.min(), 0.0 if (kept % 1).any() else 3.0)
     return aside.index[(aside > kept.max() + reach) | (aside < kept.min() - reach)].tolist()
 
 
@@ -297,6 +300,15 @@ def _choose(table: pd.DataFrame) -> int:
     calm = table[table["no_change"] > 0.5]
     doubted = (table["probability"] * table["no_change"]).sum() > _DOUBT and len(calm)
     return int((calm if doubted else table)["log_evidence"].idxmax())
+
+
+def _close_call(table: pd.DataFrame, best: int) -> list[str]:
+    """The winner's own probabilities would hide that a rival which says the opposite came near."""
+    calm = table["no_change"] > 0.5
+    rivals = table.loc[calm != calm[best]].set_index("story")["probability"]
+    if rivals.sum() < _CLOSE:
+        return []
+    return [f"It is a close call: the other reading, {rivals.idxmax()}, has probability {rivals.sum():.2f}."]
 
 
 def _reason(table: pd.DataFrame, row: int, best: int) -> str:

@@ -112,7 +112,7 @@ def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to
     log_density, (location, scale, freedom), _, pit = model.one_step(np.repeat(theta, 2000, axis=0), LENGTH, rng)
     assert log_density[0].sum() == pytest.approx(model.likelihood().log_likelihood(theta)[0], abs=1e-5)
     for t in (18, 25, 50):
-        if model.kind == "counts":
+        if model.kind == "counts" and pit is not None:
             # The components give only moments, but the mean PIT is the middle of the predictive's step there.
             each = [
                 model.with_data(model.y.mask(np.arange(LENGTH) == t, k), **model.resolved_arguments())

@@ -75,8 +75,10 @@ def _spikes(values: Array, times: Array) -> Array:
     values, times = values[~spikes], times[~spikes]
     if len(values) < 12:
         return spikes
-    # The local slope's own noise would hide modest spikes, so it is taken out only where it is clear.
+    # The local slope's own noise would hide modest spikes, so the overall one stands in unless they clearly differ.
     moves, plain = _moves(values, times), np.diff(values)
+    gaps = np.maximum(np.diff(times), 1e-9)
+    plain -= np.mean((plain - moves) / gaps) * gaps
     moves = np.where(np.abs(plain - moves) > 0.7 * robust_sd(moves), moves, plain)
     level = np.r_[0.0, moves.cumsum()]
     centre = ndimage.median_filter(level, 7)

@@ -101,7 +101,9 @@ class _CountFamily(SegmentFamily):
 
     def _stabilised(self, season: Any) -> Array:
         """On a scale where the noise is about normal, and the same at any level."""
-        return np.sqrt((self.values + 3 / 8) / (self.known["exposure"] * np.exp(season)))
+        per = self.known["exposure"] * np.exp(season)
+        # So that a point with next to no exposure sits at the overall rate.
+        return np.sqrt((self.values + 3 / 8) / (per + 3 / 8 * per.sum() / max(self.values.sum(), 1.0)))
 
 
 class PoissonFamily(_CountFamily):

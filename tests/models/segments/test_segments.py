@@ -131,7 +131,7 @@ def test_pruning_loses_no_more_than_it_states(family):
         terms = np.empty(stop)
         family.family.log_marginals(terms, segments.sums, segments.constants, theta[0], scratch, 0, stop)
         totals.append(special.logsumexp(terms + totals + (np.arange(stop) > 0) * special.logit(0.01)))
-    assert pruned.first[-1] > 200
+    assert pruned.first[420] > 200
     assert abs(totals[-1] + 419 * np.log(0.99) - pruned.log_evidence) <= segmentation.PRUNING_ERROR
 
 

@@ -40,6 +40,19 @@ def test_wandering_is_an_answer():
     assert "wanders" in fit.headline()
 
 
+def test_a_spike_among_small_counts_is_no_change():
+    y = np.random.default_rng(1).poisson(3, 80) + 500 * (np.arange(80) == 40)
+    with pytest.warns(sz.DataWarning, match="outliers"):
+        assert sz.find_changes(y, **QUICK).changepoints == []
+
+
+def test_the_headline_says_when_its_figures_are_logs():
+    rng = np.random.default_rng(1)
+    fit = sz.find_changes(np.repeat([10.0, 1000.0], 50) * rng.lognormal(0, 0.2, 100), **QUICK)
+    assert fit.changepoints == [49]
+    assert "of the logs" in fit.headline()
+
+
 def test_a_gap_in_a_line_is_no_change():
     days = np.r_[:60, 260:320]
     y = pd.Series(
