@@ -249,7 +249,9 @@ def _counts(y: pd.Series, exposure: Any, trials: Any, season: Any, shared: dict[
         found = found if outliers == found[0].model.outliers else _levels(shares, season, outliers, shared, 0.0)
         jacobian = -np.log((per + 0 * y)[found[0].model.scored]).sum()
         periods, roots = periods or found[0].model.season, _gain_of_roots(shares[found[0].model.scored].to_numpy())
-        found = [one._replace(correction=one.correction + jacobian, calm_gain=roots) for one in found]
+        # A gain for the noise's shape has counted the same skew already.
+        found = [one._replace(calm_gain=max(roots - max(one.correction, 0.0), 0.0)) for one in found]
+        found = [one._replace(correction=one.correction + jacobian) for one in found]
     elif not yes_or_no:
         outliers = _far_spikes(MeanShift(y, outliers="auto"))
     if trials is not None and (yes_or_no or not periods):

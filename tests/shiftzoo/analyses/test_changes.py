@@ -53,6 +53,11 @@ def test_the_headline_says_when_its_figures_are_logs():
     assert "of the logs" in fit.headline()
 
 
+def test_overdispersed_counts_get_the_negative_binomial():
+    y = np.random.default_rng(1).negative_binomial(2, 0.1, 200)
+    assert sz.find_changes(y, **QUICK).model.arguments["noise"] == "negative-binomial"
+
+
 def test_a_gap_in_a_line_is_no_change():
     days = np.r_[:60, 260:320]
     y = pd.Series(
