@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
-import pandas as pd
 
 from shiftzoo.models.core.numerics import Array, Generator, kernel
 
 _NULL_WALKS = 999
+# About the limit for even, independent steps.
+_SUSPECT = 2.5
+_FEWEST_STEPS = 8
 
 
 @kernel
@@ -31,14 +33,47 @@ def window_fits(y: Array, window: int) -> Array:
 
 
 def alarm_threshold(y: Array, window: int, false_alarm: float, rng: Generator) -> float:
-    """The score that a random walk with this length, these gaps and this drift passes anywhere only that often."""
-    changes = pd.Series(np.diff(y))
-    spread = 1.4826 * (changes - changes.median()).abs().median()
-    drift = np.clip(changes.median() / spread, -10, 10) if spread > 0 else 0.0
-    walks = ((drift + rng.standard_normal(len(y))).cumsum() + 0 * y for _ in range(_NULL_WALKS))
-    return float(
-        np.quantile([np.fmax.reduce(window_fits(walk, window)[1]) for walk in walks], 1 - false_alarm, method="higher")
+    """The score that a walk with this series' gaps, drift, momentum and changing variance passes only that often.
+
+    A bubble would pass for momentum and hide itself. So the steps are learnt without any stretch that may be one,
+    and then again without only those that pass that first, lenient limit.
+    """
+    score, limit = window_fits(y, window)[1], _SUSPECT
+    for walks in (_NULL_WALKS // 10, _NULL_WALKS):
+        suspects = date_episodes(y, score > limit, window)
+        highest = [np.fmax.reduce(window_fits(walk, window)[1]) for walk in _null_walks(y, suspects, walks, rng)]
+        limit = np.quantile(np.nan_to_num(highest), 1 - false_alarm, method="higher")
+    return float(limit)
+
+
+def _null_walks(y: Array, suspects: list[tuple[int, int, int, float]], count: int, rng: Generator) -> Array:
+    """A wild bootstrap of AR(1) steps: each shock keeps its size and place, and gets a random sign."""
+    steps, calm = np.diff(y), np.diff(y)
+    for start, end, _, _ in suspects:
+        calm[start:end] = np.nan
+    if np.isfinite(calm[1:] * calm[:-1]).sum() < _FEWEST_STEPS or not np.nanstd(calm) > 1e-9 * np.nanmax(np.abs(steps)):
+        return rng.standard_normal((count, len(y))).cumsum(axis=1) + 0 * y
+    drift = np.nanmean(calm)
+    pairs = np.array([calm[1:], calm[:-1]]) - drift
+    now, before = pairs[:, np.isfinite(pairs).all(axis=0)]
+    momentum = np.clip(now @ before / max(before @ before, 1e-300), -0.98, 0.98)
+    shocks = np.r_[np.nan, pairs[0] - momentum * pairs[1]]
+    for start, end, _, _ in suspects:
+        # Second differences are blind to smooth growth, and keep a burst of volatility.
+        bends = np.diff(steps[start:end])
+        shocks[start + 1 : end] = (
+            bends - np.median(bends[np.isfinite(bends)]) if np.isfinite(bends).any() else bends
+        ) * np.sqrt((1 + momentum) / 2)
+    shocks = np.where(np.isfinite(shocks), shocks, rng.choice(now - momentum * before, (count, len(steps))))
+    shocks *= rng.choice([-1, 1], shocks.shape)
+    # Each walk has its own momentum and drift, from their sampling distributions, with Kendall's bias undone.
+    each = rng.normal(momentum + (1 + 3 * momentum) / len(now), np.sqrt((1 - momentum**2) / len(now)), count).clip(
+        -0.99, 0.99
     )
+    for t in range(1, len(steps)):
+        shocks[:, t] += each * shocks[:, t - 1]
+    drifts = rng.normal(drift, now.std() / np.sqrt(len(now)), (count, 1))
+    return np.c_[np.zeros(count), (drifts + shocks).cumsum(axis=1)] + 0 * y
 
 
 def date_episodes(y: Array, alarms: Array, window: int) -> list[tuple[int, int, int, float]]:

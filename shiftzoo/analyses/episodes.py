@@ -42,7 +42,7 @@ def explosive_episodes(y: Any, window: int = 25, *, false_alarm: float = 0.02, s
     window : int, default 25
         The points in each window.
     false_alarm : float, default 0.02
-        The chance that a random walk with even, normal steps raises an alarm anywhere.
+        The chance that a random walk with the series' own momentum and changing variance raises an alarm anywhere.
     seed : int, default 0
         Makes the result repeatable.
 
@@ -69,6 +69,15 @@ def explosive_episodes(y: Any, window: int = 25, *, false_alarm: float = 0.02, s
     threshold = alarm_threshold(
         values, window, number_between("false_alarm", false_alarm, 0.001, 1), np.random.default_rng(seed)
     )
-    found = [(*y.index[list(at)], growth) for *at, growth in date_episodes(values, score > threshold, window)]
+    found = [
+        (
+            *y.index[[start, end, alarm]],
+            growth,
+            "rise" if np.diff(y.iloc[start : end + 1].dropna()).sum() > 0 else "fall",
+        )
+        for start, end, alarm, growth in date_episodes(values, score > threshold, window)
+    ]
     windows = pd.DataFrame({"w": w, "score": score, "alarm": score > threshold}, y.index)
-    return Episodes(pd.DataFrame(found, columns=["start", "end", "first_alarm", "growth"]), threshold, windows, y)
+    return Episodes(
+        pd.DataFrame(found, columns=["start", "end", "first_alarm", "growth", "direction"]), threshold, windows, y
+    )

@@ -86,8 +86,9 @@ def test_units_change_nothing_and_an_overflow_is_named():
 @pytest.mark.parametrize("seed", range(5))
 def test_an_episode_is_found_and_dated(seed):
     result = sz.explosive_episodes(bubble(seed))
-    [(start, end, alarm, growth)] = result.episodes.itertuples(index=False)
-    assert (start, end) == (60, 80)
+    [(start, end, alarm, growth, direction)] = result.episodes.itertuples(index=False)
+    assert (start, end, direction) == (60, 80, "rise")
+    assert sz.explosive_episodes(-np.array(bubble(seed))).episodes["direction"].tolist() == ["fall"]
     assert 60 < alarm < 67
     assert growth == pytest.approx(1.05, abs=0.02)
     assert len(result.plot().axes) == 3
@@ -97,3 +98,8 @@ def test_an_episode_is_found_and_dated(seed):
 def test_random_walks_seldom_raise_an_alarm(drift):
     walks = (drift + np.random.default_rng(1).normal(size=(150, 120))).cumsum(axis=1)
     assert np.mean([sz.explosive_episodes(walk).windows["alarm"].any() for walk in walks]) <= 0.05
+
+
+def test_steps_with_momentum_seldom_raise_an_alarm():
+    walks = lfilter([1], [1, -0.7], np.random.default_rng(1).normal(size=(100, 120))).cumsum(axis=1)
+    assert np.mean([len(sz.explosive_episodes(walk).episodes) > 0 for walk in walks]) <= 0.02 + 3 * 0.014
