@@ -34,6 +34,8 @@ class Contender:
     compiles_ahead: bool = False
     # The share by which its answer may differ from the peer's, besides the standard errors.
     tolerance: float = 0.0
+    # Whether ten times the points would take too long, however quick the stated size is.
+    quadratic: bool = False
 
 
 class Run(NamedTuple):
@@ -61,7 +63,7 @@ def measure(contender: Contender, series: Series) -> Measurement:
     with empty_caches() as environment:
         cold = run(contender, series(1), environment, cold=True)
         warm = cold if contender.compiles_ahead else run(contender, series(1), environment)
-        slow = warm.seconds > _SLOW_SECONDS
+        slow = contender.quadratic or warm.seconds > _SLOW_SECONDS
         other = run(contender, series(0.1 if slow else 10), environment)
     small, large = (other, warm) if slow else (warm, other)
     return Measurement(warm, cold.from_launch, large.seconds / small.seconds, large.megabytes / small.megabytes, slow)

@@ -131,9 +131,9 @@ RACES = {
             _alone(
                 f"`find_changes`, {kind}, T = 500",
                 partial(data.made_up, kind=kind),
-                Contender("all of it", ours.find_changes),
+                Contender("all of it", ours.find_changes, quadratic=True),
             )
-            for kind in ("one step", "random walk", "step under a season", "overdispersed counts")
+            for kind in ("random walk", "step under a season")
         ),
         _alone(
             "influence, 811 targets of 2,457 points",

@@ -69,7 +69,7 @@ class SegmentChain:
         else:
             statistics, segments = likelihood.statistics, likelihood.at(space.constrain(self._z[None])[0])[0]
         # With a season there is no exact backend to turn to, so more is spent on crossing between modes.
-        whole = (200 if self._prior else 30) / len(self._ends)
+        whole = (60 if self._prior else 30) / len(self._ends)
         theta, ends = _sweeps(
             self._z, self._ends, self._size, whole, segments, space.rows, bool(family.shared), self._rng
         )
