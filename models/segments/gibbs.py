@@ -47,7 +47,8 @@ class SegmentChain:
         changes = min(5 * number, len(places) // 3) if timeline.fixed == FREE else timeline.fixed
         self._ends = np.zeros(len(timeline.seen), bool)
         self._ends[[*rng.choice(places, changes, replace=False), -1]] = True
-        self._prior, self.weights = (season[0], season[1]) if season else (None, np.empty(0))
+        self._prior = season[0] if season else None
+        self.weights: Array = season[1] if season else np.empty(0)
         self._waves = timeline.waves[timeline.seen]
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:

@@ -104,6 +104,6 @@ def _fill_values(values: Array) -> Array:
         low, high = np.quantile(values[moving], [0.02, 0.98])
         margin, at_ends = 6 * noise_sd(values[moving]), np.repeat(np.isin(edges[:-1], [0, edges[-2]]), lengths)
         # A series may well start or end at rest, so a run there must be far out indeed.
-        margin = np.where(at_ends, 10 * max(margin, high - low), margin)
-        found = ~moving & ((values < low - margin) | (values > high + margin))
+        margins = np.where(at_ends, 10 * max(margin, high - low), margin)
+        found = ~moving & ((values < low - margins) | (values > high + margins))
     return found

@@ -72,7 +72,8 @@ def test_compare_states_its_guess_and_each_command_writes_a_report(files):
     data, page = files / "data.csv", files / "page.html"
     result = shiftzoo("compare", data, "--column", 0, "--seed", 1, "--json", "--report", page).json
     assert "taken as counts" in result["notes"][0]
-    assert set(result["models"]) == {"poisson-switchpoint", "mean-shift", "local-level"}
+    rates = {"poisson-switchpoint", "rate-shift", "rate-shift, negative binomial"}
+    assert set(result["models"]) == rates | {"mean-shift", "local-level"}
     for command in (["backends", "poisson-switchpoint", data, "--backend", "exact,gibbs"], ["influence", data, data]):
         assert shiftzoo(*command, "--column", 0, "--report", page).status == 0
         assert f"shiftzoo {command[0]}" in page.read_text(encoding="utf-8")
