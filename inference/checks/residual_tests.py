@@ -52,7 +52,8 @@ def season(values: Array, times: Array, expected: Sequence[float] = ()) -> Misfi
 
 def autocorrelations(values: Array, lags: int) -> Array:
     centred = values - values.mean()
-    return np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]) / max(centred @ centred, 1e-300)
+    products = np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)])
+    return products / max(float(centred @ centred), 1e-300)
 
 
 def autocorrelation(z: Array) -> Misfit:

@@ -62,4 +62,4 @@ def brief_regimes(regimes: Regimes, labels: pd.Index) -> Misfit:
     sizes = np.bincount(regimes.number)
     starts = (sizes.cumsum() - sizes)[sizes <= _BRIEF + 2 * regimes.sloped]
     seen = f"Some of the regimes last only a few points, as wild values would: from {listed(labels[starts])}."
-    return Misfit("brief regimes", sizes.min(), seen=seen if len(starts) and len(labels) >= 20 else "")
+    return Misfit("brief regimes", float(sizes.min()), seen=seen if len(starts) and len(labels) >= 20 else "")
