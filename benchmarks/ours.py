@@ -133,4 +133,8 @@ def long_switchpoint(y: np.ndarray) -> Task:
 def find_changes(y: np.ndarray) -> Task:
     import shiftzoo as sz
 
-    return Task(lambda: sz.find_changes(y, seed=1).changepoints, changes_answer)
+    def work() -> list[Any]:
+        return sz.find_changes(y, seed=1).changepoints
+
+    # The first call loads the kernels of every candidate.
+    return Task(work, changes_answer, work)
