@@ -9,12 +9,18 @@ from benchmarks.worker import Answer, Task
 
 
 def posterior(
-    y: np.ndarray, model: str, backend: str = "auto", trusted: bool = True, season: Any = None, **settings: Any
+    y: np.ndarray,
+    model: str,
+    backend: str = "auto",
+    trusted: bool = True,
+    season: Any = None,
+    arguments: Any = None,
+    **settings: Any,
 ) -> Task:
     """The whole call that a user makes: the model, its tuning, its paths and its diagnosis."""
     import shiftzoo as sz
 
-    family = partial(getattr(sz, model), **({"season": season} if season else {}))
+    family = partial(getattr(sz, model), **({"season": season} if season else {}), **(arguments or {}))
 
     def read(fit: Any) -> Answer:
         if trusted and not fit.diagnose().ok:

@@ -19,6 +19,8 @@ VARIANTS = {
     "local-level with a drifting season": {"season": 5, "harmonics": 1, "season_drift": True},
     "smooth-trend with a season, elapsed": {"season": 5, "elapsed": True},
     "mean-shift with a season, elapsed": {"season": 5, "elapsed": True},
+    "stochastic-volatility with leverage and a mean": {"leverage": True, "mean": "ar1"},
+    "garch, asymmetric with a mean": {"asymmetric": True, "mean": "ar1"},
     "rate-shift, negative binomial": {"noise": "negative-binomial"},
     "rate-shift with a season and a least length": {"season": 5, "harmonics": 1, "min_length": 3},
 }

@@ -32,6 +32,10 @@ STEPS = {
 if __name__ == "__main__":
     seeds = range(*map(int, sys.argv[1:])) if sys.argv[1:] else range(1000, 1400)
     walks = {kind: [steps(np.random.default_rng(s), 200).cumsum() for s in seeds] for kind, steps in STEPS.items()}
-    print(
-        pd.Series({kind: np.mean([len(sz.explosive_episodes(y).episodes) > 0 for y in walks[kind]]) for kind in walks})
-    )
+    shares = {
+        method: {
+            k: np.mean([len(sz.explosive_episodes(y, method=method).episodes) > 0 for y in walks[k]]) for k in walks
+        }
+        for method in ("rolling", "recursive")
+    }
+    print(pd.DataFrame(shares))

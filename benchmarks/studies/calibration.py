@@ -19,8 +19,14 @@ from shiftzoo.models.core import priors
 LENGTH = 24
 FALSE_ALARM = 0.05
 # Where a fit takes seconds, there are fewer.
-SIMULATIONS = {"exact": 200, "gibbs": 200, "importance": 100, "nuts": 60, "smc2": 60, "pymc": 40}
-EFFORT = {"smc2": {"particles": 200}, "nuts": {"tune": 150}, "gibbs": {"tune": 200}, "pymc": {"tune": 200}}
+SIMULATIONS = {"exact": 200, "gibbs": 200, "particle-gibbs": 200, "importance": 100, "nuts": 60, "smc2": 60, "pymc": 40}
+EFFORT = {
+    "smc2": {"particles": 200},
+    "nuts": {"tune": 150},
+    "gibbs": {"tune": 200},
+    "particle-gibbs": {"tune": 100},
+    "pymc": {"tune": 200},
+}
 
 
 def informative_models() -> dict[str, Any]:
@@ -46,6 +52,7 @@ def informative_models() -> dict[str, Any]:
         "nu": nu,
     }
     process = {"a": priors.beta(12.0, 4.0, -1.0, 1.0), "gamma": about(0.1, 0.3), "sigma": about(0.4, 0.3), "nu": nu}
+    means = {"intercept": priors.normal(0.0, 0.5), "ar": priors.beta(8.0, 6.0, -1.0, 1.0)}
     counted = {"segment_rate": priors.gamma(4.0, 0.5), **rate}
     spread = {"variance": priors.inverse_gamma(6.0, 5.0), **rate}
     wave = {"season_weight": priors.normal(0.0, 0.4, (2,))}
@@ -76,6 +83,12 @@ def informative_models() -> dict[str, Any]:
         "smooth-trend with a season, elapsed": sz.SmoothTrend(uneven, season=4, elapsed=True, priors=smooth),
         "mean-shift with a season, elapsed": sz.MeanShift(
             uneven, season=4, harmonics=1, elapsed=True, priors={"sigma": about(1.0, 0.3), **rate, **wave}
+        ),
+        "stochastic-volatility with leverage and a mean": sz.StochasticVolatility(
+            y, leverage=True, mean="ar1", priors=volatile | means | {"rho": priors.beta(2.0, 6.0, -1.0, 1.0)}
+        ),
+        "garch, asymmetric with a mean": sz.Garch(
+            y, asymmetric=True, mean="ar1", priors=garch | means | {"alpha_fall": priors.beta(6.0, 10.0)}
         ),
         "rate-shift, negative binomial": sz.RateShift(
             np.abs(y).round(), noise="negative-binomial", priors=counted | {"size": about(8.0, 0.3)}

@@ -17,6 +17,29 @@ def usdjpy(hours: int) -> pd.Series:
     return (100 * np.log(close.resample(f"{hours}h").last().dropna()).diff())["2010-02-19":].iloc[:469]
 
 
+def real_windows() -> dict[str, pd.Series]:
+    """Ten stretches of 469 percentage log returns."""
+    from arch.data import nasdaq, sp500, wti
+    from currency_converter import CURRENCY_FILE
+
+    rates = pd.read_csv(CURRENCY_FILE, index_col=0, parse_dates=True).sort_index()
+    stocks = sz.read_table(vendor_file("jp_closes_2000_2009.csv"))
+    stocks = stocks.loc[:, stocks.count() > 2400]
+    prices = {
+        "NASDAQ to 2018": nasdaq.load()["Adj Close"],
+        "NASDAQ to 2001": nasdaq.load()["Adj Close"][:"2001"],
+        "S&P 500 to 2009": sp500.load()["Adj Close"][:"2009"],
+        "S&P 500 to 2014": sp500.load()["Adj Close"][:"2014"],
+        "oil to 1991": wti.load().iloc[:, 0][:"1991"],
+        "oil to 2016": wti.load().iloc[:, 0][:"2016"],
+        "EUR/USD to 2012": rates["USD"][:"2012"],
+        "EUR/GBP to 2017": rates["GBP"][:"2017"],
+        "a Tokyo share to 2009": stocks.iloc[:, 10],
+        "another, to 2004": stocks.iloc[:, 50][:"2004"],
+    }
+    return {name: (100 * np.log(x.dropna()).diff()).iloc[-469:] for name, x in prices.items()}
+
+
 def outlier_response(returns: pd.Series, noise: str) -> str:
     """How much the largest return moves the filter, against the same series without it."""
     at = int(returns.abs().argmax())
@@ -53,3 +76,9 @@ if __name__ == "__main__":
         for backend in ("particle", "dual"):
             online = np.exp(sz.fit(model, backend, seed=1, draws=1).history()["log_variance"] / 2)
             print(f"{backend}: filtered volatility off by a median of {(online / exact - 1).abs().median():.1%}")
+    windows = real_windows()
+    for name, returns in windows.items():
+        fit = sz.fit(sz.TProcessVolatility(returns), seed=1000)
+        print(f"{name}: {fit.backend}, {fit.seconds:.0f} s, ok {fit.diagnose().ok}, ESS {fit.diagnose().min_ess:.0f}")
+    model = sz.TProcessVolatility(windows["NASDAQ to 2018"])
+    print(sz.compare_backends(model, ["particle-gibbs", "nuts", "particle", "dual", "advi"], seed=1))

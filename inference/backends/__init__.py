@@ -9,7 +9,15 @@ from typing import Any
 from shiftzoo.inference.backends import exact, gibbs, importance, nuts, particles, textbook
 from shiftzoo.inference.job import Run
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.capabilities import Conditional, Declared, Differentiable, Exact, Marginal, StateSpace
+from shiftzoo.models.core.capabilities import (
+    Ancestral,
+    Conditional,
+    Declared,
+    Differentiable,
+    Exact,
+    Marginal,
+    StateSpace,
+)
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.model import Model
 
@@ -40,6 +48,7 @@ BACKENDS = {
     "exact": Backend(exact.run, (Exact,)),
     "importance": Backend(importance.run, (Marginal,)),
     "gibbs": Backend(gibbs.run, (Conditional,)),
+    "particle-gibbs": Backend(gibbs.particle_gibbs, (Ancestral,)),
     "nuts": Backend(nuts.run, (Marginal, Differentiable)),
     "smc2": Backend(particles.smc2, (StateSpace,), automatic=False, limit=particles.smc2_limit),
     "particle": Backend(particles.liu_west, (StateSpace,), automatic=False, approximate=True),

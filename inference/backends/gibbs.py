@@ -1,17 +1,27 @@
-"""Random-scan Gibbs: runs the model's chains side by side, in batches short enough to be stopped."""
+"""Random-scan Gibbs and particle Gibbs: runs the model's chains side by side, in batches short enough to be stopped."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from shiftzoo.inference.job import Job, Run, Tick
-from shiftzoo.models.core.capabilities import Chain, Conditional
-from shiftzoo.models.core.numerics import Draws
+from shiftzoo.models.core.capabilities import Ancestral, Chain, Conditional
+from shiftzoo.models.core.errors import whole_number
+from shiftzoo.models.core.numerics import Draws, Generator
 from shiftzoo.models.core.numerics.arrays import place
 
 _BATCH_SECONDS = 0.05
 
 
 def run(model: Conditional, job: Job) -> Run:
+    return _run_chains(lambda number, rng: model.gibbs_chain(number, job.chains, rng), job)
+
+
+def particle_gibbs(model: Ancestral, job: Job, *, particles: int = 8) -> Run:
+    count = whole_number("particles", particles, 2)
+    return _run_chains(lambda number, rng: model.particle_chain(number, job.chains, count, rng), job)
+
+
+def _run_chains(start_chain: Callable[[int, Generator], Chain], job: Job) -> Run:
     tune = 500 if job.tune is None else job.tune
     draws: Draws = {}
 
@@ -23,7 +33,7 @@ def run(model: Conditional, job: Job) -> Run:
             place(batch, draws, slice(number * job.draws + start, number * job.draws + stop), job.chains * job.draws)
             tick((stop - start) / (tune + job.draws))
 
-    chains = [model.gibbs_chain(number, job.chains, rng) for number, rng in enumerate(job.generators(job.chains))]
+    chains = [start_chain(number, rng) for number, rng in enumerate(job.generators(job.chains))]
     job.run(sample, list(enumerate(chains)), "Gibbs sweeps")
     return Run(job.by_chain(draws))
 

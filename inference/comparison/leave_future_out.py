@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from shiftzoo.inference.backends import importance
+from shiftzoo.inference.backends import backends_for, importance
 from shiftzoo.inference.fitting import run_backend
 from shiftzoo.inference.job import Job
 from shiftzoo.inference.particles import loops
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.capabilities import ExactlySequential, Sequential, StateSpace
+from shiftzoo.models.core.capabilities import Continued, ExactlySequential, Sequential, StateSpace
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.numerics import Array, in_blocks
 from shiftzoo.models.core.numerics.resampling import effective_size
@@ -55,7 +55,7 @@ def score_steps(model: Any, start: int, job: Job, whole_numbers: bool = False) -
             raise InputError(obstacle)
     if issubclass(type(model), ExactlySequential):
         return Steps(*model.exact_steps(start, job.generators(1)[0]))
-    if issubclass(type(model), Sequential):
+    if issubclass(type(model), Sequential | Continued):
         return _reweighted(model, start, job, whole_numbers and model.kind != "counts")
     if not issubclass(type(model), StateSpace) or whole_numbers:
         raise InputError("it gives no one-step predictions of this kind")
@@ -91,9 +91,11 @@ def _reweighted(model: Any, start: int, job: Job, as_mass: bool) -> Steps:
 def _predictions(model: Any, stop: int, job: Job, result: Steps) -> list[OneStep]:
     """Refits to the points before ``stop``, and predicts every point with those draws."""
     job = replace(job, chains=1, seed=job.seed + int(stop))
+    result.refits += 1
+    if not issubclass(type(model), Sequential):
+        return _continued(model, stop, job)
     target = Target(model.truncated(stop).likelihood(), stop)
     z, run = importance.sample_parameters(target, job)
-    result.refits += 1
     if run.problems and not result.notes:
         result.notes.append(
             f"A refit had heavy-tailed weights (Pareto k {run.tables['pareto_k']:.2f}), so its scores are rough."
@@ -101,6 +103,17 @@ def _predictions(model: Any, stop: int, job: Job, result: Steps) -> list[OneStep
     theta, blocks = target.space.constrain(z), in_blocks(len(z), 125)
     work = zip((theta[block] for block in blocks), job.generators(len(blocks)), strict=True)
     return job.each(lambda item: model.one_step(item[0], len(model.y), item[1]), work, "Predicting")
+
+
+def _continued(model: Any, stop: int, job: Job) -> list[OneStep]:
+    """A short run, since each draw's path goes on in several ways."""
+    earlier = model.truncated(stop)
+    short = replace(job, chains=2, draws=max(job.draws // 8, 1), tune=max(job.draws // 10, 50))
+    draws = run_backend(earlier, backends_for(earlier)[0], short).findings.draws
+    rows = np.arange(job.draws) % (2 * short.draws)
+    blocks = [{name: x[rows[block]] for name, x in draws.items()} for block in in_blocks(job.draws, 125)]
+    work = zip(blocks, job.generators(len(blocks)), strict=True)
+    return job.each(lambda item: model.predict_onward(*item), work, "Predicting")
 
 
 def _at(steps: OneStep, t: int, y: float) -> list[Array]:

@@ -159,6 +159,14 @@ class Conditional(Protocol):
 
 
 @runtime_checkable
+class Ancestral(Protocol):
+    """A transition density, for ancestor sampling."""
+
+    def particle_chain(self, number: int, chains: int, particles: int, rng: Generator) -> Chain:
+        """As ``gibbs_chain``, with the path redrawn by conditional SMC."""
+
+
+@runtime_checkable
 class Differentiable(Protocol):
     """A compiled likelihood of the parameters and the latents together."""
 
@@ -191,6 +199,14 @@ class Sequential(Marginal, Protocol):
 
     def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
         """For each row of ``theta`` and each time before ``stop``, from the earlier points alone."""
+
+
+@runtime_checkable
+class Continued(Protocol):
+    """One-step-ahead predictions from the draws of an earlier fit."""
+
+    def predict_onward(self, draws: Draws, rng: Generator) -> OneStep:
+        """For each draw of a fit to the first points, and each later time. Densities may be unbiased estimates."""
 
 
 @runtime_checkable

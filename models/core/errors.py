@@ -105,6 +105,13 @@ def number_between(name: str, value: Any, lower: float, upper: float = float("in
     return float(value)
 
 
+def true_or_false(name: str, value: Any) -> bool:
+    # By name, which NumPy's shares: this module must stay light.
+    if type(value).__name__ != "bool":
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.capabilities import Conditional, Declared, Marginal
+from shiftzoo.models.core.capabilities import Ancestral, Conditional, Declared, Marginal
 from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
 from shiftzoo.models.core.findings import Findings
 from shiftzoo.models.core.numerics import Array, Draws, Generator
@@ -92,7 +92,7 @@ class Model(ABC):
     # For counts: how much of ``y`` is one event.
     unit: float = 1.0
     # A capability whose backend `auto` should try first, where the usual order would be slower.
-    preferred: ClassVar[type | None] = None
+    preferred: type | None = None
     # What a forecast may be told of its steps, besides the named arguments of ``forecast_paths``.
     forecast_inputs: ClassVar[tuple[str, ...]] = ()
     cli_options: ClassVar[tuple[Option, ...]] = ()
@@ -154,7 +154,8 @@ class Model(ABC):
         """Why this instance cannot offer a capability that its class has, such as a prior that rules it out."""
         if capability is Declared:
             return None
-        return self._non_conjugate_prior() or (self._uncompiled_prior() if capability is Conditional else None)
+        compiled = capability in (Conditional, Ancestral)
+        return self._non_conjugate_prior() or (self._uncompiled_prior() if compiled else None)
 
     def known_marginals(self) -> dict[str, pd.Series]:
         """Cheap exact posteriors of discrete variables, probability by value, to audit any sampler with."""

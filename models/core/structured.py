@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.errors import true_or_false
 from shiftzoo.models.core.model import Model, Option
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.series import labels_at, show
@@ -34,9 +34,7 @@ class StructuredModel(Model):
 
     def __init__(self, y: Any, **arguments: Any) -> None:
         super().__init__(y, **arguments)
-        self._elapsed, named = arguments["elapsed"], arguments.get("outliers")
-        if not isinstance(self._elapsed, bool | np.bool_):
-            raise InputError(f"elapsed must be True or False, not {self._elapsed!r}")
+        self._elapsed, named = true_or_false("elapsed", arguments["elapsed"]), arguments.get("outliers")
         clock, automatic = Clock(self.y.index), isinstance(named, str)
         self._times = clock.times() if self._elapsed else np.arange(len(self.y), dtype=float)
         self._spikes = outlier_mask(self.y, [] if named is None or automatic else named, self._times)

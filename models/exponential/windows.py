@@ -8,7 +8,7 @@ from shiftzoo.models.core.numerics import Array, Generator, kernel
 
 _NULL_WALKS = 999
 # About the limit for even, independent steps.
-_SUSPECT = 2.5
+SUSPECT = 2.5
 _FEWEST_STEPS = 8
 
 
@@ -38,15 +38,15 @@ def alarm_threshold(y: Array, window: int, false_alarm: float, rng: Generator) -
     A bubble would pass for momentum and hide itself. So the steps are learnt without any stretch that may be one,
     and then again without only those that pass that first, lenient limit.
     """
-    score, limit = window_fits(y, window)[1], _SUSPECT
+    score, limit = window_fits(y, window)[1], SUSPECT
     for walks in (_NULL_WALKS // 10, _NULL_WALKS):
         suspects = date_episodes(y, score > limit, window)
-        highest = [np.fmax.reduce(window_fits(walk, window)[1]) for walk in _null_walks(y, suspects, walks, rng)]
+        highest = [np.fmax.reduce(window_fits(walk, window)[1]) for walk in null_walks(y, suspects, walks, rng)]
         limit = np.quantile(np.nan_to_num(highest), 1 - false_alarm, method="higher")
     return float(limit)
 
 
-def _null_walks(y: Array, suspects: list[tuple[int, int, int, float]], count: int, rng: Generator) -> Array:
+def null_walks(y: Array, suspects: list[tuple[int, int, int, float]], count: int, rng: Generator) -> Array:
     """A wild bootstrap of AR(1) steps: each shock keeps its size and place, and gets a random sign."""
     steps, calm = np.diff(y), np.diff(y)
     for start, end, _, _ in suspects:

@@ -1,4 +1,4 @@
-"""What the volatility models share: checked returns, and the choice of noise."""
+"""What the volatility models share: checked returns, and the choice of noise and mean."""
 
 from typing import Any, ClassVar
 
@@ -7,11 +7,13 @@ import numpy as np
 from shiftzoo.models.core.errors import InputError, number_between, one_of
 from shiftzoo.models.core.model import Model, Option
 from shiftzoo.models.core.numerics import Array, Draws
-from shiftzoo.models.core.priors import Prior, gamma, resolve_priors
+from shiftzoo.models.core.priors import Prior, beta, gamma, normal, resolve_priors
 from shiftzoo.models.core.series import as_series, show
+from shiftzoo.models.volatility import mean
 from shiftzoo.models.volatility.noise import ESTIMATED
 
 _FEWEST = 5
+MEAN_OPTION = Option("mean", str, "The returns' mean: 'zero' (the default), 'constant' or 'ar1'.")
 
 
 class VolatilityModel(Model):
@@ -31,16 +33,38 @@ class VolatilityModel(Model):
             self._fixed_nu = np.inf
         else:
             self._fixed_nu = ESTIMATED if nu is None else number_between("nu (a t has no variance otherwise)", nu, 2)
+        self._mean_names = mean.TERMS[one_of("mean", given.get("mean", "zero"), tuple(mean.TERMS))]
         self._check_returns()
-        self._mean_square = float(np.nanmean(self.observed**2))
+        self._rough_mean = mean.least_squares(len(self._mean_names), self.observed)
+        errors = mean.errors(self._rough_mean, np.array(self.observed)) if self._mean_names else self.observed
+        self._mean_square = float(np.nanmean(errors**2))
+        if self._mean_square < 1e-20 * np.nanmean(self.observed**2):
+            raise InputError("the mean explains the returns exactly, which leaves no variance to model")
 
     @property
     def observed(self) -> Array:
         values = self.y.to_numpy()
         return np.where(values == 0, np.nan, values) if self._zeros_are_missing else values
 
+    @property
+    def scored(self) -> Array:
+        seen = ~np.isnan(self.observed)
+        return seen & (seen.cumsum() > ("ar" in self._mean_names))
+
+    def _means(self, draws: Draws) -> Array:
+        """For each draw, the mean of each return and of the one after the last."""
+        if not self._mean_names:
+            return np.zeros((1, len(self.y) + 1))
+        y, coefficients = np.array(self.observed), np.column_stack([draws[name] for name in self._mean_names])
+        return np.array([mean.predictions(row, y) for row in coefficients])
+
+    def _with_mean(self, parameters: Draws, errors: Array) -> Array:
+        return mean.simulate(np.array([parameters[name] for name in self._mean_names]), errors, self.observed)
+
     def _set_priors(self, defaults: dict[str, Prior]) -> None:
-        """``nu`` comes last, where the kernels look for it."""
+        """The mean's terms and then ``nu`` come last, where the kernels look for them."""
+        terms = {"intercept": normal(0.0, np.sqrt(np.nanmean(self.observed**2))), "ar": beta(2.0, 2.0, -1.0, 1.0)}
+        defaults = defaults | {name: terms[name] for name in self._mean_names}
         if self._fixed_nu == ESTIMATED:
             defaults = defaults | {"nu": gamma(1.0, 0.1, shift=2.0)}
         self.priors = resolve_priors(defaults, self.arguments["priors"])
@@ -80,11 +104,13 @@ class VolatilityModel(Model):
             )
         x = values.to_numpy()
         centred = x - x.mean()
-        one_sided = len(x) >= 15 and (x.min() >= 0 or x.max() <= 0)
-        if one_sided or centred[1:] @ centred[:-1] > max(0.7, 4 / np.sqrt(len(x))) * (centred @ centred):
+        one_sided = len(x) >= 15 and (x.min() >= 0 or x.max() <= 0) and not self._mean_names
+        slow = 0.95 if "ar" in self._mean_names else 0.7
+        if one_sided or centred[1:] @ centred[:-1] > max(slow, 4 / np.sqrt(len(x))) * (centred @ centred):
             self.add_caveat(
                 "These look like prices, not returns: they keep one sign or move slowly. Pass np.log(prices).diff(),"
                 " or use --log-returns."
             )
-        elif abs(x.mean()) > max(0.25, 4 / np.sqrt(len(x))) * x.std():
-            self.add_caveat(f"The returns have mean {x.mean():.3g}, but the model assumes zero. Subtract it first.")
+        elif not self._mean_names and abs(x.mean()) > max(0.25, 4 / np.sqrt(len(x))) * x.std():
+            remedy = 'Pass mean="constant"' if "mean" in self.arguments else "Subtract it first"
+            self.add_caveat(f"The returns have mean {x.mean():.3g}, but the model assumes zero. {remedy}.")

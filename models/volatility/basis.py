@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.hermite_e import herme2poly
 
-from shiftzoo.models.core.numerics import Array, inlined, vector_kernel, vector_math
+from shiftzoo.models.core.numerics import Array, inlined, kernel, vector_kernel, vector_math
 
 DEGREE = 8
 # For each basis function, its degree in the log variance and in the return.
@@ -75,3 +75,26 @@ def hermite_slopes(table: Array, at: Array, length: float) -> tuple[Array, Array
             by_point[n, i] = lowered - 2 * rate * at[i] * value
             by_length[n, i] = ratio_slope * (value * (growth - at[i] * at[i] / 3) + at[i] * lowered / (2 * (1 + ratio)))
     return by_point, by_length
+
+
+@kernel
+def polynomials(length: float) -> tuple[float, Array]:
+    """The envelope's rate, and the polynomials under it: a row for each power, and a column for each degree."""
+    ratio, rate, height, gain = compiled_expansion(length)
+    out = np.empty((DEGREE + 1, DEGREE + 1))
+    for power in range(DEGREE + 1):
+        for degree in range(DEGREE + 1):
+            out[power, degree] = (
+                height * gain**power * math.sqrt(ratio) ** (degree - power) * _COEFFICIENTS[power, degree]
+            )
+    return rate, out
+
+
+@inlined
+def bend(at: float, rate: float, powers: Array) -> tuple[float, float]:
+    """``exp(-rate at²)`` times a polynomial, and its derivative."""
+    value, slope, at = powers[DEGREE], 0.0, min(max(at, -1e3), 1e3)
+    for power in range(DEGREE - 1, -1, -1):
+        value, slope = value * at + powers[power], slope * at + value
+    envelope = vector_math.exp(-rate * at * at)
+    return envelope * value, envelope * (slope - 2 * rate * at * value)

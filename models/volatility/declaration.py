@@ -11,19 +11,52 @@ from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.numerics import Array, Generator
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.volatility import basis
+from shiftzoo.models.volatility.mean import with_last_seen
 
 
-def stochastic_volatility(data: Observed, priors: dict[str, Prior], nu: Any) -> None:
-    """The log variance is a stationary autoregression.
+def stochastic_volatility(data: Observed, priors: dict[str, Prior], nu: Any, y: Array) -> None:
+    """The log variance is a stationary autoregression. With leverage its shocks follow the observed returns ``y``.
 
-    v[t] = mu + phi (v[t-1] - mu) + N(0, sigma²)
-    y[t] ~ t(nu) with variance exp(v[t])
+    v[t] = mu + phi (v[t-1] - mu) + sigma shock[t],   shock[t] ~ N(0, 1)
+    y[t] - mean[t] ~ t(nu) with variance exp(v[t])
+    shock[t+1] has correlation rho with the normal shock of y[t]
     """
+
+    def moved(xp: Any, v: Any, error: Any, mu: Any, phi: Any, sigma: Any, rho: Any, share: Any, inverse: Any) -> Any:
+        r = xp.where(xp.isnan(error), 0, error) * xp.exp(-v / 2)
+        size = rho * r * xp.sqrt((1 + inverse) / (1 + (r**2 - 2) * inverse))
+        variance = 1 - rho**2 * ~xp.isnan(error) + (1 - share**2) * size**2
+        return mu + phi * (v - mu) + sigma * share * size, sigma * xp.sqrt(variance)
+
+    def logp(v: Any, errors: Any, mu: Any, phi: Any, sigma: Any, *rest: Any) -> Any:
+        steps = pm.Normal.dist(*moved(pt, v[:-1], errors[:-1], mu, phi, sigma, *rest))
+        return pm.logp(pm.Normal.dist(mu, sigma / pt.sqrt(1 - phi**2)), v[0]) + pm.logp(steps, v[1:]).sum()
+
+    def draw(
+        errors: Array, mu: Array, phi: Array, sigma: Array, *rest: Array, rng: Generator, size: Any = None
+    ) -> Array:
+        v = rng.normal(mu, sigma / np.sqrt(1 - phi**2), len(errors))
+        for t in range(1, len(v)):
+            v[t] = rng.normal(*moved(np, v[t - 1], errors[t - 1], mu, phi, sigma, *rest))
+        return v
+
     mu, phi, sigma = (priors[name].declare(name) for name in ("mu", "phi", "sigma"))
+    rho = priors["rho"].declare("rho") if "rho" in priors else None
+    mean = _mean(priors, y)
     nu = nu or priors["nu"].declare("nu")
-    start = pm.Normal.dist(mu, sigma / pt.sqrt(1 - phi**2))
-    v = pm.AR("log_variance", pt.stack([mu * (1 - phi), phi]), sigma, constant=True, init_dist=start, dims="time")
-    _returns(data, pt.exp(v), nu)
+    if rho is None:
+        start = pm.Normal.dist(mu, sigma / pt.sqrt(1 - phi**2))
+        v = pm.AR("log_variance", pt.stack([mu * (1 - phi), phi]), sigma, constant=True, init_dist=start, dims="time")
+    else:
+        # The normal shock's mean given the return, as a share of its root mean square.
+        share = (
+            1.0 if _is_normal(nu) else pt.exp(pt.gammaln(nu / 2 + 1) - pt.gammaln(nu / 2 + 0.5)) / (nu / 2 + 0.5) ** 0.5
+        )
+        inputs = (_scored(data, y) - mean, mu, phi, sigma, rho, share, 1 / nu)
+        v = pm.CustomDist(
+            "log_variance", *inputs, logp=logp, random=draw, signature="(t),(),(),(),(),(),()->(t)", dims="time"
+        )
+    _returns(data, mean, pt.exp(v), nu)
 
 
 def t_process_volatility(data: Observed, priors: dict[str, Prior], nu: Any, x: Array, scale: float) -> None:
@@ -57,39 +90,60 @@ def t_process_volatility(data: Observed, priors: dict[str, Prior], nu: Any, x: A
     )
     inputs = (np.zeros(len(x) + 1), sigma, a, b, length, weights)
     v = pm.CustomDist("v", *inputs, logp=logp, random=draw, signature="(t),(),(),(),(),(k)->(t)")
-    _returns(data, pt.exp(pm.Deterministic("log_variance", v[1:] + 2 * np.log(scale), dims="time")), nu)
+    _returns(
+        data, pt.zeros(len(x)), pt.exp(pm.Deterministic("log_variance", v[1:] + 2 * np.log(scale), dims="time")), nu
+    )
 
 
-def garch(data: Observed, priors: dict[str, Prior], nu: Any, y: Array, start_variance: float) -> None:
-    """The variance follows the observed returns ``y``. A missing square is replaced by its expectation.
+def garch(data: Observed, priors: dict[str, Prior], nu: Any, y: Array, start_variance: float, begin: int) -> None:
+    """The variance follows the errors ``e = y - mean``, from position ``begin``. A missing square is its expectation.
 
-    variance[t] = omega + Σ alpha[i] y[t-i]² + Σ beta[j] variance[t-j],   i = 1..p, j = 1..q
-    y[t] ~ t(nu) with that variance
+    variance[t] = omega + Σ alpha[i] e[t-i]² + gamma e[t-1]² [e[t-1] < 0] + Σ beta[j] variance[t-j]
+    e[t] ~ t(nu) with that variance
     """
     p, q = priors["alpha"].size, priors["beta"].size if "beta" in priors else 0
 
-    def step(square: Any, missing: Any, past: Any, omega: Any, weights: Any) -> tuple[Any, Any]:
-        variance = omega + (weights * past).sum()
+    def step(square: Any, missing: Any, fell: Any, past: Any, omega: Any, weights: Any, gamma: Any) -> tuple[Any, Any]:
+        variance = omega + (weights * past).sum() + gamma * fell * past[0]
         squares = [pt.switch(missing, variance, square)[None], past[: p - 1]]
         return pt.concatenate(squares + ([variance[None], past[p:-1]] if q else [])), variance
 
-    omega = priors["omega"].declare("omega")
+    omega, gamma = priors["omega"].declare("omega"), pt.zeros(())
     weights = pt.concatenate(
         [priors[name].declare(name, f"{name}_lag") for name in ("alpha", "beta") if name in priors]
     )
+    if "alpha_fall" in priors:
+        gamma = pm.Deterministic("gamma", priors["alpha_fall"].declare("alpha_fall") - weights[:1], dims="gamma_lag")[0]
+    mean = _mean(priors, y)
     nu = nu or priors["nu"].declare("nu")
-    sequences = [pt.as_tensor(np.nan_to_num(y**2)), pt.as_tensor(np.isnan(y))]
+    errors, missing = (np.nan_to_num(y) - mean)[begin:], np.isnan(y[begin:])
+    sequences = [errors**2, pt.as_tensor(missing), pt.concatenate([[0.5], pt.switch(missing, 0.5, errors < 0)[:-1]])]
     start = pt.as_tensor(np.full(p + q, start_variance))
-    _returns(data, pytensor.scan(step, sequences, [start, None], [omega, weights], return_updates=False)[1], nu)
+    variance = pytensor.scan(step, sequences, [start, None], [omega, weights, gamma], return_updates=False)[1]
+    _returns(data, mean, pt.concatenate([np.full(begin, start_variance), variance]), nu)
 
 
-def _returns(data: Observed, variance: Any, nu: Any) -> None:
-    sd = pt.sqrt(variance[data.positions])
+def _mean(priors: dict[str, Prior], y: Array) -> Any:
+    """intercept + ar y[t-1], where a missing return is lagged as its own prediction."""
+    intercept = priors["intercept"].declare("intercept") if "intercept" in priors else pt.zeros(())
+    if "ar" not in priors:
+        return intercept + np.zeros(len(y))
+    ar, (_, last, steps) = priors["ar"].declare("ar"), with_last_seen(y).T
+    powers = pt.concatenate([[1.0], ar ** np.arange(1, steps.max() + 1)])
+    return intercept * (pt.cumsum(powers) - powers)[steps.astype(int)] + powers[steps.astype(int)] * last
+
+
+def _scored(data: Observed, y: Array) -> Array:
+    return np.where(np.isin(np.arange(len(y)), data.positions), y, np.nan)
+
+
+def _returns(data: Observed, mean: Any, variance: Any, nu: Any) -> None:
+    mean, sd = mean[data.positions], pt.sqrt(variance[data.positions])
     if _is_normal(nu):
-        pm.Normal("y", 0, sd, observed=data.values, dims=data.dims)
+        pm.Normal("y", mean, sd, observed=data.values, dims=data.dims)
     else:
         # PyMC's t takes a scale, which is less than its sd.
-        pm.StudentT("y", nu=nu, sigma=sd * pt.sqrt(1 - 2 / nu), observed=data.values, dims=data.dims)
+        pm.StudentT("y", nu=nu, mu=mean, sigma=sd * pt.sqrt(1 - 2 / nu), observed=data.values, dims=data.dims)
 
 
 def _is_normal(nu: Any) -> bool:

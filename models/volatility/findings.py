@@ -14,14 +14,14 @@ from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import ParameterSpace
 from shiftzoo.models.core.residuals import Misfit, Residuals, normal_scores
 from shiftzoo.models.core.series import future_labels, show
-from shiftzoo.models.volatility import garch_recursion, grid_smoother, noise
+from shiftzoo.models.volatility import garch_recursion, grid_smoother, leverage, noise
 from shiftzoo.models.volatility.base import VolatilityModel
 
 _BAND_DRAWS = 1000
 _RISK_PATHS = 200_000
 _ADVICE = {
-    "mean": "Subtract the mean first. If these are prices, pass np.log(prices).diff().",
-    "autocorrelation": "Pass the residuals of an autoregression, or np.log(prices).diff() if these are prices.",
+    "mean": 'Use mean="constant" in StochasticVolatility or Garch. If these are prices, pass np.log(prices).diff().',
+    "autocorrelation": 'Use mean="ar1" in StochasticVolatility or Garch, or np.log(prices).diff() if these are prices.',
     **dict.fromkeys(["trend", "another change"], "Pass np.log(prices).diff(), or the residuals of SegmentedTrend."),
     **dict.fromkeys(["heavy tails", "wild values"], 'Use noise="t" with nu estimated, and mark errors as missing.'),
     **dict.fromkeys(
@@ -142,25 +142,27 @@ class VolatilityFindings(Findings[VolatilityModel], ABC):
 
     def replicate(self, rng: Generator) -> Array:
         paths = self.draws["log_variance"] if "log_variance" in self.draws else self._filtered(self.draws, rng)
-        return np.exp(paths / 2) * noise.draw(self.model._nu_draws(self.draws)[:, None], paths.shape, rng)
+        errors = np.exp(paths / 2) * noise.draw(self.model._nu_draws(self.draws)[:, None], paths.shape, rng)
+        return np.nan_to_num(self.model._means(self.draws)[:, :-1]) + errors
 
     def residuals(self) -> Residuals:
         """Under one draw of the path and the parameters, so that they are independent if the model is right."""
         middle = np.argsort(self.draws[next(iter(self.model.priors))])[len(self.model._nu_draws(self.draws)) // 2]
         draw = {name: values[middle : middle + 1] for name, values in self.draws.items()}
         scales, nu = self._scales(draw)
-        return Residuals(normal_scores(self.model.observed / scales[0], nu[0]), _ADVICE)
+        return Residuals(normal_scores(self._errors(draw)[0] / scales[0], nu[0]), _ADVICE)
 
     def log_likelihood(self) -> Array:
         """Given the path."""
         scales, nu = self._scales(self.draws)
-        return np.nansum(stats.t.logpdf(self.model.observed, nu, scale=scales), axis=1)
+        return np.nansum(stats.t.logpdf(self._errors(self.draws), nu, scale=scales), axis=1)
 
     def headline(self) -> str:
         path, loss = self.volatility()["median"], self.risk()["value_at_risk"].iloc[0]
         return (
             f"Volatility ends at {path.iloc[-1]:.3g}, against a typical {path.median():.3g} and a peak of"
             f" {path.max():.3g} at {show(path.idxmax())}. The next step's 99% value at risk is {loss:.3g}."
+            + self._asymmetry()
         )
 
     def results(self) -> dict[str, Any]:
@@ -177,7 +179,21 @@ class VolatilityFindings(Findings[VolatilityModel], ABC):
 
     @abstractmethod
     def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
-        """A generator of the next variances for ``draws[rows]``, which is sent each step's returns."""
+        """A generator of the next variances for ``draws[rows]``, which is sent each step's errors."""
+
+    def _falls_matter_more(self) -> Array | None:
+        """For each draw, whether a fall raises the variance more than a rise, if the model asks."""
+        return None
+
+    def _asymmetry(self) -> str:
+        if (falls := self._falls_matter_more()) is None:
+            return ""
+        if 0.05 < falls.mean() < 0.95:
+            return " The data do not show whether falls or rises raise it more."
+        return " Falls raise it more than rises." if falls.mean() > 0.5 else " Rises raise it more than falls."
+
+    def _errors(self, draws: Draws) -> Array:
+        return self.model.observed - self.model._means(draws)[:, :-1]
 
     def _scales(self, draws: Draws) -> tuple[Array, Array]:
         """For each draw, the scale of each return's t, and its degrees of freedom."""
@@ -188,11 +204,14 @@ class VolatilityFindings(Findings[VolatilityModel], ABC):
     def _steps(self, h: int, paths: int | None, rng: Generator) -> Iterator[tuple[Array, Array]]:
         nu = self.model._nu_draws(self.draws)
         rows = np.arange(paths or len(nu)) % len(nu)
-        onward, returns = self._onward(self.draws, rows, rng), None
+        onward, errors = self._onward(self.draws, rows, rng), None
+        mean = np.broadcast_to(self.model._means(self.draws)[:, -1], len(nu))[rows]
         for _ in range(h):
-            sd = np.sqrt(onward.send(returns))
-            returns = sd * noise.draw(nu[rows], len(rows), rng)
-            yield sd, returns
+            sd = np.sqrt(onward.send(errors))
+            errors = sd * noise.draw(nu[rows], len(rows), rng)
+            yield sd, mean + errors
+            if "ar" in self.draws:
+                mean = self.draws["intercept"][rows] + self.draws["ar"][rows] * (mean + errors)
 
 
 def _tail(losses: Array, level: float) -> tuple[float, float]:
@@ -201,44 +220,63 @@ def _tail(losses: Array, level: float) -> tuple[float, float]:
 
 
 class StochasticFindings(VolatilityFindings):
+    def __init__(self, model: VolatilityModel, draws: Draws, tables: Draws, form: leverage.Form) -> None:
+        super().__init__(model, draws, tables)
+        self._form = form
+
+    def _falls_matter_more(self) -> Array | None:
+        return self.draws["rho"] < 0 if self._form.leverage else None
+
     def _filtered(self, draws: Draws, rng: Generator) -> Array:
         theta = ParameterSpace(self.model.priors).join(draws)
-        return grid_smoother.draw_paths(theta, self.model.observed, self.model._fixed_nu, False, rng)
+        return grid_smoother.draw_paths(theta, np.array(self.model.observed), self._form, False, rng)
 
     def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
-        mu, phi, sigma = (draws[name][rows] for name in ("mu", "phi", "sigma"))
-        v = draws["log_variance"][rows, -1]
+        theta = ParameterSpace(self.model.priors).join(draws)[rows]
+        (mu, phi, sigma), v, mean, variance = theta.T[:3], draws["log_variance"][rows, -1], 0.0, 1.0
+        errors = np.broadcast_to(self._errors(draws)[:, -1], len(draws["mu"]))[rows]
         while True:
-            v = mu + phi * (v - mu) + sigma * rng.standard_normal(len(v))
-            yield np.exp(v)
+            if self._form.leverage:
+                mean, variance = leverage.shock_moments(errors * np.exp(-v / 2), theta, self._form)
+            v = mu + phi * (v - mu) + sigma * (mean + np.sqrt(variance) * rng.standard_normal(len(v)))
+            errors = yield np.exp(v)
 
 
 class GarchFindings(VolatilityFindings):
-    def __init__(self, model: VolatilityModel, draws: Draws, tables: Draws, p: int, q: int, start: float) -> None:
+    def __init__(self, model: VolatilityModel, draws: Draws, tables: Draws, form: garch_recursion.Form) -> None:
         super().__init__(model, draws, tables)
-        self._p, self._q, self._start = p, q, start
+        self._form = form
+
+    def _falls_matter_more(self) -> Array | None:
+        return self.draws["gamma"][:, 0] > 0 if self._form.asymmetric else None
 
     def _paths(self, draws: Draws) -> Any:
         y = np.array(self.model.observed)
         for theta in ParameterSpace(self.model.priors).join(draws):
-            yield garch_recursion.variances(theta, y, self._p, self._q, self._start)
+            yield garch_recursion.variances(theta, y, self._form)
 
     def _filtered(self, draws: Draws, rng: Generator) -> Array:
-        return np.log([variances for variances, _ in self._paths(draws)])
+        return np.log([variances for variances, _, _ in self._paths(draws)])
 
     def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
         """Beyond the next step, a draw whose weights sum past one is scaled back, or it would explode."""
-        p, q = self._p, self._q
-        past = np.array([np.r_[squares[::-1][:p], variances[::-1][:q]] for variances, squares in self._paths(draws)])
-        past, theta = past[rows], ParameterSpace(self.model.priors).join(draws)[rows]
+        p, q = self._form.p, self._form.q
+        ends = [np.r_[e[-1], squares[::-1][:p], variances[::-1][:q]] for variances, squares, e in self._paths(draws)]
+        errors, past = np.array(ends)[rows, 0], np.array(ends)[rows, 1:]
+        theta, restraint = ParameterSpace(self.model.priors).join(draws)[rows], np.ones(1)
+        gamma = theta[:, 1 + p + q] - theta[:, 1] if self._form.asymmetric else 0.0
         while True:
-            variance = theta[:, 0] + (theta[:, 1 : 1 + p + q] * past).sum(axis=1)
-            returns = yield variance
-            theta[:, 1 : 1 + p + q] /= np.maximum(theta[:, 1 : 1 + p + q].sum(axis=1, keepdims=True), 1.0)
-            past = np.roll(past, 1, axis=1)
-            past[:, 0] = returns**2
+            falls = np.where(np.isnan(errors), 0.5, errors < 0) * past[:, 0]
+            variance = theta[:, 0] + ((theta[:, 1 : 1 + p + q] * past).sum(axis=1) + gamma * falls) / restraint
+            errors = yield variance
+            restraint, past = np.maximum(self._persistence(draws)[rows], 1.0), np.roll(past, 1, axis=1)
+            past[:, 0] = errors**2
             if q:
                 past[:, p] = variance
+
+    def _persistence(self, draws: Draws) -> Array:
+        total = draws["alpha"].sum(axis=1) + (draws["beta"].sum(axis=1) if self._form.q else 0.0)
+        return total + (draws["alpha_fall"] - draws["alpha"][:, 0]) / 2 if self._form.asymmetric else total
 
     def residuals(self) -> Residuals:
         stationary = self._probability_stationary()
@@ -250,4 +288,4 @@ class GarchFindings(VolatilityFindings):
         return super().results() | {"probability_stationary": self._probability_stationary()}
 
     def _probability_stationary(self) -> float:
-        return float(np.mean(sum(self.draws[name].sum(axis=1) for name in ("alpha", "beta") if name in self.draws) < 1))
+        return float(np.mean(self._persistence(self.draws) < 1))

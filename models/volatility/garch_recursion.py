@@ -1,73 +1,117 @@
-"""The GARCH recursion and its adjoint. ``theta`` is omega, the alphas, the betas, then nu if it is estimated."""
+"""The GARCH recursion and its adjoint."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from shiftzoo.models.core.numerics import Array, Generator, inlined, kernel, vector_kernel, vector_math
-from shiftzoo.models.volatility import noise
+from shiftzoo.models.volatility import mean, noise
 
 _LARGEST = 1e250
 
 
+class Form(NamedTuple):
+    """``theta`` is omega, the alphas, the betas, the first alpha after a fall, the mean's terms, and nu.
+
+    ``start`` stands for every square and variance before position ``begin``.
+    """
+
+    p: int
+    q: int
+    asymmetric: bool
+    mean_terms: int
+    fixed_nu: float
+    start: float
+    begin: int
+
+
 @inlined
-def _next_variance(theta: Array, squares: Array, variance: Array, t: int, p: int, q: int, start: float) -> float:
-    total = theta[0]
+def mean_part(theta: Array, form: Form) -> Array:
+    first = 1 + form.p + form.q + form.asymmetric
+    return theta[first : first + form.mean_terms]
+
+
+@inlined
+def fall_share(errors: Array, t: int) -> float:
+    """How much of the square before time ``t`` was a fall's: a half if it is not known."""
+    return 1.0 * (errors[t - 1] < 0) if t and errors[t - 1] == errors[t - 1] else 0.5
+
+
+@inlined
+def _next_variance(theta: Array, errors: Array, squares: Array, variance: Array, t: int, form: Form) -> float:
+    p, start, total = form.p, form.start, theta[0]
+    if t < form.begin:
+        return start
     for lag in range(1, p + 1):
         total += theta[lag] * (squares[t - lag] if lag <= t else start)
-    for lag in range(1, q + 1):
+    if form.asymmetric:
+        total += (theta[1 + p + form.q] - theta[1]) * fall_share(errors, t) * (squares[t - 1] if t else start)
+    for lag in range(1, form.q + 1):
         total += theta[p + lag] * (variance[t - lag] if lag <= t else start)
     return min(total, _LARGEST)
 
 
 @kernel
-def variances(theta: Array, y: Array, p: int, q: int, start: float) -> tuple[Array, Array]:
-    """The variances, and the squared returns with its expectation in place of each missing one."""
-    variance, squares = np.empty(len(y)), y * y
+def variances(theta: Array, y: Array, form: Form) -> tuple[Array, Array, Array]:
+    """The variances, the squared errors with its expectation in place of each missing one, and the errors."""
+    errors = mean.errors(mean_part(theta, form), y)
+    variance, squares = np.empty(len(y)), errors * errors
     for t in range(len(y)):
-        variance[t] = _next_variance(theta, squares, variance, t, p, q, start)
-        if math.isnan(y[t]):
+        variance[t] = _next_variance(theta, errors, squares, variance, t, form)
+        if math.isnan(errors[t]):
             squares[t] = variance[t]
-    return variance, squares
+    return variance, squares, errors
 
 
 @vector_kernel
-def log_likelihood(theta: Array, y: Array, gradient: Array, p: int, q: int, start: float, fixed_nu: float) -> float:
-    nu = noise.nu_of(theta, fixed_nu)
-    variance, squares = variances(theta, y, p, q, start)
-    slope = np.empty(len(y))
+def log_likelihood(theta: Array, y: Array, gradient: Array, form: Form) -> float:
+    nu, p, start, fall = noise.nu_of(theta, form.fixed_nu), form.p, form.start, 1 + form.p + form.q
+    variance, squares, errors = variances(theta, y, form)
+    slope, by_square = np.empty(len(y)), np.empty(len(y))
     logs = falls = pulls = count = 0.0
     for t in range(len(y)):
-        seen = 1.0 if y[t] == y[t] else 0.0
-        ratio = seen * squares[t] / variance[t]
+        seen, precision = 1.0 if errors[t] == errors[t] else 0.0, 1 / variance[t]
+        ratio = seen * squares[t] * precision
         pull = noise.pull(ratio, nu)
         logs += seen * vector_math.log(variance[t])
         falls += noise.penalty(ratio, nu)
         pulls += pull
         count += seen
-        slope[t] = seen * (pull - 0.5) / variance[t]
+        slope[t], by_square[t] = seen * (pull - 0.5) * precision, -pull / max(squares[t], 1e-300)
     if len(gradient):
-        for t in range(len(y) - 1, -1, -1):
-            gradient[0] += slope[t]
+        for t in range(len(y) - 1, form.begin - 1, -1):
+            by_variance = slope[t] if errors[t] == errors[t] else slope[t] + by_square[t]
+            gradient[0] += by_variance
             for lag in range(1, p + 1):
-                gradient[lag] += slope[t] * (squares[t - lag] if lag <= t else start)
-                if lag <= t and math.isnan(y[t - lag]):
-                    slope[t - lag] += slope[t] * theta[lag]
-            for lag in range(1, q + 1):
-                gradient[p + lag] += slope[t] * (variance[t - lag] if lag <= t else start)
+                gradient[lag] += by_variance * (squares[t - lag] if lag <= t else start)
                 if lag <= t:
-                    slope[t - lag] += slope[t] * theta[p + lag]
-        if fixed_nu == noise.ESTIMATED:
+                    by_square[t - lag] += by_variance * theta[lag]
+            if form.asymmetric:
+                share = by_variance * fall_share(errors, t)
+                gradient[fall] += share * (squares[t - 1] if t else start)
+                gradient[1] -= share * (squares[t - 1] if t else start)
+                if t:
+                    by_square[t - 1] += share * (theta[fall] - theta[1])
+            for lag in range(1, form.q + 1):
+                gradient[p + lag] += by_variance * (variance[t - lag] if lag <= t else start)
+                if lag <= t:
+                    slope[t - lag] += by_variance * theta[p + lag]
+        if form.mean_terms:
+            for t in range(len(y)):
+                slope[t] = 2 * errors[t] * by_square[t] if errors[t] == errors[t] else 0.0
+            mean.add_gradient(mean_part(gradient, form), mean_part(theta, form), y, slope)
+        if form.fixed_nu == noise.ESTIMATED:
             gradient[-1] = count * noise.log_constant_slope(nu) + noise.nu_slope(falls, pulls, nu)
     return count * noise.log_constant(nu) - 0.5 * logs - falls
 
 
 @kernel
-def simulate(theta: Array, missing: Array, p: int, q: int, start: float, fixed_nu: float, rng: Generator) -> Array:
-    length = len(missing)
-    y, squares, variance = np.empty(length), np.empty(length), np.empty(length)
-    for t in range(length):
-        variance[t] = _next_variance(theta, squares, variance, t, p, q, start)
-        y[t] = math.sqrt(variance[t]) * noise.draw_one(noise.nu_of(theta, fixed_nu), rng)
-        squares[t] = variance[t] if missing[t] else y[t] * y[t]
-    return y
+def simulate(theta: Array, scored: Array, form: Form, rng: Generator) -> Array:
+    """The errors."""
+    drawn, errors, squares, variance = np.empty((4, len(scored)))
+    for t in range(len(scored)):
+        variance[t] = _next_variance(theta, errors, squares, variance, t, form)
+        drawn[t] = math.sqrt(variance[t]) * noise.draw_one(noise.nu_of(theta, form.fixed_nu), rng)
+        errors[t], squares[t] = (drawn[t], drawn[t] ** 2) if scored[t] else (math.nan, variance[t])
+    return drawn

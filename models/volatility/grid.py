@@ -11,7 +11,8 @@ import numpy as np
 
 from shiftzoo.models.core.numerics import Array, kernel, vector_math
 from shiftzoo.models.core.numerics.lanes import WIDTH, load, spread, store, total
-from shiftzoo.models.volatility import noise
+from shiftzoo.models.volatility import grid_leverage, noise
+from shiftzoo.models.volatility.leverage import Point
 
 _REACH = 6.0  # stationary sds on each side of the mean
 _BAND = 7.5  # the longest move in one step, in sds of the innovation
@@ -33,7 +34,7 @@ class Filtered(NamedTuple):
     log_likelihood: float
     u: Array
     band: float
-    transition: Banded
+    transition: Banded  # Not used with leverage.
     # Each time's distribution, up to a factor. Only the last if they were not asked for.
     mass: Array
 
@@ -79,12 +80,13 @@ def peak(square: float, nu: float, lowest: float, highest: float) -> float:
 
 
 @kernel
-def run_filter(
-    y: Array, mu: float, phi: float, sigma: float, nu: float, offset: float, keep: bool, fixed_widening: float
-) -> Filtered:
-    """``offset`` shifts the grid by that share of a step. The likelihood is -inf where no grid would fit."""
-    step = min(1.0, _WIDEST_STEP / sigma)
-    needed = 2 * _REACH / math.sqrt(max(1 - phi * phi, 1e-300)) / step
+def run_filter(y: Array, point: Point, offset: float, keep: bool, fixed_widening: float) -> Filtered:
+    """``y`` holds the errors, and ``offset`` shifts the grid by that share of a step.
+
+    The likelihood is -inf where no grid would fit.
+    """
+    step = min(1.0, _WIDEST_STEP / point.sigma) * math.sqrt(1 - point.rho * point.rho)
+    needed = 2 * _REACH / math.sqrt(max(1 - point.phi * point.phi, 1e-300)) / step
     if not needed <= _MOST_POINTS:
         u = np.arange(WIDTH) * 1.0
         return Filtered(-math.inf, u, _BAND, banded(u, 0.0, _BAND, True), np.ones((len(y), WIDTH)))
@@ -92,18 +94,17 @@ def run_filter(
     while True:
         size = WIDTH * math.ceil(min(needed * widening, _MOST_POINTS) / WIDTH)
         u = step * (np.arange(size) - (size - 1) / 2 + offset)
-        result, too_narrow = _forward(y, u, mu, phi, sigma, nu, min(_BAND * widening, 36.0), keep)
+        result, too_narrow = _forward(y, u, point, min(_BAND * widening, 36.0), keep)
         if fixed_widening or not too_narrow or widening > 3:
             return result
         widening *= 2
 
 
 @kernel
-def _forward(
-    y: Array, u: Array, mu: float, phi: float, sigma: float, nu: float, band: float, keep: bool
-) -> tuple[Filtered, bool]:
+def _forward(y: Array, u: Array, point: Point, band: float, keep: bool) -> tuple[Filtered, bool]:
+    mu, phi, sigma, nu = point.mu, point.phi, point.sigma, point.nu
     size, constant = len(u), noise.log_constant(nu)
-    transition = banded(u, phi, band, True)
+    transition, work = banded(u[:WIDTH] if point.leverage else u, phi, band, True), grid_leverage.workspace(u, point)
     weights, first = transition
     v = np.maximum(mu + sigma * u, noise.LOWEST)
     precision = np.exp(-v)
@@ -129,5 +130,8 @@ def _forward(
         too_narrow |= mass[row, 0] + mass[row, size - 1] > _EDGE_MASS * evidence
         # A return near zero is a surprise to no state in particular: its density falls only slowly.
         too_narrow |= evidence < _SURPRISE and square * precision[0] > 1
-        multiply(predicted, weights, first, mass, row, 1 / evidence)
+        if point.leverage:
+            grid_leverage.push(predicted, mass[row], 1 / evidence, u, y[t], point, band, work)
+        else:
+            multiply(predicted, weights, first, mass, row, 1 / evidence)
     return Filtered(log_likelihood, u, band, transition, mass), too_narrow

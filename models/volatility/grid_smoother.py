@@ -4,35 +4,42 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, kernel, vector_math
+from shiftzoo.models.core.numerics import Array, Generator, kernel, vector_kernel, vector_math
 from shiftzoo.models.core.numerics.lanes import WIDTH, load, spread, store, total
-from shiftzoo.models.volatility import noise
+from shiftzoo.models.volatility import grid_leverage, mean, noise
 from shiftzoo.models.volatility.grid import Filtered, banded, multiply, peak, run_filter
+from shiftzoo.models.volatility.leverage import Form, Point, log_transition, mean_part, point_of
 
 
 @kernel
-def log_likelihood(theta: Array, y: Array, gradient: Array, fixed_nu: float) -> float:
-    mu, phi, sigma, nu = theta[0], theta[1], theta[2], noise.nu_of(theta, fixed_nu)
-    filtered = run_filter(y, mu, phi, sigma, nu, 0.0, len(gradient) > 0, 0.0)
+def log_likelihood(theta: Array, y: Array, gradient: Array, form: Form) -> float:
+    point, errors = point_of(theta, form), mean.errors(mean_part(theta, form), y)
+    filtered = run_filter(errors, point, 0.0, len(gradient) > 0, 0.0)
     if len(gradient) and filtered.log_likelihood > -math.inf:
-        slopes = _score(filtered, y, mu, phi, sigma, nu)
-        for i in range(len(gradient)):
+        slopes, by_error = _score(filtered, errors, point)
+        for i in range(3 + form.leverage):
             gradient[i] = slopes[i]
+        mean.add_gradient(mean_part(gradient, form), mean_part(theta, form), y, by_error)
+        if form.fixed_nu == noise.ESTIMATED:
+            gradient[-1] = slopes[4]
     return filtered.log_likelihood
 
 
 @kernel
-def _score(
-    filtered: Filtered, y: Array, mu: float, phi: float, sigma: float, nu: float
-) -> tuple[float, float, float, float]:
-    """Fisher's identity: the score is the smoothed mean of the joint density's. In ``u``, a tiny sigma does no harm."""
+def _score(filtered: Filtered, y: Array, point: Point) -> tuple[Array, Array]:
+    """The derivatives by mu, phi, sigma, rho and nu, and by each error.
+
+    Fisher's identity: the score is the smoothed mean of the joint density's. In ``u``, a tiny sigma does no harm.
+    """
+    mu, phi, sigma, nu = point.mu, point.phi, point.sigma, point.nu
     u, mass, size = filtered.u, filtered.mass, len(filtered.u)
-    weights, first = banded(u, phi, filtered.band, False)
+    weights, first = banded(u[:WIDTH] if point.leverage else u, phi, filtered.band, False)
+    slopes, by_error, work = np.zeros(5), np.zeros(len(y)), grid_leverage.workspace(u, point)
     v = np.maximum(mu + sigma * u, noise.LOWEST)
     precision = np.exp(-v)
     # The likelihood of the later returns given this state, and the same times the next state.
     later, later_u, carried = np.ones(size), phi * u, np.empty((2, size))
-    by_mu = by_phi = by_sigma = by_nu = second_moment = 0.0
+    second_moment = 0.0
     constant_slope = noise.log_constant_slope(nu)
     for t in range(len(y) - 1, -1, -1):
         seen = y[t] == y[t]
@@ -57,46 +64,60 @@ def _score(
             scale = scale + onward
         share = 1 / total(norm)
         second_moment = total(moment) * share
-        by_phi += total(cross) * share - phi * second_moment
         if seen:
             pulled = total(pulls) * share
-            by_mu += pulled - 0.5
-            by_sigma += total(pulls_u) * share
-            by_nu += constant_slope + noise.nu_slope(total(falls) * share, pulled, nu)
-        multiply(later, weights, first, carried, 0, 1 / total(scale))
-        multiply(later_u, weights, first, carried, 1, 1 / total(scale))
-    return by_mu, by_phi + phi * second_moment - phi / (1 - phi * phi), by_sigma, by_nu
+            slopes[0] += pulled - 0.5
+            slopes[2] += total(pulls_u) * share
+            slopes[4] += constant_slope + noise.nu_slope(total(falls) * share, pulled, nu)
+            by_error[t] -= 2 * pulled / y[t] if square else 0.0
+        if not point.leverage:
+            slopes[1] += total(cross) * share - phi * second_moment
+            multiply(later, weights, first, carried, 0, 1 / total(scale))
+            multiply(later_u, weights, first, carried, 1, 1 / total(scale))
+        elif t:
+            grid_leverage.pull(later, carried[0], mass[t - 1], u, y[t - 1], point, filtered.band, work)
+            by_error[t - 1] = grid_leverage.add_slopes(slopes, later, mass[t - 1], u, y[t - 1], point, work)
+    slopes[1] += phi * second_moment - phi / (1 - phi * phi)
+    return slopes, by_error
 
 
 @kernel
-def draw_paths(theta: Array, y: Array, fixed_nu: float, smoothed: bool, rng: Generator) -> Array:
+def draw_paths(theta: Array, y: Array, form: Form, smoothed: bool, rng: Generator) -> Array:
     """A path of log variances for each row of ``theta``. If not ``smoothed``, each point is from its own filter."""
     paths = np.empty((len(theta), len(y)))
     for i in range(len(theta)):
-        mu, phi, sigma, nu = theta[i, 0], theta[i, 1], theta[i, 2], noise.nu_of(theta[i], fixed_nu)
+        point, errors, path = point_of(theta[i], form), mean.errors(mean_part(theta[i], form), y), paths[i]
         # A grid at a random offset has continuous marginals, with no jitter to inflate them.
-        filtered = run_filter(y, mu, phi, sigma, nu, rng.random() - 0.5, True, 0.0)
-        path = paths[i]
-        _draw_on_grid(path, filtered, smoothed, rng)
+        filtered = run_filter(errors, point, rng.random() - 0.5, True, 0.0)
+        _draw_on_grid(path, filtered, errors, point, smoothed, rng)
         if smoothed:
-            _jitter(path, y, mu, phi, sigma, nu, rng)
+            _jitter(path, errors, point, rng)
         for t in range(len(y)):
-            path[t] = mu + sigma * path[t]
+            path[t] = point.mu + point.sigma * path[t]
     return paths
 
 
+@vector_kernel
+def _arrivals(out: Array, u: Array, onward: float, error: float, point: Point) -> None:
+    for j in range(len(u)):
+        out[j] = vector_math.exp(log_transition(u[j], onward, error, point))
+
+
 @kernel
-def _draw_on_grid(path: Array, filtered: Filtered, smoothed: bool, rng: Generator) -> None:
+def _draw_on_grid(path: Array, filtered: Filtered, y: Array, point: Point, smoothed: bool, rng: Generator) -> None:
     u, mass = filtered.u, filtered.mass
     weights, first = filtered.transition
-    totals, at = np.empty(len(u)), 0
+    totals, arrivals, at = np.empty(len(u)), np.ones(len(u)), 0
     for t in range(len(path) - 1, -1, -1):
         linked = smoothed and t < len(path) - 1
+        if linked and point.leverage:
+            _arrivals(arrivals, u, u[at], y[t], point)
+            linked = False
         block, lane = at // WIDTH, at % WIDTH
         start, count = (first[block], weights.shape[1]) if linked else (0, len(u))
         running = 0.0
         for j in range(count):
-            running += mass[t, start + j] * (weights[block, j, lane] if linked else 1.0)
+            running += mass[t, start + j] * (weights[block, j, lane] if linked else arrivals[j])
             totals[j] = running
         target, at = rng.random() * running, start
         for j in range(count - 1):
@@ -105,17 +126,25 @@ def _draw_on_grid(path: Array, filtered: Filtered, smoothed: bool, rng: Generato
 
 
 @kernel
-def _jitter(path: Array, y: Array, mu: float, phi: float, sigma: float, nu: float, rng: Generator) -> None:
+def _log_tilt(u: float, t: int, path: Array, y: Array, point: Point) -> float:
+    """What the returns add to the log density of ``path[t] = u``, beyond the plain autoregression."""
+    tilt = noise.log_kernel(y[t] * y[t], point.mu + point.sigma * u, point.nu)
+    if point.leverage and t:
+        tilt += log_transition(path[t - 1], u, y[t - 1], point) + 0.5 * (u - point.phi * path[t - 1]) ** 2
+    if point.leverage and t + 1 < len(y):
+        tilt += log_transition(u, path[t + 1], y[t], point) + 0.5 * (path[t + 1] - point.phi * u) ** 2
+    return tilt
+
+
+@kernel
+def _jitter(path: Array, y: Array, point: Point, rng: Generator) -> None:
     """A Metropolis step at each point, so that the path's moves are not whole multiples of the grid's step."""
-    last = len(path) - 1
+    last, phi = len(path) - 1, point.phi
     inner = 1 / (1 + phi * phi)
     for parity in range(2):
         for t in range(parity, last + 1, 2):
             variance = inner if 0 < t < last else 1.0
             neighbours = (path[t - 1] if t else 0.0) + (path[t + 1] if t < last else 0.0)
             proposal = phi * neighbours * variance + math.sqrt(variance) * rng.standard_normal()
-            square = y[t] * y[t]
-            loss = noise.log_kernel(square, mu + sigma * path[t], nu) - noise.log_kernel(
-                square, mu + sigma * proposal, nu
-            )
+            loss = _log_tilt(path[t], t, path, y, point) - _log_tilt(proposal, t, path, y, point)
             path[t] = proposal if loss < rng.standard_exponential() else path[t]

@@ -7,21 +7,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.capabilities import Dynamics
-from shiftzoo.models.core.errors import InputError, number_between, whole_number
-from shiftzoo.models.core.likelihood import CompiledLikelihood
+from shiftzoo.models.core.capabilities import Conditional, Dynamics, LeavesOneOut
+from shiftzoo.models.core.errors import InputError, number_between, true_or_false, whole_number
 from shiftzoo.models.core.model import Observed, Option
 from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.predictions import OneStep, StudentT, single_component
 from shiftzoo.models.core.priors import Overrides, ParameterSpace, beta, gamma, half_normal, log_normal, normal
-from shiftzoo.models.volatility import basis, garch_recursion, grid_prediction, grid_smoother, noise, t_process_filter
-from shiftzoo.models.volatility.base import VolatilityModel
+from shiftzoo.models.volatility import (
+    basis,
+    garch_recursion,
+    grid_prediction,
+    noise,
+    stochastic_filter,
+    t_process_filter,
+)
+from shiftzoo.models.volatility.base import MEAN_OPTION, VolatilityModel
 from shiftzoo.models.volatility.findings import GarchFindings, StochasticFindings
 from shiftzoo.models.volatility.garch_mle import GarchEstimate, maximise
-from shiftzoo.models.volatility.stochastic_filter import start, step
+from shiftzoo.models.volatility.leverage import Form, point_of, simulate_path
+from shiftzoo.models.volatility.likelihoods import GarchLikelihood, GridLikelihood, JointLikelihood
+from shiftzoo.models.volatility.mean import errors, with_last_seen
 from shiftzoo.models.volatility.stochastic_gibbs import VolatilityChain
 from shiftzoo.models.volatility.t_process_findings import ProcessFindings
-from shiftzoo.models.volatility.t_process_joint import guide_path, log_likelihood, unroll
+from shiftzoo.models.volatility.t_process_gibbs import ProcessChain
+from shiftzoo.models.volatility.t_process_prediction import continue_filter
 
 
 class StochasticVolatility(VolatilityModel):
@@ -32,11 +41,16 @@ class StochasticVolatility(VolatilityModel):
     Parameters
     ----------
     returns : array_like
-        Returns with mean zero, oldest first. NaN marks a missing one.
+        Oldest first. NaN marks a missing one.
     noise : {"t", "normal"}, default "t"
         The distribution of a return, given its variance.
     nu : float, optional
         The t's degrees of freedom, above 2. By default they are estimated.
+    leverage : bool, default False
+        Add ``rho``, the correlation of a return's shock with that of the next log variance. It is negative for shares.
+    mean : {"zero", "constant", "ar1"}, default "zero"
+        The returns' mean: zero, ``intercept``, or that plus ``ar`` times the last return. "ar1" takes the first
+        return as given.
     priors : dict, optional
         Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
 
@@ -49,71 +63,89 @@ class StochasticVolatility(VolatilityModel):
     ['mu', 'phi', 'sigma', 'log_variance']
     """
 
-    def __init__(self, returns: Any, noise: str = "t", nu: float | None = None, *, priors: Overrides = None) -> None:
-        super().__init__(returns, noise, nu, priors=priors)
-        level = np.log(self._mean_square)
-        self._set_priors({"mu": normal(level, 10.0), "phi": beta(5.0, 1.5, -1.0, 1.0), "sigma": half_normal(1.0)})
+    cli_options = (
+        *VolatilityModel.cli_options,
+        Option("leverage", "flag", "Let a return's sign move the next variance."),
+        MEAN_OPTION,
+    )
+
+    def __init__(
+        self,
+        returns: Any,
+        noise: str = "t",
+        nu: float | None = None,
+        *,
+        leverage: bool = False,
+        mean: str = "zero",
+        priors: Overrides = None,
+    ) -> None:
+        super().__init__(returns, noise, nu, leverage=leverage, mean=mean, priors=priors)
+        self._form = Form(float(self._fixed_nu), true_or_false("leverage", leverage), len(self._mean_names))
+        path = {"mu": normal(np.log(self._mean_square), 10.0), "phi": beta(5.0, 1.5, -1.0, 1.0)}
+        self._set_priors(path | {"sigma": half_normal(1.0)} | ({"rho": beta(1.0, 1.0, -1.0, 1.0)} if leverage else {}))
         self.variables["log_variance"] = ("time",)
+        # The grid's transition would change at every step.
+        self.preferred = Conditional if leverage else None
 
     def declare(self, data: Observed) -> None:
         from shiftzoo.models.volatility.declaration import stochastic_volatility
 
-        stochastic_volatility(data, self.priors, np.float64(self._fixed_nu))
+        stochastic_volatility(data, self.priors, np.float64(self._fixed_nu), self.observed)
 
-    def likelihood(self) -> "_GridLikelihood":
-        return _GridLikelihood(self)
+    def obstacle(self, capability: type) -> str | None:
+        if capability is LeavesOneOut and "ar" in self.priors:
+            return "each return is part of the next one's mean"
+        return super().obstacle(capability)
+
+    def likelihood(self) -> GridLikelihood:
+        return GridLikelihood(self, self._form)
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> VolatilityChain:
+        return self.particle_chain(number, chains, 0, rng)
+
+    def particle_chain(self, number: int, chains: int, particles: int, rng: Generator) -> VolatilityChain:
         share = (number + 0.5) / chains
         start = [np.log(self._mean_square) + 2 * share - 1, 0.5 + 0.48 * share, 0.8 - 0.7 * share]
-        start = self._with_nu(start, 3 + 30 * share)
-        return VolatilityChain(ParameterSpace(self.priors), self.observed, self._fixed_nu, np.array(start), rng)
+        start = self._with_nu([*start, *[0.4 - share] * self._form.leverage, *self._rough_mean], 3 + 30 * share)
+        return VolatilityChain(ParameterSpace(self.priors), self.observed, self._form, np.array(start), particles, rng)
 
     def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
-        each = [grid_prediction.one_step(point, self.observed[:stop], self._fixed_nu, rng) for point in theta]
+        each = [grid_prediction.one_step(point, self.observed[:stop], self._form, rng) for point in theta]
         log_density, predicted, updated, nu = np.stack(each, axis=1)
-        return OneStep(log_density, StudentT(0 * nu, predicted, nu), StudentT(0 * nu, updated, nu))
+        means = np.broadcast_to(
+            np.nan_to_num(self._means(ParameterSpace(self.priors).split(theta))[:, :stop]), nu.shape
+        )
+        return OneStep(log_density, StudentT(means, predicted, nu), StudentT(means, updated, nu))
 
     def leave_one_out(self, draws: Draws) -> Array:
         y, theta = self.observed, ParameterSpace(self.priors).join(draws)
-        return np.array([grid_prediction.leave_one_out(point, y, self._fixed_nu) for point in theta])
+        return np.array([grid_prediction.leave_one_out(point, y, self._form) for point in theta])
 
     def dynamics(self) -> Dynamics:
-        rows = self.observed[:, None].copy()
-        return Dynamics(ParameterSpace(self.priors), start, step, np.array([self._fixed_nu]), rows, "log_variance")
+        start, constants = (
+            partial(stochastic_filter.start, self._form.leverage),
+            stochastic_filter.constants_of(self._form),
+        )
+        rows, size = (
+            with_last_seen(self.observed) if "ar" in self.priors else self.observed[:, None].copy(),
+            1 + 2 * self._form.leverage,
+        )
+        return Dynamics(ParameterSpace(self.priors), start, self.step_kernel(), constants, rows, "log_variance", size)
 
     @staticmethod
     def step_kernel() -> Callable[..., None]:
-        return step
+        return stochastic_filter.step
 
-    @staticmethod
-    def next_row(value: float, last_row: Array) -> Array:
-        return np.array([value or np.nan])
+    next_row = staticmethod(stochastic_filter.next_row)
 
     def findings(self, draws: Draws, tables: Draws) -> StochasticFindings:
-        return StochasticFindings(self, draws, tables)
+        return StochasticFindings(self, draws, tables, self._form)
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
-        from scipy.signal import lfilter
-
-        shocks = parameters["sigma"] * rng.standard_normal(len(self.y))
-        shocks[0] /= np.sqrt(1 - parameters["phi"] ** 2)
-        v = parameters["mu"] + lfilter([1], [1, -parameters["phi"]], shocks)
-        return {"log_variance": v, "y": np.exp(v / 2) * noise.draw(parameters.get("nu", self._fixed_nu), len(v), rng)}
-
-
-class _GridLikelihood(CompiledLikelihood):
-    def __init__(self, model: StochasticVolatility) -> None:
-        super().__init__(ParameterSpace(model.priors), grid_smoother.log_likelihood, model.observed, model._fixed_nu)
-        self._model = model
-
-    def starting_points(self) -> Array:
-        """Slow swings in the variance, and quick ones: either can explain heavy tails."""
-        level = np.log(np.nanmedian(self.y**2)) + 1
-        return np.array([self._model._with_nu([level, *pair]) for pair in [(0.95, 0.25), (0.3, 0.8)]])
-
-    def draw_latents(self, theta: Array, rng: Generator) -> Draws:
-        return {"log_variance": grid_smoother.draw_paths(theta, self.y, self._model._fixed_nu, True, rng)}
+        point = point_of(ParameterSpace(self.priors).join(parameters)[0], self._form)
+        shocks, standardised = rng.standard_normal(len(self.y)), noise.draw(point.nu, len(self.y), rng)
+        v = simulate_path(shocks, np.where(self.scored, standardised, np.nan), point)
+        return {"log_variance": v, "y": self._with_mean(parameters, np.exp(v / 2) * standardised)}
 
 
 class TProcessVolatility(VolatilityModel):
@@ -141,7 +173,7 @@ class TProcessVolatility(VolatilityModel):
     >>> import shiftzoo as sz
     >>> returns = np.random.default_rng(0).standard_t(6, 100)
     >>> sz.backends_for(sz.TProcessVolatility(returns))
-    ['nuts', 'particle', 'dual', 'pymc']
+    ['particle-gibbs', 'nuts', 'particle', 'dual', 'pymc']
     """
 
     def __init__(
@@ -169,8 +201,19 @@ class TProcessVolatility(VolatilityModel):
             data, self.priors, np.float64(self._fixed_nu), self._with_lags()[:, 1] / self.scale, self.scale
         )
 
-    def joint_likelihood(self) -> "_JointLikelihood":
-        return _JointLikelihood(self)
+    def joint_likelihood(self) -> JointLikelihood:
+        return JointLikelihood(self, self.scale)
+
+    def particle_chain(self, number: int, chains: int, particles: int, rng: Generator) -> ProcessChain:
+        share = (number + 0.5) / chains
+        start = np.array(
+            self._with_nu([0.4 + 0.55 * share, 0.0, 0.3 - 0.29 * share, 3.0, 0.6 - 0.5 * share], 3 + 30 * share)
+        )
+        space = ParameterSpace(self.priors)
+        return ProcessChain(space, self._with_lags(), self.scale, float(self._fixed_nu), start, particles, rng)
+
+    def predict_onward(self, draws: Draws, rng: Generator) -> OneStep:
+        return continue_filter(draws, self._nu_draws(draws), self._with_lags(), self.scale, rng)
 
     def dynamics(self) -> Dynamics:
         constants = np.array([self._fixed_nu, 2 * np.log(self.scale)])
@@ -205,33 +248,13 @@ class TProcessVolatility(VolatilityModel):
         return super().resolved_arguments() | {"scale": self.scale}
 
 
-class _JointLikelihood(CompiledLikelihood):
-    def __init__(self, model: TProcessVolatility) -> None:
-        shapes = {"scale_score": (), "standard_weights": (basis.SIZE,), "shocks": (len(model.y) + 1,)}
-        space = ParameterSpace(model.priors | {name: normal(0.0, 1.0, shape) for name, shape in shapes.items()})
-        y, lagged = (model._with_lags() / model.scale).T.copy()
-        super().__init__(space, log_likelihood, y, lagged, guide_path(y), model._fixed_nu)
-        self._model = model
-
-    def starting_points(self) -> Array:
-        start = self._model._with_nu([0.8, 0.0, 0.02, 3.0, 0.2])
-        return np.r_[start, np.zeros(self.space.size - len(start))][None]
-
-    def draw_latents(self, theta: Array, rng: Generator) -> Draws:
-        paths, amplitudes = zip(*(unroll(point, *self.constants)[:2] for point in theta), strict=True)
-        return {
-            "log_variance": np.array(paths)[:, 1:] + 2 * np.log(self._model.scale),
-            "basis_weights": np.array(amplitudes)[:, None] * self.space.split(theta)["standard_weights"],
-        }
-
-
 class Garch(VolatilityModel):
     """The variance is ``omega``, plus ``alpha`` times ``p`` past squared returns, plus ``beta`` times ``q`` of its own.
 
     Parameters
     ----------
     returns : array_like
-        Returns with mean zero, oldest first. NaN marks a missing one.
+        Oldest first. NaN marks a missing one.
     p : int, default 1
         Lags of the squared returns.
     q : int, default 1
@@ -240,6 +263,11 @@ class Garch(VolatilityModel):
         The distribution of a return, given its variance.
     nu : float, optional
         The t's degrees of freedom, above 2. By default they are estimated.
+    asymmetric : bool, default False
+        Give the last square the weight ``alpha + gamma`` after a fall. That sum has the prior ``alpha_fall``.
+    mean : {"zero", "constant", "ar1"}, default "zero"
+        The returns' mean: zero, ``intercept``, or that plus ``ar`` times the last return. "ar1" takes the first
+        return as given.
     start_variance : float, optional
         Stands for all that came before the data. By default a weighted mean of the first squared returns.
     priors : dict, optional
@@ -258,6 +286,8 @@ class Garch(VolatilityModel):
         Option("p", int, "Lags of the squared returns. Default 1."),
         Option("q", int, "Lags of the variance. Default 1."),
         *VolatilityModel.cli_options,
+        Option("asymmetric", "flag", "Weigh a fall and a rise differently."),
+        MEAN_OPTION,
     )
     _zeros_are_missing = False
 
@@ -269,20 +299,29 @@ class Garch(VolatilityModel):
         noise: str = "t",
         nu: float | None = None,
         *,
+        asymmetric: bool = False,
+        mean: str = "zero",
         start_variance: float | None = None,
         priors: Overrides = None,
     ) -> None:
-        super().__init__(returns, noise, nu, p=p, q=q, start_variance=start_variance, priors=priors)
+        given = {"asymmetric": asymmetric, "mean": mean, "start_variance": start_variance, "priors": priors}
+        super().__init__(returns, noise, nu, p=p, q=q, **given)
         self.p, self.q = whole_number("p", p), whole_number("q", q, 0)
         if p + q + 2 > self.y.count():
             raise InputError(f"p = {p} and q = {q} are too many lags for {self.y.count()} returns")
         if start_variance is None:
-            early = self.y.dropna().to_numpy()[:75] ** 2
+            early = errors(self._rough_mean, np.array(self.observed))[self.scored][:75] ** 2
             start_variance = np.average(early, weights=0.94 ** np.arange(len(early))) or self._mean_square
         self.start_variance = number_between("start_variance", start_variance, 0)
         lags = {name: count for name, count in (("alpha", p), ("beta", q)) if count}
         defaults = {name: beta(1.0, float(count), shape=(count,)) for name, count in lags.items()}
+        if asymmetric := true_or_false("asymmetric", asymmetric):
+            defaults["alpha_fall"], lags["gamma"] = beta(1.0, float(p)), 1
         self._set_priors({"omega": half_normal(self._mean_square)} | defaults)
+        begin = int(np.argmax(self.scored)) if mean == "ar1" else 0
+        self._form = garch_recursion.Form(
+            self.p, self.q, asymmetric, len(self._mean_names), float(self._fixed_nu), float(self.start_variance), begin
+        )
         for name, count in lags.items():
             self.variables[name] = (f"{name}_lag",)
             self.coords[f"{name}_lag"] = pd.RangeIndex(1, count + 1)
@@ -290,21 +329,20 @@ class Garch(VolatilityModel):
     def declare(self, data: Observed) -> None:
         from shiftzoo.models.volatility.declaration import garch
 
-        garch(data, self.priors, np.float64(self._fixed_nu), self.observed, self.start_variance)
+        garch(data, self.priors, np.float64(self._fixed_nu), self.observed, self.start_variance, self._form.begin)
 
-    def likelihood(self) -> "_GarchLikelihood":
-        return _GarchLikelihood(self)
+    def likelihood(self) -> GarchLikelihood:
+        return GarchLikelihood(self, self._form)
 
     def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
         y = np.array(self.observed[:stop])
-        variance = np.array(
-            [garch_recursion.variances(point, y, self.p, self.q, self.start_variance)[0] for point in theta]
-        )
-        nu = self._nu_draws(ParameterSpace(self.priors).split(theta))[:, None]
-        return single_component(y, np.zeros(1), np.sqrt(variance * (1 - 2 / nu)), nu)
+        variance = np.array([garch_recursion.variances(point, y, self._form)[0] for point in theta])
+        draws = ParameterSpace(self.priors).split(theta)
+        nu, means = self._nu_draws(draws)[:, None], np.nan_to_num(self._means(draws)[:, :stop])
+        return single_component(np.where(self.scored[:stop], y, np.nan), means, np.sqrt(variance * (1 - 2 / nu)), nu)
 
     def mle(self) -> GarchEstimate:
-        """Maximum likelihood, with ``alpha`` and ``beta`` summing to at most one.
+        """Maximum likelihood, with ``alpha``, ``beta`` and half of ``gamma`` summing to at most one.
 
         Returns
         -------
@@ -319,29 +357,17 @@ class Garch(VolatilityModel):
         >>> list(sz.Garch(returns).mle().params.index)
         ['omega', 'alpha[1]', 'beta[1]', 'nu']
         """
-        return maximise(self, self.likelihood(), self.p + self.q)
+        return maximise(self, self.likelihood(), self._form)
 
     def findings(self, draws: Draws, tables: Draws) -> GarchFindings:
-        return GarchFindings(self, draws, tables, self.p, self.q, self.start_variance)
+        return GarchFindings(self, draws, tables, self._form)
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
         theta = ParameterSpace(self.priors).join(parameters)[0]
-        missing = np.isnan(self.observed)
-        return {"y": garch_recursion.simulate(theta, missing, self.p, self.q, self.start_variance, self._fixed_nu, rng)}
+        derived = {name: x[0] for name, x in self.likelihood().draw_latents(theta[None], rng).items()}
+        return derived | {
+            "y": self._with_mean(parameters, garch_recursion.simulate(theta, self.scored, self._form, rng))
+        }
 
     def resolved_arguments(self) -> dict[str, Any]:
         return super().resolved_arguments() | {"start_variance": self.start_variance}
-
-
-class _GarchLikelihood(CompiledLikelihood):
-    def __init__(self, model: Garch) -> None:
-        constants = (model.p, model.q, model.start_variance, model._fixed_nu)
-        super().__init__(ParameterSpace(model.priors), garch_recursion.log_likelihood, model.observed, *constants)
-        self._model = model
-
-    def starting_points(self) -> Array:
-        model, points = self._model, []
-        for shock, memory in [(0.08, 0.88), (0.25, 0.2)]:
-            omega = model._mean_square * (1 - shock - memory * (model.q > 0))
-            points.append(model._with_nu([omega, *[shock / model.p] * model.p, *[memory / max(model.q, 1)] * model.q]))
-        return np.array(points)

@@ -1,19 +1,65 @@
-"""Stochastic volatility as a state-space model, for the particle backends. ``constants`` holds the fixed nu."""
+"""Stochastic volatility as a state-space model, for the particle backends.
+
+``constants`` holds the fixed nu and, for any but the plain model, the rest of its `Form`. With leverage a state also
+has the mean and variance of the last return's normal shock. With an autoregressive mean a row also has the last return
+that was seen, and the steps since.
+"""
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, vector_kernel
+from shiftzoo.models.core.numerics import Array, Generator, vector_kernel, vector_math
 from shiftzoo.models.core.numerics.lanes import WIDTH, load, store
 from shiftzoo.models.volatility import noise
+from shiftzoo.models.volatility.leverage import Form, mean_share, shock_size
 
 
-def start(theta: Array, rng: Generator) -> Array:
+def constants_of(form: Form) -> Array:
+    return np.array(form if form.leverage or form.mean_terms else form[:1], float)
+
+
+def next_row(value: float, last_row: Array) -> Array:
+    if len(last_row) == 1:
+        return np.array([value or np.nan])
+    return np.r_[value or np.nan, last_row[1:] + np.array([0, 1]) if np.isnan(last_row[0]) else [last_row[0], 1]]
+
+
+def start(leverage: bool, theta: Array, rng: Generator) -> Array:
     mu, phi, sigma = theta[:3]
-    return (mu + sigma / np.sqrt(np.maximum(1 - phi**2, 1e-15)) * rng.standard_normal(len(mu)))[None]
+    v = mu + sigma / np.sqrt(np.maximum(1 - phi**2, 1e-15)) * rng.standard_normal(len(mu))
+    return np.array([v, np.zeros(len(v)), np.ones(len(v))]) if leverage else v[None]
+
+
+@vector_kernel
+def _full_step(states: Array, theta: Array, constants: Array, row: Array, shocks: Array, log_density: Array) -> None:
+    count, leverage, terms = len(log_density), int(constants[1]), int(constants[2])
+    own, means, shock, v = np.empty((len(theta) + 1, count)), np.zeros(count), shocks[0].copy(), states[0]
+    for j in range(len(theta)):
+        for i in range(count):
+            own[j, i] = theta[j, i if theta.shape[1] > 1 else 0]
+    own[-1].fill(constants[0])
+    nu = own[-2] if constants[0] == noise.ESTIMATED else own[-1]
+    if terms == 2:
+        means.fill(row[1])
+    for _ in range(int(row[2]) if terms == 2 else terms):
+        for i in range(count):
+            means[i] = own[3 + leverage, i] + own[2 + leverage + terms, i] * means[i]
+    for i in range(count * leverage):
+        shock[i] = own[3, i] * states[1, i] + np.sqrt(1 + own[3, i] ** 2 * (states[2, i] - 1)) * shock[i]
+    for i in range(count):
+        v[i] = own[0, i] + own[1, i] * (v[i] - own[0, i]) + own[2, i] * shock[i]
+    for i in range(count):
+        log_density[i] = noise.log_constant(nu[i]) + noise.log_kernel((row[0] - means[i]) ** 2, v[i], nu[i])
+    for i in range(count * leverage):
+        size = shock_size((row[0] - means[i]) * vector_math.exp(-0.5 * max(v[i], noise.LOWEST)), nu[i])
+        share, seen = mean_share(nu[i]), size == size
+        states[1, i], states[2, i] = share * size if seen else 0.0, (1 - share * share) * size * size if seen else 1.0
 
 
 @vector_kernel
 def step(states: Array, theta: Array, constants: Array, row: Array, shocks: Array, log_density: Array) -> None:
+    if len(constants) > 1:
+        _full_step(states, theta, constants, row, shocks, log_density)
+        return
     square, fixed_nu, last = row[0] * row[0], constants[0], len(theta) - 1
     if theta.shape[1] == 1:
         mu, phi, sigma, nu = theta[0, 0], theta[1, 0], theta[2, 0], noise.nu_of(theta[:, 0], fixed_nu)

@@ -1,180 +1,92 @@
 """Random-scan Metropolis-within-Gibbs for linear stochastic volatility.
 
-Tuning fits a Gaussian approximation to each return's density in the log variance. With those the path is Gaussian and
-tridiagonal, which gives proposals for whole blocks, and a non-centred update to interweave with the centred one.
-Each proposal is accepted against the true t density, so there are no mixing weights and nothing is approximate.
+A Gaussian approximation to the path gives proposals for whole blocks, and a non-centred update to interweave with the
+centred one. Each is accepted against the true density, so there are no mixing weights. Particle Gibbs redraws the path
+by conditional SMC in place of the blocks.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel, vector_kernel, vector_math
 from shiftzoo.models.core.numerics.sampling import shuffle
 from shiftzoo.models.core.priors import ParameterSpace, families
-from shiftzoo.models.volatility import noise
+from shiftzoo.models.volatility import conditional_smc, mean, stochastic_path
+from shiftzoo.models.volatility.leverage import Form, Point, mean_part, next_state, point_of
+from shiftzoo.models.volatility.stochastic_path import Anchors, Gaussian
 
-_LONG_BLOCKS, _SHORT_BLOCKS, _NON_CENTRED, _CENTRED, _NU = range(5)
-_SCANS_PER_DRAW = 2
+_NON_CENTRED, _CENTRED = range(2)  # The third move is the path's.
+_SCANS, _LOG_STEP, _ACCEPTANCE = range(3)
+# Of the independent proposals.
+_FREEDOM = 8.0
+
+
+class _Problem(NamedTuple):
+    y: Array
+    rows: Array
+    form: Form
+    anchors: Anchors
 
 
 class _State(NamedTuple):
     z: Array  # the unconstrained parameters
-    v: Array  # the path
-    # The approximations, as exp(linear * v - precision * v**2 / 2).
-    precision: Array
-    linear: Array
-    # What tuning has learnt of mu, phi and sigma, and then [scans so far, log step size].
+    u: Array
+    # What tuning has learnt: the parameters' mean, covariance and its root, and the log variance's mean and variance.
     mean: Array
     covariance: Array
+    root: Array
+    moments: Array
     progress: Array
 
 
 class VolatilityChain:
-    def __init__(self, space: ParameterSpace, y: Array, fixed_nu: float, start: Array, rng: Generator) -> None:
-        self._space, self._rng = space, rng
-        self._fixed = (y * y, space.rows, fixed_nu)
+    """``particles`` is zero for block updates."""
+
+    def __init__(
+        self, space: ParameterSpace, y: Array, form: Form, start: Array, particles: int, rng: Generator
+    ) -> None:
+        self._space, self._particles, self._rng = space, particles, rng
         z = np.clip(space.unconstrain(start[None])[0], -8, 8)
-        seen = np.isfinite(y)
-        level = np.log(np.nanmean(y * y))
-        linear = np.where(seen, 0.4 * level + np.minimum(y * y / np.exp(level), 5) / 2 - 0.5, 0)
-        spread = np.diag([1 / space.rows[0, 4] ** 2, 4.0, 4.0]) * min(10 / len(y), 0.1)
-        self._state = _State(z, np.full(len(y), level), 0.4 * seen, linear, z[:3].copy(), spread, np.zeros(2))
-        mu, phi, sigma = space.constrain(z[None])[0, :3]
-        _draw_block(self._state.v, self._state.v, 0, len(y), mu, phi, sigma, self._state, np.empty((2, len(y))), rng)
+        theta = space.constrain(z[None])[0]
+        squares = mean.errors(mean_part(theta, form), np.array(y)) ** 2
+        level = np.log(
+            uniform_filter1d(np.nan_to_num(squares, nan=np.nanmean(squares)), 15) + np.nanmean(squares) / 100
+        )
+        self._problem = _Problem(np.array(y), space.rows, form, Anchors(*np.empty((4, len(y)))))
+        spread = np.full(space.size, 4.0)
+        spread[0] = 1 / space.rows[0, 4] ** 2
+        mean_part(spread, form)[:] = 0.1
+        covariance = np.diag(spread) * min(10 / len(y), 0.1)
+        moments = np.array([level, np.full(len(y), 0.25)])
+        self._state = _State(z, np.zeros(len(y)), z.copy(), covariance, np.sqrt(covariance), moments, np.zeros(3))
+        _place_anchors(self._problem.anchors, moments)
+        gaussian, (point, errors, _) = stochastic_path.empty_gaussian(len(y)), _at(z, self._problem)
+        stochastic_path.approximate(gaussian, errors, point, self._problem.anchors)
+        stochastic_path.factor(gaussian, point.phi, self._state.u, -1, 1)
+        stochastic_path.unroll(self._state.u, gaussian, rng.standard_normal(len(y)))
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
-        z, paths = _sweeps(self._state, sweeps, tuning, *self._fixed, self._rng)
+        z, paths = np.empty((sweeps, self._space.size)), np.empty((sweeps, len(self._state.u)))
+        if self._particles:
+            for sweep in range(sweeps):
+                _update_by_particles(self._state, self._problem, self._particles, self._rng)
+                _sweeps(z[sweep : sweep + 1], paths[sweep:], self._state, self._problem, tuning, False, self._rng)
+        else:
+            _sweeps(z, paths, self._state, self._problem, tuning, True, self._rng)
         return self._space.split(self._space.constrain(z)) | {"log_variance": paths}
 
 
 @kernel
-def _parameters(z: Array, rows: Array) -> tuple[float, float, float, float]:
-    """mu, phi, sigma, and their log prior."""
-    log_prior = 0.0
-    for j in range(3):
-        log_prior += families.log_prior(rows[j], z[j])[0]
-    mu, phi = families.constrain(rows[0], z[0])[0], families.constrain(rows[1], z[1])[0]
-    return mu, phi, families.constrain(rows[2], z[2])[0], log_prior
-
-
-@vector_kernel
-def _log_weights(v: Array, squares: Array, nu: float, precision: Array, linear: Array, out: Array) -> float:
-    """Each return's true log density less its approximation's, and their sum."""
-    total = 0.0
-    for t in range(len(v)):
-        out[t] = noise.log_kernel(squares[t], v[t], nu) - v[t] * (linear[t] - 0.5 * precision[t] * v[t])
-        total += out[t]
-    return total
-
-
-@kernel
-def _factor_tridiagonal(
-    v: Array, start: int, stop: int, mu: float, phi: float, sigma: float, state: _State, work: Array
-) -> None:
-    """Leaves in ``work`` the variance and offset of each ``(v - mu) / sigma`` of a block, given the next."""
-    last, precision, linear = len(v) - 1, state.precision, state.linear
-    variance, offset = 0.0, (v[start - 1] - mu) / sigma if start else 0.0
-    for t in range(start, stop):
-        diagonal = (1 + phi * phi if 0 < t < last else 1.0) + sigma * sigma * precision[t]
-        variance = 1 / (diagonal - phi * phi * variance)
-        offset = variance * (sigma * (linear[t] - precision[t] * mu) + phi * offset)
-        work[0, t], work[1, t] = variance, offset
-
-
-@kernel
-def _draw_block(
-    out: Array,
-    v: Array,
-    start: int,
-    stop: int,
-    mu: float,
-    phi: float,
-    sigma: float,
-    state: _State,
-    work: Array,
-    rng: Generator,
-) -> None:
-    _factor_tridiagonal(v, start, stop, mu, phi, sigma, state, work)
-    u = (v[stop] - mu) / sigma if stop < len(v) else 0.0
-    for t in range(stop - 1, start - 1, -1):
-        u = work[1, t] + phi * work[0, t] * u + math.sqrt(work[0, t]) * rng.standard_normal()
-        out[t] = mu + sigma * u
-
-
-@kernel
-def _update_blocks(length: int, state: _State, squares: Array, rows: Array, nu: float, rng: Generator) -> None:
-    """Every other block at once, and then the rest. Their edges fall at random."""
-    v, count = state.v, len(state.v)
-    mu, phi, sigma, _ = _parameters(state.z, rows)
-    work, old, new = np.empty((2, count)), np.empty(count), np.empty(count)
-    origin = -int(rng.random() * length)
-    _log_weights(v, squares, nu, state.precision, state.linear, old)
-    for parity in range(2):
-        proposal = v.copy()
-        for edge in range(origin + parity * length, count, 2 * length):
-            _draw_block(proposal, v, max(edge, 0), min(edge + length, count), mu, phi, sigma, state, work, rng)
-        _log_weights(proposal, squares, nu, state.precision, state.linear, new)
-        for edge in range(origin + parity * length, count, 2 * length):
-            loss = 0.0
-            for t in range(max(edge, 0), min(edge + length, count)):
-                loss += old[t] - new[t]
-            if loss < rng.standard_exponential():
-                for t in range(max(edge, 0), min(edge + length, count)):
-                    v[t] = proposal[t]
-
-
-@vector_kernel
-def _gaussian_evidence(mu: float, phi: float, state: _State, work: Array) -> float:
-    total, precision, linear = 0.5 * math.log(1 - phi * phi), state.precision, state.linear
-    for t in range(len(linear)):
-        total += 0.5 * (vector_math.log(work[0, t]) + work[1, t] ** 2 / work[0, t])
-        total += mu * (linear[t] - 0.5 * precision[t] * mu)
-    return total
-
-
-@kernel
-def _step(state: _State, size: float, rng: Generator) -> Array:
-    """A random-walk proposal for mu, phi and sigma."""
-    root = np.linalg.cholesky(state.covariance)
-    z = state.z.copy()
-    for j in range(3):
-        shock = size * rng.standard_normal()
-        for i in range(j, 3):
-            z[i] += root[i, j] * shock
-    return z
-
-
-@kernel
-def _update_non_centred(state: _State, squares: Array, rows: Array, nu: float, tuning: bool, rng: Generator) -> None:
-    """Holds the path's standardised residuals, which say almost nothing about the parameters."""
-    v, count = state.v, len(state.v)
-    work, shocks, proposal, scratch = np.empty((2, count)), np.empty(count), np.empty(count), np.empty(count)
-    mu, phi, sigma, log_prior = _parameters(state.z, rows)
-    _factor_tridiagonal(v, 0, count, mu, phi, sigma, state, work)
-    for t in range(count):
-        after = (v[t + 1] - mu) / sigma if t + 1 < count else 0.0
-        shocks[t] = ((v[t] - mu) / sigma - work[1, t] - phi * work[0, t] * after) / math.sqrt(work[0, t])
-    current = log_prior + _gaussian_evidence(mu, phi, state, work)
-    current += _log_weights(v, squares, nu, state.precision, state.linear, scratch)
-    for _ in range(4):
-        z = _step(state, math.exp(state.progress[1]), rng)
-        mu, phi, sigma, log_prior = _parameters(z, rows)
-        _factor_tridiagonal(v, 0, count, mu, phi, sigma, state, work)
-        u = 0.0
-        for t in range(count - 1, -1, -1):
-            u = work[1, t] + math.sqrt(work[0, t]) * shocks[t] + phi * work[0, t] * u
-            proposal[t] = mu + sigma * u
-        proposed = log_prior + _gaussian_evidence(mu, phi, state, work)
-        proposed += _log_weights(proposal, squares, nu, state.precision, state.linear, scratch)
-        accepted = current - proposed < rng.standard_exponential()
-        if accepted:
-            current = proposed
-            _copy(state.z, z)
-            _copy(v, proposal)
-        if tuning:
-            state.progress[1] += (accepted - 0.3) / math.sqrt(10 + state.progress[0])
+def _at(z: Array, problem: _Problem) -> tuple[Point, Array, float]:
+    """The parameters, the errors that they leave, and their log prior."""
+    theta, log_prior = np.empty(len(z)), 0.0
+    for j in range(len(z)):
+        theta[j] = families.constrain(problem.rows[j], z[j])[0]
+        log_prior += families.log_prior(problem.rows[j], z[j])[0]
+    return point_of(theta, problem.form), mean.errors(mean_part(theta, problem.form), problem.y), log_prior
 
 
 @kernel
@@ -184,89 +96,175 @@ def _copy(target: Array, source: Array) -> None:
         target[i] = source[i]
 
 
+@kernel
+def _update_blocks(state: _State, problem: _Problem, gaussian: Gaussian, work: Array, rng: Generator) -> None:
+    """All the stretches between evenly spaced knots at once: long ones, and now and then short ones too."""
+    u, (point, errors, _) = state.u, _at(state.z, problem)
+    old, new, proposal, count = work[0], work[1], work[2], len(u)
+    stochastic_path.approximate(gaussian, errors, point, problem.anchors)
+    stochastic_path.log_terms(old, u, errors, point)
+    stochastic_path.log_weights(old, old, u, gaussian)
+    for turn in range(1 + (point.leverage or rng.random() < 0.4)):
+        spacing = 2 + int(24 * rng.random() ** 2) if turn else 25 + int(60 * rng.random())
+        first = int(rng.random() * spacing)
+        stochastic_path.factor(gaussian, point.phi, u, first, spacing)
+        for t in range(count):
+            new[t] = rng.standard_normal()
+        stochastic_path.unroll(proposal, gaussian, new)
+        stochastic_path.log_terms(new, proposal, errors, point)
+        stochastic_path.log_weights(new, new, proposal, gaussian)
+        for knot in range(first - spacing, count, spacing):
+            loss = 0.0
+            for t in range(max(knot, 0), min(knot + spacing, count)):
+                loss += old[t] - new[t]
+            if loss < rng.standard_exponential():
+                for t in range(max(knot, 0), min(knot + spacing, count)):
+                    u[t], old[t] = proposal[t], new[t]
+
+
 @vector_kernel
-def _log_path_density(z: Array, v: Array, rows: Array) -> float:
-    mu, phi, sigma, log_prior = _parameters(z, rows)
-    total = (1 - phi * phi) * (v[0] - mu) ** 2
-    for t in range(len(v) - 1):
-        total += (v[t + 1] - mu - phi * (v[t] - mu)) ** 2
-    return log_prior + 0.5 * math.log(1 - phi * phi) - len(v) * math.log(sigma) - 0.5 * total / sigma**2
+def _transition(work: Array, states: Array, t: int, given: tuple[Array, Point]) -> None:
+    errors, point = given
+    for i in range(len(states)):
+        middle, variance = next_state((states[i] - point.mu) / point.sigma, errors[t], point)
+        work[0, i], work[1, i] = point.mu + point.sigma * middle, point.sigma * math.sqrt(variance)
 
 
 @kernel
-def _update_centred(state: _State, rows: Array, rng: Generator) -> None:
-    """The plain conditional, which mixes well just where the approximations are poor: when sigma is large."""
-    current = _log_path_density(state.z, state.v, rows)
-    for j in (0, 1, 2, 0, 1, 2):
-        z = state.z.copy()
+def _update_by_particles(state: _State, problem: _Problem, count: int, rng: Generator) -> None:
+    point, errors, _ = _at(state.z, problem)
+    v, start = point.mu + point.sigma * state.u, (point.mu, point.sigma / math.sqrt(1 - point.phi**2))
+    for _ in range(_scans(state)):
+        conditional_smc.update_path(v, errors * errors, point.nu, start, _transition, (errors, point), count, rng)
+    _copy(state.u, (v - point.mu) / point.sigma)
+
+
+@kernel
+def _propose(state: _State, independent: bool, rng: Generator) -> tuple[Array, float]:
+    """From a t fitted to the posterior, or by a random walk. Also gives the log of the Hastings ratio."""
+    size, root = len(state.z), state.root
+    z, whitened = state.mean.copy() if independent else state.z.copy(), np.empty(size)
+    scale = math.sqrt(_FREEDOM / (2 * rng.standard_gamma(_FREEDOM / 2)))
+    scale, old, new = scale if independent else math.exp(state.progress[_LOG_STEP]), _FREEDOM, _FREEDOM
+    for j in range(size):
+        shock, gap = scale * rng.standard_normal(), state.z[j] - state.mean[j]
+        for i in range(j, size):
+            z[i] += root[i, j] * shock
+        for i in range(j):
+            gap -= root[j, i] * whitened[i]
+        whitened[j] = gap / root[j, j]
+        old, new = old + whitened[j] ** 2, new + shock * shock
+    return z, 0.5 * (_FREEDOM + size) * math.log(new / old) if independent else 0.0
+
+
+@kernel
+def _update_non_centred(
+    state: _State, problem: _Problem, gaussian: Gaussian, work: Array, tuning: bool, rng: Generator
+) -> None:
+    """Holds the path's standardised residuals, which say almost nothing about the parameters."""
+    shocks, scratch, proposal, progress = work[0], work[1], work[2], state.progress
+    z, hastings, current = state.z, 0.0, 0.0
+    for turn in range(4):
+        independent = turn != 2
+        if turn:
+            z, hastings = _propose(state, independent, rng)
+        point, errors, density = _at(z, problem)
+        stochastic_path.approximate(gaussian, errors, point, problem.anchors)
+        stochastic_path.factor(gaussian, point.phi, state.u, -1, 1)
+        if turn:
+            stochastic_path.unroll(proposal, gaussian, shocks)
+        else:
+            stochastic_path.standardise(shocks, gaussian, state.u)
+        density += stochastic_path.log_terms(scratch, proposal if turn else state.u, errors, point)
+        density += stochastic_path.log_jacobian(gaussian)
+        accepted = turn > 0 and current - density - hastings < rng.standard_exponential()
+        if accepted or not turn:
+            current = density
+        if accepted:
+            _copy(state.z, z)
+            _copy(state.u, proposal)
+        if tuning and turn and independent:
+            progress[_ACCEPTANCE] += (accepted - progress[_ACCEPTANCE]) / (5 + progress[_SCANS] / 2)
+        elif tuning and turn:
+            progress[_LOG_STEP] += 2 * (accepted - 0.3) / math.sqrt(10 + progress[_SCANS])
+
+
+@kernel
+def _update_centred(state: _State, problem: _Problem, work: Array, rng: Generator) -> None:
+    """Given the log variances, which mixes well just where the approximation is poor: when sigma is large."""
+    u, scratch, proposal = state.u, work[1], work[2]
+    point, errors, current = _at(state.z, problem)
+    current += stochastic_path.log_terms(scratch, u, errors, point) - len(u) * math.log(point.sigma)
+    for _ in range(2):
+        z, j = state.z.copy(), int(rng.random() * len(state.z))
         z[j] += math.sqrt(state.covariance[j, j]) * math.exp(1 - 3 * rng.random()) * rng.standard_normal()
-        proposed = _log_path_density(z, state.v, rows)
-        if current - proposed < rng.standard_exponential():
-            current, state.z[j] = proposed, z[j]
+        other, errors, density = _at(z, problem)
+        shift, stretch = (point.mu - other.mu) / other.sigma, point.sigma / other.sigma
+        for t in range(len(u)):
+            proposal[t] = shift + stretch * u[t]
+        density += stochastic_path.log_terms(scratch, proposal, errors, other) - len(u) * math.log(other.sigma)
+        if current - density < rng.standard_exponential():
+            current, point, state.z[j] = density, other, z[j]
+            _copy(u, proposal)
 
 
 @vector_kernel
-def _log_nu_density(z: float, row: Array, v: Array, squares: Array) -> float:
-    nu = families.constrain(row, z)[0]
-    total, constant = families.log_prior(row, z)[0], noise.log_constant(nu)
-    for t in range(len(v)):
-        total += noise.log_kernel(squares[t], v[t], nu) + (constant if squares[t] == squares[t] else 0.0)
-    return total
+def _place_anchors(anchors: Anchors, moments: Array) -> None:
+    centre, sharpness, below, above = anchors
+    for t in range(len(centre)):
+        sd = math.sqrt(moments[1, t] + 1e-4)
+        centre[t], sharpness[t] = moments[0, t], 0.5 / sd
+        below[t], above[t] = vector_math.exp(0.5 * (sd - centre[t])), vector_math.exp(-0.5 * (sd + centre[t]))
+
+
+@vector_kernel
+def _adapt(state: _State, problem: _Problem) -> None:
+    """Running moments that forget the start."""
+    state.progress[_SCANS] += 1
+    rate, point, size = 3 / (state.progress[_SCANS] + 12), _at(state.z, problem)[0], len(state.z)
+    centre, variance, covariance, root = state.moments[0], state.moments[1], state.covariance, state.root
+    for t in range(len(centre)):
+        gap = point.mu + point.sigma * state.u[t] - centre[t]
+        centre[t] += rate * gap
+        variance[t] += rate * (gap * gap - variance[t])
+    _place_anchors(problem.anchors, state.moments)
+    for i in range(size):
+        for j in range(i + 1):
+            product = (state.z[i] - state.mean[i]) * (state.z[j] - state.mean[j]) + 1e-12 * (i == j)
+            covariance[i, j] += rate * (product - covariance[i, j])
+            rest = covariance[i, j]
+            for k in range(j):
+                rest -= root[i, k] * root[j, k]
+            root[i, j] = math.sqrt(max(rest, 1e-4 * covariance[i, i])) if i == j else rest / root[j, j]
+    for i in range(size):
+        state.mean[i] += rate * (state.z[i] - state.mean[i])
 
 
 @kernel
-def _update_nu(state: _State, squares: Array, row: Array, rng: Generator) -> None:
-    current = _log_nu_density(state.z[3], row, state.v, squares)
-    for _ in range(4):
-        z = state.z[3] + math.exp(0.7 - 2.5 * rng.random()) * rng.standard_normal()
-        proposed = _log_nu_density(z, row, state.v, squares)
-        if current - proposed < rng.standard_exponential():
-            current, state.z[3] = proposed, z
-
-
-@kernel
-def _adapt(state: _State, squares: Array, nu: float) -> None:
-    """Running means that forget the start: each return's slope and curvature, and the parameters' spread."""
-    state.progress[0] += 1
-    rate = 3 / (state.progress[0] + 12)
-    for t in range(len(squares)):
-        if squares[t] == squares[t]:
-            ratio = min(squares[t] * math.exp(-state.v[t]), 50.0)
-            pull = noise.pull(ratio, nu)
-            curvature = pull / (1 + ratio / (nu - 2))
-            state.precision[t] += rate * (curvature - state.precision[t])
-            state.linear[t] += rate * (pull - 0.5 + curvature * state.v[t] - state.linear[t])
-    gap = state.z[:3] - state.mean
-    for i in range(3):
-        state.mean[i] += rate * gap[i]
-        for j in range(3):
-            state.covariance[i, j] += 0.6 * rate * (gap[i] * gap[j] + 1e-12 * (i == j) - state.covariance[i, j])
+def _scans(state: _State) -> int:
+    """For each draw: more where they are cheap, or where the posterior is far from the fitted t."""
+    return max(min(1 + 1000 // len(state.u), 4), int(0.7 / max(state.progress[_ACCEPTANCE], 0.11)))
 
 
 @kernel
 def _sweeps(
-    state: _State, sweeps: int, tuning: bool, squares: Array, rows: Array, fixed_nu: float, rng: Generator
-) -> tuple[Array, Array]:
-    z, paths = np.empty((sweeps, len(state.z))), np.empty((sweeps, len(squares)))
-    estimated, nu = fixed_nu == noise.ESTIMATED, fixed_nu
-    for sweep in range(sweeps):
-        for _ in range(_SCANS_PER_DRAW):
-            order = np.arange(4 + estimated)
+    z: Array, paths: Array, state: _State, problem: _Problem, tuning: bool, blocks: bool, rng: Generator
+) -> None:
+    gaussian, work = stochastic_path.empty_gaussian(len(state.u)), np.empty((3, len(state.u)))
+    for sweep in range(len(z)):
+        for _ in range(_scans(state)):
+            order = np.arange(3)
             shuffle(order, rng)
             for move in order:
-                if estimated:
-                    nu = families.constrain(rows[3], state.z[3])[0]
-                if move <= _SHORT_BLOCKS:
-                    length = 20 + int(60 * rng.random()) if move == _LONG_BLOCKS else 1 + int(24 * rng.random() ** 2)
-                    _update_blocks(length, state, squares, rows, nu, rng)
-                elif move == _NON_CENTRED:
-                    _update_non_centred(state, squares, rows, nu, tuning, rng)
+                if move == _NON_CENTRED:
+                    _update_non_centred(state, problem, gaussian, work, tuning, rng)
                 elif move == _CENTRED:
-                    _update_centred(state, rows, rng)
-                else:
-                    _update_nu(state, squares, rows[3], rng)
+                    _update_centred(state, problem, work, rng)
+                elif blocks:
+                    _update_blocks(state, problem, gaussian, work, rng)
             if tuning:
-                _adapt(state, squares, nu)
+                _adapt(state, problem)
         _copy(z[sweep], state.z)
-        _copy(paths[sweep], state.v)
-    return z, paths
+        point = _at(state.z, problem)[0]
+        for t in range(len(state.u)):
+            paths[sweep, t] = point.mu + point.sigma * state.u[t]

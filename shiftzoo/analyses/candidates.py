@@ -62,6 +62,17 @@ def candidates(
             refusals[name] = str(error)
     if "rate-shift" in models and not names:
         models["rate-shift, negative binomial"] = models["rate-shift"].with_data(y, noise="negative-binomial")
+    for name, option in (("stochastic-volatility", "leverage"), ("garch", "asymmetric")):
+        if name in models and not names:
+            models[f"{name}, {option}"] = models[name].with_data(y, **{option: True})
+            mean = _suggested_mean(y)
+            models[f"{name}, {option}, {mean} mean"] = models[name].with_data(y, mean=mean, **{option: True})
     if not models:
         raise InputError(next(iter(refusals.values())))
     return models, refusals, remarks
+
+
+def _suggested_mean(y: pd.Series) -> str:
+    """An autoregression, if the first half shows autocorrelation, since the second is what is scored."""
+    values = y.dropna().iloc[: y.count() // 2]
+    return "ar1" if abs(values.autocorr()) > 2 / np.sqrt(len(values)) else "constant"

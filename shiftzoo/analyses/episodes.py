@@ -6,20 +6,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.errors import InputError, number_between, whole_number
+from shiftzoo.models.core.errors import InputError, ModelWarning, number_between, one_of, warn, whole_number
 from shiftzoo.models.core.findings import Panel
 from shiftzoo.models.core.series import as_series
+from shiftzoo.models.exponential import recursive
 from shiftzoo.models.exponential.windows import alarm_threshold, date_episodes, window_fits
 
 
 @dataclass(frozen=True)
 class Episodes:
-    """``episodes`` has a row for each. ``windows`` has ``w``, its ``score`` and the ``alarm``, by each window's end."""
+    """``episodes`` has a row for each. ``windows`` has ``w``, its ``score`` and the ``alarm``, by each window's end.
+
+    A random walk raises an alarm within ``span`` points with the chance that was asked for. ``statistic`` is the
+    largest score. The recursive method's ``p_value`` is for the whole series.
+    """
 
     episodes: pd.DataFrame
     threshold: float
     windows: pd.DataFrame = field(repr=False)
     y: pd.Series = field(repr=False)
+    statistic: float
+    span: int
+    p_value: float | None
 
     def plot(self) -> Any:
         from shiftzoo.reports.plots import draw_panels
@@ -32,24 +40,37 @@ class Episodes:
         return draw_panels([Panel(title, self.y, marks=marks), w, score])
 
 
-def explosive_episodes(y: Any, window: int = 25, *, false_alarm: float = 0.02, seed: int = 0) -> Episodes:
-    """Date explosive growth, by running the exponential trend over a moving window.
+def explosive_episodes(
+    y: Any,
+    window: int | None = None,
+    *,
+    method: str = "rolling",
+    lags: int = 0,
+    false_alarm: float = 0.02,
+    seed: int = 0,
+) -> Episodes:
+    """Date explosive growth, by running the exponential trend over a moving window, or over every start and end.
 
     Parameters
     ----------
     y : array_like
         The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
-    window : int, default 25
-        The points in each window.
+    window : int, optional
+        The points in each window, by default 25. For the recursive method the fewest, by default ``T / 100 + 1.8 √T``.
+    method : {"rolling", "recursive"}, default "rolling"
+        "recursive" is Phillips, Shi and Yu's test, which also finds slow bubbles.
+    lags : int, default 0
+        Earlier steps in each of the recursive method's regressions.
     false_alarm : float, default 0.02
         The chance that a random walk with the series' own momentum and changing variance raises an alarm anywhere.
+        Beyond 500 points, the recursive method holds that for each 50 of them, and warns if the whole is not unusual.
     seed : int, default 0
         Makes the result repeatable.
 
     Returns
     -------
     Episodes
-        With the table ``episodes``, each of the ``windows``, the ``threshold`` and ``plot()``.
+        With the table ``episodes``, each of the ``windows``, the ``threshold``, the ``statistic`` and ``plot()``.
 
     Examples
     --------
@@ -60,24 +81,41 @@ def explosive_episodes(y: Any, window: int = 25, *, false_alarm: float = 0.02, s
     1
     """
     y = as_series(y, least=8)
-    values = np.array(y)
-    if whole_number("window", window, 8) > len(y):
+    values, rolling = np.array(y), one_of("method", method, ("rolling", "recursive")) == "rolling"
+    if whole_number("lags", lags, 0) and rolling:
+        raise InputError('lags belongs to method="recursive"')
+    if window is None:
+        window = 25 if rolling else max(recursive.smallest_window(len(y)), 8 + 2 * lags)
+    if whole_number("window", window, 8 + 2 * lags) > len(y):
         raise InputError(f"the window of {window} is longer than the series' {len(y)} points")
-    w, score = window_fits(values, window)
-    if np.isnan(score).all():
-        raise InputError(f"no window of {window} has enough observed points that differ; choose a longer one")
-    threshold = alarm_threshold(
-        values, window, number_between("false_alarm", false_alarm, 0.001, 1), np.random.default_rng(seed)
-    )
+    number_between("false_alarm", false_alarm, 0.001, 1)
+    w, score = window_fits(values, window) if rolling else recursive.backward_sup(values, window, lags)
+    if np.isfinite(score).sum() < (1 if rolling else 5):
+        raise InputError(f"too few windows of {window} have enough observed points that differ; choose another length")
+    rng = np.random.default_rng(seed)
+    if rolling:
+        threshold, span, p_value = alarm_threshold(values, window, false_alarm, rng), len(y), None
+        raised = score > threshold
+    else:
+        limits = recursive.bootstrap_limits(values, score, window, lags, false_alarm, rng)
+        threshold, span, p_value = limits.dating, limits.span, limits.p_value
+        raised = recursive.alarms(score, limits)
+        if raised.any() and limits.p_value > max(0.05, 2 * false_alarm):
+            warn(
+                "These episodes are unusual for their own stretch, but not for so long a series:"
+                f" {limits.p_value:.0%} of"
+                " random walks with its momentum and changing variance do as much somewhere. Take them as candidates,"
+                " and test a stretch that you chose for other reasons.",
+                ModelWarning,
+            )
     found = [
         (
             *y.index[[start, end, alarm]],
             growth,
             "rise" if np.diff(y.iloc[start : end + 1].dropna()).sum() > 0 else "fall",
         )
-        for start, end, alarm, growth in date_episodes(values, score > threshold, window)
+        for start, end, alarm, growth in date_episodes(values, raised, window if rolling else min(window, 25))
     ]
-    windows = pd.DataFrame({"w": w, "score": score, "alarm": score > threshold}, y.index)
-    return Episodes(
-        pd.DataFrame(found, columns=["start", "end", "first_alarm", "growth", "direction"]), threshold, windows, y
-    )
+    windows = pd.DataFrame({"w": w, "score": score, "alarm": raised}, y.index)
+    table = pd.DataFrame(found, columns=["start", "end", "first_alarm", "growth", "direction"])
+    return Episodes(table, threshold, windows, y, float(np.nanmax(score)), span, p_value)

@@ -11,18 +11,27 @@ from shiftzoo.inference.backends import as_model
 from shiftzoo.inference.comparison.leave_future_out import coverage, first_scored, frozen_at, score_steps
 from shiftzoo.inference.fitting import make_job
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.numerics import Array
 
 _LEVELS = (0.5, 0.8, 0.9, 0.99)
 _FALSE_ALARM = 0.01
+_TAILS = (0.01, 0.05)
+# A breach this many steps or fewer after another counts as clustered: a trading week.
+_SOON = 5
+_SHUFFLES = 10_000
 
 
 @dataclass(frozen=True)
 class PredictionCheck:
-    """``pit`` is where each point fell in its prediction, and ``coverage`` the share inside each central interval."""
+    """``pit`` is where each point fell in its prediction, and ``coverage`` the share inside each central interval.
+
+    For returns, ``backtest`` has a row for the value at risk at 1% and at 5%.
+    """
 
     p_value: float
     coverage: pd.Series
     pit: pd.Series = field(repr=False)
+    backtest: pd.DataFrame | None = None
 
     @property
     def ok(self) -> bool:
@@ -36,13 +45,22 @@ class PredictionCheck:
     def __str__(self) -> str:
         verdict = "are well calibrated" if self.ok else "are not calibrated, so do not rely on this model's intervals"
         held = f"90% intervals held {self.coverage[0.9]:.0%} of {len(self.pit):,} points."
-        return f"The predictions {verdict} (p = {self.p_value:.2g}). {held}"
+        lines = [f"The predictions {verdict} (p = {self.p_value:.2g}). {held}"]
+        for row in () if self.backtest is None else self.backtest.itertuples():
+            lines.append(
+                f"Losses passed the {row.Index:.0%} value at risk {row.breaches} times, against {row.expected:.1f}"
+                f" expected (p = {row.p_count:.2g}); {row.clustered} came within {_SOON} steps of the last"
+                f" (p = {row.p_clustering:.2g})."
+            )
+        return "\n".join(lines)
 
 
 def check_predictions(
     model: Any, *, start: Any = 0.5, draws: int = 1000, seed: int | None = None, progress: bool = True
 ) -> PredictionCheck:
     """Predict each later point from its past, as `compare_models` does, and test the PIT values.
+
+    For returns it also backtests the value at risk: how often it is breached, and whether the breaches cluster.
 
     Parameters
     ----------
@@ -61,7 +79,7 @@ def check_predictions(
     Returns
     -------
     PredictionCheck
-        With ``ok``, ``p_value``, ``coverage``, ``pit`` and ``plot()``.
+        With ``ok``, ``p_value``, ``coverage``, ``pit``, ``backtest`` and ``plot()``.
 
     Examples
     --------
@@ -80,4 +98,26 @@ def check_predictions(
     held = pd.Series({level: coverage(values.to_numpy(), level) for level in _LEVELS}, name="coverage")
     p_values = [stats.binomtest(round(share * len(values)), len(values), level).pvalue for level, share in held.items()]
     p_values.append(stats.kstest(values, "uniform").pvalue)
-    return PredictionCheck(min(float(min(p_values)) * len(p_values), 1.0), held, values)
+    backtest = backtest_value_at_risk(values.to_numpy()) if model.kind == "returns" else None
+    if backtest is not None:
+        p_values += [*backtest["p_count"], *backtest["p_clustering"]]
+    return PredictionCheck(min(float(min(p_values)) * len(p_values), 1.0), held, values, backtest)
+
+
+def backtest_value_at_risk(pit: Array) -> pd.DataFrame:
+    """The exact binomial test of the count, and a test of clustering against the same breaches placed at random."""
+    rows, rng = [], np.random.default_rng(0)
+    for tail in _TAILS:
+        at = np.flatnonzero(pit < tail)
+        clustered = int(np.sum(np.diff(at) <= _SOON))
+        shuffled = (
+            np.sort(rng.choice(len(pit), len(at), replace=False, shuffle=False))
+            for _ in range(_SHUFFLES * bool(clustered))
+        )
+        as_many = sum(np.count_nonzero(np.diff(other) <= _SOON) >= clustered for other in shuffled)
+        p_clustering = (1 + as_many) / (1 + _SHUFFLES) if clustered else 1.0
+        rows.append(
+            (tail * len(pit), len(at), stats.binomtest(len(at), len(pit), tail).pvalue, clustered, p_clustering)
+        )
+    columns = ["expected", "breaches", "p_count", "clustered", "p_clustering"]
+    return pd.DataFrame(rows, pd.Index(_TAILS, name="tail"), columns)

@@ -13,6 +13,7 @@ import pandas as pd
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.core.priors.overrides import read_prior
 
 
 def encode(value: Any) -> Any:
@@ -36,6 +37,8 @@ def encode(value: Any) -> Any:
         return {"prior": {part.name: encode(getattr(value, part.name)) for part in fields(Prior)}}
     if hasattr(getattr(getattr(value, "owner", None), "op", None), "dist_params"):
         return {"distribution": _encode_distribution(value)}
+    if hasattr(value, "owner"):
+        return encode(read_prior("a variable", value, tuple(value.shape.eval(mode="FAST_COMPILE").tolist())))
     if isinstance(value, tuple):
         return {"tuple": list(map(encode, value))}
     if np.iterable(value):

@@ -144,16 +144,14 @@ def test_arviz_takes_the_added_groups(name):
     fit = sz.fit(example(name), "particle" if name.startswith("t-process") else "auto", draws=250, seed=1).add_groups()
     assert fit.idata.posterior_predictive["y"].shape == (4, 250, LENGTH)
     assert list(fit.idata.prior.data_vars) == list(fit.model.variables)
-    if isinstance(fit.model, LeavesOneOut):
+    if offers(name, LeavesOneOut):
         assert (stacks.arviz().loo(fit.idata, pointwise=True).pareto_k.values > 0.7).mean() < 0.05
     else:
         with pytest.raises(sz.InputError, match="compare_models"):
             fit.add_groups("log_likelihood")
 
 
-@pytest.mark.parametrize(
-    "name", [n for n in MARGINAL if isinstance(example(n), LeavesOneOut) and n != "exponential-trend"]
-)
+@pytest.mark.parametrize("name", [n for n in MARGINAL if offers(n, LeavesOneOut) and n != "exponential-trend"])
 def test_leave_one_out_terms_match_refits(name):
     model = example(name)
     fit = sz.fit(model, "importance", seed=1).add_groups("log_likelihood")

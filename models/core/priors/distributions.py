@@ -59,7 +59,7 @@ class Prior:
     def support(self) -> tuple[float, float]:
         if self.family <= families.OTHER_REAL:
             return -np.inf, np.inf
-        reach = np.inf if self.family <= families.OTHER_POSITIVE else 1.0
+        reach = 1.0 if self.family in (families.BETA, families.OTHER_INTERVAL) else np.inf
         ends = np.broadcast_arrays(self.shift, self.shift + reach * np.asarray(self.scale))
         return float(np.min(ends)), float(np.max(ends))
 
@@ -81,6 +81,8 @@ class Prior:
                 return log_gamma(self.a)
             case families.INVERSE_GAMMA:
                 return -log_gamma(self.a)
+            case families.POWER_GAMMA:
+                return self.b * log_gamma(self.a)
             case families.LOG_NORMAL:
                 return self.a * rng.standard_normal(size)
             case families.BETA:
@@ -99,6 +101,8 @@ class Prior:
             return pm.Normal(name, shift, scale, dims=dims)
         if self.family == families.BETA and np.all(a == 1) and np.all(b == 1):
             return pm.Uniform(name, shift, shift + scale, dims=dims)
+        if self.family == families.POWER_GAMMA:
+            return pm.Deterministic(name, shift + scale * pm.Gamma(f"{name}_raw", a, 1.0, dims=dims) ** b, dims=dims)
         distribution, arguments, stretch = {
             families.HALF_NORMAL: (pm.HalfNormal, (scale,), 1.0),
             families.GAMMA: (pm.Gamma, (a, np.asarray(1 / scale)), 1.0),

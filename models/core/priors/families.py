@@ -14,6 +14,8 @@ from shiftzoo.models.core.numerics import Array, kernel
 NORMAL, OTHER_REAL = 0, 1
 HALF_NORMAL, GAMMA, INVERSE_GAMMA, LOG_NORMAL, OTHER_POSITIVE = 2, 3, 4, 5, 6
 BETA, OTHER_INTERVAL = 7, 8
+# A gamma variable of shape ``a`` to the power ``b``, such as the root of an inverse gamma. Saved fits hold these codes.
+POWER_GAMMA = 9
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LOG_RANGE = 650.0
@@ -25,7 +27,7 @@ def constrain(row: Array, z: float) -> tuple[float, float]:
     family, shift, scale = row[0], row[3], row[4]
     if family <= OTHER_REAL:
         return shift + scale * z, scale
-    if family <= OTHER_POSITIVE:
+    if family <= OTHER_POSITIVE or family == POWER_GAMMA:
         size = scale * math.exp(min(max(z, -_LOG_RANGE), _LOG_RANGE))
         return shift + size, size
     share = 1.0 / (1.0 + math.exp(-z))
@@ -38,7 +40,7 @@ def unconstrain(row: Array, value: float) -> float:
     standard = (value - row[3]) / row[4]
     if row[0] <= OTHER_REAL:
         return standard
-    if row[0] <= OTHER_POSITIVE:
+    if row[0] <= OTHER_POSITIVE or row[0] == POWER_GAMMA:
         return math.log(max(standard, 1e-300))
     standard = min(max(standard, 1e-15), 1.0 - 1e-15)
     return math.log(standard / (1.0 - standard))
@@ -57,6 +59,8 @@ def log_prior(row: Array, z: float) -> tuple[float, float]:
         return a * z - math.exp(z) - math.lgamma(a), a - math.exp(z)
     if family == INVERSE_GAMMA:
         return -a * z - math.exp(-z) - math.lgamma(a), math.exp(-z) - a
+    if family == POWER_GAMMA:
+        return a * z / b - math.exp(z / b) - math.lgamma(a) - math.log(abs(b)), (a - math.exp(z / b)) / b
     if family == LOG_NORMAL:
         return -0.5 * (z / a) ** 2 - math.log(a) - _LOG_ROOT_TWO_PI, -z / a**2
     if family == OTHER_REAL:

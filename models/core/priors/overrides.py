@@ -81,7 +81,7 @@ def discrete_log_prior(name: str, dist: Any, support: Array) -> Array:
 
 def _override(name: str, dist: Any, default: Prior) -> Prior:
     """An override must lie within the parameter's domain, which is the default's support unless it says otherwise."""
-    prior = replace(dist, shape=default.shape) if isinstance(dist, Prior) else _translate(name, dist, default.shape)
+    prior = replace(dist, shape=default.shape) if isinstance(dist, Prior) else read_prior(name, dist, default.shape)
     (lower, upper), (least, most) = prior.support, default.domain or default.support
     if lower < least or upper > most:
         raise InputError(
@@ -89,6 +89,76 @@ def _override(name: str, dist: Any, default: Prior) -> Prior:
             " choose a prior with that support, or bound it with pm.Truncated.dist"
         )
     return prior
+
+
+def read_prior(name: str, dist: Any, shape: tuple[int, ...]) -> Prior:
+    """From a PyMC distribution, or a shift, stretch, power or exponential of one."""
+    node = getattr(dist, "owner", None)
+    operation = getattr(getattr(node, "op", None), "scalar_op", None)
+    if node is None or (operation is None and type(node.op).__name__ != "DimShuffle"):
+        return _translate(name, dist, shape)
+    random = [bool(stacks.pymc().pytensorf.rvs_in_graph([x])) for x in node.inputs]
+    if sum(random) != 1:
+        raise InputError(f"the prior for {name} must be made from one PyMC distribution and fixed numbers")
+    inner = read_prior(name, node.inputs[random.index(True)], shape)
+    numbers = [x.eval(mode="FAST_COMPILE").astype(float) for x, own in zip(node.inputs, random, strict=True) if not own]
+    with np.errstate(all="ignore"):
+        kind = "identity" if operation is None else type(operation).__name__.lower()
+        prior = _transformed(inner, kind, numbers[0] if numbers else 0.0, random[0]) if len(numbers) < 2 else None
+    if prior is None or not inner.compiled or not np.isfinite(prior.rows).all() or not np.all(prior.scale > 0):
+        raise InputError(
+            f"the prior for {name} applies {kind} in a way that cannot be read. A Normal, Beta or Uniform may be"
+            " shifted"
+            " and stretched; a HalfNormal, Exponential, Gamma, InverseGamma or LogNormal may also be raised to a power,"
+            " but not negated; and a Normal may be exponentiated"
+        )
+    return prior
+
+
+def _transformed(prior: Prior, kind: str, number: Any, on_left: bool) -> Prior | None:
+    match kind, on_left:
+        case "identity" | "cast", _:
+            return prior
+        case "add", _:
+            return _affine(prior, number, 1.0)
+        case "sub", _:
+            return _affine(prior, -number, 1.0) if on_left else _affine(prior, number, -1.0)
+        case "mul" | "neg", _:
+            return _affine(prior, 0.0, number if kind == "mul" else -1.0)
+        case "truediv", True:
+            return _affine(prior, 0.0, 1 / number)
+        case "truediv", False:
+            return (inverse := _power(prior, -1.0)) and _affine(inverse, 0.0, number)
+        case "pow" | "sqrt" | "sqr" | "reciprocal", True:
+            return _power(prior, {"pow": number, "sqrt": 0.5, "sqr": 2.0, "reciprocal": -1.0}[kind])
+        case "exp", _ if prior.family == families.NORMAL:
+            return replace(priors.log_normal(np.exp(prior.shift), prior.scale), shape=prior.shape)
+    return None
+
+
+def _affine(prior: Prior, shift: Any, stretch: Any) -> Prior:
+    shift, scale = shift + stretch * prior.shift, stretch * prior.scale
+    if prior.family == families.BETA and np.all(scale < 0):
+        return replace(prior, a=prior.b, b=prior.a, shift=shift + scale, scale=-scale)
+    return replace(prior, shift=shift, scale=np.abs(scale) if prior.family == families.NORMAL else scale)
+
+
+def _power(prior: Prior, power: Any) -> Prior | None:
+    as_gamma = {
+        families.GAMMA: (prior.a, 1.0, prior.scale),
+        families.INVERSE_GAMMA: (prior.a, -1.0, prior.scale),
+        families.POWER_GAMMA: (prior.a, prior.b, prior.scale),
+        families.HALF_NORMAL: (0.5, 0.5, np.sqrt(2) * prior.scale),
+    }
+    if np.any(prior.shift) or not np.all(power) or prior.family not in (*as_gamma, families.LOG_NORMAL):
+        return None
+    if prior.family == families.LOG_NORMAL:
+        return replace(prior, a=prior.a * np.abs(power), scale=prior.scale**power)
+    a, b, scale = as_gamma[prior.family]
+    # A plain family where there is one, since it may be conjugate.
+    family = families.GAMMA if np.all(b * power == 1) else families.POWER_GAMMA
+    family = families.INVERSE_GAMMA if np.all(b * power == -1) else family
+    return Prior(family, a, b * power, scale=scale**power, shape=prior.shape)
 
 
 def _check_distribution(name: str, dist: Any) -> None:

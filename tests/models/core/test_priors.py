@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import shiftzoo as sz
 from shiftzoo.models.core import priors, stacks
-from shiftzoo.models.core.priors import ParameterSpace, resolve_priors
+from shiftzoo.models.core.priors import ParameterSpace, normal, resolve_priors
 
 pm = stacks.pymc()
 CASES = [
@@ -35,3 +36,38 @@ def test_an_override_keeps_its_density_and_draws(dist, frozen):
     with pm.Model():
         declared = space.priors["x"].declare("x")
     assert stats.kstest(pm.draw(declared, 500, random_seed=1, mode="FAST_COMPILE"), frozen.cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("expression", "reference"),
+    [
+        (lambda pm: 2 * pm.Beta.dist(20, 1.5) - 1, stats.beta(20, 1.5, -1, 2)),
+        (lambda pm: 1 - pm.Beta.dist(2, 5) / 2, stats.beta(5, 2, 0.5, 0.5)),
+        (lambda pm: pm.math.sqrt(pm.InverseGamma.dist(2.5, 0.025)), stats.gengamma(2.5, -2, scale=0.025**0.5)),
+        (lambda pm: 3 / pm.Gamma.dist(2, 4) ** 0.5, stats.gengamma(2, -2, scale=6)),
+        (lambda pm: pm.HalfNormal.dist(2) ** 2, stats.chi2(1, scale=4)),
+        (lambda pm: pm.math.exp(-pm.Normal.dist(1, 0.5)), stats.lognorm(0.5, scale=np.exp(-1))),
+        (lambda pm: 2 + pm.Exponential.dist(0.1), stats.expon(2, 10)),
+    ],
+)
+def test_a_transformed_prior_has_its_density_and_draws(expression, reference):
+    prior = resolve_priors({"x": normal(0, 1)}, {"x": expression(stacks.pymc())})["x"]
+    theta, jacobian, log_prior, _ = ParameterSpace({"x": prior}).evaluate(np.array([[-0.7], [0.4]]))
+    np.testing.assert_allclose(log_prior - np.log(jacobian), reference.logpdf(theta), rtol=1e-6)
+    assert stats.kstest(prior.draw(2000, np.random.default_rng(1))[:, 0], reference.cdf).pvalue > 1e-3
+    with stacks.pymc().Model():
+        drawn = stacks.pymc().draw(prior.declare("x"), 300, random_seed=1, mode="FAST_COMPILE")
+    assert stats.kstest(drawn, reference.cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        lambda pm: pm.math.sin(pm.Normal.dist()),
+        lambda pm: pm.Normal.dist() * pm.Normal.dist(),
+        lambda pm: -pm.Gamma.dist(2, 1),
+    ],
+)
+def test_a_transform_that_cannot_be_read_is_refused(expression):
+    with pytest.raises(sz.InputError, match="the prior for x"):
+        resolve_priors({"x": normal(0, 1)}, {"x": expression(stacks.pymc())})

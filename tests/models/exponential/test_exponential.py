@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 from arch.data import nasdaq
 from scipy import integrate, stats
 from scipy.signal import lfilter
+from statsmodels.tsa.stattools import adfuller
 
 import shiftzoo as sz
 from checks import assert_mean, draws_of
@@ -103,3 +105,32 @@ def test_random_walks_seldom_raise_an_alarm(drift):
 def test_steps_with_momentum_seldom_raise_an_alarm():
     walks = lfilter([1], [1, -0.7], np.random.default_rng(1).normal(size=(100, 120))).cumsum(axis=1)
     assert np.mean([len(sz.explosive_episodes(walk).episodes) > 0 for walk in walks]) <= 0.02 + 3 * 0.014
+
+
+@pytest.mark.filterwarnings("ignore:adfuller")
+@pytest.mark.parametrize("lags", [0, 2])
+def test_the_recursive_score_is_the_largest_of_statsmodels_dickey_fuller_scores(lags):
+    y = np.array(bubble(0))[30:90]
+    score = sz.explosive_episodes(y, 15, method="recursive", lags=lags).windows["score"]
+    for end in (14, 35, 59):
+        each = [adfuller(y[start : end + 1], lags, autolag=None)[0] for start in range(end - 13)]
+        assert score[end] == pytest.approx(max(each))
+
+
+@pytest.mark.parametrize("window", [None, 36])
+def test_the_recursive_method_finds_the_known_bubbles_and_says_how_weak_they_are(window, data_folder):
+    y = sz.read_series(data_folder / "studies/sp500_price_dividend.csv")
+    with pytest.warns(sz.ModelWarning, match="not for so long a series"):
+        result = sz.explosive_episodes(y, window, method="recursive")
+    assert result.statistic == pytest.approx(4.2069, abs=1e-4)
+    assert result.windows["score"].idxmax() == pd.Timestamp("1999-07")
+    rises = result.episodes.query("direction == 'rise'")
+    for date in ("1929-01", "1998-06"):
+        assert ((rises["start"] <= date) & (rises["end"] >= date)).any()
+
+
+def test_the_recursive_method_dates_a_bubble_and_spares_walks_with_momentum():
+    [episode] = sz.explosive_episodes(bubble(0), method="recursive").episodes.itertuples()
+    assert (episode.start, episode.end, episode.direction) == (60, 80, "rise")
+    walks = lfilter([1], [1, -0.7], np.random.default_rng(1).normal(size=(100, 120))).cumsum(axis=1)
+    assert np.mean([len(sz.explosive_episodes(y, method="recursive").episodes) > 0 for y in walks]) <= 0.02 + 3 * 0.014

@@ -8,6 +8,7 @@ from checks import AWKWARD, assert_agree, assert_mean, awkward, draws_of, sp500_
 from command import shiftzoo
 from shiftzoo.models.core import stacks
 from shiftzoo.models.volatility import grid_smoother
+from shiftzoo.models.volatility.leverage import Form
 
 # R's stochvol 3.2.9 with 200,000 draws: mean, sd, and a bound on the mean's own error.
 STOCHVOL = {
@@ -54,7 +55,7 @@ def test_the_grid_likelihood_of_the_sp500():
 def test_the_grid_holds_at_awkward_parameters_with_gaps_and_an_outlier(theta):
     y = volatile(60)
     y[:5], y[30:34], y[45] = np.nan, np.nan, 50
-    ours = grid_smoother.log_likelihood(np.array(theta[:3], float), y, np.empty(0), float(theta[3]))
+    ours = grid_smoother.log_likelihood(np.array(theta[:3], float), y, np.empty(0), Form(float(theta[3]), False, 0))
     assert ours == pytest.approx(dense_filter(y, *theta)[0], abs=2e-3)
 
 
@@ -64,7 +65,7 @@ def test_paths_have_the_filtered_and_smoothed_means():
     _, *means = dense_filter(y, 0.2, 0.9, 0.5, 6, reach=10)
     theta = np.tile([0.2, 0.9, 0.5], (4000, 1))
     for smoothed, expected in zip([False, True], means, strict=True):
-        paths = grid_smoother.draw_paths(theta, y, 6.0, smoothed, np.random.default_rng(1))
+        paths = grid_smoother.draw_paths(theta, y, Form(6.0, False, 0), smoothed, np.random.default_rng(1))
         for t in (0, 10, 20, 29):
             assert_mean(paths[:, t], expected[t])
 

@@ -3,7 +3,8 @@ import pytest
 from scipy import special, stats
 
 import shiftzoo as sz
-from checks import AWKWARD, assert_mean, awkward, draws_of, volatile
+from checks import AWKWARD, assert_agree, assert_mean, awkward, draws_of, volatile
+from shiftzoo import extend
 from shiftzoo.inference.particles import loops
 from shiftzoo.inference.particles.sequential import bootstrap
 from shiftzoo.models.core.target import Target
@@ -62,14 +63,23 @@ def test_the_filter_and_the_joint_density_match_the_full_conditional(nu):
     assert (abs(ours @ drawn - mean) < 4.5 * error).all()
 
 
-def test_nuts_matches_weighted_draws_from_the_prior():
-    model, rng = sz.TProcessVolatility(SHORT), np.random.default_rng(1)
-    fit = sz.fit(model, "nuts", seed=1, draws=400, chains=2, tune=300)
-    joint = model.joint_likelihood()
-    theta = joint.space.constrain(joint.space.draw(50_000, rng))
-    weights = special.softmax(joint.log_likelihood(theta))
-    for name in model.priors:
-        values = joint.space.split(theta)[name]
+@pytest.mark.parametrize(
+    ("backend", "noise", "draws"), [("nuts", "t", 400), ("auto", "t", 4000), ("auto", "normal", 4000)]
+)
+def test_a_sampler_matches_weighted_draws_from_the_prior(backend, noise, draws):
+    model, rng = sz.TProcessVolatility(SHORT, noise), np.random.default_rng(1)
+    fit = sz.fit(model, backend, seed=1, draws=draws, chains=2, tune=300)
+    assert fit.backend == backend.replace("auto", "particle-gibbs")
+    count, y = 100_000, SHORT / model.scale
+    known = {name: prior.draw(count, rng)[:, 0] for name, prior in model.priors.items()}
+    nu, v, log_weights = known.get("nu", np.full(count, 1e9)), rng.normal(size=count), 0
+    f = np.sqrt(known["gamma"] * (nu - 2) / rng.chisquare(nu))[:, None] * rng.normal(size=(count, basis.SIZE))
+    for x, value in zip(np.r_[0, y[:-1]], y, strict=True):
+        bend = (f * basis.features(v, np.array(x), known["length_scale"])).sum(axis=1)
+        v = known["a"] * v + known["b"] * x + bend + known["sigma"] * rng.normal(size=count)
+        log_weights += stats.t.logpdf(value, nu, scale=np.exp(v / 2) * np.sqrt(1 - 2 / nu))
+    weights = special.softmax(log_weights)
+    for name, values in known.items():
         assert_mean(draws_of(fit, name), weights @ values, np.sqrt(weights**2 @ (values - weights @ values) ** 2))
 
 
@@ -130,3 +140,28 @@ def test_awkward_data_give_the_linear_models_volatility_or_a_named_collapse(case
         return
     ours, linear = fit.volatility()["median"], sz.fit(sz.StochasticVolatility(y), seed=1, draws=250).volatility()
     assert ours.between(linear["lower"], linear["upper"]).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_particle_gibbs_agrees_with_a_long_clean_run_of_nuts():
+    model = sz.TProcessVolatility(volatile(120, 0.7, 0.6), priors={"gamma": extend.gamma(2.0, 60.0)})
+    nuts = sz.fit(model, "nuts", draws=2500, target_accept=0.98, seed=1)
+    assert nuts.diagnose().ok, nuts.diagnose()
+    assert_agree(sz.fit(model, draws=2500, seed=2), nuts)
+
+
+def test_its_onward_predictions_are_the_filters_given_the_same_function():
+    y, rng = volatile(30), np.random.default_rng(1)
+    model, count = sz.TProcessVolatility(y, nu=NU, scale=1.3), 200
+    weights, last = 0.3 * rng.normal(size=basis.SIZE), 0.2
+    known = {"a": A, "b": B, "length_scale": LENGTH, "sigma": SIGMA, "basis_weights": weights}
+    draws = {name: np.array([x] * count) for name, x in known.items()} | {"log_variance": np.full((count, 29), last)}
+    v, x = np.array(last - 2 * np.log(1.3)), np.array(y[28] / 1.3)
+    onward = (
+        A * v
+        + B * x
+        + weights @ basis.features(v, x, np.array(LENGTH))
+        + SIGMA * stats.norm.ppf((np.arange(999) + 0.5) / 999)
+    )
+    expected = stats.t.pdf(y[29], NU, scale=1.3 * np.exp(onward / 2) * np.sqrt(1 - 2 / NU)).mean()
+    assert_mean(np.exp(model.predict_onward(draws, rng).log_density[:, 29]), expected, 1e-4)

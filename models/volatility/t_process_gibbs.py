@@ -1,0 +1,70 @@
+"""Particle Gibbs for the t-process: conditional SMC for the path, and centred and non-centred moves interwoven."""
+
+import numpy as np
+
+from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.volatility import conditional_smc, noise
+from shiftzoo.models.volatility.basis import SIZE
+from shiftzoo.models.volatility.t_process_centred import update_parameters, update_tails
+from shiftzoo.models.volatility.t_process_joint import guide_path
+from shiftzoo.models.volatility.t_process_non_centred import adapt_guide, update_function, update_sigma
+from shiftzoo.models.volatility.t_process_state import NU, Problem, State, step, transition_at, value_of
+
+# Scans for each draw. Tuning takes the fewest, and asks for more where the draws are slow to forget.
+_FEWEST_SCANS, _MOST_SCANS = 4, 14
+_LAG = 4
+
+
+class ProcessChain:
+    def __init__(
+        self,
+        space: ParameterSpace,
+        data: Array,
+        scale: float,
+        fixed_nu: float,
+        start: Array,
+        count: int,
+        rng: Generator,
+    ) -> None:
+        y, lagged = (data / scale).T.copy()
+        self._space, self._level, self._count, self._rng = space, 2 * np.log(scale), count, rng
+        self._problem = Problem(np.r_[np.nan, y * y], lagged, space.rows, fixed_nu)
+        v = np.r_[0.0, guide_path(y).clip(-8, 8)] + 0.2 * rng.standard_normal(len(y) + 1)
+        z = np.clip(space.unconstrain(start[None])[0], -8, 8)
+        guide = np.array([v, 0.4 * v, *np.outer([0.4, 1.0, 0.9], np.ones(len(v)))])
+        self._state = State(z, np.zeros(SIZE), v, np.zeros(1), np.array([0, -1.5, 0.2, 0.25]), guide)
+        self._history: list[Array] = []
+
+    def advance(self, sweeps: int, tuning: bool) -> Draws:
+        state, draws, scans = self._state, [], _FEWEST_SCANS if tuning else self._scans_needed()
+        for _ in range(sweeps):
+            _sweep(state, self._problem, self._count, scans, tuning, self._rng)
+            draws.append((state.z.copy(), state.v[1:] + self._level, state.weights.copy()))
+        z, paths, weights = map(np.array, zip(*draws, strict=True))
+        self._history += [np.column_stack([z, weights[:, :1]])] * tuning
+        return self._space.split(self._space.constrain(z)) | {"log_variance": paths, "basis_weights": weights}
+
+    def _scans_needed(self) -> int:
+        """Enough for about one effective draw in four, were the slowest parameter an autoregression."""
+        z = np.vstack([np.empty((0, self._space.size + 1)), *self._history])
+        z = z[len(z) // 5 :]
+        if len(z) < 50:
+            return _FEWEST_SCANS
+        z -= z.mean(axis=0)
+        correlation = np.max((z[_LAG:] * z[:-_LAG]).sum(axis=0) / ((z * z).sum(axis=0) + 1e-300)).clip(0.01, 0.99)
+        return int(np.clip(-0.7 * _LAG * _FEWEST_SCANS / np.log(correlation), _FEWEST_SCANS, _MOST_SCANS))
+
+
+@kernel
+def _sweep(state: State, problem: Problem, count: int, scans: int, tuning: bool, rng: Generator) -> None:
+    for _ in range(scans):
+        of_x, nu = update_parameters(state, problem, rng), value_of(state.z, NU, problem)
+        update_function(state, problem, of_x, tuning, rng)
+        f = transition_at(state.z, state.weights, problem, of_x)
+        conditional_smc.update_path(state.v, problem.squares, nu, (0.0, 1.0), step, f, count, rng)
+        update_sigma(state, problem, f, rng)
+        if tuning:
+            adapt_guide(state, problem, f, nu)
+        if nu < noise.NORMAL_BEYOND or problem.fixed_nu == noise.ESTIMATED:
+            update_tails(state, problem, rng)

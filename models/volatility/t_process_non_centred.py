@@ -1,0 +1,217 @@
+"""The t-process's moves that carry the path along, for when sigma is so small that the path pins ``f`` down."""
+
+import math
+
+import numpy as np
+
+from shiftzoo.models.core.numerics import Array, Generator, kernel, vector_kernel, vector_math
+from shiftzoo.models.core.priors import families
+from shiftzoo.models.volatility import basis, noise
+from shiftzoo.models.volatility.basis import DEGREE, PAIRS, SIZE
+from shiftzoo.models.volatility.t_process_state import (
+    GAMMA,
+    LENGTH,
+    NU,
+    SIGMA,
+    A,
+    B,
+    Problem,
+    State,
+    Transition,
+    back_substitute,
+    eliminate,
+    features,
+    transition_at,
+    transition_of,
+    value_of,
+)
+
+_LEAPS = 12
+
+
+@vector_kernel
+def _joint(
+    x: Array, z: Array, precision: float, keep: Array, of_x: Array, problem: Problem
+) -> tuple[float, Array, Array]:
+    """The log density, its gradient and the path. ``x`` is the weights, a, b, and each ``v[t] - keep[t] f``."""
+    count, nu, length = len(problem.lagged), value_of(z, NU, problem), value_of(z, LENGTH, problem)
+    (a, a_stretch), (b, b_stretch) = (
+        families.constrain(problem.rows[A], x[SIZE]),
+        families.constrain(problem.rows[B], x[SIZE + 1]),
+    )
+    f = transition_of(a, b, length, value_of(z, SIGMA, problem), x, problem.lagged, of_x)
+    v, gradient, (slopes, by_f, scores) = np.empty(count + 1), np.zeros(len(x)), np.empty((3, count))
+    rest, by_rest, after, squares = x[SIZE + 2 :], gradient[SIZE + 2 :], v[1:], problem.squares[1:]
+    v[0], density = rest[0], -0.5 * rest[0] ** 2
+    for t in range(count):
+        bend, slope = basis.bend(v[t], f.rate, f.powers[t])
+        expected = a * v[t] + f.drift[t] + bend
+        after[t], slopes[t] = keep[t + 1] * expected + rest[t + 1], a + slope
+        by_f[t] = (after[t] - expected) / f.sigma**2
+    for t in range(count):
+        density += noise.log_kernel(squares[t], after[t], nu) - 0.5 * (f.sigma * by_f[t]) ** 2
+        pull = noise.pull(squares[t] * vector_math.exp(-after[t]), nu)
+        scores[t] = (pull - 0.5 if squares[t] == squares[t] else 0.0) - by_f[t]
+    onward = by_a = by_b = 0.0
+    for t in range(count - 1, -1, -1):
+        by_rest[t + 1] = scores[t] + onward
+        by_f[t] += keep[t + 1] * by_rest[t + 1]
+        onward, by_a, by_b = slopes[t] * by_f[t], by_a + by_f[t] * v[t], by_b + by_f[t] * problem.lagged[t]
+    by_rest[0], by_power = onward - v[0], np.empty((DEGREE + 1, count))
+    for t in range(count):
+        by_power[0, t] = by_f[t] * vector_math.exp(-f.rate * v[t] * v[t])
+    for power in range(DEGREE):
+        for t in range(count):
+            by_power[power + 1, t] = by_power[power, t] * v[t]
+    by_pair = np.dot(basis.polynomials(length)[1].T, np.dot(by_power, of_x[1:].T))
+    for k in range(SIZE):
+        density -= 0.5 * precision * x[k] ** 2
+        gradient[k] = by_pair[PAIRS[k, 0], PAIRS[k, 1]] - precision * x[k]
+    for j, slope in enumerate((by_a * a_stretch, by_b * b_stretch)):
+        log_prior, prior_slope = families.log_prior(problem.rows[j], x[SIZE + j])
+        density, gradient[SIZE + j] = density + log_prior, slope + prior_slope
+    return density, gradient, v
+
+
+@vector_kernel
+def _metric(state: State, precision: float, keep: Array, of_x: Array, problem: Problem) -> Array:
+    """The factor of Fisher's information about the weights, a and b, along the path that tuning found typical."""
+    centre, slopes, sigma = state.guide[0], state.guide[4], value_of(state.z, SIGMA, problem)
+    direct, size = features(centre, of_x, value_of(state.z, LENGTH, problem), 2), SIZE + 2
+    for t in range(len(centre) - 1):
+        direct[SIZE, t], direct[SIZE + 1, t] = state.tuned[2] * centre[t], state.tuned[3] * problem.lagged[t]
+    carried, design = np.zeros(size), np.empty((len(centre) - 1, size))
+    for t in range(len(design)):
+        root, carry = math.sqrt(0.4 * keep[t + 1] ** 2 + ((1 - keep[t + 1]) / sigma) ** 2), slopes[t] * keep[t]
+        for k in range(size):
+            carried[k] = carry * carried[k] + direct[k, t]
+            design[t, k] = root * carried[k]
+    factor = np.dot(design.T, design)
+    for k in range(size):
+        factor[k, k] += precision if k < SIZE else 1.5
+    eliminate(factor, size)
+    return factor
+
+
+@vector_kernel
+def _kick(momentum: Array, gradient: Array, size: float, factor: Array, sds: Array) -> None:
+    """The momentum is whitened. Overwrites the gradient."""
+    for j in range(len(factor)):
+        solved = gradient[j] / factor[j, j]
+        momentum[j] += size * solved
+        for k in range(len(factor)):
+            gradient[k] -= factor[j, k] * solved
+    for t in range(len(sds)):
+        momentum[len(factor) + t] += size * sds[t] * gradient[len(factor) + t]
+
+
+@kernel
+def update_function(state: State, problem: Problem, of_x: Array, tuning: bool, rng: Generator) -> None:
+    """Hamiltonian Monte Carlo on ``f`` and the path together, with a step of random size."""
+    f, v, z = transition_at(state.z, state.weights, problem, of_x), state.v, state.z
+    x, (keep, sds), precision = np.empty(SIZE + 2 + len(v)), np.empty((2, len(v))), math.exp(-state.log_scale[0])
+    precision /= value_of(z, GAMMA, problem)
+    for k in range(SIZE + 2):
+        x[k] = state.weights[k] if k < SIZE else z[k - SIZE]
+    x[SIZE + 2], keep[0], sds[0] = v[0], 0.0, 1 / math.sqrt(1 + state.guide[3, 0])
+    for t in range(len(v) - 1):
+        keep[t + 1] = 1 / (1 + f.sigma**2 * state.guide[3, t + 1])
+        expected = f.a * v[t] + f.drift[t] + basis.bend(v[t], f.rate, f.powers[t])[0]
+        x[SIZE + 3 + t], sds[t + 1] = v[t + 1] - keep[t + 1] * expected, f.sigma * math.sqrt(keep[t + 1])
+    density, gradient, path = _joint(x, z, precision, keep, of_x, problem)
+    # On an unstable path rounding errors grow, and the steps do not give it back.
+    if not np.abs(path - v).sum() < 1e-4:
+        return
+    factor, momentum = _metric(state, precision, keep, of_x, problem), rng.standard_normal(len(x))
+    energy, size = 0.5 * np.dot(momentum, momentum) - density, math.exp(state.tuned[1] - 1.5 * rng.random())
+    for leap in range(_LEAPS):
+        _kick(momentum, gradient, size if leap else size / 2, factor, sds)
+        velocity = momentum[: SIZE + 2].copy()
+        back_substitute(factor, velocity)
+        for k in range(len(x)):
+            x[k] += size * (velocity[k] if k < SIZE + 2 else sds[k - SIZE - 2] * momentum[k])
+        density, gradient, path = _joint(x, z, precision, keep, of_x, problem)
+    _kick(momentum, gradient, size / 2, factor, sds)
+    accepted = 0.5 * np.dot(momentum, momentum) - density - energy < rng.standard_exponential()
+    if accepted:
+        for target, source in ((state.weights, x[:SIZE]), (z, x[SIZE : SIZE + 2]), (v, path)):
+            for i in range(len(source)):
+                target[i] = source[i]
+    if tuning:
+        state.tuned[1] += (accepted - 0.7) / math.sqrt(10 + state.tuned[0])
+
+
+@vector_kernel
+def _guided(
+    v: Array, shocks: Array, forward: bool, sigma: float, nu: float, f: Transition, lines: Array, problem: Problem
+) -> float:
+    """The path from its guided shocks, or those from the path. Returns the log density of the shocks.
+
+    Each step is drawn towards where the later returns want it, by a backward filter on the linearised model.
+    """
+    count, variance = len(v), sigma * sigma
+    (slope, intercept, linear, precision), (keep, lift, sd) = lines, np.empty((3, count))
+    tight = pulled = 0.0
+    for t in range(count - 1, -1, -1):
+        pulled = linear[t] + slope[t] * (pulled - tight * intercept[t])
+        tight = precision[t] + slope[t] * slope[t] * tight
+        spread = variance if t else 1.0
+        keep[t] = 1 / (1 + spread * tight)
+        tight, pulled = tight * keep[t], pulled * keep[t]
+        lift[t], sd[t] = spread * pulled, math.sqrt(spread * keep[t])
+    density = expected = 0.0
+    for t in range(count):
+        if forward:
+            v[t] = keep[t] * expected + (lift[t] + sd[t] * shocks[t])
+        else:
+            shocks[t] = (v[t] - keep[t] * expected - lift[t]) / sd[t]
+        density -= 0.5 * (v[t] - expected) ** 2 * (1 / variance if t else 1.0)
+        if t < count - 1:
+            expected = f.a * v[t] + f.drift[t] + basis.bend(v[t], f.rate, f.powers[t])[0]
+    squares = problem.squares
+    for t in range(count):
+        density += noise.log_kernel(squares[t], v[t], nu) + 0.5 * vector_math.log(keep[t])
+    return density
+
+
+@kernel
+def update_sigma(state: State, problem: Problem, f: Transition, rng: Generator) -> None:
+    """Holds the guided shocks, which say far less about sigma than the path or the plain shocks do."""
+    v, z, row, nu = state.v, state.z, problem.rows[SIGMA], value_of(state.z, NU, problem)
+    lines, (shocks, proposal) = np.zeros((4, len(v))), np.empty((2, len(v)))
+    for t in range(len(v)):
+        centre, lines[2, t], lines[3, t] = state.guide[0, t], state.guide[1, t], state.guide[2, t]
+        if t < len(v) - 1:
+            bend, slope = basis.bend(centre, f.rate, f.powers[t])
+            lines[0, t], lines[1, t] = f.a + slope, f.drift[t] + bend - slope * centre
+    current = _guided(v, shocks, False, f.sigma, nu, f, lines, problem) + families.log_prior(row, z[SIGMA])[0]
+    for _ in range(3):
+        moved = z[SIGMA] + math.exp(0.7 - 2.5 * rng.random()) * rng.standard_normal()
+        density = _guided(proposal, shocks, True, families.constrain(row, moved)[0], nu, f, lines, problem)
+        density += families.log_prior(row, moved)[0]
+        if current - density < rng.standard_exponential():
+            current, z[SIGMA] = density, moved
+            for t in range(len(v)):
+                v[t] = proposal[t]
+
+
+@kernel
+def adapt_guide(state: State, problem: Problem, f: Transition, nu: float) -> None:
+    state.tuned[0] += 1
+    rate, guide = 3 / (state.tuned[0] + 12), state.guide
+    for j in (A, B):
+        state.tuned[2 + j] += rate * (families.constrain(problem.rows[j], state.z[j])[1] - state.tuned[2 + j])
+    for t, v in enumerate(state.v):
+        ratio, seen = min(problem.squares[t] * math.exp(-v), 50.0), problem.squares[t] == problem.squares[t]
+        pull = noise.pull(ratio, nu)
+        curvature = pull / (1 + ratio / (nu - 2))
+        guide[0, t] += rate * (v - guide[0, t])
+        guide[1, t] += rate * (pull - 0.5 + curvature * v - guide[1, t]) if seen else -guide[1, t]
+        guide[2, t] += rate * (curvature - guide[2, t]) if seen else -guide[2, t]
+    tight = guide[2, -1]
+    for t in range(len(state.v) - 2, -1, -1):
+        guide[3, t + 1] += rate * (tight - guide[3, t + 1])
+        slope = f.a + basis.bend(state.v[t], f.rate, f.powers[t])[1]
+        tight = guide[2, t] + slope * slope * tight / (1 + f.sigma**2 * tight)
+        guide[4, t] += rate * (slope - guide[4, t])
+    guide[3, 0] += rate * (tight - guide[3, 0])
