@@ -13,5 +13,5 @@ import shiftzoo as sz
 
 y = sz.read_series(*sys.argv[1:3]) if sys.argv[1:] else nile.load().data["volume"]
 table = sz.compare_backends(sz.LocalLevel(y), ["exact", "importance", "gibbs", "nuts", "particle", "dual"], seed=1)
-print(table.drop(columns="reason").round(3).to_string())
+print(table)
 sz.plot_backends(table).savefig("backends.png")

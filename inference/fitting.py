@@ -8,6 +8,7 @@ from functools import cache
 from importlib.metadata import version
 from typing import Any
 
+from numba.core import event
 from threadpoolctl import ThreadpoolController
 
 from shiftzoo.inference.backends import BACKENDS, backends_for, find_backend
@@ -35,7 +36,9 @@ def run_backend(model: Any, name: str, job: Job, **options: Any) -> Posterior:
     """One backend's fit, unjudged."""
     backend = find_backend(name, model, options)
     check_numbers(job.chains * job.draws, model.draw_size, "ask for fewer draws or chains, or fit a shorter stretch")
-    with single_threaded_blas():
+    compiling: list[float] = []
+    # The lock is held while a kernel is compiled or loaded from disk, in any thread.
+    with single_threaded_blas(), event.install_timer("numba:compiler_lock", compiling.append):
         began = time.perf_counter()
         run = backend.run(model, job.restarted(), **options)
         seconds = time.perf_counter() - began
@@ -47,6 +50,7 @@ def run_backend(model: Any, name: str, job: Job, **options: Any) -> Posterior:
             f", {key}={value}" for key, value in ({"tune": job.tune} | options).items() if value is not None
         ),
         "seconds": seconds,
+        "compile_seconds": min(run.compile_seconds or sum(compiling), seconds),
         "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
         **_versions(),
     }

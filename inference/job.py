@@ -39,6 +39,10 @@ class Run:
     approximation: str | None = None
     # Whether a discrete variable is drawn among all its values, so that it can only stand still if it is certain.
     enumerates: bool = True
+    # Of the likelihood, with or without its gradient, where they can be counted.
+    evaluations: int | None = None
+    # What the backend spent on compiling that numba did not see, and will spend again on the next call.
+    compile_seconds: float = 0.0
     # Where the model was chosen among several: the columns of the table that says how.
     candidates: dict[str, list[Any]] | None = None
 

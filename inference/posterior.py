@@ -12,6 +12,7 @@ from shiftzoo.inference.checks.verdict import ModelVerdict, check_model
 from shiftzoo.inference.diagnostics.table import LastTable, diagnostic_table, scalars
 from shiftzoo.inference.diagnostics.verdict import Diagnosis, diagnose
 from shiftzoo.inference.job import Run
+from shiftzoo.inference.tables import Table
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Findings
@@ -63,7 +64,8 @@ class Posterior:
             if name not in variables:
                 raise InputError(f"there is no variable named {name!r}; this fit has {', '.join(variables)}")
         entries = scalars(stacks.group(self.idata, "posterior")[names], path_points=None)
-        return diagnostic_table(list(entries), self.run.ess_limits)
+        table = Table(diagnostic_table(list(entries), self.run.ess_limits))
+        return table.shown_as(["mean", "sd", "q5", "median", "q95", "ess_bulk", "ess_tail", "r_hat"])
 
     def diagnose(self) -> Diagnosis:
         """Whether the draws can be trusted, and if not, why not and what to do.

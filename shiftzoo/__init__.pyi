@@ -1,6 +1,7 @@
 # The public names. `__init__.py` reads this list, and imports each on first use.
 from .analyses.calibration import calibrate as calibrate
 from .analyses.changes import find_changes as find_changes
+from .analyses.comparing import compare_models as compare_models
 from .analyses.episodes import explosive_episodes as explosive_episodes
 from .analyses.impact import estimate_impact as estimate_impact
 from .analyses.influence import plot_influence as plot_influence
@@ -18,7 +19,7 @@ from .inference.backends.custom import unregister_backend as unregister_backend
 from .inference.backends.step_method import RandomScanGibbs as RandomScanGibbs
 from .inference.checks.priors import prior_sensitivity as prior_sensitivity
 from .inference.comparison.backends import compare_backends as compare_backends
-from .inference.comparison.models import compare_models as compare_models
+from .inference.comparison.bridge import bridge_evidence as bridge_evidence
 from .inference.diagnostics.geweke import geweke as geweke
 from .models.core.errors import DataWarning as DataWarning
 from .models.core.errors import InputError as InputError

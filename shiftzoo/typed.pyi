@@ -35,6 +35,7 @@ class Settings(TypedDict, total=False):
     particles: int
     state_particles: int
     bandwidth: float
+    steps: int
 
 class SwitchpointFit(Fit):
     change_probability: pd.Series

@@ -19,7 +19,16 @@ from shiftzoo.models.core import priors
 LENGTH = 24
 FALSE_ALARM = 0.05
 # Where a fit takes seconds, there are fewer.
-SIMULATIONS = {"exact": 200, "gibbs": 200, "particle-gibbs": 200, "importance": 100, "nuts": 60, "smc2": 60, "pymc": 40}
+SIMULATIONS = {
+    "exact": 200,
+    "gibbs": 200,
+    "particle-gibbs": 200,
+    "importance": 100,
+    "nuts": 60,
+    "smc2": 60,
+    "pmmh": 100,
+    "pymc": 40,
+}
 EFFORT = {
     "smc2": {"particles": 200},
     "nuts": {"tune": 150},

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from shiftzoo.inference.backends import exact, gibbs, importance, nuts, particles, textbook
+from shiftzoo.inference.backends import exact, gaussian, gibbs, importance, nuts, particles, pmmh, textbook
 from shiftzoo.inference.job import Run
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import (
@@ -33,6 +33,11 @@ class Backend:
     # Whether it stays biased however long it runs.
     approximate: bool = False
     limit: Callable[[Any], str | None] | None = None
+    # Whether it would take minutes on a model, at the default effort.
+    slow: Callable[[Any], bool] = lambda model: False
+    # Whether a tiny run is cheap, and loads all that a long one needs.
+    warms_up: bool = False
+    registered: bool = False
 
     def refusal(self, model: Any) -> str | None:
         obstacles = [model.obstacle(need) for need in self.needs if issubclass(type(model), need)]
@@ -44,16 +49,39 @@ class Backend:
         return self.limit(model) if self.limit else None
 
 
+def _large_joint(model: Any) -> bool:
+    return not isinstance(model, Marginal) and len(model.y) > 150
+
+
+def _long_filter(model: Any) -> bool:
+    dynamics = model.dynamics()
+    return len(model.y) * (dynamics.state_size / 40 if dynamics.integrated else dynamics.state_size**0.5) > 1000
+
+
+def _large_declaration(model: Any) -> bool:
+    return len(model.y) > 1 and (model.draw_size > 100 or len(model.y) > 400)
+
+
+_DIFFERENTIABLE = (Marginal, Differentiable)
+_UNASKED: dict[str, Any] = {"automatic": False}
+_NESTED_FILTERS: dict[str, Any] = _UNASKED | {"limit": particles.smc2_limit, "slow": _long_filter}
+_APPROXIMATE: dict[str, Any] = _UNASKED | {"approximate": True}
+
 BACKENDS = {
     "exact": Backend(exact.run, (Exact,)),
     "importance": Backend(importance.run, (Marginal,)),
-    "gibbs": Backend(gibbs.run, (Conditional,)),
-    "particle-gibbs": Backend(gibbs.particle_gibbs, (Ancestral,)),
-    "nuts": Backend(nuts.run, (Marginal, Differentiable)),
-    "smc2": Backend(particles.smc2, (StateSpace,), automatic=False, limit=particles.smc2_limit),
-    "particle": Backend(particles.liu_west, (StateSpace,), automatic=False, approximate=True),
-    "dual": Backend(particles.dual, (StateSpace,), automatic=False, approximate=True),
-    "pymc": Backend(textbook.run, (Declared,), automatic=False),
+    "gibbs": Backend(gibbs.run, (Conditional,), warms_up=True),
+    "particle-gibbs": Backend(
+        gibbs.particle_gibbs, (Ancestral,), slow=lambda model: len(model.y) > 2500, warms_up=True
+    ),
+    "nuts": Backend(nuts.run, _DIFFERENTIABLE, slow=_large_joint, warms_up=True),
+    "smc2": Backend(particles.smc2, (StateSpace,), **_NESTED_FILTERS),
+    "pmmh": Backend(pmmh.run, (StateSpace,), **_NESTED_FILTERS),
+    "particle": Backend(particles.liu_west, (StateSpace,), **_APPROXIMATE),
+    "dual": Backend(particles.dual, (StateSpace,), **_APPROXIMATE),
+    "laplace": Backend(gaussian.laplace, _DIFFERENTIABLE, slow=_large_joint, warms_up=True, **_APPROXIMATE),
+    "advi": Backend(gaussian.advi, _DIFFERENTIABLE, slow=_large_joint, **_APPROXIMATE),
+    "pymc": Backend(textbook.run, (Declared,), slow=_large_declaration, **_UNASKED),
 }
 
 
@@ -86,11 +114,11 @@ def backends_for(model: Any) -> list[str]:
     >>> import shiftzoo as sz
     >>> from shiftzoo.datasets import coal_disasters
     >>> sz.backends_for(sz.PoissonSwitchpoint(coal_disasters()))
-    ['exact', 'importance', 'gibbs', 'nuts', 'pymc']
+    ['exact', 'importance', 'gibbs', 'nuts', 'laplace', 'advi', 'pymc']
     """
     model = as_model(model)
     able = [name for name, backend in BACKENDS.items() if backend.refusal(model) is None]
-    return sorted(able, key=lambda name: model.preferred not in BACKENDS[name].needs)
+    return sorted(able, key=lambda name: not (BACKENDS[name].automatic and model.preferred in BACKENDS[name].needs))
 
 
 def find_backend(name: str, model: Model, options: Iterable[str] = ()) -> Backend:

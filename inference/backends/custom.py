@@ -16,6 +16,9 @@ from shiftzoo.models.core.numerics.arrays import concatenate
 from shiftzoo.models.core.target import Target
 
 _NEEDS = {"likelihood": Marginal, "pymc": Declared, "exact": Exact, "conditionals": Conditional, "dynamics": StateSpace}
+# Programs written for 0.1.0 may have given these names to samplers of their own.
+_REPLACEABLE = {name: BACKENDS[name] for name in ("particle-gibbs", "pmmh", "laplace", "advi")}
+_RESERVED = set(BACKENDS) - set(_REPLACEABLE)
 
 
 def register_backend(name: str, sampler: Callable[..., Any], needs: str = "likelihood") -> None:
@@ -40,16 +43,14 @@ def register_backend(name: str, sampler: Callable[..., Any], needs: str = "likel
     >>> sz.fit(sz.PoissonSwitchpoint(coal_disasters()), "mine", seed=1).diagnose().ok
     True
     """
-    if (
-        not isinstance(name, str)
-        or name == "auto"
-        or (name in BACKENDS and not isinstance(BACKENDS[name].run, _Custom))
-    ):
+    if not isinstance(name, str) or name == "auto" or name in _RESERVED:
         raise InputError(f"{name!r} cannot name a new backend: it must be text, and not one of shiftzoo's own")
     if not callable(sampler):
         raise InputError(f"the sampler must be a function of (subject, draws, rng), not {sampler!r:.40}")
     capability = _NEEDS[one_of("needs", needs, tuple(_NEEDS))]
-    BACKENDS[name] = Backend(_Custom(sampler, capability is Marginal), (capability,), automatic=False)
+    BACKENDS[name] = Backend(
+        _Custom(sampler, capability is Marginal), (capability,), automatic=False, warms_up=True, registered=True
+    )
 
 
 def unregister_backend(name: str) -> None:
@@ -66,9 +67,12 @@ def unregister_backend(name: str) -> None:
     >>> sz.register_backend("mine", lambda model, draws, rng: model.exact_posterior().draw(draws, rng), "exact")
     >>> sz.unregister_backend("mine")
     """
-    if name not in BACKENDS or not isinstance(BACKENDS[name].run, _Custom):
+    if name not in BACKENDS or not BACKENDS[name].registered:
         raise InputError(f"{name!r} is not a backend that you registered")
-    del BACKENDS[name]
+    if name in _REPLACEABLE:
+        BACKENDS[name] = _REPLACEABLE[name]
+    else:
+        del BACKENDS[name]
 
 
 class Density:
@@ -79,6 +83,7 @@ class Density:
         self.start = rng.uniform(-2, 2, self.size)
 
     def log_density(self, point: Array) -> float:
+        self._target.evaluations += 1
         theta, _, log_prior, _ = self._target.space.evaluate(self._unwhitened(point)[None])
         value = self._target.likelihood.log_likelihood(theta)[0] + log_prior.sum()
         return float(value) if np.isfinite(value) else -np.inf
@@ -115,7 +120,7 @@ class _Custom:
             return density._unwhitened(points)
 
         z = np.vstack(alone.each(chain, range(job.chains), "Sampling"))
-        return Run(job.by_chain(target.complete(z, job.generators(1)[0], job)))
+        return Run(job.by_chain(target.complete(z, job.generators(1)[0], job)), evaluations=target.evaluations)
 
 
 def _checked(result: Any, model: Any, draws: int) -> Draws:

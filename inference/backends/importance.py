@@ -25,6 +25,7 @@ def run(model: Any, job: Job) -> Run:
     target = Target(model.likelihood(), len(model.y))
     z, result = sample_parameters(target, job)
     result.draws = job.by_chain(target.complete(z, job.generators(1)[0], job))
+    result.evaluations = target.evaluations
     result.ess_limits = dict.fromkeys(result.draws, float(result.tables["weights_ess"]))
     return result
 
@@ -33,7 +34,7 @@ def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
     """Resampled points, and a run that has everything but draws."""
     [rng] = job.generators(1)
     proposal = Proposal(target.space, find_modes(target, job))
-    efficiency = _adapt(proposal, target, job, rng)
+    efficiency = adapt(proposal, target, job, rng)
 
     wanted = job.chains * job.draws
     for attempt in range(_ATTEMPTS):
@@ -65,7 +66,7 @@ def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
     return z[systematic_resample(log_weights, wanted, rng)], result
 
 
-def _adapt(proposal: Proposal, target: Target, job: Job, rng: Generator) -> float:
+def adapt(proposal: Proposal, target: Target, job: Job, rng: Generator) -> float:
     """Refit the proposal until it is good. Returns its effective draws per proposal."""
     count = max(500, 100 * target.space.size)
     points, weights = [], []

@@ -16,7 +16,7 @@ from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.errors import number_between
 from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.numerics.arrays import concatenate
-from shiftzoo.models.core.target import Target
+from shiftzoo.models.core.target import Target, target_of
 
 _STATS = ("diverging", "energy", "step_size", "n_steps")
 
@@ -43,12 +43,11 @@ def run(model: Any, job: Job, *, target_accept: float | None = None) -> Run:
     if job.tune is not None:
         effort = effort._replace(tune=max(job.tune, 1))
     stacks.arviz()
+    target = target_of(model)
     if issubclass(type(model), Marginal):
-        target = Target(model.likelihood(), len(model.y))
         modes = find_modes(target, job)
     else:
         # With the latents explicit the mode is far from typical, and says nothing of the shape.
-        target = Target(model.joint_likelihood(), len(model.y))
         modes = [
             Mode(start, np.array(0.25), 0.0) for start in target.space.unconstrain(target.likelihood.starting_points())
         ]
@@ -61,7 +60,8 @@ def run(model: Any, job: Job, *, target_accept: float | None = None) -> Run:
     z = stats.pop("z")
     completed = target.complete(z, job.generators(1)[0], job)
     draws = {name: completed[name] for name in model.variables}
-    return Run(job.by_chain(draws), job.by_chain(stats), problems=_unvisited(modes, z) if len(modes) > 1 else [])
+    problems = _unvisited(modes, z) if len(modes) > 1 else []
+    return Run(job.by_chain(draws), job.by_chain(stats), problems=problems, evaluations=target.evaluations)
 
 
 def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effort, tick: Tick) -> Draws:

@@ -83,6 +83,10 @@ class Proposal:
     def log_density(self, z: Array) -> Array:
         return logsumexp(self._log_parts(z), axis=0)
 
+    def central(self, z: Array) -> Array:
+        """The denser half of some points, which leaves out those from the prior."""
+        return z[np.argsort(-self.log_density(z))[: len(z) // 2]]
+
     def adapt(self, z: Array, log_weights: Array) -> None:
         weights = tempered(log_weights, 10.0 * self._space.size)
         points = 1 / np.sum(weights**2)

@@ -1,6 +1,8 @@
 """Plain ``pm.sample`` on the full declaration: the baseline that the other backends are measured against."""
 
 import logging
+import multiprocessing
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,17 +15,26 @@ from shiftzoo.models.core import stacks
 def run(model: Any, job: Job) -> Run:
     pm = stacks.pymc()
     tune = 1000 if job.tune is None else job.tune
-    with model.to_pymc(), _quiet(), job.bar("pm.sample", job.chains * (tune + job.draws)) as advance:
+    moments = [time.perf_counter()]
+
+    def step(**unused: Any) -> None:
+        moments[1:] = moments[1:] or [time.perf_counter()]
+        advance(1)
+
+    # Any other way to start a process runs the user's script again.
+    forks = (multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]) == "fork"
+    cores = min(job.cores, job.chains) if forks and not multiprocessing.current_process().daemon else 1
+    with model.to_pymc(), quiet_pymc(), job.bar("pm.sample", job.chains * (tune + job.draws)) as advance:
         try:
             trace = pm.sample(
                 job.draws,
                 tune=tune,
                 chains=job.chains,
-                cores=min(job.cores, job.chains),
+                cores=cores,
                 random_seed=job.seed,
                 nuts_sampler="pymc",
                 progressbar=False,
-                callback=lambda **_: advance(1),
+                callback=step,
                 compute_convergence_checks=False,
             )
         except ValueError as error:
@@ -34,11 +45,12 @@ def run(model: Any, job: Job) -> Run:
     if (trace.posterior.sizes["chain"], trace.posterior.sizes["draw"]) != (job.chains, job.draws):
         raise KeyboardInterrupt
     stats = {name: trace.sample_stats[name].values for name in ("diverging", "energy") if name in trace.sample_stats}
-    return Run({name: trace.posterior[name].values for name in model.variables}, stats, enumerates=False)
+    draws = {name: trace.posterior[name].values for name in model.variables}
+    return Run(draws, stats, enumerates=False, compile_seconds=moments[1] - moments[0])
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
+def quiet_pymc() -> Iterator[None]:
     """PyMC's chatter, and overflows in rejected proposals. The diagnosis reports what matters."""
     logger = logging.getLogger("pymc")
     level = logger.level

@@ -1,86 +1,67 @@
 """Ranks models of one series by how well they predict its later part."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from shiftzoo.inference.comparison.attachments import Shared
+from shiftzoo.inference.checks.verdict import check_model
+from shiftzoo.inference.comparison.bridge import bridge_evidence
 from shiftzoo.inference.comparison.evidence import log_evidence
 from shiftzoo.inference.comparison.leave_future_out import coverage, first_scored, frozen_at, score_steps
 from shiftzoo.inference.diagnostics.geweke import spectral_density_at_zero
-from shiftzoo.inference.fitting import make_job, single_threaded_blas
+from shiftzoo.inference.fitting import run_automatically, run_backend, single_threaded_blas
 from shiftzoo.inference.job import Job
-from shiftzoo.models.core.errors import InputError, check_numbers, whole_number
-from shiftzoo.models.core.model import Model
+from shiftzoo.inference.posterior import Posterior
+from shiftzoo.inference.tables import Shared, Table
+from shiftzoo.models.core.capabilities import Differentiable
+from shiftzoo.models.core.errors import InputError, check_numbers, quietly
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.series import show
+from shiftzoo.models.foreign.model import PyMCModel
 
 _SCORES = ["log_score", "difference", "se", "weight"]
 _FIGURES = [*_SCORES, "log_evidence", "evidence_error", "probability", "coverage_90", "refits"]
+_SHOWN = ["difference", "se", "weight", "log_evidence", "probability", "model_ok"]
 _MOST_GIVEN = 30
 
 
-def compare_models(
-    models: Mapping[str, Any],
-    *,
-    start: Any = 0.5,
-    draws: int = 1000,
-    seed: int | None = None,
-    cores: int | None = None,
-    progress: bool = True,
-) -> pd.DataFrame:
-    """Rank models of one series by their summed one-step-ahead log score.
-
-    Parameters
-    ----------
-    models : dict
-        Names, and models of the same data.
-    start : float or label, default 0.5
-        The first point to score, or the share of the points before it. Knots, orders and prior scales come from before
-        it.
-    draws : int, default 1000
-        Draws in each fit.
-    seed : int, optional
-        Makes the result repeatable.
-    cores : int, optional
-        Threads to use, by default all. They change no result.
-    progress : bool, default True
-        Show a progress bar on a terminal.
-
-    Returns
-    -------
-    DataFrame
-        A row per model, best first. ``attrs["verdict"]`` gives the result in words, and ``note`` says why a cell is
-        empty.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import shiftzoo as sz
-    >>> y = np.random.default_rng(0).normal(size=60).cumsum()
-    >>> table = sz.compare_models({"level": sz.LocalLevel(y), "steps": sz.MeanShift(y)}, draws=200, seed=1)
-    >>> table.index[0]
-    'level'
-    """
-    whole_numbers = _check_comparable(models)
-    y = next(iter(models.values())).y
-    position = first_scored(y, start)
-    job = make_job(whole_number("draws", draws, 100), 1, None, seed, cores, progress)
-    check_numbers(draws, 7 * len(y), "ask for fewer draws, or compare on a shorter stretch")
-    frozen, steps, notes = {}, {}, {name: list[str]() for name in models}
+def rank_models(models: dict[str, Any], fits: dict[str, Posterior], start: Any, job: Job, remarks: list[str]) -> Table:
+    """``fits`` are those that the user has already."""
+    own = {name: model for name, model in models.items() if not isinstance(model, PyMCModel)}
+    foreign = {name: model for name, model in models.items() if name not in own}
+    whole_numbers = bool(own) and _check_comparable(own)
+    _check_observations(own, foreign)
+    table, notes = Table(np.nan, pd.Index(list(models), name="model"), _FIGURES), {name: list[str]() for name in models}
     with single_threaded_blas():
-        for name, model in models.items():
-            try:
-                frozen[name] = frozen_at(model, position)
-                steps[name] = score_steps(frozen[name], position, job.restarted(), whole_numbers)
-                notes[name] += steps[name].notes
-            except (InputError, RuntimeError) as error:
-                notes[name].append(f"No score: {error}.")
-        table = pd.DataFrame(np.nan, pd.Index(list(models), name="model"), _FIGURES)
-        _fill_evidence(table, frozen, whole_numbers, job, notes)
+        frozen, scores = _fill_scores(table, own, start, whole_numbers, job, notes) if own else ({}, pd.DataFrame())
+        _fill_evidence(table, frozen, foreign, fits, whole_numbers, job, notes)
+        suits = [_suits(models[name], fits.get(name), job, notes[name]) for name in models]
+    table["note"] = [" ".join(texts) for texts in notes.values()]
+    table["model_ok"] = pd.array(suits, "boolean")
+    table = table.sort_values(["log_score", "log_evidence"], ascending=False, kind="stable")
+    verdict = _verdict(table, scores.index, list(foreign))
+    table.attrs = {"verdict": verdict, "seed": job.seed, "scores": Shared(scores.items()), "remarks": remarks}
+    by_row = {name: note for name, note in table["note"].items() if note}
+    return table.shown_as(_SHOWN, by_row | {(None, i): text for i, text in enumerate([*remarks, verdict])})
+
+
+def _fill_scores(
+    table: pd.DataFrame, models: dict[str, Any], start: Any, whole_numbers: bool, job: Job, notes: dict[str, list[str]]
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """Returns the models as frozen at ``start``, and each point's scores, best model first."""
+    y = next(iter(models.values())).y
+    position, frozen, steps = first_scored(y, start), {}, {}
+    check_numbers(job.draws, 7 * len(y), "ask for fewer draws, or compare on a shorter stretch")
+    for name, model in models.items():
+        try:
+            frozen[name] = frozen_at(model, position)
+            steps[name] = score_steps(frozen[name], position, job.restarted(), whole_numbers)
+            notes[name] += steps[name].notes
+        except (InputError, RuntimeError) as error:
+            notes[name].append(f"No score: {error}.")
     shared = np.all([frozen[name].scored[position:] for name in steps], axis=0)
     scores = pd.DataFrame(
         {name: one.scores[shared] for name, one in steps.items()}, y.index[position:][shared] if steps else None
@@ -95,19 +76,34 @@ def compare_models(
     table["weight"] = pd.Series(_stacking_weights(scores.to_numpy()), scores.columns)
     for name, one in steps.items():
         table.loc[name, ["coverage_90", "refits"]] = coverage(one.pit[shared], 0.9), one.refits
-    table["note"] = [" ".join(texts) for texts in notes.values()]
-    table = table.sort_values("log_score", ascending=False, kind="stable")
-    table.attrs = {"verdict": _verdict(table, scores.index), "seed": job.seed, "scores": Shared(scores.items())}
-    return table
+    return frozen, scores
 
 
-def _check_comparable(models: Any) -> bool:
+def _suits(model: Any, fit: Posterior | None, job: Job, notes: list[str]) -> bool | None:
+    if isinstance(model, PyMCModel):
+        return None
+    try:
+        verdict = check_model((fit or run_automatically(model, replace(job, draws=200, chains=2, tune=150))).findings)
+    except (InputError, RuntimeError):
+        return None
+    notes += [f"It does not suit the data. {problem}" for problem in verdict.problems[:1]]
+    return verdict.ok
+
+
+def _check_observations(own: dict[str, Any], foreign: dict[str, Any]) -> None:
+    """A PyMC model has no labels, so its values must be the series' own, in any order."""
+    values = {name: model.y.dropna().to_numpy() for name, model in own.items()}
+    (first, expected), *others = (values | {name: model.observations() for name, model in foreign.items()}).items()
+    for name, found in others:
+        if name in foreign and (
+            len(found) != len(expected) or not np.allclose(np.sort(found), np.sort(expected), 1e-6, 0)
+        ):
+            sizes = f"{len(expected):,} and {len(found):,} values" if len(found) != len(expected) else "other values"
+            raise InputError(f"{first!r} and {name!r} are models of different data: they observe {sizes}")
+
+
+def _check_comparable(models: dict[str, Any]) -> bool:
     """Refuses models of different data. Returns whether densities must be scored as probabilities of integers."""
-    if not isinstance(models, Mapping) or not models:
-        raise InputError('models must be a dictionary of names and models, such as {"level": sz.LocalLevel(y)}')
-    for name, model in models.items():
-        if not isinstance(model, Model):
-            raise InputError(f"{name!r} is not one of shiftzoo's models, built on data")
     (first, reference), *others = models.items()
     for name, model in others:
         if not model.y.index.equals(reference.y.index):
@@ -131,27 +127,54 @@ def _check_comparable(models: Any) -> bool:
 
 
 def _fill_evidence(
-    table: pd.DataFrame, models: dict[str, Any], mixed: bool, job: Job, notes: dict[str, list[str]]
+    table: pd.DataFrame,
+    models: dict[str, Any],
+    foreign: dict[str, Any],
+    fits: dict[str, Posterior],
+    mixed: bool,
+    job: Job,
+    notes: dict[str, list[str]],
 ) -> None:
-    """Where some models condition on the first few points, all are made to."""
-    if not models:
-        return
+    """Where some models condition on the first few points, all are made to. A PyMC model cannot be."""
     masks = {name: model.scored for name, model in models.items()}
-    given = max(int(np.argmax(mask)) for mask in masks.values())
-    fullest = np.any(list(masks.values()), axis=0)
-    given = given if fullest[:given].sum() <= _MOST_GIVEN else 0
-    for name, model in models.items():
+    discrete = {name: x.kind == "counts" for name, x in models.items()} | {
+        k: x.discrete_data for k, x in foreign.items()
+    }
+    given, fullest = 0, np.any(list(masks.values()), axis=0)
+    if foreign and models:
+        fullest = next(iter(models.values())).y.notna().to_numpy()
+    elif models:
+        given = max(int(np.argmax(mask)) for mask in masks.values())
+        given = given if fullest[:given].sum() <= _MOST_GIVEN else 0
+    # Beside a PyMC model, those of its own kind keep their evidence.
+    wanted = discrete[next(iter(foreign))] if foreign else None
+    for name, model in (models | foreign).items():
         try:
-            if mixed:
+            if discrete[name] != wanted if foreign else mixed:
                 raise InputError("a density does not compare with a probability")
-            if (masks[name] != fullest)[given:].any():
+            if name in foreign:
+                found = _bridged(model, fits.get(name), job, notes[name])
+            elif (masks[name] != fullest)[given:].any():
                 raise InputError("it leaves out points that another model scores")
-            table.loc[name, ["log_evidence", "evidence_error"]] = log_evidence(model, given, job.restarted())
+            else:
+                found = log_evidence(model, given, job.restarted())
+            table.loc[name, ["log_evidence", "evidence_error"]] = found
         except (InputError, RuntimeError) as error:
             notes[name].append(f"No evidence: {error}.")
     known = table["log_evidence"].dropna()
     if len(known) > 1 or len(table) == len(known):
         table["probability"] = pd.Series(softmax(known.to_numpy()), known.index)
+
+
+def _bridged(model: Any, fit: Posterior | None, job: Job, notes: list[str]) -> tuple[float, float]:
+    if obstacle := model.obstacle(Differentiable):
+        raise InputError(obstacle)
+    with quietly():
+        evidence = bridge_evidence(
+            fit or run_backend(model, "nuts", replace(job, chains=4, draws=max(job.draws, 1000)))
+        )
+    notes += ["A PyMC model is compared on its evidence alone.", *evidence.problems]
+    return evidence.log_evidence, evidence.error
 
 
 def _stacking_weights(scores: Array) -> Array:
@@ -165,7 +188,22 @@ def _stacking_weights(scores: Array) -> Array:
     return weights.round(6) / weights.round(6).sum()
 
 
-def _verdict(table: pd.DataFrame, labels: pd.Index) -> str:
+def _verdict(table: pd.DataFrame, labels: pd.Index, foreign: list[str]) -> str:
+    sentences = [_on_predictions(table, labels)] if len(labels) else []
+    if len(labels) and table["model_ok"].iloc[:1].eq(False).any():
+        suited = table.index[table["model_ok"].fillna(False)]
+        others = f"The first that does is {suited[0]}." if len(suited) else "It is only the best of a bad lot."
+        sentences.append(f"But {table.index[0]} does not suit the data. {others}")
+    if foreign and table["probability"].notna().any():
+        likeliest = table["probability"].idxmax()
+        sentences.append(
+            f"The evidence, which depends on the priors, gives {likeliest} probability"
+            f" {table['probability'].max():.2f}."
+        )
+    return " ".join(sentences) or "No model has a score, or an evidence to compare."
+
+
+def _on_predictions(table: pd.DataFrame, labels: pd.Index) -> str:
     best, rivals = table.index[0], table.dropna(subset="log_score").iloc[1:]
     span = f"the {len(labels):,} points from {show(labels[0])} to {show(labels[-1])}"
     if rivals.empty:

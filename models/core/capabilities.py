@@ -174,6 +174,14 @@ class Differentiable(Protocol):
 
 
 @runtime_checkable
+class Variational(Protocol):
+    """A variational method of its own."""
+
+    def fit_normal(self, start: Array, steps: int, seed: int) -> tuple[Array, Array, float]:
+        """The mean and the covariance's root over the joint likelihood's points, and the clock at the first step."""
+
+
+@runtime_checkable
 class StateSpace(Protocol):
     """A start, a transition and an observation density."""
 

@@ -1,10 +1,11 @@
 """A model's marginal posterior on the unconstrained scale, as samplers and quadrature see it."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from shiftzoo.models.core.capabilities import ExactPosterior, Likelihood, OneByOne, Workers
+from shiftzoo.models.core.capabilities import ExactPosterior, Likelihood, Marginal, OneByOne, Workers
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.numerics import Array, Draws, Generator, in_blocks
 from shiftzoo.models.core.numerics.arrays import place
@@ -18,9 +19,12 @@ class Target:
     def __init__(self, likelihood: Likelihood, length: int) -> None:
         self.likelihood = likelihood
         self.space = likelihood.space
+        # The points at which the likelihood was evaluated, with or without its gradient.
+        self.evaluations = 0
         self._block = int(np.clip(_BLOCK_WORK // length, 2, 500))
 
     def log_density(self, z: Array, workers: Workers) -> Array:
+        self.evaluations += len(z)
         theta, _, log_prior, _ = self.space.evaluate(z)
         blocks = [theta[block] for block in in_blocks(len(z), self._block)]
         with np.errstate(all="ignore"):
@@ -32,6 +36,7 @@ class Target:
         return np.where(np.isfinite(density), density, -np.inf)
 
     def value_and_gradient(self, z: Array) -> tuple[float, Array]:
+        self.evaluations += 1
         theta, slope, log_prior, prior_gradient = self.space.evaluate(z)
         value, gradient = self.likelihood.value_and_gradient(theta)
         with np.errstate(all="ignore"):
@@ -46,6 +51,11 @@ class Target:
         return self.space.split(theta) | draw_in_blocks(
             lambda block, own: self.likelihood.draw_latents(theta[block], own), len(theta), self._block, rng, workers
         )
+
+
+def target_of(model: Any) -> Target:
+    """Over the parameters if the latents integrate out, and otherwise over both."""
+    return Target(model.likelihood() if isinstance(model, Marginal) else model.joint_likelihood(), len(model.y))
 
 
 def draw_in_blocks(

@@ -1,5 +1,6 @@
 """Offers a user's ``pm.Model`` to the backends, through the same capabilities as any model."""
 
+import time
 from functools import cached_property
 from typing import Any
 
@@ -51,6 +52,59 @@ class PyMCModel(Model):
         if discrete and capability is Differentiable:
             return f"{discrete[0].name} is discrete, and so has no gradient"
         return None
+
+    def fit_normal(self, start: Array, steps: int, seed: int) -> tuple[Array, Array, float]:
+        """PyMC's full-rank ADVI, with a falling learning rate."""
+        import pytensor
+
+        pm, rate, moments = stacks.pymc(), pytensor.shared(0.03), list[float]()
+        shapes = {value.name: self._point[value.name].shape for value in self._declared.value_vars}
+        parts = np.split(start, np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])[:-1])
+        point = {name: part.reshape(shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
+
+        def after_step(approximation: Any, losses: Any, step: int) -> None:
+            moments[:] = moments or [time.perf_counter()]
+            rate.set_value(0.03 * 0.003 ** (step / steps))
+
+        method = pm.FullRankADVI(model=self._declared, start=point, random_seed=seed % 2**32)
+        with self._declared:
+            fitted = method.fit(
+                steps, obj_optimizer=pm.adam(learning_rate=rate), callbacks=[after_step], progressbar=False
+            )
+        # PyMC answers Ctrl-C by returning what it has.
+        if len(method.hist) < steps:
+            raise KeyboardInterrupt
+        order = np.concatenate([np.arange(len(start))[fitted.ordering[name][1]] for name in shapes])
+        return fitted.mean.eval()[order], np.linalg.cholesky(fitted.cov.eval()[np.ix_(order, order)]), moments[0]
+
+    def points_of(self, draws: Draws) -> Array:
+        """Draws of the free variables as points of the joint likelihood."""
+        import pytensor
+
+        declared, transforms = self._declared, self._declared.rvs_to_transforms
+        free = [declared.values_to_rvs[value] for value in declared.value_vars]
+        values = [transforms[rv].forward(rv, *rv.owner.inputs) if transforms[rv] else rv + 0 for rv in free]
+        function = pytensor.function(free, values, on_unused_input="ignore", mode="FAST_COMPILE")
+        rows = zip(*(draws[rv.name] for rv in free), strict=True)
+        return np.array([np.concatenate([np.ravel(x) for x in function(*row)]) for row in rows])
+
+    def evidence_doubts(self) -> list[str]:
+        """What may keep the prior from integrating to one, as the evidence needs it to."""
+        for rv in self._declared.free_RVs:
+            if getattr(rv.owner.op, "name", None) in ("flat", "half_flat"):
+                raise InputError(f"{rv.name} has an improper prior, so there is no evidence; give it a proper one")
+        ordered = [value.name for value in self._declared.value_vars if value.name.endswith(("_ordered__", "_chain__"))]
+        names = [*(potential.name for potential in self._declared.potentials), *ordered]
+        doubt = f"A potential or an ordering ({', '.join(names)}) may leave the prior unnormalised."
+        return [doubt] * bool(names)
+
+    def observations(self) -> Array:
+        """All that it observes, end to end."""
+        return np.concatenate([np.empty(0), *(np.ravel(x) for x in self.observed_data().values())])
+
+    @property
+    def discrete_data(self) -> bool:
+        return any(rv.dtype.startswith("int") for rv in self._declared.observed_RVs)
 
     def log_density_group(self, posterior: Any, part: str) -> Any:
         """PyMC's own terms of the "prior" or the "likelihood", for each draw."""

@@ -173,7 +173,7 @@ class TProcessVolatility(VolatilityModel):
     >>> import shiftzoo as sz
     >>> returns = np.random.default_rng(0).standard_t(6, 100)
     >>> sz.backends_for(sz.TProcessVolatility(returns))
-    ['particle-gibbs', 'nuts', 'particle', 'dual', 'pymc']
+    ['particle-gibbs', 'nuts', 'particle', 'dual', 'laplace', 'advi', 'pymc']
     """
 
     def __init__(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import false_discovery_control
 
+from shiftzoo.inference.tables import Table
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.findings import Panel
 from shiftzoo.models.core.numerics import Array, vector_kernel
@@ -68,7 +69,7 @@ def rank_influence(
         except InputError as error:
             rows[name] = {"reason": str(error)}
     columns = ["likelihood", "correlation", "p_value", "points", "reason"]
-    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="target"), columns)
+    table = Table(list(rows.values()), pd.Index(list(rows), name="target"), columns)
     scored = table["p_value"].notna()
     if not scored.any():
         raise InputError(f"no target can be scored: {table['reason'].iloc[0] if len(table) else 'there are none'}")

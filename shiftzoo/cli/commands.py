@@ -57,15 +57,15 @@ def fit(
 @options.model_and_file()
 @options.column
 @click.option("--backend", multiple=True, help="Run only these: repeat the flag, or use commas.")
+@click.option("--repeats", type=click.IntRange(1), default=1, help="Runs of each, to give every figure a spread.")
 @options.sampling
 @options.output
-def backends(
-    model: str, file: str, backend: tuple[str, ...], draws: int, chains: int, seed: int | None, **flags: Any
-) -> None:
-    """Fit MODEL with every backend, and say which to trust."""
+def backends(model: str, file: str, backend: tuple[str, ...], **flags: Any) -> None:
+    """Fit MODEL with every backend that is quick enough, and say which to trust."""
     selection, output = _groups(flags)
+    settings = {name: flags.pop(name) for name in ("draws", "chains", "seed", "repeats")}
     built = _built(model, file, selection, flags)
-    _compare_backends(built, output, backends=_names(backend) or None, draws=draws, chains=chains, seed=seed)
+    _compare_backends(built, output, backends=_names(backend) or None, **settings)
 
 
 @shiftzoo.command()
@@ -81,15 +81,13 @@ def backends(
 @options.output
 def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, seed: int | None, **flags: Any) -> None:
     """Rank the models that suit FILE by how well they predict its later half."""
-    from shiftzoo.analyses.candidates import candidates, guess_kind
+    from shiftzoo.analyses.comparing import pick_models
     from shiftzoo.reports.document import comparison_document
 
     selection, output = _groups(flags)
     y = selection.series(file)
-    kind, why = (kind, "you said so") if kind else guess_kind(y)
-    chosen, refusals, settings = candidates(y, kind, _names(model), selection.periods(season))
-    remarks = [f"The data are taken as {kind}, since {why}. --kind overrides that."] * (not model)
-    remarks += settings + [f"{name} is left out: {reason}" for name, reason in refusals.items()]
+    chosen, remarks = pick_models(y, kind, _names(model), selection.periods(season))
+    remarks[0:1] = [f"{remarks[0]} --kind overrides that."] if not model else remarks[0:1]
     table = sz.compare_models(chosen, seed=seed)
     output.send(comparison_document(table, y, remarks), table.attrs["seed"])
 

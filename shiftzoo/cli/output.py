@@ -9,13 +9,12 @@ from shlex import join
 from typing import Any
 
 import click
-import pandas as pd
 
 from shiftzoo.files.atomic import replacing
+from shiftzoo.inference.tables import WIDTH, as_lines, printable
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.reports.document import Document
 from shiftzoo.reports.export import as_json, export
-from shiftzoo.reports.text import as_text, printable
 
 _PRINTED_ROWS = 60
 
@@ -68,8 +67,9 @@ def _print(document: Document, rows: int, shown: Any) -> None:
     if document.model_ok is False:
         _print_text("But the model does not suit the data: see the end.")
     for title, table in document.tables.items():
-        with pd.option_context("display.unicode.east_asian_width", True, "display.max_colwidth", 110):
-            click.echo(f"\n{title}\n{as_text(table.head(rows)[shown or table.columns]).to_string()}")
+        click.echo()
+        _print_text(title)
+        click.echo(as_lines(table.head(rows)[shown or table.columns]))
         if len(table) > rows:
             click.echo(f"... and {len(table) - rows:,} more rows; --out or --json gives them all.")
     click.echo()
@@ -78,5 +78,5 @@ def _print(document: Document, rows: int, shown: Any) -> None:
 
 
 def _print_text(text: str) -> None:
-    width = min(shutil.get_terminal_size((110, 24)).columns, 110)
+    width = min(shutil.get_terminal_size((WIDTH, 24)).columns, WIDTH)
     click.echo(textwrap.fill(printable(text), width, subsequent_indent="  ", break_on_hyphens=False))

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from shiftzoo.inference.comparison.backends import general_remarks
 from shiftzoo.models.core.series import show
 
 
@@ -80,15 +81,16 @@ def impact_document(impact: Any) -> Document:
 
 
 def backends_document(table: pd.DataFrame, name: Any) -> Document:
-    about = {key: table.attrs.get(key) for key in ("headline", "reference", "seed")}
-    title = f"Backends (seed {about['seed']}; error is in posterior sds from the reference: {about['reference']})"
+    about = {key: table.attrs.get(key) for key in ("headline", "reference", "seed", "skipped")}
+    title = f"Backends (seed {about['seed']})"
     figures: list[Callable[[], Any]] = [lambda: _plots().plot_backends(table)] if table.attrs["histograms"] else []
     if "panels" in table.attrs:
+        figures.append(lambda: _plots().plot_backends(table, "cost"))
         figures.append(lambda: _plots().draw_panels(table.attrs["panels"]["fit"]))
     document = Document(
         f"Backends compared: {name}",
         about["headline"] or "No backend gave a result that can be trusted.",
-        [f"{backend}: {reason}" for backend, reason in table["reason"].items()],
+        [f"{backend}: {reason}" for backend, reason in table["reason"].items()] + general_remarks(table),
         None,
         {title: table},
         about | table.attrs.get("results", {}) | {"backends": table},

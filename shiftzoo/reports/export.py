@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from shiftzoo.files.atomic import replacing
+from shiftzoo.inference.tables import printable
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series import show
 from shiftzoo.reports.document import Document
 from shiftzoo.reports.plain import plain
-from shiftzoo.reports.text import printable
 
 _EXCEL_ROWS = 1_048_575
 

@@ -10,8 +10,8 @@ from typing import Any
 import jinja2
 
 from shiftzoo.files.atomic import replacing
+from shiftzoo.inference.tables import as_text
 from shiftzoo.reports.document import Document
-from shiftzoo.reports.text import as_text
 
 _PHONE_INCHES = 5.2
 

@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from shiftzoo.inference.diagnostics.geweke import as_draws, geweke, named_chains
 from shiftzoo.inference.diagnostics.table import scalars
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.errors import InputError, one_of
 from shiftzoo.models.core.findings import Panel
 
 _MOST_AXES = 12
@@ -76,18 +76,20 @@ def plot_geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Figure:
     return _with_fonts(figure)
 
 
-def plot_backends(table: pd.DataFrame) -> Figure:
-    """The posteriors behind a `compare_backends` table, laid over each other. Untrusted ones are dashed.
+def plot_backends(table: pd.DataFrame, kind: str = "posterior") -> Figure:
+    """Draw a `compare_backends` table.
 
     Parameters
     ----------
     table : DataFrame
         From `compare_backends`.
+    kind : {"posterior", "cost"}, default "posterior"
+        Each backend's posterior over the reference, dashed if it is not trusted. Or its bias against its cost.
 
     Returns
     -------
     matplotlib.figure.Figure
-        A panel for each scalar.
+        A panel for each scalar, or one for the costs.
 
     Examples
     --------
@@ -99,18 +101,49 @@ def plot_backends(table: pd.DataFrame) -> Figure:
     histograms = getattr(table, "attrs", {}).get("histograms")
     if not histograms:
         raise InputError("plot_backends needs a table from compare_backends in which some backend ran")
+    if one_of("kind", kind, ("posterior", "cost")) == "cost":
+        return _plot_costs(table)
     figure, axes = axes_grid(len(histograms))
     for axis, (label, (edges, densities)) in zip(axes, histograms.items(), strict=True):
-        for colour, name in enumerate(name for name in table.index if name in densities):
-            if name == table.attrs["reference"]:
-                axis.stairs(densities[name], edges, fill=True, color="0.85", label=f"{name} (reference)")
-            else:
-                trusted = table.at[name, "ok"]
+        if "" in densities:
+            axis.stairs(densities[""], edges, fill=True, color="0.85", label=f"{table.attrs['reference']} (reference)")
+        for colour, (name, trusted) in enumerate(table["ok"].items()):
+            if name in densities and name != table.attrs["reference"]:
                 text = name if trusted else f"{name} (not trusted)"
                 axis.stairs(densities[name], edges, color=f"C{colour}", linestyle="-" if trusted else "--", label=text)
         axis.set(title=literal(label), yticks=[])
         axis.xaxis.set_major_locator(MaxNLocator(5, integer=edges[1] - edges[0] == 1))
     _legend_below(figure, axes[0])
+    return _with_fonts(figure)
+
+
+def _plot_costs(table: pd.DataFrame) -> Figure:
+    graded = table.dropna(subset=["bias", "ess_per_second"])
+    if graded.empty:
+        raise InputError("no backend could serve as a reference, so there is no bias to plot")
+    figure, [axis] = axes_grid(1)
+    figure.set_size_inches(8, 4.4)
+    for name, row in graded.iterrows():
+        cost, colour = 1000 / row["ess_per_second"], f"C{table.index.get_loc(name)}"
+        axis.vlines(cost, 0, np.nan_to_num(row["detectable"]), color=colour, alpha=0.25, linewidth=5)
+        text = literal(name if row["ok"] else f"{name} (not trusted)")
+        axis.plot(
+            cost,
+            min(row["bias"], 1e3),
+            "o" if row["ok"] else "X",
+            color=colour,
+            markersize=8,
+            label=text,
+            clip_on=False,
+        )
+    axis.set_yscale("symlog", linthresh=0.2)
+    top = min(max(1.5 * graded[["bias", "detectable"]].max().max(), 0.2), 1e3)
+    ticks = [tick for tick in (0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 100) if tick <= top]
+    axis.set_yticks(ticks, list(map(str, ticks)))
+    axis.set(xscale="log", xlabel="seconds for 1,000 effective draws", ylabel="bias, in posterior sds", ylim=(0, top))
+    axis.set_title("Bias against cost. A bias within a bar could go unseen.", loc="left", fontsize=10, wrap=True)
+    axis.spines[["top", "right"]].set_visible(False)
+    _legend_below(figure, axis)
     return _with_fonts(figure)
 
 

@@ -29,7 +29,13 @@ def fitted(name, backend):
 
 
 def few_particles(backend, count):
-    return {"particles": count} if backend in ("smc2", "particle", "dual") else {}
+    return (
+        {"particles": count}
+        if backend in ("smc2", "particle", "dual")
+        else {"steps": count}
+        if backend == "advi"
+        else {}
+    )
 
 
 def offers(name, capability):
@@ -83,12 +89,26 @@ def test_a_backend_agrees_with_the_best_one(name, backend):
     assert grade(sz.Fit(fit.model, replace(fit.run, draws=draws), fit.provenance), best).problem
 
 
-@pytest.mark.parametrize(("name", "backend"), [pair for pair in OTHERS if BACKENDS[pair[1]].approximate])
+@pytest.mark.parametrize(("name", "backend"), [pair for pair in OTHERS if pair[1] in ("particle", "dual")])
 def test_an_approximate_filter_tracks_the_state(name, backend):
     state = example(name).dynamics().state_name
     ours, best = (draws_of(fitted(name, b), state) for b in (backend, reference(name)))
     gaps = (ours.mean(axis=(0, 1)) - best.mean(axis=(0, 1))) / best.std(axis=(0, 1))
     assert np.sqrt(np.mean(gaps**2)) < (0.5 if backend == "particle" else 1.5)
+
+
+@pytest.mark.parametrize(("name", "backend"), [pair for pair in OTHERS if pair[1] in ("laplace", "advi")])
+def test_a_normal_approximation_is_close_or_says_that_it_is_not(name, backend):
+    fit = fitted(name, backend)
+    assert not fit.diagnose().ok or grade(fit, fitted(name, reference(name))).bias < 0.5
+
+
+@pytest.mark.parametrize("name", MARGINAL)
+def test_the_bridge_gives_the_evidence_of_the_best_backend(name):
+    best = fitted(name, "exact" if (name, "exact") in PAIRS else "importance")
+    bridge = sz.bridge_evidence(sz.fit(example(name), "gibbs" if (name, "gibbs") in PAIRS else "nuts", seed=1))
+    assert abs(bridge.log_evidence - best.log_evidence) < 3 * np.hypot(bridge.error, best.log_evidence_error)
+    assert bridge.error < 0.1
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -72,7 +72,7 @@ def test_resampled_draws_claim_no_more_than_their_weights(monkeypatch):
 
     monkeypatch.setattr(proposal.Proposal, "draw", lambda self, n, rng: rng.normal(0, 2, (n, 2)))
     monkeypatch.setattr(proposal.Proposal, "log_density", lambda self, z: -(z**2).sum(axis=1) / 8)
-    monkeypatch.setattr(importance, "_adapt", lambda *_: 1.0)
+    monkeypatch.setattr(importance, "adapt", lambda *_: 1.0)
     monkeypatch.setattr(importance, "_ATTEMPTS", 1)
     fit = sz.fit(COAL, "importance", seed=1)
     supported = fit.run.tables["weights_ess"]

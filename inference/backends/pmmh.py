@@ -1,0 +1,81 @@
+"""Particle marginal Metropolis-Hastings: a chain on the parameters, with a particle filter's likelihood.
+
+Tuning fits an importance proposal. Each draw then takes two independent proposals from it and one random-walk step.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from shiftzoo.inference.backends.importance import adapt
+from shiftzoo.inference.backends.modes import find_modes
+from shiftzoo.inference.backends.proposal import Proposal
+from shiftzoo.inference.job import Job, Run, Tick
+from shiftzoo.inference.particles import loops
+from shiftzoo.inference.particles.sequential import new_seed, setting_for
+from shiftzoo.models.core.capabilities import Dynamics
+from shiftzoo.models.core.errors import whole_number
+from shiftzoo.models.core.numerics import Array, Generator, in_blocks
+from shiftzoo.models.core.numerics.resampling import effective_size
+from shiftzoo.models.core.target import Target
+
+_INDEPENDENT = 2
+
+
+def run(model: Any, job: Job, *, particles: int | None = None) -> Run:
+    dynamics, tune = model.dynamics(), 50 if job.tune is None else job.tune
+    # The variance of a filter's log likelihood is about T over twice its particles, and should be near one.
+    count = 1 if dynamics.integrated else 16 * (2 + len(dynamics.rows) // 32)
+    count = count if particles is None else whole_number("particles", particles)
+    target, [rng] = Target(model.likelihood(), len(model.y)), job.generators(1)
+    proposal = Proposal(target.space, find_modes(target, job))
+    adapt(proposal, target, job, rng)
+    loops.pointer(dynamics.step)
+    chains = job.run(
+        lambda own, tick: _chain(dynamics, count, proposal, tune + job.draws, own, tick),
+        job.generators(job.chains),
+        "PMMH",
+    )
+    z, log_weights = np.vstack([z[tune:] for z, _ in chains]), np.concatenate([weights for _, weights in chains])
+    filters = job.chains * ((_INDEPENDENT + 1) * (tune + job.draws) + 1)
+    result = Run(job.by_chain(target.complete(z, rng, job)), evaluations=target.evaluations + filters)
+    result.log_evidence = float(logsumexp(log_weights) - np.log(len(log_weights)))
+    result.log_evidence_error = float(np.sqrt(max(1 / max(effective_size(log_weights), 1) - 1 / len(log_weights), 0)))
+    result.remedy = "more particles or more draws"
+    return result
+
+
+def _chain(
+    dynamics: Dynamics, count: int, proposal: Proposal, draws: int, rng: Generator, tick: Tick
+) -> tuple[Array, Array]:
+    """The points, and the log weights of the independent proposals, which also estimate the evidence."""
+    points, log_weights = np.empty((draws, dynamics.space.size)), []
+    root = 0.6 * np.linalg.cholesky(np.atleast_2d(np.cov(proposal.central(proposal.draw(400, rng)).T)))
+    z = proposal.central(proposal.draw(2, rng))[:1]
+    density, log_proposal = _log_posterior(dynamics, count, z, rng)[0], proposal.log_density(z)[0]
+    for block in in_blocks(draws, 10):
+        fresh = proposal.draw(_INDEPENDENT * (block.stop - block.start), rng)
+        densities, heights = _log_posterior(dynamics, count, fresh, rng), proposal.log_density(fresh)
+        log_weights.append(densities - heights)
+        for i, weight in enumerate(log_weights[-1]):
+            if weight > density - log_proposal - rng.standard_exponential():
+                z, density, log_proposal = fresh[i : i + 1], densities[i], heights[i]
+            if (i + 1) % _INDEPENDENT == 0:
+                moved = z + root @ rng.standard_normal(len(root))
+                if (other := _log_posterior(dynamics, count, moved, rng)[0]) > density - rng.standard_exponential():
+                    z, density, log_proposal = moved, other, proposal.log_density(moved)[0]
+                points[block.start + i // _INDEPENDENT] = z[0]
+        tick((block.stop - block.start) / draws)
+    return points, np.concatenate(log_weights)
+
+
+def _log_posterior(dynamics: Dynamics, count: int, z: Array, rng: Generator) -> Array:
+    """An estimate whose exponential is unbiased."""
+    theta, _, log_prior, _ = dynamics.space.evaluate(z)
+    states = dynamics.start(np.repeat(theta.T, count, axis=1), rng).reshape(-1, len(z), count).transpose(1, 0, 2).copy()
+    cloud = states, theta, np.full((len(z), count), -np.log(count))
+    scores = loops.filter_each(
+        loops.pointer(dynamics.step), *cloud, setting_for(dynamics), dynamics.rows, new_seed(rng)
+    )
+    return np.nan_to_num(scores[:, 0] + log_prior.sum(axis=1), nan=-1e300, neginf=-1e300)

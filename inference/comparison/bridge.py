@@ -1,0 +1,125 @@
+"""Bridge sampling: the evidence from any sampler's draws, with Frühwirth-Schnatter's error."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp
+
+from shiftzoo.inference.backends import BACKENDS
+from shiftzoo.inference.diagnostics.table import FEWEST_DRAWS, effective_size
+from shiftzoo.inference.fitting import make_job, single_threaded_blas
+from shiftzoo.inference.posterior import Posterior
+from shiftzoo.models.core.capabilities import Differentiable, Marginal
+from shiftzoo.models.core.errors import InputError, ReliabilityWarning, warn
+from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.core.target import target_of
+from shiftzoo.models.foreign.model import PyMCModel
+
+_LARGEST_ERROR = 0.2
+_FEWEST_PROPOSALS = 2000
+
+
+@dataclass(frozen=True)
+class BridgeEvidence:
+    """``error`` is the standard error of ``log_evidence``, and ``problems`` are reasons to distrust both."""
+
+    log_evidence: float
+    error: float
+    problems: list[str]
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def __str__(self) -> str:
+        return " ".join([f"The log evidence is {self.log_evidence:.3f} ± {self.error:.3f}.", *self.problems])
+
+    __repr__ = __str__
+
+
+def bridge_evidence(fit: Posterior, *, seed: int | None = None, progress: bool = True) -> BridgeEvidence:
+    """The log of the marginal likelihood, by bridge sampling. An unreliable one raises a `ReliabilityWarning`.
+
+    Parameters
+    ----------
+    fit : Fit
+        Of a model with a likelihood, or of a ``pm.Model`` whose free variables are continuous.
+    seed : int, optional
+        By default the fit's own.
+    progress : bool, default True
+        Show a progress bar on a terminal.
+
+    Returns
+    -------
+    BridgeEvidence
+        With ``log_evidence``, its standard ``error``, ``ok`` and ``problems``.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), "gibbs", seed=1)
+    >>> round(sz.bridge_evidence(fit).log_evidence, 1)
+    -183.9
+    """
+    if not isinstance(fit, Posterior):
+        raise InputError(f"bridge_evidence needs the result of sz.fit, not {fit!r:.60}")
+    model: Any = fit.model
+    foreign = isinstance(model, PyMCModel)
+    if not (foreign or isinstance(model, Marginal)):
+        raise InputError(f"{type(model).__name__} has no likelihood with its latents integrated out, so no bridge")
+    if obstacle := fit.model.obstacle(Differentiable if foreign else Marginal):
+        raise InputError(f"bridge sampling cannot be used: {obstacle}")
+    problems, target = model.evidence_doubts() if foreign else [], target_of(model)
+    (chains, draws), pooled = next(iter(fit.run.draws.values())).shape[:2], fit.findings.draws
+    if draws < 2 * FEWEST_DRAWS or chains * draws < 8 * target.space.size:
+        raise InputError(f"{chains * draws:,} draws are too few for {target.space.size} parameters; fit with more")
+    z = model.points_of(pooled) if foreign else target.space.unconstrain(target.space.join(pooled))
+    z = z.reshape(chains, draws, -1)
+    job = make_job(1, 1, None, fit.provenance["seed"] + 1 if seed is None else seed, None, progress)
+    # A proposal fitted to the draws that it is compared with would bias the estimate.
+    learnt, kept = z[:, : draws // 2].reshape(-1, z.shape[2]), z[:, draws // 2 :].reshape(-1, z.shape[2])
+    centre, spread = learnt.mean(axis=0), learnt.std(axis=0)
+    if not spread.all():
+        raise InputError("a parameter never moved in this fit; use another backend")
+    with single_threaded_blas():
+        proposal = stats.multivariate_normal(cov=np.atleast_2d(np.corrcoef(learnt.T)) + 1e-9 * np.eye(len(centre)))
+        fresh = proposal.rvs(max(len(kept), _FEWEST_PROPOSALS), job.generators(1)[0]).reshape(-1, len(centre))
+        of_draws, of_proposals = (
+            target.log_density(centre + spread * x, job) - proposal.logpdf(x) + np.log(spread).sum()
+            for x in ((kept - centre) / spread, fresh)
+        )
+    value, error = _bridge(
+        of_draws.reshape(chains, -1), of_proposals, min(fit.run.ess_limits.values(), default=np.inf) / 2
+    )
+    if not fit.diagnose().ok or (fit.backend in BACKENDS and BACKENDS[fit.backend].approximate):
+        problems.append(
+            f"The draws by {fit.backend} may not be from the posterior. Fit with another backend, or longer."
+        )
+    if not error <= _LARGEST_ERROR:
+        problems.append(
+            "The posterior is too far from normal for this many draws, so the error is rough too. Ask for more."
+        )
+    if problems:
+        warn(f"Do not trust this evidence. {' '.join(problems)}", ReliabilityWarning)
+    return BridgeEvidence(value, error, problems)
+
+
+def _bridge(of_draws: Array, of_proposals: Array, most_effective: float) -> tuple[float, float]:
+    """Meng and Wong's iteration, on the log of the posterior over the proposal. ``of_draws`` is (chain, draw)."""
+    size = effective_size(np.nan_to_num(of_draws, neginf=-1e100), "bulk", most_effective)
+    log_shares, value = np.log(np.array([size, len(of_proposals)]) / (size + len(of_proposals))), np.median(of_draws)
+    for _ in range(1000):
+        above = of_proposals - np.logaddexp(log_shares[0] + of_proposals, log_shares[1] + value)
+        below = -np.logaddexp(log_shares[0] + of_draws, log_shares[1] + value)
+        last, value = value, logsumexp(above, b=1 / above.size) - logsumexp(below, b=1 / below.size)
+        if not abs(value - last) > 1e-8:
+            break
+    else:
+        return float(value), np.inf
+    above, below = np.exp(above - above.max()), np.exp(below - below.max())
+    variance = above.var() / above.mean() ** 2 / above.size
+    variance += below.var() / below.mean() ** 2 / effective_size(below, "mean", most_effective)
+    return float(value), float(np.sqrt(variance))

@@ -1,0 +1,108 @@
+"""``compare_models``: takes what a user has, and names and builds the models to rank."""
+
+import sys
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from shiftzoo.analyses.candidates import candidates, guess_kind
+from shiftzoo.inference.backends import as_model
+from shiftzoo.inference.comparison.models import rank_models
+from shiftzoo.inference.fitting import make_job
+from shiftzoo.inference.posterior import Posterior
+from shiftzoo.models.core.errors import InputError, whole_number
+from shiftzoo.models.core.model import Model
+from shiftzoo.models.core.series import as_series
+from shiftzoo.models.foreign.model import PyMCModel
+
+
+def compare_models(
+    models: Any,
+    *,
+    start: Any = 0.5,
+    draws: int = 1000,
+    seed: int | None = None,
+    cores: int | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Rank models of one series by their summed one-step-ahead log score.
+
+    Parameters
+    ----------
+    models : dict, list or array_like
+        Models or fits of the same data, named or not. A ``pm.Model`` of those data joins on its evidence alone. Or a
+        series, for which the candidates are picked as ``shiftzoo compare`` does.
+    start : float or label, default 0.5
+        The first point to score, or the share of the points before it. Knots, orders and prior scales come from before
+        it.
+    draws : int, default 1000
+        Draws in each fit.
+    seed : int, optional
+        Makes the result repeatable.
+    cores : int, optional
+        Threads to use, by default all. They change no result.
+    progress : bool, default True
+        Show a progress bar on a terminal.
+
+    Returns
+    -------
+    DataFrame
+        A row per model, best first. ``attrs["verdict"]`` gives the result in words, ``model_ok`` says whether a
+        model suits the data, and ``note`` says why not, or why a cell is empty.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> y = np.random.default_rng(0).normal(size=60).cumsum()
+    >>> table = sz.compare_models({"level": sz.LocalLevel(y), "steps": sz.MeanShift(y)}, draws=200, seed=1)
+    >>> table.index[0]
+    'level'
+    """
+    job, remarks = make_job(whole_number("draws", draws, 100), 1, None, seed, cores, progress), list[str]()
+    if _is_entry(models):
+        models = [models]
+    if isinstance(models, list | tuple) and any(map(_is_entry, models)):
+        models = _named(models)
+    elif not isinstance(models, Mapping):
+        models, remarks = pick_models(as_series(models, name="models, taken as a series,"))
+    if not models:
+        raise InputError('models is empty; give a series, or models such as {"level": sz.LocalLevel(y)}')
+    for name, entry in models.items():
+        if not _is_entry(entry):
+            raise InputError(f"{name!r} is not a fit, a pm.Model or one of shiftzoo's models, built on data")
+    fits = {name: entry for name, entry in models.items() if isinstance(entry, Posterior)}
+    return rank_models({name: _model_of(entry) for name, entry in models.items()}, fits, start, job, remarks)
+
+
+def pick_models(
+    y: pd.Series, kind: str | None = None, names: list[str] | None = None, season: Any = "auto"
+) -> tuple[dict[str, Any], list[str]]:
+    """The candidates for a series, and what a user should know of the choice."""
+    kind, why = (kind, "you said so") if kind else guess_kind(y)
+    chosen, refusals, settings = candidates(y, kind, names or [], season)
+    remarks = [f"The data are taken as {kind}, since {why}."] * (not names)
+    return chosen, remarks + settings + [f"{name} is left out: {reason}" for name, reason in refusals.items()]
+
+
+def _is_entry(entry: Any) -> bool:
+    return isinstance(entry, Model | Posterior) or (
+        "pymc" in sys.modules and isinstance(entry, sys.modules["pymc"].Model)
+    )
+
+
+def _model_of(entry: Any) -> Model:
+    return entry.model if isinstance(entry, Posterior) else as_model(entry)
+
+
+def _named(entries: Any) -> dict[str, Any]:
+    """By class, and numbered where one comes again."""
+    named, seen = {}, Counter[str]()
+    for entry in entries:
+        kind = type(entry.model if isinstance(entry, Posterior) else entry)
+        name = kind.__name__ if issubclass(kind, Model) and kind is not PyMCModel else "PyMC model"
+        seen[name] += 1
+        named[name + f" {seen[name]}" * (seen[name] > 1)] = entry
+    return named
