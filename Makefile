@@ -1,7 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := $(shell find models inference -name '*.py')
 
 .PHONY: demo test test-slow calibrate honesty lint bench
 
@@ -9,16 +8,16 @@ demo: $(VENV)/.installed
 	mkdir -p out
 	$(BIN)/shiftzoo demo --report out/demo.html
 
-test: $(VENV)/.installed $(VENV)/.kernels
+test: $(VENV)/.installed
 	$(BIN)/pytest -n 2 --dist loadfile
 
-test-slow: $(VENV)/.installed $(VENV)/.kernels
+test-slow: $(VENV)/.installed
 	$(BIN)/pytest -n 2 -m slow
 
-calibrate: $(VENV)/.installed $(VENV)/.kernels
+calibrate: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.studies.calibration
 
-honesty: $(VENV)/.installed $(VENV)/.kernels
+honesty: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet -e '.[bench]'
 	$(BIN)/python -m benchmarks.studies.honesty
 	$(BIN)/python -m benchmarks.studies.finding_changes
@@ -28,7 +27,7 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy shiftzoo
 
-bench: $(VENV)/.installed $(VENV)/.kernels .venv-peers/.installed
+bench: $(VENV)/.installed .venv-peers/.installed
 	$(BIN)/python -m pip install --quiet -e '.[bench]'
 	$(BIN)/python -m benchmarks
 
@@ -41,9 +40,4 @@ bench: $(VENV)/.installed $(VENV)/.kernels .venv-peers/.installed
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet -e '.[test,lint]'
-	touch $@
-
-# numba's cache does not notice an edit to a kernel that is called from another file.
-$(VENV)/.kernels: $(SOURCES) | $(VENV)/.installed
-	find models inference -name '*.nb[ic]' -delete
 	touch $@

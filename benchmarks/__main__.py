@@ -4,9 +4,9 @@ import sys
 from collections.abc import Iterable
 from itertools import chain
 
-from benchmarks import races, scaling, waiting
+from benchmarks import races, reading, scaling, waiting
 
-SUITES = [*races.RACES, "scaling", "waiting"]
+SUITES = [*races.RACES, "scaling", "reading", "waiting"]
 
 
 def print_table(columns: list[str], rows: Iterable[list[str]]) -> None:
@@ -21,6 +21,6 @@ if __name__ == "__main__":
         sys.exit(f"There is no suite named {unknown.pop()}; choose among {', '.join(SUITES)}.")
     if raced := [name for name in chosen if name in races.RACES]:
         print_table(races.COLUMNS, chain.from_iterable(map(races.rows, raced)))
-    for name, suite in (("scaling", scaling), ("waiting", waiting)):
+    for name, suite in (("scaling", scaling), ("reading", reading), ("waiting", waiting)):
         if name in chosen:
             print_table(suite.COLUMNS, suite.rows())

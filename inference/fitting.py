@@ -2,7 +2,10 @@
 
 import platform
 import secrets
+import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import version
@@ -19,6 +22,7 @@ from shiftzoo.models.core.errors import check_numbers, whole_number
 
 # With fewer draws than this a sound sampler often fails the checks, so a failure says nothing about the backend.
 _ENOUGH_TO_JUDGE = 1000
+_BLAS_OWNER = threading.Lock()
 
 
 def make_job(draws: int, chains: int, tune: int | None, seed: int | None, cores: int | None, progress: bool) -> Job:
@@ -57,9 +61,21 @@ def run_backend(model: Any, name: str, job: Job, **options: Any) -> Posterior:
     return Posterior(model, run, provenance)
 
 
-def single_threaded_blas() -> Any:
-    """Its sums would otherwise depend on the number of cores, which the chains use anyway."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Its sums would otherwise depend on the number of cores, which the chains use anyway.
+
+    Where fits overlap in threads only the first sets the limit. Another would take one thread for the user's own
+    setting.
+    """
+    if not _BLAS_OWNER.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _BLAS_OWNER.release()
 
 
 def run_automatically(model: Any, job: Job) -> Posterior:

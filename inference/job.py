@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import math
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from shiftzoo.inference.progress import Tick, progress_bar
 from shiftzoo.models.core.numerics import Draws, Generator
 
-Tick = Callable[[float], None]
+CONTROL_GROUPS = Path("/sys/fs/cgroup")
 
 
 @dataclass
@@ -109,19 +112,23 @@ class Job:
 
     @contextmanager
     def bar(self, label: str, total: float) -> Iterator[Tick]:
-        if not (self.progress and sys.stderr is not None and sys.stderr.isatty()):
-            yield lambda share: None
-            return
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True) as display:
-            task = display.add_task(label, total=total)
-            yield lambda share: display.advance(task, share)
+        with progress_bar(label, total, self.progress) as advance:
+            yield advance
 
     def by_chain(self, pooled: Draws) -> Draws:
         return {name: x.reshape(self.chains, self.draws, *x.shape[1:]) for name, x in pooled.items()}
 
 
+@cache
+def _quota() -> float:
+    """A container's limit, in cores, under either version of control groups."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((CONTROL_GROUPS / name).read_text() for name in names).split())
+            if quota > 0:
+                return math.ceil(quota / period)
+    return math.inf
+
+
 def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _quota()))

@@ -117,6 +117,11 @@ class Posterior:
         return self.model.findings(pooled, self.run.tables)
 
 
+def storable(provenance: dict[str, Any]) -> dict[str, Any]:
+    """NetCDF has no whole numbers beyond 64 bits."""
+    return {key: str(x) if isinstance(x, int) and x >= 2**63 else x for key, x in provenance.items()}
+
+
 def _container(model: Model, run: Run, provenance: dict[str, Any]) -> Any:
     sample = ("chain", "draw")
     chains, draws = next(iter(run.draws.values())).shape[:2]
@@ -124,7 +129,7 @@ def _container(model: Model, run: Run, provenance: dict[str, Any]) -> Any:
     coords = {dim: model.coords[dim].rename(dim) for dims in model.variables.values() for dim in dims}
     posterior = {name: ((*sample, *dims), run.draws[name]) for name, dims in model.variables.items()}
     groups = {
-        "posterior": xr.Dataset(posterior, sample_coords | coords, dict(provenance)),
+        "posterior": xr.Dataset(posterior, sample_coords | coords, storable(provenance)),
         "observed_data": model.observed_data(),
     }
     if run.stats:

@@ -13,10 +13,9 @@ from shiftzoo.inference.backends.importance import PARETO_LIMIT
 from shiftzoo.inference.backends.modes import Mode, find_modes
 from shiftzoo.inference.backends.textbook import quiet_pymc
 from shiftzoo.inference.job import Job, Run, Tick
-from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import Marginal, Variational
 from shiftzoo.models.core.errors import whole_number
-from shiftzoo.models.core.numerics import Array, Generator
+from shiftzoo.models.core.numerics import Array, Generator, resampling
 from shiftzoo.models.core.numerics.resampling import effective_size
 from shiftzoo.models.core.target import Target, target_of
 
@@ -88,7 +87,7 @@ def _judged(model: Any, target: Target, mean: Array, root: Array, job: Job) -> R
     if not size:
         raise RuntimeError("the normal approximation lies where the posterior is zero; use another backend")
     # A normal posterior leaves even weights, whose tail is only rounding.
-    pareto_k = 0.0 if size > 0.99 * len(z) else stacks.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
+    pareto_k = 0.0 if size > 0.99 * len(z) else resampling.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
     completed = target.complete(z[:wanted], latent_rng, job)
     run = Run(job.by_chain({name: completed[name] for name in model.variables}), independent=True)
     run.tables, run.evaluations = {"pareto_k": np.array(pareto_k)}, target.evaluations

@@ -8,8 +8,7 @@ from scipy.special import logsumexp
 from shiftzoo.inference.backends.modes import find_modes
 from shiftzoo.inference.backends.proposal import Proposal
 from shiftzoo.inference.job import Job, Run
-from shiftzoo.models.core import stacks
-from shiftzoo.models.core.numerics import Array, Generator
+from shiftzoo.models.core.numerics import Array, Generator, resampling
 from shiftzoo.models.core.numerics.resampling import effective_size, systematic_resample
 from shiftzoo.models.core.target import Target
 
@@ -44,7 +43,7 @@ def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
         size = effective_size(log_weights)
         if not size:
             raise RuntimeError("every proposal has zero posterior density; use nuts")
-        pareto_k = stacks.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
+        pareto_k = resampling.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
         if (size > 0.65 * wanted and pareto_k <= PARETO_LIMIT) or attempt == _ATTEMPTS - 1:
             break
         # A large sample has found what the small ones missed, so the proposal learns from it and starts again.

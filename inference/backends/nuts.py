@@ -67,7 +67,12 @@ def run(model: Any, job: Job, *, target_accept: float | None = None) -> Run:
 def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effort, tick: Tick) -> Draws:
     """Samples in the mode's own standard deviations, which takes out the correlations found there."""
     import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
+
+    try:
+        from nutpie.compiled_pyfunc import from_pyfunc
+    except ImportError:
+        # `auto` goes on to the next backend after a RuntimeError.
+        raise RuntimeError(f"nutpie {nutpie.__version__} cannot take a Python function; use another backend") from None
 
     size = target.space.size
     recorded = 0

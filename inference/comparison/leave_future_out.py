@@ -10,10 +10,9 @@ from shiftzoo.inference.backends import backends_for, importance
 from shiftzoo.inference.fitting import run_backend
 from shiftzoo.inference.job import Job
 from shiftzoo.inference.particles import loops
-from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import Continued, ExactlySequential, Sequential, StateSpace
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.numerics import Array, in_blocks
+from shiftzoo.models.core.numerics import Array, in_blocks, resampling
 from shiftzoo.models.core.numerics.resampling import effective_size
 from shiftzoo.models.core.predictions import OneStep
 from shiftzoo.models.core.series import as_label, position_from
@@ -127,7 +126,7 @@ def _needs_refit(log_weights: Array) -> bool:
     share = effective_size(log_weights) / len(log_weights)
     # Even weights need no tail fit. Very uneven ones fail whatever it says: repeated draws can hide the tail.
     return share < 0.1 or (
-        share < 0.7 and not stacks.pareto_k(log_weights - log_weights.max()) <= importance.PARETO_LIMIT
+        share < 0.7 and not resampling.pareto_k(log_weights - log_weights.max()) <= importance.PARETO_LIMIT
     )
 
 

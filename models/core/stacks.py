@@ -53,18 +53,6 @@ def groups(idata: Any) -> dict[str, Any]:
     return {name: group(idata, name) for name in (idata.children if _is_arviz_one() else idata.groups())}
 
 
-def pareto_k(log_weights: Array) -> float:
-    """The tail shape of importance weights."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
-        if _is_arviz_one():
-            from arviz_stats.base import array_stats
-
-            # ArviZ 1 takes log likelihoods, and negates them.
-            return float(array_stats.psislw(-log_weights)[1])
-        return float(arviz().psislw(log_weights.copy())[1])
-
-
 def power_scaling(values: Array, log_density: Array) -> Array:
     """ArviZ's sensitivity of each of ``values`` (chain, draw, k) to powers of a density (chain, draw)."""
     import xarray

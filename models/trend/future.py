@@ -18,7 +18,10 @@ def future_design(design: Design, h: int, factors: Any, offset: Any) -> tuple[pd
     known, ahead = design.given_offset if offset is None else as_series(offset, name="offset", least=1), np.zeros(h)
     if known is not None:
         ahead = carried(
-            later_values(known, design.y.index, labels, "offset", offset is None), labels, design.offset[-1]
+            later_values(known, design.y.index, labels, "offset", offset is None),
+            labels,
+            design.offset[-1],
+            "the offset",
         )
     return labels, design.regressors(labels, design.times_of(labels), values), ahead
 

@@ -1,12 +1,12 @@
 """Runs a task on each column in other processes, and outlives a worker that dies."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import contextmanager
 from typing import Any
 
+from shiftzoo.inference.job import available_cores
 from shiftzoo.models.core.errors import InputError, ReliabilityWarning, warn, whole_number
 
 
@@ -46,7 +46,7 @@ def in_parallel(
                 running.clear()
                 if pool is given:
                     warn("The executor broke, so the scan goes on in a local pool.", ReliabilityWarning)
-                    workers = min(workers, os.cpu_count() or 1)
+                    workers = min(workers, available_cores())
                 else:
                     pool.shutdown(wait=False, kill_workers=True)  # type: ignore[call-arg]
                 pool = _new_pool(workers)

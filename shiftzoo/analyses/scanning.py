@@ -1,6 +1,7 @@
 """Fits one model to every column of a table."""
 
 import json
+import multiprocessing
 import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -18,6 +19,7 @@ from shiftzoo.fitting import fit as fit_model
 from shiftzoo.inference.backends import BACKENDS, Backend
 from shiftzoo.inference.fitting import make_job
 from shiftzoo.models.core.errors import InputError, one_of, quietly
+from shiftzoo.models.core.series.conversion import as_pandas
 from shiftzoo.reports.plain import plain
 
 Row = dict[str, Any]
@@ -78,6 +80,7 @@ def scan(
     >>> sz.scan({"coal": coal_disasters()}, sz.PoissonSwitchpoint)["changepoints"]["coal"]
     [1891]
     """
+    table = as_pandas(table)
     if not isinstance(table, pd.DataFrame | Mapping) or not callable(model):
         raise InputError("scan takes a DataFrame and a model's class, such as sz.scan(table, sz.MeanShift)")
     if len(set(table)) < len(table.keys()):
@@ -86,7 +89,14 @@ def scan(
     one_of("backend", backend, ("auto", *BACKENDS))
     if model is find_changes and backend != "auto":
         raise InputError("find_changes picks its own backend; leave backend out")
-    task = _Task(model, arguments, backend, BACKENDS.get(backend), {"draws": draws, "chains": chains}, job.seed)
+    task = _Task(
+        model,
+        arguments,
+        backend,
+        BACKENDS[backend] if backend != "auto" and BACKENDS[backend].registered else None,
+        {"draws": draws, "chains": chains},
+        job.seed,
+    )
     settings = (
         fingerprint(model, arguments, backend, draws, chains, job.seed, version("shiftzoo")) if checkpoint else ""
     )
@@ -95,7 +105,8 @@ def scan(
         rows = {name: journal.rows[key] for name, key in keys.items() if key in journal.rows}
         advance(len(rows))
         left = [name for name in keys if name not in rows]
-        if executor is None and min(job.cores, len(left)) <= 1:
+        # A pool's own worker may start no processes.
+        if executor is None and (min(job.cores, len(left)) <= 1 or multiprocessing.current_process().daemon):
             finished: Iterator[tuple[Any, Any]] = ((name, task(name, table[name])) for name in left)
         else:
             finished = in_parallel(task, table, left, executor, job.cores if workers or not executor else 8 * job.cores)
@@ -125,7 +136,7 @@ class _Task:
 
     def __call__(self, name: Any, column: Any) -> Row:
         if self.definition:
-            BACKENDS.setdefault(self.backend, self.definition)
+            BACKENDS[self.backend] = self.definition
         try:
             if isinstance(column, Exception):
                 raise column

@@ -1,5 +1,6 @@
 """The ``shiftzoo`` command. Heavy imports wait until a command runs, so that help is instant."""
 
+import io
 import os
 import sys
 import warnings
@@ -14,6 +15,9 @@ from shiftzoo.models.core.errors import InputError, ModelWarning, ReliabilityWar
 def main() -> None:
     """Runs a command. An error is one line: status 2 for bad input, 1 for anything else, 130 for Ctrl-C."""
     os.environ.setdefault("MPLBACKEND", "Agg")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     warnings.showwarning = _show_warning
     # The verdicts are printed in full instead.
     warnings.simplefilter("ignore", ReliabilityWarning)

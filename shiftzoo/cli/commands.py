@@ -146,6 +146,7 @@ def impact(file: str, event: str, controls: tuple[str, ...], control_column: tup
 
 @shiftzoo.command(cls=options.ModelCommand, epilog=_MODEL_HELP)
 @options.model_and_file("changes")
+@click.option("--column", help="In a table of entities with several value columns, the one to use.")
 @options.backend
 @options.sampling
 @click.option("--workers", type=click.IntRange(1), help="Processes to use. By default one for each core.")

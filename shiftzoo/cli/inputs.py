@@ -9,11 +9,12 @@ import pandas as pd
 
 from shiftzoo.cli.output import remark
 from shiftzoo.files.reading.cells import read_cells
-from shiftzoo.files.reading.dates import is_date, parse_dates
 from shiftzoo.files.reading.sheet import Sheet
 from shiftzoo.models import MODELS
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series import refuse_where, show
+from shiftzoo.models.core.series.date_forms import is_date
+from shiftzoo.models.core.series.dates import parse_dates
 from shiftzoo.models.core.structured import periods_from
 
 Group = TypeVar("Group")
@@ -39,10 +40,16 @@ class Selection:
     dayfirst: bool | None
     duplicates: str | None
     sort: bool
+    yearfirst: bool
+    table: int | None
+    where: tuple[str, ...]
+    time: tuple[str, ...]
+    missing: tuple[str, ...]
+    timezone: str | None
     column: str | None = None
 
     def series(self, file: str) -> pd.Series:
-        sheet = self._open(file, self.sheet)
+        sheet = self._open(file, True, self.column)
         whole = self._between(sheet.series(sheet.choose(self.column)))
         y, notes = self._without_holidays(whole), list(sheet.notes)
         if self.drop_holidays:
@@ -50,12 +57,12 @@ class Selection:
         elif (zeros := (y == 0).sum()) and y.min() == 0 and y.median() > 20:
             notes.append(f"{zeros:,} zeros kept as observed (--drop-holidays drops them)")
         missing = f"{y.isna().sum():,} missing" + " (kept in place; --drop-holidays drops them)" * bool(y.isna().any())
-        remark(f"Read {y.name}: {len(y):,} points, {_span(y)}, {', '.join([missing, *notes])}.")
+        remark(f"Read {y.name}: {len(y):,} points, {_span(y)}, {', '.join([notes[0], missing, *notes[1:]])}.")
         return self._transformed(y)
 
     def columns(self, file: str, main: bool = True) -> dict[str, Any]:
         """Every value column, or in its place the error that it raised."""
-        sheet, columns = self._open(file, self.sheet if main else None), {}
+        sheet, columns = self._open(file, main, self.column if main else None), {}
         for name in sheet.value_names:
             try:
                 columns[name] = self._transformed(self._without_holidays(self._between(sheet.series(name))))
@@ -86,7 +93,7 @@ class Selection:
         try:
             return None if text is None else float(text)
         except ValueError:
-            sheet = self._open(file, self.sheet)
+            sheet = self._open(file, True)
             return sheet.series(sheet.choose(text))
 
     def periods(self, text: str) -> Any:
@@ -95,9 +102,21 @@ class Selection:
         except ValueError:
             raise InputError(f"--season must be 'auto', 'none' or numbers with commas between, not {text!r}") from None
 
-    def _open(self, file: str, sheet: str | None = None) -> Sheet:
-        shared = {name: getattr(self, name) for name in ("encoding", "decimal", "dayfirst", "duplicates", "sort")}
-        return Sheet(file, sheet=sheet, **shared)
+    def _open(self, file: str, main: bool = False, column: str | None = None) -> Sheet:
+        """The flags that name parts of a file are for the ``main`` one."""
+        shared = ("encoding", "decimal", "dayfirst", "yearfirst", "duplicates", "sort", "timezone")
+        options = {name: getattr(self, name) for name in (*shared, *["sheet", "table"] * main)}
+        if self.missing:
+            options["missing"] = [mark for mark in self.missing if mark != "none"]
+        if main and self.time:
+            options["time"] = [name.strip() for text in self.time for name in text.split(",") if name != "none"]
+        for text in self.where if main else ():
+            if "=" not in text:
+                raise InputError(f"--where must be NAME=VALUE, such as country=Japan, not {text!r}")
+            name, value = text.split("=", 1)
+            earlier = options.setdefault("where", {}).get(name)
+            options["where"][name] = value if earlier is None else [*np.atleast_1d(earlier), value]
+        return Sheet(file, column, **options)
 
     def named_series(self, files: tuple[str, ...], columns: tuple[str, ...], main: str) -> dict[str, pd.Series]:
         """Every column of each file. Or the named ones: all from each file, or one from each if they are as many.
@@ -107,7 +126,7 @@ class Selection:
         files, found = files or (main,) * bool(columns), {}
         for number, file in enumerate(files):
             sheet, wanted = (
-                self._open(file, self.sheet if file == main else None),
+                self._open(file, file == main),
                 columns[number : number + 1] if len(columns) == len(files) else columns,
             )
             own = sheet.choose(self.column) if file == main and not wanted else None
@@ -121,7 +140,7 @@ class Selection:
         return found
 
     def _events(self, file: str) -> pd.DataFrame:
-        rows = {number: row for number, row in read_cells(file, None, self.encoding).rows.items() if any(row)}
+        rows = {number: row for number, row in read_cells(file, file, None, self.encoding).rows.items() if any(row)}
         header = [name.lower() for name in rows.pop(min(rows, default=0), [])]
         for number, row in rows.items():
             if any(row[len(header) :]):
@@ -129,8 +148,11 @@ class Selection:
                     f"row {number} of {file} has more cells than the header; put quotes round a name with a comma"
                 )
         table = pd.DataFrame([(row + [""] * len(header))[: len(header)] for row in rows.values()], list(rows), header)
+        order = "ymd" if self.yearfirst else None if self.dayfirst is None else "dmy" if self.dayfirst else "mdy"
         if "date" in table and table["date"].map(is_date).any():
-            table["date"] = parse_dates(table["date"], self.dayfirst, file)
+            table["date"] = parse_dates(
+                table["date"].tolist(), order, lambda i: f"row {table.index[i]} of {file}"
+            ).moments
         return table
 
     def _between(self, y: pd.Series) -> pd.Series:
@@ -140,7 +162,9 @@ class Selection:
             try:
                 if text is not None and dated:
                     pd.to_datetime(text, format="ISO8601")
-                bounds.append(text if text is None or dated else int(text))
+                bounds.append(
+                    text if text is None or dated else float(text) if y.index.dtype.kind == "f" else int(text)
+                )
             except ValueError:
                 kind = "a date such as 2020-02-21" if dated else "a whole number, as the file's labels are"
                 raise InputError(f"{flag} must be {kind}, not {text!r}") from None

@@ -43,10 +43,22 @@ reading = _together(
     click.option("--log", is_flag=True, help="Take logs of the values."),
     click.option("--log-returns", "--returns", "log_returns", is_flag=True, help="Turn prices into log returns."),
     click.option("--drop-holidays", is_flag=True, help="Drop the rows whose value is empty or zero."),
-    click.option("--sheet", help="The worksheet: a name, or a 0-based position."),
+    click.option("--sheet", help="The worksheet, or the file in an archive: a name, or a 0-based position."),
+    click.option("--table", type=click.IntRange(0), help="Which of several stacked tables, from 0."),
+    click.option(
+        "--where", multiple=True, metavar="NAME=VALUE", help="Keep the rows with this value. May be repeated."
+    ),
+    click.option(
+        "--time", multiple=True, help="The time's column; its parts from the year down, with commas; or 'none'."
+    ),
+    click.option(
+        "--missing", multiple=True, help="A mark for a missing value, such as -999; or 'none'. May be repeated."
+    ),
+    click.option("--timezone", help="The zone of the file's clock times, such as Asia/Tokyo."),
     click.option("--encoding", help="The text's encoding, if the guess is wrong."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file does not tell."),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020, if the file does not tell."),
+    click.option("--yearfirst", is_flag=True, help="Read 21/03/04 as a day in 2021."),
     click.option("--duplicates", type=click.Choice(["first", "last"]), help="Which row of a repeated date to keep."),
     click.option("--sort", is_flag=True, help="Sort rows that are out of order."),
 )

@@ -35,7 +35,7 @@ class Output:
         document.reproduce = join(["shiftzoo", *words])
         try:
             if self.as_json:
-                click.echo(as_json(document))
+                click.echo(as_json(document, escaped="utf" not in (sys.stdout.encoding or "utf").lower()))
             else:
                 _print(document, rows, shown)
         finally:

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,10 +16,13 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(path).resolve()
     temporary = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
     try:
-        temporary.touch()
+        # Private from the start, if it is to replace a file that may be.
+        temporary.touch(0o600 if target.is_file() else 0o666)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, temporary)
         temporary.replace(target)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error

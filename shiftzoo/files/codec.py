@@ -1,10 +1,13 @@
 """A model's arguments as JSON and back. Decoding builds only data and PyMC distributions."""
 
 import datetime
-from collections.abc import Mapping
+import re
+import zoneinfo
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields
 from importlib import import_module
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,9 +17,11 @@ from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.core.priors.overrides import read_prior
+from shiftzoo.models.core.series.conversion import VERBATIM, as_pandas, as_time_labels
 
 
 def encode(value: Any) -> Any:
+    value = as_pandas(value)
     if isinstance(value, np.datetime64 | datetime.date | pd.Period):
         return {"label": _encode_index(pd.Index([value if isinstance(value, pd.Period) else pd.Timestamp(value)]))}
     if isinstance(value, np.generic):
@@ -26,7 +31,10 @@ def encode(value: Any) -> Any:
     if isinstance(value, pd.Index):
         return {"index": _encode_index(value)}
     if isinstance(value, pd.Series):
-        return {"series": [encode(value.to_numpy()), encode(value.index), encode(value.name)]}
+        index = value.index if value.attrs.get(VERBATIM) else as_time_labels(value.index, "a series")
+        return {"series": [encode(value.to_numpy()), encode(index), encode(value.name)]}
+    if isinstance(value, pd.DataFrame):
+        return encode(dict(value.items()))
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return {"array": [value.tolist(), str(value.dtype)]}
     if isinstance(value, Mapping):
@@ -58,7 +66,9 @@ def decode(value: Any) -> Any:
         case "index":
             return _decode_index(content)
         case "series":
-            return pd.Series(decode(content[0]), decode(content[1]), name=decode(content[2]))
+            series = pd.Series(decode(content[0]), decode(content[1]), name=decode(content[2]))
+            series.attrs = {VERBATIM: True} if series.index.dtype.kind == "O" else {}
+            return series
         case "array":
             return np.array(*content)
         case "mapping":
@@ -79,11 +89,36 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.PeriodIndex):
         return content | {"ordinals": index.asi8.tolist(), "freq": index.freqstr}
     if isinstance(index, pd.DatetimeIndex):
-        zone = None if index.tz is None else str(index.tz)
+        zone = None if index.tz is None else _encode_zone(index)
         return content | {"ticks": index.asi8.tolist(), "unit": index.unit, "zone": zone, "freq": index.freqstr}
     if isinstance(index, pd.TimedeltaIndex):
         return content | {"durations": index.asi8.tolist(), "unit": index.unit}
     return content | {"labels": encode(index.tolist())}
+
+
+def _encode_zone(index: pd.DatetimeIndex) -> Any:
+    """A name from the tz database, or a fixed offset in seconds and its name."""
+    zone = index.tz
+    if (offset := zone.utcoffset(None)) is not None and not hasattr(zone, "key"):
+        return "UTC" if zone.tzname(None) == "UTC" and not offset else [offset.total_seconds(), zone.tzname(None)]
+    # The year ahead too, for the forecasts.
+    moments = index[:: len(index) // 2000 + 1].append(pd.date_range(index.max(), periods=53, freq="168h"))
+    hints = [str(zone), *re.findall(r"zoneinfo/([\w/+-]+)|'([A-Z][\w/+-]+)'", repr(zone) + " zoneinfo/UTC")[0]]
+    for name in chain(filter(None, hints), _every_zone()):
+        with suppress(KeyError, ValueError, OSError):
+            if moments.tz_convert(zoneinfo.ZoneInfo(name)).tz_localize(None).equals(moments.tz_localize(None)):
+                return name
+    raise InputError(f"the time zone {zone!r} is like none in the tz database, so it cannot be saved; use tz_convert")
+
+
+def _every_zone() -> Iterator[str]:
+    yield from sorted(zoneinfo.available_timezones())
+
+
+def _decode_zone(content: Any) -> Any:
+    if isinstance(content, str):
+        return content
+    return datetime.timezone(datetime.timedelta(seconds=content[0]), *filter(None, content[1:]))
 
 
 def _decode_index(content: dict[str, Any]) -> pd.Index:
@@ -95,7 +130,7 @@ def _decode_index(content: dict[str, Any]) -> pd.Index:
         index = pd.TimedeltaIndex(np.array(content["durations"], f"m8[{content['unit']}]"))
     elif "ticks" in content:
         index = pd.DatetimeIndex(np.array(content["ticks"], f"M8[{content['unit']}]"))
-        index = index.tz_localize("UTC").tz_convert(content["zone"]) if content["zone"] else index
+        index = index.tz_localize("UTC").tz_convert(_decode_zone(content["zone"])) if content["zone"] else index
         # A custom calendar's name does not hold its holidays.
         with suppress(ValueError):
             index.freq = content["freq"]
@@ -115,7 +150,7 @@ def _encode_distribution(dist: Any) -> dict[str, Any]:
         "truncated": base is not type(op),
     }
     try:
-        point = stacks.pymc().draw(dist, random_seed=0, mode="FAST_COMPILE")
+        point = np.array([-2.3, 0.01, 0.37, 1, 3.1, 20, 150]).astype(dist.dtype).reshape(-1, *[1] * dist.ndim)
         heights = [
             stacks.pymc().logp(d, point).eval(mode="FAST_COMPILE") for d in (dist, _decode_distribution(content))
         ]
@@ -129,6 +164,7 @@ def _encode_distribution(dist: Any) -> dict[str, Any]:
 
 def _decode_distribution(content: dict[str, Any]) -> Any:
     pm = stacks.pymc()
+    from pytensor.tensor import as_tensor
     from pytensor.tensor.random.op import RandomVariable
 
     if not content["module"].startswith(("pymc.distributions.", "pytensor.tensor.random.")):
@@ -137,4 +173,5 @@ def _decode_distribution(content: dict[str, Any]) -> Any:
     if not issubclass(kind, RandomVariable | pm.distributions.distribution.SymbolicRandomVariable):
         raise ValueError("not a distribution")
     build = kind() if issubclass(kind, RandomVariable) else kind.rv_op
-    return pm.Truncated.dist(build(*parameters[:-2]), *parameters[-2:]) if content["truncated"] else build(*parameters)
+    base = build(*map(as_tensor, parameters[: -2 if content["truncated"] else None]))
+    return pm.Truncated.dist(base, *parameters[-2:]) if content["truncated"] else base

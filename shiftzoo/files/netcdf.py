@@ -13,7 +13,7 @@ import xarray as xr
 from shiftzoo.files.atomic import replacing
 from shiftzoo.files.codec import decode, encode
 from shiftzoo.inference.job import Run
-from shiftzoo.inference.posterior import Posterior
+from shiftzoo.inference.posterior import Posterior, storable
 from shiftzoo.models import model_class
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
@@ -30,7 +30,7 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
     every = [pair for indexes in labels.values() for pair in indexes.items()]
     shared = {dim: index for dim, index in every if dim in model.coords and index.equals(model.coords[dim])}
     about = {
-        "model": model.saved_class if isinstance(model, PyMCModel) else type(model).__name__,
+        "model": model.saved_class if isinstance(model, PyMCModel) else _saved_name(type(model)),
         "y": model.y,
         "given": model.arguments,
         "chosen": model.resolved_arguments(),
@@ -46,7 +46,9 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         },
     }
     own = {f"table_{name}": ([f"{name}_{axis}" for axis in range(np.ndim(x))], x) for name, x in fit.run.tables.items()}
-    own["about"] = (["about_byte"], np.frombuffer(json.dumps(encode(about)).encode(), np.uint8))
+    text = json.dumps(encode(about))
+    _check_that_it_opens(text, model)
+    own["about"] = (["about_byte"], np.frombuffer(text.encode(), np.uint8))
     tree = {
         name: group.assign_coords({dim: _storable(x) for dim, x in labels[name].items()})
         for name, group in groups.items()
@@ -59,6 +61,34 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
     }
     with replacing(path) as temporary:
         xr.DataTree.from_dict(tree).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def _saved_name(kind: type) -> str:
+    """A subclass that changes only how it is built is saved as the registered model that it builds."""
+    own = set[str]()
+    for base in kind.__mro__:
+        if model_class(base.__name__) is base:
+            changed = {name for name in own if hasattr(base, name) and not name.startswith(("__", "_abc"))}
+            if not changed:
+                return base.__name__
+            break
+        own |= set(vars(base))
+    return kind.__name__ if model_class(kind.__name__) is None else f"{kind.__module__}.{kind.__name__}"
+
+
+def _check_that_it_opens(text: str, model: Any) -> None:
+    try:
+        about = decode(json.loads(text))
+        if found := model_class(about["model"]):
+            with quietly():
+                again = found(about["y"], **(about["given"] | about["chosen"]))
+            if again.variables != model.variables:
+                raise ValueError("its arguments build a model with other variables")
+    except Exception as error:
+        raise InputError(
+            f"this fit would not open again, so nothing was written ({error}). A model's class must take its own"
+            " `arguments` by name. fit.idata.to_netcdf saves the draws alone"
+        ) from error
 
 
 def load(path: str | PathLike[str], kind: type[P]) -> P:
@@ -111,7 +141,7 @@ def _rebuild(own: Any, groups: dict[str, Any], kind: type[P]) -> P:
     )
     tables = {name.removeprefix("table_"): x.values for name, x in own.data_vars.items() if name != "about"}
     fit = kind(model, Run(draws, stats, tables, **about["run"]), about["provenance"])
-    groups["posterior"].attrs = dict(fit.provenance)
+    groups["posterior"].attrs = storable(fit.provenance)
     fit.idata = stacks.container(groups)
     return fit
 

@@ -17,8 +17,8 @@ from shiftzoo.reports.plain import plain
 _EXCEL_ROWS = 1_048_575
 
 
-def as_json(document: Document) -> str:
-    return json.dumps(plain(document.content), indent=2, ensure_ascii=False, allow_nan=False)
+def as_json(document: Document, escaped: bool = False) -> str:
+    return json.dumps(plain(document.content), indent=2, ensure_ascii=escaped, allow_nan=False)
 
 
 def export(document: Document, path: Path) -> None:

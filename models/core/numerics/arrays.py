@@ -7,6 +7,9 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from shiftzoo.models.core.numerics.caching import cache_of
+from shiftzoo.models.core.numerics.interpreting import interpreted
+
 Array = NDArray[Any]
 Draws = dict[str, Array]
 Generator = np.random.Generator
@@ -18,17 +21,24 @@ _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 def kernel(function: Function) -> Function:
     """Compile, cache on disk, and release the GIL so that chains can share the cores as threads."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy")(function)
+    return _compiled(function, nogil=True)
 
 
 def vector_kernel(function: Function) -> Function:
     """A `kernel` whose floating-point operations may be reordered."""
-    return numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=_VECTOR_MATH)(function)
+    return _compiled(function, nogil=True, fastmath=_VECTOR_MATH)
 
 
 def inlined(function: Function) -> Function:
     """A small function that must melt into its callers' loops, or those would not be vectorised."""
-    return numba.njit(cache=True, error_model="numpy", fastmath={"contract"}, forceinline=True)(function)
+    return _compiled(function, fastmath={"contract"}, forceinline=True)
+
+
+def _compiled(function: Any, **options: Any) -> Any:
+    if numba.config.DISABLE_JIT:
+        return interpreted(function)
+    with cache_of(function.__module__) as can_cache:
+        return numba.njit(cache=can_cache, error_model="numpy", **options)(function)
 
 
 def concatenate(parts: Sequence[Draws]) -> Draws:
@@ -47,7 +57,10 @@ def place(batch: Draws, draws: Draws, rows: slice, total: int) -> None:
 
 def as_pointer(function: Any, signature: Any) -> Any:
     """numba can cache a loop that takes a C callback, though not one that takes a jitted function."""
+    if numba.config.DISABLE_JIT:
+        return function
     options = {
         name: function.targetoptions[name] for name in ("fastmath", "error_model") if name in function.targetoptions
     }
-    return numba.cfunc(signature, cache=function.stats.cache_path is not None, **options)(function.py_func)
+    with cache_of(function.__module__):
+        return numba.cfunc(signature, cache=function.stats.cache_path is not None, **options)(function.py_func)

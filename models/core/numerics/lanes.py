@@ -8,8 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic, models, overload, register_model
+
+from shiftzoo.models.core.numerics import interpreting
 
 WIDTH = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -154,3 +156,6 @@ ROUNDER = 1.5 * 2.0**52
 shifted_exponent = _on_bits(
     lambda builder, x, floor, constant: builder.add(_exponent_bits(builder, x, floor, constant), constant(0x4338 << 48))
 )
+
+if config.DISABLE_JIT:
+    globals().update(interpreting.LANES)

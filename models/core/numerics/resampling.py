@@ -39,3 +39,21 @@ def tempered(log_weights: Array, least: float) -> Array:
             break
         log_weights = 0.7 * log_weights
     return softmax(log_weights)
+
+
+def pareto_k(log_weights: Array) -> float:
+    """The tail shape of importance weights, by Zhang and Stephens' fit as PSIS uses it. ArviZ keeps its own private."""
+    ordered = np.sort(log_weights - log_weights.max())
+    edge = max(ordered[-int(np.ceil(min(len(ordered) / 5, 3 * np.sqrt(len(ordered))))) - 1], -708.0)
+    tail = np.exp(ordered[ordered > edge]) - np.exp(edge)
+    if len(tail) < 5:
+        return np.inf
+    count = 30 + int(np.sqrt(len(tail)))
+    with np.errstate(all="ignore"):
+        rates = 1 / tail[-1] + (1 - np.sqrt(count / (np.arange(count) + 0.5))) / (
+            3 * tail[int(len(tail) / 4 + 0.5) - 1]
+        )
+        shapes = np.log1p(-rates[:, None] * tail).mean(axis=1)
+        shape = np.log1p(-(softmax(len(tail) * (np.log(-rates / shapes) - shapes - 1)) @ rates) * tail).mean()
+    # Drawn a little towards a half, as by ten points there.
+    return float((len(tail) * shape + 5) / (len(tail) + 10))

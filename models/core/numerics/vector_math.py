@@ -6,6 +6,9 @@ are good to about 1e-14.
 
 from typing import Any
 
+from numba import config
+
+from shiftzoo.models.core.numerics import interpreting
 from shiftzoo.models.core.numerics.arrays import inlined
 from shiftzoo.models.core.numerics.lanes import ROUNDER, at_least, at_most, mantissa, shifted_exponent, times_power
 
@@ -47,3 +50,7 @@ def stirling_remainder(x: float) -> float:
     w, ratio = 1 / z, z * z * z / (x * (x + 1) * (x + 2)) * z / (x + 3)
     series = w * (1 / 12 - w * w * (1 / 360 - w * w * (1 / 1260 - w * w * (1 / 1680 - w * w / 1188))))
     return x * log(z / x) - 4 + 0.5 * log(6.283185307179586 * w * ratio * ratio) + series
+
+
+if config.DISABLE_JIT:
+    globals().update(interpreting.VECTOR_MATH)

@@ -87,8 +87,19 @@ class Prior:
                 return self.a * rng.standard_normal(size)
             case families.BETA:
                 return log_gamma(self.a) - log_gamma(self.b)
-        values = stacks.pymc().draw(stacks.resized(self.dist, size), random_seed=rng, mode="FAST_COMPILE")
+        try:
+            values = stacks.pymc().draw(stacks.resized(self.dist, size), random_seed=rng, mode="FAST_COMPILE")
+        except (ArithmeticError, ValueError):
+            # PyMC cannot draw from some of its own truncations.
+            return self._by_inversion(rng.random(size))
         return families.unconstrain_rows(self.rows, values)
+
+    def _by_inversion(self, uniforms: Array) -> Array:
+        assert self.density
+        z = np.sinh(np.linspace(-5, 5, 100_001))
+        values, _, log_jacobian, _ = families.evaluate_rows(self.rows[:1], z[:, None])[..., 0]
+        mass = np.cumsum(np.nan_to_num(np.exp(self.density(values)[0] + log_jacobian)) * np.gradient(z))
+        return np.interp(uniforms * mass[-1], mass, z)
 
     def declare(self, name: str, dims: Any = None) -> Any:
         """Add this prior to the PyMC model on the context stack."""

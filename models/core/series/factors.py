@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.errors import DataWarning, InputError, warn
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.series.calendars import carry_forward, comparable
+from shiftzoo.models.core.series.conversion import as_pandas
 from shiftzoo.models.core.series.labels import future_labels, show
 from shiftzoo.models.core.series.validation import as_series
 
@@ -19,6 +20,7 @@ def factor_table(factors: Any) -> dict[str, pd.Series]:
     """Each factor by name, on its own calendar."""
     if factors is None:
         return {}
+    factors = as_pandas(factors)
     if isinstance(factors, pd.Series):
         factors = factors.to_frame("factor" if factors.name is None else factors.name)
     elif not isinstance(factors, pd.DataFrame | Mapping):
@@ -71,7 +73,7 @@ def carried_caveat(filled: pd.Series, what: str = "Factor values") -> str:
 
 
 def future_factors(own: dict[str, pd.Series], aligned: pd.DataFrame, h: int, factors: Any) -> tuple[pd.Index, Array]:
-    """Labels and values for ``h`` more steps, from ``factors`` or the model's ``own``. Dated ones set the labels."""
+    """Labels and values for ``h`` more steps, from ``factors`` or the model's ``own``."""
     index, labels = aligned.index, future_labels(aligned.index, h)
     table = own if factors is None else factor_table(factors)
     if isinstance(factors, np.ndarray | list) and len(table) == len(own):
@@ -81,14 +83,18 @@ def future_factors(own: dict[str, pd.Series], aligned: pd.DataFrame, h: int, fac
     if absent := [name for name in own if name not in table]:
         raise InputError(f"the forecast needs the factor {absent[0]!r}, but factors has {list(table)}")
     columns = {name: later_values(table[name], index, labels, f"the factor {name!r}", factors is None) for name in own}
-    if columns:
-        labels = pd.DataFrame(columns).sort_index().index[:h].rename(labels.name)
-        if len(labels) < h:
+    labels = _without_holidays(labels, index, list(columns.values()))
+    for name, column in columns.items():
+        if not len(column) or column.index[0] > labels[-1] or (h > 1 and column.index[-1] <= labels[-2]):
+            found = f"runs from {show(column.index[0])} to {show(column.index[-1])}" if len(column) else "has none"
             raise InputError(
-                f"a forecast of {h} steps needs the factors' values for them, but there are {len(labels)} after"
-                f" {show(index[-1])}; pass them as factors="
+                f"a forecast of {h} steps needs the factors' values from {show(labels[0])} to {show(labels[-1])},"
+                " but after"
+                f" {show(index[-1])} {name!r} {found}; pass them as factors="
             )
-    values = [carried(column, labels, aligned[name].iloc[-1]) for name, column in columns.items()]
+    values = [
+        carried(column, labels, aligned[name].iloc[-1], f"the factor {name!r}") for name, column in columns.items()
+    ]
     return labels, np.reshape(values, (len(columns), h)).T
 
 
@@ -102,5 +108,34 @@ def later_values(values: pd.Series, index: pd.Index, labels: pd.Index, name: str
     return values[(values.index > index[-1]) & ~values.index.duplicated(keep="last")]
 
 
-def carried(values: pd.Series, labels: pd.Index, last: float) -> Array:
-    return carry_forward(values, labels, "it")[0].fillna(last).to_numpy() if len(values) else np.full(len(labels), last)
+def _without_holidays(labels: pd.Index, index: pd.Index, columns: list[pd.Series]) -> pd.Index:
+    """Where a daily series skips holidays of its own, a day or a few that every factor skips are more of those."""
+    if not columns or not isinstance(index, pd.DatetimeIndex) or not 0 < _holidays(index).mean() < 0.2:
+        return labels
+    days = pd.concat(columns, axis=1, sort=True).index.intersection(future_labels(index, 2 * len(labels) + 7))[
+        : len(labels)
+    ]
+    return (
+        days.rename(labels.name)
+        if len(days) == len(labels) and _holidays(index[-1:].append(days)).max() <= 7
+        else labels
+    )
+
+
+def _holidays(index: pd.DatetimeIndex) -> Array:
+    """The working days that each step skips. None, unless the labels are working days."""
+    days = index.tz_localize(None).to_numpy("M8[D]")
+    return np.maximum(np.busday_count(days[:-1], days[1:]) - 1, 0) * np.is_busday(days).all()
+
+
+def carried(values: pd.Series, labels: pd.Index, last: float, name: str) -> Array:
+    filled = carry_forward(values, labels, name)[0] if values.count() else pd.Series(np.nan, labels)
+    lacking = labels[~labels.isin(values.dropna().index)]
+    if len(lacking):
+        warn(
+            f"The forecast has no value of {name} for {len(lacking):,} of its {len(labels):,} steps, from"
+            f" {show(lacking[0])},"
+            " and carries the last one forward. Its intervals do not allow for that.",
+            DataWarning,
+        )
+    return filled.fillna(last).to_numpy()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import MOST_POINTS, InputError
+from shiftzoo.models.core.series.conversion import VERBATIM, as_pandas, as_time_labels
 from shiftzoo.models.core.series.labels import show
 
 
@@ -18,7 +19,8 @@ def as_series(data: Any, *, name: str = "y", least: int = 2) -> pd.Series:
     Parameters
     ----------
     data : array_like
-        A Series, a one-column table, an array or a list.
+        A Series, an array or a list; or a table of one column, with or without one of dates. They may be xarray's,
+        polars' or Arrow's. Labels that are dates in another type, or in text, become dates.
     name : str, default "y"
         What errors call it.
     least : int, default 2
@@ -37,11 +39,14 @@ def as_series(data: Any, *, name: str = "y", least: int = 2) -> pd.Series:
     """
     if isinstance(data, Sized) and getattr(data, "shape", None) != () and len(data) > MOST_POINTS:
         raise InputError(f"{name} has {len(data):,} points, and the limit is {MOST_POINTS:,}; sum or thin it first")
-    series = _one_column(data, name)
+    series = _one_column(as_pandas(data), name)
     if series.empty:
         raise InputError(f"{name} is empty")
-    check_labels(series.index, name)
-    series = pd.Series(_floats(series, name), index=series.index, name=series.name)
+    verbatim = series.attrs.get(VERBATIM)
+    index = series.index if verbatim else as_time_labels(series.index, name)
+    check_labels(index, name)
+    series = pd.Series(_floats(series, name), index=index, name=series.name)
+    series.attrs = {VERBATIM: True} if verbatim else {}
     refuse_where(np.isinf(series), series, f"{name} must be finite (mark a missing point with NaN)")
     observed = int(series.count())
     if observed == 0:
@@ -70,7 +75,7 @@ def check_labels(index: pd.Index, name: str) -> None:
     if index.inferred_type not in ("string", "categorical", "mixed") and not index.is_monotonic_increasing:
         at = np.flatnonzero(index[1:] < index[:-1])[0]
         raise InputError(
-            f"{name} must run from oldest to newest, but {show(index[at + 1])} follows {show(index[at])};"
+            f"{name} must be in order from oldest to newest, but {show(index[at + 1])} follows {show(index[at])};"
             " sort it first, with .sort_index()"
         )
 
@@ -82,10 +87,13 @@ def _one_column(data: Any, name: str) -> pd.Series:
         return data.iloc[:, 0]
     if isinstance(data, pd.Series):
         return data
+    if isinstance(data, np.ndarray) and data.ndim == 2 and data.shape[1] == 1:
+        data = (data if np.ma.isMaskedArray(data) else np.asarray(data))[:, 0]
     if isinstance(data, np.ma.MaskedArray) and data.ndim == 1:
         return pd.Series(data)
     # Objects keep a list's one bad entry from turning every number into text.
     values = data if isinstance(data, np.ndarray) else np.asarray(data, dtype=object)
+    values = values[:, 0] if values.shape[1:] == (1,) else values
     if values.ndim != 1:
         got = f"shape {values.shape}" if values.ndim else f"a {type(data).__name__}"
         raise InputError(f"{name} must be a one-dimensional Series, array or list, not {got}")

@@ -1,4 +1,4 @@
-"""Reads the files that data providers hand out, by their structure alone."""
+"""Reads the files that publishers hand out, by their structure alone."""
 
 from os import PathLike
 from typing import Any
@@ -14,12 +14,14 @@ def read_series(path: str | PathLike[str], column: str | int | None = None, **op
     Parameters
     ----------
     path : str or path
-        A CSV, TSV, xlsx or Parquet file, or "-" for standard input.
+        Text, JSON, a workbook or Parquet, packed or not; or "-" for standard input.
     column : str or int, optional
         A name, in any case, or a 0-based position among the value columns.
     **options
-        They settle what a file leaves open: ``sheet``, ``encoding``, ``decimal`` ("." or ","), ``dayfirst``,
-        ``duplicates`` ("first" or "last") and ``sort``.
+        They settle what a file leaves open. ``where`` is a dictionary that chooses rows. ``time`` names the time's
+        column, or lists its parts from the year down. ``missing`` lists the marks of a missing value. ``table`` counts
+        stacked tables from 0. The rest are ``timezone``, ``sheet``, ``encoding``, ``decimal`` ("." or ","),
+        ``dayfirst``, ``yearfirst``, ``duplicates`` ("first" or "last") and ``sort``.
 
     Returns
     -------
@@ -34,17 +36,19 @@ def read_series(path: str | PathLike[str], column: str | int | None = None, **op
     >>> sz.read_series("sales.csv", "north").to_dict()
     {2020: 3.0, 2021: 4.0}
     """
-    sheet = Sheet(path, **options)
+    sheet = Sheet(path, column, **options)
     return sheet.series(sheet.choose(column))
 
 
-def read_table(path: str | PathLike[str], **options: Any) -> pd.DataFrame:
-    """Read every value column of a file.
+def read_table(path: str | PathLike[str], column: str | None = None, **options: Any) -> pd.DataFrame:
+    """Read every value column of a file. A long or a wide table gives a column for each entity.
 
     Parameters
     ----------
     path : str or path
-        A CSV, TSV, xlsx or Parquet file, or "-" for standard input.
+        As for `read_series`.
+    column : str, optional
+        In a table of entities with several value columns, the one to take.
     **options
         As for `read_series`.
 
@@ -61,7 +65,4 @@ def read_table(path: str | PathLike[str], **options: Any) -> pd.DataFrame:
     >>> list(sz.read_table("sales.csv"))
     ['north', 'south']
     """
-    sheet = Sheet(path, **options)
-    table = pd.DataFrame({name: sheet.series(name) for name in sheet.value_names})
-    table.attrs["notes"] = sheet.notes
-    return table
+    return Sheet(path, column, **options).table()

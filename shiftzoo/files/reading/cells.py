@@ -1,166 +1,155 @@
-"""From a file to rows of text cells, by their numbers in the file."""
+"""From a file to rows of text, or straight to tables where its format or its tidiness says what they are."""
 
 import codecs
-import csv
-import datetime
 import io
 import re
-import sys
-import warnings
 import zipfile
-from itertools import islice
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from shiftzoo.files.reading.dates import is_date
+from shiftzoo.files.reading.containers import check_size, unpack
+from shiftzoo.files.reading.encodings import decode
 from shiftzoo.files.reading.names import match_name
-from shiftzoo.files.reading.numbers import is_number
-from shiftzoo.models.core.errors import MOST_FILE_BYTES, InputError
+from shiftzoo.files.reading.numbers import PLAIN_MISSING, as_cell, is_number
+from shiftzoo.files.reading.records import json_tables
+from shiftzoo.files.reading.text import Rows, find_delimiter, split_text
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.series.date_forms import is_date
 
-Rows = dict[int, list[str]]
-_BOMS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-# Accented Latin text can pass for Shift-JIS too, but then gives lone characters between ASCII letters.
-_JAPANESE = re.compile(r"[\u3040-\u30ff\u4e00-\u9fff]{2}|(?<![A-Za-z])[年月日円値](?![A-Za-z])")
+# Below this size the careful path is quick enough.
+FAST_PATH_BYTES = 50_000
+WORKBOOK, TYPED = "workbook", "typed"
 
 
 class Cells(NamedTuple):
+    """Either ``rows`` or ``tables``. ``form`` is the delimiter, `WORKBOOK` or `TYPED`."""
+
     rows: Rows
-    # "" for a file of typed cells, whose numbers need no guessing.
-    delimiter: str
+    tables: list[pd.DataFrame]
+    form: str
 
 
-def read_cells(path: Any, sheet: str | int | None = None, encoding: str | None = None) -> Cells:
-    data = _read_bytes(path)
-    if data.startswith(b"PK\x03\x04"):
-        return Cells(_workbook(data, path, sheet), "")
+def read_cells(path: Any, place: str, sheet: str | int | None, encoding: str | None, fast: bool = False) -> Cells:
+    data, sheet = unpack(path, place, sheet)
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return Cells(_workbook(data, place, sheet), [], WORKBOOK)
     if sheet is not None:
-        raise InputError(f"{path} is not an xlsx workbook, so it has no sheets; leave out --sheet")
+        raise InputError(f"{place} is not a workbook, so it has no sheets; leave out --sheet")
     if data.startswith(b"PAR1"):
-        return Cells(_parquet(data, path), "")
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or a locked Excel workbook; save it as xlsx or CSV")
-    text = _decode(data, path, encoding)
-    try:
-        delimiter = _delimiter(text)
-        return Cells(_split(text, delimiter), delimiter)
-    except csv.Error as error:
-        raise InputError(f"{path} cannot be split into cells ({error}); look for a quotation mark left open") from None
+        return Cells({}, [_parquet(data, place)], TYPED)
+    if fast and encoding is None and len(data) > FAST_PATH_BYTES and (table := _clean_csv(data)) is not None:
+        return Cells({}, [table], ",")
+    text = decode(data, place, encoding)
+    if re.match(r"\s*[\[{]", text) and (tables := json_tables(text, place)):
+        return Cells({}, tables, TYPED)
+    if re.match(r"(?i)\s*<(!doctype|html|\?xml|table)", text):
+        raise InputError(f"{place} is a web page or XML, and not a table; download it as CSV")
+    rows, delimiter = split_text(text, place)
+    return Cells(rows, [], delimiter)
 
 
-def _read_bytes(path: Any) -> bytes:
+def _clean_csv(data: bytes) -> pd.DataFrame | None:
+    """By Arrow, if one row of names stands over columns that are each all numbers, all dates or all words."""
+    import pyarrow as pa
+    from pyarrow import csv
+
+    data = data.removeprefix(codecs.BOM_UTF8)
+    head = data[: data.find(b"\n", data.find(b"\n") + 3000)].decode(errors="replace")
+    if re.match(r"\s*[\[{#%]", head) or "\ufffd" in head or "\0" in head:
+        return None
     try:
-        if str(path) == "-":
-            data = sys.stdin.buffer.read(MOST_FILE_BYTES + 1)
+        delimiter = find_delimiter(head)
+        if delimiter not in ",\t":
+            return None
+
+        def read(source: bytes, text: list[str]) -> Any:
+            types = dict.fromkeys(text, pa.string())
+            converting = csv.ConvertOptions(
+                column_types=types, null_values=PLAIN_MISSING, true_values=[], false_values=[]
+            )
+            reading = csv.ReadOptions(block_size=max(2**20, 1000 * head.find("\n")))
+            return csv.read_csv(pa.BufferReader(source), reading, csv.ParseOptions(delimiter=delimiter), converting)
+
+        # Arrow would turn times with an offset into UTC.
+        schema = read(head.encode(), []).schema
+        table = read(
+            data, [field.name for field in schema if getattr(field.type, "tz", None) or pa.types.is_time(field.type)]
+        )
+    except Exception:  # The careful path says what is wrong.
+        return None
+    names = [name.strip() for name in table.column_names]
+    if len(names) < 2 or len(set(names)) < len(names) or not all(names[1:]) or is_number(names[0]) or is_date(names[0]):
+        return None
+    columns = {}
+    for j, (name, column) in enumerate(zip(names, table.columns, strict=True)):
+        if pa.types.is_string(column.type):
+            encoded = column.dictionary_encode().combine_chunks()
+            words = [word.strip() for word in encoded.dictionary.to_pylist()]
+            sample = words[:20] + words[:: len(words) // 20 + 1] + words[-20:]
+            if len(set(words)) < len(words) or any(map(is_number, sample)) or len(set(map(is_date, sample))) > 1:
+                return None
+            columns[name or f"\0{j}"] = pd.Categorical.from_codes(
+                encoded.indices.to_numpy(), pd.Index(words, dtype=object)
+            )
+        elif pa.types.is_binary(column.type) or (column.null_count and (j == 0 or pa.types.is_temporal(column.type))):
+            return None
         else:
-            _check_size(Path(path).stat().st_size, path)
-            with Path(path).open("rb") as file:
-                # A pipe or a device states no size, so the reading itself must stop.
-                data = b"".join(islice(iter(lambda: file.read(2**20), b""), MOST_FILE_BYTES // 2**20 + 2))
-    except (OSError, TypeError) as error:
-        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', 'it is not a path')}") from None
-    _check_size(len(data), path)
-    return data
+            kind = pa.timestamp("us") if pa.types.is_temporal(column.type) else pa.float64()
+            columns[name or f"\0{j}"] = column.cast(kind, safe=False).to_numpy()
+    return pd.DataFrame(columns, pd.RangeIndex(2, table.num_rows + 2), copy=False)
 
 
-def _check_size(size: int, path: Any) -> None:
-    if size > MOST_FILE_BYTES:
-        raise InputError(
-            f"{path} holds more than {MOST_FILE_BYTES / 1e6:,.0f} MB; keep only the columns and dates that you need"
-        )
-
-
-def _decode(data: bytes, path: Any, encoding: str | None) -> str:
-    encoding = encoding or next((name for mark, name in _BOMS.items() if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    for candidate in [encoding] if encoding else ["utf-8", "cp932", "cp1252"]:
-        try:
-            text = data.decode(candidate)
-        except UnicodeDecodeError:
-            continue
-        except LookupError:
-            raise InputError(f"there is no encoding named {encoding!r}") from None
-        if encoding or candidate != "cp932" or _JAPANESE.search(text):
-            return text.lstrip("\ufeff").rstrip("\x1a")
-    raise InputError(
-        f"{path} is not text in {encoding or 'UTF-8, UTF-16, Shift-JIS or Windows-1252'}; name its --encoding"
-    )
-
-
-def _split(text: str, delimiter: str) -> Rows:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    return {reader.line_num: [cell.strip() for cell in row] for row in reader}  # noqa: B035
-
-
-def _delimiter(text: str) -> str:
-    """The one that leaves the fewest lines with a cell that is neither a number nor a date."""
-    lines = [line for line in text[:200_000].splitlines()[:400] if line.strip()]
-
-    def merit(delimiter: str) -> tuple[float, bool]:
-        rows = [[cell for cell in row if cell] for row in _split("\n".join(lines), delimiter).values()]
-        readable = sum(
-            sum(is_number(cell) or is_date(cell) for cell in row[:20]) / len(row[:20]) for row in rows if row
-        )
-        return round(readable, 6), sum(delimiter in line for line in lines) > len(lines) / 2
-
-    # Under a header of one name, commas are inside the numbers.
-    if len(lines) > 1 and not (is_number(lines[0]) or set(lines[0]) & set(",;\t|")) and all(map(is_number, lines[1:])):
-        return "\t"
-    return max("\t;|,", key=merit)
-
-
-def _workbook(data: bytes, path: Any, sheet: str | int | None) -> Rows:
-    import openpyxl
+def _workbook(data: bytes, place: str, sheet: str | int | None) -> Rows:
+    from python_calamine import CalamineWorkbook
 
     try:
-        _check_size(sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()), path)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles, which are not read.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            pages = {page.title: page for page in book.worksheets}
-            for page in pages.values():
-                page.reset_dimensions()
-            if sheet is not None:
-                pages = {title: pages[title] for title in [match_name(list(pages), sheet, f"{path} has no sheet")]}
-            found = {
-                title: {n: list(map(_text, row)) for n, row in enumerate(page.values, 1)}
-                for title, page in pages.items()
-            }
-    except InputError:
+        if data.startswith(b"PK"):
+            _check_extent(zipfile.ZipFile(io.BytesIO(data)), place)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        titles = book.sheet_names if sheet is None else [match_name(book.sheet_names, sheet, f"{place} has no sheet")]
+        pages = {title: book.get_sheet_by_name(title).to_python(skip_empty_area=False) for title in titles}
+    except (InputError, KeyboardInterrupt):
         raise
-    except Exception as error:
-        raise InputError(f"{path} is damaged, or is not an xlsx workbook ({error})") from None
+    except BaseException as error:  # A panic in Rust is no Exception.
+        raise InputError(f"{place} is a damaged or a locked workbook ({error})") from None
+    found = {title: {n: list(map(as_cell, row)) for n, row in enumerate(page, 1)} for title, page in pages.items()}
     filled = [title for title, rows in found.items() if sum(any(map(is_number, row)) for row in rows.values()) > 1]
     if len(filled) > 1:
-        raise InputError(f"{path} has data on several sheets; choose one with --sheet: {', '.join(filled)}")
-    return found[(filled or list(found))[0]]
+        raise InputError(f"{place} has data on several sheets; choose one with --sheet: {', '.join(filled)}")
+    return found[filled[0]] if filled else next(iter(found.values()), {})
 
 
-def _parquet(data: bytes, path: Any) -> Rows:
+def _check_extent(archive: zipfile.ZipFile, place: str) -> None:
+    """One cell in a far corner would make the whole rectangle up to it."""
+    for name in archive.namelist():
+        if name.startswith("xl/worksheets/"):
+            xml = archive.read(name)
+            letters = max(set(re.findall(rb' r="([A-Z]+)\d', xml)), key=lambda x: (len(x), x), default=b"A")
+            columns = sum((letter - 64) * 26**power for power, letter in enumerate(reversed(letters)))
+            check_size(32 * columns * max(map(int, set(re.findall(rb' r="[A-Z]*(\d+)"', xml))), default=1), place)
+
+
+def _parquet(data: bytes, place: str) -> pd.DataFrame:
     import pyarrow.parquet
 
     try:
         about = pyarrow.parquet.read_metadata(io.BytesIO(data))
-        _check_size(8 * about.num_rows * about.num_columns, path)
+        check_size(8 * about.num_rows * about.num_columns, place)
         table = pd.read_parquet(io.BytesIO(data))
-    except pyarrow.ArrowException as error:
-        raise InputError(f"{path} is a damaged Parquet file ({error})") from None
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{place} is a damaged Parquet file ({error})") from None
     if table.index.name is not None or not table.index.equals(pd.RangeIndex(len(table))):
         table = table.reset_index(allow_duplicates=True)
-    header = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in table]
-    return {0: header} | {n: list(map(_text, row)) for n, row in enumerate(table.itertuples(index=False), 1)}
-
-
-def _text(value: Any) -> str:
-    if value is None or value is pd.NaT or value is pd.NA:
-        return ""
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    return str(int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 1e16 else value).strip()
+    columns = {}
+    for j, (label, column) in enumerate(table.items()):
+        name = " ".join(map(str, label)).strip() if isinstance(label, tuple) else as_cell(label)
+        if column.dtype.kind in "iuf":
+            # Through text, so that a single-precision 0.1 stays 0.1.
+            column = (column.astype(str) if column.dtype == "float32" else column).astype(float)
+        elif (not isinstance(column.dtype, pd.DatetimeTZDtype) and column.dtype != "M8[us]") or column.hasnans:
+            column = column.astype(object).map(as_cell).astype(object)
+        columns[f"{name} ({j})" if name in columns else name] = column
+    return pd.DataFrame(columns).set_axis(pd.RangeIndex(1, len(table) + 1))

@@ -1,135 +1,262 @@
-"""Finds a table among rows of cells: its time column, where its data start and stop, and its names."""
+"""Finds the tables among rows of cells: where their data start and stop, and their names."""
 
 import re
 from collections.abc import Callable
+from itertools import groupby
 from typing import NamedTuple
 
 import pandas as pd
 
-from shiftzoo.files.reading.cells import Rows
-from shiftzoo.files.reading.dates import CLOCK, TIME_NAME, as_written, is_date, is_whole
+from shiftzoo.files.reading.names import TIME_NAME
 from shiftzoo.files.reading.numbers import is_missing, is_number
+from shiftzoo.files.reading.reshaping import time_positions
+from shiftzoo.files.reading.text import Rows
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.series.date_forms import fields_of, is_date, part_of_year
 
 _SAMPLE = 300
+_HEADER_ROWS = 60
+Test = Callable[[str], bool]
 
 
-class Layout(NamedTuple):
-    """``cells`` is text, by row number and column name. ``labels`` is dates in text, whole numbers, or None."""
+class Grid(NamedTuple):
+    """``cells`` is by row number and column name. A column without a name has one that starts with a NUL."""
 
     cells: pd.DataFrame
-    labels: pd.Series | None
-    footer: int
+    # What else the header rows call each column.
+    aliases: dict[str, list[str]]
+    notes: list[str]
 
 
-def find_layout(rows: Rows, place: str) -> Layout:
+def find_tables(rows: Rows, place: str) -> list[Grid]:
     width = max((len(row) for row in rows.values()), default=0)
+    if width * len(rows) > 20 * sum(map(len, rows.values())) + 1_000_000:
+        raise InputError(f"a few rows of {place} have far more cells than the rest")
     filled = {number: row + [""] * (width - len(row)) for number, row in rows.items() if any(row)}
     used = [j for j in range(width) if any(row[j] for row in filled.values())]
-    filled = {number: [row[j] for j in used] for number, row in filled.items()}
-    sample = list(filled.values())[:_SAMPLE]
+    if len(used) < width:
+        filled = {number: [row[j] for j in used] for number, row in filled.items()}
+    sample = list(filled.values())
+    sample = sample[:_SAMPLE] + sample[_SAMPLE :: len(sample) // _SAMPLE + 1]
     numeric = [row for row in sample if any(map(is_number, row))]
     if not numeric:
         raise InputError(f"{place} has no numbers in it")
-    dated = next(
-        (j for j in range(min(len(used), 8)) if sum(is_date(row[j]) for row in numeric) >= len(numeric) / 2), None
-    )
-    if dated is not None:
-        return _labelled(filled, dated, is_date, place)
-    if len(used) > 1 and sum(is_whole(row[0]) for row in numeric) >= len(numeric) / 2:
-        layout = _labelled(filled, 0, is_whole, place)
-        if layout.labels is not None:
-            return layout
-    return _unlabelled(filled, place)
+
+    def column_of(test: Test, share: float, most: int = 30) -> int | None:
+        columns = (
+            j for j in range(min(len(used), most)) if sum(test(row[j]) for row in numeric) >= share * len(numeric)
+        )
+        return next((j for j in columns if len({row[j] for row in numeric if test(row[j])}) > (len(numeric) > 2)), None)
+
+    across = _across(filled, place)
+    if (column := column_of(is_date, 0.5)) is not None and not (across and column > 0):
+        return _labelled(filled, column, _is_label, place)
+    if (column := column_of(_is_year, 0.6, 1 if across else 30)) is not None and len(used) > 1:
+        return _labelled(filled, column, _is_label, place)
+    if across:
+        return [across]
+    if len(used) > 1 and column_of(_is_whole, 0.6, 1) is not None:
+        return _labelled(filled, 0, _is_whole, place)
+    return [_unlabelled(filled, place)]
 
 
-def _labelled(rows: Rows, column: int, is_label: Callable[[str], bool], place: str) -> Layout:
+def _is_year(cell: str) -> bool:
+    return bool(re.fullmatch(r"(?:1[5-9]|2[01])\d\d", cell))
+
+
+def _is_whole(cell: str) -> bool:
+    return bool(re.fullmatch(r"-?\d{1,14}(?:[.,]0)?|\d{4,5}[.,]\d+", cell))
+
+
+def _is_label(cell: str) -> bool:
+    return fields_of(cell) is not None
+
+
+def _across(rows: Rows, place: str) -> Grid | None:
+    """A table whose header holds the times."""
     numbers = list(rows)
+    for i, number in enumerate(numbers[: min(_HEADER_ROWS, len(numbers) - 1)]):
+        header, below = rows[number], rows[numbers[i + 1]]
+        if any(map(_is_label, header)) and sum(bool(part_of_year(x)) and not is_number(x) for x in below) > 2:
+            # Years in merged cells, over their months or quarters.
+            header = [
+                f"{year}/ {part}" if year and part_of_year(part) else year if part == "" else part
+                for year, part in zip(_spread(header), below, strict=True)
+            ]
+            header = [
+                x if _is_label(x) else upper or lower
+                for x, upper, lower in zip(header, rows[number], below, strict=True)
+            ]
+            i += 1
+        if (positions := time_positions(header)) and sum(map(is_number, header)) <= sum(
+            is_number(header[j]) for j in positions
+        ):
+            body = [
+                n
+                for n in numbers[i + 1 :]
+                if any(rows[n][j] for j in positions)
+                and any(is_number(rows[n][j]) or is_missing(rows[n][j]) for j in positions)
+            ]
+            if body:
+                names = [
+                    x or (below[j] if j not in positions and numbers[i + 1] not in body else "")
+                    for j, x in enumerate(header)
+                ]
+                return Grid(
+                    _frame(rows, body, names), {}, _passed_over(len(numbers) - 1 - i - len(body), "empty or text")
+                )
+        if sum(map(is_number, header)) > max(2, len(header) / 2):
+            break
+    return None
+
+
+def _labelled(rows: Rows, column: int, is_label: Test, place: str) -> list[Grid]:
+    numbers = list(rows)
+
+    def has_values(row: list[str]) -> bool:
+        return any(map(is_number, row[:column] + row[column + 1 :]))
 
     def is_data(row: list[str]) -> bool:
         """A label, or what was meant for one. A mistyped date must not pass for a title or a footer."""
-        others = row[:column] + row[column + 1 :]
-        return is_label(row[column]) or (bool(re.match(r"\d|$", row[column])) and any(map(is_number, others)))
+        label = row[column]
+        return is_label(label) or (bool(re.match(r"\d|$", label) or part_of_year(label)) and has_values(row))
 
-    def opens(i: int) -> bool:
-        row = rows[numbers[i]]
-        is_title = sum(map(bool, row)) == 1 and i + 1 < len(numbers) and not is_data(rows[numbers[i + 1]])
-        is_header = not row[column] and i + 1 < len(numbers)
-        return is_data(row) and not is_title and not is_header
+    data = [is_data(rows[number]) for number in numbers]
+    for i, number in enumerate(numbers[:_HEADER_ROWS]):
+        is_title = sum(map(bool, rows[number])) == 1 and not all(data[i + 1 : i + 2])
+        if data[i] and not is_title and (rows[number][column] or i + 1 == len(numbers)):
+            break
+        data[i] = False
+    while not (data[-1] and rows[numbers[len(data) - 1]][column]) and len(data) > 1:
+        data.pop()
+    if not any(data):
+        return [_unlabelled(rows, place)]
+    for edge in (numbers[: data.index(True)], numbers[len(data) :]):
+        strays = [
+            n for n in edge if re.search(r"\d|^$", rows[n][column]) and sum(map(is_number, rows[n])) >= len(rows[n]) / 2
+        ]
+        if len(strays) > 2:
+            raise InputError(f"row {strays[0]} of {place} has {rows[strays[0]][column]!r} where a time label should be")
 
-    first = next(filter(opens, range(len(numbers))), 0)
-    last = next(i for i in range(len(numbers) - 1, -1, -1) if rows[numbers[i]][column] and is_data(rows[numbers[i]]))
-    above = [rows[number] for number in numbers[:first]]
-    body = [number for number in numbers[first : last + 1] if rows[number] not in above]
-    cells = _named_cells(rows, body, above, column, place)
-    labels, name = cells.iloc[:, column], cells.columns[column]
-    dropped = [name]
-    if is_label is is_whole:
-        strays = labels[~labels.map(is_whole)]
-        if len(strays) and TIME_NAME.search(name):
-            raise InputError(f"row {strays.index[0]} of {place} has {strays.iloc[0]!r} where a time label should be")
-        labels = None if len(strays) else as_written(labels, "" if name.startswith("\0") else name)
-    if labels is not None and labels.dtype.kind != "i" and column + 1 < cells.shape[1]:
-        clock = cells.iloc[:, column + 1]
-        if clock.head(_SAMPLE).map(lambda cell: bool(re.fullmatch(CLOCK, cell))).mean() > 0.5:
-            labels = labels.str.removesuffix("T00:00:00") + " " + clock
-            dropped.append(clock.name)
-    return Layout(
-        _numbered(cells.drop(columns=dropped)),
-        None if labels is None else labels.rename(name.strip("\0") if name[0] != "\0" else None),
-        len(numbers) - 1 - last,
+    tables: list[tuple[list[list[str]], list[int]]] = []
+    above, skipped = list[list[str]](), 0
+    for i, (is_body, run) in enumerate(groupby(zip(numbers, data, strict=False), lambda pair: pair[1])):
+        stretch = [number for number, _ in run]
+        if (
+            not is_body
+            and i
+            and any(has_values(rows[n]) and rows[n] not in tables[-1][0] for n in stretch)
+            and len(stretch) == 1
+        ):
+            # Its label will be refused by name.
+            tables[-1][1].extend(stretch)
+        elif not is_body:
+            above = [rows[number] for number in stretch]
+        elif tables and _continues(*tables[-1], above, rows, stretch[0], column):
+            tables[-1][1].extend(stretch)
+            above, skipped = [], skipped + len(above)
+        else:
+            tables.append((above if not tables or _has_header(above) else tables[-1][0], stretch))
+            above = []
+    notes = _passed_over(len(numbers) - len(data), "footer") + _passed_over(skipped, "inner text")
+    return [_named(rows, body, header, column, notes, place) for header, body in tables]
+
+
+def _has_header(above: list[list[str]]) -> bool:
+    return any(sum(map(bool, row)) > 1 for row in above)
+
+
+def _continues(
+    header: list[list[str]], body: list[int], between: list[list[str]], rows: Rows, start: int, column: int
+) -> bool:
+    """Whether the rows from ``start`` go on with a table, after a remark or its header once more."""
+    label, last = rows[start][column], rows[body[-1]][column]
+    if not between:
+        return True
+    same_kind = (fields_of(label) or {}).keys() == (fields_of(last) or {}).keys() and (
+        len(label) == len(last) or len(label) < 4 or not label.isdigit()
     )
+    new_header = _has_header([row for row in between if row not in header])
+    return same_kind and not new_header and all(rows[number][column] != label for number in body)
 
 
-def _unlabelled(rows: Rows, place: str) -> Layout:
+def _unlabelled(rows: Rows, place: str) -> Grid:
     numbers = [number for number, row in rows.items() if any(map(is_number, row))]
     gaps = [number for number, row in rows.items() if all(map(is_missing, row))]
-    first, last = min(numbers + gaps), max(numbers + gaps)
-    above, blank = [row for number, row in rows.items() if number < first], [""] * len(rows[first])
+    first, last = min(numbers + gaps * (len(rows[numbers[0]]) == 1)), max(numbers + gaps)
+    opening = rows[first]
+    # Names may be numbers, as those of the months are.
+    if len(numbers) > 1 and len(opening) > 1 and TIME_NAME.fullmatch(opening[0]) and rows[numbers[1]][0] != opening[0]:
+        first = numbers[1]
+    above, blank = [row for number, row in rows.items() if number < first], [""] * len(opening)
     # With one column, a blank line is a missing value and keeps its place, and a last word is no footer.
     if len(blank) == 1:
         last = max(rows)
         rows = {number: rows.get(number, blank) for number in range(first, last + 1)}
-    cells = _named_cells(rows, [number for number in rows if first <= number <= last], above, None, place)
-    for name in cells.columns[:1]:
-        if TIME_NAME.fullmatch(name) and cells.shape[1] > 1 and not is_number(cells[name].iloc[0]):
-            raise InputError(
-                f"row {first} of {place} has {cells[name].iloc[0]!r} where a date such as 2020-02-21 should be"
-            )
-    return Layout(_numbered(cells), None, sum(number > last for number in rows))
+    else:
+        # Rows with a label and no value keep theirs.
+        j = next((j for j, cell in enumerate(rows[first]) if re.search(r"\d", cell) and not is_number(cell)), 0)
+        shape = re.sub(r"\d+", "0", rows[first][j])
+        alike = [n for n, row in rows.items() if "0" in shape and re.sub(r"\d+", "0", row[j]) == shape]
+        first, last = min([first, *alike]), max([last, *alike])
+        above = [row for number, row in rows.items() if number < first]
+    body = [number for number in rows if first <= number <= last]
+    return _named(rows, body, above, None, _passed_over(sum(number > last for number in rows), "footer"), place)
 
 
-def _named_cells(rows: Rows, body: list[int], above: list[list[str]], time: int | None, place: str) -> pd.DataFrame:
-    """Columns without a name get one that starts with a NUL, until they are numbered."""
+def _passed_over(count: int, kind: str) -> list[str]:
+    return [f"{count:,} {kind} rows passed over"] * bool(count)
+
+
+def _spread(row: list[str]) -> list[str]:
+    """A merged cell's text belongs to the empty ones after it."""
+    return pd.Series(row, dtype=object).where(lambda cells: cells != "").ffill().fillna("").tolist()
+
+
+def _named(rows: Rows, body: list[int], above: list[list[str]], time: int | None, notes: list[str], place: str) -> Grid:
     width = len(rows[body[0]])
     values = [j for j in range(width) if j != time]
 
     def merit(row: list[str]) -> tuple[int, bool, bool]:
-        stamp = "" if time is None else row[time]
-        return len({row[j] for j in values} - {""}), bool(TIME_NAME.fullmatch(stamp)), not stamp and row is above[0]
+        stamp, names = "" if time is None else row[time], {row[j] for j in values} - {""}
+        is_timed = bool(TIME_NAME.fullmatch(stamp))
+        words = (
+            names
+            if is_timed or len(above) == 1
+            else {x for x in names if not (is_number(x) or is_date(x))} or set(list(names)[1:2])
+        )
+        return len(words), is_timed, not stamp and row is above[0]
 
-    header = max(reversed(above), key=merit, default=[""] * width)
-    if above and not merit(header)[0]:
-        header = [""] * width
+    ties = [row for row in above if merit(row) == max(map(merit, above))] if len(above) < 200 else above[-1:]
+    # Many rows alike are a list of properties, which begins with the title.
+    header = ties[0 if len(ties) > 2 else -1] if ties and merit(ties[0])[0] else [""] * width
     names = list(header)
     # Names that repeat are told apart by the other header rows, as a ticker under each field.
     if len(set(filter(None, names))) < sum(map(bool, names)):
-        varied = [row for row in above if row is header or merit(row)[0] > 1]
-        names = [name if j == time else " ".join(row[j] for row in varied).strip() for j, name in enumerate(names)]
+        varied = [
+            row if above.index(row) >= above.index(header) else _spread(row)
+            for row in above
+            if row is header or merit(row)[0] > 1
+        ]
+        names = [
+            name if j == time else " ".join(filter(None, (row[j] for row in varied))) for j, name in enumerate(names)
+        ]
+    if any(names):
+        names = [
+            name or next((row[j] for row in reversed(above[-3:]) if row[j] and sum(map(bool, row)) > 1), "")
+            for j, name in enumerate(names)
+        ]
     if time is not None:
-        names[time] = next((row[time] for row in above if TIME_NAME.fullmatch(row[time])), names[time])
-    cells = pd.DataFrame([rows[number] for number in body], body, dtype=object)
-    if any(names) and not names[-1] and 0 < cells[width - 1].map(is_number).sum() < len(cells):
-        row = cells.index[cells[width - 1].map(is_number)][0]
-        raise InputError(f"row {row} of {place} has more cells than the header; look for a separator inside a number")
-    cells.columns = [
-        f"{name} ({j})" if name and names.count(name) > 1 else name or f"\0{j}" for j, name in enumerate(names)
-    ]
-    return cells
+        names[time] = next((row[time] for row in above if TIME_NAME.fullmatch(row[time])), header[time])
+    cells = _frame(rows, body, names)
+    if any(names) and not names[-1] and 0 < (extra := cells.iloc[:, -1].map(is_number)).sum() < len(cells):
+        raise InputError(
+            f"row {extra.idxmax()} of {place} has more cells than the header; look for a separator inside a number"
+        )
+    return Grid(cells, {name: [row[j] for row in above[-_HEADER_ROWS:]] for j, name in enumerate(cells)}, notes)
 
 
-def _numbered(cells: pd.DataFrame) -> pd.DataFrame:
-    kept = [name for name in cells if not name.startswith("\0") or cells[name].head(_SAMPLE).map(is_number).any()]
-    return cells[kept].set_axis(
-        [f"column {j}" if name.startswith("\0") else name for j, name in enumerate(kept)], axis=1
-    )
+def _frame(rows: Rows, body: list[int], names: list[str]) -> pd.DataFrame:
+    repeated = pd.Index(names).duplicated(keep=False)
+    unique = [f"{name} ({j})" if name and repeated[j] else name or f"\0{j}" for j, name in enumerate(names)]
+    return pd.DataFrame([rows[number] for number in body], body, pd.Index(unique, dtype=object), dtype=object)

@@ -1,22 +1,32 @@
 """Numbers as people and spreadsheets write them."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Callable
 from decimal import Decimal
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import InputError
 
-MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nd"}
-MISSING |= {".", "..", "...", "-", "--", "\u2013", "\u2014"}
+PLAIN_MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL", ".", "-"]
+# Flags that statistics offices put by a value: provisional, estimated, a break, and so on.
+_FLAG = r"(?:\s[bcdefinprsuz]{1,3}|\s?[preEPR]|\s?[*#†]+|\s?\([a-zA-Z]{1,2}\)|\s?\[[a-z]\]|\s[)\]])"
+_MISSING = re.compile(
+    r"(?i)(?:[-\u2010-\u2015\u2212ー.*/:x\u00d7_?]*|n\.?/?[adv]\.?|k\.a\.|nan|null|none|missing|欠測|#(?:n/a|[a-z/0]+[!?])"
+    r"|\[[a-z]\]|\((?:na|[dnxs])\))(?:\s[a-z]{1,3})?"
+)
+# All nines, or the edge of a machine's range.
+_FILL = re.compile(r"-?9{2,}(?:\.9+)?|-9\.99+|-9{2,}[0-8]|-?(?:8{4,}|7{4,})|-32768|32767|-?[\d.]+e\+[23]\d")
 _CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽\\]|円|USD|EUR|GBP|JPY|CHF)"
 _NUMBER = re.compile(
-    rf"(?P<open>\()?(?P<sign>[-+])?\s?{_CURRENCY}?\s?(?P<late>[-+])?"
+    rf"(?:[pr]\s?)?(?P<open>\()?(?P<sign>[-+])?\s?{_CURRENCY}?\s?(?P<late>[-+])?"
     rf"(?P<digits>\d[\d.,' ]*?|[.,]\d+)(?P<power>[eE][-+]?\d{{1,3}})?"
-    rf"\s?(?P<size>[kKMBT]|bn)?\s?(?:%|{_CURRENCY})?(?(open)\)|(?P<trailing>-)?)"
+    rf"\s?(?P<size>[kKMBT]|bn)?\s?(?:%|{_CURRENCY})?(?(open)\)|(?P<trailing>-)?){_FLAG}?"
 )
 _SIZES = {"k": 3, "K": 3, "M": 6, "B": 9, "bn": 9, "T": 12}
 _FORMS = {
@@ -25,12 +35,30 @@ _FORMS = {
 }
 
 
+_SIGNS = str.maketrans("\u2212\u2013▲△\u2019", "----'")
+
+
+class Typed(str):
+    """The text of a cell that its file holds as a number, so that no decimal mark is in doubt."""
+
+
+def as_cell(value: Any) -> str:
+    if value is None or value is pd.NaT or value is pd.NA or (isinstance(value, float) and np.isnan(value)):
+        return ""
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, int | float | Decimal) and not isinstance(value, bool):
+        return Typed(int(value) if abs(float(value)) < 1e16 and value == int(value) else value)
+    return str(value).strip()
+
+
 def _match(cell: str) -> re.Match[str] | None:
-    return _NUMBER.fullmatch(
-        unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'").lstrip("'")
-    )
+    if len(cell) > 400:
+        return None
+    return _NUMBER.fullmatch(unicodedata.normalize("NFKC", cell).translate(_SIGNS).lstrip("'"))
 
 
+@lru_cache(4096)
 def _marks(cell: str) -> set[str]:
     """The decimal marks under which this cell is a number."""
     found = _match(cell)
@@ -42,27 +70,58 @@ def is_number(cell: str) -> bool:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    return bool(_MISSING.fullmatch(unicodedata.normalize("NFKC", cell)))
 
 
 def telling_mark(cells: pd.Series) -> str | None:
     """The decimal mark that most of the cells insist on, if any does."""
-    votes = [marks.pop() for cell in cells.unique()[:3000] if len(marks := _marks(cell)) == 1]
+    votes = [marks.pop() for cell in cells.unique()[:3000] if len(marks := set(_marks(cell))) == 1]
     return max(".,", key=votes.count) if votes else None
 
 
 def parse_numbers(
-    cells: pd.Series, decimal: str | None, clue: Callable[[], str | None], continental: bool, place: str
+    cells: pd.Series,
+    decimal: str | None,
+    clue: Callable[[], str | None],
+    continental: bool,
+    missing: list[str],
+    place: str,
 ) -> np.ndarray:
     """``clue`` is asked for the rest of the file's decimal mark when the column's own cells do not tell."""
-    present = cells[~cells.str.lower().isin(MISSING)]
-    mark = decimal or telling_mark(present) or _mark_by_clues(present, clue, continental, place)
-    values = pd.Series(np.nan, cells.index)
-    plain = present.str.fullmatch(r"-?[0-9]+(?:\.[0-9]+)?" if mark == "." else "-?[0-9]+")
-    values.loc[present.index[plain]] = present[plain].to_numpy(dtype=object).astype(float)
-    others = present[~plain]
-    values.loc[others.index] = [_parse(cell, mark, row, place) for row, cell in others.items()]
-    return values.to_numpy()
+    text, values = cells.to_numpy(object), np.full(len(cells), np.nan)
+    typed = np.fromiter((type(cell) is Typed for cell in text), bool, len(text))
+    values[typed] = text[typed].astype(float)
+    rest = pd.Series(text, cells.index, dtype=object)
+    plain = rest.astype("string[pyarrow]").str.fullmatch(r"-?[0-9]+(?:\.[0-9]+)?").to_numpy(bool)
+    absent = [cell for cell in pd.unique(text[~plain]) if is_missing(cell)]
+    present = ~rest.isin([*absent, *missing]).to_numpy()
+    mark = decimal or telling_mark(rest[present & ~typed])
+    if not mark and (present & ~typed).any():
+        mark = telling_mark(rest[typed]) or _mark_by_clues(rest[present], clue, continental, place)
+    plain = plain & present & ~typed & (mark == ".")
+    values[plain] = text[plain].astype(float)
+    others = np.flatnonzero(present & ~typed & ~plain)
+    values[others] = [_parse(text[i], mark or ".", cells.index[i], place) for i in others]
+    return values
+
+
+def refuse_fill_values(values: np.ndarray, rows: pd.Index, place: str) -> None:
+    """A code for "no value" would otherwise be fitted as an enormous change."""
+    for edge, sign in ((np.fmin.reduce(values, initial=np.inf), -1), (np.fmax.reduce(values, initial=-np.inf), 1)):
+        if not _FILL.fullmatch(text := f"{edge:.10g}"):
+            continue
+        filled = values == edge
+        others = values[~filled & ~np.isnan(values)]
+        if not len(others) or (filled.sum() < 2 and not text.replace(".", "").startswith("-999")):
+            continue
+        gap = sign * edge - (sign * others).max()
+        if gap > max(0.7 * np.ptp(others), 0.05 * abs(edge)) or (edge < -9 and others.min() >= 0):
+            raise InputError(
+                f"{place} has {text} in {filled.sum():,} of its rows, from row {rows[np.argmax(filled)]}, far"
+                " from its other"
+                f" values. If that marks a missing value, say missing=[{text}] (--missing={text}); missing=[]"
+                " (--missing=none) keeps it"
+            )
 
 
 def _mark_by_clues(cells: pd.Series, clue: Callable[[], str | None], continental: bool, place: str) -> str:
@@ -79,7 +138,7 @@ def _mark_by_clues(cells: pd.Series, clue: Callable[[], str | None], continental
     if "," in cell or continental:
         raise InputError(
             f"row {row} of {place} has {cell!r}, and nothing tells whether that mark separates thousands or"
-            " decimals; name the decimal mark with --decimal . or --decimal ,"
+            " decimals; name the decimal mark with decimal= (--decimal . or --decimal ,)"
         )
     return "."
 
@@ -87,7 +146,11 @@ def _mark_by_clues(cells: pd.Series, clue: Callable[[], str | None], continental
 def _parse(cell: str, mark: str, row: object, place: str) -> float:
     found = _match(cell)
     if not found or not _FORMS[mark].fullmatch(found["digits"]):
-        why = f"does not go with {mark!r} as the decimal mark" if is_number(cell) else "is not a number"
+        why = (
+            f"does not go with {mark!r} as the decimal mark"
+            if is_number(cell)
+            else ("is not a number; if it marks a missing value, name it in missing= (--missing)")
+        )
         raise InputError(f"row {row} of {place} has {cell!r}, which {why}")
     digits = re.sub(f"[^0-9{mark}]", "", found["digits"]).replace(",", ".")
     # Decimal, so that 538.94M is exactly 538,940,000.

@@ -1,60 +1,90 @@
 """A file's table, from which columns are parsed as they are asked for."""
 
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.files.reading.cells import read_cells
-from shiftzoo.files.reading.dates import parse_dates
-from shiftzoo.files.reading.layout import find_layout
-from shiftzoo.files.reading.names import listed, match_name
-from shiftzoo.files.reading.numbers import MISSING, is_number, parse_numbers, telling_mark
-from shiftzoo.models.core.errors import InputError, one_of
+from shiftzoo.files.reading import entities, reshaping
+from shiftzoo.files.reading.cells import TYPED, WORKBOOK, read_cells
+from shiftzoo.files.reading.columns import as_text, is_named, is_text, numeric_share, plain_numbers
+from shiftzoo.files.reading.layout import Grid, find_tables
+from shiftzoo.files.reading.names import PART_NAMES, listed, loose, match_name
+from shiftzoo.files.reading.numbers import as_cell, parse_numbers, refuse_fill_values, telling_mark
+from shiftzoo.files.reading.ordering import in_order, in_zone
+from shiftzoo.files.reading.times import TimeFinder, Times
+from shiftzoo.models.core.errors import InputError, check_numbers, one_of, whole_number
 from shiftzoo.models.core.series import show
+from shiftzoo.models.core.series.date_forms import part_of_year
 
 
 class Sheet:
-    """``notes`` says whatever was done to the rows."""
+    """``notes`` says where the time came from, and whatever was done to the rows.
+
+    ``column`` is the one that will be asked for, if that is known.
+    """
 
     def __init__(
         self,
         path: Any,
+        column: str | int | None = None,
         *,
         sheet: str | int | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
         dayfirst: bool | None = None,
+        yearfirst: bool = False,
         duplicates: str | None = None,
         sort: bool = False,
+        where: Mapping[Any, Any] | None = None,
+        time: str | int | Sequence[str | int] | None = None,
+        missing: Any = None,
+        table: int | None = None,
+        timezone: Any = None,
     ) -> None:
-        self._place = "standard input" if str(path) == "-" else str(path)
-        rows, delimiter = read_cells(path, sheet, encoding)
-        self._cells, labels, footer = find_layout(rows, self._place)
-        self.notes = [f"{footer} footer rows passed over"] if footer else []
+        self._place = place = "standard input" if str(path) == "-" else str(path)
+        if not isinstance(where or {}, Mapping):
+            raise InputError('where must be a dictionary of columns and values, such as {"country": "Japan"}')
         self._decimal = None if decimal is None else one_of("decimal", decimal, (".", ","))
-        self._typed, self._continental = not delimiter, False
-        self._index: pd.Index = pd.RangeIndex(len(self._cells))
-        if labels is not None:
-            dated = labels.dtype.kind != "i"
-            self._continental = delimiter == ";" and dated and bool(labels.str.match(r"\d\d?\.").all())
-            self._index = (parse_dates(labels, dayfirst, self._place) if dated else pd.Index(labels)).rename(
-                labels.name
-            )
-            self._put_in_order(duplicates, sort)
-        shares = {name: self._numeric_share(name) for name in self._cells}
-        self.value_names = [name for name, share in shares.items() if not share < 0.5]
-        self._candidates = [name for name, share in shares.items() if share >= 0.5]
-        if not self._candidates:
-            # A column that is mostly text, but the best there is: parsing it names the first bad row.
-            self.value_names = self._candidates = [name for name, share in shares.items() if share > 0]
-        if not self._candidates:
-            raise InputError(f"{self._place} has no column of numbers")
+        self._duplicates = None if duplicates is None else one_of("duplicates", duplicates, ("first", "last"))
+        self._order = "ymd" if yearfirst else None if dayfirst is None else "dmy" if dayfirst else "mdy"
+        self._missing = None if missing is None else [as_cell(mark) for mark in _as_list(missing)]
+        self._column, self._where, self._time = column, dict(where or {}), None if time is None else _as_list(time)
+        rows, frames, self._form = read_cells(path, place, sheet, encoding, fast=decimal != ",")
+        grids = [Grid(frame, {}, []) for frame in frames if len(frame)] or find_tables(rows, place)
+        grid, times, reshaped = self._choose_table(grids, table)
+        self._cells, self._aliases, labels = grid.cells.drop(columns=times.columns), grid.aliases, times.labels
+        self._continental = self._form == WORKBOOK or (
+            self._form == ";"
+            and any(is_text(grid.cells[x]) and grid.cells[x].str.match(r"\d\d?\.").all() for x in times.columns[:1])
+        )
+        joined = {
+            name: x
+            for name in self._cells
+            for key, x in self._where.items()
+            if _joins(x) and loose(str(key)) == loose(name.strip("\0"))
+        }
+        self._entities = entities.find_entities(self._cells, labels, joined, reshaped)
+        if labels is not None and timezone is not None:
+            labels = in_zone(labels, timezone, self._entities and self._entities.codes, self._cells.index, place)
+        named = [name for name in times.columns if is_named(name) and name not in (reshaping.TIME, reshaping.PART)]
+        self._labels = (
+            None if labels is None else labels.rename(named[0] if len(named) == len(times.columns) == 1 else None)
+        )
+        self._sort = sort or reshaped
+        self.notes = [_time_note(times.columns), *grid.notes]
+        self._find_values(reshaped)
 
     def choose(self, column: str | int | None) -> str:
+        if self._entities:
+            matches = [name for name in self.value_names if column is not None and loose(name) == loose(str(column))]
+            if len(matches) != 1:
+                raise InputError(entities.describe(self._entities, self._cells, self._place))
+            return matches[0]
         if column is not None:
-            return match_name(list(self._cells), column, f"{self._place} has no column", self.value_names)
+            return self._match(self._cells, self._aliases, column, self.value_names)
         if len(self._candidates) > 1:
             raise InputError(
                 f"{self._place} has several value columns; choose one with --column: {listed(self._candidates)}"
@@ -62,47 +92,227 @@ class Sheet:
         return self._candidates[0]
 
     def series(self, name: str) -> pd.Series:
-        cells, place = self._cells[name], f"column {name!r} of {self._place}"
-        decimal = self._decimal
-        if self._typed and not cells.str.contains(",").any():
-            decimal = "."
-        series = pd.Series(
-            parse_numbers(cells, decimal, lambda: self._file_mark, self._continental, place), self._index, name=name
-        )
+        column, entity = self._sources.get(name, (name, 0))
+        positions, index = self._rows(entity)
+        values = self._values(column)[positions]
+        if self._missing != []:
+            refuse_fill_values(values, self._cells.index[positions], f"column {name!r} of {self._place}")
+        series = pd.Series(values, index, name=name)
         series.attrs["notes"] = self.notes
         return series
 
+    def table(self) -> pd.DataFrame:
+        """Entities share one index, which has every label that any of them has."""
+        indexes = [self._rows(entity)[1] for entity in range(len(self._entities.names) if self._entities else 1)]
+        uneven = [index for index in indexes if not index.equals(indexes[0])]
+        whole = indexes[0].append(uneven).unique().sort_values() if uneven else indexes[0]
+        check_numbers(len(whole), len(self.value_names), "choose fewer entities with where=")
+        block = np.full((len(self.value_names), len(whole)), np.nan)
+        for out, name in zip(block, self.value_names, strict=True):
+            column, entity = self._sources.get(name, (name, 0))
+            positions, index = self._rows(entity)
+            out[whole.get_indexer(index) if uneven else slice(None)] = values = self._values(column)[positions]
+            if self._missing != []:
+                refuse_fill_values(values, self._cells.index[positions], f"column {name!r} of {self._place}")
+        table = pd.DataFrame(block.T, whole, self.value_names, copy=False)
+        table.attrs["notes"] = self.notes
+        return table
+
+    def _match(self, cells: pd.DataFrame, aliases: dict[str, list[str]], wanted: Any, positions: list[str]) -> str:
+        """By its name, or by what any one other header row calls it."""
+        names = list(cells)
+        if isinstance(wanted, str) and not wanted.isdecimal() and loose(wanted) not in map(loose, names):
+            others = [name for name in names if wanted and loose(wanted) in map(loose, aliases.get(name, []))]
+            if len(others) == 1:
+                return others[0]
+        return match_name(names, wanted, f"{self._place} has no column", positions)
+
+    def _choose_table(self, grids: list[Grid], table: int | None) -> tuple[Grid, Times, bool]:
+        found, errors = [], []
+        for grid in grids:
+            try:
+                found += self._timed(grid)
+            except InputError as error:
+                errors.append(error)
+                found.append(error)
+        if len(found) > 1 and table is None and len(errors) < len(found):
+            about = [f"{i}: {_about(one)}" for i, one in enumerate(found)]
+            raise InputError(
+                f"{self._place} has {len(found)} tables; choose one with table= (--table). {listed(about, 12)}"
+            )
+        if whole_number("table", table or 0, 0) >= len(found):
+            raise InputError(f"{self._place} has no table {table}; they count from 0, and it has {len(found)}")
+        if isinstance(chosen := found[table or 0], InputError):
+            raise chosen
+        return chosen
+
+    def _timed(self, grid: Grid) -> list[Any]:
+        """The grid, long and filtered, with its times. Several, if it mixes years with quarters, months or days."""
+        cells = grid.cells
+        # Whoever names one of a matrix's own columns wants it as it stands.
+        as_it_stands = self._time is not None or (
+            isinstance(self._column, str) and loose(self._column) in map(loose, cells)
+        )
+        long = None if as_it_stands else reshaping.lengthen(cells)
+        cells = cells if long is None else long
+        for key, wanted in self._where.items():
+            name = self._match(cells, grid.aliases, key, list(cells))
+            cells = cells[entities.matching(cells[name], name, wanted, self._place)]
+        given = self._time and [self._match(cells, grid.aliases, name, list(cells)) for name in self._time]
+        finder = TimeFinder(
+            cells[[reshaping.TIME, *cells.columns.drop(reshaping.TIME)]] if reshaping.TIME in cells else cells,
+            self._order,
+            self._place,
+        )
+        times = finder.find([reshaping.TIME, *_parts_down_the_side(cells)] if reshaping.TIME in cells else given)
+        if times.grains is None or times.labels is None:
+            return [(grid._replace(cells=cells), times, long is not None)]
+        parts = []
+        for grain in pd.unique(times.grains):
+            labels = times.labels[kept := times.grains == grain]
+            labels = pd.Index(labels.year.astype("int64")) if grain == "year" else labels
+            parts.append((grid._replace(cells=cells[kept]), Times(labels, times.columns), long is not None))
+        return parts
+
+    def _find_values(self, reshaped: bool) -> None:
+        keys = self._entities.keys if self._entities else []
+        shares = {
+            name: numeric_share(column)
+            for name, column in self._cells.items()
+            if name not in keys and (not reshaped or name == reshaping.VALUE)
+        }
+        shares = {
+            name: x for name, x in shares.items() if is_named(name) or (x > 0 and not self._repeats_the_time(name))
+        }
+        renamed = {name: f"column {j}" for j, name in enumerate(shares) if not is_named(name)}
+        self._cells = self._cells.rename(columns=renamed) if renamed else self._cells
+        shares = {renamed.get(name, name): x for name, x in shares.items()}
+        self.value_names = [name for name, x in shares.items() if not x < 0.5]
+        self._candidates = [name for name, x in shares.items() if x >= 0.5]
+        if not self._candidates:
+            # A column that is mostly text, but the best there is: parsing it names the first bad row.
+            self.value_names = self._candidates = [name for name, x in shares.items() if x > 0]
+        if not self._candidates:
+            raise InputError(f"{self._place} has no column of numbers")
+        # Neither a column that chose the rows, nor one that only numbers them, is the series.
+        chosen = set(map(loose, map(str, self._where)))
+        chosen |= {loose(x) for x in list(renamed.values())[:1] if _numbers_the_rows(self._cells[x])}
+        plain = (
+            [x for x in self._candidates if loose(x) not in chosen and not self._repeats_the_time(x)]
+            if len(self._candidates) < 30
+            else []
+        )
+        self._candidates = plain or self._candidates
+        self._sources: dict[str, tuple[str, int]] = {}
+        self._parsed: dict[str, np.ndarray] = {}
+        self._ordered: dict[int, tuple[Any, pd.Index]] = {}
+        if self._entities:
+            wanted = [
+                x for x in self._candidates if self._column is not None and loose(x) == loose(str(self._column))
+            ] or self._candidates
+            for entity, label in enumerate(self._entities.names):
+                self._sources |= {label if len(wanted) == 1 else f"{label} {name}": (name, entity) for name in wanted}
+            self.value_names = list(self._sources)
+
+    def _repeats_the_time(self, name: str) -> bool:
+        """As a column of years or of decimal years may, beside the dates."""
+        labels = self._labels
+        if not isinstance(labels, pd.DatetimeIndex) or plain_numbers(self._cells[name].head(5)) is None:
+            return False
+        values, head = plain_numbers(self._cells[name].head(1000)), labels[:1000]
+        parts = [
+            head.year,
+            *(getattr(head, x) for x in ("quarter", "month", "day", "hour") if PART_NAMES[x].search(name)),
+        ]
+        return values is not None and any(np.array_equal(np.floor(values), part) for part in parts)
+
+    @cached_property
+    def _groups(self) -> list[Any]:
+        if not self._entities:
+            return [slice(None)]
+        codes = self._entities.codes.astype(np.min_scalar_type(len(self._entities.names)))
+        return np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
+
+    def _rows(self, entity: int) -> tuple[Any, pd.Index]:
+        """One entity's positions, oldest first, and their labels."""
+        if entity not in self._ordered:
+            group = self._groups[entity]
+            if self._labels is None:
+                self._ordered[entity] = group, pd.RangeIndex(len(self._cells.index[group]))
+            else:
+                labels = self._labels[group]
+                order, notes = in_order(labels, self._cells.index[group], self._duplicates, self._sort, self._place)
+                self.notes += [note for note in notes if note not in self.notes]
+                self._ordered[entity] = order if isinstance(group, slice) else group[order], labels[order]
+        return self._ordered[entity]
+
+    def _values(self, name: str) -> np.ndarray:
+        if name not in self._parsed:
+            cells, place, marks = self._cells[name], f"column {name!r} of {self._place}", self._missing or []
+            if cells.dtype.kind == "f":
+                values = cells.to_numpy()
+            else:
+                cells = as_text(cells)
+                typed = self._form == TYPED and not cells.str.contains(",").any()
+                values = parse_numbers(
+                    cells, "." if typed else self._decimal, lambda: self._file_mark, self._continental, marks, place
+                )
+            if np.isinf(values).any():
+                raise InputError(f"row {cells.index[np.isinf(values)][0]} of {place} has a value that is not finite")
+            numbers = pd.to_numeric(pd.Series(marks, dtype=object), errors="coerce").dropna() if marks else []
+            self._parsed[name] = np.where(np.isin(values, numbers), np.nan, values) if len(numbers) else values
+        return self._parsed[name]
+
     @cached_property
     def _file_mark(self) -> str | None:
-        marks = {telling_mark(self._cells[name].head(300)) for name in self._candidates[:30]} - {None}
+        marks = {telling_mark(as_text(self._cells[name].head(300))) for name in self._candidates[:30]} - {None}
         return marks.pop() if len(marks) == 1 else None
 
-    def _numeric_share(self, name: str) -> float:
-        """NaN for a column with nothing in it."""
-        present = [cell for cell in self._cells[name] if cell.lower() not in MISSING]
-        return float(np.mean(list(map(is_number, present[:: len(present) // 40 + 1])))) if present else np.nan
 
-    def _put_in_order(self, duplicates: str | None, sort: bool) -> None:
-        index, rows = self._index, self._cells.index
-        order = np.arange(len(index))
-        if index.has_duplicates:
-            if duplicates is None:
-                label = index[index.duplicated()][0]
-                first, second = rows[index == label][:2]
-                raise InputError(
-                    f"{self._place} has {show(label)} more than once, in rows {first} and {second};"
-                    " say which to keep with --duplicates first or --duplicates last"
-                )
-            order = order[~index.duplicated(one_of("duplicates", duplicates, ("first", "last")))]
-            self.notes.append(f"{len(index) - len(order)} repeated dates dropped")
-        kept = index[order]
-        if not kept.is_monotonic_increasing:
-            if not (sort or kept.is_monotonic_decreasing):
-                backwards = kept[1:] < kept[:-1]
-                at = 1 + int(np.argmax(backwards if backwards.mean() < 0.5 else ~backwards))
-                raise InputError(
-                    f"row {rows[order[at]]} of {self._place} has {show(kept[at])} out of order; mend it, or use --sort"
-                )
-            self.notes.append("turned to run oldest first" if kept.is_monotonic_decreasing else "sorted by date")
-            order = order[kept.argsort()]
-        self._index, self._cells = index[order], self._cells.iloc[order]
+def _joins(wanted: Any) -> bool:
+    """Whether a value in ``where`` makes one entity of several: "*", or a list of spellings of one name."""
+    spellings = {loose(str(x)).rstrip(".") for x in _as_list(wanted)}
+    return len(spellings) == 1 and (spellings == {entities.ANY} or isinstance(wanted, list))
+
+
+def _numbers_the_rows(column: pd.Series) -> bool:
+    values = plain_numbers(column.head(50))
+    return values is not None and len(values) > 2 and bool((np.diff(values) == 1).all())
+
+
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | set | np.ndarray) else [] if value is False else [value]
+
+
+def _parts_down_the_side(cells: pd.DataFrame) -> list[str]:
+    """The months or quarters of a matrix whose years run across."""
+    names = cells.columns.drop([reshaping.TIME, reshaping.VALUE])
+    return [
+        x
+        for x in names
+        if is_text(cells[x])
+        and all(
+            set(part_of_year(cell) or ["no"]) <= {"name", "quarter"} or cell.endswith(("月", "월"))
+            for cell in cells[x].unique()[:20]
+        )
+    ][:1]
+
+
+def _about(found: Any) -> str:
+    if isinstance(found, InputError):
+        return "unreadable"
+    grid, times, _ = found
+    span = "" if times.labels is None else f" ({show(times.labels.min())} to {show(times.labels.max())})"
+    return f"rows {grid.cells.index[0]} to {grid.cells.index[-1]}{span}"
+
+
+def _time_note(columns: list[str]) -> str:
+    names = [
+        name
+        if name in (reshaping.TIME, reshaping.PART)
+        else repr(name)
+        if is_named(name)
+        else f"column {int(name[1:]) + 1}"
+        for name in columns
+    ]
+    return f"time from {' and '.join(names)}" if names else "no time column, so the rows are taken in the file's order"

@@ -1,4 +1,6 @@
 import io
+import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -197,3 +199,20 @@ def test_the_raw_ana_file_gives_the_papers_date(data_folder, flag, said):
     result = shiftzoo("fit", "poisson-switchpoint", data_folder / "providers/yfinance_ana.csv", *flags)
     assert result.json["changepoints"] == ["2020-02-21"]
     assert said in result.err
+
+
+def test_every_layout(data_folder):
+    for row in pd.read_csv(data_folder / "layouts/expected.csv", dtype=str).itertuples():
+        path, arguments = data_folder / "layouts" / row.file, json.loads(row.arguments)
+        if row.outcome == "refuse":
+            with pytest.raises(sz.InputError, match=r"(time|where|table|missing|decimal)=") as refusal:
+                sz.read_series(path, **arguments)
+            assert not re.search("--duplicates|--sort", str(refusal.value))
+            continue
+        y = sz.read_series(path, **arguments).dropna()
+        kind = pd.Timestamp if isinstance(y.index, pd.DatetimeIndex) else float
+        assert ("-" in row.first_time) == (kind is pd.Timestamp), row.file
+        assert (len(y), y.index[0], y.index[-1]) == (int(row.observed), kind(row.first_time), kind(row.last_time)), (
+            row.file
+        )
+        assert [y.iloc[0], y.sum()] == pytest.approx([float(row.first_value), float(row.sum)]), row.file

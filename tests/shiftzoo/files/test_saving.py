@@ -1,5 +1,7 @@
+import datetime
 from pathlib import Path
 
+import dateutil.tz
 import h5netcdf
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import shiftzoo as sz
 from checks import counts
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
+from shiftzoo.models.core.series.conversion import VERBATIM
 from zoo import NAMES, example
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -105,3 +108,75 @@ def test_bad_files_are_refused_and_a_failed_write_leaves_the_old_one(tmp_path, m
 )
 def test_a_version_one_filter_goes_on_as_it_would_have(name, score):
     assert sz.OnlineFilter.load(FIXTURES / f"v1-online-{name}.npz").update(0.5)["log_score"] == pytest.approx(score)
+
+
+NOISE = np.random.default_rng(0).normal(size=30)
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        dateutil.tz.gettz("Europe/Berlin"),
+        dateutil.tz.tzoffset("IST", 19_800),
+        dateutil.tz.tzutc(),
+        datetime.timezone(datetime.timedelta(hours=9), "JST"),
+        datetime.timezone(datetime.timedelta(hours=-3)),
+    ],
+    ids=str,
+)
+def test_any_time_zone_survives(zone, tmp_path):
+    fit = sz.fit(sz.MeanShift(pd.Series(NOISE, pd.date_range("2020-03-15", periods=30).tz_localize(zone))), draws=20)
+    fit.save(tmp_path / "fit.nc")
+    labels = [
+        [day.isoformat() for day in (*f.model.y.index, *f.forecast(2).index)]
+        for f in (fit, sz.load(tmp_path / "fit.nc"))
+    ]
+    assert labels[0] == labels[1]
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        lambda pm: pm.HalfCauchy.dist(2),
+        lambda pm: pm.HalfStudentT.dist(4, 2),
+        lambda pm: pm.TruncatedNormal.dist(1, 2, lower=0),
+        lambda pm: pm.Truncated.dist(pm.StudentT.dist(4, mu=1, sigma=2), lower=0),
+        lambda pm: pm.Triangular.dist(0, 3, 1),
+        lambda pm: pm.Wald.dist(1, 2),
+        lambda pm: pm.Pareto.dist(2, 0.1),
+        lambda pm: pm.ChiSquared.dist(2),
+        lambda pm: pm.Kumaraswamy.dist(2, 2),
+        lambda pm: pm.Rice.dist(nu=1, sigma=1),
+    ],
+)
+def test_a_prior_that_a_model_accepts_survives(prior, tmp_path):
+    fit = sz.fit(sz.LocalLevel(NOISE, priors={"sigma_obs": prior(stacks.pymc())}), draws=20, seed=1)
+    fit.save(tmp_path / "fit.nc")
+    loaded, z = sz.load(tmp_path / "fit.nc").model, np.array([[-0.4, 0.3]])
+    np.testing.assert_allclose(*(model.likelihood().space.evaluate(z).log_prior for model in (loaded, fit.model)), 1e-6)
+    assert loaded.to_pymc().free_RVs
+
+
+def test_a_subclass_and_a_long_seed_survive_and_the_permissions_stay(tmp_path):
+    class Cautious(sz.MeanShift):
+        def __init__(self, y, shortest):
+            super().__init__(y, min_length=shortest)
+
+    path = tmp_path / "fit.nc"
+    path.touch(0o640)
+    sz.fit(Cautious(NOISE, 5), draws=20, seed=2**127 + 1).save(path)
+    loaded = sz.load(path)
+    assert (loaded.model.arguments["min_length"], loaded.provenance["seed"]) == (5, 2**127 + 1)
+    assert path.stat().st_mode & 0o777 == 0o640
+    sz.extend.register_model(Cautious)
+    with pytest.raises(sz.InputError, match="would not open again"):
+        sz.fit(Cautious(NOISE, 5), draws=20).save(tmp_path / "other.nc")
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_saved_fits_labels_stay_as_they_were_fitted(tmp_path):
+    """The first release took dates in text as they stood, even newest first."""
+    y = pd.Series(NOISE, pd.date_range("2020", periods=30)[::-1].astype(str))
+    y.attrs[VERBATIM] = True
+    sz.fit(sz.MeanShift(y), draws=20).save(tmp_path / "fit.nc")
+    assert list(sz.load(tmp_path / "fit.nc").model.y.index) == list(y.index)

@@ -1,0 +1,53 @@
+"""A progress bar, on a terminal or in a notebook."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import copy_context
+from html import escape
+
+Tick = Callable[[float], None]
+# Seconds between a notebook's updates. Work that is over sooner shows nothing.
+PAUSE = 0.4
+
+
+@contextmanager
+def progress_bar(label: str, total: float, wanted: bool) -> Iterator[Tick]:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if wanted and hasattr(shell, "kernel"):
+        yield from _in_notebook(label, total)
+    elif wanted and sys.stderr is not None and sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True) as display:
+            task = display.add_task(label, total=total)
+            yield lambda share: display.advance(task, share)
+    else:
+        yield lambda share: None
+
+
+def _in_notebook(label: str, total: float) -> Iterator[Tick]:
+    """Plain HTML, which needs no widgets."""
+    from IPython.display import HTML, DisplayHandle
+
+    # The caller's context says which cell the output belongs to.
+    handle, lock, context = DisplayHandle(), threading.Lock(), copy_context()
+    done, shown, last = 0.0, False, time.monotonic()
+
+    def advance(share: float) -> None:
+        nonlocal done, shown, last
+        with lock:
+            done += share
+            if time.monotonic() - last >= PAUSE:
+                bar = HTML(f'{escape(label)} <progress value="{done:.4g}" max="{total:g}"></progress>')
+                context.run(handle.update if shown else handle.display, bar)
+                shown, last = True, time.monotonic()
+
+    try:
+        yield advance
+    finally:
+        if shown:
+            handle.update(HTML(""))

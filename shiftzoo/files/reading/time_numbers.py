@@ -1,0 +1,90 @@
+"""Bare numbers as time labels: years, compact dates, decimal years, serial days, Unix times or a count."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.files.reading.names import PART_NAMES, TIME_NAME
+from shiftzoo.models.core.series.dates import calendar_dates, week_starts
+
+
+def labels_from_numbers(
+    values: np.ndarray, name: str, is_first: bool, is_year: bool, after_keys: bool, insist: bool
+) -> pd.Index | None:
+    """None if they look like data. Only the first column can be a plain count, unless the user ``insist``s."""
+    named = insist or bool(TIME_NAME.fullmatch(name) or (TIME_NAME.search(name) and after_keys))
+    hinted = named or bool(TIME_NAME.search(name))
+    steps, whole = np.diff(values), not (values % 1).any()
+    moves = steps[steps != 0]
+    # A long table starts again for each entity.
+    steady = len(moves) > 0 and max(np.mean(moves > 0), np.mean(moves < 0)) >= (1 if is_first else 0.8)
+    low, high, stride = values.min(), values.max(), np.median(np.abs(moves)) if len(moves) else 0
+    if (
+        whole
+        and (hinted or (steady and (after_keys or low > 1e7)))
+        and (dates := _compact(values, name, hinted)) is not None
+    ):
+        return dates
+    if low >= 1000 and high <= 2200:
+        counts_years = after_keys and low >= 1500 and (steady or not len(moves)) and stride <= (1 if name else 10)
+        if whole and (named or is_year or (counts_years and (len(moves) or not name))):
+            return pd.Index(values.astype("int64"))
+        if not whole and (
+            named or is_year or (after_keys and steady and stride <= 1 and np.ptp(np.abs(moves)) < stride)
+        ):
+            return _months_after_the_point(values)
+    if is_year and whole and named and low >= 0 and high < 100 and re.fullmatch("(?i)yy", name):
+        return pd.Index((values + np.where(values < 50, 2000, 1900)).astype("int64"))
+    ordered = steady and np.mean(steps != 0) > 0.5
+    regular = is_first and ordered and whole and stride <= (1 if name else 31)
+    if (3000 if re.search("(?i)date|datum|日", name) else 20_000) <= low and high <= 80_000 and (named or regular):
+        return (pd.Timestamp("1899-12-30") + pd.to_timedelta(values, "D")).round("s")
+    if (named or (is_first and not name and ordered and low > 6e8)) and low >= 1e8 and high <= 5e12:
+        return pd.to_datetime(values, unit="ms" if high > 1e10 else "s")
+    # A column named "day" or "index" may hold measurements.
+    counts = named and (insist or ordered or (is_first and whole and name.casefold() != "day"))
+    if (
+        abs(low) > 1e15
+        or abs(high) > 1e15
+        or not (regular or (counts and (insist or is_first or name.casefold() != "index")))
+    ):
+        return None
+    return (
+        pd.Index(values.astype("int64") if whole else values)
+        if whole or insist or (TIME_NAME.fullmatch(name) and name.casefold() != "index")
+        else None
+    )
+
+
+def _compact(values: np.ndarray, name: str, hinted: bool) -> pd.DatetimeIndex | None:
+    """From 202001 to 20200131235959."""
+    digits = len(f"{values.max():.0f}")
+    if (
+        digits not in (6, 7, 8, 10, 12, 14)
+        or values.min() < 16 * 10 ** (digits - 2)
+        or values.max() >= 22 * 10 ** (digits - 2)
+    ):
+        return None
+    years, ones = values // 10 ** (digits - 4), np.ones(len(values))
+    if digits == 6 and PART_NAMES["week"].search(name):
+        dates = week_starts(years, values % 100)
+    elif digits == 7:
+        dates = calendar_dates(years, ones, ones) + pd.to_timedelta(values % 1000 - 1, "D")
+        dates = dates.where((dates.year == years) & hinted)
+    else:
+        month, day, hour, minute, second = (
+            values // 10 ** (digits - end) % 100 if digits >= end else None for end in (6, 8, 10, 12, 14)
+        )
+        dates = calendar_dates(years, month, ones if day is None else day)  # type: ignore[arg-type]
+        for part, unit, most in ((hour, "h", 24), (minute, "min", 59), (second, "s", 59)):
+            dates = dates if part is None else (dates + pd.to_timedelta(part, unit)).where(part <= most)
+    return None if dates.hasnans else dates
+
+
+def _months_after_the_point(values: np.ndarray) -> pd.Index:
+    """1871.01 to 1871.12 are months. Any other fraction is of the year, and stays as it is."""
+    months = np.round(values % 1 * 100, 6)
+    if not (months % 1).any() and months.min() >= 1 and months.max() <= 12 and len(np.unique(months)) > 1:
+        return calendar_dates(np.floor(values), months, np.ones(len(values)))
+    return pd.Index(values)
