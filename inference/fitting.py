@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import cache
+from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
@@ -17,7 +18,6 @@ from threadpoolctl import ThreadpoolController
 from shiftzoo.inference.backends import BACKENDS, backends_for, find_backend
 from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.inference.posterior import Posterior
-from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import check_numbers, whole_number
 
 # With fewer draws than this a sound sampler often fails the checks, so a failure says nothing about the backend.
@@ -102,8 +102,8 @@ def run_automatically(model: Any, job: Job) -> Posterior:
 
 @cache
 def _thread_pools() -> ThreadpoolController:
-    # ArviZ loads every BLAS that a backend will use, and its import is kept out of the first backend's time.
-    stacks.arviz()
+    # SciPy has a BLAS of its own, which must be loaded to be found.
+    import_module("scipy.linalg")
     return ThreadpoolController()
 
 

@@ -3,12 +3,12 @@
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from shiftzoo.inference.checks.priors import log_prior_group
 from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.models.core.capabilities import LeavesOneOut
 from shiftzoo.models.core.errors import DataWarning, InputError, check_numbers, one_of, warn
+from shiftzoo.models.core.lazy import xr
 from shiftzoo.models.core.numerics import in_blocks
 
 _GROUPS = ("log_likelihood", "posterior_predictive", "prior", "log_prior")

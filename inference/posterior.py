@@ -6,10 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from shiftzoo.inference.checks.verdict import ModelVerdict, check_model
-from shiftzoo.inference.diagnostics.table import LastTable, diagnostic_table, scalars
+from shiftzoo.inference.diagnostics.table import LastTable, Variable, diagnostic_table, scalars, variables_of
 from shiftzoo.inference.diagnostics.verdict import Diagnosis, diagnose
 from shiftzoo.inference.job import Run
 from shiftzoo.inference.tables import Table
@@ -25,7 +24,6 @@ class Posterior:
         self.backend: str = provenance["backend"]
         self.seconds: float = provenance["seconds"]
         self.log_evidence, self.log_evidence_error = run.log_evidence, run.log_evidence_error
-        self.idata = _container(model, run, provenance)
         self._last_table = LastTable()
 
     @classmethod
@@ -34,6 +32,29 @@ class Posterior:
         self = cls.__new__(cls)
         vars(self).update(vars(other))
         return self
+
+    @cached_property
+    def idata(self) -> Any:
+        """The installed ArviZ's own container. It is made on first use, since ArviZ is slow to import."""
+        return _container(self.model, self.run, self.provenance)
+
+    @property
+    def _variables(self) -> dict[str, Variable]:
+        """The draws, with any that the user has put in ``idata`` in their place."""
+        coords, draws = self.model.coords, self.run.draws
+        own = {
+            name: Variable(draws[name], {dim: coords[dim] for dim in dims})
+            for name, dims in self.model.variables.items()
+        }
+        if "idata" not in vars(self):
+            return own
+        edited = variables_of(stacks.group(self.idata, "posterior"))
+        return {name: own[name] if name in own and _is_same(x.values, draws[name]) else x for name, x in edited.items()}
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        """The chains, and the draws in each."""
+        return next(iter(self.run.draws.values())).shape[:2]
 
     def summary(self, var_names: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Estimates and diagnostics.
@@ -63,7 +84,8 @@ class Posterior:
         for name in names:
             if name not in variables:
                 raise InputError(f"there is no variable named {name!r}; this fit has {', '.join(variables)}")
-        entries = scalars(stacks.group(self.idata, "posterior")[names], path_points=None)
+        draws = self._variables
+        entries = scalars({name: draws[name] for name in names}, path_points=None)
         table = Table(diagnostic_table(list(entries), self.run.ess_limits))
         return table.shown_as(["mean", "sd", "q5", "median", "q95", "ess_bulk", "ess_tail", "r_hat"])
 
@@ -83,7 +105,10 @@ class Posterior:
         >>> fit.diagnose().ok
         True
         """
-        return diagnose(self.idata, self.run, self.model.known_marginals(), self.model.caveats, self._last_table)
+        stats = stacks.group(self.idata, "sample_stats") if "idata" in vars(self) else self.run.stats
+        divergences = int(stats["diverging"].sum()) if stats and "diverging" in stats else 0
+        known, caveats = self.model.known_marginals(), self.model.caveats
+        return diagnose(self._variables, divergences, self.run, known, caveats, self._last_table)
 
     def headline(self) -> str:
         """What the fit found.
@@ -117,17 +142,23 @@ class Posterior:
         return self.model.findings(pooled, self.run.tables)
 
 
+def _is_same(first: np.ndarray, second: np.ndarray) -> bool:
+    return first.shape == second.shape and first.ctypes.data == second.ctypes.data
+
+
 def storable(provenance: dict[str, Any]) -> dict[str, Any]:
     """NetCDF has no whole numbers beyond 64 bits."""
     return {key: str(x) if isinstance(x, int) and x >= 2**63 else x for key, x in provenance.items()}
 
 
 def _container(model: Model, run: Run, provenance: dict[str, Any]) -> Any:
+    import xarray as xr
+
     sample = ("chain", "draw")
     chains, draws = next(iter(run.draws.values())).shape[:2]
     sample_coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     coords = {dim: model.coords[dim].rename(dim) for dims in model.variables.values() for dim in dims}
-    posterior = {name: ((*sample, *dims), run.draws[name]) for name, dims in model.variables.items()}
+    posterior = {name: ((*sample, *dims), np.asarray(run.draws[name])) for name, dims in model.variables.items()}
     groups = {
         "posterior": xr.Dataset(posterior, sample_coords | coords, storable(provenance)),
         "observed_data": model.observed_data(),

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import inspect
+import math
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.files import netcdf
 from shiftzoo.inference.checks.verdict import ModelVerdict
-from shiftzoo.inference.groups import make_groups
 from shiftzoo.inference.particles.history import history_panels, history_table
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core import stacks
@@ -112,8 +111,7 @@ class Fit(Posterior):
         >>> list(fit.forecast(2).index)
         [1963, 1964]
         """
-        sizes = self.idata.posterior.sizes
-        check_numbers(sizes["chain"] * sizes["draw"], whole_number("h", h), "forecast fewer steps")
+        check_numbers(math.prod(self._sizes), whole_number("h", h), "forecast fewer steps")
         for name in given:
             if name not in (*inspect.signature(self.findings.forecast_paths).parameters, *self.model.forecast_inputs):
                 raise InputError(f"a forecast from {type(self.model).__name__} takes no {name}")
@@ -144,6 +142,8 @@ class Fit(Posterior):
         >>> fit.add_groups("prior").idata.prior.sizes["draw"]
         500
         """
+        from shiftzoo.inference.groups import make_groups
+
         self.idata = stacks.container(stacks.groups(self.idata) | make_groups(self, names, seed))
         return self
 
@@ -211,6 +211,8 @@ class Fit(Posterior):
         >>> fit = sz.fit(sz.PoissonSwitchpoint(coal_disasters()), seed=1)
         >>> fit.save("coal.nc")
         """
+        from shiftzoo.files import netcdf
+
         netcdf.save(self, path)
 
     def report(self, path: str | PathLike[str]) -> None:
@@ -278,4 +280,6 @@ def load(path: str | PathLike[str]) -> Fit:
     >>> sz.load("coal.nc").changepoints
     [1891]
     """
+    from shiftzoo.files import netcdf
+
     return netcdf.load(path, Fit)

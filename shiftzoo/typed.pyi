@@ -36,6 +36,7 @@ class Settings(TypedDict, total=False):
     state_particles: int
     bandwidth: float
     steps: int
+    full: bool
 
 class SwitchpointFit(Fit):
     change_probability: pd.Series

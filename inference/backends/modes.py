@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import minimize
 
 from shiftzoo.inference.job import Job, Tick
+from shiftzoo.models.core.lazy import optimize
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.target import Target
 
@@ -58,7 +58,7 @@ def _climb(target: Target, z: Array, tick: Tick) -> Mode | None:
     # Each round works in the last one's standard deviations, so that tolerances mean the same at any scale.
     for _ in range(4):
         tolerances = {"gtol": 0.02, "ftol": 0, "maxiter": 60}
-        result = minimize(downhill, np.zeros(len(z)), (z, root), "L-BFGS-B", jac=True, options=tolerances)
+        result = optimize.minimize(downhill, np.zeros(len(z)), (z, root), "L-BFGS-B", jac=True, options=tolerances)
         z = z + root @ result.x
         root = _curvature_root(target, z, root)
         value, gradient = target.value_and_gradient(z)

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from shiftzoo.inference.diagnostics.table import scalars
+from shiftzoo.inference.diagnostics.table import scalars, variables_of
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.lazy import xr
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.priors import ParameterSpace, Prior
 from shiftzoo.models.core.residuals import Misfit
@@ -87,7 +87,7 @@ def prior_sensitivity(fit: Any) -> pd.DataFrame:
     if not hasattr(fit, "findings"):
         raise InputError(f"prior_sensitivity takes the result of sz.fit, not {fit!r:.60}")
     posterior = stacks.group(fit.idata, "posterior")
-    entries = list(scalars(posterior[[name for name, dims in fit.model.variables.items() if "time" not in dims]]))
+    entries = list(scalars({name: x for name, x in variables_of(posterior).items() if "time" not in x.axes}))
     values = np.stack([entry.values for entry in entries], axis=-1).astype(float)
 
     def total(group: Any) -> Array:

@@ -16,7 +16,6 @@ from shiftzoo.inference.fitting import make_job, run_backend
 from shiftzoo.inference.job import Job
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.inference.tables import Shared, Table
-from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError, whole_number
 
 _FIGURES = ["seconds", "min_ess", "ess_per_second", "max_rhat", "max_geweke", "error"]
@@ -191,7 +190,7 @@ def _pooled(rows: list[dict[str, Any]]) -> dict[str, Any]:
 
 def _histograms(fits: dict[str, Posterior]) -> Shared:
     """For each plotted scalar: bin edges, and each backend's density. The reference's name is empty."""
-    draws = {name: list(scalars(stacks.group(fit.idata, "posterior"), path_points=1)) for name, fit in fits.items()}
+    draws = {name: list(scalars(fit._variables, path_points=1)) for name, fit in fits.items()}
     histograms = Shared()
     for entries in list(zip(*draws.values(), strict=True))[:_PLOTTED]:
         finite = [entry.values[np.isfinite(entry.values)] for entry in entries]

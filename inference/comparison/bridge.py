@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
 from scipy.special import logsumexp
 
 from shiftzoo.inference.backends import BACKENDS
@@ -13,6 +12,7 @@ from shiftzoo.inference.fitting import make_job, single_threaded_blas
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core.capabilities import Differentiable, Marginal
 from shiftzoo.models.core.errors import InputError, ReliabilityWarning, warn
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.target import target_of
 from shiftzoo.models.foreign.model import PyMCModel
@@ -73,7 +73,7 @@ def bridge_evidence(fit: Posterior, *, seed: int | None = None, progress: bool =
     if obstacle := fit.model.obstacle(Differentiable if foreign else Marginal):
         raise InputError(f"bridge sampling cannot be used: {obstacle}")
     problems, target = model.evidence_doubts() if foreign else [], target_of(model)
-    (chains, draws), pooled = next(iter(fit.run.draws.values())).shape[:2], fit.findings.draws
+    (chains, draws), pooled = fit._sizes, fit.findings.draws
     if draws < 2 * FEWEST_DRAWS or chains * draws < 8 * target.space.size:
         raise InputError(f"{chains * draws:,} draws are too few for {target.space.size} parameters; fit with more")
     z = model.points_of(pooled) if foreign else target.space.unconstrain(target.space.join(pooled))

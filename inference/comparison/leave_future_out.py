@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from shiftzoo.inference.backends import backends_for, importance
 from shiftzoo.inference.fitting import run_backend
@@ -12,6 +12,7 @@ from shiftzoo.inference.job import Job
 from shiftzoo.inference.particles import loops
 from shiftzoo.models.core.capabilities import Continued, ExactlySequential, Sequential, StateSpace
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.numerics import Array, in_blocks, resampling
 from shiftzoo.models.core.numerics.resampling import effective_size
 from shiftzoo.models.core.predictions import OneStep

@@ -10,7 +10,6 @@ from scipy import special
 from shiftzoo.inference.diagnostics.table import FEWEST_DRAWS, Scalar, effective_size, scalars
 from shiftzoo.inference.diagnostics.verdict import FALSE_ALARM
 from shiftzoo.inference.posterior import Posterior
-from shiftzoo.models.core import stacks
 from shiftzoo.models.core.numerics import Array
 
 _TAILS = (0.05, 0.95)
@@ -119,9 +118,7 @@ def grade(fit: Posterior, reference: Posterior) -> Accuracy:
 
 def _samples(fit: Posterior) -> list[_Sample]:
     """The parameters first, and then points of the paths."""
-    entries = sorted(
-        scalars(stacks.group(fit.idata, "posterior")), key=lambda entry: "time" in fit.model.variables[entry.variable]
-    )
+    entries = sorted(scalars(fit._variables), key=lambda entry: "time" in fit.model.variables.get(entry.variable, ()))
     return [_Sample(entry, fit) for entry in entries]
 
 

@@ -5,13 +5,14 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from shiftzoo.inference.backends import Backend
 from shiftzoo.inference.diagnostics.table import effective_size
 from shiftzoo.inference.job import Job
 from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.errors import InputError, quietly
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.numerics import Array, Draws
 from shiftzoo.models.core.series import show

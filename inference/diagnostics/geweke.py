@@ -93,8 +93,7 @@ def spectral_density_at_zero(values: Array) -> Array:
     centred = values - values.mean(axis=-1, keepdims=True)
     # Beyond m - 2 the variance would have no degrees of freedom left.
     longest = min(int(10 * math.log10(m)), m - 2)
-    covariances = np.stack([(centred[..., : m - k] * centred[..., k:]).mean(axis=-1) for k in range(longest + 1)], -1)
-    covariances *= 1 - np.arange(longest + 1) / m
+    covariances = np.stack([np.vecdot(centred[..., : m - k], centred[..., k:]) for k in range(longest + 1)], -1) / m
     # Levinson's recursion gives every order for the price of the last.
     variance, weights = covariances[..., 0], np.zeros_like(covariances[..., 1:])
     with np.errstate(all="ignore"):

@@ -1,16 +1,17 @@
 """A row of estimates and diagnostics for each scalar of a posterior."""
 
+import math
 import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
 
+from shiftzoo.inference.diagnostics import mixing
 from shiftzoo.inference.diagnostics.geweke import geweke
-from shiftzoo.models.core import stacks
 from shiftzoo.models.core.numerics import Array, in_blocks
+from shiftzoo.models.core.numerics.spilling import Spilled, pieces
 from shiftzoo.models.core.series import show
 
 # Diagnosing every point of a long path would take longer than sampling it.
@@ -31,20 +32,31 @@ class Scalar(NamedTuple):
         return self.values.dtype.kind in "biu"
 
 
-def scalars(posterior: Any, path_points: int | None = PATH_POINTS) -> Iterator[Scalar]:
+class Variable(NamedTuple):
+    values: Array  # (chain, draw, ...)
+    # The labels along each further dimension, by its name.
+    axes: dict[str, Any]
+
+
+def variables_of(posterior: Any) -> dict[str, Variable]:
+    """From an xarray dataset."""
+    return {
+        name: Variable(x.values, {dim: posterior.indexes.get(dim, range(x.sizes[dim])) for dim in x.dims[2:]})
+        for name, x in posterior.data_vars.items()
+    }
+
+
+def scalars(variables: Mapping[str, Variable], path_points: int | None = PATH_POINTS) -> Iterator[Scalar]:
     """Each entry of each variable. Along ``time``, only ``path_points`` evenly spaced ones, unless None."""
-    for name, variable in posterior.data_vars.items():
-        values, dims = variable.values, variable.dims[2:]
-        positions = list(np.ndindex(values.shape[2:]))
-        if "time" in dims and path_points is not None:
-            positions = [positions[i] for i in np.unique(np.linspace(0, len(positions) - 1, path_points).astype(int))]
-        for position in positions:
-            labels = [
-                show(posterior.indexes[d][i]) if d in posterior.indexes else str(i)
-                for d, i in zip(dims, position, strict=True)
-            ]
-            label = f"{name}[{', '.join(labels)}]" if labels else name
-            yield Scalar(label, name, np.ascontiguousarray(values[(slice(None), slice(None), *position)]))
+    for name, (values, axes) in variables.items():
+        flat = np.arange(math.prod(values.shape[2:]))
+        if "time" in axes and path_points is not None:
+            flat = np.unique(np.linspace(0, len(flat) - 1, path_points).astype(int))
+        positions: Any = np.unravel_index(flat, values.shape[2:]) if axes else ()
+        chosen = np.moveaxis(values[:, :, *positions], 2, 0) if axes else values[None]
+        for i, chains in enumerate(chosen):
+            labels = [show(labels[at[i]]) for labels, at in zip(axes.values(), positions, strict=True)]
+            yield Scalar(f"{name}[{', '.join(labels)}]" if labels else name, name, np.ascontiguousarray(chains))
 
 
 def diagnostic_table(entries: list[Scalar], ess_limits: Mapping[str, float]) -> pd.DataFrame:
@@ -61,7 +73,15 @@ class LastTable:
 
     def __init__(self) -> None:
         self._key: Any = None
-        self._table = pd.DataFrame()
+        self._table, self._finite = pd.DataFrame(), dict[int, bool]()
+
+    def is_finite(self, values: Array) -> bool:
+        """An array on disk is read through only once."""
+        if not isinstance(values, Spilled):
+            return bool(np.isfinite(values).all())
+        if id(values) not in self._finite:
+            self._finite[id(values)] = all(np.isfinite(piece).all() for chain in values for piece in pieces(chain))
+        return self._finite[id(values)]
 
     def of(self, entries: list[Scalar], ess_limits: Mapping[str, float]) -> pd.DataFrame:
         key = [(entry.label, entry.values.shape, zlib.crc32(entry.values.data)) for entry in entries], dict(ess_limits)
@@ -71,43 +91,37 @@ class LastTable:
 
 
 def effective_size(values: Array, method: str, limit: float = np.inf) -> float:
-    """ArviZ's ESS, at any scale, and no more than the method behind the draws supports."""
-    values = values.astype(float)
-    if np.ptp(values) == 0:
+    """The "mean", "bulk" or "tail" ESS of (chain, draw), and no more than the method behind the draws supports."""
+    chains = values[None].astype(float)
+    if values.shape[1] < 4 or not np.isfinite(chains).all():
         return min(float(values.size), limit)
-    # ArviZ takes a spread under 1e-15 for none. Ranks need no rescaling, which would make ties of tiny values.
-    if method == "mean" or np.ptp(values) < 1e-10:
-        values = (values - values.min()) / np.ptp(values)
-    options = {"prob": (0.05, 0.95)} if method == "tail" else {}
-    size = float(stacks.arviz().ess(values, method=method, **options))
-    return min(size if np.isfinite(size) else float(values.size), limit)
+    if method == "tail":
+        return min(float(mixing.tail_sizes(chains, *np.quantile(chains, [[0.05], [0.95]]))[0]), limit)
+    halves = mixing.split(chains)
+    return min(float(mixing.effective_sizes(mixing.normal_scores(halves) if method == "bulk" else halves)[0]), limit)
 
 
 def _rows(values: Array, limits: list[float]) -> Array:
     """For ``values`` of shape (scalar, chain, draw)."""
     pooled, rows = values.reshape(len(values), -1), np.full((len(values), len(_COLUMNS)), np.nan)
-    rows[:, :5] = np.column_stack([pooled.mean(axis=1), pooled.std(axis=1), *np.quantile(pooled, [0.05, 0.5, 0.95], 1)])
+    # Sorting first is far quicker than NumPy's own selection.
+    quantiles = np.quantile(np.sort(pooled), [0.05, 0.5, 0.95], 1)
+    rows[:, :5] = np.column_stack([pooled.mean(axis=1), pooled.std(axis=1), *quantiles])
     sound = np.flatnonzero(np.isfinite(pooled).all(axis=1))
     if values.shape[2] < FEWEST_DRAWS or not len(sound):
         return rows
-    for i, scores in zip(sound, geweke(values[sound].transpose(1, 2, 0)).T, strict=True):
-        chains, limit = values[i], limits[i]
-        # Split chains have no middle draw.
-        halves = np.delete(chains, chains.shape[1] // 2, axis=1) if chains.shape[1] % 2 else chains
-        normal = _normal_scores(halves)
-        mean, bulk = effective_size(chains, "mean", limit), effective_size(normal, "mean", limit)
-        rows[i, 5:8] = rows[i, 1] / np.sqrt(mean), bulk, effective_size(chains, "tail", limit)
-        if np.ptp(chains) > 0:
-            rows[i, 8:] = _rank_rhat(halves, normal), scores[np.argmax(np.nan_to_num(np.abs(scores), nan=-1.0))]
+    chains, halves = values[sound], mixing.split(values[sound])
+    normal, centres = mixing.normal_scores(halves), np.median(np.sort(halves.reshape(len(sound), -1)), axis=1)
+    sizes = [
+        mixing.effective_sizes(halves),
+        mixing.effective_sizes(normal),
+        mixing.tail_sizes(chains, *quantiles[::2, sound]),
+    ]
+    mean, bulk, tail = np.minimum(sizes, np.array(limits)[sound])
+    # The worse of the bulk's and the tails'.
+    r_hat = np.fmax(mixing.r_hats(normal), mixing.r_hats(mixing.normal_scores(np.abs(halves - centres[:, None, None]))))
+    scores = geweke(chains.transpose(1, 2, 0)).T
+    worst = scores[np.arange(len(sound)), np.argmax(np.nan_to_num(np.abs(scores), nan=-1.0), axis=1)]
+    rows[sound, 5:] = np.column_stack([rows[sound, 1] / np.sqrt(mean), bulk, tail, r_hat, worst])
+    rows[np.ptp(pooled, axis=1) == 0, 8:] = np.nan
     return rows
-
-
-def _normal_scores(chains: Array) -> Array:
-    """The ranks that ArviZ's bulk ESS and R-hat work on, taken once for both."""
-    return special.ndtri((stats.rankdata(chains).reshape(chains.shape) - 3 / 8) / (chains.size + 1 / 4))
-
-
-def _rank_rhat(chains: Array, normal: Array) -> float:
-    """The worse of the bulk's and the tails'. ArviZ wants two chains, and the halves of a lone one serve."""
-    both = normal, _normal_scores(np.abs(chains - np.median(chains)))
-    return float(np.fmax(*(stacks.arviz().rhat(x.reshape(max(len(x), 2), -1), method="split") for x in both)))

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from shiftzoo.inference.diagnostics import table as tables
 from shiftzoo.inference.diagnostics.geweke import spectral_density_at_zero, windows
 from shiftzoo.inference.diagnostics.table import Scalar
-from shiftzoo.models.core import stacks
 from shiftzoo.models.core.numerics import Array
 
 if TYPE_CHECKING:
@@ -65,22 +64,22 @@ class Diagnosis:
 
 
 def diagnose(
-    idata: Any, run: Run, known: Mapping[str, pd.Series], caveats: list[str], last: tables.LastTable
+    variables: Mapping[str, tables.Variable],
+    divergences: int,
+    run: Run,
+    known: Mapping[str, pd.Series],
+    caveats: list[str],
+    last: tables.LastTable,
 ) -> Diagnosis:
-    posterior = stacks.group(idata, "posterior")
-    entries = list(tables.scalars(posterior))
-    table = last.of(entries, run.ess_limits)
-    sample_stats = stacks.group(idata, "sample_stats")
-    divergences = (
-        int(sample_stats["diverging"].sum()) if sample_stats is not None and "diverging" in sample_stats else 0
-    )
+    entries = list(tables.scalars(variables))
+    table, (chains, draws) = last.of(entries, run.ess_limits), entries[0].values.shape
     problems, notes = list(run.problems), [*caveats, *run.notes]
 
-    broken = [name for name, variable in posterior.data_vars.items() if not np.isfinite(variable.values).all()]
+    broken = [name for name, variable in variables.items() if not last.is_finite(variable.values)]
     if broken:
         problems.append(f"Some draws of {_names(broken)} are not finite. Use another backend, or tighter priors.")
-    elif posterior.sizes["draw"] < tables.FEWEST_DRAWS:
-        problems.append(f"{posterior.sizes['draw']} draws a chain are too few to judge. Ask for at least 1,000.")
+    elif draws < tables.FEWEST_DRAWS:
+        problems.append(f"{draws} draws a chain are too few to judge. Ask for at least 1,000.")
     else:
         stuck = [entry for entry in entries if _is_stuck(entry, run, known)]
         if stuck:
@@ -101,9 +100,9 @@ def diagnose(
         )
     if run.approximation:
         problems.append(run.approximation)
-    if posterior.sizes["chain"] == 1:
+    if chains == 1:
         notes.append("One chain cannot show a mode that it never found. Four are safer.")
-    if posterior.sizes.get("time", 0) > tables.PATH_POINTS:
+    if any(len(variable.axes.get("time", ())) > tables.PATH_POINTS for variable in variables.values()):
         notes.append(f"Paths were checked at {tables.PATH_POINTS} evenly spaced times.")
     return Diagnosis(problems, notes, table, divergences)
 
@@ -168,7 +167,7 @@ def _steady_z(chain: Array) -> float:
 
     The plain score is far from normal when a short first window happens to miss a rare value.
     """
-    head, tail = windows(stats.rankdata(chain), 0.1, 0.5)
+    head, tail = windows(pd.Series(chain).rank().to_numpy(), 0.1, 0.5)
     variance = max(float(spectral_density_at_zero(window)) for window in (head, tail)) * (1 / len(head) + 1 / len(tail))
     gap = abs(head.mean() - tail.mean())
     return gap / np.sqrt(variance) if variance else np.inf if gap else 0.0

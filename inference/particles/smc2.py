@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 from scipy.special import logsumexp
 
 from shiftzoo.inference.job import Tick
@@ -11,6 +10,7 @@ from shiftzoo.inference.particles import loops
 from shiftzoo.inference.particles.cloud import moments, reweigh
 from shiftzoo.inference.particles.sequential import BATCH_WORK, Pass, new_seed, setting_for
 from shiftzoo.models.core.capabilities import Dynamics
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.numerics import Array, Generator, in_blocks
 from shiftzoo.models.core.numerics.resampling import systematic_resample
 

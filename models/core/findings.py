@@ -10,9 +10,11 @@ import pandas as pd
 from shiftzoo.models.core.capabilities import Marginal, Sequential
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.core.numerics.spilling import Spilled
 from shiftzoo.models.core.residuals import Residuals, normal_scores
 
 M = TypeVar("M")
+_MOST_THINNED = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -137,9 +139,15 @@ class Findings(Generic[M]):
         return likelihood.log_likelihood(likelihood.space.join(self.draws))
 
     def thinned(self, most: int) -> Draws:
-        """At most this many draws, taken evenly from all the chains."""
+        """At most this many draws, taken evenly from all the chains. A very long series gets fewer."""
+        most = min(most, max(_MOST_THINNED // max(x[0].size for x in self.draws.values()), 100))
         stride = -(-len(next(iter(self.draws.values()))) // most)
-        return {name: values[::stride] for name, values in self.draws.items()}
+        return {
+            name: np.asarray(
+                values[np.arange(0, len(values), stride)] if isinstance(values, Spilled) else values[::stride]
+            )
+            for name, values in self.draws.items()
+        }
 
 
 def band(paths: Array, index: pd.Index, level: float = 0.9) -> pd.DataFrame:

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.numerics import Array
 
 # Degrees of freedom that stand for a normal density.

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Findings, Panel, band
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.numerics.regression import powers, profile

@@ -4,8 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+from scipy import linalg
 
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.numerics import Array
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import Declared, Differentiable
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.lazy import xr
 from shiftzoo.models.core.model import Model, Observed
 from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import ParameterSpace, Prior, families

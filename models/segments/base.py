@@ -60,7 +60,7 @@ class SegmentModel(StructuredModel):
     >>> class Steps(extend.SegmentModel):
     ...     family = sz.MeanShift.family
     >>> sz.backends_for(Steps([1.0, 2.0, 4.0]))
-    ['exact', 'importance', 'gibbs', 'nuts', 'pymc']
+    ['exact', 'importance', 'gibbs', 'nuts', 'laplace', 'advi', 'pymc']
     """
 
     family: ClassVar[type[SegmentFamily]]
@@ -110,7 +110,8 @@ class SegmentModel(StructuredModel):
         }
         clock = self._times[seen] if self._elapsed else np.arange(len(seen), dtype=float)
         owners = np.minimum(np.searchsorted(seen, np.arange(len(y))), len(seen) - 1)
-        self._timeline = Timeline(self.observed, seen, owners, known, clock, fixed, least, waves)
+        thinned = fixed == FREE and len(seen) > segmentation.LONGEST_UNTHINNED
+        self._timeline = Timeline(self.observed, seen, owners, known, clock, fixed, least, waves, thinned)
         self._family = family(self.observed[seen], {name: values[seen] for name, values in known.items()})
         defaults = dict(self._family.priors)
         if fixed == FREE:
@@ -147,8 +148,8 @@ class SegmentModel(StructuredModel):
             raise InputError(f"the segments cannot be integrated out: {obstacle}")
         return self._given_season(self._rough)
 
-    def exact_posterior(self, workers: Workers | None = None) -> ExactPosterior:
-        return exact_posterior(self.likelihood(), workers or OneByOne())
+    def exact_posterior(self, workers: Workers | None = None, full: bool = False) -> ExactPosterior:
+        return exact_posterior(self.likelihood().unthinned() if full else self.likelihood(), workers or OneByOne())
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> SegmentChain:
         self._require_conjugacy("the segments")
@@ -170,7 +171,7 @@ class SegmentModel(StructuredModel):
 
     def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
         """A component is a draw of the segment's start, and then of its parameters."""
-        likelihood, family, seen = self.likelihood(), self._family, self._timeline.seen
+        likelihood, family, seen = self.likelihood().unthinned(), self._family, self._timeline.seen
         shared, rate = likelihood.unpack(theta)
         count, risk = int(np.sum(seen < stop)), np.diff(self._timeline.clock, prepend=np.nan)
         log_density, after = np.zeros((len(theta), stop)), np.empty((len(theta), count), np.int64)
@@ -242,7 +243,7 @@ class SegmentModel(StructuredModel):
         return future_labels(self.y.index, h), {}
 
     def _draw_segmentation(self, rate: Any, rng: Generator) -> Array:
-        _, seen, _, _, clock, fixed, least, _ = self._timeline
+        _, seen, _, _, clock, fixed, least, *_ = self._timeline
         ends, start = np.arange(len(seen)) == len(seen) - 1, 0
         if fixed != FREE:
             places = np.sort(rng.choice(len(seen) - 1 - (fixed + 1) * (least - 1), fixed, replace=False))

@@ -3,15 +3,15 @@
 import numpy as np
 
 from shiftzoo.models.core.capabilities import ExactPosterior, Workers
-from shiftzoo.models.core.numerics import Array, Draws, Generator, segmentation
-from shiftzoo.models.core.numerics.quadrature import Lattice
+from shiftzoo.models.core.numerics import Array, Draws, Generator, in_blocks, segmentation
+from shiftzoo.models.core.numerics.quadrature import COARSE, FINE, SPARSE, Lattice
 from shiftzoo.models.core.target import Target, draw_in_blocks
 from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
 # Up to this many points, the number of changes is also summed exactly. Beyond, it is read off the draws.
 _COUNTED_EXACTLY = 300
 _FINE_LATTICE = 50
-_CACHED_NUMBERS = 7_000_000
+_CACHED_NUMBERS = 5_000_000
 _BLOCK_NUMBERS = 500_000
 
 
@@ -25,7 +25,8 @@ class Quadrature:
             # A step of the recursion costs as much as a hundred steps of a filter.
             target = Target(self, 100 * count)  # type: ignore[arg-type]
             seeds = np.clip(self.space.unconstrain(likelihood.starting_points()), -15, 8)
-            lattice = Lattice(lambda z: target.log_density(z, workers), seeds, coarse=count > _FINE_LATTICE)
+            effort = SPARSE if likelihood.timeline.thinned else COARSE if count > _FINE_LATTICE else FINE
+            lattice = Lattice(lambda z: target.log_density(z, workers), seeds, effort)
             self.z, self.weights = lattice.points, lattice.weights
             self.step, self.log_evidence = lattice.step, lattice.log_integral
         else:
@@ -58,14 +59,16 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
     def draw(total: int, rng: Generator) -> Draws:
         """Also fills in the tables, since they need the same recursions."""
         chosen = rng.choice(len(theta), total, p=nodes.weights)
-        ends = np.empty((total, count), bool)
+        # A bit for each point, or a long series' would take as much memory as all the rest.
+        packed = np.empty((total, (count + 7) // 8), np.uint8)
 
         def visit(item: tuple[Array, Generator]) -> Array:
             summed = np.zeros(count + counts)
             for node in item[0]:
                 sums, rows = nodes.forward(node), np.flatnonzero(chosen == node)
-                if len(rows):
-                    ends[rows] = likelihood.segmentations(theta[node], sums, len(rows), item[1])
+                for part in in_blocks(len(rows), max(_CACHED_NUMBERS // count, 1)):
+                    drawn = likelihood.segmentations(theta[node], sums, len(rows[part]), item[1])
+                    packed[rows[part]] = np.packbits(drawn, axis=1)
                 # Far more changes than the node's rate expects have no weight, and would take most of the time.
                 most = counts and min(counts, 14 + int(3 * time * theta[node, -1]))
                 parts = segmentation.marginals(*likelihood.at(theta[node]), sums, most)
@@ -79,12 +82,19 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
             tables["count_probability"] = pooled[count:]
 
         def finish(block: slice, rng: Generator) -> Draws:
-            drawn = space.constrain(_jitter(nodes.z[chosen[block]], nodes.step, ends[block], likelihood, rng))
-            return space.split(drawn) | likelihood.variables(likelihood.paths(drawn, ends[block], rng), ends[block])
+            ends = np.unpackbits(packed[block], axis=1, count=count).view(bool)
+            drawn = space.constrain(_jitter(nodes.z[chosen[block]], nodes.step, ends, likelihood, rng))
+            return space.split(drawn) | likelihood.variables(likelihood.paths(drawn, ends, rng), ends)
 
         return draw_in_blocks(finish, total, int(np.clip(_BLOCK_NUMBERS // count, 2, 2000)), rng, workers)
 
     notes = [f"Pruning loses at most {segmentation.PRUNING_ERROR:g} of the posterior, {likelihood.family.pruning}."]
+    if likelihood.timeline.thinned:
+        notes = [
+            "The run lengths were thinned. That moves a change's probability by under 0.01, and the log evidence"
+            " by under"
+            ' 0.05. sz.fit(model, "exact", full=True) runs the full recursion.'
+        ]
     return ExactPosterior(draw, nodes.log_evidence, tables, notes=notes if free else [])
 
 

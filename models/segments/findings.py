@@ -10,6 +10,7 @@ from scipy.special import expit
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.numerics import Array, Draws, Generator, segmentation
+from shiftzoo.models.core.numerics.spilling import pieces
 from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import labels_at
 from shiftzoo.models.core.series.outliers import tick_of
@@ -39,7 +40,7 @@ class SegmentFindings(Findings[Any]):
         """For each label, the probability that a regime ends there."""
         probability = np.zeros(len(self.model.y))
         exact = self.tables.get("change_probability")
-        probability[self._timeline.seen] = np.r_[self._ends[:, :-1].mean(axis=0), 0.0] if exact is None else exact
+        probability[self._timeline.seen] = np.r_[self._ends()[:, :-1].mean(axis=0), 0.0] if exact is None else exact
         return pd.Series(probability, self.model.y.index, name="change_probability")
 
     @property
@@ -83,7 +84,7 @@ class SegmentFindings(Findings[Any]):
         rows = []
         for change, low, high in zip(changes, edges, edges[1:], strict=False):
             nearest_first = low + np.argsort(np.abs(np.arange(low, high) - change), kind="stable")
-            present = self._ends[:, nearest_first]
+            present = self._ends(low, high)[:, nearest_first - low]
             places = nearest_first[present.argmax(axis=1)[present.any(axis=1)]]
             lower, upper = np.quantile(places if len(places) else [change], [tail, 1 - tail], method="inverted_cdf")
             rows.append((len(places) / len(present), labels[lower], labels[upper]))
@@ -209,7 +210,7 @@ class SegmentFindings(Findings[Any]):
 
     def replicate(self, rng: Generator) -> Array:
         seen, known = self._timeline.seen, self._known(self.draws, self._timeline.seen)
-        paths, fresh = {name: self.draws[name][:, seen] for name in self._paths}, np.roll(self._ends, 1, axis=1)
+        paths, fresh = {name: self.draws[name][:, seen] for name in self._paths}, np.roll(self._ends(), 1, axis=1)
         return self._family.observe(paths, known, self._shared(self.draws), fresh, 0.0, rng)[:, self._timeline.owners]
 
     def log_likelihood(self) -> Array:
@@ -323,14 +324,23 @@ class SegmentFindings(Findings[Any]):
                 estimates["slope"] = (self.draws[name][:, other] - values) / (times[other] - times[at])
         return estimates
 
+    def _ends(self, low: int = 0, high: int | None = None) -> Array:
+        """For each draw, whether a segment ends at each of these observed points."""
+        high = len(self._timeline.seen) if high is None else high
+        return np.unpackbits(self._packed_ends[:, low // 8 : high // 8 + 1], axis=1).view(bool)[:, low % 8 :][
+            :, : high - low
+        ]
+
     @cached_property
-    def _ends(self) -> Array:
-        path = self.draws[self._paths[-1]]
-        ends = np.ones(path.shape, bool)
-        np.not_equal(path[:, 1:], path[:, :-1], out=ends[:, :-1])
-        ends = ends[:, self._timeline.seen]
-        ends[:, -1] = True
-        return ends
+    def _packed_ends(self) -> Array:
+        parts, seen = [], self._timeline.seen
+        for path in pieces(self.draws[self._paths[-1]]):
+            ends = np.ones(path.shape, bool)
+            np.not_equal(path[:, 1:], path[:, :-1], out=ends[:, :-1])
+            ends = ends if len(seen) == path.shape[1] else ends[:, seen]
+            ends[:, -1] = True
+            parts.append(np.packbits(ends, axis=1))
+        return np.concatenate(parts)
 
     @cached_property
     def _best(self) -> Array:
@@ -338,12 +348,13 @@ class SegmentFindings(Findings[Any]):
         if none > 0.5:
             return np.arange(count) == count - 1
         if self._family.non_conjugate_prior():
-            kinds, counts = np.unique(self._ends, axis=0, return_counts=True)
+            kinds, counts = np.unique(self._ends(), axis=0, return_counts=True)
             return kinds[counts.argmax()]
         likelihood = self._likelihood()
         theta = self.tables.get("best_parameters", np.median(self._theta(likelihood, self.draws), axis=0))
-        best, drawn = likelihood.best(theta), self._ends[self.draws["n_changes"] > 0]
-        if best.sum() == 1 and none < 0.25 and len(drawn):
+        best, changed = likelihood.best(theta), self.draws["n_changes"] > 0
+        if best.sum() == 1 and none < 0.25 and changed.any():
+            drawn = self._ends()[changed]
             # A change whose date is vague loses to none at all on every single date, though not in sum.
             return drawn[np.argmax(likelihood.given(np.tile(theta, (len(drawn), 1)), drawn))]
         return best

@@ -26,11 +26,12 @@ class Timeline(NamedTuple):
     fixed: int
     min_length: int
     waves: Array  # a row for each time
+    thinned: bool
 
     def segments(self, family: SegmentFamily, statistics: tuple[Array, Array]) -> Segments:
         functions = segmentation.pointers(family.log_marginals, family.prepare)
         sums, constants = (np.ascontiguousarray(x, dtype=float) for x in statistics)
-        return Segments(*functions, sums, constants, self.clock, self.fixed, self.min_length)
+        return Segments(*functions, sums, constants, self.clock, self.fixed, self.min_length, self.thinned)
 
     def spread(self, ends: Array, draw: Callable[[Array, Array, Array], Draws]) -> Draws:
         """At each time, its segment's parameters and ``origin``. ``draw`` takes their starts, stops and rows."""
@@ -78,7 +79,12 @@ class SegmentLikelihood(CompiledLikelihood):
         """The segments and the shared parameter. They are tabulated if that value of it will be ``reused``."""
         shared, size = float(self.unpack(theta)[0]), len(self.timeline.seen) ** 2 / 2
         reused = (reused or not self.family.shared) and self.family.costly
-        if reused and shared not in self._tables and size * (50 if self.family.shared else 1) < _MOST_TABULATED:
+        if (
+            reused
+            and not self.timeline.thinned
+            and shared not in self._tables
+            and size * (50 if self.family.shared else 1) < _MOST_TABULATED
+        ):
             self._tables[shared] = segmentation.tabulated(self.segments, shared)
         return self._tables.get(shared, self.segments), shared
 
@@ -90,6 +96,9 @@ class SegmentLikelihood(CompiledLikelihood):
 
     def segmentations(self, theta: Array, sums: Forward, count: int, rng: Generator) -> Array:
         return segmentation.trace_back(*self.at(theta), sums, rng, count, False)
+
+    def unthinned(self) -> "SegmentLikelihood":
+        return type(self)(self.space, self.family, self.timeline._replace(thinned=False), self._season)
 
     def best(self, theta: Array) -> Array:
         """The likeliest segmentation at these parameters."""
@@ -129,9 +138,11 @@ def _log_likelihood(
         point, j = theta.copy(), k // 2
         if j < len(gradient):
             room = min(theta[j] - bounds[j, 0], bounds[j, 1] - theta[j], 1 + abs(theta[j]))
-            point[j] += 1e-4 * room * (1 - 2 * (k % 2))
+            # A thinned recursion is not quite smooth.
+            step = room * (1e-4 if not segments.thinned else 0.03 if j == len(theta) - 1 else 0.003)
+            point[j] += step * (1 - 2 * (k % 2))
         rate = point[-1] if segments.fixed == FREE else 0.5
         values[k] = segmentation.forward(segments, point[0] if has_shared else 0.5, rate, False).log_evidence
         if k % 2:
-            gradient[j] = (values[k - 1] - values[k]) / (2e-4 * room)
+            gradient[j] = (values[k - 1] - values[k]) / (2 * step)
     return values[-1]

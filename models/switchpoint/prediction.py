@@ -1,9 +1,9 @@
 """Each count predicted from those before it, and from all the others."""
 
 import numpy as np
-from scipy import stats
 from scipy.special import gammaln, logsumexp, softmax, xlogy
 
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.numerics import Array, Generator
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.switchpoint.evidence import log_side_evidence

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from shiftzoo.models.core.findings import Findings, Panel, band
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.numerics import Array, Draws, Generator, kalman
 from shiftzoo.models.core.numerics.regression import WANDERING, powers, profile
+from shiftzoo.models.core.numerics.spilling import mean_of_rows
 from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import labels_at, show
 from shiftzoo.models.trend.design import Design
@@ -134,7 +136,7 @@ class TrendFindings(Findings[Model]):
         >>> list(fit.decomposition())
         ['level', 'trend']
         """
-        means = {name: values.mean(axis=0, keepdims=True) for name, values in self.draws.items()}
+        means = {name: mean_of_rows(values)[None] for name, values in self.draws.items()}
         return pd.DataFrame(
             {name: part[0] for name, part in self._parts(means, slice(None)).items()}, self._design.y.index
         )

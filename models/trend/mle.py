@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, optimize, special, stats
+from scipy import linalg, special
 
 from shiftzoo.models.core.errors import whole_number
+from shiftzoo.models.core.lazy import optimize, stats
 from shiftzoo.models.core.numerics import Array, kalman
 from shiftzoo.models.core.series import show
 from shiftzoo.models.trend.design import Design

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from shiftzoo.models.core.errors import number_between, one_of, whole_number
 from shiftzoo.models.core.findings import Findings, Panel, band
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import ParameterSpace
 from shiftzoo.models.core.residuals import Misfit, Residuals, normal_scores

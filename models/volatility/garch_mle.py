@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
 
 from shiftzoo.models.core.capabilities import Likelihood
 from shiftzoo.models.core.errors import ReliabilityWarning, warn
+from shiftzoo.models.core.lazy import optimize
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.volatility.base import VolatilityModel
 from shiftzoo.models.volatility.garch_recursion import Form
@@ -33,7 +33,10 @@ def maximise(model: VolatilityModel, likelihood: Likelihood, form: Form) -> Garc
     shares[[0, -1]] = 0.5 if form.asymmetric else 1.0
     stationary = {"type": "ineq", "fun": lambda x: 1 - x[1 : 1 + lags] @ shares}
     settings = {"jac": True, "constraints": stationary, "tol": 1e-13, "options": {"maxiter": 500}}
-    tries = [minimize(downhill, x / units, bounds=bounds[: len(x)], **settings) for x in likelihood.starting_points()]
+    tries = [
+        optimize.minimize(downhill, x / units, bounds=bounds[: len(x)], **settings)
+        for x in likelihood.starting_points()
+    ]
     best = min(tries, key=lambda result: (not result.success, result.fun))
     if not best.success:
         warn(f"The optimiser did not converge ({best.message}). Use sz.fit, or fewer lags.", ReliabilityWarning)

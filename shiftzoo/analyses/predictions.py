@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from shiftzoo.inference.backends import as_model
 from shiftzoo.inference.comparison.leave_future_out import coverage, first_scored, frozen_at, score_steps
 from shiftzoo.inference.fitting import make_job
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.numerics import Array
 
 _LEVELS = (0.5, 0.8, 0.9, 0.99)

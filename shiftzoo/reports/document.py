@@ -140,13 +140,11 @@ def _code(fit: Any) -> str:
         f", {name}={value!r}" if isinstance(value, str | int | float) else f", {name}={name}"
         for name, value in given.items()
     )
-    y, sizes, provenance = fit.model.y, fit.idata.posterior.sizes, fit.provenance
+    y, (chains, draws), provenance = fit.model.y, fit._sizes, fit.provenance
     home = "sz." if type(fit.model).__module__.startswith("shiftzoo.") else ""
     model = f"{home}{provenance['model']}(y{arguments})" if y.count() else "model"
     data = f"# y: {len(y):,} points, {show(y.index[0])} to {show(y.index[-1])}\n" if y.count() else ""
-    settings = (
-        f"draws={sizes['draw']}, chains={sizes['chain']}, seed={provenance['seed']}{provenance.get('options', '')}"
-    )
+    settings = f"draws={draws}, chains={chains}, seed={provenance['seed']}{provenance.get('options', '')}"
     if fit.run.candidates:
         data += "# The model that sz.find_changes chose:\n"
     return f"import shiftzoo as sz\n\n{data}sz.fit({model}, {fit.backend!r}, {settings})"

@@ -15,7 +15,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from shiftzoo.inference.diagnostics.geweke import as_draws, geweke, named_chains
-from shiftzoo.inference.diagnostics.table import scalars
+from shiftzoo.inference.diagnostics.table import scalars, variables_of
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError, one_of
 from shiftzoo.models.core.findings import Panel
@@ -59,7 +59,7 @@ def plot_geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Figure:
     """
     posterior = stacks.group(getattr(chain, "idata", chain), "posterior")
     if posterior is not None:
-        series = {entry.label: entry.values for entry in scalars(posterior, path_points=3)}
+        series = {entry.label: entry.values for entry in scalars(variables_of(posterior), path_points=3)}
     else:
         series = named_chains(chain) or {"draws": np.atleast_2d(as_draws(chain))}
     shown = dict(list(series.items())[:_MOST_AXES])

@@ -1,5 +1,6 @@
 """Array types and helpers, and the one way that hot loops are compiled."""
 
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from shiftzoo.models.core.numerics.caching import cache_of
 from shiftzoo.models.core.numerics.interpreting import interpreted
+from shiftzoo.models.core.numerics.spilling import allocate
 
 Array = NDArray[Any]
 Draws = dict[str, Array]
@@ -17,6 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Lets sums be reordered into vector instructions, while NaN and infinity keep their meaning.
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_ALLOCATING = threading.Lock()
 
 
 def kernel(function: Function) -> Function:
@@ -52,7 +55,10 @@ def in_blocks(count: int, size: int) -> list[slice]:
 def place(batch: Draws, draws: Draws, rows: slice, total: int) -> None:
     """Copies a batch into arrays of ``total`` rows, which the first thread to arrive makes."""
     for name, values in batch.items():
-        draws.setdefault(name, np.empty((total, *values.shape[1:]), values.dtype))[rows] = values
+        with _ALLOCATING:
+            if name not in draws:
+                draws[name] = allocate((total, *values.shape[1:]), values.dtype)
+        draws[name][rows] = values
 
 
 def as_pointer(function: Any, signature: Any) -> Any:

@@ -5,13 +5,12 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 # Compiled, these give NaN or infinity where Python's own raise an error.
 _MATH = SimpleNamespace(
     **vars(math)
     | {name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "sqrt")}
-    | {"lgamma": special.gammaln}
+    | {"lgamma": lambda x: math.lgamma(x) if x > 0 else math.inf}
 )
 
 

@@ -5,6 +5,7 @@ For a smooth density that dies away, the rule's error falls faster than any powe
 
 from collections.abc import Callable, Iterable
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -14,19 +15,28 @@ from shiftzoo.models.core.numerics.arrays import Array, Generator
 _MOST_NODES = 400_000
 
 
+class Effort(NamedTuple):
+    # The fall in log density at which the lattice ends.
+    negligible: float
+    # The mean second difference of the log density that a step may span.
+    curvature: float
+    widest_step: float
+
+
+# Their integrals are good to about 1e-7, 1e-5 and 1e-3.
+FINE, COARSE, SPARSE = Effort(17.0, 0.5, 0.5), Effort(12.0, 1.5, 0.5), Effort(7.0, 2.5, 1.0)
+
+
 class Lattice:
-    """``log_density`` maps points (n, d) to (n,). Every mode that matters must be uphill from one of ``seeds``.
+    """``log_density`` maps points (n, d) to (n,). Every mode that matters must be uphill from one of ``seeds``."""
 
-    The integral is good to about 1e-7, or to 1e-5 with a third of the nodes if ``coarse``.
-    """
-
-    def __init__(self, log_density: Callable[[Array], Array], seeds: Array, coarse: bool = False) -> None:
+    def __init__(self, log_density: Callable[[Array], Array], seeds: Array, effort: Effort = FINE) -> None:
         self._log_density, self._known = log_density, dict[complex, float]()
-        # The second is the mean second difference of the log density that a step may span.
-        self._negligible, curvature = (12.0, 1.5) if coarse else (17.0, 0.5)
+        self._negligible, curvature, widest = effort
         size = seeds.shape[1]
         self._offsets, axes = np.array(list(product((-1, 0, 1), repeat=size))), np.eye(size, dtype=int)
-        self.step, self.points = np.full(size, 0.5), seeds
+        self.step = np.full(size, widest)
+        self.points = seeds = self._climb(seeds, axes, curvature) if effort is SPARSE else seeds
         while True:
             self._flood(np.round(np.vstack([seeds, self.points]) / self.step).astype(int))
             centre = self._values(self._nodes)
@@ -35,8 +45,7 @@ class Lattice:
             splits = np.array([1 + (self.weights @ np.minimum(np.abs(bend), 1e3) > curvature) for bend in bends])
             if splits.max() == 1:
                 break
-            self.step = self.step / splits
-            self._known = dict(zip(_keys(self._nodes_at(self._known) * splits), self._known.values(), strict=True))
+            self._refine(splits)
         self.log_integral = float(logsumexp(centre) + np.log(self.step).sum())
 
     def draw(self, count: int, rng: Generator) -> Array:
@@ -52,6 +61,26 @@ class Lattice:
             accepted = ceiling[cells] - self._log_density(points) < rng.standard_exponential(len(cells))
             kept = np.vstack([kept, points[accepted]])
         return kept[:count]
+
+    def _climb(self, seeds: Array, axes: Array, curvature: float) -> Array:
+        """Finds the peaks and the step along the axes alone, so that no whole lattice is spent on a step too wide."""
+        nodes, moves = np.round(seeds / self.step).astype(int), np.vstack([0 * axes[:1], axes, -axes])
+        while True:
+            around = self._values(nodes[:, None] + moves).reshape(len(nodes), -1)
+            if (best := around.argmax(axis=1)).any():
+                nodes = np.unique(nodes + moves[best], axis=0)
+                continue
+            peak = around[np.argmax(around[:, 0])]
+            with np.errstate(invalid="ignore"):
+                splits = 1 + (2 * peak[0] - peak[1:].reshape(2, -1).sum(axis=0) > curvature)
+            if splits.max() == 1:
+                return nodes * self.step
+            self._refine(splits)
+            nodes = nodes * splits
+
+    def _refine(self, splits: Array) -> None:
+        self.step = self.step / splits
+        self._known = dict(zip(_keys(self._nodes_at(self._known) * splits), self._known.values(), strict=True))
 
     def _values(self, nodes: Array) -> Array:
         keys = _keys(nodes)

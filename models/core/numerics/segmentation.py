@@ -13,13 +13,21 @@ import numba
 import numpy as np
 
 from shiftzoo.models.core.numerics import vector_math
-from shiftzoo.models.core.numerics.arrays import Array, Generator, as_pointer, kernel
+from shiftzoo.models.core.numerics.arrays import Array, Generator, as_pointer, kernel, vector_kernel
 from shiftzoo.models.core.numerics.lanes import WIDTH, at_least, greatest, load, spread, store, total
 
 FREE = -1
 # The share of the posterior that pruning may lose in all.
 PRUNING_ERROR = 1e-9
 IMPOSSIBLE = -1e300
+# A series of more points than this has its run lengths merged, unless the full recursion is asked for.
+LONGEST_UNTHINNED = 400
+# The latest starts are summed at every step, and join the blocks this many at a time.
+_RECENT = 32
+# About the relative error that one block may give a step's total.
+_TOLERANCE = 0.002
+# In the backward pass, a stop with less probability than this hands it to the one before.
+_LIGHT_STOP = 2e-4
 _MATRIX, _VECTOR = numba.float64[:, ::1], numba.float64[::1]
 _LOG_MARGINALS = numba.void(_VECTOR, _MATRIX, _VECTOR, numba.float64, _MATRIX, numba.int64, numba.int64)
 _PREPARE = numba.float64(_MATRIX, _VECTOR, numba.float64, _MATRIX, numba.boolean)
@@ -35,6 +43,7 @@ class Segments(NamedTuple):
     clock: Array
     fixed: int
     min_length: int
+    thinned: bool
 
 
 class Forward(NamedTuple):
@@ -111,30 +120,118 @@ def _weigh(work: Array, entry: Array, layer: int, oldest: int, width: int) -> tu
     return top, total(sums)
 
 
+# A block of old starts: its range; the one that stands for it, with the log of the block's mass over that one's; its
+# latest log mass; when it was last summed in full; and how fast it drifts from its stand-in.
+_BEGIN, _END, _STAND_IN, _EXCESS, _MASS, _SUMMED, _DRIFT = range(7)
+
+
+@kernel
+def _regroup(blocks: Array, used: int, oldest: int, limit: int) -> int:
+    """Drops the pruned blocks, adds one when enough starts have aged, and joins neighbours as they age."""
+    kept = 0
+    for b in range(used):
+        if blocks[b, _END] > oldest:
+            for column in range(7 * (kept < b)):
+                blocks[kept, column] = blocks[b, column]
+            kept += 1
+    edge = blocks[kept - 1, _END] if kept else float(oldest)
+    if limit - edge >= 2 * _RECENT:
+        blocks[kept, _BEGIN], blocks[kept, _END], blocks[kept, _SUMMED] = edge, edge + _RECENT, -math.inf
+        kept += 1
+        for b in range(kept - 2, 0, -1):
+            if blocks[b, _END] - blocks[b - 1, _BEGIN] <= 2 * (limit - blocks[b, _END]):
+                blocks[b - 1, _END], blocks[b - 1, _SUMMED], kept = blocks[b, _END], -math.inf, kept - 1
+                for later in range(b, kept):
+                    for column in range(7):
+                        blocks[later, column] = blocks[later + 1, column]
+    return kept
+
+
+@vector_kernel
+def _add_blocks(
+    recent: float,
+    blocks: Array,
+    work: Array,
+    scratch: Array,
+    segments: Segments,
+    shared: float,
+    entry: Array,
+    stop: int,
+    maximum: bool,
+) -> float:
+    """Neighbouring old starts predict a point almost alike, so one stands for each block until they may have parted.
+
+    The block is then summed afresh, so its error never builds up.
+    """
+    fill, sums, constants, top = segments.log_marginals, segments.sums, segments.constants, recent
+    one = work[0][:1]
+    for b in range(len(blocks)):
+        start = int(blocks[b, _STAND_IN])
+        if blocks[b, _SUMMED] > 0:
+            fill(one, sums, constants, shared, scratch, start, stop)
+            blocks[b, _MASS] = entry[0, start] + one[0] + blocks[b, _EXCESS]
+            top = max(top, blocks[b, _MASS])
+    total, last = math.exp(recent - top), stop == entry.shape[1]
+    for b in range(len(blocks)):
+        begin, width, waited = (
+            int(blocks[b, _BEGIN]),
+            int(blocks[b, _END] - blocks[b, _BEGIN]),
+            stop - blocks[b, _SUMMED],
+        )
+        share = vector_math.exp(blocks[b, _MASS] - top)
+        if last or 4 * waited > stop - begin or waited * (share * blocks[b, _DRIFT]) ** 2 > _TOLERANCE**2:
+            fill(work[0][:width], sums, constants, shared, scratch, begin, stop)
+            peak, weight = _weigh(work, entry, 0, begin, width)
+            weights, heaviest, distance = work[1][:width], 0, 0.0
+            while weights[heaviest] < 0.999999 and heaviest < width - 1:
+                heaviest += 1
+            for i in range(width):
+                distance += weights[i] * abs(np.int32(i - heaviest))
+            blocks[b, _STAND_IN], blocks[b, _EXCESS] = begin + heaviest, 0.0 if maximum else math.log(weight)
+            blocks[b, _MASS], blocks[b, _SUMMED] = peak + blocks[b, _EXCESS], stop
+            blocks[b, _DRIFT] = math.sqrt(distance / weight) / (stop - begin - heaviest)
+            if blocks[b, _MASS] > top:
+                total, top = total * math.exp(top - blocks[b, _MASS]), blocks[b, _MASS]
+            share = vector_math.exp(blocks[b, _MASS] - top)
+        total += share
+    return top if maximum else top + math.log(total)
+
+
 @kernel
 def forward(segments: Segments, shared: float, rate: float, maximum: bool) -> Forward:
     """With ``maximum``, only the best path counts."""
-    fill, _, sums, constants, clock, fixed, least = segments
+    fill, _, sums, constants, clock, fixed, least, thinned = segments
     count, layers, weights = len(clock), max(fixed + 1, 1), log_start_weights(segments, rate)
     entry, first = np.full((layers, count), IMPOSSIBLE), np.zeros(count + least + 1, np.int64)
     (scratch, bound), work = scratch_for(segments, shared, True), np.empty((2, count + WIDTH))
     entry[0, 0], totals, costs = weights[0], np.full(count + 1, IMPOSSIBLE), work[0]
+    blocks, used = np.zeros((64, 7)), 0
     for stop in range(least, count + 1):
         first[stop] = oldest = max(first[stop], first[stop - 1])
+        if thinned:
+            used = _regroup(blocks, used, oldest, stop - least + 1)
+            oldest = int(blocks[used - 1, _END]) if used else oldest
         width = stop - least + 1 - oldest
         fill(costs[:width], sums, constants, shared, scratch, oldest, stop)
         for layer in range(layers):
             top, weight = _weigh(work, entry, layer, oldest, width)
             totals[stop] = top if maximum else top + math.log(weight)
+            if used:
+                totals[stop] = _add_blocks(
+                    totals[stop], blocks[:used], work, scratch, segments, shared, entry, stop, maximum
+                )
             if stop < count and (fixed == FREE or layer < fixed):
                 entry[layer + (fixed != FREE), stop] = max(totals[stop] + weights[stop], IMPOSSIBLE)
         if fixed == FREE and stop < count:
             # Each path through a dropped start has a twin that changes here, and is far heavier. The twin is
             # allowed only once its new segment is long enough.
             limit, dropped = entry[0, stop] + math.log(PRUNING_ERROR / count) - bound, 0
-            while dropped < width - 1 and entry[0, oldest + dropped] + costs[dropped] < limit:
-                dropped += 1
-            first[stop + least] = oldest + dropped
+            while dropped < used and blocks[dropped, _MASS] < limit:
+                first[stop + least], dropped = int(blocks[dropped, _END]), dropped + 1
+            if not used:
+                while dropped < width - 1 and entry[0, oldest + dropped] + costs[dropped] < limit:
+                    dropped += 1
+                first[stop + least] = oldest + dropped
     return Forward(totals[count] + log_prior_constant(segments, rate), entry, first, totals)
 
 
@@ -159,11 +256,16 @@ def marginals(segments: Segments, shared: float, sums: Forward, counts: int) -> 
     scratch, work = scratch_for(segments, shared, True)[0], np.empty((2, count + WIDTH))
     reach, later = np.zeros((layers, count + 1)), np.zeros((count + 1, counts + 1))
     reach[-1, -1] = later[-1, 0] = 1.0
-    probability = np.zeros(count)
+    probability, handed_on = np.zeros(count), 0.0
     for stop in range(count, 0, -1):
         for layer in range(layers):
             if reach[layer, stop] > 1e-12:
                 probability[stop - 1] += reach[layer, stop] * (stop < count)
+                if segments.thinned and stop - sums.first[stop] > 8 * _RECENT:
+                    handed_on += reach[layer, stop]
+                    if handed_on < _LIGHT_STOP:
+                        continue
+                    reach[layer, stop], handed_on = handed_on, 0.0
                 oldest, weights = start_probabilities(work, scratch, segments, shared, sums, layer, stop)
                 before, share = reach[max(layer - 1, 0), oldest:stop], reach[layer, stop]
                 for i in range(len(weights)):
@@ -218,7 +320,7 @@ def filtered_starts(segments: Segments, shared: float, sums: Forward, uniforms: 
 @kernel
 def log_joint(segments: Segments, shared: Array, rate: Array, ends: Array) -> Array:
     """The log probability of the data together with each segmentation, at its own parameters."""
-    fill, prepare, sums, constants, clock, fixed, least = segments
+    fill, prepare, sums, constants, clock, fixed, least, _ = segments
     out, one, scratch = np.empty(len(ends)), np.empty(1), np.empty((2, len(clock) + 1))
     for draw in range(len(ends)):
         prepare(sums, constants, shared[draw], scratch, False)
@@ -238,7 +340,7 @@ def log_joint(segments: Segments, shared: Array, rate: Array, ends: Array) -> Ar
 @kernel
 def log_bayes_factor_of_one(segments: Segments, shared: float) -> float:
     """Of exactly one change, anywhere that it may be, against none."""
-    fill, _, sums, constants, clock, _, least = segments
+    fill, _, sums, constants, clock, _, least, _ = segments
     count, scratch, one, total = len(clock), scratch_for(segments, shared, True)[0], np.empty(1), -math.inf
     later = np.empty(count)
     fill(later, sums, constants, shared, scratch, 0, count)

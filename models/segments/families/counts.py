@@ -6,9 +6,10 @@ Log-gamma terms are joined as logs of ratios, which keep their digits however la
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from shiftzoo.models.core.counts import dispersion_misfits
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.numerics import Array, Draws, Generator, inlined, vector_kernel
 from shiftzoo.models.core.numerics.vector_math import log, stirling_remainder

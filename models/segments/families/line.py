@@ -9,8 +9,9 @@ from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.numerics import Array, Draws, Generator, inlined, kernel, vector_kernel
 from shiftzoo.models.core.numerics.vector_math import log

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import stats
 
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.numerics import Array, Draws, Generator, inlined, vector_kernel
 from shiftzoo.models.core.numerics.vector_math import log

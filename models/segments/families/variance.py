@@ -3,8 +3,9 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
+from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.numerics import Array, Draws, Generator, vector_kernel
 from shiftzoo.models.core.numerics.vector_math import log

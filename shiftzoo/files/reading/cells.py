@@ -96,8 +96,8 @@ def _clean_csv(data: bytes) -> pd.DataFrame | None:
             return None
         else:
             kind = pa.timestamp("us") if pa.types.is_temporal(column.type) else pa.float64()
-            columns[name or f"\0{j}"] = column.cast(kind, safe=False).to_numpy()
-    return pd.DataFrame(columns, pd.RangeIndex(2, table.num_rows + 2), copy=False)
+            columns[name or f"\0{j}"] = (column if column.type == kind else column.cast(kind, safe=False)).to_numpy()
+    return pd.DataFrame(columns, pd.RangeIndex(2, table.num_rows + 2), copy=len(columns) > 100)
 
 
 def _workbook(data: bytes, place: str, sheet: str | int | None) -> Rows:

@@ -123,7 +123,7 @@ def _melted(cells: pd.DataFrame, keys: pd.DataFrame, wide: list[str], name: str,
         np.tile(codes.astype("int32"), len(cells)), pd.Index(values, dtype=object)
     )
     block = cells[wide]
-    if len(set(map(is_text, (column for _, column in block.items())))) > 1:
+    if len({kind.kind == "O" for kind in block.dtypes}) > 1:
         block = block.apply(as_text)
     index, values = cells.index.repeat(len(wide)), block.to_numpy().ravel()
     return pd.DataFrame(columns, index, copy=False).assign(**{VALUE: pd.Series(values, index, values.dtype)})
