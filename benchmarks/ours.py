@@ -144,3 +144,14 @@ def find_changes(y: np.ndarray) -> Task:
 
     # The first call loads the kernels of every candidate.
     return Task(work, changes_answer, work)
+
+
+def no_change(noise: np.ndarray, model: str) -> Task:
+    import shiftzoo as sz
+
+    def work(z: np.ndarray, draws: int) -> Any:
+        y = {"RateShift": np.round((2 + z / 2) ** 2), "ProportionShift": 1.0 * (z > 0.5)}.get(model, z)
+        factors = [np.sin(np.arange(len(z)))] * (model == "RegressionShift")
+        return sz.fit(getattr(sz, model)(y, *factors), draws=draws, seed=1)
+
+    return Task(lambda: work(noise, 1000), warm_up=lambda: work(noise[:450], 20))

@@ -18,6 +18,7 @@ from threadpoolctl import ThreadpoolController
 from shiftzoo.inference.backends import BACKENDS, backends_for, find_backend
 from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.inference.posterior import Posterior
+from shiftzoo.inference.progress import announce_compiling
 from shiftzoo.models.core.errors import check_numbers, whole_number
 
 # With fewer draws than this a sound sampler often fails the checks, so a failure says nothing about the backend.
@@ -26,6 +27,8 @@ _BLAS_OWNER = threading.Lock()
 
 
 def make_job(draws: int, chains: int, tune: int | None, seed: int | None, cores: int | None, progress: bool) -> Job:
+    if progress:
+        announce_compiling()
     return Job(
         draws=whole_number("draws", draws),
         chains=whole_number("chains", chains),

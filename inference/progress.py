@@ -6,7 +6,11 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import copy_context
+from functools import cache
 from html import escape
+from typing import Any
+
+from numba.core import event
 
 Tick = Callable[[float], None]
 # Seconds between a notebook's updates. Work that is over sooner shows nothing.
@@ -51,3 +55,21 @@ def _in_notebook(label: str, total: float) -> Iterator[Tick]:
     finally:
         if shown:
             handle.update(HTML(""))
+
+
+class _CompileNotice(event.Listener):
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and sys.stderr and started.data["dispatcher"].py_func.__module__.startswith("shiftzoo."):
+            self.said = True
+            print("Compiling the samplers. This is done once, and takes some seconds.", file=sys.stderr, flush=True)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+@cache
+def announce_compiling() -> None:
+    """From now on, says so the first time that a kernel is not found on disk."""
+    event.register("numba:compile", _CompileNotice())

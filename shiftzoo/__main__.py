@@ -1,4 +1,4 @@
-from shiftzoo.cli import main
+from shiftzoo.cli import run
 
 if __name__ == "__main__":
-    main()
+    run()

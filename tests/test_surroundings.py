@@ -146,3 +146,24 @@ def test_a_nutpie_without_its_private_module_is_passed_over(monkeypatch):
     fit = sz.fit(COAL, seed=1)
     assert fit.backend == "gibbs"
     assert "nuts was tried first and failed: nutpie" in str(fit.diagnose())
+
+
+def test_compiling_is_announced_once_and_can_be_done_ahead(tmp_path):
+    coal_disasters().to_csv(tmp_path / "a.csv")
+
+    def notices(*words, folder):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / folder)}
+        done = subprocess.run(
+            [sys.executable, "-m", "shiftzoo", *words], env=environment, capture_output=True, check=True
+        )
+        return done.stderr.count(b"Compiling the samplers")
+
+    fit = "fit", "poisson-switchpoint", tmp_path / "a.csv", "--backend", "importance"
+    assert notices(*fit, folder="cold") == 1
+    notices("compile", "poisson-switchpoint", folder="ahead")
+    assert notices(*fit, folder="ahead") == 0
+
+
+def test_a_plain_fit_imports_nothing_heavy():
+    code = "import shiftzoo as sz, sys; print(sz.fit(sz.LocalLevel([1, 3, 2, 5, 4, 6] * 5))); print(*sys.modules)"
+    assert not {"arviz", "xarray", "pymc", "matplotlib", "scipy.stats"} & set(python("-c", code).split())

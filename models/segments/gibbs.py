@@ -130,7 +130,7 @@ def _next_end(ends: Array, i: int) -> int:
 @kernel
 def _fill_gains(out: Array, terms: _Terms, start: int, stop: int) -> None:
     """What a change after each inner point would add to this segment's log weight."""
-    (fill, _, sums, constants, _, _, least), shared, scratch, weights, one, _ = terms
+    (fill, _, sums, constants, _, _, least, _), shared, scratch, weights, one = terms
     whole = _term(terms, start, stop) - weights[start]
     fill(out[start : stop - 1], sums, constants, shared, scratch, start + 1, stop)
     for i in range(start, stop - 1):
@@ -168,7 +168,7 @@ def _flip(ends: Array, width: int, terms: _Terms, rng: Generator) -> None:
 
     A brief excursion needs the pair: either of its changes alone fits no better than neither.
     """
-    (fill, _, sums, constants, _, _, least), shared, scratch, weights, one, _ = terms
+    (fill, _, sums, constants, _, _, least, _), shared, scratch, weights, one = terms
     start, following, known, whole = 0, _next_end(ends, 0), (-1, -1), 0.0
     for i in range(len(ends) - 1 - width):
         j = i + width

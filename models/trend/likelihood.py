@@ -7,7 +7,7 @@ import numpy as np
 from shiftzoo.models.core.capabilities import Dynamics
 from shiftzoo.models.core.likelihood import CompiledLikelihood
 from shiftzoo.models.core.numerics import Array, Draws, Generator, kalman
-from shiftzoo.models.core.numerics.smoother import States, draw_many
+from shiftzoo.models.core.numerics.smoother import States, draw_many, draw_plain_levels
 from shiftzoo.models.core.priors import ParameterSpace, Prior
 from shiftzoo.models.trend import particle_form
 from shiftzoo.models.trend.design import Design
@@ -51,7 +51,12 @@ class TrendLikelihood(CompiledLikelihood):
         return points[(height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])]
 
     def draw_latents(self, theta: Array, rng: Generator) -> Draws:
-        return self.in_own_units(draw_many(np.ascontiguousarray(theta), self.y, self.system, rng))
+        system, theta = self.system, np.ascontiguousarray(theta)
+        if system.smooth or len(system.columns):
+            return self.in_own_units(draw_many(theta, self.y, system, rng))
+        values, nothing = (self.y - system.baseline) / system.scale, np.zeros((len(theta), 1))
+        levels = draw_plain_levels(theta / system.scale, values, system.steps, system.level_variance, rng)
+        return self.in_own_units(States(nothing[:, :0], levels, nothing[:, :0], nothing))
 
     def in_own_units(self, states: States) -> Draws:
         design, levels, scale = self._design, states.level, self.system.scale

@@ -1,5 +1,7 @@
 """The ``shiftzoo`` command. Heavy imports wait until a command runs, so that help is instant."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -10,6 +12,13 @@ import click
 
 from shiftzoo.cli.commands import shiftzoo
 from shiftzoo.models.core.errors import InputError, ModelWarning, ReliabilityWarning
+
+
+def run() -> None:
+    """The installed command. Collecting garbage while importing, and again on leaving, is a quarter of a short run."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    main()
 
 
 def main() -> None:

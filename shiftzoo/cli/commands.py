@@ -196,14 +196,33 @@ def demo(seed: int | None, **flags: Any) -> None:
     from shiftzoo.cli.output import Output, remark
     from shiftzoo.datasets import coal_disasters
 
-    remark("British coal-mining disasters by year, 1851-1962. The first run compiles the samplers.")
+    remark("British coal-mining disasters by year, 1851-1962.")
     _compare_backends(sz.PoissonSwitchpoint(coal_disasters()), Output(**flags), seed=1 if seed is None else seed)
+
+
+@shiftzoo.command("compile")
+@click.argument("names", nargs=-1, type=click.Choice(list(MODELS)), metavar="[MODEL]...")
+def compile_ahead(names: tuple[str, ...]) -> None:
+    """Compile the samplers now, as for a container image. By default those of every model."""
+    from shiftzoo.analyses.compiling import compile_analyses, compile_model
+    from shiftzoo.models.core.numerics.caching import cache_root
+
+    for name in names or MODELS:
+        click.echo(f"Compiling {name}.")
+        compile_model(name)
+    if not names:
+        compile_analyses()
+    click.echo(
+        f"The kernels are in {cache_root()}." if cache_root() else "No folder could be written, so none is kept."
+    )
 
 
 def _groups(flags: dict[str, Any]) -> tuple[Any, Any]:
     from shiftzoo.cli.inputs import Selection, take
     from shiftzoo.cli.output import Output
+    from shiftzoo.inference.progress import announce_compiling
 
+    announce_compiling()
     return take(Selection, flags), take(Output, flags)
 
 

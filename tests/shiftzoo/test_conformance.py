@@ -19,6 +19,7 @@ from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import LeavesOneOut, Marginal, Sequential
+from shiftzoo.models.core.numerics import spilling
 from zoo import DATES, LENGTH, NAMES, NEEDS, example
 
 
@@ -284,3 +285,20 @@ def test_pymc_can_draw_predictions_from_the_declaration(name, marginal):
 def test_bad_data_is_refused_with_its_cause(name, y, cause):
     with pytest.raises(sz.InputError, match=cause):
         MODELS[name].load()(y, **NEEDS.get(name, {}))
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"), [("segmented-trend", "exact"), ("trend-shift", "exact"), ("stochastic-volatility", "gibbs")]
+)
+def test_draws_on_disk_give_all_that_draws_in_memory_do(name, backend, monkeypatch, tmp_path):
+    plain = sz.fit(example(name), backend, draws=100, seed=1)
+    monkeypatch.setattr(spilling, "LARGEST_IN_MEMORY", 10_000)
+    monkeypatch.setattr(spilling, "_PIECE_BYTES", 20_000)
+    spilled = sz.fit(example(name), backend, draws=100, seed=1)
+    assert any(isinstance(values, spilling.Spilled) for values in spilled.run.draws.values())
+    assert str(spilled) == str(plain)
+    pd.testing.assert_frame_equal(spilled.forecast(2), plain.forecast(2))
+    assert spilled.plot().axes
+    spilled.save(tmp_path / "fit.nc")
+    for copy in (spilled, sz.load(tmp_path / "fit.nc")):
+        assert stacks.group(copy.idata, "posterior").equals(stacks.group(plain.idata, "posterior"))

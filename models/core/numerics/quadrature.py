@@ -57,10 +57,25 @@ class Lattice:
         kept = np.empty((0, len(self.step)))
         while len(kept) < count:
             cells = rng.choice(len(ceiling), int(1.03 * (count - len(kept)) / rate) + 10, p=softmax(ceiling))
-            points = (self._nodes[cells] + rng.uniform(-0.5, 0.5, (len(cells), len(self.step)))) * self.step
-            accepted = ceiling[cells] - self._log_density(points) < rng.standard_exponential(len(cells))
-            kept = np.vstack([kept, points[accepted]])
+            shifts = rng.uniform(-0.5, 0.5, (len(cells), len(self.step)))
+            points, needed = (
+                (self._nodes[cells] + shifts) * self.step,
+                ceiling[cells] - rng.standard_exponential(len(cells)),
+            )
+            # The density itself is needed only where its interpolation leaves the verdict in doubt.
+            heights, doubt = self._interpolated(around.reshape(len(centre), -1)[cells], shifts)
+            if (close := ~(np.abs(heights - needed) > doubt)).any():
+                heights[close] = self._log_density(points[close])
+            kept = np.vstack([kept, points[heights > needed]])
         return kept[:count]
+
+    def _interpolated(self, around: Array, shifts: Array) -> tuple[Array, Array]:
+        """By parabolas along each axis, and a bound on the error: well over what they add to straight lines."""
+        x, at = shifts[:, None], self._offsets
+        parabolic = np.where(at == 0, 1 - x * x, x * (x + at) / 2).prod(axis=2)
+        linear = np.where(at == 0, 1 - np.abs(x), np.maximum(x * at, 0)).prod(axis=2)
+        with np.errstate(invalid="ignore"):
+            return (parabolic * around).sum(axis=1), 0.02 + np.abs(((parabolic - linear) * around).sum(axis=1))
 
     def _climb(self, seeds: Array, axes: Array, curvature: float) -> Array:
         """Finds the peaks and the step along the axes alone, so that no whole lattice is spent on a step too wide."""

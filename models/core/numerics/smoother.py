@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.numerics.arrays import Array, Generator, kernel
+from shiftzoo.models.core.numerics.arrays import Array, Generator, kernel, vector_kernel
 from shiftzoo.models.core.numerics.kalman import Gains, System, factorise, gains, innovations, standardised, trend_noise
 
 
@@ -112,3 +112,26 @@ def draw_many(theta: Array, y: Array, system: System, rng: Generator) -> States:
     for i in range(len(theta)):
         draw_states(theta[i], y, system, rng, out, i)
     return out
+
+
+@vector_kernel
+def draw_plain_levels(theta: Array, values: Array, steps: Array, start_variance: float, rng: Generator) -> Array:
+    """Forward filtering and backward sampling, which for a level alone takes a third of the time. NaN is missing."""
+    levels, (means, variances, leans) = np.empty((len(theta), len(values))), np.empty((3, len(values)))
+    for i in range(len(theta)):
+        noise, drive, mean, variance = max(theta[i, 0] ** 2, 1e-200), theta[i, 1] ** 2, 0.0, start_variance
+        for t in range(len(values)):
+            if values[t] == values[t]:
+                gain = variance / (variance + noise)
+                mean, variance = mean + gain * (values[t] - mean), gain * noise
+            means[t], variances[t], variance = mean, variance, variance + drive * steps[t]
+        last_sd = math.sqrt(variances[-1])
+        for t in range(len(values)):
+            leans[t] = variances[t] / (variances[t] + drive * steps[t] + 1e-300)
+            variances[t] = math.sqrt(leans[t] * drive * steps[t])
+        leans[-1], variances[-1], level = 0.0, last_sd, 0.0
+        for t in range(len(values) - 1, -1, -1):
+            levels[i, t] = level = leans[t] * level + (
+                means[t] - leans[t] * means[t] + variances[t] * rng.standard_normal()
+            )
+    return levels

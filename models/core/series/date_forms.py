@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from functools import lru_cache
+from collections.abc import Sequence
+from functools import cache, lru_cache
 
 # For each month: English, German, French, Spanish, Italian, Portuguese and Dutch, where they differ.
 _SPELLINGS = (
@@ -76,7 +77,8 @@ _FORMS = [
     r"(?P<quarter>[1-4])Q(?P<year>\d\d)",
     rf"(?P<month>\d\d?)[-/]{_FULL}",
 ]
-_COMPILED, _COMPILED_PARTS = [re.compile(form) for form in _FORMS], [re.compile(part) for part in _PARTS]
+# Compiled only as far down the list as a file needs.
+_compiled = cache(re.compile)
 # Marks such as "provisional", and footnotes.
 _FLAGS = re.compile(
     r"^(?:[pr] |['*])|(?:\s?\*+| [pre]|(?<=\d)[pr]|\s?\((?:[A-Za-z]|速報|確報|改)\)|\s?\[(?:note )?\w\])$"
@@ -90,12 +92,12 @@ def tidy(cell: str) -> str:
 @lru_cache(4096)
 def fields_of(cell: str) -> dict[str, str] | None:
     """The named parts of a label, or None if it is not one. A bare year counts."""
-    return _match(tidy(cell), _COMPILED) if (len(cell) < 60 and any(map(str.isdigit, cell))) or "元" in cell else None
+    return _match(tidy(cell), _FORMS) if (len(cell) < 60 and any(map(str.isdigit, cell))) or "元" in cell else None
 
 
 def part_of_year(cell: str) -> dict[str, str] | None:
     """The same, for a month, quarter or week that lacks its year."""
-    return _match(tidy(cell), _COMPILED_PARTS)
+    return _match(tidy(cell), _PARTS)
 
 
 def is_date(cell: str) -> bool:
@@ -103,8 +105,8 @@ def is_date(cell: str) -> bool:
     return not tidy(cell).isdigit() and fields_of(cell) is not None
 
 
-def _match(cell: str, forms: list[re.Pattern[str]]) -> dict[str, str] | None:
+def _match(cell: str, forms: Sequence[str]) -> dict[str, str] | None:
     for form in forms:
-        if found := form.fullmatch(cell):
+        if found := _compiled(form).fullmatch(cell):
             return {name: text for name, text in found.groupdict().items() if text}
     return None

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from statsmodels.datasets import nile
 
 import shiftzoo as sz
+from benchmarks.studies import thinning
 from benchmarks.studies.calibration import informative_models
 from checks import assert_agree, assert_mean, draws_of
 from shiftzoo.models.core import stacks
@@ -208,3 +209,28 @@ def test_the_robust_model_on_the_turing_sample(data_folder):
     mean = scores(lambda y: sz.fit(sz.SegmentedTrend(y), seed=1, draws=250).changepoints).mean()
     assert mean["covering"] >= 0.68
     assert mean["f1"] >= 0.75
+
+
+@pytest.mark.parametrize(
+    ("family", "signal"),
+    [
+        ("MeanShift", "a faint step"),
+        ("SegmentedTrend", "a clear step"),
+        ("RateShift", "twelve steps"),
+        ("VarianceShift", "a spike"),
+    ],
+)
+def test_thinning_keeps_its_bounds(family, signal):
+    probability, evidence = thinning.gaps(family, signal, 700, 1)
+    assert probability < 0.01
+    assert 0 < evidence < 0.05
+
+
+def test_a_thinned_fit_says_so_and_the_full_one_does_not():
+    model = sz.MeanShift(np.repeat([0.0, 0.6], 250) + np.random.default_rng(0).normal(size=500), min_length=4)
+    thinned, full = (sz.fit(model, "exact", full=full, seed=1) for full in (False, True))
+    assert "full=True" in str(thinned.diagnose())
+    assert "thinned" not in str(full.diagnose())
+    assert thinned.changepoints == full.changepoints
+    assert_agree(thinned, full)
+    assert_agree(sz.fit(model, "importance", draws=300, seed=1), full)

@@ -1,0 +1,65 @@
+"""Fills the kernels' caches, by tiny runs of everything."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.analyses.changes import find_changes
+from shiftzoo.analyses.episodes import explosive_episodes
+from shiftzoo.analyses.impact import estimate_impact
+from shiftzoo.fitting import fit
+from shiftzoo.inference.backends import backends_for
+from shiftzoo.inference.comparison.leave_future_out import score_steps
+from shiftzoo.inference.fitting import make_job
+from shiftzoo.models import MODELS
+from shiftzoo.models.core.capabilities import Sequential
+from shiftzoo.models.core.errors import InputError, quietly
+from shiftzoo.reports.document import fit_document
+
+_LENGTH = 72
+
+
+def compile_model(name: str) -> None:
+    kind = MODELS[name].load()
+    flags, y = {option.name for option in kind.cli_options}, _example(kind.kind)
+    needed: dict[str, Any] = {"factors": np.sin(np.arange(_LENGTH))} if name == "regression-shift" else {}
+    needed |= {"trials": 50} if "trials" in flags else {}
+    variants: list[dict[str, Any]] = [
+        {},
+        *[{"season": 6}] * ("season" in flags),
+        *[{"leverage": True}] * ("leverage" in flags),
+    ]
+    variants += [{"noise": "negative-binomial"}] * (name == "rate-shift")
+    with quietly():
+        for variant in variants:
+            try:
+                model = kind(y, **needed, **variant)
+            except InputError:
+                continue
+            # The rest run on the same kernels, or on PyMC's.
+            for backend in (b for b in backends_for(model) if b not in ("nuts", "laplace", "advi", "pymc")):
+                few: dict[str, Any] = {"particles": 200} if backend in ("smc2", "particle", "dual") else {}
+                result = fit(model, backend, draws=20, tune=5, chains=1, seed=0, progress=False, **few)
+                fit_document(result)
+            if isinstance(model, Sequential) and not kind.obstacle(model, Sequential):
+                score_steps(model, _LENGTH - 2, make_job(100, 1, None, 0, None, False))
+
+
+def compile_analyses() -> None:
+    with quietly():
+        for kind in ("levels", "counts", "returns"):
+            find_changes(_example(kind), draws=20, seed=0, progress=False)
+        estimate_impact(_example("levels"), _example("levels").index[60], seed=0, progress=False)
+        for method in ("rolling", "recursive"):
+            explosive_episodes(_example("levels"), method=method)
+
+
+def _example(kind: str) -> pd.Series:
+    rng, shift = np.random.default_rng(0), np.arange(_LENGTH) > _LENGTH / 2
+    values = {
+        "counts": rng.poisson(3 + 6 * shift),
+        "levels": rng.normal(5 * shift),
+        "returns": rng.normal(0, 1 + shift),
+    }
+    return pd.Series(values[kind], pd.date_range("2000", periods=_LENGTH, freq="MS"), dtype=float)
