@@ -33,6 +33,9 @@ class TrendLikelihood(CompiledLikelihood):
         space = ParameterSpace({name: priors[name] for name in design.sigmas})
         super().__init__(space, kalman.log_likelihood, design.y.to_numpy(), self.system)
 
+    def log_likelihood(self, theta: Array) -> Array:
+        return kalman.log_likelihoods(np.array(theta, float, order="C"), self.y, self.system)
+
     def ridge(self) -> Array:
         """For a wide range of ratios between the first two sigmas, a set with about the right size."""
         values, points = kalman.standardised(self.y, self.system), []

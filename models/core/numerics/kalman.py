@@ -254,3 +254,12 @@ def log_likelihood(theta: Array, y: Array, gradient: Array, system: System) -> f
         point[j] = theta[j] * (1 - 1e-4)
         gradient[j], point[j] = (up - log_marginal(point, y, system)) / (2e-4 * theta[j]), theta[j]
     return log_marginal(point, y, system)
+
+
+@kernel
+def log_likelihoods(theta: Array, y: Array, system: System) -> Array:
+    """Of each row. A call from Python costs as much as a short series does."""
+    out, no_gradient = np.empty(len(theta)), np.empty(0)
+    for i in range(len(theta)):
+        out[i] = log_likelihood(theta[i], y, no_gradient, system)
+    return out

@@ -163,8 +163,8 @@ def _add_blocks(
 
     The block is then summed afresh, so its error never builds up.
     """
-    fill, sums, constants, top = segments.log_marginals, segments.sums, segments.constants, recent
-    one = work[0][:1]
+    fill, _, sums, constants, _, _, _, _ = segments
+    one, top = work[0][:1], recent
     for b in range(len(blocks)):
         start = int(blocks[b, _STAND_IN])
         if blocks[b, _SUMMED] > 0:
