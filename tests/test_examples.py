@@ -2,9 +2,11 @@ import runpy
 import warnings
 from pathlib import Path
 
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
+from nbclient import NotebookClient
 
 import shiftzoo as sz
 from checks import counts
@@ -52,3 +54,12 @@ def test_an_example_takes_the_users_file(run, script, tmp_path):
     columns = {"n": counts([40, 70], 45), "other": np.random.default_rng(1).normal(size=90).cumsum()}
     pd.DataFrame(columns, pd.date_range("2020-01-01", periods=90)).to_csv(tmp_path / "mine.csv")
     assert len(run(script, "mine.csv", "n").splitlines()) > 3
+
+
+def test_the_notebook_shows_each_result_once_and_well(tmp_path):
+    notebook = nbformat.read(EXAMPLES[0].with_name("tour.ipynb"), 4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+        kinds = [kind for output in cell.outputs for kind, data in output.get("data", {}).items() if data.strip()]
+        assert kinds.count("image/png") == ("plot" in cell.source), cell.source
+        assert "text/html" in kinds or "plot" in cell.source or "check_model" in cell.source

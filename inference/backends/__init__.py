@@ -22,6 +22,10 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.model import Model
 
 
+def _never(model: Any) -> bool:
+    return False
+
+
 @dataclass(frozen=True)
 class Backend:
     """``run(model, job, **options)`` serves every model that offers one of the capabilities in ``needs``."""
@@ -34,7 +38,7 @@ class Backend:
     approximate: bool = False
     limit: Callable[[Any], str | None] | None = None
     # Whether it would take minutes on a model, at the default effort.
-    slow: Callable[[Any], bool] = lambda model: False
+    slow: Callable[[Any], bool] = _never
     # Whether a tiny run is cheap, and loads all that a long one needs.
     warms_up: bool = False
     registered: bool = False
@@ -51,6 +55,10 @@ class Backend:
 
 def _large_joint(model: Any) -> bool:
     return not isinstance(model, Marginal) and len(model.y) > 150
+
+
+def _long_path(model: Any) -> bool:
+    return len(model.y) > 2500
 
 
 def _long_filter(model: Any) -> bool:
@@ -71,9 +79,7 @@ BACKENDS = {
     "exact": Backend(exact.run, (Exact,)),
     "importance": Backend(importance.run, (Marginal,)),
     "gibbs": Backend(gibbs.run, (Conditional,), warms_up=True),
-    "particle-gibbs": Backend(
-        gibbs.particle_gibbs, (Ancestral,), slow=lambda model: len(model.y) > 2500, warms_up=True
-    ),
+    "particle-gibbs": Backend(gibbs.particle_gibbs, (Ancestral,), slow=_long_path, warms_up=True),
     "nuts": Backend(nuts.run, _DIFFERENTIABLE, slow=_large_joint, warms_up=True),
     "smc2": Backend(particles.smc2, (StateSpace,), **_NESTED_FILTERS),
     "pmmh": Backend(pmmh.run, (StateSpace,), **_NESTED_FILTERS),

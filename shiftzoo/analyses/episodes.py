@@ -18,7 +18,8 @@ class Episodes:
     """``episodes`` has a row for each. ``windows`` has ``w``, its ``score`` and the ``alarm``, by each window's end.
 
     A random walk raises an alarm within ``span`` points with the chance that was asked for. ``statistic`` is the
-    largest score. The recursive method's ``p_value`` is for the whole series.
+    largest score. The recursive method's score must hold above ``threshold`` for five points, and the alarm then lasts
+    while it is above ``dating``. Its ``p_value`` is for the whole series.
     """
 
     episodes: pd.DataFrame
@@ -28,15 +29,22 @@ class Episodes:
     statistic: float
     span: int
     p_value: float | None
+    dating: float
 
     def plot(self) -> Any:
         from shiftzoo.reports.plots import draw_panels
 
         marks = [*self.episodes["start"], *self.episodes["end"]]
-        scores = self.windows[["score"]].assign(threshold=self.threshold)
-        title = f"{self.y.name or 'The series'}, with the ends of each explosive episode"
+        scores = self.windows[["score"]].assign(threshold=self.threshold, dating=self.dating)
+        rolling = self.p_value is None
+        found = "the ends of each explosive episode" if marks else "no explosive episode"
+        title = f"{self.y.name or 'The series'}, with {found}"
         w = Panel("w in the window that ends here", lines=self.windows[["w"]], marks=marks)
-        score = Panel("Its score against one", lines=scores, marks=marks)
+        score = Panel(
+            "Its score against one" + ("" if rolling else ". An alarm takes five points in a row above the threshold"),
+            lines=scores.drop(columns="dating") if rolling else scores,
+            marks=marks,
+        )
         return draw_panels([Panel(title, self.y, marks=marks), w, score])
 
 
@@ -95,10 +103,10 @@ def explosive_episodes(
     rng = np.random.default_rng(seed)
     if rolling:
         threshold, span, p_value = alarm_threshold(values, window, false_alarm, rng), len(y), None
-        raised = score > threshold
+        raised, dating = score > threshold, threshold
     else:
         limits = recursive.bootstrap_limits(values, score, window, lags, false_alarm, rng)
-        threshold, span, p_value = limits.dating, limits.span, limits.p_value
+        threshold, dating, span, p_value = limits.alarm, limits.dating, limits.span, limits.p_value
         raised = recursive.alarms(score, limits)
         if raised.any() and limits.p_value > max(0.05, 2 * false_alarm):
             warn(
@@ -118,4 +126,4 @@ def explosive_episodes(
     ]
     windows = pd.DataFrame({"w": w, "score": score, "alarm": raised}, y.index)
     table = pd.DataFrame(found, columns=["start", "end", "first_alarm", "growth", "direction"])
-    return Episodes(table, threshold, windows, y, float(np.nanmax(score)), span, p_value)
+    return Episodes(table, threshold, windows, y, float(np.nanmax(score)), span, p_value, dating)

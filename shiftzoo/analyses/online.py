@@ -21,7 +21,7 @@ from shiftzoo.models.core.capabilities import Streaming
 from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, warn, whole_number
 from shiftzoo.models.core.numerics import Array, in_blocks
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 class OnlineFilter:

@@ -23,12 +23,23 @@ from shiftzoo.models.core.findings import Panel
 _MOST_AXES = 12
 
 
+class _ShownOnce(Figure):
+    def _repr_html_(self) -> None:
+        """A notebook shows a cell's value, and then every open figure."""
+        if "inline" in plt.get_backend():
+            plt.close(self)
+
+
+def _subplots(*shape: int, **options: Any) -> tuple[Figure, Any]:
+    return plt.subplots(*shape, squeeze=False, layout="constrained", FigureClass=_ShownOnce, **options)
+
+
 def draw_panels(panels: list[Panel]) -> Figure:
     """Panels one above the other."""
     timed = not any(panel.across for panel in panels)
     heights = [3.0] + [1.6] * (len(panels) - 1) if timed else [2.5] * len(panels)
     shape: dict[str, Any] = {"figsize": (9, sum(heights) + 0.4), "height_ratios": heights}
-    figure, axes = plt.subplots(len(panels), sharex=timed, squeeze=False, layout="constrained", **shape)
+    figure, axes = _subplots(len(panels), sharex=timed, **shape)
     for axis, panel in zip(axes[:, 0], panels, strict=True):
         _draw_panel(axis, panel)
     return _with_fonts(figure)
@@ -200,7 +211,7 @@ def axes_grid(count: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     size = (max(3.4 * columns, 6), 2.5 * rows + 0.7)
-    figure, axes = plt.subplots(rows, columns, squeeze=False, figsize=size, layout="constrained")
+    figure, axes = _subplots(rows, columns, figsize=size)
     for spare in axes.flat[count:]:
         spare.remove()
     return figure, list(axes.flat[:count])

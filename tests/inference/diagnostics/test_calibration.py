@@ -22,7 +22,7 @@ def test_the_full_run_covers_every_model():
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name != "t-process-volatility"])
 def test_a_quick_part_of_the_full_run(name):
-    result = run((name, "importance" if name == "garch" else "gibbs"), 0.005, 60)
+    result = run((name, "importance" if name.startswith("garch") else "gibbs"), 0.005, 60)
     assert result.ok, result
 
 

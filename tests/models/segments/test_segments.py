@@ -94,7 +94,7 @@ def test_the_samplers_match_exact(family, n_changes, backend):
     assert_agree(fit, sz.fit(model, "exact", seed=2))
     for place, expected in enumerate(enumerated(family, n_changes)[1]):
         if expected > 0.02:
-            assert_mean(fit.findings._ends[:, place].reshape(4, -1), expected)
+            assert_mean(fit.findings._ends()[:, place].reshape(4, -1), expected)
 
 
 @slow
@@ -124,7 +124,7 @@ def test_the_full_declaration_has_the_priors_that_exact_assumes(family):
 
 @pytest.mark.parametrize("family", MODELS)
 def test_pruning_loses_no_more_than_it_states(family):
-    likelihood = family(steps([0, 9, 1, 12, 11, 0], 70)).likelihood()
+    likelihood = family(steps([0, 9, 1, 12, 11, 0], 70)).likelihood().unthinned()
     theta = np.array([1.0 if family is sz.MeanShift else 0.1, 0.01])
     pruned, segments, totals = likelihood.forward(theta), likelihood.segments, [0.0]
     scratch = segmentation.scratch_for(segments, theta[0], True)[0]

@@ -98,7 +98,7 @@ def test_overridden_priors_and_missing_values_match_numerical_integration(dist, 
     priors = {"rate_before": dist(), "rate_after": pm.Exponential.dist(0.5), "k": pm.DiscreteUniform.dist(2, 10)}
     joint = by_integration(y, frozen, stats.expon(scale=2), np.r_[0, np.full(9, 1 / 9)])
     model = sz.PoissonSwitchpoint(y, priors=priors)
-    assert set(sz.backends_for(model)) == {*backends, "pymc"}
+    assert set(sz.backends_for(model)) == {*backends, "laplace", "advi", "pymc"}
     for backend in backends:
         fit = sz.fit(model, backend, seed=1)
         assert_mean(draws_of(fit, "k"), joint @ np.arange(1, 11) / joint.sum())
@@ -109,7 +109,7 @@ def test_overridden_priors_and_missing_values_match_numerical_integration(dist, 
 
 def test_a_backend_refuses_a_prior_that_it_cannot_honour():
     model = sz.PoissonSwitchpoint([1, 2, 8, 9], priors={"rate_after": pm.HalfNormal.dist(5)})
-    with pytest.raises(sz.InputError, match=r"Gamma prior for rate_after.*importance, nuts, pymc"):
+    with pytest.raises(sz.InputError, match=r"Gamma prior for rate_after.*importance, nuts, laplace, advi, pymc"):
         sz.fit(model, "gibbs")
 
 

@@ -163,7 +163,9 @@ def test_quadrature_matches_a_plain_grid():
 @pytest.mark.parametrize("family", [sz.SmoothTrend, sz.TrendShift])
 @pytest.mark.parametrize("backend", ["gibbs", "importance", "nuts", "smc2"])
 def test_the_samplers_match_exact(family, backend):
-    exact, fit = (sz.fit(small(family), name, seed=1) for name in ("exact", backend))
+    # Either variance may be near zero. At its default step nuts diverges there on half of all seeds, and advises this.
+    options = {"target_accept": 0.97} if backend == "nuts" else {}
+    exact, fit = sz.fit(small(family), "exact", seed=1), sz.fit(small(family), backend, seed=1, **options)
     assert fit.diagnose().min_ess > 400
     assert_agree(fit, exact)
     if fit.log_evidence is not None:
@@ -218,7 +220,7 @@ def test_the_parts_sum_to_the_fit_and_recover_what_was_put_in():
     ahead = MARKET.loc[Y.index[190:]].drop(Y.index[192])
     assert fit.forecast(5, factors=ahead).index.equals(ahead.index[:5])
     np.testing.assert_allclose(fit.forecast(5, factors=ahead.to_numpy()[:5]), fit.forecast(5, factors=ahead))
-    with pytest.raises(sz.InputError, match="there are 19"):
+    with pytest.raises(sz.InputError, match=r"to 2016-11-14, but .* to 2016-10-31"):
         fit.forecast(30, factors=ahead)
 
 

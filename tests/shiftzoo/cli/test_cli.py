@@ -42,7 +42,7 @@ def test_fit_prints_the_finding_and_the_verdict(coal, tmp_path):
     result = shiftzoo("fit", "poisson-switchpoint", coal, "--seed", 1, "--plot", tmp_path / "fit.png")
     assert "changed after 1891" in result.out
     assert "can be trusted" in result.out
-    assert "Read Disasters: 112 points, 1851 to 1962, 0 missing" in result.err
+    assert "Read Disasters: 112 points, 1851 to 1962, time from 'year', 0 missing" in result.err
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -81,6 +81,15 @@ def test_version_one_files_from_both_stacks_keep_opening(name, stack):
     assert np.isfinite(fit.forecast(2)).all(axis=None)
 
 
+@pytest.mark.parametrize("line", (FIXTURES / "v2-means.txt").read_text().splitlines(), ids=lambda line: line.split()[0])
+def test_version_two_files_from_both_stacks_keep_opening(line):
+    name, model, mean = line.split()
+    fit = sz.load(FIXTURES / name)
+    assert (type(fit.model).__name__, f"{fit.summary()['mean'].iloc[0]:.6g}") == (model, mean)
+    assert np.isfinite(fit.forecast(2)).all(axis=None)
+    assert hasattr(fit, "candidates") == ("find-changes" in name)
+
+
 def test_bad_files_are_refused_and_a_failed_write_leaves_the_old_one(tmp_path, monkeypatch):
     fit, path = sz.fit(example("poisson-switchpoint"), seed=1), tmp_path / "fit.nc"
     fit.save(path)
@@ -104,10 +113,15 @@ def test_bad_files_are_refused_and_a_failed_write_leaves_the_old_one(tmp_path, m
 
 
 @pytest.mark.parametrize(
-    ("name", "score"), [("stochastic-volatility", -1.23287004), ("t-process-volatility", -1.18509090)]
+    ("name", "score"),
+    [
+        ("v1-online-stochastic-volatility", -1.23287004),
+        ("v1-online-t-process-volatility", -1.18509090),
+        ("v2-online-leverage", -1.13529437),
+    ],
 )
-def test_a_version_one_filter_goes_on_as_it_would_have(name, score):
-    assert sz.OnlineFilter.load(FIXTURES / f"v1-online-{name}.npz").update(0.5)["log_score"] == pytest.approx(score)
+def test_a_saved_filter_goes_on_as_it_would_have(name, score):
+    assert sz.OnlineFilter.load(FIXTURES / f"{name}.npz").update(0.5)["log_score"] == pytest.approx(score)
 
 
 NOISE = np.random.default_rng(0).normal(size=30)
