@@ -2,14 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow calibrate honesty lint bench
+.PHONY: demo test test-slow calibrate honesty lint bench docs pictures
 
 demo: $(VENV)/.installed
 	mkdir -p out
 	$(BIN)/shiftzoo demo --report out/demo.html
 
 test: $(VENV)/.installed
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 test-slow: $(VENV)/.installed
 	$(BIN)/pytest -n 2 -m slow
@@ -26,6 +26,13 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy shiftzoo
+
+docs: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet -e '.[docs]'
+	$(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.installed
+	$(BIN)/python docs/draw_pictures.py
 
 bench: $(VENV)/.installed .venv-peers/.installed
 	$(BIN)/python -m pip install --quiet -e '.[bench]'

@@ -12,6 +12,7 @@ from zoo import example
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+DRAWN_ELSEWHERE = {"index.md": {"coal.png"}, "backends.md": {"sampler_study.png"}}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -23,6 +24,8 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
     monkeypatch.chdir(tmp_path)
     code = "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S))
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
+    shown = set(re.findall(r"pictures/(.*?\.png)", text))
+    assert {picture.name for picture in tmp_path.glob("*.png")} == shown - DRAWN_ELSEWHERE.get(page.name, set())
 
 
 def test_the_api_page_lists_exactly_the_public_names():

@@ -1,0 +1,45 @@
+site_name: shiftzoo
+site_description: Bayesian time-series models for things that shift
+use_directory_urls: false
+strict: true
+exclude_docs: "*.py"
+hooks: [docs/site_hooks.py]
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight, {toc: {permalink: true}}]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            force_inspection: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_signature: true
+            show_source: false
+            filters: ["!^_"]
+nav:
+  - index.md
+  - tutorial.md
+  - Questions: [finding-changes.md, impact.md, risk.md, comparison.md, backends.md]
+  - Models:
+      - models/poisson-switchpoint.md
+      - models/mean-shift.md
+      - models/more-segments.md
+      - models/trend-shift.md
+      - models/volatility.md
+      - models/exponential-trend.md
+      - seasons.md
+  - Trust: [model-checks.md, diagnostics.md, calibration.md]
+  - Reference: [input-files.md, command-line.md, api.md, reference.md, extending.md, benchmarks.md, upgrading.md]
