@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, kernel, vector_math
+from shiftzoo.models.core.numerics import Array, kernel, spliced, vector_math
 from shiftzoo.models.core.numerics.lanes import WIDTH, load, spread, store, total
 from shiftzoo.models.volatility import grid_leverage, noise
 from shiftzoo.models.volatility.leverage import Point
@@ -100,7 +100,7 @@ def run_filter(y: Array, point: Point, offset: float, keep: bool, fixed_widening
         widening *= 2
 
 
-@kernel
+@spliced
 def _forward(y: Array, u: Array, point: Point, band: float, keep: bool) -> tuple[Filtered, bool]:
     mu, phi, sigma, nu = point.mu, point.phi, point.sigma, point.nu
     size, constant = len(u), noise.log_constant(nu)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, kernel, vector_kernel, vector_math
+from shiftzoo.models.core.numerics import Array, Generator, kernel, spliced, vector_kernel, vector_math
 from shiftzoo.models.core.numerics.lanes import WIDTH, load, spread, store, total
 from shiftzoo.models.volatility import grid_leverage, mean, noise
 from shiftzoo.models.volatility.grid import Filtered, banded, multiply, peak, run_filter
@@ -25,7 +25,7 @@ def log_likelihood(theta: Array, y: Array, gradient: Array, form: Form) -> float
     return filtered.log_likelihood
 
 
-@kernel
+@spliced
 def _score(filtered: Filtered, y: Array, point: Point) -> tuple[Array, Array]:
     """The derivatives by mu, phi, sigma, rho and nu, and by each error.
 
@@ -103,7 +103,7 @@ def _arrivals(out: Array, u: Array, onward: float, error: float, point: Point) -
         out[j] = vector_math.exp(log_transition(u[j], onward, error, point))
 
 
-@kernel
+@spliced
 def _draw_on_grid(path: Array, filtered: Filtered, y: Array, point: Point, smoothed: bool, rng: Generator) -> None:
     u, mass = filtered.u, filtered.mass
     weights, first = filtered.transition
@@ -136,7 +136,7 @@ def _log_tilt(u: float, t: int, path: Array, y: Array, point: Point) -> float:
     return tilt
 
 
-@kernel
+@spliced
 def _jitter(path: Array, y: Array, point: Point, rng: Generator) -> None:
     """A Metropolis step at each point, so that the path's moves are not whole multiples of the grid's step."""
     last, phi = len(path) - 1, point.phi

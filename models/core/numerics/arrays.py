@@ -37,11 +37,20 @@ def inlined(function: Function) -> Function:
     return _compiled(function, fastmath={"contract"}, forceinline=True)
 
 
+def spliced(function: Function) -> Function:
+    """A `kernel` that is compiled within its caller. Each layer of kernels compiles all below it again."""
+    return _compiled(function, nogil=True, inline="always")
+
+
 def _compiled(function: Any, **options: Any) -> Any:
     if numba.config.DISABLE_JIT:
         return interpreted(function)
     with cache_of(function.__module__) as can_cache:
-        return numba.njit(cache=can_cache, error_model="numpy", **options)(function)
+        compiled = numba.njit(cache=can_cache, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    # numba would compile a kernel afresh for each constant that another passes to it.
+    if resolve := getattr(compiled, "get_call_template", None):
+        compiled.get_call_template = lambda types, named: resolve(tuple(map(numba.types.unliteral, types)), named)
+    return compiled
 
 
 def concatenate(parts: Sequence[Draws]) -> Draws:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.numerics import vector_math
-from shiftzoo.models.core.numerics.arrays import Array, inlined, kernel, vector_kernel
+from shiftzoo.models.core.numerics.arrays import Array, inlined, kernel, spliced, vector_kernel
 
 
 class System(NamedTuple):
@@ -236,7 +236,7 @@ def log_terms(gain: Gains, root: Array) -> tuple[float, float, float]:
     return count, log_determinant, root[-1, -1] ** 2
 
 
-@kernel
+@spliced
 def log_marginal(sigmas: Array, y: Array, system: System) -> float:
     gain = gains(y, sigmas / system.scale, system)
     count, log_determinant, squares = log_terms(gain, factorise(standardised(y, system), gain, system, 1.0))
@@ -245,21 +245,22 @@ def log_marginal(sigmas: Array, y: Array, system: System) -> float:
 
 
 @kernel
-def log_likelihood(theta: Array, y: Array, gradient: Array, system: System) -> float:
-    """With so few parameters, central differences cost no more than a backward pass would."""
-    point = theta.copy()
-    for j in range(len(gradient)):
-        point[j] = theta[j] * (1 + 1e-4)
-        up = log_marginal(point, y, system)
-        point[j] = theta[j] * (1 - 1e-4)
-        gradient[j], point[j] = (up - log_marginal(point, y, system)) / (2e-4 * theta[j]), theta[j]
-    return log_marginal(point, y, system)
+def log_likelihoods(theta: Array, y: Array, system: System) -> Array:
+    """Of each row. A call from Python costs as much as a short series does."""
+    out = np.empty(len(theta))
+    for i in range(len(theta)):
+        out[i] = log_marginal(theta[i], y, system)
+    return out
 
 
 @kernel
-def log_likelihoods(theta: Array, y: Array, system: System) -> Array:
-    """Of each row. A call from Python costs as much as a short series does."""
-    out, no_gradient = np.empty(len(theta)), np.empty(0)
-    for i in range(len(theta)):
-        out[i] = log_likelihood(theta[i], y, no_gradient, system)
-    return out
+def log_likelihood(theta: Array, y: Array, gradient: Array, system: System) -> float:
+    """With so few parameters, central differences cost no more than a backward pass would."""
+    points = np.empty((2 * len(gradient) + 1, len(theta)))
+    for i in range(len(points)):
+        for j in range(len(theta)):
+            points[i, j] = theta[j] * (1 + 1e-4 * ((i == 2 * j + 1) - (i == 2 * j + 2)))
+    values = log_likelihoods(points, y, system)
+    for j in range(len(gradient)):
+        gradient[j] = (values[2 * j + 1] - values[2 * j + 2]) / (2e-4 * theta[j])
+    return values[0]

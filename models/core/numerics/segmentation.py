@@ -13,7 +13,7 @@ import numba
 import numpy as np
 
 from shiftzoo.models.core.numerics import vector_math
-from shiftzoo.models.core.numerics.arrays import Array, Generator, as_pointer, kernel, vector_kernel
+from shiftzoo.models.core.numerics.arrays import Array, Generator, as_pointer, kernel, spliced, vector_kernel
 from shiftzoo.models.core.numerics.lanes import WIDTH, at_least, greatest, load, spread, store, total
 
 FREE = -1
@@ -90,11 +90,19 @@ def log_start_weight(clock: Array, fixed: int, least: int, start: int, log_stay:
     return log_odds - log_stay * (clock[min(start + least - 1, len(clock) - least)] - clock[start])
 
 
+@spliced
+def _steady(clock: Array) -> bool:
+    steady = True
+    for t in range(1, len(clock)):
+        steady &= clock[t] - clock[t - 1] == 1
+    return steady
+
+
 @kernel
 def log_start_weights(segments: Segments, rate: float) -> Array:
     clock, least, log_stay = segments.clock, segments.min_length, math.log1p(-min(rate, 1 - 1e-15))
     out, count = np.empty(len(clock)), len(clock)
-    even = clock[-1] - clock[0] == count - 1 and np.all(clock[1:] - clock[:-1] == 1)
+    even = clock[-1] - clock[0] == count - 1 and _steady(clock)
     for start in range(count):
         same = even and least < start <= count - 2 * least
         out[start] = out[start - 1] if same else log_start_weight(clock, segments.fixed, least, start, log_stay)
@@ -277,6 +285,16 @@ def marginals(segments: Segments, shared: float, sums: Forward, counts: int) -> 
     return probability, later[0, 1:]
 
 
+@spliced
+def _bisect(totals: Array, target: float) -> int:
+    """NumPy's `searchsorted`, which numba is slow to compile."""
+    low, high = 0, len(totals) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if totals[middle] < target else (low, middle)
+    return low
+
+
 @kernel
 def trace_back(segments: Segments, shared: float, sums: Forward, rng: Generator, draws: int, maximum: bool) -> Array:
     """Segmentations, drawn or the best. Those that stop at one point share the work of that point."""
@@ -292,10 +310,15 @@ def trace_back(segments: Segments, shared: float, sums: Forward, rng: Generator,
             if draw < 0:
                 continue
             oldest, weights = start_probabilities(work, scratch, segments, shared, sums, layer, stop)
-            totals = np.cumsum(weights)
+            best = 0
+            for i in range(1, len(weights)):
+                if not maximum:
+                    weights[i] += weights[i - 1]
+                elif weights[i] > weights[best]:
+                    best = i
             while draw >= 0:
                 ends[draw, stop - 1] = True
-                at = np.argmax(weights) if maximum else np.searchsorted(totals, rng.random() * totals[-1])
+                at = best if maximum else _bisect(weights, rng.random() * weights[-1])
                 start, below, following = oldest + at, max(layer - 1, 0), behind[draw]
                 behind[draw], head[below, start] = head[below, start], draw
                 draw = following

@@ -117,21 +117,24 @@ def draw_many(theta: Array, y: Array, system: System, rng: Generator) -> States:
 @vector_kernel
 def draw_plain_levels(theta: Array, values: Array, steps: Array, start_variance: float, rng: Generator) -> Array:
     """Forward filtering and backward sampling, which for a level alone takes a third of the time. NaN is missing."""
-    levels, (means, variances, leans) = np.empty((len(theta), len(values))), np.empty((3, len(values)))
+    levels, (means, sds, leans) = np.empty((len(theta), len(values))), np.empty((3, len(values)))
     for i in range(len(theta)):
         noise, drive, mean, variance = max(theta[i, 0] ** 2, 1e-200), theta[i, 1] ** 2, 0.0, start_variance
+        settled, gain, filtered, lean, sd = False, 0.0, 0.0, 0.0, 0.0
         for t in range(len(values)):
-            if values[t] == values[t]:
-                gain = variance / (variance + noise)
-                mean, variance = mean + gain * (values[t] - mean), gain * noise
-            means[t], variances[t], variance = mean, variance, variance + drive * steps[t]
-        last_sd = math.sqrt(variances[-1])
-        for t in range(len(values)):
-            leans[t] = variances[t] / (variances[t] + drive * steps[t] + 1e-300)
-            variances[t] = math.sqrt(leans[t] * drive * steps[t])
-        leans[-1], variances[-1], level = 0.0, last_sd, 0.0
+            seen = values[t] == values[t]
+            # Once the variance has stopped moving, the slow divisions can be skipped until a gap.
+            if not (settled and seen and steps[t] == steps[t - 1]):
+                gain = variance / (variance + noise) if seen else 0.0
+                filtered = gain * noise if seen else variance
+                onward = filtered + drive * steps[t]
+                lean = filtered / (onward + 1e-300)
+                sd = math.sqrt(lean * drive * steps[t])
+                settled, variance = seen and abs(onward - variance) <= 1e-13 * variance, onward
+            if seen:
+                mean += gain * (values[t] - mean)
+            means[t], sds[t], leans[t] = mean, sd, lean
+        leans[-1], sds[-1], level = 0.0, math.sqrt(filtered), 0.0
         for t in range(len(values) - 1, -1, -1):
-            levels[i, t] = level = leans[t] * level + (
-                means[t] - leans[t] * means[t] + variances[t] * rng.standard_normal()
-            )
+            levels[i, t] = level = leans[t] * level + (means[t] - leans[t] * means[t] + sds[t] * rng.standard_normal())
     return levels
