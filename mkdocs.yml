@@ -2,7 +2,7 @@ site_name: shiftzoo
 site_description: Bayesian time-series models for things that shift
 use_directory_urls: false
 strict: true
-exclude_docs: "*.py"
+exclude_docs: "*.py*"
 hooks: [docs/site_hooks.py]
 validation:
   anchors: warn
@@ -20,7 +20,10 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            # Inspection misses a named tuple's fields. The tests hold every docstring to its signature.
+            docstring_options: {warn_unknown_params: false}
             docstring_section_style: list
+            extensions: ["docs/site_hooks.py:DocumentOnce"]
             force_inspection: true
             merge_init_into_class: true
             show_bases: false
@@ -30,7 +33,7 @@ plugins:
             show_source: false
             filters: ["!^_"]
 nav:
-  - index.md
+  - Home: index.md
   - tutorial.md
   - Questions: [finding-changes.md, impact.md, risk.md, comparison.md, backends.md]
   - Models:

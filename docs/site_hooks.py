@@ -1,15 +1,32 @@
 """What the site has beyond the Markdown pages: the reference from the docstrings, and the source that they link to."""
 
+import inspect
+import json
 import posixpath
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import griffe
 from mkdocs.structure.files import File
 
 import shiftzoo as sz
+from shiftzoo.models.exponential.findings import GrowthFindings
+from shiftzoo.models.segments.findings import SegmentFindings
+from shiftzoo.models.switchpoint.findings import SwitchFindings
+from shiftzoo.models.trend.findings import TrendFindings
+from shiftzoo.models.volatility.findings import VolatilityFindings
+from shiftzoo.models.volatility.t_process_findings import ProcessFindings
 
 ROOT = Path(__file__).parents[1]
+_FINDINGS = {
+    "the switchpoint": SwitchFindings,
+    "segment models": SegmentFindings,
+    "trend models": TrendFindings,
+    "volatility models": VolatilityFindings,
+    "the exponential trend": GrowthFindings,
+}
 _SOURCE_LINK = re.compile(r"\]\((?:\.\./)+([\w/]+\.py)\)")
 
 
@@ -18,9 +35,38 @@ def on_files(files: Any, config: Any) -> None:
     for path in linked:
         # As text, so that a browser shows it.
         files.append(File.generated(config, f"source/{path}.txt", content="\ufeff" + (ROOT / path).read_text("utf-8")))
-    public = [getattr(module, name) for module in (sz, sz.extend) for name in module.__all__]
-    entries = dict.fromkeys(f"::: {item.__module__}.{item.__name__}" for item in public)
-    files.append(File.generated(config, "reference.md", content="\n\n".join(["# Every name", *entries])))
+    files.append(File.generated(config, "reference.md", content="\n\n".join(_reference())))
+
+
+def _reference() -> Iterator[str]:
+    yield "# Every name"
+    for module in (sz, sz.extend):
+        yield f"## `{module.__name__}`"
+        yield from (_entry(getattr(module, name)) for name in sorted(module.__all__, key=str.lower))
+    for heading, kind in _FINDINGS.items():
+        yield f"## Results of {heading}"
+        yield from (_entry(method) for name in kind.public if _is_documented(method := getattr(kind, name, None)))
+    yield "## Results of the t-process alone"
+    yield _entry(ProcessFindings.learned_function)
+
+
+def _is_documented(member: object) -> bool:
+    """What is public has an example. A model's other members are for the backends."""
+    return inspect.isroutine(member) and "Examples" in (member.__doc__ or "")
+
+
+def _entry(item: Any) -> str:
+    members = [name for name in dir(item) if not name.startswith("_") and _is_documented(getattr(item, name, None))]
+    options = {"heading_level": 3, "members": members or False, "inherited_members": True}
+    return f"::: {item.__module__}.{item.__qualname__}\n    options: {json.dumps(options)}"
+
+
+class DocumentOnce(griffe.Extension):
+    """A constructor carries its class's docstring, for editors, and the site would show both."""
+
+    def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
+        if isinstance(constructor := cls.members.get("__init__"), griffe.Function):
+            constructor.docstring = None
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
