@@ -61,7 +61,10 @@ class _CompileNotice(event.Listener):
     said = False
 
     def on_start(self, started: Any) -> None:
-        if not self.said and sys.stderr and started.data["dispatcher"].py_func.__module__.startswith("shiftzoo."):
+        # Every library's compiling comes here. PyTensor's generated functions have no module, and lifted loops no
+        # function.
+        module = getattr(getattr(started.data["dispatcher"], "py_func", None), "__module__", None) or ""
+        if not self.said and sys.stderr and module.startswith("shiftzoo."):
             self.said = True
             print("Compiling the samplers. This is done once, and takes some seconds.", file=sys.stderr, flush=True)
 

@@ -8,9 +8,11 @@ import threading
 from pathlib import Path
 from types import SimpleNamespace
 
+import numba
 import numpy as np
 import pandas as pd
 import pytest
+from numba.core import event
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import shiftzoo as sz
@@ -148,6 +150,7 @@ def test_a_nutpie_without_its_private_module_is_passed_over(monkeypatch):
     assert "nuts was tried first and failed: nutpie" in str(fit.diagnose())
 
 
+@pytest.mark.slow
 def test_compiling_is_announced_once_and_can_be_done_ahead(tmp_path):
     coal_disasters().to_csv(tmp_path / "a.csv")
 
@@ -162,6 +165,14 @@ def test_compiling_is_announced_once_and_can_be_done_ahead(tmp_path):
     assert notices(*fit, folder="cold") == 1
     notices("compile", "poisson-switchpoint", folder="ahead")
     assert notices(*fit, folder="ahead") == 0
+
+
+def test_another_librarys_compiling_is_neither_announced_nor_disturbed(capsys):
+    generated = {}
+    exec("def double(x): return 2 * x", generated)
+    with event.install_listener("numba:compile", progress._CompileNotice()):
+        assert numba.njit(generated["double"])(2) == 4
+    assert capsys.readouterr().err == ""
 
 
 def test_a_plain_fit_imports_nothing_heavy():

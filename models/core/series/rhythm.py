@@ -74,9 +74,9 @@ def _by_month(days: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex | None:
 
 def _places(months: np.ndarray) -> np.ndarray:
     """For each way to name a day of the month, that day in each of ``months``."""
-    first, last = ((months - 12 * 1970 + later).astype("M8[M]").astype("M8[D]") - later for later in (0, 1))
+    first, last = ((months - 12 * 1970 + n).astype("M8[M]").astype("M8[D]") - np.timedelta64(n, "D") for n in (0, 1))
     weekdays = [np.arange(7) == day for day in range(7)]
-    places = [last, *(np.minimum(first + day, last) for day in range(30))]
+    places = [last, *(np.minimum(first + np.timedelta64(day, "D"), last) for day in range(30))]
     places += [np.busday_offset(first, 0, "forward"), np.busday_offset(last, 0, "backward")]
     places += [np.busday_offset(first, week, "forward", mask) for mask in weekdays for week in range(4)]
     return np.array(places + [np.busday_offset(last, 0, "backward", mask) for mask in weekdays])
