@@ -8,11 +8,12 @@ demo: $(VENV)/.installed
 	mkdir -p out
 	$(BIN)/shiftzoo demo --report out/demo.html
 
+# Two workers fill two cores, and BLAS's idle threads would spin against them.
 test: $(VENV)/.installed
-	$(BIN)/pytest -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 test-slow: $(VENV)/.installed
-	$(BIN)/pytest -n 2 -m slow
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m slow
 
 calibrate: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.studies.calibration

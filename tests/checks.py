@@ -1,9 +1,16 @@
 """Assertions in Monte Carlo standard errors, and access to draws."""
 
 import numpy as np
+import pytest
 
 from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.inference.diagnostics.table import effective_size
+
+
+def slow_unless(quick, cases):
+    """Parameters for every case, of which `make test` runs those that ``quick`` accepts."""
+    rows = [case if isinstance(case, tuple) else (case,) for case in cases]
+    return [pytest.param(*row, marks=() if quick(*row) else pytest.mark.slow) for row in rows]
 
 
 def draws_of(fit, name):

@@ -42,7 +42,8 @@ def test_a_models_page_shows_its_declaration_from_the_source(name):
     assert any(source in page.read_text(encoding="utf-8") for page in PAGES)
 
 
-def test_the_readme_shows_its_real_output_and_the_real_backends(capsys):
+def test_the_readme_shows_its_real_output_and_the_real_backends(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     text = (ROOT / "README.md").read_text(encoding="utf-8")
     code, shown = re.search(r"```python\n(.*?)```\s*```text\n(.*?)```", text, re.S).groups()
     exec(code, {})

@@ -9,7 +9,7 @@ import pytest
 from nbclient import NotebookClient
 
 import shiftzoo as sz
-from checks import counts
+from checks import counts, slow_unless
 
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 # Python shows none of the last four to a user.
@@ -22,6 +22,10 @@ OURS_OR_HIDDEN = (
     ImportWarning,
     ResourceWarning,
 )
+
+
+def quick(script):
+    return script.stem not in ("sampler_study", "compare_backends", "own_model", "own_sampler")
 
 
 @pytest.fixture
@@ -38,7 +42,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run_script
 
 
-@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
+@pytest.mark.parametrize("script", slow_unless(quick, EXAMPLES), ids=lambda script: script.stem)
 def test_an_example_runs_with_no_warning_from_a_dependency(run, script):
     out = run(script)
     assert len(out.splitlines()) > 3
@@ -48,7 +52,9 @@ def test_an_example_runs_with_no_warning_from_a_dependency(run, script):
 
 
 @pytest.mark.parametrize(
-    "script", [script for script in EXAMPLES if not script.stem.startswith("own_")], ids=lambda script: script.stem
+    "script",
+    slow_unless(quick, [script for script in EXAMPLES if not script.stem.startswith("own_")]),
+    ids=lambda script: script.stem,
 )
 def test_an_example_takes_the_users_file(run, script, tmp_path):
     columns = {"n": counts([40, 70], 45), "other": np.random.default_rng(1).normal(size=90).cumsum()}

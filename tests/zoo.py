@@ -26,6 +26,8 @@ VARIANTS = {
 }
 NEEDS = {"proportion-shift": {"trials": 20}, "regression-shift": {"factors": {"x": FACTOR}}}
 NAMES = [*MODELS, *VARIANTS]
+# One of each family. The rest share its code, and mostly add compiling.
+CORE = ["poisson-switchpoint", "mean-shift", "local-level", "exponential-trend", "stochastic-volatility", "garch"]
 
 
 @cache

@@ -12,7 +12,7 @@ from scipy import stats
 
 import shiftzoo as sz
 from benchmarks.studies.calibration import informative_models
-from checks import assert_agree, assert_mean, draws_of
+from checks import assert_agree, assert_mean, draws_of, slow_unless
 from shiftzoo import extend
 from shiftzoo.inference.backends import BACKENDS
 from shiftzoo.inference.diagnostics.accuracy import grade
@@ -20,7 +20,7 @@ from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import LeavesOneOut, Marginal, Sequential
 from shiftzoo.models.core.numerics import spilling
-from zoo import DATES, LENGTH, NAMES, NEEDS, example
+from zoo import CORE, DATES, LENGTH, NAMES, NEEDS, example
 
 
 @cache
@@ -48,10 +48,16 @@ FAST_PAIRS = [pair for pair in PAIRS if pair[1] != "pymc"]
 MARGINAL = [name for name in NAMES if offers(name, Marginal)]
 
 
-# PyMC compiles each declaration, which takes longer than all the other backends' fits together.
-@pytest.mark.parametrize(
-    ("name", "backend"), [pytest.param(*p, marks=() if p in FAST_PAIRS else pytest.mark.slow) for p in PAIRS]
-)
+def reference(name):
+    return sz.backends_for(example(name))[0]
+
+
+def quick(name, backend=None):
+    """A family's first model on every backend but PyMC, which compiles for long, and every model on its best."""
+    return backend != "pymc" if name in CORE else backend == reference(name)
+
+
+@pytest.mark.parametrize(("name", "backend"), slow_unless(quick, PAIRS))
 def test_every_backend_returns_the_same_kind_of_fit(name, backend):
     model, fit = example(name), fitted(name, backend)
     assert type(fit) is sz.Fit
@@ -73,14 +79,12 @@ def test_every_backend_returns_the_same_kind_of_fit(name, backend):
     assert (forecast["lower"] <= forecast["upper"]).all()
 
 
-def reference(name):
-    return sz.backends_for(example(name))[0]
-
-
 OTHERS = [(name, backend) for name, backend in FAST_PAIRS if backend != reference(name)]
 
 
-@pytest.mark.parametrize(("name", "backend"), [pair for pair in OTHERS if not BACKENDS[pair[1]].approximate])
+@pytest.mark.parametrize(
+    ("name", "backend"), slow_unless(quick, [pair for pair in OTHERS if not BACKENDS[pair[1]].approximate])
+)
 def test_a_backend_agrees_with_the_best_one(name, backend):
     fit, best = fitted(name, backend), fitted(name, reference(name))
     assert_agree(fit, best)
@@ -90,7 +94,9 @@ def test_a_backend_agrees_with_the_best_one(name, backend):
     assert grade(sz.Fit(fit.model, replace(fit.run, draws=draws), fit.provenance), best).problem
 
 
-@pytest.mark.parametrize(("name", "backend"), [pair for pair in OTHERS if pair[1] in ("particle", "dual")])
+@pytest.mark.parametrize(
+    ("name", "backend"), slow_unless(quick, [pair for pair in OTHERS if pair[1] in ("particle", "dual")])
+)
 def test_an_approximate_filter_tracks_the_state(name, backend):
     state = example(name).dynamics().state_name
     ours, best = (draws_of(fitted(name, b), state) for b in (backend, reference(name)))
@@ -98,13 +104,15 @@ def test_an_approximate_filter_tracks_the_state(name, backend):
     assert np.sqrt(np.mean(gaps**2)) < (0.5 if backend == "particle" else 1.5)
 
 
-@pytest.mark.parametrize(("name", "backend"), [pair for pair in OTHERS if pair[1] in ("laplace", "advi")])
+@pytest.mark.parametrize(
+    ("name", "backend"), slow_unless(quick, [pair for pair in OTHERS if pair[1] in ("laplace", "advi")])
+)
 def test_a_normal_approximation_is_close_or_says_that_it_is_not(name, backend):
     fit = fitted(name, backend)
     assert not fit.diagnose().ok or grade(fit, fitted(name, reference(name))).bias < 0.5
 
 
-@pytest.mark.parametrize("name", MARGINAL)
+@pytest.mark.parametrize("name", slow_unless(quick, MARGINAL))
 def test_the_bridge_gives_the_evidence_of_the_best_backend(name):
     best = fitted(name, "exact" if (name, "exact") in PAIRS else "importance")
     bridge = sz.bridge_evidence(sz.fit(example(name), "gibbs" if (name, "gibbs") in PAIRS else "nuts", seed=1))
@@ -112,12 +120,12 @@ def test_the_bridge_gives_the_evidence_of_the_best_backend(name):
     assert bridge.error < 0.1
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_unless(quick, NAMES))
 def test_the_public_check_passes(name):
     extend.check_conformance(example(name), [b for b in ("exact", "importance") if (name, b) in PAIRS])
 
 
-@pytest.mark.parametrize(("name", "backend"), FAST_PAIRS)
+@pytest.mark.parametrize(("name", "backend"), slow_unless(quick, FAST_PAIRS))
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(name, backend):
     size = {"draws": 25, "chains": 3, "tune": 40, **few_particles(backend, 50)}
     one, three, other = (sz.fit(example(name), backend, seed=s, cores=c, **size) for s, c in [(5, 1), (5, 3), (6, 3)])
@@ -149,7 +157,7 @@ def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to
             )
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if "shift with a season" not in name])
+@pytest.mark.parametrize("name", slow_unless(quick, [name for name in NAMES if "shift with a season" not in name]))
 def test_later_values_change_no_earlier_score(name):
     model = example(name)
     changed = model.with_data(
@@ -160,7 +168,7 @@ def test_later_values_change_no_earlier_score(name):
     assert abs(ours[DATES[45]] - theirs[DATES[45]]) > 0.1
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", slow_unless(quick, NAMES))
 def test_arviz_takes_the_added_groups(name):
     fit = sz.fit(example(name), "particle" if name.startswith("t-process") else "auto", draws=250, seed=1).add_groups()
     assert fit.idata.posterior_predictive["y"].shape == (4, 250, LENGTH)
@@ -187,7 +195,7 @@ def test_leave_one_out_terms_match_refits(name):
     assert_mean(np.exp(-terms - gap), 1, np.hypot(fit.log_evidence_error, refit.log_evidence_error))
 
 
-@pytest.mark.parametrize("name", MARGINAL)
+@pytest.mark.parametrize("name", slow_unless(quick, MARGINAL))
 def test_the_marginal_declaration_is_the_compiled_posterior(name):
     declared = example(name).to_pymc(marginal=True)
     likelihood = example(name).likelihood()
@@ -209,7 +217,7 @@ def test_the_marginal_declaration_is_the_compiled_posterior(name):
     assert declared.compile_logp(jacobian=False, mode="FAST_COMPILE")(point) == pytest.approx(expected, abs=1e-6)
 
 
-@pytest.mark.parametrize("name", MARGINAL)
+@pytest.mark.parametrize("name", slow_unless(quick, MARGINAL))
 def test_a_marginal_declaration_scores_other_data_or_refuses_them(name):
     pm, model = stacks.pymc(), example(name)
     declared = model.to_pymc(marginal=True)
@@ -233,7 +241,9 @@ def own_gibbs(model, draws, rng):
     return chain.advance(draws, False)
 
 
-@pytest.mark.parametrize(("name", "backend"), [pair for pair in PAIRS if pair[1] in ("exact", "gibbs")])
+@pytest.mark.parametrize(
+    ("name", "backend"), slow_unless(quick, [pair for pair in PAIRS if pair[1] in ("exact", "gibbs")])
+)
 def test_a_users_sampler_can_call_what_it_asks_for(name, backend):
     if backend == "exact":
         sz.register_backend("own", lambda model, draws, rng: model.exact_posterior().draw(draws, rng), "exact")
@@ -255,7 +265,10 @@ def test_the_full_declaration_has_the_posterior_of_the_compiled_backends(name):
     assert_agree(textbook, best)
 
 
-@pytest.mark.parametrize(("name", "marginal"), [(n, False) for n in NAMES] + [(n, True) for n in MARGINAL])
+@pytest.mark.parametrize(
+    ("name", "marginal"),
+    slow_unless(lambda name, _: name in CORE, [(n, False) for n in NAMES] + [(n, True) for n in MARGINAL]),
+)
 def test_pymc_can_draw_predictions_from_the_declaration(name, marginal):
     pm = stacks.pymc()
     quickly = {"random_seed": 1, "compile_kwargs": {"mode": "FAST_COMPILE"}}

@@ -29,6 +29,7 @@ def test_the_example_is_short_and_uses_the_public_names_alone():
     assert set(re.findall(r"extend\.(\w+)", text)) <= set(extend.__all__)
 
 
+@pytest.mark.slow
 def test_a_registered_model_is_scanned_forecast_and_reported(s_curve, tmp_path):
     rows = sz.scan(pd.DataFrame({"a": SHARE, "b": np.roll(SHARE, 5) * (np.arange(50) > 4)}), s_curve, workers=2)
     np.testing.assert_allclose(rows["midpoint"], [20, 25], atol=1)

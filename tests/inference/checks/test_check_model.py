@@ -245,6 +245,7 @@ def test_an_explosive_series_keeps_its_noise(length):
     assert fit.summary().at["sigma", "mean"] == pytest.approx(1, abs=4 / np.sqrt(2 * length))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5, 8))
 def test_garch_forecasts_from_a_short_sample_stay_in_bounds(seed):
     fit = sz.fit(sz.Garch(m.white(np.random.default_rng(seed), 40)), "importance", seed=1)

@@ -44,6 +44,7 @@ def test_right_marginals_with_a_wrong_correlation_are_seen():
     assert row["bias"] > 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["exact", "gibbs", pytest.param("importance", marks=pytest.mark.slow)])
 def test_right_samplers_pass_in_99_of_100_seeds(backend):
     reference = Reference(run_backend(COAL, "exact", make_job(25_000, 4, None, 0, 1, False)))
@@ -116,7 +117,7 @@ def regression():
     return model, covariance @ x.T @ WALK / 9, covariance, evidence
 
 
-@pytest.mark.parametrize(("backend", "slack"), [("laplace", 0.01), ("advi", 0.03)])
+@pytest.mark.parametrize(("backend", "slack"), [("laplace", 0.01), pytest.param("advi", 0.03, marks=pytest.mark.slow)])
 def test_a_normal_approximation_finds_a_normal_posterior(regression, backend, slack):
     model, mean, covariance, evidence = regression
     fit = sz.fit(model, backend, seed=1)

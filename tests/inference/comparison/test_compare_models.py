@@ -78,6 +78,7 @@ def test_an_autoregressions_leave_one_out_terms_are_the_gaussian_conditionals():
 LEVELS = [sz.LocalLevel, sz.SmoothTrend, sz.MeanShift, sz.ExponentialTrend]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("truth", "y"),
     [
@@ -117,6 +118,7 @@ def test_a_v_goes_to_a_trend_model():
     assert table["difference"].iloc[-1] < -2 * table["se"].iloc[-1]
 
 
+@pytest.mark.slow
 def test_the_true_model_of_returns_wins():
     garch = sz.Garch(volatile(800), noise="normal")
     made = garch.simulate({"omega": 0.1, "alpha": np.array([0.45]), "beta": np.array([0.5])}, np.random.default_rng(1))[

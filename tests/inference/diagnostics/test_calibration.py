@@ -7,9 +7,9 @@ import pytest
 
 import shiftzoo as sz
 from benchmarks.studies.calibration import informative_models, run
-from checks import counts
+from checks import counts, slow_unless
 from shiftzoo.models.core import priors
-from zoo import NAMES
+from zoo import CORE, NAMES
 
 SHARP = sz.PoissonSwitchpoint(
     counts([8, 30], 30), priors={"rate_before": priors.gamma(16.0, 2.0), "rate_after": priors.gamma(30.0, 1.0)}
@@ -20,7 +20,9 @@ def test_the_full_run_covers_every_model():
     assert set(informative_models()) == set(NAMES)
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "t-process-volatility"])
+@pytest.mark.parametrize(
+    "name", slow_unless(CORE.__contains__, [name for name in NAMES if name != "t-process-volatility"])
+)
 def test_a_quick_part_of_the_full_run(name):
     result = run((name, "importance" if name.startswith("garch") else "gibbs"), 0.005, 60)
     assert result.ok, result

@@ -96,6 +96,7 @@ def test_an_episode_is_found_and_dated(seed):
     assert len(result.plot().axes) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [0, 0.5])
 def test_random_walks_seldom_raise_an_alarm(drift):
     walks = (drift + np.random.default_rng(1).normal(size=(150, 120))).cumsum(axis=1)
@@ -117,6 +118,7 @@ def test_the_recursive_score_is_the_largest_of_statsmodels_dickey_fuller_scores(
         assert score[end] == pytest.approx(max(each))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [None, 36])
 def test_the_recursive_method_finds_the_known_bubbles_and_says_how_weak_they_are(window, data_folder):
     y = sz.read_series(data_folder / "studies/sp500_price_dividend.csv")

@@ -35,6 +35,7 @@ def test_the_step_method_matches_the_exact_switchpoint_on_any_number_of_cores():
     np.testing.assert_array_equal(one.posterior["before"], two.posterior["before"])
 
 
+@pytest.mark.slow
 def test_the_step_method_shares_a_model_and_slices_unbounded_counts():
     with pm.Model():
         count, flags = pm.Poisson("count", 6), pm.Bernoulli("flags", [0.2, 0.7])
@@ -57,6 +58,7 @@ def test_fit_takes_a_model_with_a_discrete_variable():
     assert fit.idata.observed_data["y"].sum() == 191
 
 
+@pytest.mark.slow
 def test_a_continuous_model_gets_nuts_first_and_matches_its_closed_form():
     with pm.Model(coords={"side": ["left", "right"]}) as model:
         rate = pm.Gamma("rate", 2.0, 1.0, dims="side")

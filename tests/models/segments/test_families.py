@@ -110,6 +110,7 @@ def assert_the_season_matches_quadrature():
     assert_mean((draws - density @ grid) ** 2, density @ (grid - density @ grid) ** 2)
 
 
+@pytest.mark.slow
 def test_a_seasons_uncertainty_is_carried_and_a_broken_step_is_seen(monkeypatch):
     assert_the_season_matches_quadrature()
     monkeypatch.setattr(gibbs.Scoring, "log_proposal", lambda self, weights: 0.0)

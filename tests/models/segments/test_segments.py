@@ -85,7 +85,7 @@ def test_exact_equals_enumeration(family, n_changes):
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("backend", ["gibbs", "importance", "nuts"])
+@pytest.mark.parametrize("backend", ["gibbs", "importance", pytest.param("nuts", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("n_changes", [None, 2])
 @pytest.mark.parametrize("family", MODELS)
 def test_the_samplers_match_exact(family, n_changes, backend):
@@ -173,8 +173,9 @@ def test_gaps_and_constant_stretches(family):
         assert fit.diagnose().ok
 
 
+@slow
 @pytest.mark.parametrize("family", MODELS)
-@pytest.mark.parametrize("total", [40, pytest.param(200, marks=slow)])
+@pytest.mark.parametrize("total", [40, 200])
 def test_noise_seldom_gets_a_changepoint(family, total):
     found = [bool(sz.fit(family(steps([0], 100, seed)), draws=10, seed=1).changepoints) for seed in range(total)]
     assert np.mean(found) <= 0.05

@@ -44,6 +44,7 @@ def test_draws_give_the_coal_values(backend):
         assert abs(fit.log_evidence + 183.858893) < 4 * fit.log_evidence_error < 0.05
 
 
+@pytest.mark.slow
 def test_the_full_declaration_gives_the_coal_values_on_any_number_of_cores():
     one, two = (sz.fit(sz.PoissonSwitchpoint(coal_disasters()), "pymc", chains=2, seed=3, cores=c) for c in (1, 2))
     np.testing.assert_array_equal(draws_of(one, "k"), draws_of(two, "k"))

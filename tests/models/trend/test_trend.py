@@ -44,6 +44,7 @@ def test_the_nile():
     assert estimate.loglike == pytest.approx(-633.46456, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_nasdaq():
     model = sz.TrendShift(Y.iloc[:190], factors=MARKET)
     assert model.knots == sz.tp_tbsm(Y.iloc[:190]) == list(Y.index[[27, 47, 81]])
@@ -161,7 +162,7 @@ def test_quadrature_matches_a_plain_grid():
 
 
 @pytest.mark.parametrize("family", [sz.SmoothTrend, sz.TrendShift])
-@pytest.mark.parametrize("backend", ["gibbs", "importance", "nuts", "smc2"])
+@pytest.mark.parametrize("backend", ["gibbs", "importance", pytest.param("nuts", marks=pytest.mark.slow), "smc2"])
 def test_the_samplers_match_exact(family, backend):
     # Either variance may be near zero. At its default step nuts diverges there on half of all seeds, and advises this.
     options = {"target_accept": 0.97} if backend == "nuts" else {}
@@ -172,6 +173,7 @@ def test_the_samplers_match_exact(family, backend):
         assert abs(fit.log_evidence - exact.log_evidence) < 6 * fit.log_evidence_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILY)
 def test_the_full_declaration_has_the_same_prior_predictive(family):
     model, pm = small(family), stacks.pymc()
@@ -180,6 +182,7 @@ def test_the_full_declaration_has_the_same_prior_predictive(family):
     assert stats.ks_2samp(theirs, [model.simulate({}, rng)["y"][-2] for _ in range(1000)]).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zero", ["obs", "level"])
 def test_the_papers_size_fits_cleanly_with_a_variance_of_zero(zero):
     rng = np.random.default_rng(1)

@@ -60,7 +60,14 @@ def test_the_sp500_with_leverage_is_stochvols():
     assert "Falls raise it more" in fit.headline()
 
 
-@pytest.mark.parametrize("backend", ["gibbs", "importance", "particle-gibbs"])
+@pytest.mark.parametrize(
+    "backend",
+    [
+        "gibbs",
+        pytest.param("importance", marks=pytest.mark.slow),
+        pytest.param("particle-gibbs", marks=pytest.mark.slow),
+    ],
+)
 def test_the_pound_under_the_literatures_priors_is_stochvols_and_is_saved(backend, data_folder, tmp_path):
     pm, y = stacks.pymc(), pd.read_csv(data_folder / "studies/pound_dollar.csv").iloc[:, -1]
     priors = {"phi": 2 * pm.Beta.dist(20, 1.5) - 1, "sigma": pm.math.sqrt(pm.InverseGamma.dist(2.5, 0.025))}
@@ -73,9 +80,8 @@ def test_the_pound_under_the_literatures_priors_is_stochvols_and_is_saved(backen
         np.testing.assert_array_equal(loaded.priors[name].rows, fit.model.priors[name].rows)
 
 
-@pytest.mark.parametrize(
-    "case", ["outlier", *(pytest.param(c, marks=pytest.mark.slow) for c in AWKWARD if c != "outlier")]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("case", AWKWARD)
 def test_unrelated_samplers_agree_on_awkward_data(case):
     model = sz.StochasticVolatility(awkward(case) + 0.3, leverage=True, mean="constant")
     importance = sz.fit(model, "importance", seed=1, draws=500)
@@ -117,6 +123,7 @@ def test_the_online_filter_goes_on_as_if_it_had_seen_it_all(tmp_path):
     assert {"rho", "intercept", "ar"} <= set(last.index)
 
 
+@pytest.mark.slow
 def test_no_asymmetry_is_claimed_where_there_is_none():
     for model in (sz.StochasticVolatility(volatile(300), leverage=True), sz.Garch(volatile(300), asymmetric=True)):
         assert "do not show" in sz.fit(model, seed=1, draws=300).headline()

@@ -88,6 +88,7 @@ def test_the_sp500_posterior_is_stochvols(backend):
         assert abs(fit.log_evidence + 3104.20) < 0.05 + 4 * fit.log_evidence_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", AWKWARD)
 def test_two_unrelated_samplers_agree_on_awkward_data(case):
     model = sz.StochasticVolatility(awkward(case))
@@ -137,6 +138,7 @@ def test_risk_matches_the_closed_form_when_the_variance_is_known():
         np.testing.assert_allclose(table["median"], 2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_nutpie_samples_the_marginal_declaration():
     import nutpie
 

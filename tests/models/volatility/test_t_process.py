@@ -64,7 +64,12 @@ def test_the_filter_and_the_joint_density_match_the_full_conditional(nu):
 
 
 @pytest.mark.parametrize(
-    ("backend", "noise", "draws"), [("nuts", "t", 400), ("auto", "t", 4000), ("auto", "normal", 4000)]
+    ("backend", "noise", "draws"),
+    [
+        ("auto", "t", 4000),
+        pytest.param("nuts", "t", 400, marks=pytest.mark.slow),
+        pytest.param("auto", "normal", 4000, marks=pytest.mark.slow),
+    ],
 )
 def test_a_sampler_matches_weighted_draws_from_the_prior(backend, noise, draws):
     model, rng = sz.TProcessVolatility(SHORT, noise), np.random.default_rng(1)
@@ -104,6 +109,7 @@ def nonlinear(length):
     return np.array(x[1:])
 
 
+@pytest.mark.slow
 def test_it_predicts_a_nonlinear_series_better_than_the_linear_model():
     y = nonlinear(700)
     ours = sz.fit(sz.TProcessVolatility(y), "particle", seed=1, chains=2, draws=200)

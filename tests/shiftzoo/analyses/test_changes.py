@@ -9,6 +9,7 @@ from command import shiftzoo
 QUICK = {"seed": 1, "draws": 300}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kinds", [finding_changes.CHANGING, finding_changes.CALM], ids=["changing", "calm"])
 def test_a_quick_part_of_the_study(kinds, monkeypatch):
     monkeypatch.setattr(finding_changes, "peers", lambda y: {})

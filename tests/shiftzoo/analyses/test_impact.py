@@ -36,6 +36,7 @@ def test_nothing_after_the_start_or_the_end_reaches_the_counterfactual():
     assert "no clear effect" in plain.headline()
 
 
+@pytest.mark.slow
 def test_thirty_useless_controls_do_no_harm():
     widths = []
     for seed in range(6):

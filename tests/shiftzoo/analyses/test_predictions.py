@@ -20,6 +20,7 @@ def test_the_backtest_matches_enumeration():
     assert row["p_clustering"] == pytest.approx(exact, abs=4.5 * np.sqrt(exact / 10_000))
 
 
+@pytest.mark.slow
 def test_a_constant_variance_fails_on_clustered_breaches_and_the_true_model_passes():
     y = volatile(1600, 0.98, 0.3, seed=2)
     constant = sz.Garch(y, q=0, priors={"alpha": extend.beta(1, 1, 0, 1e-4)})

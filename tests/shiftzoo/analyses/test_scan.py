@@ -28,6 +28,7 @@ def test_one_bad_column_costs_only_its_row(serial):
     assert abs(serial.at["c3", "changepoints"][0] - 22) <= 1
 
 
+@pytest.mark.slow
 def test_the_pool_survives_a_killed_worker_and_a_column_that_always_kills(serial, tmp_path):
     def murderous(y):
         once = y.name == "c2" and not (tmp_path / "done").exists()
@@ -41,6 +42,7 @@ def test_the_pool_survives_a_killed_worker_and_a_column_that_always_kills(serial
     assert "TerminatedWorker" in table.at["bad", "error"]
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_table(serial):
     from distributed import Client, LocalCluster
 
