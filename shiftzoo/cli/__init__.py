@@ -18,12 +18,12 @@ def run() -> None:
     """The installed command. Collecting garbage while importing, and again on leaving, is a quarter of a short run."""
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+    os.environ.setdefault("MPLBACKEND", "Agg")
     main()
 
 
 def main() -> None:
     """Runs a command. An error is one line: status 2 for bad input, 1 for anything else, 130 for Ctrl-C."""
-    os.environ.setdefault("MPLBACKEND", "Agg")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -171,6 +171,7 @@ def test_power_scaling_tells_a_weak_prior_from_a_conflicting_and_a_dominant_one(
     )
 
 
+@pytest.mark.slow
 def test_a_plain_pymc_model_is_not_called_suitable_and_has_a_sensitivity():
     pm = stacks.pymc()
     with pm.Model() as model:

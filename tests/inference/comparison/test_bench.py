@@ -159,6 +159,7 @@ def test_the_bridge_gives_a_regressions_closed_form_and_lets_it_join_a_compariso
         sz.compare_models([fit, sz.LocalLevel(WALK + 1)])
 
 
+@pytest.mark.slow
 def test_the_bridge_follows_transforms_and_refuses_or_warns_where_it_must():
     pm, y = stacks.pymc(), np.array([3, 5, 2])
     with pm.Model() as model:
