@@ -20,8 +20,8 @@ _DECIMALS |= dict.fromkeys(["log_evidence", "evidence_error", "evidence_gap"], 2
 # The column that holds each one's standard error.
 _ERRORS = dict.fromkeys(["mean", "sd", "q5", "median", "q95", "mcse_mean"], "mcse_mean")
 _ERRORS |= dict.fromkeys(["log_evidence", "evidence_error", "evidence_gap"], "evidence_error")
-# Sentences, which are given in the verdict instead.
-_PROSE = ["reason", "reference", "note", "verdict", "model_verdict"]
+# Sentences, which are given in the headline or the verdict instead.
+_PROSE = ["reason", "reference", "note", "remark", "verdict", "model_verdict"]
 
 
 class Shared(dict[str, Any]):

@@ -310,7 +310,7 @@ def _close_call(table: pd.DataFrame, best: int) -> list[str]:
     rivals = table.loc[calm != calm[best]].set_index("story")["probability"]
     if rivals.sum() < _CLOSE:
         return []
-    return [f"It is a close call: the other reading, {rivals.idxmax()}, has probability {rivals.sum():.2f}."]
+    return [f"It is a close call: the other reading ({rivals.idxmax()}) has probability {rivals.sum():.2f}."]
 
 
 def _reason(table: pd.DataFrame, row: int, best: int) -> str:

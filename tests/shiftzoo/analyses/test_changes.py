@@ -86,3 +86,11 @@ def test_the_command_and_scan_and_a_saved_fit(tmp_path):
 def test_only_one_kind_of_data_can_be_named():
     with pytest.raises(sz.InputError, match="only one of"):
         sz.find_changes(np.arange(20), exposure=2, trials=30)
+
+
+def test_the_candidates_fit_a_terminal_with_a_remark(tmp_path):
+    y = np.exp(np.repeat([1.0, 4.0], 40) + 0.3 * np.random.default_rng(1).normal(size=80))
+    pd.Series(y, name="y").rename_axis("t").to_csv(tmp_path / "y.csv")
+    printed = shiftzoo("changes", tmp_path / "y.csv", "--seed", 1).out
+    assert "of the logs" in " ".join(printed.split())
+    assert max(map(len, printed.splitlines())) <= 100
