@@ -48,8 +48,13 @@ def rows() -> Iterator[list[str]]:
 def _commands(old: dict[str, str], new: dict[str, str]) -> Iterator[list[str]]:
     importing = min(_timed(["-c", "import pymc"], new) for _ in range(4))
     counts, returns = np.random.default_rng(0).poisson(np.repeat([3, 8], [50, 53])), data.sp500_returns().iloc[-103:]
-    series = dict.fromkeys(["poisson-switchpoint", "local-level", "segmented-trend"], counts)
-    for name, y in (series | {"stochastic-volatility": returns}).items():
+    series = [(name, counts) for name in ("poisson-switchpoint", "local-level", "segmented-trend")]
+    # The last two were the first release's longest waits.
+    series += [
+        ("stochastic-volatility", returns),
+        *((name, data.steps(1)) for name in ("mean-shift", "segmented-trend")),
+    ]
+    for name, y in series:
         with tempfile.TemporaryDirectory() as folder:
             pd.Series(y, name="y").rename_axis("date").to_csv(path := Path(folder, "y.csv"))
             words = ["-m", "shiftzoo", "fit", name, str(path), "--seed", "1"]
@@ -58,7 +63,7 @@ def _commands(old: dict[str, str], new: dict[str, str]) -> Iterator[list[str]]:
                 [_timed(words, env) for env in emptied],
                 [min(_timed(words, env) for _ in range(3)) for env in emptied],
             )
-        yield [f"first `shiftzoo fit {name}`, 103 points", *map(seconds, first), _ratio(*first)]
+        yield [f"first `shiftzoo fit {name}`, {len(y):,} points", *map(seconds, first), _ratio(*first)]
         yield ["the second, in times `import pymc`", *(f"{x / importing:.2f}" for x in second), _ratio(*second)]
 
 
