@@ -54,6 +54,18 @@ def outlier_response(returns: pd.Series, noise: str) -> str:
     )
 
 
+def grade_approximations() -> None:
+    models = [sz.StochasticVolatility(sp500_returns().iloc[-length:]) for length in (250, 2500)]
+    models.append(sz.TProcessVolatility(real_windows()["NASDAQ to 2018"]))
+    for model, best in zip(models, ("gibbs", "gibbs", "particle-gibbs"), strict=True):
+        table = sz.compare_backends(model, [best, "particle", "dual", "advi"], seed=1)
+        print(type(model).__name__, len(model.y), table, sep="\n")
+        exact = sz.fit(model, best, seed=1).volatility("filtered")["median"]
+        for backend in ("particle", "dual"):
+            online = np.exp(sz.fit(model, backend, seed=1, draws=1).history()["log_variance"] / 2)
+            print(f"{backend}: filtered volatility off by a median of {(online / exact - 1).abs().median():.1%}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for hours in (3, 12):
@@ -68,17 +80,7 @@ if __name__ == "__main__":
     print(f"Outlier of {returns.abs().max() / returns.std():.1f} sds at {returns.abs().idxmax()}")
     for noise in ("t", "normal"):
         print(outlier_response(returns, noise), flush=True)
-    for length in (250, 2500):
-        model = sz.StochasticVolatility(sp500_returns().iloc[-length:])
-        table = sz.compare_backends(model, ["gibbs", "particle", "dual"], seed=1, draws=2000)
-        print(length, table[["seconds", "min_ess", "error", "ok"]].round(2), sep="\n")
-        exact = sz.fit(model, "gibbs", seed=1).volatility("filtered")["median"]
-        for backend in ("particle", "dual"):
-            online = np.exp(sz.fit(model, backend, seed=1, draws=1).history()["log_variance"] / 2)
-            print(f"{backend}: filtered volatility off by a median of {(online / exact - 1).abs().median():.1%}")
-    windows = real_windows()
-    for name, returns in windows.items():
+    grade_approximations()
+    for name, returns in real_windows().items():
         fit = sz.fit(sz.TProcessVolatility(returns), seed=1000)
         print(f"{name}: {fit.backend}, {fit.seconds:.0f} s, ok {fit.diagnose().ok}, ESS {fit.diagnose().min_ess:.0f}")
-    model = sz.TProcessVolatility(windows["NASDAQ to 2018"])
-    print(sz.compare_backends(model, ["particle-gibbs", "nuts", "particle", "dual", "advi"], seed=1))
