@@ -12,6 +12,8 @@ from scipy import special, stats
 
 import shiftzoo as sz
 from checks import assert_mean, draws_of
+from shiftzoo.extend import beta
+from shiftzoo.models.core import stacks
 from shiftzoo.models.segments import gibbs
 
 COUNTS = pd.Series([2.0, 0, 3, np.nan, 9, 7, 12, 4, 1], [0, 1, 2, 3, 4, 9, 10, 11, 14])
@@ -148,3 +150,14 @@ def test_no_segment_is_too_short_and_the_unit_of_exposure_changes_nothing(y, lea
 def test_bad_input_is_refused_with_its_cause(build, cause):
     with pytest.raises(sz.InputError, match=cause):
         build()
+
+
+@pytest.mark.parametrize("least", [1, 2, 3])
+def test_the_declaration_counts_changes_as_the_compiled_prior_does(least):
+    model, rng = (
+        sz.RateShift(np.ones(14), min_length=least, priors={"change_rate": beta(8, 12)}),
+        np.random.default_rng(1),
+    )
+    declared = stacks.pymc().draw(model.to_pymc()["n_changes"], 400, random_seed=1, mode="FAST_COMPILE")
+    compiled = np.array([model.simulate(model.draw_prior(rng), rng)["n_changes"] for _ in range(400)])
+    assert_mean(declared, compiled.mean(), compiled.std() / 20)
