@@ -141,5 +141,5 @@ def _kept(change: Any, count: int, min_length: int) -> Any:
         [np.int64(1)],
         return_updates=False,
     )
-    # As integers, since PyTensor sums truth values along an axis to a truth value.
+    # As integers, since PyTensor's C code keeps a running sum of truth values a truth value.
     return pt.eq(run_length, 1).astype("int64")

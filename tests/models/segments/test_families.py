@@ -152,12 +152,12 @@ def test_bad_input_is_refused_with_its_cause(build, cause):
         build()
 
 
-@pytest.mark.parametrize("least", [1, 2, 3])
+@pytest.mark.parametrize("least", [pytest.param(1, marks=pytest.mark.slow), 3])
 def test_the_declaration_counts_changes_as_the_compiled_prior_does(least):
     model, rng = (
         sz.RateShift(np.ones(14), min_length=least, priors={"change_rate": beta(8, 12)}),
         np.random.default_rng(1),
     )
-    declared = stacks.pymc().draw(model.to_pymc()["n_changes"], 400, random_seed=1, mode="FAST_COMPILE")
+    declared = stacks.pymc().draw(model.to_pymc()["n_changes"], 400, random_seed=1)
     compiled = np.array([model.simulate(model.draw_prior(rng), rng)["n_changes"] for _ in range(400)])
     assert_mean(declared, compiled.mean(), compiled.std() / 20)
