@@ -13,13 +13,14 @@ from shiftzoo.files.reading.encodings import decode
 from shiftzoo.files.reading.names import match_name
 from shiftzoo.files.reading.numbers import PLAIN_MISSING, as_cell, is_number
 from shiftzoo.files.reading.records import json_tables
-from shiftzoo.files.reading.text import Rows, find_delimiter, split_text
+from shiftzoo.files.reading.text import Rows, cells_of, find_delimiter, split_text
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series.date_forms import is_date
 
 # Below this size the careful path is quick enough.
 FAST_PATH_BYTES = 50_000
 WORKBOOK, TYPED = "workbook", "typed"
+_DECIMAL = re.compile(r"-?\d+(?:\.\d+)?")
 
 
 class Cells(NamedTuple):
@@ -62,20 +63,22 @@ def _clean_csv(data: bytes) -> pd.DataFrame | None:
         delimiter = find_delimiter(head)
         if delimiter not in ",\t":
             return None
+        # Arrow takes longer to infer many columns' types than to read them.
+        opening = zip(*(cells_of(line, delimiter) for line in head.splitlines()[:2]), strict=False)
+        floats = {name: pa.float64() for name, cell in opening if _DECIMAL.fullmatch(cell)}
 
-        def read(source: bytes, text: list[str]) -> Any:
-            types = dict.fromkeys(text, pa.string())
+        def read(text: list[str]) -> Any:
+            types = floats | dict.fromkeys(text, pa.string())
             converting = csv.ConvertOptions(
                 column_types=types, null_values=PLAIN_MISSING, true_values=[], false_values=[]
             )
             reading = csv.ReadOptions(block_size=max(2**20, 1000 * head.find("\n")))
-            return csv.read_csv(pa.BufferReader(source), reading, csv.ParseOptions(delimiter=delimiter), converting)
+            return csv.read_csv(pa.BufferReader(data), reading, csv.ParseOptions(delimiter=delimiter), converting)
 
-        # Arrow would turn times with an offset into UTC.
-        schema = read(head.encode(), []).schema
-        table = read(
-            data, [field.name for field in schema if getattr(field.type, "tz", None) or pa.types.is_time(field.type)]
-        )
+        table = read([])
+        # Arrow has turned times with an offset into UTC.
+        if clocks := [x.name for x in table.schema if getattr(x.type, "tz", None) or pa.types.is_time(x.type)]:
+            table = read(clocks)
     except Exception:  # The careful path says what is wrong.
         return None
     names = [name.strip() for name in table.column_names]

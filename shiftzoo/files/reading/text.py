@@ -28,9 +28,9 @@ def split_text(text: str, place: str) -> tuple[Rows, str]:
         first = next((number for number, line in enumerate(lines, 1) if line.strip()), 0)
         # Where the data begin with no header, the last comment above them may be one.
         above = [number for number, comment in comments.items() if number < first and re.search(r"\w", comment)]
-        if above and _has_data(body := _cells(lines[first - 1], delimiter)):
+        if above and _has_data(body := cells_of(lines[first - 1], delimiter)):
             for number in reversed(above[-3:]):
-                if len(header := _cells(comments[number], delimiter)) == len(body) and not (
+                if len(header := cells_of(comments[number], delimiter)) == len(body) and not (
                     len(body) < 3 and _has_data(header)
                 ):
                     lines[number - 1] = " " + comments.pop(number)
@@ -54,7 +54,7 @@ def find_delimiter(text: str) -> str:
         return "\t"
 
     def merit(delimiter: str) -> tuple[float, bool]:
-        rows = [[cell for cell in _cells(line[:2000], delimiter) if cell][:20] for line in lines]
+        rows = [[cell for cell in cells_of(line[:2000], delimiter) if cell][:20] for line in lines]
         readable = sum(sum(is_number(cell) or is_date(cell) for cell in row) / len(row) for row in rows if row)
         return round(readable, 6), sum(delimiter in line for line in lines) > len(lines) / 2
 
@@ -73,7 +73,7 @@ def find_delimiter(text: str) -> str:
     return best
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def cells_of(line: str, delimiter: str) -> list[str]:
     if delimiter == " ":
         return [token.strip('"') for token in _TOKEN.findall(line)]
     return _delimited([line], delimiter).get(1, [])
@@ -89,7 +89,7 @@ def _delimited(lines: list[str], delimiter: str) -> Rows:
 
 
 def _by_spaces(lines: list[str], place: str) -> Rows:
-    rows = {number: _cells(line, " ") for number, line in enumerate(lines, 1) if line.strip()}
+    rows = {number: cells_of(line, " ") for number, line in enumerate(lines, 1) if line.strip()}
     data = [number for number, row in rows.items() if _is_mostly_data(row[:12])]
     if not data:
         return rows

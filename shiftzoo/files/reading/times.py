@@ -172,7 +172,7 @@ class TimeFinder:
     def _refined(self, times: Times, given: list[str] | None = None) -> Times:
         """Adds each finer part of the time that another column holds."""
         left = [name for name in self._names if name not in times.columns] if given is None else list(given)
-        if times.grains is not None and given is None:
+        if not left or (times.grains is not None and given is None):
             return times
         grain = _grain_of(_labels(times))
         while grain in _FINER and left:
