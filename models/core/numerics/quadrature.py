@@ -3,11 +3,12 @@
 For a smooth density that dies away, the rule's error falls faster than any power of the step.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp, softmax
 
 from shiftzoo.models.core.numerics.arrays import Array, Generator
@@ -31,7 +32,7 @@ class Lattice:
     """``log_density`` maps points (n, d) to (n,). Every mode that matters must be uphill from one of ``seeds``."""
 
     def __init__(self, log_density: Callable[[Array], Array], seeds: Array, effort: Effort = FINE) -> None:
-        self._log_density, self._known = log_density, dict[complex, float]()
+        self._log_density, self._known, self._heights = log_density, pd.Index([], np.int64), np.empty(0)
         self._negligible, curvature, widest = effort
         size = seeds.shape[1]
         self._offsets, axes = np.array(list(product((-1, 0, 1), repeat=size))), np.eye(size, dtype=int)
@@ -71,11 +72,14 @@ class Lattice:
 
     def _interpolated(self, around: Array, shifts: Array) -> tuple[Array, Array]:
         """By parabolas along each axis, and a bound on the error: well over what they add to straight lines."""
-        x, at = shifts[:, None], self._offsets
-        parabolic = np.where(at == 0, 1 - x * x, x * (x + at) / 2).prod(axis=2)
-        linear = np.where(at == 0, 1 - np.abs(x), np.maximum(x * at, 0)).prod(axis=2)
+        parabolic = linear = around.T
         with np.errstate(invalid="ignore"):
-            return (parabolic * around).sum(axis=1), 0.02 + np.abs(((parabolic - linear) * around).sum(axis=1))
+            for x in shifts.T:
+                left, centre, right = parabolic.reshape(3, -1, len(x))
+                parabolic = centre + x * (right - left + x * (right + left - 2 * centre)) / 2
+                left, centre, right = linear.reshape(3, -1, len(x))
+                linear = centre + np.abs(x) * (np.where(x > 0, right, left) - centre)
+            return parabolic[0], 0.02 + np.abs(parabolic - linear)[0]
 
     def _climb(self, seeds: Array, axes: Array, curvature: float) -> Array:
         """Finds the peaks and the step along the axes alone, so that no whole lattice is spent on a step too wide."""
@@ -95,36 +99,42 @@ class Lattice:
 
     def _refine(self, splits: Array) -> None:
         self.step = self.step / splits
-        self._known = dict(zip(_keys(self._nodes_at(self._known) * splits), self._known.values(), strict=True))
+        self._known = pd.Index(_keys(self._nodes_at(self._known.to_numpy()) * splits))
 
     def _values(self, nodes: Array) -> Array:
         keys = _keys(nodes)
-        new = [key for key in dict.fromkeys(keys) if key not in self._known]
-        if new:
-            self._known.update(zip(new, self._log_density(self._nodes_at(new) * self.step).tolist(), strict=True))
+        places = self._known.get_indexer(pd.Index(keys))
+        if (unknown := places < 0).any():
+            ranks, new = pd.factorize(keys[unknown])
+            places[unknown] = len(self._known) + ranks
+            self._known = pd.Index(np.concatenate([self._known, new]))
+            self._heights = np.concatenate([self._heights, self._log_density(self._nodes_at(new) * self.step)])
         if len(self._known) > _MOST_NODES or self.step.min() < 1e-7:
             raise RuntimeError("the posterior is too irregular for quadrature; use another backend, or milder priors")
-        return np.fromiter(map(self._known.__getitem__, keys), float, len(keys))
+        return self._heights[places]
 
-    def _nodes_at(self, keys: Iterable[complex]) -> Array:
-        return np.fromiter(keys, complex).view(float).reshape(-1, 2)[:, : len(self.step)].astype(int)
+    def _nodes_at(self, keys: Array) -> Array:
+        return keys.view(np.int32).reshape(-1, 2)[:, : len(self.step)].astype(int)
 
     def _flood(self, frontier: Array) -> None:
         """Keeps every node that matters, spreading out from ``frontier``."""
-        kept: dict[complex, float] = {}
-        top = -np.inf
+        kept, top = np.empty(0, np.int64), -np.inf
         while len(frontier):
             values = self._values(frontier)
             top = max(top, values.max())
-            alive = values > top - self._negligible
-            kept.update(zip(_keys(frontier[alive]), values[alive].tolist(), strict=True))
-            neighbours = dict.fromkeys(_keys(frontier[alive, None] + self._offsets))
-            frontier = self._nodes_at(key for key in neighbours if key not in kept)
-        if not kept:
+            alive = frontier[values > top - self._negligible]
+            kept = pd.unique(np.concatenate([kept, _keys(alive)]))
+            frontier = self._nodes_at(
+                pd.unique(np.concatenate([kept, _keys(alive[:, None] + self._offsets)]))[len(kept) :]
+            )
+        if not len(kept):
             raise RuntimeError("the posterior density is zero wherever it was tried; check the priors against the data")
-        self._nodes = self._nodes_at(key for key, value in kept.items() if value > top - self._negligible)
+        nodes = self._nodes_at(kept)
+        self._nodes = nodes[self._values(nodes) > top - self._negligible]
 
 
-def _keys(nodes: Array) -> list[complex]:
-    """A node as one complex number, which hashes far faster than a tuple."""
-    return (nodes @ np.array([1, 1j])[: nodes.shape[-1]]).ravel().tolist()
+def _keys(nodes: Array) -> Array:
+    """Each node as one integer, for pandas' hash tables."""
+    pairs = np.zeros((nodes.size // nodes.shape[-1], 2), np.int32)
+    pairs[:, : nodes.shape[-1]] = nodes.reshape(-1, nodes.shape[-1])
+    return pairs.view(np.int64).ravel()
