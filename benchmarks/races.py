@@ -23,9 +23,9 @@ class Race(NamedTuple):
     ours: list[Contender]
 
 
-def _backends(model: str, *names: str, **settings: int) -> list[Contender]:
-    size = f", 4 x {settings['draws']:,} draws" if settings else ""
-    return [Contender(f"`{n}`{size}", ours.posterior, {"model": model, "backend": n, **settings}) for n in names]
+def _backends(model: str, *names: str, **settings: float) -> list[Contender]:
+    stated = "".join(f", 4 x {x:,} draws" if key == "draws" else f", `{key}={x}`" for key, x in settings.items())
+    return [Contender(f"`{n}`{stated}", ours.posterior, {"model": model, "backend": n, **settings}) for n in names]
 
 
 def _explicit(model: str, **arguments: int) -> Contender:
@@ -64,7 +64,9 @@ RACES = {
             "stochastic volatility, T = 2,500",
             data.returns,
             _explicit("StochasticVolatility"),
-            _backends("StochasticVolatility", "importance", "gibbs", "nuts"),
+            # At NUTS's default, a step or two diverges on a tenth of the series, and the fit fails its diagnosis.
+            _backends("StochasticVolatility", "importance", "gibbs")
+            + _backends("StochasticVolatility", "nuts", target_accept=0.95),
         ),
     ],
     "filter": [_filter_race(noise, nu, n) for noise, nu in (("t", 11.3), ("normal", np.inf)) for n in (1000, 10_000)],
