@@ -2,7 +2,9 @@ site_name: shiftzoo
 site_description: Bayesian time-series models for things that shift
 use_directory_urls: false
 strict: true
-exclude_docs: "*.py*"
+exclude_docs: |
+  *.py
+  *.pyc
 hooks: [docs/site_hooks.py]
 validation:
   anchors: warn
