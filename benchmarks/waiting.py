@@ -20,6 +20,11 @@ from benchmarks.measure import ROOT, Contender, Run, figure, run, seconds
 COLUMNS = ["task", "0.1.0", "now", "ratio"]
 FIRST_RELEASE = "5ef68f9"
 _FAMILIES = ["MeanShift", "SegmentedTrend", "RateShift", "ProportionShift", "VarianceShift", "RegressionShift"]
+# What any fit imports. Numba loads most of itself when the first kernel is called.
+_DEPENDENCIES = (
+    "import gc, os; gc.disable(); import pandas, scipy.special; from numba.core.registry import cpu_target; "
+    "cpu_target.target_context.refresh(); os._exit(0)"
+)
 
 
 @contextmanager
@@ -47,6 +52,8 @@ def rows() -> Iterator[list[str]]:
 
 def _commands(old: dict[str, str], new: dict[str, str]) -> Iterator[list[str]]:
     importing = min(_timed(["-c", "import pymc"], new) for _ in range(4))
+    loading = min(_timed(["-c", _DEPENDENCIES], new) for _ in range(4))
+    yield ["loading pandas, SciPy and Numba alone, in times `import pymc`", "", f"{loading / importing:.2f}", ""]
     counts, returns = np.random.default_rng(0).poisson(np.repeat([3, 8], [50, 53])), data.sp500_returns().iloc[-103:]
     series = [(name, counts) for name in ("poisson-switchpoint", "local-level", "segmented-trend")]
     # The last two were the first release's longest waits.

@@ -14,8 +14,8 @@ class _Lazy:
 
 if TYPE_CHECKING:
     import xarray as xr
-    from scipy import optimize, stats
+    from scipy import ndimage, optimize, stats
 else:
-    optimize, stats, xr = _Lazy("scipy.optimize"), _Lazy("scipy.stats"), _Lazy("xarray")
+    ndimage, optimize, stats, xr = map(_Lazy, ("scipy.ndimage", "scipy.optimize", "scipy.stats", "xarray"))
 
-__all__ = ["optimize", "stats", "xr"]
+__all__ = ["ndimage", "optimize", "stats", "xr"]

@@ -9,8 +9,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
+from shiftzoo.models.core.lazy import ndimage
 from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel, vector_kernel, vector_math
 from shiftzoo.models.core.numerics.sampling import shuffle
 from shiftzoo.models.core.priors import ParameterSpace, families
@@ -53,7 +53,7 @@ class VolatilityChain:
         theta = space.constrain(z[None])[0]
         squares = mean.errors(mean_part(theta, form), np.array(y)) ** 2
         level = np.log(
-            uniform_filter1d(np.nan_to_num(squares, nan=np.nanmean(squares)), 15) + np.nanmean(squares) / 100
+            ndimage.uniform_filter1d(np.nan_to_num(squares, nan=np.nanmean(squares)), 15) + np.nanmean(squares) / 100
         )
         self._problem = _Problem(np.array(y), space.rows, form, Anchors(*np.empty((4, len(y)))))
         spread = np.full(space.size, 4.0)

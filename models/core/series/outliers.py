@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage, special
+from scipy import special
 
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.lazy import ndimage
 from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.numerics.regression import robust_sd
 from shiftzoo.models.core.series.calendars import as_label
