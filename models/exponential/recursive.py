@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import label, minimum_filter1d
 
+from shiftzoo.models.core.lazy import ndimage
 from shiftzoo.models.core.numerics import Array, Generator, vector_kernel
 from shiftzoo.models.exponential.windows import SUSPECT, date_episodes, null_walks
 
@@ -51,7 +51,7 @@ def bootstrap_limits(y: Array, score: Array, window: int, lags: int, false_alarm
 
 def alarms(score: Array, limits: Limits) -> Array:
     scored, raised = np.isfinite(score), np.zeros(len(score), bool)
-    runs, passed = label(score[scored] > limits.dating)[0], _held(score[scored]) > limits.alarm
+    runs, passed = ndimage.label(score[scored] > limits.dating)[0], _held(score[scored]) > limits.alarm
     if passed.any() and limits.span < len(score):
         passed |= (score[scored] > limits.peak) & (np.bincount(runs)[runs] >= 3)
     raised[scored] = np.isin(runs, runs[passed])
@@ -59,7 +59,7 @@ def alarms(score: Array, limits: Limits) -> Array:
 
 
 def _held(scores: Array) -> Array:
-    return minimum_filter1d(np.nan_to_num(scores, nan=-np.inf), _DURATION, mode="constant", cval=-np.inf)
+    return ndimage.minimum_filter1d(np.nan_to_num(scores, nan=-np.inf), _DURATION, mode="constant", cval=-np.inf)
 
 
 def backward_sup(y: Array, window: int, lags: int) -> Array:
