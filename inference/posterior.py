@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from shiftzoo.inference.checks.verdict import ModelVerdict, check_model
+from shiftzoo.inference.checks.verdict import ModelVerdict, check_model, describe_wandering
 from shiftzoo.inference.diagnostics.table import LastTable, Variable, diagnostic_table, scalars, variables_of
 from shiftzoo.inference.diagnostics.verdict import Diagnosis, diagnose
 from shiftzoo.inference.job import Run
@@ -128,7 +128,7 @@ class Posterior:
         """
         wanders = self.run.candidates and "changepoints" not in self.findings.public
         remarks = (self.run.candidates or {}).get("remark", [])
-        opening = ["It wanders, with no abrupt change."] if wanders else []
+        opening = [describe_wandering(self._model_verdict)] if wanders else []
         return " ".join([*opening, self.findings.headline(), *filter(None, remarks)])
 
     @cached_property

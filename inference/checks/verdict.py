@@ -12,9 +12,11 @@ from shiftzoo.inference.checks.priors import conflicts
 from shiftzoo.inference.checks.rivals import brief_regimes, rivals
 from shiftzoo.models.core.findings import Findings, Panel
 from shiftzoo.models.core.residuals import Misfit, Residuals
+from shiftzoo.models.core.series import show
 from shiftzoo.models.core.series.clock import Clock
 
 _FEWEST = 12
+_STANDS_OUT = 0.05
 _FALSE = "Changes may be reported that are not real"
 _WIDTH = "The intervals and forecasts have the wrong width."
 _MARK = "If they are errors, mark them as missing (NaN)."
@@ -137,6 +139,18 @@ def check_model(findings: Findings[Any]) -> ModelVerdict:
         rows, pd.Index([misfit.kind for misfit in misfits], name="check"), ["statistic", "p_value", "ok"]
     )
     return ModelVerdict(problems, notes, table, scores)
+
+
+def describe_wandering(verdict: ModelVerdict) -> str:
+    """A model with no place for a step can deny one only if no move stands out, by a looser test than a warning's."""
+    if verdict.table["p_value"].get("wild values", 1.0) >= _STANDS_OUT:
+        return "It wanders, with no abrupt change." if verdict.ok else "It wanders; an abrupt change is not ruled out."
+    at = show((verdict.residuals - verdict.residuals.median()).abs().idxmax())
+    size = verdict.table.at["wild values", "statistic"]
+    return (
+        f"It wanders, but its move at {at}, of {size:.1f} standard deviations, may be an abrupt change: "
+        "name that date in events= to measure it."
+    )
 
 
 def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:

@@ -38,7 +38,22 @@ def test_each_published_change_is_in_an_interval(data_folder, name, published):
 def test_wandering_is_an_answer():
     fit = sz.find_changes(np.random.default_rng(1).normal(size=150).cumsum(), **QUICK)
     assert fit.changepoints == []
-    assert "wanders" in fit.headline()
+    assert "It wanders, with no abrupt change." in fit.headline()
+
+
+@pytest.mark.filterwarnings("ignore::shiftzoo.ModelWarning")
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_step_on_a_random_walk_is_found_or_named(sign):
+    named = 0
+    for seed in range(4):
+        moves = np.random.default_rng(seed).normal(size=120)
+        moves[60] = 4.5 * sign
+        y = pd.Series(moves.cumsum(), pd.date_range("2020-01-01", periods=120))
+        fit = sz.find_changes(y, season=None, **QUICK)
+        named += "its move at 2020-03-01" in fit.headline()
+        assert y.index[59] in fit.changepoints or "its move at 2020-03-01" in fit.headline()
+        assert "no abrupt change" not in fit.headline()
+    assert named
 
 
 def test_a_spike_among_small_counts_is_no_change():
