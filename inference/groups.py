@@ -9,7 +9,7 @@ from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.models.core.capabilities import LeavesOneOut
 from shiftzoo.models.core.errors import DataWarning, InputError, check_numbers, one_of, warn
 from shiftzoo.models.core.lazy import xr
-from shiftzoo.models.core.numerics import in_blocks
+from shiftzoo.models.engines.numerics import in_blocks
 
 _GROUPS = ("log_likelihood", "posterior_predictive", "prior", "log_prior")
 _PRIOR_DRAWS = 500

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from shiftzoo.inference.progress import Tick, progress_bar
-from shiftzoo.models.core.numerics import Draws, Generator
+from shiftzoo.models.engines.numerics import Draws, Generator
 
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
 

@@ -1,15 +1,15 @@
 # The public names. `__init__.py` reads this list, and imports each on first use.
-from .analyses.calibration import calibrate as calibrate
-from .analyses.changes import find_changes as find_changes
-from .analyses.comparing import compare_models as compare_models
-from .analyses.episodes import explosive_episodes as explosive_episodes
-from .analyses.impact import estimate_impact as estimate_impact
-from .analyses.influence import plot_influence as plot_influence
-from .analyses.influence import rank_influence as rank_influence
-from .analyses.online import OnlineFilter as OnlineFilter
-from .analyses.predictions import check_predictions as check_predictions
-from .analyses.scanning import scan as scan
-from .analyses.sweep import sweep_nu as sweep_nu
+from .analyses.bubbles.episodes import explosive_episodes as explosive_episodes
+from .analyses.changes.finding import find_changes as find_changes
+from .analyses.changes.influence import plot_influence as plot_influence
+from .analyses.changes.influence import rank_influence as rank_influence
+from .analyses.comparison.comparing import compare_models as compare_models
+from .analyses.comparison.predictions import check_predictions as check_predictions
+from .analyses.impact.estimation import estimate_impact as estimate_impact
+from .analyses.monitoring.online import OnlineFilter as OnlineFilter
+from .analyses.research.calibration import calibrate as calibrate
+from .analyses.research.sweep import sweep_nu as sweep_nu
+from .analyses.scanning.scan import scan as scan
 from .files.reading import read_series as read_series
 from .files.reading import read_table as read_table
 from .fitting import fit as fit

@@ -34,9 +34,10 @@ GRAPH = {module: imports_of(path) for module, path in SOURCES.items()}
 def allowed(module):
     _, top, family, *_ = [*module.split("."), "", ""]
     if top == "models":
-        numerics = ".numerics" * module.startswith("shiftzoo.models.core.numerics")
-        return (f"shiftzoo.models.core{numerics}", f"shiftzoo.models.{family}{numerics}")
-    return ("shiftzoo.inference", "shiftzoo.models.core", "shiftzoo.models.foreign") if top == "inference" else ("",)
+        return tuple(f"shiftzoo.models.{name}" for name in ("engines", family, *["core"] * (family != "engines")))
+    if top == "inference":
+        return ("shiftzoo.inference", *(f"shiftzoo.models.{name}" for name in ("core", "engines", "foreign")))
+    return ("",)
 
 
 def test_imports_run_one_way_and_families_never_meet():

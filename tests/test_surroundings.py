@@ -40,7 +40,7 @@ def installed(tmp_path):
 
 def test_an_upgrade_of_a_called_kernel_is_noticed(installed):
     before = float(python("-c", CALL, cwd=installed))
-    callee = installed / "shiftzoo/models/core/numerics/vector_math.py"
+    callee = installed / "shiftzoo/models/engines/numerics/vector_math.py"
     callee.write_text(callee.read_text().replace("return s * series", "return 2 * s * series"))
     assert float(python("-c", CALL, cwd=installed)) == pytest.approx(2 * before)
     assert len(list(installed.glob("shiftzoo/models/__pycache__/kernels/models.volatility.noise-*"))) == 1

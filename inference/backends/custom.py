@@ -11,9 +11,9 @@ from shiftzoo.inference.backends.modes import Mode, find_modes
 from shiftzoo.inference.job import Job, Run
 from shiftzoo.models.core.capabilities import Conditional, Declared, Exact, Marginal, StateSpace
 from shiftzoo.models.core.errors import InputError, one_of
-from shiftzoo.models.core.numerics import Array, Draws
-from shiftzoo.models.core.numerics.arrays import concatenate
 from shiftzoo.models.core.target import Target
+from shiftzoo.models.engines.numerics import Array, Draws
+from shiftzoo.models.engines.numerics.arrays import concatenate
 
 _NEEDS = {"likelihood": Marginal, "pymc": Declared, "exact": Exact, "conditionals": Conditional, "dynamics": StateSpace}
 # Programs written for 0.1.0 may have given these names to samplers of their own.

@@ -15,9 +15,10 @@ from shiftzoo.inference.backends.textbook import quiet_pymc
 from shiftzoo.inference.job import Job, Run, Tick
 from shiftzoo.models.core.capabilities import Marginal, Variational
 from shiftzoo.models.core.errors import whole_number
-from shiftzoo.models.core.numerics import Array, Generator, resampling
-from shiftzoo.models.core.numerics.resampling import effective_size
 from shiftzoo.models.core.target import Target, target_of
+from shiftzoo.models.engines import resampling
+from shiftzoo.models.engines.numerics import Array, Generator
+from shiftzoo.models.engines.resampling import effective_size
 
 # The weights may move a mean or an sd by this many posterior sds before that is a problem.
 _TOLERABLE = 0.15

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from shiftzoo.inference.job import Job, Run, Tick
 from shiftzoo.models.core.capabilities import Ancestral, Chain, Conditional
 from shiftzoo.models.core.errors import whole_number
-from shiftzoo.models.core.numerics import Draws, Generator
-from shiftzoo.models.core.numerics.arrays import place
+from shiftzoo.models.engines.numerics import Draws, Generator
+from shiftzoo.models.engines.numerics.arrays import place
 
 _BATCH_SECONDS = 0.05
 

@@ -8,9 +8,10 @@ from scipy.special import logsumexp
 from shiftzoo.inference.backends.modes import find_modes
 from shiftzoo.inference.backends.proposal import Proposal
 from shiftzoo.inference.job import Job, Run
-from shiftzoo.models.core.numerics import Array, Generator, resampling
-from shiftzoo.models.core.numerics.resampling import effective_size, systematic_resample
 from shiftzoo.models.core.target import Target
+from shiftzoo.models.engines import resampling
+from shiftzoo.models.engines.numerics import Array, Generator
+from shiftzoo.models.engines.resampling import effective_size, systematic_resample
 
 PARETO_LIMIT = 0.7
 _ROUNDS = 8

@@ -6,8 +6,8 @@ import numpy as np
 
 from shiftzoo.inference.job import Job, Tick
 from shiftzoo.models.core.lazy import optimize
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.target import Target
+from shiftzoo.models.engines.numerics import Array
 
 # Modes are dropped when their approximate log mass is this far below the largest.
 _NEGLIGIBLE = 12.0

@@ -14,9 +14,9 @@ from shiftzoo.inference.job import Job, Run, Tick
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.errors import number_between
-from shiftzoo.models.core.numerics import Array, Draws, Generator
-from shiftzoo.models.core.numerics.arrays import concatenate
 from shiftzoo.models.core.target import Target, target_of
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.numerics.arrays import concatenate
 
 _STATS = ("diverging", "energy", "step_size", "n_steps")
 

@@ -12,10 +12,10 @@ from shiftzoo.inference.particles.sequential import BANDWIDTH, Pass, default_par
 from shiftzoo.inference.particles.smc2 import SMC2
 from shiftzoo.models.core.capabilities import Dynamics, Marginal
 from shiftzoo.models.core.errors import number_between, whole_number
-from shiftzoo.models.core.numerics import Array
-from shiftzoo.models.core.numerics.arrays import concatenate
 from shiftzoo.models.core.series import show
 from shiftzoo.models.core.target import Target
+from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.numerics.arrays import concatenate
 
 
 def liu_west(model: Any, job: Job, *, particles: int | None = None, bandwidth: float = BANDWIDTH) -> Run:

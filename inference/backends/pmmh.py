@@ -16,9 +16,9 @@ from shiftzoo.inference.particles import loops
 from shiftzoo.inference.particles.sequential import new_seed, setting_for
 from shiftzoo.models.core.capabilities import Dynamics
 from shiftzoo.models.core.errors import whole_number
-from shiftzoo.models.core.numerics import Array, Generator, in_blocks
-from shiftzoo.models.core.numerics.resampling import effective_size
 from shiftzoo.models.core.target import Target
+from shiftzoo.models.engines.numerics import Array, Generator, in_blocks
+from shiftzoo.models.engines.resampling import effective_size
 
 _INDEPENDENT = 2
 

@@ -12,9 +12,9 @@ from scipy.linalg import solve_triangular
 from scipy.special import gammaln, logsumexp, softmax
 
 from shiftzoo.inference.backends.modes import Mode
-from shiftzoo.models.core.numerics import Array, Generator
-from shiftzoo.models.core.numerics.resampling import tempered
 from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.engines.numerics import Array, Generator
+from shiftzoo.models.engines.resampling import tempered
 
 _FREEDOM = 6.0
 # Shared evenly among the components whatever the adaptation finds, so that none is ever switched off.

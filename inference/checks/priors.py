@@ -10,9 +10,9 @@ from shiftzoo.inference.diagnostics.table import scalars, variables_of
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import xr
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.priors import ParameterSpace, Prior
 from shiftzoo.models.core.residuals import Misfit
+from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.foreign.model import PyMCModel
 
 # A fall in log density from the prior's peak. For a normal prior it is four standard deviations.

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from shiftzoo.models.core.numerics import Array
-from shiftzoo.models.core.numerics.regression import robust_sd
 from shiftzoo.models.core.residuals import Misfit, within_regimes
 from shiftzoo.models.core.series import show
 from shiftzoo.models.core.series.seasons import strongest_period
+from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.regression import robust_sd
 
 # Of each test. About ten of them together stay under 3%.
 ALPHA = 0.002

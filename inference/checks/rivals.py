@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.inference.checks.residual_tests import listed, student_log_likelihood
-from shiftzoo.models.core.numerics import Array
-from shiftzoo.models.core.numerics.regression import AUTOREGRESSIVE, WANDERING, powers, profile
 from shiftzoo.models.core.residuals import Misfit, Regimes, normal_log_likelihood, within_regimes
+from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.regression import AUTOREGRESSIVE, WANDERING, powers, profile
 
 # In log likelihood, for picking the place of a change. The first is free, so that a faint step is not lost to a line.
 _PLACE_COST = 3.0

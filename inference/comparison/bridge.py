@@ -13,8 +13,8 @@ from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core.capabilities import Differentiable, Marginal
 from shiftzoo.models.core.errors import InputError, ReliabilityWarning, warn
 from shiftzoo.models.core.lazy import stats
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.target import target_of
+from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.foreign.model import PyMCModel
 
 _LARGEST_ERROR = 0.2

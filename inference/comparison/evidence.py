@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 from shiftzoo.inference.backends import backends_for, importance
 from shiftzoo.inference.job import Job
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.numerics.resampling import effective_size
 from shiftzoo.models.core.target import Target
+from shiftzoo.models.engines.resampling import effective_size
 
 _PRIOR_DRAWS = 4000
 

@@ -13,11 +13,12 @@ from shiftzoo.inference.particles import loops
 from shiftzoo.models.core.capabilities import Continued, ExactlySequential, Sequential, StateSpace
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import stats
-from shiftzoo.models.core.numerics import Array, in_blocks, resampling
-from shiftzoo.models.core.numerics.resampling import effective_size
 from shiftzoo.models.core.predictions import OneStep
 from shiftzoo.models.core.series import as_label, position_from
 from shiftzoo.models.core.target import Target
+from shiftzoo.models.engines import resampling
+from shiftzoo.models.engines.numerics import Array, in_blocks
+from shiftzoo.models.engines.resampling import effective_size
 
 
 @dataclass

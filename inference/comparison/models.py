@@ -18,8 +18,8 @@ from shiftzoo.inference.posterior import Posterior
 from shiftzoo.inference.tables import Shared, Table
 from shiftzoo.models.core.capabilities import Differentiable
 from shiftzoo.models.core.errors import InputError, check_numbers, quietly
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.series import show
+from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.foreign.model import PyMCModel
 
 _SCORES = ["log_score", "difference", "se", "weight"]

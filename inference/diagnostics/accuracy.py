@@ -10,7 +10,7 @@ from scipy import special
 from shiftzoo.inference.diagnostics.table import FEWEST_DRAWS, Scalar, effective_size, scalars
 from shiftzoo.inference.diagnostics.verdict import FALSE_ALARM
 from shiftzoo.inference.posterior import Posterior
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 
 _TAILS = (0.05, 0.95)
 # A gap under this many posterior sds changes no conclusion, however surely it is there.

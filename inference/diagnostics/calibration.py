@@ -14,8 +14,8 @@ from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.errors import InputError, quietly
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Model
-from shiftzoo.models.core.numerics import Array, Draws
 from shiftzoo.models.core.series import show
+from shiftzoo.models.engines.numerics import Array, Draws
 
 _MOST_RANKED = 100
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError, number_between
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 
 _SHORTEST_WINDOW = 3
 

@@ -6,7 +6,7 @@ The tests hold them equal to ArviZ's, which take longer to import than most fits
 import numpy as np
 from scipy import fft, special
 
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 
 
 def split(chains: Array) -> Array:

@@ -10,9 +10,9 @@ import pandas as pd
 
 from shiftzoo.inference.diagnostics import mixing
 from shiftzoo.inference.diagnostics.geweke import geweke
-from shiftzoo.models.core.numerics import Array, in_blocks
-from shiftzoo.models.core.numerics.spilling import Spilled, pieces
 from shiftzoo.models.core.series import show
+from shiftzoo.models.engines.numerics import Array, in_blocks
+from shiftzoo.models.engines.numerics.spilling import Spilled, pieces
 
 # Diagnosing every point of a long path would take longer than sampling it.
 PATH_POINTS = 24

@@ -13,7 +13,7 @@ from scipy import special
 from shiftzoo.inference.diagnostics import table as tables
 from shiftzoo.inference.diagnostics.geweke import spectral_density_at_zero, windows
 from shiftzoo.inference.diagnostics.table import Scalar
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 
 if TYPE_CHECKING:
     from shiftzoo.inference.job import Run

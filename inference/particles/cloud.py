@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.inference.particles.noise import fill_normal
-from shiftzoo.models.core.numerics import Array, kernel, vector_kernel, vector_math
-from shiftzoo.models.core.numerics.lanes import WIDTH, at_least, greatest, load, spread, store
 from shiftzoo.models.core.priors import families
+from shiftzoo.models.engines.numerics import Array, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.keyed_random import fill_normal
+from shiftzoo.models.engines.numerics.lanes import WIDTH, at_least, greatest, load, spread, store
 
 # Stands for a log weight of minus infinity or NaN, so that arithmetic stays finite.
 DEAD = -1e300

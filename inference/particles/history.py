@@ -6,7 +6,7 @@ import pandas as pd
 from shiftzoo.inference.particles import loops
 from shiftzoo.models.core.capabilities import Dynamics
 from shiftzoo.models.core.findings import Panel
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 
 
 def record_columns(dynamics: Dynamics) -> list[str]:

@@ -9,10 +9,10 @@ import numba
 import numpy as np
 
 from shiftzoo.inference.particles.cloud import Cloud, gather, moments, reweigh, shrink_and_jitter
-from shiftzoo.inference.particles.noise import fill_normal, subkey, uniform
-from shiftzoo.models.core.numerics import Array, kernel
-from shiftzoo.models.core.numerics.arrays import as_pointer
-from shiftzoo.models.core.numerics.resampling import choose_ancestors
+from shiftzoo.models.engines.numerics import Array, kernel
+from shiftzoo.models.engines.numerics.arrays import as_pointer
+from shiftzoo.models.engines.numerics.keyed_random import fill_normal, subkey, uniform
+from shiftzoo.models.engines.resampling import choose_ancestors
 
 # The columns of a record. Each parameter's mean and sd follow.
 ESS, SCORE, STATE_MEAN, STATE_SD, PARAMETERS = range(5)

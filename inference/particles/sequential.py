@@ -8,8 +8,8 @@ from shiftzoo.inference.job import Tick
 from shiftzoo.inference.particles import loops
 from shiftzoo.inference.particles.cloud import Cloud
 from shiftzoo.models.core.capabilities import Dynamics
-from shiftzoo.models.core.numerics import Array, Draws, Generator, in_blocks
-from shiftzoo.models.core.numerics.resampling import systematic_resample
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, in_blocks
+from shiftzoo.models.engines.resampling import systematic_resample
 
 BANDWIDTH = 0.15
 # Numbers of state moved between two chances to stop.

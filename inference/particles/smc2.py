@@ -11,8 +11,8 @@ from shiftzoo.inference.particles.cloud import moments, reweigh
 from shiftzoo.inference.particles.sequential import BATCH_WORK, Pass, new_seed, setting_for
 from shiftzoo.models.core.capabilities import Dynamics
 from shiftzoo.models.core.lazy import stats
-from shiftzoo.models.core.numerics import Array, Generator, in_blocks
-from shiftzoo.models.core.numerics.resampling import systematic_resample
+from shiftzoo.models.engines.numerics import Array, Generator, in_blocks
+from shiftzoo.models.engines.resampling import systematic_resample
 
 # A renewal goes on until each particle has moved this often on average, or the tries run out.
 # Before the last point, a little less will do.

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.predictions import OneStep
 from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 
 
 class Workers(Protocol):

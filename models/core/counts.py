@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.residuals import Misfit
+from shiftzoo.models.engines.numerics import Array
 
 
 def quantile_residuals(below: Array, through: Array, fallback: Array) -> Array:

@@ -9,9 +9,9 @@ import pandas as pd
 
 from shiftzoo.models.core.capabilities import Marginal, Sequential
 from shiftzoo.models.core.errors import InputError, number_between
-from shiftzoo.models.core.numerics import Array, Draws, Generator
-from shiftzoo.models.core.numerics.spilling import Spilled
 from shiftzoo.models.core.residuals import Residuals, normal_scores
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.numerics.spilling import Spilled
 
 M = TypeVar("M")
 _MOST_THINNED = 10_000_000

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import ParameterSpace, Prior
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 
 
 class CompiledLikelihood(ABC):

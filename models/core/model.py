@@ -12,9 +12,9 @@ from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import Ancestral, Conditional, Declared, Marginal
 from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
 from shiftzoo.models.core.findings import Findings
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.core.series import show
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 
 
 class Observed(NamedTuple):

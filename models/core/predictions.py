@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.lazy import stats
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 
 # Degrees of freedom that stand for a normal density.
 NORMAL = 1e12

@@ -14,7 +14,7 @@ from pytensor.raise_op import Assert
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.likelihood import CompiledLikelihood
-from shiftzoo.models.core.numerics import Array, Generator
+from shiftzoo.models.engines.numerics import Array, Generator
 
 pm = stacks.pymc()
 

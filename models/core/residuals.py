@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 
 
 class Misfit(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 
 
 @cache

@@ -6,11 +6,11 @@ import numpy as np
 
 from shiftzoo.models.core.errors import true_or_false
 from shiftzoo.models.core.model import Model, Option
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.series import labels_at, show
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.outliers import outlier_mask
 from shiftzoo.models.core.series.seasons import Season
+from shiftzoo.models.engines.numerics import Array
 
 
 def periods_from(text: str) -> Any:

@@ -7,9 +7,9 @@ import numpy as np
 
 from shiftzoo.models.core.capabilities import ExactPosterior, Likelihood, Marginal, OneByOne, Workers
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.numerics import Array, Draws, Generator, in_blocks
-from shiftzoo.models.core.numerics.arrays import place
-from shiftzoo.models.core.numerics.quadrature import Lattice
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, in_blocks
+from shiftzoo.models.engines.numerics.arrays import place
+from shiftzoo.models.engines.quadrature import Lattice
 
 # Points times parameter vectors in one piece of work: small enough to stop soon, large enough to hide the hand-over.
 _BLOCK_WORK = 400_000

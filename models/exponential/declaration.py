@@ -5,8 +5,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.engines.numerics import Array
 
 
 def exponential_trend(data: Observed, priors: dict[str, Prior], lags: Array, centre: float) -> None:

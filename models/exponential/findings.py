@@ -9,10 +9,10 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Model
-from shiftzoo.models.core.numerics import Array, Draws, Generator
-from shiftzoo.models.core.numerics.regression import powers, profile
 from shiftzoo.models.core.residuals import Misfit, Residuals, normal_log_likelihood
 from shiftzoo.models.core.series import future_labels
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.regression import powers, profile
 from shiftzoo.models.exponential.least_squares import least_squares
 from shiftzoo.models.exponential.regression import Autoregression
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import linalg
 
 from shiftzoo.models.core.lazy import stats
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 
 
 @dataclass(frozen=True)

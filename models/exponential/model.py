@@ -9,12 +9,12 @@ import pandas as pd
 from shiftzoo.models.core.capabilities import ExactPosterior, Workers
 from shiftzoo.models.core.errors import InputError, number_between, whole_number
 from shiftzoo.models.core.model import Model, Observed, Option
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.predictions import OneStep, single_component
 from shiftzoo.models.core.priors import Overrides, families, half_normal, normal, resolve_priors
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.target import by_quadrature
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.exponential.findings import GrowthFindings
 from shiftzoo.models.exponential.least_squares import LeastSquares, choose_order, first_stage, least_squares
 from shiftzoo.models.exponential.regression import Autoregression, RegressionChain, RegressionLikelihood

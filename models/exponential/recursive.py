@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.lazy import ndimage
-from shiftzoo.models.core.numerics import Array, Generator, vector_kernel
+from shiftzoo.models.engines.numerics import Array, Generator, vector_kernel
 from shiftzoo.models.exponential.windows import SUSPECT, date_episodes, null_walks
 
 # The cost is starts times ends, so a longer series has its starts evenly thinned.

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.likelihood import CompiledLikelihood
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.core.priors import ParameterSpace, Prior, families
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.exponential.least_squares import companion_roots
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, kernel
+from shiftzoo.models.engines.numerics import Array, Generator, kernel
 
 _NULL_WALKS = 999
 # About the limit for even, independent steps.

@@ -12,8 +12,8 @@ from shiftzoo.models.core.capabilities import Declared, Differentiable
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import xr
 from shiftzoo.models.core.model import Model, Observed
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import ParameterSpace, Prior, families
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.foreign.random_scan import supports, sweep
 
 

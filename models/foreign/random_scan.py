@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from shiftzoo.models.core.numerics import Array, Generator
-from shiftzoo.models.core.numerics.sampling import slice_sample
+from shiftzoo.models.engines.numerics import Array, Generator
+from shiftzoo.models.engines.numerics.sampling import slice_sample
 
 _MOST_ENUMERATED = 5000
 _MOST_STEPS = 50

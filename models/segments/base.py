@@ -16,12 +16,13 @@ from shiftzoo.models.core.capabilities import (
 )
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.model import Observed, Option
-from shiftzoo.models.core.numerics import Array, Draws, Generator, segmentation
-from shiftzoo.models.core.numerics.segmentation import FREE
 from shiftzoo.models.core.predictions import NORMAL, OneStep, StudentT
 from shiftzoo.models.core.priors import Overrides, ParameterSpace, beta, families, normal, resolve_priors
 from shiftzoo.models.core.series import as_series, future_labels
 from shiftzoo.models.core.structured import OUTLIERS, TIME_OPTIONS, StructuredModel
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.segmentation import recursions
+from shiftzoo.models.engines.segmentation.recursions import FREE
 from shiftzoo.models.segments.exact import Quadrature, exact_posterior
 from shiftzoo.models.segments.families.family import Layout, SegmentFamily
 from shiftzoo.models.segments.findings import SegmentFindings
@@ -110,7 +111,7 @@ class SegmentModel(StructuredModel):
         }
         clock = self._times[seen] if self._elapsed else np.arange(len(seen), dtype=float)
         owners = np.minimum(np.searchsorted(seen, np.arange(len(y))), len(seen) - 1)
-        thinned = fixed == FREE and len(seen) > segmentation.LONGEST_UNTHINNED
+        thinned = fixed == FREE and len(seen) > recursions.LONGEST_UNTHINNED
         self._timeline = Timeline(self.observed, seen, owners, known, clock, fixed, least, waves, thinned)
         self._family = family(self.observed[seen], {name: values[seen] for name, values in known.items()})
         defaults = dict(self._family.priors)
@@ -177,10 +178,10 @@ class SegmentModel(StructuredModel):
         log_density, after = np.zeros((len(theta), stop)), np.empty((len(theta), count), np.int64)
         for i, point in enumerate(theta):
             segments, value = likelihood.at(point)
-            sums = segmentation.forward(segments, value, rate[i], False)
+            sums = recursions.forward(segments, value, rate[i], False)
             stayed = np.nan_to_num(risk[:count]) * np.log1p(-min(rate[i], 1 - 1e-15))
             log_density[i, seen[:count]] = np.diff(sums.totals[1 : count + 1], prepend=0.0) + stayed
-            after[i] = segmentation.filtered_starts(segments, value, sums, rng.random(count))
+            after[i] = recursions.filtered_starts(segments, value, sums, rng.random(count))
         at = np.broadcast_to(np.arange(count), after.shape)
         changed = ~(rng.random(after.shape) < (1 - rate[:, None]) ** risk[:count])
         before, shared = np.where(changed | (at == 0), at, np.roll(after, 1, axis=1)), shared.repeat(count)

@@ -12,8 +12,8 @@ import pytensor
 import pytensor.tensor as pt
 
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.segments.families.family import Layout
 
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from shiftzoo.models.core.capabilities import ExactPosterior, Workers
-from shiftzoo.models.core.numerics import Array, Draws, Generator, in_blocks, segmentation
-from shiftzoo.models.core.numerics.quadrature import COARSE, FINE, SPARSE, Lattice
 from shiftzoo.models.core.target import Target, draw_in_blocks
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, in_blocks
+from shiftzoo.models.engines.quadrature import COARSE, FINE, SPARSE, Lattice
+from shiftzoo.models.engines.segmentation import recursions
 from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
 # Up to this many points, the number of changes is also summed exactly. Beyond, it is read off the draws.
@@ -20,7 +21,7 @@ class Quadrature:
 
     def __init__(self, likelihood: SegmentLikelihood, workers: Workers) -> None:
         self._likelihood, self.space, count = likelihood, likelihood.space, len(likelihood.timeline.seen)
-        self._kept: dict[bytes, segmentation.Forward] = {}
+        self._kept: dict[bytes, recursions.Forward] = {}
         if self.space.size:
             # A step of the recursion costs as much as a hundred steps of a filter.
             target = Target(self, 100 * count)  # type: ignore[arg-type]
@@ -40,7 +41,7 @@ class Quadrature:
             self._kept.update(zip(map(np.ndarray.tobytes, theta), results, strict=True))
         return np.array([sums.log_evidence for sums in results])
 
-    def forward(self, node: int) -> segmentation.Forward:
+    def forward(self, node: int) -> recursions.Forward:
         return self._kept.get(self.theta[node].tobytes()) or self._likelihood.forward(self.theta[node])
 
     def probability_of_no_change(self) -> float:
@@ -52,7 +53,7 @@ class Quadrature:
 
 def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPosterior:
     nodes, space, count = Quadrature(likelihood, workers), likelihood.space, len(likelihood.timeline.seen)
-    theta, free = nodes.theta, likelihood.timeline.fixed == segmentation.FREE
+    theta, free = nodes.theta, likelihood.timeline.fixed == recursions.FREE
     counts, time = count if count <= _COUNTED_EXACTLY and free else 0, np.ptp(likelihood.timeline.clock) + 1
     tables: Draws = {"best_parameters": theta[np.argmax(nodes.weights)]} if space.size else {}
 
@@ -71,7 +72,7 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
                     packed[rows[part]] = np.packbits(drawn, axis=1)
                 # Far more changes than the node's rate expects have no weight, and would take most of the time.
                 most = counts and min(counts, 14 + int(3 * time * theta[node, -1]))
-                parts = segmentation.marginals(*likelihood.at(theta[node]), sums, most)
+                parts = recursions.marginals(*likelihood.at(theta[node]), sums, most)
                 summed[: count + most] += nodes.weights[node] * np.concatenate(parts)
             return summed
 
@@ -88,7 +89,7 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
 
         return draw_in_blocks(finish, total, int(np.clip(_BLOCK_NUMBERS // count, 2, 2000)), rng, workers)
 
-    notes = [f"Pruning loses at most {segmentation.PRUNING_ERROR:g} of the posterior, {likelihood.family.pruning}."]
+    notes = [f"Pruning loses at most {recursions.PRUNING_ERROR:g} of the posterior, {likelihood.family.pruning}."]
     if likelihood.timeline.thinned:
         notes = [
             "The run lengths were thinned. That moves a change's probability by under 0.01, and the log evidence"

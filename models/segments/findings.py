@@ -9,12 +9,13 @@ from scipy.special import expit
 
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
-from shiftzoo.models.core.numerics import Array, Draws, Generator, segmentation
-from shiftzoo.models.core.numerics.spilling import pieces
 from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import labels_at
 from shiftzoo.models.core.series.outliers import tick_of
 from shiftzoo.models.core.series.seasons import strongest_period
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.numerics.spilling import pieces
+from shiftzoo.models.engines.segmentation import recursions
 from shiftzoo.models.segments.families.family import SegmentFamily
 from shiftzoo.models.segments.likelihood import Timeline
 from shiftzoo.models.segments.wording import describe
@@ -288,7 +289,7 @@ class SegmentFindings(Findings[Any]):
     @cached_property
     def _second_opinion(self) -> float:
         """Where no change is reported: the probability of none under a prior that expects small ones, against one."""
-        if self.changepoints or self._timeline.fixed != segmentation.FREE or self._family.non_conjugate_prior():
+        if self.changepoints or self._timeline.fixed != recursions.FREE or self._family.non_conjugate_prior():
             return np.nan
         shared, timeline = float(np.median(self._shared(self.draws))), self._timeline
         statistics = self._family.second_opinion(self._season, shared)
@@ -296,7 +297,7 @@ class SegmentFindings(Findings[Any]):
             return np.nan
         # The default prior gives one change half the weight of none.
         return float(
-            expit(np.log(2) - segmentation.log_bayes_factor_of_one(timeline.segments(self._family, statistics), shared))
+            expit(np.log(2) - recursions.log_bayes_factor_of_one(timeline.segments(self._family, statistics), shared))
         )
 
     @cached_property

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel, segmentation
-from shiftzoo.models.core.numerics.arrays import concatenate
-from shiftzoo.models.core.numerics.sampling import draw_index, shuffle
-from shiftzoo.models.core.numerics.segmentation import FREE, IMPOSSIBLE, Segments
 from shiftzoo.models.core.priors import Prior, families
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.engines.numerics.arrays import concatenate
+from shiftzoo.models.engines.numerics.sampling import draw_index, shuffle
+from shiftzoo.models.engines.segmentation import recursions
+from shiftzoo.models.engines.segmentation.recursions import FREE, IMPOSSIBLE, Segments
 from shiftzoo.models.segments.families.family import Statistics
 from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
@@ -205,7 +206,7 @@ def _values(z: Array, priors: Array, has_shared: bool) -> tuple[float, float, fl
 @kernel
 def _log_conditional(z: Array, ends: Array, segments: Segments, priors: Array, has_shared: bool) -> float:
     shared, rate, log_prior = _values(z, priors, has_shared)
-    return log_prior + segmentation.log_joint(segments, np.full(1, shared), np.full(1, rate), ends.reshape(1, -1))[0]
+    return log_prior + recursions.log_joint(segments, np.full(1, shared), np.full(1, rate), ends.reshape(1, -1))[0]
 
 
 @kernel
@@ -234,8 +235,8 @@ def _sweeps(
         for move in order:
             if stale:
                 shared, rate, _ = _values(z, priors, has_shared)
-                scratch = segmentation.scratch_for(segments, shared, True)[0]
-                terms = _Terms(segments, shared, scratch, segmentation.log_start_weights(segments, rate), np.empty(1))
+                scratch = recursions.scratch_for(segments, shared, True)[0]
+                terms = _Terms(segments, shared, scratch, recursions.log_start_weights(segments, rate), np.empty(1))
             stale = move == _PARAMETERS
             if move == _SLIDE:
                 _slide(ends, terms, rng)
@@ -247,8 +248,8 @@ def _sweeps(
                 _flip(ends, 0 if move == _FLIP else int((len(ends) / 2) ** rng.random()), terms, rng)
             elif rng.random() < whole:
                 # Forward filtering and backward sampling crosses between modes. It is quadratic, and so is rationed.
-                sums = segmentation.forward(segments, shared, rate, False)
-                fresh = segmentation.trace_back(segments, shared, sums, rng, 1, False)
+                sums = recursions.forward(segments, shared, rate, False)
+                fresh = recursions.trace_back(segments, shared, sums, rng, 1, False)
                 for i in range(len(ends)):
                     ends[i] = fresh[0, i]
         for j in range(len(z)):

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.likelihood import CompiledLikelihood
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel, segmentation
-from shiftzoo.models.core.numerics.segmentation import FREE, Forward, Segments
 from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.engines.segmentation import recursions
+from shiftzoo.models.engines.segmentation.recursions import FREE, Forward, Segments
 from shiftzoo.models.segments.families.family import SegmentFamily, Statistics
 
 # The most log marginals that are kept in tables, over all values of the shared parameter.
@@ -29,7 +30,7 @@ class Timeline(NamedTuple):
     thinned: bool
 
     def segments(self, family: SegmentFamily, statistics: tuple[Array, Array]) -> Segments:
-        functions = segmentation.pointers(family.log_marginals, family.prepare)
+        functions = recursions.pointers(family.log_marginals, family.prepare)
         sums, constants = (np.ascontiguousarray(x, dtype=float) for x in statistics)
         return Segments(*functions, sums, constants, self.clock, self.fixed, self.min_length, self.thinned)
 
@@ -85,28 +86,28 @@ class SegmentLikelihood(CompiledLikelihood):
             and shared not in self._tables
             and size * (50 if self.family.shared else 1) < _MOST_TABULATED
         ):
-            self._tables[shared] = segmentation.tabulated(self.segments, shared)
+            self._tables[shared] = recursions.tabulated(self.segments, shared)
         return self._tables.get(shared, self.segments), shared
 
     def forward(self, theta: Array, maximum: bool = False, reused: bool = False) -> Forward:
-        return segmentation.forward(*self.at(theta, reused), float(self.unpack(theta)[1]), maximum)
+        return recursions.forward(*self.at(theta, reused), float(self.unpack(theta)[1]), maximum)
 
     def log_likelihood(self, theta: Array) -> Array:
         return np.array([self.forward(point).log_evidence for point in theta])
 
     def segmentations(self, theta: Array, sums: Forward, count: int, rng: Generator) -> Array:
-        return segmentation.trace_back(*self.at(theta), sums, rng, count, False)
+        return recursions.trace_back(*self.at(theta), sums, rng, count, False)
 
     def unthinned(self) -> "SegmentLikelihood":
         return type(self)(self.space, self.family, self.timeline._replace(thinned=False), self._season)
 
     def best(self, theta: Array) -> Array:
         """The likeliest segmentation at these parameters."""
-        return segmentation.trace_back(*self.at(theta), self.forward(theta, True), np.random.default_rng(0), 1, True)[0]
+        return recursions.trace_back(*self.at(theta), self.forward(theta, True), np.random.default_rng(0), 1, True)[0]
 
     def given(self, theta: Array, ends: Array) -> Array:
         """The log probability of each segmentation together with the data."""
-        return segmentation.log_joint(self.segments, *self.unpack(theta), np.ascontiguousarray(ends))
+        return recursions.log_joint(self.segments, *self.unpack(theta), np.ascontiguousarray(ends))
 
     def starting_points(self) -> Array:
         time = self.timeline.clock[-1] - self.timeline.clock[0] + 1
@@ -142,7 +143,7 @@ def _log_likelihood(
             step = room * (1e-4 if not segments.thinned else 0.03 if j == len(theta) - 1 else 0.003)
             point[j] += step * (1 - 2 * (k % 2))
         rate = point[-1] if segments.fixed == FREE else 0.5
-        values[k] = segmentation.forward(segments, point[0] if has_shared else 0.5, rate, False).log_evidence
+        values[k] = recursions.forward(segments, point[0] if has_shared else 0.5, rate, False).log_evidence
         if k % 2:
             gradient[j] = (values[k - 1] - values[k]) / (2 * step)
     return values[-1]

@@ -7,7 +7,6 @@ import pandas as pd
 
 from shiftzoo.models.core.errors import InputError, number_between, one_of
 from shiftzoo.models.core.model import Option
-from shiftzoo.models.core.numerics import Array, Draws
 from shiftzoo.models.core.priors import Overrides
 from shiftzoo.models.core.series import as_series, future_labels, refuse_where, show
 from shiftzoo.models.core.series.factors import (
@@ -18,6 +17,7 @@ from shiftzoo.models.core.series.factors import (
     refuse_collinear,
     refuse_repeats,
 )
+from shiftzoo.models.engines.numerics import Array, Draws
 from shiftzoo.models.segments.base import SegmentModel
 from shiftzoo.models.segments.families.counts import BinomialFamily, NegativeBinomialFamily, PoissonFamily
 from shiftzoo.models.segments.families.line import LineFamily

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from shiftzoo.models.core.errors import InputError, one_of, whole_number
-from shiftzoo.models.core.numerics import Array, kernel, vector_kernel
-from shiftzoo.models.core.numerics.lanes import WIDTH, at_least, greatest, load, spread
 from shiftzoo.models.core.series import as_series, labels_at
+from shiftzoo.models.engines.numerics import Array, kernel, vector_kernel
+from shiftzoo.models.engines.numerics.lanes import WIDTH, at_least, greatest, load, spread
 
 # Of the total sum of squares: a smaller error is rounding, and a smaller difference a tie.
 _ROUNDING = 1e-12

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.numerics import Array, Draws
-from shiftzoo.models.core.numerics.regression import robust_sd
 from shiftzoo.models.core.series.clock import Clock
+from shiftzoo.models.engines.numerics import Array, Draws
+from shiftzoo.models.engines.regression import robust_sd
 
 _MOST_TOLD = 3
 _NOUNS = {"mean": "mean", "rate": "rate", "probability": "probability", "slope": "slope", "level": "level"}

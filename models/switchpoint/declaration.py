@@ -8,8 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.numerics import Array, Generator
 from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.engines.numerics import Array, Generator
 
 
 def poisson_switchpoint(data: Observed, priors: dict[str, Prior], log_prior_k: Array) -> None:

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.priors import ParameterSpace, Prior, families
+from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.switchpoint.sums import Sums
 
 

@@ -10,10 +10,10 @@ from shiftzoo.models.core.counts import dispersion_misfits, poisson_residuals
 from shiftzoo.models.core.errors import number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.model import Model
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import gamma
 from shiftzoo.models.core.residuals import Misfit, Regimes, Residuals, normal_log_likelihood, within_regimes
 from shiftzoo.models.core.series import future_labels, labels_at, show
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.switchpoint.evidence import log_bayes_factor, log_evidence_by_k
 from shiftzoo.models.switchpoint.sums import running_sums
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
-from shiftzoo.models.core.numerics.sampling import draw_index, draw_log_gamma, shuffle
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.engines.numerics.sampling import draw_index, draw_log_gamma, shuffle
 from shiftzoo.models.switchpoint.likelihood import fill_log_joint
 from shiftzoo.models.switchpoint.sums import Sums, side_means
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
-from shiftzoo.models.core.numerics.sampling import NEGLIGIBLE, draw_index, largest
 from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.engines.numerics.sampling import NEGLIGIBLE, draw_index, largest
 from shiftzoo.models.switchpoint.sums import Sums, side_means
 
 

@@ -10,9 +10,9 @@ from scipy.special import chdtrc, logsumexp, softmax
 from shiftzoo.models.core.capabilities import Conditional, Exact, ExactlySequential, ExactPosterior, Workers
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.model import Model, Observed, Option
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import Overrides, ParameterSpace, discrete_log_prior, gamma, resolve_priors
 from shiftzoo.models.core.series import as_series, refuse_where
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.switchpoint import prediction
 from shiftzoo.models.switchpoint.evidence import is_conjugate, log_evidence_by_k
 from shiftzoo.models.switchpoint.findings import SwitchFindings

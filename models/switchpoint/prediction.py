@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import gammaln, logsumexp, softmax, xlogy
 
 from shiftzoo.models.core.lazy import stats
-from shiftzoo.models.core.numerics import Array, Generator
 from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.switchpoint.evidence import log_side_evidence
 from shiftzoo.models.switchpoint.sums import running_sums
 

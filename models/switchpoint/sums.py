@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, xlogy
 
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 
 
 class Sums(NamedTuple):

@@ -9,13 +9,13 @@ import pandas as pd
 from shiftzoo.models.core.capabilities import Dynamics, Exact, ExactPosterior, StateSpace, Workers
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.model import Observed, Option
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.predictions import OneStep, single_component
 from shiftzoo.models.core.priors import Overrides, Prior, families, half_normal, normal, resolve_priors
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.series.factors import carried_caveat, factor_table, refuse_repeats
 from shiftzoo.models.core.structured import OUTLIERS, TIME_OPTIONS, StructuredModel
 from shiftzoo.models.core.target import by_quadrature
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.trend import prediction
 from shiftzoo.models.trend.design import Design, Trend, event_dates
 from shiftzoo.models.trend.findings import TrendFindings

@@ -11,9 +11,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.numerics import Array
-from shiftzoo.models.core.numerics.kalman import trend_noise
 from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.numerics.kalman import trend_noise
 from shiftzoo.models.trend.design import Design
 
 

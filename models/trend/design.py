@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.series import as_label, carry_forward, position_from, show
 from shiftzoo.models.core.series.factors import align_factors, refuse_collinear, refuse_repeats
 from shiftzoo.models.core.series.seasons import Season
+from shiftzoo.models.engines.numerics import Array
 
 
 class Block(NamedTuple):

@@ -10,11 +10,11 @@ from scipy import special
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Model
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kalman
-from shiftzoo.models.core.numerics.regression import WANDERING, powers, profile
-from shiftzoo.models.core.numerics.spilling import mean_of_rows
 from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import labels_at, show
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kalman
+from shiftzoo.models.engines.numerics.spilling import mean_of_rows
+from shiftzoo.models.engines.regression import WANDERING, powers, profile
 from shiftzoo.models.trend.design import Design
 from shiftzoo.models.trend.future import future_design, walk
 

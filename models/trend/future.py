@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator
-from shiftzoo.models.core.numerics.kalman import trend_noise
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.series.factors import carried, future_factors, later_values
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.numerics.kalman import trend_noise
 from shiftzoo.models.trend.design import Design
 
 

@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
-from shiftzoo.models.core.numerics.kalman import System, log_marginal
-from shiftzoo.models.core.numerics.sampling import shuffle, slice_sample
-from shiftzoo.models.core.numerics.smoother import States, draw_states, empty_states
 from shiftzoo.models.core.priors import families
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.engines.numerics.kalman import System, log_marginal
+from shiftzoo.models.engines.numerics.sampling import shuffle, slice_sample
+from shiftzoo.models.engines.numerics.smoother import States, draw_states, empty_states
 from shiftzoo.models.trend.likelihood import TrendLikelihood
 
 

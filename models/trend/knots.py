@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from shiftzoo.models.core.errors import InputError, whole_number
-from shiftzoo.models.core.numerics import Array, kernel
 from shiftzoo.models.core.series import as_series, labels_at
+from shiftzoo.models.engines.numerics import Array, kernel
 
 
 def tp_tbsm(y: Any, min_length: int = 20) -> list[Any]:

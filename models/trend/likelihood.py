@@ -6,9 +6,9 @@ import numpy as np
 
 from shiftzoo.models.core.capabilities import Dynamics
 from shiftzoo.models.core.likelihood import CompiledLikelihood
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kalman
-from shiftzoo.models.core.numerics.smoother import States, draw_many, draw_plain_levels
 from shiftzoo.models.core.priors import ParameterSpace, Prior
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kalman
+from shiftzoo.models.engines.numerics.smoother import States, draw_many, draw_plain_levels
 from shiftzoo.models.trend import particle_form
 from shiftzoo.models.trend.design import Design
 

@@ -15,8 +15,8 @@ from scipy import linalg, special
 
 from shiftzoo.models.core.errors import whole_number
 from shiftzoo.models.core.lazy import optimize, stats
-from shiftzoo.models.core.numerics import Array, kalman
 from shiftzoo.models.core.series import show
+from shiftzoo.models.engines.numerics import Array, kalman
 from shiftzoo.models.trend.design import Design
 from shiftzoo.models.trend.future import future_design
 

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, vector_kernel, vector_math
-from shiftzoo.models.core.numerics.kalman import System, predict
+from shiftzoo.models.engines.numerics import Array, Generator, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.kalman import System, predict
 
 
 def start(system: System, theta: Array, rng: Generator) -> Array:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, kernel
-from shiftzoo.models.core.numerics.kalman import Gains, System, factorise, gains, innovations, rotate, standardised
+from shiftzoo.models.engines.numerics import Array, kernel
+from shiftzoo.models.engines.numerics.kalman import Gains, System, factorise, gains, innovations, rotate, standardised
 
 
 @kernel

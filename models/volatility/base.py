@@ -6,9 +6,9 @@ import numpy as np
 
 from shiftzoo.models.core.errors import InputError, number_between, one_of
 from shiftzoo.models.core.model import Model, Option
-from shiftzoo.models.core.numerics import Array, Draws
 from shiftzoo.models.core.priors import Prior, beta, gamma, normal, resolve_priors
 from shiftzoo.models.core.series import as_series, show
+from shiftzoo.models.engines.numerics import Array, Draws
 from shiftzoo.models.volatility import mean
 from shiftzoo.models.volatility.noise import ESTIMATED
 

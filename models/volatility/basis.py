@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.hermite_e import herme2poly
 
-from shiftzoo.models.core.numerics import Array, inlined, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, inlined, kernel, vector_kernel, vector_math
 
 DEGREE = 8
 # For each basis function, its degree in the log variance and in the return.

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numba.extending import register_jitable
 
-from shiftzoo.models.core.numerics import Array, Generator, kernel, vector_kernel, vector_math
-from shiftzoo.models.core.numerics.sampling import invert_cdf, largest
+from shiftzoo.models.engines.numerics import Array, Generator, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.sampling import invert_cdf, largest
 from shiftzoo.models.volatility import noise
 
 

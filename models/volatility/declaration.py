@@ -8,8 +8,8 @@ import pytensor
 import pytensor.tensor as pt
 
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.numerics import Array, Generator
 from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.volatility import basis
 from shiftzoo.models.volatility.mean import with_last_seen
 

@@ -10,10 +10,10 @@ import pandas as pd
 from shiftzoo.models.core.errors import number_between, one_of, whole_number
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.lazy import stats
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import ParameterSpace
 from shiftzoo.models.core.residuals import Misfit, Residuals, normal_scores
 from shiftzoo.models.core.series import future_labels, show
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.volatility import garch_recursion, grid_smoother, leverage, noise
 from shiftzoo.models.volatility.base import VolatilityModel
 

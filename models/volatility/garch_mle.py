@@ -8,7 +8,7 @@ import pandas as pd
 from shiftzoo.models.core.capabilities import Likelihood
 from shiftzoo.models.core.errors import ReliabilityWarning, warn
 from shiftzoo.models.core.lazy import optimize
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.volatility.base import VolatilityModel
 from shiftzoo.models.volatility.garch_recursion import Form
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, inlined, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, Generator, inlined, kernel, vector_kernel, vector_math
 from shiftzoo.models.volatility import mean, noise
 
 _LARGEST = 1e250

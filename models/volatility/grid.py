@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, kernel, spliced, vector_math
-from shiftzoo.models.core.numerics.lanes import WIDTH, load, spread, store, total
+from shiftzoo.models.engines.numerics import Array, kernel, spliced, vector_math
+from shiftzoo.models.engines.numerics.lanes import WIDTH, load, spread, store, total
 from shiftzoo.models.volatility import grid_leverage, noise
 from shiftzoo.models.volatility.leverage import Point
 

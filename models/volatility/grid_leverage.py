@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, inlined, kernel, vector_kernel, vector_math
-from shiftzoo.models.core.numerics.lanes import WIDTH, load, spread, store, total
+from shiftzoo.models.engines.numerics import Array, inlined, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.lanes import WIDTH, load, spread, store, total
 from shiftzoo.models.volatility import noise
 from shiftzoo.models.volatility.leverage import Point, mean_share, next_shock, shock_size
 

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, kernel, vector_kernel, vector_math
-from shiftzoo.models.core.numerics.sampling import invert_cdf
 from shiftzoo.models.core.predictions import NORMAL
+from shiftzoo.models.engines.numerics import Array, Generator, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.sampling import invert_cdf
 from shiftzoo.models.volatility import grid_leverage, mean, noise
 from shiftzoo.models.volatility.grid import Filtered, banded, multiply, run_filter
 from shiftzoo.models.volatility.leverage import Form, Point, mean_part, point_of

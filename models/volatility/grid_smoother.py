@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, kernel, spliced, vector_kernel, vector_math
-from shiftzoo.models.core.numerics.lanes import WIDTH, load, spread, store, total
+from shiftzoo.models.engines.numerics import Array, Generator, kernel, spliced, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.lanes import WIDTH, load, spread, store, total
 from shiftzoo.models.volatility import grid_leverage, mean, noise
 from shiftzoo.models.volatility.grid import Filtered, banded, multiply, peak, run_filter
 from shiftzoo.models.volatility.leverage import Form, Point, log_transition, mean_part, point_of

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, inlined, kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, inlined, kernel, vector_math
 from shiftzoo.models.volatility import noise
 
 

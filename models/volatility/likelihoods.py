@@ -3,8 +3,8 @@
 import numpy as np
 
 from shiftzoo.models.core.likelihood import CompiledLikelihood
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import ParameterSpace, normal
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.volatility import basis, garch_recursion, grid_smoother, leverage
 from shiftzoo.models.volatility.base import VolatilityModel
 from shiftzoo.models.volatility.t_process_joint import guide_path, log_likelihood, unroll

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, kernel
+from shiftzoo.models.engines.numerics import Array, kernel
 
 # The parameters that each kind of mean adds.
 TERMS = {"zero": (), "constant": ("intercept",), "ar1": ("intercept", "ar")}

@@ -10,9 +10,9 @@ import pandas as pd
 from shiftzoo.models.core.capabilities import Conditional, Dynamics, LeavesOneOut
 from shiftzoo.models.core.errors import InputError, number_between, true_or_false, whole_number
 from shiftzoo.models.core.model import Observed, Option
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.predictions import OneStep, StudentT, single_component
 from shiftzoo.models.core.priors import Overrides, ParameterSpace, beta, gamma, half_normal, log_normal, normal
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.volatility import (
     basis,
     garch_recursion,

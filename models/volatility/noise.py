@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, inlined, kernel, vector_math
-from shiftzoo.models.core.numerics.lanes import at_least
+from shiftzoo.models.engines.numerics import Array, Generator, inlined, kernel, vector_math
+from shiftzoo.models.engines.numerics.lanes import at_least
 
 # Beyond this, log(1 + x / nu) loses more to rounding than the t differs from the normal.
 NORMAL_BEYOND = 1e8

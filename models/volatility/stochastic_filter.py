@@ -7,8 +7,8 @@ that was seen, and the steps since.
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, vector_kernel, vector_math
-from shiftzoo.models.core.numerics.lanes import WIDTH, load, store
+from shiftzoo.models.engines.numerics import Array, Generator, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.lanes import WIDTH, load, store
 from shiftzoo.models.volatility import noise
 from shiftzoo.models.volatility.leverage import Form, mean_share, shock_size
 

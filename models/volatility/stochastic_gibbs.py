@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.lazy import ndimage
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel, vector_kernel, vector_math
-from shiftzoo.models.core.numerics.sampling import shuffle
 from shiftzoo.models.core.priors import ParameterSpace, families
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.sampling import shuffle
 from shiftzoo.models.volatility import conditional_smc, mean, stochastic_path
 from shiftzoo.models.volatility.leverage import Form, Point, mean_part, next_state, point_of
 from shiftzoo.models.volatility.stochastic_path import Anchors, Gaussian

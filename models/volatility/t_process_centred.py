@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, kernel, vector_kernel
-from shiftzoo.models.core.numerics.sampling import slice_sample
 from shiftzoo.models.core.priors import families
+from shiftzoo.models.engines.numerics import Array, Generator, kernel, vector_kernel
+from shiftzoo.models.engines.numerics.sampling import slice_sample
 from shiftzoo.models.volatility import noise
 from shiftzoo.models.volatility.basis import SIZE, hermite_table
 from shiftzoo.models.volatility.t_process_state import (

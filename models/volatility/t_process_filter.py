@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator, vector_kernel
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, vector_kernel
 from shiftzoo.models.volatility import noise
 from shiftzoo.models.volatility.basis import PAIRS, SIZE, hermite_table
 

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Panel, band
-from shiftzoo.models.core.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.volatility import basis, noise
 from shiftzoo.models.volatility.findings import VolatilityFindings
 

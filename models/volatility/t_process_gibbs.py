@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.volatility import conditional_smc, noise
 from shiftzoo.models.volatility.basis import SIZE
 from shiftzoo.models.volatility.t_process_centred import update_parameters, update_tails

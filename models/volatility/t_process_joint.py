@@ -13,7 +13,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.numerics import Array, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, kernel, vector_kernel, vector_math
 from shiftzoo.models.volatility import basis, noise
 from shiftzoo.models.volatility.basis import DEGREE, PAIRS, ROOTS, SIZE, hermite_slopes, hermite_table
 

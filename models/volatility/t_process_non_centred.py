@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Generator, kernel, vector_kernel, vector_math
 from shiftzoo.models.core.priors import families
+from shiftzoo.models.engines.numerics import Array, Generator, kernel, vector_kernel, vector_math
 from shiftzoo.models.volatility import basis, noise
 from shiftzoo.models.volatility.basis import DEGREE, PAIRS, SIZE
 from shiftzoo.models.volatility.t_process_state import (

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel, vector_kernel, vector_math
-from shiftzoo.models.core.numerics.resampling import choose_ancestors
 from shiftzoo.models.core.predictions import NORMAL, OneStep, StudentT
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.resampling import choose_ancestors
 from shiftzoo.models.volatility import noise
 from shiftzoo.models.volatility.basis import hermite_table
 from shiftzoo.models.volatility.t_process_state import Transition, step, transition_of

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, kernel, vector_kernel
 from shiftzoo.models.core.priors import families
+from shiftzoo.models.engines.numerics import Array, kernel, vector_kernel
 from shiftzoo.models.volatility import basis, noise
 from shiftzoo.models.volatility.basis import DEGREE, PAIRS, SIZE, hermite_table
 

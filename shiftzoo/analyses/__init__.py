@@ -1,1 +1,1 @@
-"""Whole jobs, each one call."""
+"""Whole jobs, each one call, in a folder for each question."""

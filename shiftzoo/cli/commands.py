@@ -81,7 +81,7 @@ def backends(model: str, file: str, backend: tuple[str, ...], **flags: Any) -> N
 @options.output
 def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, seed: int | None, **flags: Any) -> None:
     """Rank the models that suit FILE by how well they predict its later half."""
-    from shiftzoo.analyses.comparing import pick_models
+    from shiftzoo.analyses.comparison.comparing import pick_models
     from shiftzoo.reports.document import comparison_document
 
     selection, output = _groups(flags)
@@ -157,7 +157,7 @@ def impact(file: str, event: str, controls: tuple[str, ...], control_column: tup
 @options.data_output
 def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpoint: str | None, **flags: Any) -> None:
     """Fit MODEL to every column of FILE. In its place, 'changes' picks a model for each."""
-    from shiftzoo.analyses.pools import dask_executor
+    from shiftzoo.analyses.scanning.pools import dask_executor
     from shiftzoo.reports.document import scan_document
 
     selection, output = _groups(flags)
@@ -204,8 +204,8 @@ def demo(seed: int | None, **flags: Any) -> None:
 @click.argument("names", nargs=-1, type=click.Choice(list(MODELS)), metavar="[MODEL]...")
 def compile_ahead(names: tuple[str, ...]) -> None:
     """Compile the samplers now, as for a container image. By default those of every model."""
-    from shiftzoo.analyses.compiling import compile_analyses, compile_model
-    from shiftzoo.models.core.numerics.caching import cache_root
+    from shiftzoo.cli.compiling import compile_analyses, compile_model
+    from shiftzoo.models.engines.numerics.caching import cache_root
 
     for name in names or MODELS:
         click.echo(f"Compiling {name}.")

@@ -19,7 +19,7 @@ from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import LeavesOneOut, Marginal, Sequential
-from shiftzoo.models.core.numerics import spilling
+from shiftzoo.models.engines.numerics import spilling
 from zoo import CORE, DATES, LENGTH, NAMES, NEEDS, example
 
 

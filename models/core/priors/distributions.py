@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.numerics import Array, Generator
 from shiftzoo.models.core.priors import families
+from shiftzoo.models.engines.numerics import Array, Generator
 
 
 @dataclass(frozen=True, eq=False)

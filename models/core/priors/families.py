@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, kernel
+from shiftzoo.models.engines.numerics import Array, kernel
 
 # The OTHER families stand for any distribution that only PyMC can evaluate. They add just the Jacobian.
 NORMAL, OTHER_REAL = 0, 1

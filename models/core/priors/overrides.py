@@ -8,10 +8,10 @@ import numpy as np
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.priors import distributions as priors
 from shiftzoo.models.core.priors import families
 from shiftzoo.models.core.priors.distributions import Prior
+from shiftzoo.models.engines.numerics import Array
 
 Overrides = Mapping[str, Any] | None
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, Draws, Generator
 from shiftzoo.models.core.priors import families
 from shiftzoo.models.core.priors.distributions import Prior
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 
 
 class PriorTerms(NamedTuple):

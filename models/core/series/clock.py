@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.series.labels import show
+from shiftzoo.models.engines.numerics import Array
 
 YEAR = 365.25
 # Steps, in days, whose length varies with the calendar: from a third of a month to a year.

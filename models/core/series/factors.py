@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import DataWarning, InputError, warn
-from shiftzoo.models.core.numerics import Array
 from shiftzoo.models.core.series.calendars import carry_forward, comparable
 from shiftzoo.models.core.series.conversion import as_pandas
 from shiftzoo.models.core.series.labels import future_labels, show
 from shiftzoo.models.core.series.validation import as_series
+from shiftzoo.models.engines.numerics import Array
 
 _COLLINEAR = 1e-7
 

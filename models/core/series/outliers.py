@@ -8,10 +8,10 @@ from scipy import special
 
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import ndimage
-from shiftzoo.models.core.numerics import Array
-from shiftzoo.models.core.numerics.regression import robust_sd
 from shiftzoo.models.core.series.calendars import as_label
 from shiftzoo.models.core.series.labels import show
+from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.regression import robust_sd
 
 # In typical moves between neighbours.
 _LOW_BAR, _MIDDLE_BAR, _HIGH_BAR = 2.0, 3.2, 6.0

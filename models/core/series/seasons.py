@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import fft, special
 
 from shiftzoo.models.core.errors import InputError, number_between, whole_number
-from shiftzoo.models.core.numerics import Array
-from shiftzoo.models.core.numerics.regression import WANDERING, powers, profile, robust_sd
 from shiftzoo.models.core.series.clock import Clock
+from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.regression import WANDERING, powers, profile, robust_sd
 
 _FEWEST_CYCLES = 3.5
 _LONGEST_WHOLE_PERIOD = 400

@@ -11,10 +11,10 @@ from scipy import special
 from shiftzoo.models.core.counts import dispersion_misfits
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.numerics import Array, Draws, Generator, inlined, vector_kernel
-from shiftzoo.models.core.numerics.vector_math import log, stirling_remainder
 from shiftzoo.models.core.priors import Prior, beta, gamma, log_normal
 from shiftzoo.models.core.residuals import Regimes, Residuals, normal_log_likelihood, within_regimes
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, inlined, vector_kernel
+from shiftzoo.models.engines.numerics.vector_math import log, stirling_remainder
 from shiftzoo.models.segments.families.family import (
     Layout,
     SegmentFamily,

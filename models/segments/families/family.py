@@ -8,9 +8,9 @@ import numpy as np
 
 from shiftzoo.models.core.counts import quantile_residuals
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.core.priors import Prior, families
 from shiftzoo.models.core.residuals import Residuals
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 
 _PRUNING_MARGIN = 100.0
 

@@ -13,11 +13,11 @@ from scipy import special
 
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.numerics import Array, Draws, Generator, inlined, kernel, vector_kernel
-from shiftzoo.models.core.numerics.vector_math import log
 from shiftzoo.models.core.priors import Prior, beta, inverse_gamma
 from shiftzoo.models.core.residuals import Misfit, Regimes, Residuals, normal_log_likelihood, within_regimes
 from shiftzoo.models.core.series.outliers import is_smooth, noise_sd, spread_of, tick_of
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, inlined, kernel, vector_kernel
+from shiftzoo.models.engines.numerics.vector_math import log
 from shiftzoo.models.segments.families.family import (
     Layout,
     SegmentFamily,

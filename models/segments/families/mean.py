@@ -8,11 +8,11 @@ import numpy as np
 
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.numerics import Array, Draws, Generator, inlined, vector_kernel
-from shiftzoo.models.core.numerics.vector_math import log
 from shiftzoo.models.core.priors import Prior, half_normal, normal
 from shiftzoo.models.core.residuals import Regimes, Residuals, normal_log_likelihood, within_regimes
 from shiftzoo.models.core.series.outliers import spread_of, tick_of
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, inlined, vector_kernel
+from shiftzoo.models.engines.numerics.vector_math import log
 from shiftzoo.models.segments.families.family import (
     Layout,
     SegmentFamily,

@@ -12,11 +12,11 @@ from scipy import special
 
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.numerics import Array, Draws, Generator, kernel, vector_kernel
-from shiftzoo.models.core.numerics.vector_math import log
 from shiftzoo.models.core.priors import Prior, inverse_gamma
 from shiftzoo.models.core.residuals import Regimes, Residuals
 from shiftzoo.models.core.series.outliers import spread_of
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel, vector_kernel
+from shiftzoo.models.engines.numerics.vector_math import log
 from shiftzoo.models.segments.families.family import (
     Layout,
     SegmentFamily,

@@ -7,10 +7,10 @@ from scipy import special
 
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.numerics import Array, Draws, Generator, vector_kernel
-from shiftzoo.models.core.numerics.vector_math import log
 from shiftzoo.models.core.priors import Prior, inverse_gamma
 from shiftzoo.models.core.residuals import Misfit, Regimes, Residuals
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, vector_kernel
+from shiftzoo.models.engines.numerics.vector_math import log
 from shiftzoo.models.segments.families.family import (
     Layout,
     SegmentFamily,

@@ -20,7 +20,7 @@ from shiftzoo.datasets import coal_disasters
 from shiftzoo.inference.checks import residual_tests as tests
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.numerics.regression import powers, profile
+from shiftzoo.models.engines.regression import powers, profile
 from zoo import example
 
 

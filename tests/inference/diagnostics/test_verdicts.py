@@ -11,7 +11,7 @@ from shiftzoo.datasets import coal_disasters
 from shiftzoo.inference.backends import BACKENDS, exact
 from shiftzoo.inference.diagnostics.table import Scalar, diagnostic_table
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.numerics import resampling
+from shiftzoo.models.engines import resampling
 
 COAL = sz.PoissonSwitchpoint(coal_disasters())
 

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from shiftzoo.inference.particles.cloud import reweigh
-from shiftzoo.inference.particles.noise import fill_normal
-from shiftzoo.models.core.numerics import vector_math
-from shiftzoo.models.core.numerics.resampling import choose_ancestors
-from shiftzoo.models.core.numerics.sampling import draw_index
+from shiftzoo.models.engines.numerics import vector_math
+from shiftzoo.models.engines.numerics.keyed_random import fill_normal
+from shiftzoo.models.engines.numerics.sampling import draw_index
+from shiftzoo.models.engines.resampling import choose_ancestors
 from shiftzoo.models.volatility import noise
 
 

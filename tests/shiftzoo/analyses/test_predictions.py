@@ -7,7 +7,7 @@ from scipy import stats
 import shiftzoo as sz
 from checks import volatile
 from shiftzoo import extend
-from shiftzoo.analyses.predictions import backtest_value_at_risk
+from shiftzoo.analyses.comparison.predictions import backtest_value_at_risk
 
 
 def test_the_backtest_matches_enumeration():

@@ -10,8 +10,8 @@ from scipy.stats import false_discovery_control
 from shiftzoo.inference.tables import Table
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.findings import Panel
-from shiftzoo.models.core.numerics import Array, vector_kernel
 from shiftzoo.models.core.series import as_label, as_series, comparable
+from shiftzoo.models.engines.numerics import Array, vector_kernel
 from shiftzoo.models.segments.search import mdl_changepoints
 
 if TYPE_CHECKING:

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.numerics import Array
-from shiftzoo.models.core.numerics.regression import profile
+from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.regression import profile
 
 # A level that stands still, or wanders by anything up to the whole of the noise.
 _LEVELS = np.array([[0.0, 1.0], *([0.9995, share] for share in (0.003, 0.02, 0.08, 0.25, 0.6, 1.0))])

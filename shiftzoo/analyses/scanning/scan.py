@@ -12,9 +12,9 @@ from typing import Any
 
 import pandas as pd
 
-from shiftzoo.analyses.changes import find_changes
-from shiftzoo.analyses.checkpoint import Journal, fingerprint
-from shiftzoo.analyses.pools import in_parallel
+from shiftzoo.analyses.changes.finding import find_changes
+from shiftzoo.analyses.scanning.checkpoint import Journal, fingerprint
+from shiftzoo.analyses.scanning.pools import in_parallel
 from shiftzoo.fitting import fit as fit_model
 from shiftzoo.inference.backends import BACKENDS, Backend
 from shiftzoo.inference.fitting import make_job

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import Array, inlined, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, inlined, vector_kernel, vector_math
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 

@@ -11,7 +11,7 @@ from shiftzoo.inference.comparison.leave_future_out import coverage, first_score
 from shiftzoo.inference.fitting import make_job
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import stats
-from shiftzoo.models.core.numerics import Array
+from shiftzoo.models.engines.numerics import Array
 
 _LEVELS = (0.5, 0.8, 0.9, 0.99)
 _FALSE_ALARM = 0.01

@@ -8,9 +8,9 @@ from typing import Any
 
 from numba import config
 
-from shiftzoo.models.core.numerics import interpreting
-from shiftzoo.models.core.numerics.arrays import inlined
-from shiftzoo.models.core.numerics.lanes import ROUNDER, at_least, at_most, mantissa, shifted_exponent, times_power
+from shiftzoo.models.engines.numerics import interpreting
+from shiftzoo.models.engines.numerics.arrays import inlined
+from shiftzoo.models.engines.numerics.lanes import ROUNDER, at_least, at_most, mantissa, shifted_exponent, times_power
 
 _LOG_TWO = 0.6931471805599453
 _ROOT_HALF = 0.7071067811865476

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.numerics.arrays import Array, vector_kernel
+from shiftzoo.models.engines.numerics.arrays import Array, vector_kernel
 
 # Errors are an AR(1) plus white noise. A row is its coefficient, and the share of its shocks in the two variances.
 WHITE = np.array([[0.0, 1.0]])

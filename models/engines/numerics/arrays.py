@@ -8,9 +8,9 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from shiftzoo.models.core.numerics.caching import cache_of
-from shiftzoo.models.core.numerics.interpreting import interpreted
-from shiftzoo.models.core.numerics.spilling import allocate
+from shiftzoo.models.engines.numerics.caching import cache_of
+from shiftzoo.models.engines.numerics.interpreting import interpreted
+from shiftzoo.models.engines.numerics.spilling import allocate
 
 Array = NDArray[Any]
 Draws = dict[str, Array]

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from shiftzoo.models.core.numerics import vector_math
-from shiftzoo.models.core.numerics.arrays import Array, Generator, as_pointer, kernel, spliced, vector_kernel
-from shiftzoo.models.core.numerics.lanes import WIDTH, at_least, greatest, load, spread, store, total
+from shiftzoo.models.engines.numerics import vector_math
+from shiftzoo.models.engines.numerics.arrays import Array, Generator, as_pointer, kernel, spliced, vector_kernel
+from shiftzoo.models.engines.numerics.lanes import WIDTH, at_least, greatest, load, spread, store, total
 
 FREE = -1
 # The share of the posterior that pruning may lose in all.

@@ -13,11 +13,11 @@ from shiftzoo.fitting import fit, warn_of_verdicts
 from shiftzoo.inference.checks.residual_tests import student_log_likelihood
 from shiftzoo.inference.fitting import make_job, single_threaded_blas
 from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
-from shiftzoo.models.core.numerics.regression import robust_sd
 from shiftzoo.models.core.residuals import normal_log_likelihood, within_regimes
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.outliers import tick_of
+from shiftzoo.models.engines.regression import robust_sd
 from shiftzoo.models.segments.base import SegmentModel
 from shiftzoo.models.segments.model import (
     MeanShift,

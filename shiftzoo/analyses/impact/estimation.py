@@ -11,19 +11,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from shiftzoo.analyses.controls import select_controls, with_common_factor
+from shiftzoo.analyses.impact.controls import select_controls, with_common_factor
 from shiftzoo.fitting import fit, warn_of_verdicts
 from shiftzoo.inference.diagnostics.verdict import Diagnosis
 from shiftzoo.inference.fitting import make_job
 from shiftzoo.models.core.errors import DataWarning, InputError, number_between, quietly, warn
 from shiftzoo.models.core.findings import Panel, band
-from shiftzoo.models.core.numerics import Array
-from shiftzoo.models.core.numerics.regression import powers
 from shiftzoo.models.core.priors import normal
 from shiftzoo.models.core.series import as_label, as_series, position_from, show
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.factors import align_factors, carried_caveat, factor_table
 from shiftzoo.models.core.series.seasons import Season
+from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.regression import powers
 from shiftzoo.models.trend.model import LinearDrift, LocalLevel
 from shiftzoo.reports.document import impact_document
 from shiftzoo.result import Fit, ModelCheck

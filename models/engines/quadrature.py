@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, softmax
 
-from shiftzoo.models.core.numerics.arrays import Array, Generator
+from shiftzoo.models.engines.numerics.arrays import Array, Generator
 
 _MOST_NODES = 400_000
 

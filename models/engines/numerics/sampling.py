@@ -6,8 +6,8 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-from shiftzoo.models.core.numerics.arrays import Array, Generator, inlined, kernel
-from shiftzoo.models.core.numerics.lanes import WIDTH, at_least, greatest, load, spread
+from shiftzoo.models.engines.numerics.arrays import Array, Generator, inlined, kernel
+from shiftzoo.models.engines.numerics.lanes import WIDTH, at_least, greatest, load, spread
 
 # A term this far below the largest is lost to rounding, so its exponential is never taken.
 NEGLIGIBLE = 40.0

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import softmax
 
-from shiftzoo.models.core.numerics.arrays import Array, Generator, kernel
+from shiftzoo.models.engines.numerics.arrays import Array, Generator, kernel
 
 
 def effective_size(log_weights: Array) -> float:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.numerics import vector_math
-from shiftzoo.models.core.numerics.arrays import Array, inlined, kernel, spliced, vector_kernel
+from shiftzoo.models.engines.numerics import vector_math
+from shiftzoo.models.engines.numerics.arrays import Array, inlined, kernel, spliced, vector_kernel
 
 
 class System(NamedTuple):

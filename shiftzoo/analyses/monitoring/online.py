@@ -19,7 +19,7 @@ from shiftzoo.inference.particles.history import record_columns
 from shiftzoo.models import model_class
 from shiftzoo.models.core.capabilities import Streaming
 from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, warn, whole_number
-from shiftzoo.models.core.numerics import Array, in_blocks
+from shiftzoo.models.engines.numerics import Array, in_blocks
 
 _FORMAT = 2
 

@@ -5,8 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.numerics.arrays import Array, Generator, kernel, vector_kernel
-from shiftzoo.models.core.numerics.kalman import Gains, System, factorise, gains, innovations, standardised, trend_noise
+from shiftzoo.models.engines.numerics.arrays import Array, Generator, kernel, vector_kernel
+from shiftzoo.models.engines.numerics.kalman import (
+    Gains,
+    System,
+    factorise,
+    gains,
+    innovations,
+    standardised,
+    trend_noise,
+)
 
 
 class States(NamedTuple):

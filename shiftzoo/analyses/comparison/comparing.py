@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from shiftzoo.analyses.candidates import candidates, guess_kind
+from shiftzoo.analyses.comparison.candidates import candidates, guess_kind
 from shiftzoo.inference.backends import as_model
 from shiftzoo.inference.comparison.models import rank_models
 from shiftzoo.inference.fitting import make_job

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.analyses.changes import find_changes
-from shiftzoo.analyses.episodes import explosive_episodes
-from shiftzoo.analyses.impact import estimate_impact
+from shiftzoo.analyses.bubbles.episodes import explosive_episodes
+from shiftzoo.analyses.changes.finding import find_changes
+from shiftzoo.analyses.impact.estimation import estimate_impact
 from shiftzoo.fitting import fit
 from shiftzoo.inference.backends import backends_for
 from shiftzoo.inference.comparison.leave_future_out import score_steps

@@ -1,0 +1,12 @@
+"""What the hot loops are built from: compiling, vector arithmetic and random draws."""
+
+from shiftzoo.models.engines.numerics.arrays import (
+    Array,
+    Draws,
+    Generator,
+    in_blocks,
+    inlined,
+    kernel,
+    spliced,
+    vector_kernel,
+)

@@ -1,0 +1,1 @@
+"""Sums over all the ways to cut a series into segments."""

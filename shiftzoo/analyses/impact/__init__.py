@@ -1,0 +1,1 @@
+"""What did the event do?"""

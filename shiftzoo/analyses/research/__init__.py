@@ -1,0 +1,1 @@
+"""Is a sampler right, and does a paper's experiment hold?"""
