@@ -70,6 +70,9 @@ class Model(ABC):
         By name.
     variables : dict
         Each posterior variable, with the names of its dimensions.
+    auxiliary : dict
+        Each free variable of the declaration that is not among ``variables``, with the names of its dimensions.
+        `draw_auxiliary` gives their values.
     coords : dict of Index
         The labels along each dimension. ``time`` is there already.
     kind : {"levels", "counts", "returns"}
@@ -107,6 +110,7 @@ class Model(ABC):
         self.priors: dict[str, Prior] = {}
         # Each posterior variable with its dimensions, and the labels along those.
         self.variables: dict[str, tuple[str, ...]] = {}
+        self.auxiliary: dict[str, tuple[str, ...]] = {}
         self.coords: dict[str, pd.Index] = {"time": y.index.rename("time")}
         self.caveats: list[str] = []
 
@@ -145,6 +149,35 @@ class Model(ABC):
     @abstractmethod
     def declare(self, data: Observed) -> None:
         """Add the priors, the latents and the observed ``y`` to the ``pm.Model`` on the context stack."""
+
+    def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
+        """The declaration's free variables that no backend stores, such as non-centred shocks and indicators.
+
+        PyMC draws from the prior any free variable that it does not find in a posterior, so ``fit.idata`` holds these
+        too. The ``_raw`` variable through which a prior may be declared is worked out from that prior's own variable,
+        and needs nothing here.
+
+        Parameters
+        ----------
+        draws : dict of ndarray
+            Posterior draws of ``variables``, pooled over the chains along the first axis.
+        rng : numpy.random.Generator
+            For whatever ``draws`` leave open, which must be drawn from its distribution given them and the data.
+
+        Returns
+        -------
+        dict of ndarray
+            Each of ``auxiliary``, with a value for each draw. From these the declaration computes ``draws`` again.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> from shiftzoo.datasets import coal_disasters
+        >>> sz.PoissonSwitchpoint(coal_disasters()).draw_auxiliary({"k": np.array([41])}, np.random.default_rng(0))
+        {}
+        """
+        return {}
 
     def findings(self, draws: Draws, tables: Draws) -> Findings[Any]:
         """What pooled posterior draws say in this model's terms."""
