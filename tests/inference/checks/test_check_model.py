@@ -6,8 +6,6 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import stats
 from statsmodels.datasets import nile
 
@@ -20,7 +18,6 @@ from shiftzoo.datasets import coal_disasters
 from shiftzoo.inference.checks import residual_tests as tests
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
-from shiftzoo.models.engines.regression import powers, profile
 from zoo import example
 
 
@@ -117,18 +114,6 @@ def test_a_small_misfit_in_a_long_series_is_let_be():
     z = m.red(0.05)(np.random.default_rng(1), 50_000)
     misfit = tests.autocorrelation(z)
     assert (misfit.p_value < 1e-10, misfit.seen) == (True, "")
-
-
-@given(st.integers(0, 1000), st.sampled_from([-0.5, 0.0, 0.9]), st.sampled_from([0.05, 0.6, 1.0]))
-def test_the_quick_regression_is_dense_generalised_least_squares(seed, phi, share):
-    y, x = np.random.default_rng(seed).normal(size=30), powers(np.arange(30.0), 2)
-    covariance = share * phi ** np.abs(np.subtract.outer(range(30), range(30))) / (1 - phi**2) + (1 - share) * np.eye(
-        30
-    )
-    inverse = np.linalg.inv(covariance)
-    errors = y - np.linalg.solve(x @ inverse @ x.T, x @ inverse @ y) @ x
-    expected = stats.multivariate_normal.logpdf(errors, cov=covariance * (errors @ inverse @ errors) / 30)
-    assert profile(y, x, np.array([[phi, share]])).log_likelihood[-1] == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize(

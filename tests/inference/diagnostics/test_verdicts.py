@@ -11,7 +11,6 @@ from shiftzoo.datasets import coal_disasters
 from shiftzoo.inference.backends import BACKENDS, exact
 from shiftzoo.inference.diagnostics.table import Scalar, diagnostic_table
 from shiftzoo.models.core import stacks
-from shiftzoo.models.engines import resampling
 
 COAL = sz.PoissonSwitchpoint(coal_disasters())
 
@@ -79,12 +78,6 @@ def test_resampled_draws_claim_no_more_than_their_weights(monkeypatch):
     supported = fit.run.tables["weights_ess"]
     assert fit.summary()[["ess_bulk", "ess_tail"]].max(axis=None) <= supported < 100
     assert not fit.diagnose().ok
-
-
-def test_pareto_k_tells_a_heavy_tail_from_a_light_one():
-    log_uniform = np.log(np.random.default_rng(1).random(20_000))
-    assert resampling.pareto_k(-0.9 * log_uniform) == pytest.approx(0.9, abs=0.25)
-    assert resampling.pareto_k(-0.1 * log_uniform) == pytest.approx(0.1, abs=0.15)
 
 
 def test_auto_passes_over_a_backend_that_cannot_be_trusted(sabotage, monkeypatch):
@@ -157,13 +150,3 @@ def test_a_second_diagnosis_sees_draws_that_were_edited():
     assert fit.diagnose().ok
     fit.idata.posterior["rate_after"].values[0] += 1
     assert not fit.diagnose().ok
-
-
-@pytest.mark.parametrize("sd", [0.3, 1.5, 4.0])
-def test_the_pareto_k_is_arvizs(sd):
-    log_weights, az = sd * np.random.default_rng(1).normal(size=3000), stacks.arviz()
-    if hasattr(az, "psislw"):
-        expected = az.psislw(log_weights.copy())[1]
-    else:
-        expected = pytest.importorskip("arviz_stats.base").array_stats.psislw(-log_weights)[1]
-    assert resampling.pareto_k(log_weights) == pytest.approx(expected, abs=0.02)

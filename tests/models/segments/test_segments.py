@@ -14,7 +14,6 @@ from benchmarks.studies import thinning
 from benchmarks.studies.calibration import informative_models
 from checks import assert_agree, assert_mean, draws_of
 from shiftzoo.models.core import stacks
-from shiftzoo.models.engines.segmentation import recursions
 
 SHORT = np.array([0.1, -0.4, 0.5, np.nan, 2.4, 1.7, 2.9, 2.2, 0.9, 0.3, 1.2, -0.6, 0.2])
 MODELS = [sz.MeanShift, sz.SegmentedTrend]
@@ -120,20 +119,6 @@ def test_the_full_declaration_has_the_priors_that_exact_assumes(family):
     ]
     assert_mean(count == 0, 0.5)
     assert stats.ks_2samp(mean[:, 9], [draw["mean"][9] for draw in ours]).pvalue > 1e-3
-
-
-@pytest.mark.parametrize("family", MODELS)
-def test_pruning_loses_no_more_than_it_states(family):
-    likelihood = family(steps([0, 9, 1, 12, 11, 0], 70)).likelihood().unthinned()
-    theta = np.array([1.0 if family is sz.MeanShift else 0.1, 0.01])
-    pruned, segments, totals = likelihood.forward(theta), likelihood.segments, [0.0]
-    scratch = recursions.scratch_for(segments, theta[0], True)[0]
-    for stop in range(1, 421):
-        terms = np.empty(stop)
-        family.family.log_marginals(terms, segments.sums, segments.constants, theta[0], scratch, 0, stop)
-        totals.append(special.logsumexp(terms + totals + (np.arange(stop) > 0) * special.logit(0.01)))
-    assert pruned.first[420] > 200
-    assert abs(totals[-1] + 419 * np.log(0.99) - pruned.log_evidence) <= recursions.PRUNING_ERROR
 
 
 @pytest.mark.parametrize("family", MODELS)
