@@ -1,4 +1,4 @@
-"""The forward filter of linear stochastic volatility, on a grid.
+"""Linear stochastic volatility as a hidden Markov chain on a grid, and its forward filter.
 
 The state is ``u = (log variance - mu) / sigma``. A step of at most one makes the trapezoid rule good to about
 1e-8 for each point. The grid follows the parameters, and is widened whenever the data press on its edges.
@@ -9,67 +9,62 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, kernel, spliced, vector_math
-from shiftzoo.models.engines.numerics.lanes import WIDTH, load, spread, store, total
+from shiftzoo.models.engines.hidden_markov import banded
+from shiftzoo.models.engines.hidden_markov.banded import Banded
+from shiftzoo.models.engines.hidden_markov.forward_filtering import Filtered, forward_filter
+from shiftzoo.models.engines.numerics import Array, kernel, vector_math
+from shiftzoo.models.engines.numerics.callbacks import callback
+from shiftzoo.models.engines.numerics.lanes import WIDTH, load, store
 from shiftzoo.models.volatility import grid_leverage, noise
 from shiftzoo.models.volatility.leverage import Point
 
-_REACH = 6.0  # stationary sds on each side of the mean
+_HALF_WIDTH = 6.0  # stationary sds on each side of the mean
 _BAND = 7.5  # the longest move in one step, in sds of the innovation
+_WIDEST_BAND = 36.0  # a longer move's density would underflow
 _WIDEST_STEP = 0.6  # in log variance, to resolve the density of a return
-_MOST_POINTS = 4096
-_EDGE_MASS = 1e-5
+_MOST_POINTS = 4096  # bounds the time and memory that a phi near one can take
+_MOST_WIDENING = 4.0  # two doublings, each of which runs the filter again
+# A grid is too narrow if its two ends hold more probability than this, or if a return's evidence is below this.
+_EDGE_PROBABILITY = 1e-5
 _SURPRISE = 1e-6
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
-class Banded(NamedTuple):
-    """A matrix by blocks of `WIDTH` outputs. Block ``b`` reads ``weights.shape[1]`` inputs from ``first[b]``."""
+class Chain(NamedTuple):
+    """What the hidden Markov recursions hand back to `emission` and `predict`."""
 
-    weights: Array
-    first: Array
-
-
-class Filtered(NamedTuple):
-    log_likelihood: float
-    u: Array
+    errors: Array  # (times,): each return less its mean
+    observed: Array  # (times,)
+    point: Point
+    log_constant: float  # of the noise's density
+    u: Array  # (states,)
+    log_variance: Array  # (states,)
+    precision: Array  # (states,)
+    penalty: Array  # (states,): `noise.penalty` as `emission` last left it, which spares the gradient a logarithm
     band: float
     transition: Banded  # Not used with leverage.
-    # Each time's distribution, up to a factor. Only the last if they were not asked for.
-    mass: Array
+    workspace: Array  # Used only with leverage.
 
 
 @kernel
-def banded(u: Array, phi: float, band: float, forward: bool) -> Banded:
-    """The transition, or its transpose."""
-    size, step = len(u), u[1] - u[0]
-    slope = math.copysign(max(abs(phi), 1e-9), phi)
-    gain, reach = (1 / slope, band / abs(slope)) if forward else (slope, band)
-    width = int(min(size, 2 * math.ceil(reach / step + abs(gain) * WIDTH / 2 + 0.5)))
-    weights, first = np.empty((size // WIDTH, width, WIDTH)), np.empty(size // WIDTH, np.int64)
-    for block in range(size // WIDTH):
-        middle = gain * (u[block * WIDTH] + step * (WIDTH - 1) / 2)
-        first[block] = int(min(max((middle - u[0]) / step - width / 2 + 1, 0), size - width))
-        outputs = load(u, block * WIDTH)
-        for i in range(width):
-            other = u[first[block] + i]
-            gap = outputs - phi * other if forward else other - phi * outputs
-            store(weights, (block * width + i) * WIDTH, vector_math.exp(-0.5 * gap * gap) * (step / _ROOT_TWO_PI))
-    return Banded(weights, first)
+def _chain(errors: Array, point: Point, u: Array, band: float, transition: Banded) -> Chain:
+    observed = np.empty(len(errors), np.bool_)
+    for t in range(len(errors)):
+        observed[t] = not math.isnan(errors[t])
+    log_variance = np.maximum(point.mu + point.sigma * u, noise.LOWEST)
+    precision = np.exp(-log_variance)
+    log_constant = noise.log_constant(point.nu)
+    workspace = grid_leverage.workspace(u, point)
+    penalty = np.zeros(len(u))
+    return Chain(
+        errors, observed, point, log_constant, u, log_variance, precision, penalty, band, transition, workspace
+    )
 
 
 @kernel
-def multiply(out: Array, weights: Array, first: Array, vectors: Array, row: int, factor: float) -> None:
-    width = weights.shape[1]
-    for block in range(len(first)):
-        even, odd = spread(0.0), spread(0.0)
-        # Unsigned, so that numba leaves out its test for a negative index.
-        start = np.uint64(first[block])
-        for i in range(0, width, 2):
-            at = (block * width + i) * WIDTH
-            even = even + load(weights, at) * vectors[row, start + np.uint64(i)]
-            odd = odd + load(weights, at + WIDTH) * vectors[row, start + np.uint64(i + 1)]
-        store(out, block * WIDTH, (even + odd) * factor)
+def transition_matrix(u: Array, point: Point, band: float, forward: bool) -> Banded:
+    """With leverage no matrix is used, and the smallest one stands in."""
+    return banded.autoregression(u[:WIDTH] if point.leverage else u, point.phi, band, forward)
 
 
 @kernel
@@ -79,59 +74,59 @@ def peak(square: float, nu: float, lowest: float, highest: float) -> float:
     return noise.log_kernel(square, min(max(best, lowest), highest), nu)
 
 
+@callback
+def emission(out: Array, t: int, chain: Chain) -> float:
+    """The density of return ``t`` at each state, over its peak. Returns the peak's logarithm."""
+    nu = chain.point.nu
+    square = chain.errors[t] * chain.errors[t]
+    top = peak(square, nu, chain.log_variance[0], chain.log_variance[-1])
+    for j in range(0, len(out), WIDTH):
+        penalty = noise.penalty(square * load(chain.precision, j), nu)
+        store(chain.penalty, j, penalty)
+        store(out, j, vector_math.exp(-0.5 * load(chain.log_variance, j) - penalty - top))
+    return chain.log_constant + top
+
+
+@callback
+def predict(out: Array, mass: Array, factor: float, t: int, chain: Chain) -> None:
+    """The state's distribution at ``t + 1``, if that at ``t`` is ``mass * factor``."""
+    if chain.point.leverage:
+        grid_leverage.predict(out, mass, factor, chain.u, chain.errors[t], chain.point, chain.band, chain.workspace)
+    else:
+        banded.multiply(out, chain.transition, mass, factor)
+
+
 @kernel
-def run_filter(y: Array, point: Point, offset: float, keep: bool, fixed_widening: float) -> Filtered:
-    """``y`` holds the errors, and ``offset`` shifts the grid by that share of a step.
+def run_filter(errors: Array, point: Point, offset: float, keep: bool, fixed_widening: float) -> tuple[Chain, Filtered]:
+    """Chooses a grid, shifted by the share ``offset`` of a step, and filters on it.
 
     The likelihood is -inf where no grid would fit.
     """
     step = min(1.0, _WIDEST_STEP / point.sigma) * math.sqrt(1 - point.rho * point.rho)
-    needed = 2 * _REACH / math.sqrt(max(1 - point.phi * point.phi, 1e-300)) / step
+    stationary_precision = 1 - point.phi * point.phi
+    needed = 2 * _HALF_WIDTH / math.sqrt(max(stationary_precision, 1e-300)) / step
     if not needed <= _MOST_POINTS:
         u = np.arange(WIDTH) * 1.0
-        return Filtered(-math.inf, u, _BAND, banded(u, 0.0, _BAND, True), np.ones((len(y), WIDTH)))
+        chain = _chain(errors, point, u, _BAND, banded.autoregression(u, 0.0, _BAND, True))
+        return chain, Filtered(-math.inf, np.ones((len(errors), WIDTH)), np.ones(len(errors)), 1.0)
     widening = fixed_widening or 1.0
     while True:
         size = WIDTH * math.ceil(min(needed * widening, _MOST_POINTS) / WIDTH)
         u = step * (np.arange(size) - (size - 1) / 2 + offset)
-        result, too_narrow = _forward(y, u, point, min(_BAND * widening, 36.0), keep)
-        if fixed_widening or not too_narrow or widening > 3:
-            return result
+        band = min(_BAND * widening, _WIDEST_BAND)
+        chain = _chain(errors, point, u, band, transition_matrix(u, point, band, True))
+        height = math.sqrt(stationary_precision) * (u[1] - u[0]) / _ROOT_TWO_PI
+        initial = np.exp(-0.5 * stationary_precision * u * u) * height
+        filtered = forward_filter(initial, chain.observed, emission, predict, chain, keep)
+        if fixed_widening or widening >= _MOST_WIDENING or not _too_narrow(chain, filtered):
+            return chain, filtered
         widening *= 2
 
 
-@spliced
-def _forward(y: Array, u: Array, point: Point, band: float, keep: bool) -> tuple[Filtered, bool]:
-    mu, phi, sigma, nu = point.mu, point.phi, point.sigma, point.nu
-    size, constant = len(u), noise.log_constant(nu)
-    transition, work = banded(u[:WIDTH] if point.leverage else u, phi, band, True), grid_leverage.workspace(u, point)
-    weights, first = transition
-    v = np.maximum(mu + sigma * u, noise.LOWEST)
-    precision = np.exp(-v)
-    stationary = 1 - phi * phi
-    predicted = np.exp(-0.5 * stationary * u * u) * (math.sqrt(stationary) * (u[1] - u[0]) / _ROOT_TWO_PI)
-    mass = np.empty((len(y) if keep else 1, size))
-    log_likelihood, too_narrow = 0.0, False
-    for t in range(len(y)):
-        row, square = t if keep else 0, y[t] * y[t]
-        top = peak(square, nu, v[0], v[-1])
-        sums = spread(0.0)
-        for j in range(0, size, WIDTH):
-            weight = load(predicted, j)
-            if square == square:
-                weight = weight * vector_math.exp(
-                    -0.5 * load(v, j) - noise.penalty(square * load(precision, j), nu) - top
-                )
-            store(mass, row * size + j, weight)
-            sums = sums + weight
-        evidence = max(total(sums), 1e-300)
-        if square == square:
-            log_likelihood += constant + top + vector_math.log(evidence)
-        too_narrow |= mass[row, 0] + mass[row, size - 1] > _EDGE_MASS * evidence
+@kernel
+def _too_narrow(chain: Chain, filtered: Filtered) -> bool:
+    for t in range(len(chain.errors)):
         # A return near zero is a surprise to no state in particular: its density falls only slowly.
-        too_narrow |= evidence < _SURPRISE and square * precision[0] > 1
-        if point.leverage:
-            grid_leverage.push(predicted, mass[row], 1 / evidence, u, y[t], point, band, work)
-        else:
-            multiply(predicted, weights, first, mass, row, 1 / evidence)
-    return Filtered(log_likelihood, u, band, transition, mass), too_narrow
+        if filtered.evidence[t] < _SURPRISE and chain.errors[t] * chain.errors[t] * chain.precision[0] > 1:
+            return True
+    return filtered.edge_probability > _EDGE_PROBABILITY

@@ -15,6 +15,8 @@ from shiftzoo.models.volatility.leverage import Point, mean_share, next_shock, s
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # The rows of a workspace: 1 / sd of the returns at each state, the next state's mean, sd and 1 / sd, and two moments.
 _ROOT, _MEAN, _SD, _INVERSE, _FIRST, _SECOND = range(6)
+# The places of the derivatives that `add_slopes` adds to.
+MU, PHI, SIGMA, RHO, NU = range(5)
 
 
 @kernel
@@ -26,7 +28,7 @@ def workspace(u: Array, point: Point) -> Array:
 
 
 @vector_kernel
-def _aim(work: Array, u: Array, error: float, point: Point, mass: Array, band: float) -> tuple[int, int]:
+def _fill_moments(work: Array, u: Array, error: float, point: Point, mass: Array, band: float) -> tuple[int, int]:
     """Fills in where each state leads, and gives the range of those that matter."""
     for j in range(len(u)):
         mean, variance = next_shock(error * work[_ROOT, j], point)
@@ -41,36 +43,39 @@ def _aim(work: Array, u: Array, error: float, point: Point, mass: Array, band: f
 
 
 @inlined
-def _reach(work: Array, j: int, u: Array, per_step: float, band: float) -> tuple[int, int]:
+def _successors(work: Array, j: int, u: Array, per_step: float, band: float) -> tuple[int, int]:
     # Whole lanes are filled, which on average adds the last sd on each side.
     middle, half = (work[_MEAN, j] - u[0]) * per_step, (band - 1) * work[_SD, j] * per_step
     return int(min(max(middle - half + 1, 0), len(u))) & -WIDTH, int(min(max(middle + half + 1, 0), len(u)))
 
 
 @kernel
-def push(
+def predict(
     out: Array, mass: Array, factor: float, u: Array, error: float, point: Point, band: float, work: Array
 ) -> None:
     """The next state's distribution."""
     out.fill(0.0)
     per_step = 1 / (u[1] - u[0])
     factor /= per_step * _ROOT_TWO_PI
-    for j in range(*_aim(work, u, error, point, mass, band)):
-        weight, (start, stop) = mass[j] * work[_INVERSE, j] * factor, _reach(work, j, u, per_step, band)
+    for j in range(*_fill_moments(work, u, error, point, mass, band)):
+        weight, (start, stop) = mass[j] * work[_INVERSE, j] * factor, _successors(work, j, u, per_step, band)
         for i in range(start, stop, WIDTH):
             z = (load(u, i) - work[_MEAN, j]) * work[_INVERSE, j]
             store(out, i, load(out, i) + weight * vector_math.exp(-0.5 * z * z))
 
 
 @kernel
-def pull(out: Array, later: Array, mass: Array, u: Array, error: float, point: Point, band: float, work: Array) -> None:
+def predict_backward(
+    out: Array, later: Array, mass: Array, u: Array, error: float, point: Point, band: float, work: Array
+) -> None:
     """The mean of ``later`` over each state's successors, up to a factor. ``work`` keeps what `add_slopes` needs."""
     out.fill(0.0)
     work[_FIRST:].fill(0.0)
-    per_step, factor = 1 / (u[1] - u[0]), 1 / max(later.sum(), 1e-300)
-    for j in range(*_aim(work, u, error, point, mass, band)):
+    per_step = 1 / (u[1] - u[0])
+    factor = 1 / max(later.sum(), 1e-300)
+    for j in range(*_fill_moments(work, u, error, point, mass, band)):
         plain = first = second = spread(0.0)
-        start, stop = _reach(work, j, u, per_step, band)
+        start, stop = _successors(work, j, u, per_step, band)
         for i in range(start, stop, WIDTH):
             z = (load(u, i) - work[_MEAN, j]) * work[_INVERSE, j]
             term = load(later, i) * vector_math.exp(-0.5 * z * z)
@@ -99,13 +104,13 @@ def add_slopes(slopes: Array, later: Array, mass: Array, u: Array, error: float,
         by_log_size += outer * (1 - 2 * inverse) * damping
         by_sigma += outer * (1 - 2 * inverse) * damping * u[j]
         by_inverse += 0.5 * outer * (1 / (1 + inverse) - (r * r - 2) * damping)
-    slopes[1] += by_phi / norm
+    slopes[PHI] += by_phi / norm
     if error != error:
         return 0.0
-    slopes[0] -= 0.5 * by_log_size / norm
-    slopes[2] -= 0.5 * by_sigma / norm
-    slopes[3] += by_rho / norm
+    slopes[MU] -= 0.5 * by_log_size / norm
+    slopes[SIGMA] -= 0.5 * by_sigma / norm
+    slopes[RHO] += by_rho / norm
     if point.nu < noise.NORMAL_BEYOND:
         share_slope = (mean_share(point.nu * 1.0001) - mean_share(point.nu * 0.9999)) * inverse / 0.0002
-        slopes[4] += (by_share * share_slope - by_inverse * inverse * inverse) / norm
+        slopes[NU] += (by_share * share_slope - by_inverse * inverse * inverse) / norm
     return by_log_size / (norm * error) if error else 0.0

@@ -1,84 +1,122 @@
-"""Backward passes over the grid filter: the likelihood's gradient, and draws of the path."""
+"""Backward passes over the grid filter: the likelihood with its gradient, and draws of the path."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from shiftzoo.models.engines.hidden_markov import banded
+from shiftzoo.models.engines.hidden_markov.backward_sampling import backward_sample
+from shiftzoo.models.engines.hidden_markov.backward_smoothing import backward_smooth
+from shiftzoo.models.engines.hidden_markov.banded import Banded
 from shiftzoo.models.engines.numerics import Array, Generator, kernel, spliced, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.callbacks import callback
 from shiftzoo.models.engines.numerics.lanes import WIDTH, load, spread, store, total
-from shiftzoo.models.volatility import grid_leverage, mean, noise
-from shiftzoo.models.volatility.grid import Filtered, banded, multiply, peak, run_filter
+from shiftzoo.models.engines.numerics.sampling import invert_cdf
+from shiftzoo.models.volatility import grid, grid_leverage, mean, noise
+from shiftzoo.models.volatility.grid import Chain
+from shiftzoo.models.volatility.grid_leverage import MU, NU, PHI, SIGMA
 from shiftzoo.models.volatility.leverage import Form, Point, log_transition, mean_part, point_of
 
 
 @kernel
 def log_likelihood(theta: Array, y: Array, gradient: Array, form: Form) -> float:
-    point, errors = point_of(theta, form), mean.errors(mean_part(theta, form), y)
-    filtered = run_filter(errors, point, 0.0, len(gradient) > 0, 0.0)
+    errors = mean.errors(mean_part(theta, form), y)
+    chain, filtered = grid.run_filter(errors, point_of(theta, form), 0.0, len(gradient) > 0, 0.0)
     if len(gradient) and filtered.log_likelihood > -math.inf:
-        slopes, by_error = _score(filtered, errors, point)
+        score = _empty_score(chain, filtered.mass)
+        backward_smooth(len(chain.u), chain.observed, _emission, _predict_backward, _add_to_score, score)
         for i in range(3 + form.leverage):
-            gradient[i] = slopes[i]
-        mean.add_gradient(mean_part(gradient, form), mean_part(theta, form), y, by_error)
+            gradient[i] = score.by_parameter[i]
+        mean.add_gradient(mean_part(gradient, form), mean_part(theta, form), y, score.by_error)
         if form.fixed_nu == noise.ESTIMATED:
-            gradient[-1] = slopes[4]
+            gradient[-1] = score.by_parameter[NU]
     return filtered.log_likelihood
 
 
-@spliced
-def _score(filtered: Filtered, y: Array, point: Point) -> tuple[Array, Array]:
-    """The derivatives by mu, phi, sigma, rho and nu, and by each error.
+class _Score(NamedTuple):
+    """By Fisher's identity, the smoothed mean of the joint density's score. In ``u``, a tiny sigma does no harm."""
 
-    Fisher's identity: the score is the smoothed mean of the joint density's. In ``u``, a tiny sigma does no harm.
-    """
-    mu, phi, sigma, nu = point.mu, point.phi, point.sigma, point.nu
-    u, mass, size = filtered.u, filtered.mass, len(filtered.u)
-    weights, first = banded(u[:WIDTH] if point.leverage else u, phi, filtered.band, False)
-    slopes, by_error, work = np.zeros(5), np.zeros(len(y)), grid_leverage.workspace(u, point)
-    v = np.maximum(mu + sigma * u, noise.LOWEST)
-    precision = np.exp(-v)
-    # The likelihood of the later returns given this state, and the same times the next state.
-    later, later_u, carried = np.ones(size), phi * u, np.empty((2, size))
-    second_moment = 0.0
-    constant_slope = noise.log_constant_slope(nu)
-    for t in range(len(y) - 1, -1, -1):
-        seen = y[t] == y[t]
-        square = y[t] * y[t] if seen else 0.0
-        top = peak(square, nu, v[0], v[-1])
-        norm = moment = cross = pulls = pulls_u = falls = scale = spread(0.0)
-        for j in range(0, size, WIDTH):
-            state, onward, own = load(u, j), load(later, j), load(mass, t * size + j)
-            smoothed = own * onward
-            ratio = square * load(precision, j)
-            fall, pull = noise.penalty(ratio, nu), noise.pull(ratio, nu)
-            norm = norm + smoothed
-            moment = moment + smoothed * state * state
-            cross = cross + own * load(later_u, j) * state
-            pulls = pulls + smoothed * pull
-            pulls_u = pulls_u + smoothed * (pull - 0.5) * state
-            falls = falls + smoothed * fall
-            if seen:
-                onward = onward * vector_math.exp(-0.5 * load(v, j) - fall - top)
-            store(carried, j, onward)
-            store(carried, size + j, onward * state)
-            scale = scale + onward
-        share = 1 / total(norm)
-        second_moment = total(moment) * share
-        if seen:
-            pulled = total(pulls) * share
-            slopes[0] += pulled - 0.5
-            slopes[2] += total(pulls_u) * share
-            slopes[4] += constant_slope + noise.nu_slope(total(falls) * share, pulled, nu)
-            by_error[t] -= 2 * pulled / y[t] if square else 0.0
-        if not point.leverage:
-            slopes[1] += total(cross) * share - phi * second_moment
-            multiply(later, weights, first, carried, 0, 1 / total(scale))
-            multiply(later_u, weights, first, carried, 1, 1 / total(scale))
-        elif t:
-            grid_leverage.pull(later, carried[0], mass[t - 1], u, y[t - 1], point, filtered.band, work)
-            by_error[t - 1] = grid_leverage.add_slopes(slopes, later, mass[t - 1], u, y[t - 1], point, work)
-    slopes[1] += phi * second_moment - phi / (1 - phi * phi)
-    return slopes, by_error
+    chain: Chain
+    mass: Array  # (times, states): the filter's
+    transposed: Banded
+    log_constant_slope: float
+    # (states,): the backward message with the next state as a factor inside its expectation, and room to compute it.
+    message_times_next: Array
+    scratch: Array
+    by_parameter: Array  # by mu, phi, sigma, rho and nu
+    by_error: Array  # (times,)
+
+
+@spliced
+def _empty_score(chain: Chain, mass: Array) -> _Score:
+    size = len(chain.u)
+    return _Score(
+        chain,
+        mass,
+        grid.transition_matrix(chain.u, chain.point, chain.band, False),
+        noise.log_constant_slope(chain.point.nu),
+        chain.point.phi * chain.u,
+        np.empty(size),
+        np.zeros(NU + 1),
+        np.zeros(len(mass)),
+    )
+
+
+@callback
+def _emission(out: Array, t: int, score: _Score) -> float:
+    return grid.emission(out, t, score.chain)
+
+
+@callback
+def _predict_backward(out: Array, values: Array, factor: float, t: int, score: _Score) -> None:
+    chain = score.chain
+    if chain.point.leverage:
+        mass = score.mass[t]
+        error = chain.errors[t]
+        grid_leverage.predict_backward(out, values, mass, chain.u, error, chain.point, chain.band, chain.workspace)
+        score.by_error[t] = grid_leverage.add_slopes(
+            score.by_parameter, out, mass, chain.u, error, chain.point, chain.workspace
+        )
+    else:
+        for j in range(0, len(out), WIDTH):
+            store(score.scratch, j, load(values, j) * load(chain.u, j))
+        banded.multiply(out, score.transposed, values, factor)
+        banded.multiply(score.message_times_next, score.transposed, score.scratch, factor)
+
+
+@callback
+def _add_to_score(message: Array, conditioned: Array, log_scale: float, t: int, score: _Score) -> None:
+    """Adds the part of return ``t``, and that of the next transition unless leverage has added it."""
+    chain = score.chain
+    phi = chain.point.phi
+    nu = chain.point.nu
+    square = chain.errors[t] * chain.errors[t] if chain.observed[t] else 0.0
+    norm = squares = products = pulls = by_sigma = penalties = spread(0.0)
+    for j in range(0, len(message), WIDTH):
+        state = load(chain.u, j)
+        filtered = load(score.mass, t * len(message) + j)
+        smoothed = filtered * load(message, j)
+        pull = noise.pull(square * load(chain.precision, j), nu)
+        norm = norm + smoothed
+        squares = squares + smoothed * state * state
+        products = products + filtered * load(score.message_times_next, j) * state
+        pulls = pulls + smoothed * pull
+        by_sigma = by_sigma + smoothed * (pull - 0.5) * state
+        penalties = penalties + smoothed * load(chain.penalty, j)
+    share = 1 / total(norm)
+    second_moment = total(squares) * share
+    if chain.observed[t]:
+        mean_pull = total(pulls) * share
+        score.by_parameter[MU] += mean_pull - 0.5
+        score.by_parameter[SIGMA] += total(by_sigma) * share
+        score.by_parameter[NU] += score.log_constant_slope + noise.nu_slope(total(penalties) * share, mean_pull, nu)
+        score.by_error[t] -= 2 * mean_pull / chain.errors[t] if square else 0.0
+    if not chain.point.leverage:
+        score.by_parameter[PHI] += total(products) * share - phi * second_moment
+    if t == 0:
+        # The first state's stationary distribution depends on phi too.
+        score.by_parameter[PHI] += phi * second_moment - phi / (1 - phi * phi)
 
 
 @kernel
@@ -86,43 +124,36 @@ def draw_paths(theta: Array, y: Array, form: Form, smoothed: bool, rng: Generato
     """A path of log variances for each row of ``theta``. If not ``smoothed``, each point is from its own filter."""
     paths = np.empty((len(theta), len(y)))
     for i in range(len(theta)):
-        point, errors, path = point_of(theta[i], form), mean.errors(mean_part(theta[i], form), y), paths[i]
+        point = point_of(theta[i], form)
+        errors = mean.errors(mean_part(theta[i], form), y)
+        path = paths[i]
         # A grid at a random offset has continuous marginals, with no jitter to inflate them.
-        filtered = run_filter(errors, point, rng.random() - 0.5, True, 0.0)
-        _draw_on_grid(path, filtered, errors, point, smoothed, rng)
+        chain, filtered = grid.run_filter(errors, point, rng.random() - 0.5, True, 0.0)
         if smoothed:
+            states = backward_sample(filtered.mass, _transition_into, chain, rng)
+            for t in range(len(y)):
+                path[t] = chain.u[states[t]]
             _jitter(path, errors, point, rng)
+        else:
+            for t in range(len(y) - 1, -1, -1):
+                path[t] = chain.u[invert_cdf(filtered.mass[t], rng)]
         for t in range(len(y)):
             path[t] = point.mu + point.sigma * path[t]
     return paths
 
 
+@callback
+def _transition_into(out: Array, state: int, t: int, chain: Chain) -> tuple[int, int]:
+    if chain.point.leverage:
+        _densities_into(out, chain.u, chain.u[state], chain.errors[t], chain.point)
+        return 0, len(out)
+    return banded.copy_row(out, chain.transition, state)
+
+
 @vector_kernel
-def _arrivals(out: Array, u: Array, onward: float, error: float, point: Point) -> None:
+def _densities_into(out: Array, u: Array, successor: float, error: float, point: Point) -> None:
     for j in range(len(u)):
-        out[j] = vector_math.exp(log_transition(u[j], onward, error, point))
-
-
-@spliced
-def _draw_on_grid(path: Array, filtered: Filtered, y: Array, point: Point, smoothed: bool, rng: Generator) -> None:
-    u, mass = filtered.u, filtered.mass
-    weights, first = filtered.transition
-    totals, arrivals, at = np.empty(len(u)), np.ones(len(u)), 0
-    for t in range(len(path) - 1, -1, -1):
-        linked = smoothed and t < len(path) - 1
-        if linked and point.leverage:
-            _arrivals(arrivals, u, u[at], y[t], point)
-            linked = False
-        block, lane = at // WIDTH, at % WIDTH
-        start, count = (first[block], weights.shape[1]) if linked else (0, len(u))
-        running = 0.0
-        for j in range(count):
-            running += mass[t, start + j] * (weights[block, j, lane] if linked else arrivals[j])
-            totals[j] = running
-        target, at = rng.random() * running, start
-        for j in range(count - 1):
-            at += totals[j] < target
-        path[t] = u[at]
+        out[j] = vector_math.exp(log_transition(u[j], successor, error, point))
 
 
 @kernel

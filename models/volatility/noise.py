@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, Generator, inlined, kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, Generator, inlined, kernel, vector_kernel, vector_math
 from shiftzoo.models.engines.numerics.lanes import at_least
 
 # Beyond this, log(1 + x / nu) loses more to rounding than the t differs from the normal.
@@ -73,6 +73,15 @@ def log_kernel(square: float, log_variance: float, nu: float) -> float:
     """As `log_kernel_if_seen`, and zero for a missing return."""
     value = log_kernel_if_seen(square, log_variance, nu)
     return value if square == square else 0.0
+
+
+@vector_kernel
+def log_kernels(out: Array, log_variances: Array, t: int, returns: tuple[Array, float]) -> None:
+    """`log_kernel` of return ``t`` at each log variance. ``returns`` holds the squares and ``nu``."""
+    squares, nu = returns
+    square = squares[t]
+    for i in range(len(log_variances)):
+        out[i] = log_kernel(square, log_variances[i], nu)
 
 
 @kernel

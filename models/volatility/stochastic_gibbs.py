@@ -12,9 +12,10 @@ import numpy as np
 
 from shiftzoo.models.core.lazy import ndimage
 from shiftzoo.models.core.priors import ParameterSpace, families
+from shiftzoo.models.engines import conditional_smc
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel, vector_kernel, vector_math
 from shiftzoo.models.engines.numerics.sampling import shuffle
-from shiftzoo.models.volatility import conditional_smc, mean, stochastic_path
+from shiftzoo.models.volatility import mean, noise, stochastic_path
 from shiftzoo.models.volatility.leverage import Form, Point, mean_part, next_state, point_of
 from shiftzoo.models.volatility.stochastic_path import Anchors, Gaussian
 
@@ -134,8 +135,9 @@ def _transition(work: Array, states: Array, t: int, given: tuple[Array, Point]) 
 def _update_by_particles(state: _State, problem: _Problem, count: int, rng: Generator) -> None:
     point, errors, _ = _at(state.z, problem)
     v, start = point.mu + point.sigma * state.u, (point.mu, point.sigma / math.sqrt(1 - point.phi**2))
+    returns = (errors * errors, point.nu)
     for _ in range(_scans(state)):
-        conditional_smc.update_path(v, errors * errors, point.nu, start, _transition, (errors, point), count, rng)
+        conditional_smc.update_path(v, start, _transition, (errors, point), noise.log_kernels, returns, count, rng)
     _copy(state.u, (v - point.mu) / point.sigma)
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 
 from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.engines import conditional_smc
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
-from shiftzoo.models.volatility import conditional_smc, noise
+from shiftzoo.models.volatility import noise
 from shiftzoo.models.volatility.basis import SIZE
 from shiftzoo.models.volatility.t_process_centred import update_parameters, update_tails
 from shiftzoo.models.volatility.t_process_joint import guide_path
@@ -62,7 +63,7 @@ def _sweep(state: State, problem: Problem, count: int, scans: int, tuning: bool,
         of_x, nu = update_parameters(state, problem, rng), value_of(state.z, NU, problem)
         update_function(state, problem, of_x, tuning, rng)
         f = transition_at(state.z, state.weights, problem, of_x)
-        conditional_smc.update_path(state.v, problem.squares, nu, (0.0, 1.0), step, f, count, rng)
+        conditional_smc.update_path(state.v, (0.0, 1.0), step, f, noise.log_kernels, (problem.squares, nu), count, rng)
         update_sigma(state, problem, f, rng)
         if tuning:
             adapt_guide(state, problem, f, nu)
