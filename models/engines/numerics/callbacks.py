@@ -1,14 +1,55 @@
-"""How to compile the steps that a model hands to a recursion, and that run once for each time."""
+"""Functions that a kernel calls by their address, so that it is compiled once whichever it is given, or how many."""
 
-from numba.extending import register_jitable
+import threading
+from collections.abc import Callable
+from typing import Any
 
-from shiftzoo.models.engines.numerics.arrays import Function
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from shiftzoo.models.engines.numerics.caching import cache_of
+
+VECTOR = numba.float64[::1]
+MATRIX = numba.float64[:, ::1]
+NUMBER = numba.float64
+
+_COMPILING = threading.Lock()
+_ADDRESSES: dict[Callable[..., None], int] = {}
+# By address. It also keeps the compiled code alive.
+_CALLBACKS: dict[int, Any] = {}
 
 
-def callback(function: Function) -> Function:
-    """Melts into the kernel that calls it, and is cached with that. Neither it nor what it calls may make an array.
+def address_of(function: Callable[..., None], *arguments: Any) -> int:
+    """Compiles a plain function that returns nothing, for these types. The address holds in this process alone."""
+    with _COMPILING:
+        if function not in _ADDRESSES:
+            callback = function if numba.config.DISABLE_JIT else _compiled(function, arguments)
+            _ADDRESSES[function] = getattr(callback, "address", id(callback))
+            _CALLBACKS[_ADDRESSES[function]] = callback
+    return _ADDRESSES[function]
 
-    It counts no references. numba would count each array of a tuple atomically at every call, which costs more than a
-    step of a small filter does.
-    """
-    return register_jitable(_nrt=False, forceinline=True, fastmath=False, error_model="numpy")(function)
+
+def _compiled(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
+    # A function from a notebook or a prompt has no file to be cached beside.
+    own = function.__module__.startswith("shiftzoo.")
+    with cache_of(function.__module__) as can_cache:
+        return numba.cfunc(numba.void(*arguments), cache=own and can_cache, error_model="numpy")(function)
+
+
+@intrinsic
+def call(typing: Any, address: Any, arguments: Any) -> Any:
+    """Calls what `address_of` compiled. Nothing checks that the tuple ``arguments`` has the types that it was told."""
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, given[1])
+        kind = ir.FunctionType(context.get_value_type(numba.void), [value.type for value in values])
+        builder.call(builder.inttoptr(given[0], kind.as_pointer()), values)
+        return context.get_dummy_value()
+
+    return numba.void(numba.int64, arguments), generate
+
+
+if numba.config.DISABLE_JIT:
+    globals()["call"] = lambda address, arguments: _CALLBACKS[address](*arguments)
