@@ -13,7 +13,7 @@ from shiftzoo.models.engines.hidden_markov import banded
 from shiftzoo.models.engines.hidden_markov.banded import Banded
 from shiftzoo.models.engines.hidden_markov.forward_filtering import Filtered, forward_filter
 from shiftzoo.models.engines.numerics import Array, kernel, vector_math
-from shiftzoo.models.engines.numerics.callbacks import callback
+from shiftzoo.models.engines.numerics.inline_steps import inline_step
 from shiftzoo.models.engines.numerics.lanes import WIDTH, load, store
 from shiftzoo.models.volatility import grid_leverage, noise
 from shiftzoo.models.volatility.leverage import Point
@@ -74,7 +74,7 @@ def peak(square: float, nu: float, lowest: float, highest: float) -> float:
     return noise.log_kernel(square, min(max(best, lowest), highest), nu)
 
 
-@callback
+@inline_step
 def emission(out: Array, t: int, chain: Chain) -> float:
     """The density of return ``t`` at each state, over its peak. Returns the peak's logarithm."""
     nu = chain.point.nu
@@ -87,7 +87,7 @@ def emission(out: Array, t: int, chain: Chain) -> float:
     return chain.log_constant + top
 
 
-@callback
+@inline_step
 def predict(out: Array, mass: Array, factor: float, t: int, chain: Chain) -> None:
     """The state's distribution at ``t + 1``, if that at ``t`` is ``mass * factor``."""
     if chain.point.leverage:

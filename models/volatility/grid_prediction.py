@@ -11,7 +11,7 @@ from shiftzoo.models.engines.hidden_markov.backward_smoothing import backward_sm
 from shiftzoo.models.engines.hidden_markov.banded import Banded
 from shiftzoo.models.engines.hidden_markov.forward_filtering import condition_on
 from shiftzoo.models.engines.numerics import Array, Generator, kernel, vector_kernel
-from shiftzoo.models.engines.numerics.callbacks import callback
+from shiftzoo.models.engines.numerics.inline_steps import inline_step
 from shiftzoo.models.engines.numerics.sampling import invert_cdf
 from shiftzoo.models.volatility import grid, grid_leverage, mean
 from shiftzoo.models.volatility.grid import Chain
@@ -78,12 +78,12 @@ def leave_one_out(theta: Array, y: Array, form: Form) -> Array:
     return left_out.log_density
 
 
-@callback
+@inline_step
 def _emission(out: Array, t: int, left_out: _LeftOut) -> float:
     return grid.emission(out, t, left_out.chain)
 
 
-@callback
+@inline_step
 def _predict_backward(out: Array, values: Array, factor: float, t: int, left_out: _LeftOut) -> None:
     chain = left_out.chain
     if chain.point.leverage:
@@ -95,7 +95,7 @@ def _predict_backward(out: Array, values: Array, factor: float, t: int, left_out
         banded.multiply(out, left_out.transposed, values, factor)
 
 
-@callback
+@inline_step
 def _score_left_out(message: Array, conditioned: Array, log_scale: float, t: int, left_out: _LeftOut) -> None:
     predicted = left_out.predicted
     _predictive(predicted, left_out.mass, t, left_out.chain)

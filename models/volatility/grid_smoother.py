@@ -10,7 +10,7 @@ from shiftzoo.models.engines.hidden_markov.backward_sampling import backward_sam
 from shiftzoo.models.engines.hidden_markov.backward_smoothing import backward_smooth
 from shiftzoo.models.engines.hidden_markov.banded import Banded
 from shiftzoo.models.engines.numerics import Array, Generator, kernel, spliced, vector_kernel, vector_math
-from shiftzoo.models.engines.numerics.callbacks import callback
+from shiftzoo.models.engines.numerics.inline_steps import inline_step
 from shiftzoo.models.engines.numerics.lanes import WIDTH, load, spread, store, total
 from shiftzoo.models.engines.numerics.sampling import invert_cdf
 from shiftzoo.models.volatility import grid, grid_leverage, mean, noise
@@ -63,12 +63,12 @@ def _empty_score(chain: Chain, mass: Array) -> _Score:
     )
 
 
-@callback
+@inline_step
 def _emission(out: Array, t: int, score: _Score) -> float:
     return grid.emission(out, t, score.chain)
 
 
-@callback
+@inline_step
 def _predict_backward(out: Array, values: Array, factor: float, t: int, score: _Score) -> None:
     chain = score.chain
     if chain.point.leverage:
@@ -85,7 +85,7 @@ def _predict_backward(out: Array, values: Array, factor: float, t: int, score: _
         banded.multiply(score.message_times_next, score.transposed, score.scratch, factor)
 
 
-@callback
+@inline_step
 def _add_to_score(message: Array, conditioned: Array, log_scale: float, t: int, score: _Score) -> None:
     """Adds the part of return ``t``, and that of the next transition unless leverage has added it."""
     chain = score.chain
@@ -142,7 +142,7 @@ def draw_paths(theta: Array, y: Array, form: Form, smoothed: bool, rng: Generato
     return paths
 
 
-@callback
+@inline_step
 def _transition_into(out: Array, state: int, t: int, chain: Chain) -> tuple[int, int]:
     if chain.point.leverage:
         _densities_into(out, chain.u, chain.u[state], chain.errors[t], chain.point)

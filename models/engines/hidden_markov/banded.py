@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.engines.numerics import Array, kernel, vector_math
-from shiftzoo.models.engines.numerics.callbacks import callback
+from shiftzoo.models.engines.numerics.inline_steps import inline_step
 from shiftzoo.models.engines.numerics.lanes import WIDTH, load, spread, store
 
 _ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -49,7 +49,7 @@ def autoregression(grid: Array, phi: float, band: float, forward: bool) -> Bande
     return Banded(weights, first)
 
 
-@callback
+@inline_step
 def multiply(out: Array, matrix: Banded, vector: Array, factor: float) -> None:
     """Writes ``factor * matrix @ vector``."""
     weights, first = matrix
@@ -66,7 +66,7 @@ def multiply(out: Array, matrix: Banded, vector: Array, factor: float) -> None:
         store(out, block * WIDTH, (even + odd) * factor)
 
 
-@callback
+@inline_step
 def copy_row(out: Array, matrix: Banded, row: int) -> tuple[int, int]:
     """Writes the row's band to the start of ``out``. Returns its first column and its width."""
     block = row // WIDTH

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from shiftzoo.models.engines.numerics import Array, spliced, vector_math
-from shiftzoo.models.engines.numerics.callbacks import callback
+from shiftzoo.models.engines.numerics.inline_steps import inline_step
 from shiftzoo.models.engines.numerics.lanes import WIDTH, load, spread, store, total
 
 Model = TypeVar("Model")
@@ -28,7 +28,7 @@ class Filtered(NamedTuple):
     edge_probability: float
 
 
-@callback
+@inline_step
 def condition_on(out: Array, prior: Array, density: Array) -> float:
     """Bayes' rule, left unnormalised: writes ``prior * density``, and returns its sum."""
     whole = len(out) - len(out) % WIDTH

@@ -11,7 +11,7 @@ from scipy import stats
 from shiftzoo.models.engines.hidden_markov.backward_sampling import backward_sample
 from shiftzoo.models.engines.hidden_markov.backward_smoothing import backward_smooth
 from shiftzoo.models.engines.hidden_markov.forward_filtering import forward_filter
-from shiftzoo.models.engines.numerics.callbacks import callback
+from shiftzoo.models.engines.numerics.inline_steps import inline_step
 from shiftzoo.models.engines.numerics.sampling import largest
 
 LENGTH = 4
@@ -25,7 +25,7 @@ class Chain(NamedTuple):
     messages: np.ndarray
 
 
-@callback
+@inline_step
 def emission(out, t, chain):
     top = largest(chain.log_densities[t])
     for j in range(len(out)):
@@ -33,7 +33,7 @@ def emission(out, t, chain):
     return top
 
 
-@callback
+@inline_step
 def predict(out, mass, factor, t, chain):
     out.fill(0.0)
     for i in range(len(out)):
@@ -41,7 +41,7 @@ def predict(out, mass, factor, t, chain):
             out[j] += factor * mass[i] * chain.transitions[t, i, j]
 
 
-@callback
+@inline_step
 def predict_backward(out, values, factor, t, chain):
     out.fill(0.0)
     for i in range(len(out)):
@@ -49,13 +49,13 @@ def predict_backward(out, values, factor, t, chain):
             out[i] += factor * chain.transitions[t, i, j] * values[j]
 
 
-@callback
+@inline_step
 def store_message(message, conditioned, log_scale, t, chain):
     for j in range(len(message)):
         chain.messages[t, j] = message[j]
 
 
-@callback
+@inline_step
 def transition_into(out, state, t, chain):
     """No state rises by more than one, so the run of possible ones does not always start at zero."""
     first = max(state - 1, 0)
