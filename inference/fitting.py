@@ -19,7 +19,8 @@ from shiftzoo.inference.backends import BACKENDS, backends_for, find_backend
 from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.inference.progress import announce_compiling
-from shiftzoo.models.core.errors import check_numbers, whole_number
+from shiftzoo.models.core.errors import InputError, check_numbers, whole_number
+from shiftzoo.models.core.model import Model
 
 # With fewer draws than this a sound sampler often fails the checks, so a failure says nothing about the backend.
 _ENOUGH_TO_JUDGE = 1000
@@ -39,8 +40,14 @@ def make_job(draws: int, chains: int, tune: int | None, seed: int | None, cores:
     )
 
 
+def require_fittable(model: Model) -> None:
+    if obstacle := model.fitting_obstacle():
+        raise InputError(f"{type(model).__name__} cannot be fitted alone: {obstacle}")
+
+
 def run_backend(model: Any, name: str, job: Job, **options: Any) -> Posterior:
     """One backend's fit, unjudged."""
+    require_fittable(model)
     backend = find_backend(name, model, options)
     check_numbers(job.chains * job.draws, model.draw_size, "ask for fewer draws or chains, or fit a shorter stretch")
     compiling: list[float] = []
@@ -82,6 +89,7 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 def run_automatically(model: Any, job: Job) -> Posterior:
+    require_fittable(model)
     able = backends_for(model)
     *earlier, last = [name for name in able if BACKENDS[name].automatic] or able[:1]
     passed_over = []

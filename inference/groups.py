@@ -9,6 +9,7 @@ from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.models.core.capabilities import LeavesOneOut
 from shiftzoo.models.core.errors import DataWarning, InputError, check_numbers, one_of, warn
 from shiftzoo.models.core.lazy import xr
+from shiftzoo.models.core.priors.improper import describe_improper, improper_names
 from shiftzoo.models.engines.numerics import in_blocks
 
 _GROUPS = ("log_likelihood", "posterior_predictive", "prior", "log_prior")
@@ -47,13 +48,16 @@ def make_groups(fit: Any, names: tuple[str, ...], seed: int) -> dict[str, Any]:
             warn(message, DataWarning)
     if "log_prior" in wanted:
         groups["log_prior"] = log_prior_group(fit)
-    if "prior" in wanted:
+    improper = describe_improper(improper_names(model.priors), "nothing can be drawn from it")
+    if "prior" in wanted and improper and not names:
+        warn(f"The prior groups are left out, since {improper}.", DataWarning)
+    elif "prior" in wanted:
         made = [(p := fit.model.draw_prior(prior_rng)) | fit.model.simulate(p, prior_rng) for _ in range(_PRIOR_DRAWS)]
         groups["prior_predictive"] = series = by_time(np.array([draw["y"] for draw in made]), 1)
         variables = {
             name: (("chain", "draw", *dims), np.array([[draw[name] for draw in made]]))
             for name, dims in fit.model.variables.items()
         }
-        coords = {name: index for name, index in fit.idata.posterior.indexes.items() if name not in ("chain", "draw")}
+        coords = {dim: fit.idata.posterior.indexes[dim] for dims in model.variables.values() for dim in dims}
         groups["prior"] = xr.Dataset(variables, coords | {"chain": series["chain"], "draw": series["draw"]})
     return groups

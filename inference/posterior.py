@@ -1,6 +1,7 @@
 """A backend's draws together with their model, and what can be said of them without drawing or writing."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -13,14 +14,24 @@ from shiftzoo.inference.diagnostics.verdict import Diagnosis, diagnose
 from shiftzoo.inference.job import Run
 from shiftzoo.inference.tables import Table
 from shiftzoo.models.core import stacks
+from shiftzoo.models.core.auxiliary import AUXILIARY, draw_unstored, unstored_variables
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Findings
 from shiftzoo.models.core.model import Model
 
+# Joined to a fit's seed, so that the auxiliary variables share no random stream with its draws or its forecasts.
+_AUXILIARY_STREAM = 2
+
 
 class Posterior:
-    def __init__(self, model: Model, run: Run, provenance: dict[str, Any]) -> None:
+    """``groups`` are ArviZ's, where they come from a file."""
+
+    def __init__(
+        self, model: Model, run: Run, provenance: dict[str, Any], groups: dict[str, Any] | None = None
+    ) -> None:
+        run = _without_arbitrary_evidence(model, run)
         self.model, self.run, self.provenance = model, run, provenance
+        self._loaded_groups = groups
         self.backend: str = provenance["backend"]
         self.seconds: float = provenance["seconds"]
         self.log_evidence, self.log_evidence_error = run.log_evidence, run.log_evidence_error
@@ -35,8 +46,18 @@ class Posterior:
 
     @cached_property
     def idata(self) -> Any:
-        """The installed ArviZ's own container. It is made on first use, since ArviZ is slow to import."""
-        return _container(self.model, self.run, self.provenance)
+        """The installed ArviZ's own container. It is made on first use, since ArviZ is slow to import.
+
+        Its posterior also holds every other free variable of the model's declaration, for PyMC's functions to use.
+        """
+        groups = stored_groups(self)
+        completed = _with_auxiliary(groups["posterior"], self.model, self.provenance["seed"])
+        return stacks.container(groups | {"posterior": completed})
+
+    @property
+    def _editable_groups(self) -> dict[str, Any] | None:
+        """ArviZ's groups if the user may have changed them, now or before the fit was saved."""
+        return stacks.groups(self.idata) if "idata" in vars(self) else self._loaded_groups
 
     @property
     def _variables(self) -> dict[str, Variable]:
@@ -46,9 +67,9 @@ class Posterior:
             name: Variable(draws[name], {dim: coords[dim] for dim in dims})
             for name, dims in self.model.variables.items()
         }
-        if "idata" not in vars(self):
+        if (groups := self._editable_groups) is None:
             return own
-        edited = variables_of(stacks.group(self.idata, "posterior"))
+        edited = variables_of(groups["posterior"])
         return {name: own[name] if name in own and _is_same(x.values, draws[name]) else x for name, x in edited.items()}
 
     @property
@@ -105,7 +126,8 @@ class Posterior:
         >>> fit.diagnose().ok
         True
         """
-        stats = stacks.group(self.idata, "sample_stats") if "idata" in vars(self) else self.run.stats
+        groups = self._editable_groups
+        stats = self.run.stats if groups is None else groups.get("sample_stats")
         divergences = int(stats["diverging"].sum()) if stats and "diverging" in stats else 0
         known, caveats = self.model.known_marginals(), self.model.caveats
         return diagnose(self._variables, divergences, self.run, known, caveats, self._last_table)
@@ -151,7 +173,48 @@ def storable(provenance: dict[str, Any]) -> dict[str, Any]:
     return {key: str(x) if isinstance(x, int) and x >= 2**63 else x for key, x in provenance.items()}
 
 
-def _container(model: Model, run: Run, provenance: dict[str, Any]) -> Any:
+def stored_groups(fit: Posterior) -> dict[str, Any]:
+    """ArviZ's groups without the auxiliary variables, which are made again from the rest."""
+    groups = fit._editable_groups or _groups(fit.model, fit.run, fit.provenance)
+    posterior = groups["posterior"]
+    reported = posterior.drop_vars([name for name, x in posterior.data_vars.items() if AUXILIARY in x.attrs])
+    used = {dim for x in reported.data_vars.values() for dim in x.dims}
+    return groups | {"posterior": reported.drop_dims([dim for dim in reported.dims if dim not in used])}
+
+
+def _without_arbitrary_evidence(model: Model, run: Run) -> Run:
+    """Backends take a prior's density as they find it, and so do the files that they were saved in."""
+    if not (obstacle := model.evidence_obstacle()):
+        return run
+    note = f"There is no evidence, since {obstacle}. The posterior itself is proper only if the data bound it."
+    notes = run.notes if note in run.notes else [*run.notes, note]
+    return replace(run, log_evidence=None, log_evidence_error=None, notes=notes)
+
+
+def _with_auxiliary(posterior: Any, model: Model, seed: int) -> Any:
+    sample = (posterior.sizes["chain"], posterior.sizes["draw"])
+    pooled = {}
+    for name, dims in model.variables.items():
+        shape = tuple(len(model.coords[dim]) for dim in dims)
+        if name not in posterior or posterior[name].shape != (*sample, *shape):
+            return posterior  # The user cut it down before saving it.
+        pooled[name] = posterior[name].data.reshape(-1, *shape)
+    dimensions = unstored_variables(model)
+    drawn = draw_unstored(model, pooled, np.random.default_rng([seed, _AUXILIARY_STREAM]))
+    added = {
+        name: (
+            ("chain", "draw", *dims),
+            np.asarray(drawn[name]).reshape(*sample, *drawn[name].shape[1:]),
+            {AUXILIARY: 1},
+        )
+        for name, dims in dimensions.items()
+        if name not in posterior
+    }
+    new_dims = {dim for dims in dimensions.values() for dim in dims if dim not in posterior.coords}
+    return posterior.assign_coords({dim: model.coords[dim].rename(dim) for dim in sorted(new_dims)}).assign(added)
+
+
+def _groups(model: Model, run: Run, provenance: dict[str, Any]) -> dict[str, Any]:
     import xarray as xr
 
     sample = ("chain", "draw")
@@ -165,4 +228,4 @@ def _container(model: Model, run: Run, provenance: dict[str, Any]) -> Any:
     }
     if run.stats:
         groups["sample_stats"] = xr.Dataset({name: (sample, x) for name, x in run.stats.items()}, sample_coords)
-    return stacks.container(groups)
+    return groups

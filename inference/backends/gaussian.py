@@ -30,7 +30,9 @@ def laplace(model: Any, job: Job) -> Run:
     target = target_of(model)
     mode, *others = find_modes(target, job)
     run = _judged(model, target, mode.location, mode.root, job)
-    run.notes.append(f"Laplace's formula gives a log evidence of {mode.log_mass + _log_volume(mode.location):.2f}.")
+    if not model.evidence_obstacle():
+        log_evidence = mode.log_mass + _log_volume(mode.location)
+        run.notes.append(f"Laplace's formula gives a log evidence of {log_evidence:.2f}.")
     run.problems += _other_modes(mode, others)
     return run
 

@@ -3,6 +3,7 @@
 A posterior often has an arm along which the data stop mattering: a rate with no points to fit, or a
 variance near zero. No fit at the mode covers it, and weights cannot report a region that was never
 visited. So beside each mode there are components that take one coordinate from its prior.
+An improper prior cannot be drawn from, so the t covers its coordinates in every component.
 """
 
 from dataclasses import dataclass
@@ -22,6 +23,8 @@ _RESERVE = 0.1
 # A component's last shape counts for this many points when it is refitted.
 _MEMORY = 10.0
 _ADDED = 4
+# In the defensive component, the variance of a coordinate with an improper prior, over that at the mode.
+_DEFENSIVE_STRETCH = 25.0
 
 
 @dataclass
@@ -60,20 +63,22 @@ class Proposal:
     def __init__(self, space: ParameterSpace, modes: list[Mode]) -> None:
         self._space = space
         everything = np.arange(space.size)
-        self._components = [_Component(everything[:0], np.zeros(0), np.zeros((0, 0)))]
+        proper, improper = everything[space.proper], everything[~space.proper]
+        wide = _DEFENSIVE_STRETCH * (modes[0].root @ modes[0].root.T)[np.ix_(improper, improper)]
+        self._components = [_Component(improper, modes[0].location[improper], wide)]
         shares = [0.01]
         for mode, mass in zip(modes, softmax([mode.log_mass / 2 for mode in modes]), strict=True):
             covariance = mode.root @ mode.root.T
             # A wide twin lets the mixture follow a skewed or heavy-shouldered peak.
             layout = [(everything, 1.0, 0.65), (everything, 4.0, 0.2)]
-            layout += [(np.delete(everything, j), 1.0, 0.15 / space.size) for j in everything if space.size > 1]
+            layout += [(np.delete(everything, j), 1.0, 0.15 / space.size) for j in proper if space.size > 1]
             for free, stretch, share in layout:
                 self._components.append(_Component(free, mode.location[free], stretch * covariance[np.ix_(free, free)]))
                 shares.append(mass * share)
         self._shares = np.array(shares) / sum(shares)
 
     def draw(self, n: int, rng: Generator) -> Array:
-        z = self._space.draw(n, rng)
+        z = self._space.draw_starts(n, rng)
         chosen = rng.choice(len(self._shares), n, p=self._shares)
         for number, component in enumerate(self._components):
             rows = np.flatnonzero(chosen == number)

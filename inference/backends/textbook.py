@@ -10,6 +10,7 @@ from typing import Any
 
 from shiftzoo.inference.job import Job, Run
 from shiftzoo.models.core import stacks
+from shiftzoo.models.core.errors import quietly
 
 
 def run(model: Any, job: Job) -> Run:
@@ -24,7 +25,7 @@ def run(model: Any, job: Job) -> Run:
     # Any other way to start a process runs the user's script again.
     forks = (multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]) == "fork"
     cores = min(job.cores, job.chains) if forks and not multiprocessing.current_process().daemon else 1
-    with model.to_pymc(), quiet_pymc(), job.bar("pm.sample", job.chains * (tune + job.draws)) as advance:
+    with _declared_alone(model), quiet_pymc(), job.bar("pm.sample", job.chains * (tune + job.draws)) as advance:
         try:
             trace = pm.sample(
                 job.draws,
@@ -47,6 +48,13 @@ def run(model: Any, job: Job) -> Run:
     stats = {name: trace.sample_stats[name].values for name in ("diverging", "energy") if name in trace.sample_stats}
     draws = {name: trace.posterior[name].values for name in model.variables}
     return Run(draws, stats, enumerates=False, compile_seconds=moments[1] - moments[0])
+
+
+def _declared_alone(model: Any) -> Any:
+    """A fit made inside a user's ``with pm.Model()`` must not become a part of that model."""
+    with stacks.pymc().Model(model=None) as root, quietly():
+        declared = model.to_pymc()
+    return root if declared.parent is root else declared
 
 
 @contextmanager

@@ -25,6 +25,8 @@ def conflicts(priors: Mapping[str, Prior], estimates: Mapping[str, Array]) -> It
     """Judged on the unconstrained scale, where a prior such as Gamma(0.01, 0.01) is as flat as it is meant to be."""
     worst = Misfit("prior conflict", 0.0)
     for name, values in estimates.items():
+        if not priors[name].proper:
+            continue  # It has no tail.
         space = ParameterSpace({name: priors[name]})
         theta = np.reshape(values, (-1, space.size))
         z = space.unconstrain(theta)

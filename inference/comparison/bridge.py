@@ -67,6 +67,8 @@ def bridge_evidence(fit: Posterior, *, seed: int | None = None, progress: bool =
     if not isinstance(fit, Posterior):
         raise InputError(f"bridge_evidence needs the result of sz.fit, not {fit!r:.60}")
     model: Any = fit.model
+    if obstacle := model.evidence_obstacle():
+        raise InputError(f"there is no evidence, since {obstacle}")
     foreign = isinstance(model, PyMCModel)
     if not (foreign or isinstance(model, Marginal)):
         raise InputError(f"{type(model).__name__} has no likelihood with its latents integrated out, so no bridge")

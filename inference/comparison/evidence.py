@@ -17,6 +17,8 @@ _PRIOR_DRAWS = 4000
 
 def log_evidence(model: Any, given: int, job: Job) -> tuple[float, float]:
     """Of the points from position ``given`` on, given the earlier ones, and its Monte Carlo error."""
+    if obstacle := model.evidence_obstacle():
+        raise InputError(obstacle)
     able = backends_for(model)
     if "exact" in able:
         value, error = model.exact_posterior(job).log_evidence, 0.0

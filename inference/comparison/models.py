@@ -167,7 +167,7 @@ def _fill_evidence(
 
 
 def _bridged(model: Any, fit: Posterior | None, job: Job, notes: list[str]) -> tuple[float, float]:
-    if obstacle := model.obstacle(Differentiable):
+    if obstacle := model.evidence_obstacle() or model.obstacle(Differentiable):
         raise InputError(obstacle)
     with quietly():
         evidence = bridge_evidence(

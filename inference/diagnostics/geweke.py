@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core import stacks
+from shiftzoo.models.core.auxiliary import AUXILIARY
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.engines.numerics import Array
 
@@ -60,6 +61,8 @@ def named_chains(source: Any) -> dict[str, Array] | None:
         posterior = source
     series = {}
     for name, variable in posterior.data_vars.items():
+        if AUXILIARY in variable.attrs:
+            continue
         values = variable.transpose("chain", "draw", ...).values
         for position in np.ndindex(values.shape[2:]):
             series[f"{name}{list(position) or ''}"] = values[(slice(None), slice(None), *position)]

@@ -10,6 +10,7 @@ import pandas as pd
 
 from shiftzoo.inference.diagnostics import mixing
 from shiftzoo.inference.diagnostics.geweke import geweke
+from shiftzoo.models.core.auxiliary import AUXILIARY
 from shiftzoo.models.core.series import show
 from shiftzoo.models.engines.numerics import Array, in_blocks
 from shiftzoo.models.engines.numerics.spilling import Spilled, pieces
@@ -39,10 +40,11 @@ class Variable(NamedTuple):
 
 
 def variables_of(posterior: Any) -> dict[str, Variable]:
-    """From an xarray dataset."""
+    """From an xarray dataset, without the auxiliary variables."""
     return {
         name: Variable(x.values, {dim: posterior.indexes.get(dim, range(x.sizes[dim])) for dim in x.dims[2:]})
         for name, x in posterior.data_vars.items()
+        if AUXILIARY not in x.attrs
     }
 
 

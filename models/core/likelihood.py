@@ -74,7 +74,7 @@ class NumericalLikelihood:
 
     def starting_points(self) -> Array:
         """The likeliest few of many draws from the prior."""
-        theta = self.space.constrain(self.space.draw(500, np.random.default_rng(0)))
+        theta = self.space.constrain(self.space.draw_starts(500, np.random.default_rng(0)))
         return theta[np.argsort(-self.log_likelihood(theta))[:4]]
 
     def draw_latents(self, theta: Array, rng: Generator) -> Draws:

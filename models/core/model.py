@@ -8,11 +8,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core import stacks
-from shiftzoo.models.core.capabilities import Ancestral, Conditional, Declared, Marginal
-from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
+from shiftzoo.models.core.auxiliary import unstored_variables
+from shiftzoo.models.core.capabilities import Ancestral, Conditional, Declared, Marginal, StateSpace
+from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, quietly, warn
 from shiftzoo.models.core.findings import Findings
 from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.core.priors.improper import NO_EVIDENCE, describe_improper, improper_names, refuse_improper
+from shiftzoo.models.core.priors.parents import PARENT_REMEDY, ParentPrior
 from shiftzoo.models.core.series import show
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 
@@ -122,6 +124,9 @@ class Model(ABC):
     def to_pymc(self, marginal: bool = False) -> Any:
         """The model as PyMC declares it.
 
+        Inside another ``pm.Model`` it becomes a part of that one. Under ``pm.Model("a")`` its variables and dimensions
+        are named ``a::y``, ``a::time`` and so on.
+
         Parameters
         ----------
         marginal : bool, default False
@@ -140,10 +145,14 @@ class Model(ABC):
         >>> [variable.name for variable in model.to_pymc(marginal=True).free_RVs]
         ['sigma_obs', 'sigma_level']
         """
+        from shiftzoo.models.core.nesting import empty_model
+
         seen = np.flatnonzero(self.scored)
-        data = Observed(self.observed[seen], seen, "time" if len(seen) == len(self.y) else "observed_time")
-        with stacks.pymc().Model(coords={**self.coords, data.dims: self.coords["time"][seen]}) as declared:
+        data = Observed(self.observed[seen], seen, self.observed_dim)
+        with empty_model({**self.coords, data.dims: self.coords["time"][seen]}) as declared:
             (self._declare_marginal if marginal else self.declare)(data)
+        if declared.parent is None:
+            self._warn_of_unheld([variable.name for variable in declared.free_RVs])
         return declared
 
     @abstractmethod
@@ -185,10 +194,25 @@ class Model(ABC):
 
     def obstacle(self, capability: type) -> str | None:
         """Why this instance cannot offer a capability that its class has, such as a prior that rules it out."""
+        if obstacle := self.fitting_obstacle():
+            return obstacle
         if capability is Declared:
             return None
+        if capability is StateSpace and (names := improper_names(self.priors)):
+            return describe_improper(names, "the particles cannot be drawn from it")
         compiled = capability in (Conditional, Ancestral)
         return self._non_conjugate_prior() or (self._uncompiled_prior() if compiled else None)
+
+    def fitting_obstacle(self) -> str | None:
+        """Why no backend can fit this model alone: a prior that uses variables of an enclosing PyMC model."""
+        for name, prior in self._every_prior().items():
+            if isinstance(prior, ParentPrior):
+                return f"the prior for {name} uses variables of another PyMC model; {PARENT_REMEDY}"
+        return None
+
+    def evidence_obstacle(self) -> str | None:
+        """Why this model has no evidence, and so no probability beside other models: an improper prior."""
+        return describe_improper(improper_names(self.priors), NO_EVIDENCE)
 
     def known_marginals(self) -> dict[str, pd.Series]:
         """Cheap exact posteriors of discrete variables, probability by value, to audit any sampler with."""
@@ -198,6 +222,11 @@ class Model(ABC):
     def scored(self) -> Array:
         """Which points the likelihood scores."""
         return ~np.isnan(self.observed)
+
+    @property
+    def observed_dim(self) -> str:
+        """The name of the dimension of the scored points in the declaration."""
+        return "time" if self.scored.all() else "observed_time"
 
     @property
     def draw_size(self) -> int:
@@ -216,7 +245,13 @@ class Model(ABC):
 
     def draw_prior(self, rng: Generator) -> Draws:
         """One value for each of ``priors``."""
-        return {name: prior.draw(1, rng).reshape(prior.shape) for name, prior in self.priors.items()}
+        return self.complete_parameters({}, rng)
+
+    def complete_parameters(self, given: Draws, rng: Generator) -> Draws:
+        """These values, and a draw from each of ``priors`` that they leave out."""
+        missing = {name: prior for name, prior in self.priors.items() if name not in given}
+        refuse_improper(missing, "nothing can be drawn from it")
+        return {name: prior.draw(1, rng).reshape(prior.shape) for name, prior in missing.items()} | given
 
     @abstractmethod
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
@@ -234,6 +269,20 @@ class Model(ABC):
     def truncated(self, stop: int, **changes: Any) -> Self:
         """The same model, knowing only the points before ``stop``."""
         return self.with_data(self.y.iloc[:stop], **changes)
+
+    def _every_prior(self) -> dict[str, Prior]:
+        """``priors``, and any that the model keeps apart from them."""
+        return self.priors
+
+    def _warn_of_unheld(self, free: list[str]) -> None:
+        held = self.variables | unstored_variables(self)
+        if unheld := [name for name in free if name not in held]:
+            warn(
+                f"A fit of {type(self).__name__} holds no draws of {', '.join(unheld)}, which"
+                " pm.sample_posterior_predictive would therefore take from the prior. Add them to the model's"
+                " `variables`, or to its `auxiliary` and `draw_auxiliary`.",
+                ReliabilityWarning,
+            )
 
     def _non_conjugate_prior(self) -> str | None:
         """What stops the latents from being integrated out."""

@@ -87,6 +87,12 @@ def parameters_of(dist: Any) -> list[Any]:
     ]
 
 
+def is_flat(dist: Any) -> bool:
+    """Whether a PyMC distribution is one of the improper ones, or a truncation of one."""
+    op = dist.owner.op
+    return getattr(getattr(op, "base_rv_op", op), "name", None) in ("flat", "half_flat")
+
+
 def resized(dist: Any, shape: tuple[int, ...]) -> Any:
     """A fresh copy of a PyMC distribution with this shape."""
     return pymc().distributions.shape_utils.change_dist_size(dist, shape)

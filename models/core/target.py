@@ -88,7 +88,7 @@ def by_quadrature(
     Returns
     -------
     ExactPosterior
-        Its evidence is good to about 1e-7.
+        Its evidence is good to about 1e-7, and is NaN if a prior is improper.
 
     Examples
     --------
@@ -102,4 +102,5 @@ def by_quadrature(
     target, pool = Target(likelihood, length), workers or OneByOne()
     starts = likelihood.starting_points() if starts is None else starts
     lattice = Lattice(lambda z: target.log_density(z, pool), np.clip(target.space.unconstrain(starts), -30, 8))
-    return ExactPosterior(lambda n, rng: target.complete(lattice.draw(n, rng), rng, pool), lattice.log_integral)
+    log_evidence = lattice.log_integral if target.space.proper.all() else np.nan
+    return ExactPosterior(lambda n, rng: target.complete(lattice.draw(n, rng), rng, pool), log_evidence)

@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from shiftzoo.models.core.lagged import observe_given_lags
 from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.engines.numerics import Array
@@ -25,4 +26,4 @@ def exponential_trend(data: Observed, priors: dict[str, Prior], lags: Array, cen
         pm.Deterministic("intercept", drift + centre * (1 - weights.sum()))
     companion = pt.concatenate([weights[None], np.eye(lags.shape[1])[:-1]])
     pm.Deterministic("growth", pt.abs(pt.linalg.eig(companion)[0]).max())
-    pm.Normal("y", centre + drift + pt.dot(lags, weights), sigma, observed=data.values, dims=data.dims)
+    observe_given_lags(data, pm.Normal, mu=centre + drift + pt.dot(lags, weights), sigma=sigma)

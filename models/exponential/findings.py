@@ -83,7 +83,7 @@ class GrowthFindings(Findings[Model]):
         return Residuals(scores, _ADVICE, misfits)
 
     def parameter_draws(self) -> Draws:
-        drift = self.draws["intercept"] - self._regression.centre * (1 - self.draws["weights"].sum(axis=1))
+        drift = self._regression.drift(self.draws)
         return super().parameter_draws() | ({"drift": drift} if "drift" in self.model.priors else {})
 
     def log_likelihood(self) -> Array:

@@ -77,6 +77,7 @@ class ExponentialTrend(Model):
         }
         self.priors = resolve_priors(defaults, priors)
         self.variables = {"weights": ("lag",), "intercept": (), "sigma": (), "growth": ()}
+        self.auxiliary = {"drift": ()} if self._constant == "drift" else {}
         self.coords["lag"] = pd.RangeIndex(1, lags + 1)
         if absent := Clock(self.y.index).absences():
             self.add_caveat(f"{absent}, but rows count as steps. Put them back as missing values, with .asfreq().")
@@ -108,6 +109,9 @@ class ExponentialTrend(Model):
         from shiftzoo.models.exponential.declaration import exponential_trend
 
         exponential_trend(data, self.priors, self._regression.design[:, 1:], self._centre)
+
+    def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
+        return {"drift": self._regression.drift(draws)} if self.auxiliary else {}
 
     def likelihood(self) -> RegressionLikelihood:
         self._require_conjugacy("the coefficients")
@@ -168,7 +172,7 @@ class ExponentialTrend(Model):
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
         """The points that are not scored keep their values."""
-        p = self.draw_prior(rng) | parameters
+        p = self.complete_parameters(parameters, rng)
         y = self.observed - self._centre
         with np.errstate(all="ignore"):
             for t in np.flatnonzero(self._complete):

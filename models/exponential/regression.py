@@ -24,6 +24,10 @@ class Autoregression(NamedTuple):
         """Of each scored point, given its lags."""
         return draws["intercept"][:, None] + draws["weights"] @ (self.design[:, 1:] + self.centre).T
 
+    def drift(self, draws: Draws) -> Array:
+        """The constant, where values count from ``centre``."""
+        return draws["intercept"] - self.centre * (1 - draws["weights"].sum(axis=1))
+
     def variables(self, constant: Array, weights: Array) -> Draws:
         intercept = constant + self.centre * (1 - weights.sum(axis=-1))
         return {"weights": weights, "intercept": intercept, "growth": np.abs(companion_roots(weights)).max(axis=-1)}

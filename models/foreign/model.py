@@ -13,6 +13,7 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import xr
 from shiftzoo.models.core.model import Model, Observed
 from shiftzoo.models.core.priors import ParameterSpace, Prior, families
+from shiftzoo.models.core.priors.improper import NO_EVIDENCE, describe_improper
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.foreign.random_scan import supports, sweep
 
@@ -88,11 +89,11 @@ class PyMCModel(Model):
         rows = zip(*(draws[rv.name] for rv in free), strict=True)
         return np.array([np.concatenate([np.ravel(x) for x in function(*row)]) for row in rows])
 
+    def evidence_obstacle(self) -> str | None:
+        return describe_improper((rv.name for rv in self._declared.free_RVs if stacks.is_flat(rv)), NO_EVIDENCE)
+
     def evidence_doubts(self) -> list[str]:
         """What may keep the prior from integrating to one, as the evidence needs it to."""
-        for rv in self._declared.free_RVs:
-            if getattr(rv.owner.op, "name", None) in ("flat", "half_flat"):
-                raise InputError(f"{rv.name} has an improper prior, so there is no evidence; give it a proper one")
         ordered = [value.name for value in self._declared.value_vars if value.name.endswith(("_ordered__", "_chain__"))]
         names = [*(potential.name for potential in self._declared.potentials), *ordered]
         doubt = f"A potential or an ordering ({', '.join(names)}) may leave the prior unnormalised."
@@ -168,6 +169,9 @@ class DrawsAlone(PyMCModel):
 
     def obstacle(self, capability: type) -> str | None:
         return "the file holds a model's draws, and not the model"
+
+    def evidence_obstacle(self) -> str | None:
+        return None
 
     def resolved_arguments(self) -> dict[str, Any]:
         return self.resolved

@@ -23,11 +23,18 @@ from shiftzoo.models.core.structured import OUTLIERS, TIME_OPTIONS, StructuredMo
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.segmentation import recursions
 from shiftzoo.models.engines.segmentation.recursions import FREE
+from shiftzoo.models.segments.auxiliary import (
+    draw_point_variables,
+    draw_segmentation_variables,
+    segmentation_dimensions,
+)
 from shiftzoo.models.segments.exact import Quadrature, exact_posterior
 from shiftzoo.models.segments.families.family import Layout, SegmentFamily
 from shiftzoo.models.segments.findings import SegmentFindings
 from shiftzoo.models.segments.gibbs import SegmentChain
 from shiftzoo.models.segments.likelihood import SegmentLikelihood, Timeline, posterior_variables
+
+_SHARED_SEASON = "a season that the segments share cannot be integrated out with them"
 
 
 class SegmentModel(StructuredModel):
@@ -124,10 +131,15 @@ class SegmentModel(StructuredModel):
             defaults["season_weight"] = normal(0.0, size or 1.0, self._rough.shape)
             self.coords["harmonic"] = self._season.labels
         self.priors = self._family.priors = resolve_priors(defaults, arguments["priors"])
+        self._family.check_priors()
         self._parameters = [name for name in (family.shared, "change_rate") if name in self.priors]
         self.variables = dict.fromkeys(["n_changes", *self._parameters], ())
         self.variables |= {"season_weight": ("harmonic",)} if self.season else {}
         self.variables |= self._family.dimensions()
+        self.auxiliary = segmentation_dimensions(self._timeline)
+        self.auxiliary |= {name: (self.observed_dim, *dims) for name, dims in self._family.free_dimensions().items()}
+        self.coords[self.observed_dim] = y.index[seen].rename(self.observed_dim)
+        self.coords["changepoint"] = y.index[seen[:-1]].rename("changepoint")
 
     def declare(self, data: Observed) -> None:
         from shiftzoo.models.segments import declaration
@@ -144,8 +156,16 @@ class SegmentModel(StructuredModel):
             ).sum(axis=1)
         self._family.declare(data, Layout(first, shared, known, timeline.owners))
 
+    def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
+        ends = self._timeline.ends(draws[self._family.path_names[-1]])
+        drawn = draw_segmentation_variables(self._timeline, ends, draws, rng)
+        # A family from elsewhere may not say what its own free variables are.
+        if len(self.auxiliary) > len(drawn):
+            drawn |= draw_point_variables(self._timeline, self._family, ends, draws, rng)
+        return drawn
+
     def likelihood(self) -> SegmentLikelihood:
-        if obstacle := self.obstacle(Exact):
+        if obstacle := _SHARED_SEASON if self.season else self._non_conjugate_prior():
             raise InputError(f"the segments cannot be integrated out: {obstacle}")
         return self._given_season(self._rough)
 
@@ -220,7 +240,7 @@ class SegmentModel(StructuredModel):
 
     def obstacle(self, capability: type) -> str | None:
         if capability in (Marginal, Exact, Sequential) and self.season:
-            return "a season that the segments share cannot be integrated out with them"
+            return _SHARED_SEASON
         if capability is Sequential and (self._timeline.fixed != FREE or self._timeline.min_length > 1):
             return "a fixed n_changes or a min_length binds the whole series, and predicts no single step"
         if capability is Marginal and not self._parameters:

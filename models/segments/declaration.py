@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
+from shiftzoo.models.core.lagged import observe_given_lags
 from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.engines.numerics import Array
@@ -44,7 +45,7 @@ def segmented_trend(data: Observed, priors: dict[str, Prior], layout: Layout, li
     pm.Deterministic("last_slope", slope[-1])
     fresh, mean = pt.eq(first, points), mean + known["season"]
     carried = pt.switch(fresh, 0.0, rho * (data.values - mean)[points - 1])
-    pm.Normal("y", mean + carried, sigma / pt.sqrt(1 - fresh * rho**2), observed=data.values, dims=data.dims)
+    observe_given_lags(data, pm.Normal, mu=mean + carried, sigma=sigma / pt.sqrt(1 - fresh * rho**2))
 
 
 def rate_shift(data: Observed, priors: dict[str, Prior], layout: Layout) -> None:
@@ -117,7 +118,7 @@ def segmentation(priors: dict[str, Prior], gaps: Array, n_changes: int | None, m
     count = len(gaps) + 1
     if n_changes is None:
         hazard = 1 - (1 - priors["change_rate"].declare("change_rate")) ** gaps
-        change = _kept(pm.Bernoulli("change", hazard, initval=np.zeros(count - 1, int)), count, min_length)
+        change = _kept(pm.Bernoulli("change", hazard, dims="changepoint"), count, min_length)
         number = pt.concatenate([np.zeros(1, int), change.cumsum()])
     else:
         free = count - 1 - (n_changes + 1) * (min_length - 1)

@@ -33,6 +33,8 @@ class Quadrature:
         else:
             self.z, self.weights, self.step = np.empty((1, 0)), np.ones(1), np.empty(0)
             self.log_evidence = float(self.log_likelihood(self.z)[0])
+        if not self.space.proper.all():
+            self.log_evidence = np.nan
         self.theta = self.space.constrain(self.z)
 
     def log_likelihood(self, theta: Array) -> Array:

@@ -34,7 +34,7 @@ class SegmentFindings(Findings[Any]):
     def __init__(self, model: Any, draws: Draws, tables: Draws, family: SegmentFamily, timeline: Timeline) -> None:
         super().__init__(model, draws, tables)
         self._family, self._timeline = family, timeline
-        self._paths = [name for name, dims in family.dimensions().items() if dims]
+        self._paths = family.path_names
 
     @property
     def change_probability(self) -> pd.Series:
@@ -334,14 +334,8 @@ class SegmentFindings(Findings[Any]):
 
     @cached_property
     def _packed_ends(self) -> Array:
-        parts, seen = [], self._timeline.seen
-        for path in pieces(self.draws[self._paths[-1]]):
-            ends = np.ones(path.shape, bool)
-            np.not_equal(path[:, 1:], path[:, :-1], out=ends[:, :-1])
-            ends = ends if len(seen) == path.shape[1] else ends[:, seen]
-            ends[:, -1] = True
-            parts.append(np.packbits(ends, axis=1))
-        return np.concatenate(parts)
+        paths = pieces(self.draws[self._paths[-1]])
+        return np.concatenate([np.packbits(self._timeline.ends(path), axis=1) for path in paths])
 
     @cached_property
     def _best(self) -> Array:

@@ -39,9 +39,22 @@ class Timeline(NamedTuple):
         rows, lasts = np.nonzero(ends)
         starts = np.r_[0, (lasts[:-1] + 1) % ends.shape[1]]
         parameters = draw(starts, lasts + 1, rows) | {"origin": self.known["time"][self.seen[starts]]}
-        until = np.r_[0, self.seen[:-1] + 1, len(self.y)]
-        lengths = until[lasts + 1] - until[starts]
+        earliest, latest = self.extent(starts, lasts)
+        lengths = latest + 1 - earliest
         return {name: x.repeat(lengths, axis=0).reshape(len(ends), -1, *x.shape[1:]) for name, x in parameters.items()}
+
+    def extent(self, firsts: Array, lasts: Array) -> tuple[Array, Array]:
+        """The earliest and the latest position that each segment covers, from its first and last observed point."""
+        until = np.r_[0, self.seen[:-1] + 1, len(self.y)]
+        return until[firsts], until[lasts + 1] - 1
+
+    def ends(self, path: Array) -> Array:
+        """Whether a segment ends at each observed point, from draws of a path that is constant within a segment."""
+        ends = np.ones(path.shape, bool)
+        np.not_equal(path[:, 1:], path[:, :-1], out=ends[:, :-1])
+        ends = ends if len(self.seen) == path.shape[1] else ends[:, self.seen]
+        ends[:, -1] = True
+        return ends
 
 
 def posterior_variables(paths: Draws, names: list[str], ends: Array) -> Draws:

@@ -21,7 +21,9 @@ def poisson_switchpoint(data: Observed, priors: dict[str, Prior], log_prior_k: A
     """
     rate_before = priors["rate_before"].declare("rate_before")
     rate_after = priors["rate_after"].declare("rate_after")
-    if np.ptp(log_prior_k) == 0:
+    if "k" in priors:  # It comes from an enclosing model.
+        k = priors["k"].declare("k")
+    elif np.ptp(log_prior_k) == 0:
         k = pm.DiscreteUniform("k", 1, len(log_prior_k))
     else:
         k = pm.Deterministic("k", pm.Categorical("k_raw", np.exp(log_prior_k)) + 1)

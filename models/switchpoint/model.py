@@ -10,7 +10,10 @@ from scipy.special import chdtrc, logsumexp, softmax
 from shiftzoo.models.core.capabilities import Conditional, Exact, ExactlySequential, ExactPosterior, Workers
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.model import Model, Observed, Option
-from shiftzoo.models.core.priors import Overrides, ParameterSpace, discrete_log_prior, gamma, resolve_priors
+from shiftzoo.models.core.priors import Overrides, ParameterSpace, Prior, discrete_log_prior, gamma, resolve_priors
+from shiftzoo.models.core.priors.improper import refuse_improper
+from shiftzoo.models.core.priors.overrides import read_parent_prior
+from shiftzoo.models.core.priors.parents import parent_variables
 from shiftzoo.models.core.series import as_series, refuse_where
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.switchpoint import prediction
@@ -65,12 +68,16 @@ class PoissonSwitchpoint(Model):
         vague = gamma(0.01, 1 / max(100.0, float(np.nanmean(self.observed))))
         defaults = {"rate_before": vague, "rate_after": vague}
         self.priors = resolve_priors(defaults, priors, also=("k",))
+        refuse_improper(self.priors, "its arbitrary height would set the probability of a change")
         self.variables = {"k": (), "rate_before": (), "rate_after": ()}
         length = len(self.y)
-        if priors and "k" in priors:
+        self._log_prior_k = np.full(length, -np.log(length))
+        self._parent_k: dict[str, Prior] = {}
+        if priors and parent_variables(priors.get("k")):
+            self._parent_k["k"] = read_parent_prior("k", priors["k"], (), (1, length), discrete=True)
+        elif priors and "k" in priors:
             self._log_prior_k = discrete_log_prior("k", priors["k"], np.arange(1, length + 1))
-        else:
-            self._log_prior_k = np.full(length, -np.log(length))
+        self.auxiliary = {} if np.ptp(self._log_prior_k) == 0 else {"k_raw": ()}
         self._sums = running_sums(self.observed)
         self._check_scale()
 
@@ -81,11 +88,19 @@ class PoissonSwitchpoint(Model):
     def declare(self, data: Observed) -> None:
         from shiftzoo.models.switchpoint.declaration import poisson_switchpoint
 
-        poisson_switchpoint(data, self.priors, self._log_prior_k)
+        poisson_switchpoint(data, self._every_prior(), self._log_prior_k)
+
+    def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
+        return {"k_raw": draws["k"] - 1} if self.auxiliary else {}
+
+    def _every_prior(self) -> dict[str, Prior]:
+        return self.priors | self._parent_k
 
     def _declare_marginal(self, data: Observed) -> None:
         from shiftzoo.models.switchpoint.declaration import marginal_switchpoint
 
+        if self._parent_k:
+            raise InputError("k comes from the enclosing PyMC model, so it cannot be summed out; use marginal=False")
         marginal_switchpoint(data, self.priors, self._log_prior_k)
 
     def likelihood(self) -> SwitchLikelihood:
@@ -121,7 +136,7 @@ class PoissonSwitchpoint(Model):
             for name, prior in self.priors.items():
                 if not is_conjugate(prior):
                     return f"it needs a Gamma prior for {name}"
-        return None
+        return self.fitting_obstacle()
 
     def known_marginals(self) -> dict[str, pd.Series]:
         return {"k": pd.Series(self._probability_k, index=pd.RangeIndex(1, len(self.y) + 1))}

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 
+from shiftzoo.models.core.lagged import observe_given_lags
 from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.engines.numerics import Array, Generator
@@ -56,7 +57,7 @@ def stochastic_volatility(data: Observed, priors: dict[str, Prior], nu: Any, y: 
         v = pm.CustomDist(
             "log_variance", *inputs, logp=logp, random=draw, signature="(t),(),(),(),(),(),()->(t)", dims="time"
         )
-    _returns(data, mean, pt.exp(v), nu)
+    _returns(data, mean, pt.exp(v), nu, lagged="rho" in priors or "ar" in priors)
 
 
 def t_process_volatility(data: Observed, priors: dict[str, Prior], nu: Any, x: Array, scale: float) -> None:
@@ -89,10 +90,9 @@ def t_process_volatility(data: Observed, priors: dict[str, Prior], nu: Any, x: A
         "basis_weights", pt.sqrt(gamma) * pm.Normal("standard_weights", dims="basis"), dims="basis"
     )
     inputs = (np.zeros(len(x) + 1), sigma, a, b, length, weights)
-    v = pm.CustomDist("v", *inputs, logp=logp, random=draw, signature="(t),(),(),(),(),(k)->(t)")
-    _returns(
-        data, pt.zeros(len(x)), pt.exp(pm.Deterministic("log_variance", v[1:] + 2 * np.log(scale), dims="time")), nu
-    )
+    v = pm.CustomDist("v", *inputs, logp=logp, random=draw, signature="(t),(),(),(),(),(k)->(t)", dims="step")
+    log_variance = pm.Deterministic("log_variance", v[1:] + 2 * np.log(scale), dims="time")
+    _returns(data, pt.zeros(len(x)), pt.exp(log_variance), nu, lagged=True)
 
 
 def garch(data: Observed, priors: dict[str, Prior], nu: Any, y: Array, start_variance: float, begin: int) -> None:
@@ -120,7 +120,7 @@ def garch(data: Observed, priors: dict[str, Prior], nu: Any, y: Array, start_var
     sequences = [errors**2, pt.as_tensor(missing), pt.concatenate([[0.5], pt.switch(missing, 0.5, errors < 0)[:-1]])]
     start = pt.as_tensor(np.full(p + q, start_variance))
     variance = pytensor.scan(step, sequences, [start, None], [omega, weights, gamma], return_updates=False)[1]
-    _returns(data, mean, pt.concatenate([np.full(begin, start_variance), variance]), nu)
+    _returns(data, mean, pt.concatenate([np.full(begin, start_variance), variance]), nu, lagged=True)
 
 
 def _mean(priors: dict[str, Prior], y: Array) -> Any:
@@ -137,13 +137,18 @@ def _scored(data: Observed, y: Array) -> Array:
     return np.where(np.isin(np.arange(len(y)), data.positions), y, np.nan)
 
 
-def _returns(data: Observed, mean: Any, variance: Any, nu: Any) -> None:
+def _returns(data: Observed, mean: Any, variance: Any, nu: Any, lagged: bool) -> None:
+    """They are ``lagged`` if the observed returns have entered the mean or the variance."""
     mean, sd = mean[data.positions], pt.sqrt(variance[data.positions])
     if _is_normal(nu):
-        pm.Normal("y", mean, sd, observed=data.values, dims=data.dims)
+        distribution, parameters = pm.Normal, {"mu": mean, "sigma": sd}
     else:
         # PyMC's t takes a scale, which is less than its sd.
-        pm.StudentT("y", nu=nu, mu=mean, sigma=sd * pt.sqrt(1 - 2 / nu), observed=data.values, dims=data.dims)
+        distribution, parameters = pm.StudentT, {"nu": nu, "mu": mean, "sigma": sd * pt.sqrt(1 - 2 / nu)}
+    if lagged:
+        observe_given_lags(data, distribution, **parameters)
+    else:
+        distribution("y", **parameters, observed=data.values, dims=data.dims)
 
 
 def _is_normal(nu: Any) -> bool:

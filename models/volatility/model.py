@@ -12,6 +12,7 @@ from shiftzoo.models.core.errors import InputError, number_between, true_or_fals
 from shiftzoo.models.core.model import Observed, Option
 from shiftzoo.models.core.predictions import OneStep, StudentT, single_component
 from shiftzoo.models.core.priors import Overrides, ParameterSpace, beta, gamma, half_normal, log_normal, normal
+from shiftzoo.models.core.priors.improper import refuse_improper
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.volatility import (
     basis,
@@ -28,6 +29,7 @@ from shiftzoo.models.volatility.leverage import Form, point_of, simulate_path
 from shiftzoo.models.volatility.likelihoods import GarchLikelihood, GridLikelihood, JointLikelihood
 from shiftzoo.models.volatility.mean import errors, with_last_seen
 from shiftzoo.models.volatility.stochastic_gibbs import VolatilityChain
+from shiftzoo.models.volatility.t_process_auxiliary import draw_initial_state, draw_process_scale
 from shiftzoo.models.volatility.t_process_findings import ProcessFindings
 from shiftzoo.models.volatility.t_process_gibbs import ProcessChain
 from shiftzoo.models.volatility.t_process_prediction import continue_filter
@@ -193,6 +195,15 @@ class TProcessVolatility(VolatilityModel):
         self._set_priors(mean | covariance | {"sigma": half_normal(0.5)})
         self.variables |= {"log_variance": ("time",), "basis_weights": ("basis",)}
         self.coords["basis"] = pd.RangeIndex(basis.SIZE)
+        refuse_improper(
+            {"length_scale": self.priors["length_scale"]},
+            "every very long scale fits alike, so the posterior would be improper too",
+        )
+        self.auxiliary = {"standard_weights": ("basis",), "v": ("step",)}
+        if self._fixed_nu != np.inf:
+            self.auxiliary["process_scale"] = ()
+        # The path begins a step before the first return.
+        self.coords["step"] = pd.RangeIndex(len(self.y) + 1)
 
     def declare(self, data: Observed) -> None:
         from shiftzoo.models.volatility.declaration import t_process_volatility
@@ -200,6 +211,14 @@ class TProcessVolatility(VolatilityModel):
         t_process_volatility(
             data, self.priors, np.float64(self._fixed_nu), self._with_lags()[:, 1] / self.scale, self.scale
         )
+
+    def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
+        path = draws["log_variance"] - 2 * np.log(self.scale)
+        drawn = {"v": np.column_stack([draw_initial_state(draws, path[:, 0], rng), path])}
+        if "process_scale" in self.auxiliary:
+            drawn["process_scale"] = draw_process_scale(draws, self._nu_draws(draws), rng)
+        amplitude = np.sqrt(draws["gamma"] * drawn.get("process_scale", 1.0))
+        return drawn | {"standard_weights": draws["basis_weights"] / amplitude[:, None]}
 
     def joint_likelihood(self) -> JointLikelihood:
         return JointLikelihood(self, self.scale)

@@ -13,10 +13,11 @@ import xarray as xr
 from shiftzoo.files.atomic import replacing
 from shiftzoo.files.codec import decode, encode
 from shiftzoo.inference.job import Run
-from shiftzoo.inference.posterior import Posterior, storable
+from shiftzoo.inference.posterior import Posterior, storable, stored_groups
 from shiftzoo.models import model_class
-from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
+from shiftzoo.models.core.model import Model
+from shiftzoo.models.core.priors.improper import UnsoundPriorError
 from shiftzoo.models.foreign.model import DrawsAlone, PyMCModel
 
 P = TypeVar("P", bound=Posterior)
@@ -25,7 +26,7 @@ _ARRAYS = ("draws", "stats", "tables")
 
 
 def save(fit: Posterior, path: str | PathLike[str]) -> None:
-    model, groups = fit.model, stacks.groups(fit.idata)
+    model, groups = fit.model, stored_groups(fit)
     labels = {name: dict(group.indexes) for name, group in groups.items()}
     every = [pair for indexes in labels.values() for pair in indexes.items()]
     shared = {dim: index for dim, index in every if dim in model.coords and index.equals(model.coords[dim])}
@@ -121,29 +122,36 @@ def _rebuild(own: Any, groups: dict[str, Any], kind: type[P]) -> P:
     for name, group in groups.items():
         labels = about["labels"] | about["own_labels"][name]
         groups[name] = group.drop_encoding().assign_coords({dim: labels[dim] for dim in group.indexes})
-    if not (found := model_class(about["model"])):
-        model: Any = DrawsAlone(
-            about["model"], about["y"], about["variables"], about["labels"], groups["observed_data"]
-        )
-        model.arguments, model.resolved, model.caveats = about["given"], about["chosen"], about["caveats"]
-        if about["model"]:
-            warn(
-                f"{about['model']} is not a registered model, so only its draws are loaded. Pass the class to"
-                " shiftzoo.extend.register_model first for its findings and forecasts.",
-                DataWarning,
-            )
-    else:
-        with quietly():
-            model = found(about["y"], **(about["given"] | about["chosen"]))
-        model.arguments, model.caveats = model.arguments | about["given"], about["caveats"]
+    model = _model(about, groups["observed_data"])
     draws, stats = (
         {name: x.values for name, x in groups.get(group, {}).items()} for group in ("posterior", "sample_stats")
     )
     tables = {name.removeprefix("table_"): x.values for name, x in own.data_vars.items() if name != "about"}
-    fit = kind(model, Run(draws, stats, tables, **about["run"]), about["provenance"])
-    groups["posterior"].attrs = storable(fit.provenance)
-    fit.idata = stacks.container(groups)
-    return fit
+    groups["posterior"].attrs = storable(about["provenance"])
+    return kind(model, Run(draws, stats, tables, **about["run"]), about["provenance"], groups)
+
+
+def _model(about: dict[str, Any], observed: Any) -> Model:
+    """The model that was fitted, or a stand-in for it where it cannot be built."""
+    if found := model_class(about["model"]):
+        try:
+            with quietly():
+                model: Model = found(about["y"], **(about["given"] | about["chosen"]))
+        except UnsoundPriorError as error:
+            warn(f"Only the draws of this {about['model']} are loaded, and they are unsound: {error}.", DataWarning)
+            about["run"] |= {"log_evidence": None, "log_evidence_error": None}
+        else:
+            model.arguments, model.caveats = model.arguments | about["given"], about["caveats"]
+            return model
+    elif about["model"]:
+        warn(
+            f"{about['model']} is not a registered model, so only its draws are loaded. Pass the class to"
+            " shiftzoo.extend.register_model first for its findings and forecasts.",
+            DataWarning,
+        )
+    alone = DrawsAlone(about["model"], about["y"], about["variables"], about["labels"], observed)
+    alone.arguments, alone.resolved, alone.caveats = about["given"], about["chosen"], about["caveats"]
+    return alone
 
 
 def _storable(index: pd.Index) -> np.ndarray:

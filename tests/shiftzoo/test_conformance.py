@@ -18,6 +18,7 @@ from shiftzoo.inference.backends import BACKENDS
 from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
+from shiftzoo.models.core.auxiliary import unstored_variables
 from shiftzoo.models.core.capabilities import LeavesOneOut, Marginal, Sequential
 from shiftzoo.models.engines.numerics import spilling
 from zoo import CORE, DATES, LENGTH, NAMES, NEEDS, example
@@ -61,7 +62,7 @@ def quick(name, backend=None):
 def test_every_backend_returns_the_same_kind_of_fit(name, backend):
     model, fit = example(name), fitted(name, backend)
     assert type(fit) is sz.Fit
-    assert list(fit.idata.posterior.data_vars) == list(model.variables)
+    assert list(fit.idata.posterior.data_vars) == [*model.variables, *unstored_variables(model)]
     for variable, dims in model.variables.items():
         assert fit.idata.posterior[variable].dims == ("chain", "draw", *dims)
         assert np.isfinite(draws_of(fit, variable)).all()

@@ -12,8 +12,12 @@ from typing import Any
 import numpy as np
 
 from shiftzoo.models.core import stacks
+from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.priors import families
 from shiftzoo.models.engines.numerics import Array, Generator
+
+# An improper prior has no scale, so the logs of its starting points' sizes get this wide a standard deviation.
+_START_SPREAD = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,23 @@ class Prior:
         return self.dist is None
 
     @property
+    def proper(self) -> bool:
+        """Whether it integrates to one. ``pm.Flat`` and ``pm.HalfFlat`` do not."""
+        return self.dist is None or not stacks.is_flat(self.dist)
+
+    @property
+    def has_raw(self) -> bool:
+        """Whether PyMC lacks this distribution, so that `declare` makes it from a free variable ``<name>_raw``."""
+        if not self.compiled or self.family == families.NORMAL or self._is_uniform:
+            return False
+        stretched = self.family == families.BETA and np.any(self.scale != 1)
+        return bool(self.family == families.POWER_GAMMA or stretched or np.any(self.shift != 0))
+
+    @property
+    def _is_uniform(self) -> bool:
+        return bool(self.family == families.BETA and np.all(self.a == 1) and np.all(self.b == 1))
+
+    @property
     def rows(self) -> Array:
         columns = (self.family, self.a, self.b, self.shift, self.scale)
         return np.column_stack([np.broadcast_to(column, self.size) for column in columns]).astype(float)
@@ -66,7 +87,16 @@ class Prior:
     def draw(self, n: int, rng: Generator) -> Array:
         return families.evaluate_rows(self.rows, self.draw_unconstrained(n, rng))[0]
 
+    def draw_starts(self, n: int, rng: Generator) -> Array:
+        """Unconstrained points for a search to start from. They are draws, if the prior has any."""
+        if self.proper:
+            return self.draw_unconstrained(n, rng)
+        spread = _START_SPREAD * rng.standard_normal((n, self.size))
+        return np.sinh(spread) if self.family == families.OTHER_REAL else spread
+
     def draw_unconstrained(self, n: int, rng: Generator) -> Array:
+        if not self.proper:
+            raise InputError("nothing can be drawn from an improper prior; give a proper one in its place")
         size = (n, self.size)
 
         def log_gamma(shape: Any) -> Array:
@@ -105,12 +135,14 @@ class Prior:
         """Add this prior to the PyMC model on the context stack."""
         pm = stacks.pymc()
         if not self.compiled:
-            return pm.modelcontext(None).register_rv(stacks.resized(self.dist, self.shape), name, dims=dims)
+            dims = (dims,) if isinstance(dims, str) else dims
+            fresh = stacks.resized(self.dist, declared_shape(self.shape, dims))
+            return pm.modelcontext(None).register_rv(fresh, name, dims=dims)
         # Arrays, since PyTensor would take a round Python float for single precision.
         a, b, shift, scale = (np.asarray(x, dtype=float) for x in (self.a, self.b, self.shift, self.scale))
         if self.family == families.NORMAL:
             return pm.Normal(name, shift, scale, dims=dims)
-        if self.family == families.BETA and np.all(a == 1) and np.all(b == 1):
+        if self._is_uniform:
             return pm.Uniform(name, shift, shift + scale, dims=dims)
         if self.family == families.POWER_GAMMA:
             return pm.Deterministic(name, shift + scale * pm.Gamma(f"{name}_raw", a, 1.0, dims=dims) ** b, dims=dims)
@@ -121,9 +153,22 @@ class Prior:
             families.LOG_NORMAL: (pm.LogNormal, (np.asarray(np.log(scale)), a), 1.0),
             families.BETA: (pm.Beta, (a, b), scale),
         }[self.family]
-        if np.all(shift == 0) and np.all(stretch == 1):
+        if not self.has_raw:
             return distribution(name, *arguments, dims=dims)
         return pm.Deterministic(name, shift + stretch * distribution(f"{name}_raw", *arguments, dims=dims), dims=dims)
+
+    def raw(self, values: Array) -> Array:
+        """The values of ``<name>_raw`` from which `declare` makes these. Rounding cannot take them out of bounds."""
+        above = np.maximum(values - self.shift, 0.0)
+        if self.family == families.POWER_GAMMA:
+            return (above / self.scale) ** (1 / self.b)
+        return np.minimum(above / self.scale, 1.0) if self.family == families.BETA else above
+
+
+def declared_shape(shape: tuple[int, ...], dims: tuple[str, ...] | None) -> tuple[Any, ...]:
+    """Of a variable in the model on the context stack. With ``dims``, a scalar prior applies to every entry."""
+    lengths = stacks.pymc().modelcontext(None).dim_lengths
+    return tuple(lengths[dim] for dim in dims) if dims else shape
 
 
 def normal(mean: Any, sd: Any, shape: tuple[int, ...] = ()) -> Prior:

@@ -1,6 +1,7 @@
 """Reads the user's ``priors={"name": pm.Gamma.dist(...)}``."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +12,13 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.priors import distributions as priors
 from shiftzoo.models.core.priors import families
 from shiftzoo.models.core.priors.distributions import Prior
+from shiftzoo.models.core.priors.parents import ParentPrior, own_distributions, parent_variables, refuse_alone
 from shiftzoo.models.engines.numerics import Array
 
 Overrides = Mapping[str, Any] | None
+
+# An expression has no stated support, so it is judged by this many draws. They show a sign that was overlooked.
+_TRIAL_DRAWS = 200
 
 # By the name and the parameters of PyTensor's random variable, which are not always PyMC's.
 _FAMILIES: dict[str, Callable[..., Prior]] = {
@@ -81,14 +86,49 @@ def discrete_log_prior(name: str, dist: Any, support: Array) -> Array:
 
 def _override(name: str, dist: Any, default: Prior) -> Prior:
     """An override must lie within the parameter's domain, which is the default's support unless it says otherwise."""
+    domain = default.domain or default.support
+    if parent_variables(dist):
+        return read_parent_prior(name, dist, default.shape, domain)
     prior = replace(dist, shape=default.shape) if isinstance(dist, Prior) else read_prior(name, dist, default.shape)
-    (lower, upper), (least, most) = prior.support, default.domain or default.support
+    _check_support(name, prior.support, domain)
+    return prior
+
+
+def _check_support(name: str, support: tuple[float, float], domain: tuple[float, float]) -> None:
+    (lower, upper), (least, most) = support, domain
     if lower < least or upper > most:
         raise InputError(
             f"the prior for {name} covers ({lower:g}, {upper:g}), but {name} must lie in ({least:g}, {most:g});"
             " choose a prior with that support, or bound it with pm.Truncated.dist"
         )
-    return prior
+
+
+def read_parent_prior(
+    name: str, graph: Any, shape: tuple[int, ...], domain: tuple[float, float], discrete: bool = False
+) -> ParentPrior:
+    """From a variable of a PyMC model, a distribution with such parameters, or an expression of those."""
+    own = own_distributions(graph)
+    if len(own) > 1 or any(dist.owner.op.ndim_supp for dist in own):
+        raise InputError(
+            f"the prior for {name} may hold one scalar distribution made by .dist(); name the others in the PyMC model"
+        )
+    if graph.dtype.startswith("float") == discrete:
+        raise InputError(f"the prior for {name} must be {'discrete' if discrete else 'continuous'}")
+    misshapen = graph.ndim not in (0, len(shape))
+    # A flat prior among its ancestors cannot be drawn from, which leaves the rest to PyMC's own checks.
+    with suppress(NotImplementedError):
+        is_distribution = hasattr(getattr(graph.owner, "op", None), "dist_params")
+        if is_distribution and not (discrete or misshapen or graph.owner.op.ndim_supp):
+            _check_support(name, _support(graph), domain)
+        trials = stacks.pymc().draw(graph, _TRIAL_DRAWS, random_seed=0, mode="FAST_COMPILE")
+        misshapen = trials.shape[1:] not in ((), shape)
+        _check_support(name, (trials.min(), trials.max()), domain)
+    if misshapen:
+        each = f", or have one value for each of its {shape[0]} entries" if shape else ""
+        raise InputError(f"the prior for {name} must be a scalar{each}")
+    family, shift, scale = _family_over(*domain)
+    # Shapes of one, so that a model which sizes its arrays by a trial draw meets no zero.
+    return ParentPrior(family, 1.0, 1.0, shift, scale, shape, dist=graph, density=refuse_alone)
 
 
 def read_prior(name: str, dist: Any, shape: tuple[int, ...]) -> Prior:
@@ -174,7 +214,10 @@ def _translate(name: str, dist: Any, shape: tuple[int, ...]) -> Prior:
     _check_distribution(name, dist)
     if not dist.dtype.startswith("float"):
         raise InputError(f"the prior for {name} must be a continuous distribution")
-    given = tuple(int(n) for n in dist.shape.eval(mode="FAST_COMPILE"))
+    if stacks.is_flat(dist) and hasattr(dist.owner.op, "base_rv_op"):
+        raise InputError(f"the prior for {name} truncates a flat distribution, which has no mass; use pm.Uniform.dist")
+    # Evaluating the shape draws from the distribution, which a flat one refuses.
+    given = dist.type.shape if stacks.is_flat(dist) else tuple(int(n) for n in dist.shape.eval(mode="FAST_COMPILE"))
     if given not in ((), shape) or dist.owner.op.ndim_supp:
         each = f", or give one for each of its {shape[0]} entries" if shape else ""
         raise InputError(f"the prior for {name} must be a scalar distribution{each}")
@@ -198,17 +241,22 @@ def _other_family(dist: Any, shape: tuple[int, ...]) -> Prior:
     import pytensor.tensor as pt
 
     pm = stacks.pymc()
-    lower, upper = _support(dist)
-    if np.isfinite(lower) and np.isfinite(upper):
-        family, shift, scale = families.OTHER_INTERVAL, lower, upper - lower
-    elif np.isfinite(lower) or np.isfinite(upper):
-        family, (shift, scale) = families.OTHER_POSITIVE, (lower, 1.0) if np.isfinite(lower) else (upper, -1.0)
-    else:
-        family, shift, scale = families.OTHER_REAL, 0.0, 1.0
+    family, shift, scale = _family_over(*_support(dist))
     x = pt.dvector()
     log_density = pm.logp(dist, x)
     density = stacks.ThreadSafe(pytensor.function([x], [log_density, pt.grad(log_density.sum(), x)]))
     return Prior(family, shift=shift, scale=scale, shape=shape, dist=dist, density=density)
+
+
+def _family_over(lower: float, upper: float) -> tuple[int, float, float]:
+    """The family, shift and scale that map the real line onto this interval."""
+    if np.isfinite(lower) and np.isfinite(upper):
+        return families.OTHER_INTERVAL, lower, upper - lower
+    if np.isfinite(lower):
+        return families.OTHER_POSITIVE, lower, 1.0
+    if np.isfinite(upper):
+        return families.OTHER_POSITIVE, upper, -1.0
+    return families.OTHER_REAL, 0.0, 1.0
 
 
 def _support(dist: Any) -> tuple[float, float]:
@@ -216,11 +264,13 @@ def _support(dist: Any) -> tuple[float, float]:
     import pytensor.tensor as pt
 
     with stacks.pymc().Model(model=None) as scratch:
-        variable = scratch.register_rv(stacks.resized(dist, ()), "x")
+        variable = scratch.register_rv(stacks.resized(dist, tuple(dist.shape)), "x")
     transform, ends = scratch.rvs_to_transforms[variable], np.array([-np.inf, np.inf])
     if transform is not None:
         with np.errstate(all="ignore"):
-            ends = np.sort(transform.backward(pt.constant(ends), *variable.owner.inputs).eval(mode="FAST_COMPILE"))
+            column = pt.constant(ends.reshape(2, *[1] * variable.ndim))
+            bounds = transform.backward(column, *variable.owner.inputs).eval(mode="FAST_COMPILE")
+            ends = np.array([bounds.min(), bounds.max()])
     if base := getattr(dist.owner.op, "base_rv_op", None):
         ends = np.clip(ends, *_support(base(*stacks.parameters_of(dist)[:-2])))
     return ends[0], ends[1]

@@ -7,6 +7,7 @@ import numpy as np
 
 from shiftzoo.models.core.priors import families
 from shiftzoo.models.core.priors.distributions import Prior
+from shiftzoo.models.core.priors.improper import refuse_improper
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 
 
@@ -67,7 +68,17 @@ class ParameterSpace:
 
     def draw(self, n: int, rng: Generator) -> Array:
         """Unconstrained draws from the prior."""
+        refuse_improper(self.priors, "nothing can be drawn from it")
         return np.hstack([prior.draw_unconstrained(n, rng) for prior in self.priors.values()])
+
+    def draw_starts(self, n: int, rng: Generator) -> Array:
+        """As `draw`, but with points spread widely in the place of draws from an improper prior."""
+        return np.hstack([prior.draw_starts(n, rng) for prior in self.priors.values()])
+
+    @property
+    def proper(self) -> Array:
+        """For each column, whether its prior is proper."""
+        return np.array([prior.proper for prior in self.priors.values() for _ in range(prior.size)], bool)
 
     def split(self, theta: Array) -> Draws:
         return {

@@ -12,6 +12,7 @@ from shiftzoo.models.core.counts import dispersion_misfits
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.priors import Prior, beta, gamma, log_normal
+from shiftzoo.models.core.priors.improper import UnsoundPriorError, refuse_improper
 from shiftzoo.models.core.residuals import Regimes, Residuals, normal_log_likelihood, within_regimes
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, inlined, vector_kernel
 from shiftzoo.models.engines.numerics.vector_math import log, stirling_remainder
@@ -183,6 +184,21 @@ class NegativeBinomialFamily(PoissonFamily):
 
     def draw_from_prior(self, count: int, shared: Array, rng: Generator) -> Draws:
         return SegmentFamily.draw_from_prior(self, count, shared, rng)
+
+    def check_priors(self) -> None:
+        super().check_priors()
+        refuse_improper(
+            {"size": self.priors["size"]}, "every very large size fits alike, so the posterior would be improper too"
+        )
+        # The declaration too reads the prior's two parameters, and not its density.
+        if obstacle := self.non_conjugate_prior():
+            raise UnsoundPriorError(f"negative binomial noise cannot take this prior: {obstacle} with fixed parameters")
+
+    def free_dimensions(self) -> dict[str, tuple[str, ...]]:
+        return {"p": ()}
+
+    def free_variables(self, parameters: Draws, shared: Array, rng: Generator) -> Draws:
+        return {"p": shared / (shared + parameters["rate"])}
 
     def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
         return stats.nbinom(shared * known["exposure"] * np.exp(known["season"]), shared / (shared + paths["rate"]))

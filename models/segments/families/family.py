@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from shiftzoo.models.core.counts import quantile_residuals
 from shiftzoo.models.core.model import Observed
-from shiftzoo.models.core.priors import Prior, families
+from shiftzoo.models.core.priors import ParameterSpace, Prior, families
+from shiftzoo.models.core.priors.improper import refuse_improper
 from shiftzoo.models.core.residuals import Residuals
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 
@@ -29,6 +31,15 @@ class Layout(NamedTuple):
     shared: Any
     known: dict[str, Any]
     owners: Array  # for each time, the observed point whose segment it shares
+
+
+class Stretches(NamedTuple):
+    """The segments of some draws, with an entry for each. All but ``rows`` are positions along ``time``."""
+
+    rows: Array  # the draw that it belongs to
+    first: Array  # of its first observed point
+    earliest: Array  # before that, where it begins with missing points
+    latest: Array
 
 
 def running_sums(*terms: Array) -> Array:
@@ -109,9 +120,40 @@ class SegmentFamily(ABC):
         drawn = self.draw(Statistics(*self.statistics(0.0)), empty, empty, shared, np.random.default_rng(0))
         return dict.fromkeys(drawn, ("time",))
 
+    @cached_property
+    def path_names(self) -> list[str]:
+        """The posterior variables that run over time."""
+        return [name for name, dims in self.dimensions().items() if dims]
+
+    def free_dimensions(self) -> dict[str, tuple[str, ...]]:
+        """The free variables that `declare` adds for each point, with their further dimensions.
+
+        By default a parameter ``x`` that is its own path comes from the variable ``segment_x``, if that has a prior.
+        """
+        if type(self).paths is not SegmentFamily.paths:
+            return {}
+        declared = {f"segment_{name}": dims[1:] for name, dims in self.dimensions().items()}
+        return {name: dims for name, dims in declared.items() if name in self.priors}
+
+    def free_variables(self, parameters: Draws, shared: Array, rng: Generator) -> Draws:
+        """Each of `free_dimensions`, from which `declare` makes these parameters. They are as `draw` gives them."""
+        return {f"segment_{name}": values for name, values in parameters.items() if f"segment_{name}" in self.priors}
+
+    def segment_parameters(self, draws: Draws, segments: Stretches, times: Array, rng: Generator) -> Draws:
+        """The parameters as `draw` gave them, from the posterior variables. The inverse of `paths`."""
+        return {name: draws[name][segments.rows, segments.first] for name in self.path_names}
+
+    def check_priors(self) -> None:
+        """Raises an `InputError` for an override that would leave no posterior."""
+        own = {name: prior for name, prior in self.priors.items() if name not in (self.shared, "season_weight")}
+        refuse_improper(own, "its arbitrary height would set the probability of a change")
+
     def guesses(self) -> list[tuple[float, float]]:
         """Pairs of the shared parameter and a number of changes, one for each way to explain the data."""
-        typical = np.median(self.priors[self.shared].draw(99, np.random.default_rng(0))) if self.shared else 0.0
+        typical = 0.0
+        if self.shared:
+            space = ParameterSpace({self.shared: self.priors[self.shared]})
+            typical = np.median(space.constrain(space.draw_starts(99, np.random.default_rng(0))))
         return [(float(typical), 0.5), (float(typical), 5.0)]
 
     def non_conjugate_prior(self) -> str | None:

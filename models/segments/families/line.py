@@ -22,6 +22,7 @@ from shiftzoo.models.segments.families.family import (
     Layout,
     SegmentFamily,
     Statistics,
+    Stretches,
     gaussian_season_terms,
 )
 
@@ -170,6 +171,27 @@ class LineFamily(SegmentFamily):
 
     def dimensions(self) -> dict[str, tuple[str, ...]]:
         return {"mean": ("time",), "last_slope": (), "sigma": ("time",)}
+
+    def free_dimensions(self) -> dict[str, tuple[str, ...]]:
+        return dict.fromkeys(["variance", "start_score", "slope_score"], ())
+
+    def free_variables(self, parameters: Draws, shared: Array, rng: Generator) -> Draws:
+        start_sd = self.line.reach * parameters["sigma"]
+        return {
+            "variance": parameters["sigma"] ** 2,
+            "start_score": (parameters["start"] - self.line.centre) / start_sd,
+            "slope_score": parameters["slope"] * self.line.span / start_sd,
+        }
+
+    def segment_parameters(self, draws: Draws, segments: Stretches, times: Array, rng: Generator) -> Draws:
+        rows, first, earliest, latest = segments
+        sigma = draws["sigma"][rows, first]
+        # The slope of a segment that covers one time shows nowhere, and so keeps its prior.
+        slope = rng.normal(0.0, self.line.reach / self.line.span * sigma)
+        rise = draws["mean"][rows, latest] - draws["mean"][rows, earliest]
+        np.divide(rise, times[latest] - times[earliest], out=slope, where=latest > earliest)
+        slope[latest == len(times) - 1] = draws["last_slope"]
+        return {"start": draws["mean"][rows, first], "slope": slope, "sigma": sigma}
 
     def last_parameters(self, draws: Draws, time: float) -> Draws:
         start, sigma = draws["mean"][:, -1], draws["sigma"][:, -1]

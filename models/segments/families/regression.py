@@ -113,6 +113,20 @@ class RegressionFamily(SegmentFamily):
     def dimensions(self) -> dict[str, tuple[str, ...]]:
         return {"coefficients": ("time", "factor"), "sigma": ("time",)}
 
+    def free_dimensions(self) -> dict[str, tuple[str, ...]]:
+        return {"variance": (), "scores": ("factor",)}
+
+    def free_variables(self, parameters: Draws, shared: Array, rng: Generator) -> Draws:
+        # Rows of one length, so that the factors' units cannot pass for a lack of rank.
+        lengths = np.linalg.norm(self.root, axis=1)
+        lengths[lengths == 0] = 1.0
+        root = self.root / lengths[:, None]
+        offsets = (parameters["coefficients"] - self.centre) / (parameters["sigma"][:, None] * lengths)
+        # Along any direction that a singular root ignores, the scores keep their prior.
+        scores = rng.standard_normal(offsets.shape)
+        scores += (offsets - scores @ root.T) @ np.linalg.pinv(root).T
+        return {"variance": parameters["sigma"] ** 2, "scores": scores}
+
     def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
         return stats.norm(
             np.einsum("...k,...k", paths["coefficients"], known["design"]) + known["season"], paths["sigma"]

@@ -54,6 +54,12 @@ class VarianceFamily(SegmentFamily):
     def draw_from_prior(self, count: int, shared: Array, rng: Generator) -> Draws:
         return {"sigma": np.sqrt(self.priors["variance"].draw(count, rng)[:, 0])}
 
+    def free_dimensions(self) -> dict[str, tuple[str, ...]]:
+        return {"variance": ()}
+
+    def free_variables(self, parameters: Draws, shared: Array, rng: Generator) -> Draws:
+        return {"variance": parameters["sigma"] ** 2}
+
     def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
         return stats.norm(known["centre"], paths["sigma"] * np.sqrt(known["step"] * np.exp(known["season"])))
 

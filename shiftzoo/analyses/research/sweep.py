@@ -58,6 +58,9 @@ def sweep_nu(
         raise InputError(f"{type(model).__name__} has no nu to sweep")
     priors = {name: prior for name, prior in (model.arguments["priors"] or {}).items() if name != "nu"}
     models = [model.with_data(model.y, noise="t", nu=nu, priors=priors) for nu in values]
+    for fixed in models[:1]:
+        if obstacle := fixed.evidence_obstacle():
+            raise InputError(f"there is no likelihood to sweep, since {obstacle}")
     job = make_job(1, runs, None, seed, None, progress)
     rows = []
     for fixed in models:
