@@ -15,7 +15,7 @@ from typing import Any
 from numba.core import event
 from threadpoolctl import ThreadpoolController
 
-from shiftzoo.inference.backends import BACKENDS, backends_for, find_backend
+from shiftzoo.inference.backends import BACKENDS, as_model, backends_for, find_backend
 from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.inference.progress import announce_compiling
@@ -40,15 +40,17 @@ def make_job(draws: int, chains: int, tune: int | None, seed: int | None, cores:
     )
 
 
-def require_fittable(model: Model) -> None:
+def as_fittable(given: object) -> Model:
+    """As `as_model`, but it refuses a model that is only a part of a PyMC model."""
+    model = as_model(given)
     if obstacle := model.fitting_obstacle():
         raise InputError(f"{type(model).__name__} cannot be fitted alone: {obstacle}")
+    return model
 
 
 def run_backend(model: Any, name: str, job: Job, **options: Any) -> Posterior:
     """One backend's fit, unjudged."""
-    require_fittable(model)
-    backend = find_backend(name, model, options)
+    backend = find_backend(name, as_fittable(model), options)
     check_numbers(job.chains * job.draws, model.draw_size, "ask for fewer draws or chains, or fit a shorter stretch")
     compiling: list[float] = []
     # The lock is held while a kernel is compiled or loaded from disk, in any thread.
@@ -89,8 +91,7 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 def run_automatically(model: Any, job: Job) -> Posterior:
-    require_fittable(model)
-    able = backends_for(model)
+    able = backends_for(as_fittable(model))
     *earlier, last = [name for name in able if BACKENDS[name].automatic] or able[:1]
     passed_over = []
     for name in earlier:

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from shiftzoo.fitting import fit
-from shiftzoo.inference.backends import BACKENDS, as_model, backends_for
+from shiftzoo.inference.backends import BACKENDS, backends_for
 from shiftzoo.inference.diagnostics.accuracy import grade
+from shiftzoo.inference.fitting import as_fittable
 from shiftzoo.models.core.capabilities import Marginal, Sequential
 from shiftzoo.models.core.errors import quietly
 from shiftzoo.models.core.target import Target
@@ -40,7 +41,7 @@ def check_conformance(model: Any, backends: Sequence[str] | None = None, seed: i
     >>> from shiftzoo.datasets import coal_disasters
     >>> extend.check_conformance(sz.PoissonSwitchpoint(coal_disasters()), ["exact", "gibbs"])
     """
-    model, rng = as_model(model), np.random.default_rng(seed)
+    model, rng = as_fittable(model), np.random.default_rng(seed)
     truth = model.draw_prior(rng)
     truth |= model.simulate(truth, rng)
     for name, dims in (model.variables | {"y": ("time",)}).items():

@@ -1,3 +1,4 @@
+import re
 import runpy
 import warnings
 from pathlib import Path
@@ -25,7 +26,7 @@ OURS_OR_HIDDEN = (
 
 
 def quick(script):
-    return script.stem not in ("sampler_study", "compare_backends", "own_model", "own_sampler")
+    return script.stem not in ("sampler_study", "compare_backends", "own_model", "own_sampler", "hierarchical")
 
 
 @pytest.fixture
@@ -49,6 +50,10 @@ def test_an_example_runs_with_no_warning_from_a_dependency(run, script):
     if script.stem == "own_sampler":
         assert "\nadjusted: Calibrated" in out
         assert "unadjusted: Not calibrated" in out
+    if script.stem == "hierarchical":
+        alone, pooled = (float(high) / float(low) for low, high in re.findall(r"short .* (\S+) and (\S+),", out))
+        assert pooled < alone
+        assert "Do not trust" not in out
 
 
 @pytest.mark.parametrize(

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.inference.backends import BACKENDS, as_model, backends_for, find_backend
+from shiftzoo.inference.backends import BACKENDS, backends_for, find_backend
 from shiftzoo.inference.checks.verdict import check_model
 from shiftzoo.inference.comparison.costs import Cost, timed_fit
 from shiftzoo.inference.diagnostics.accuracy import Reference
 from shiftzoo.inference.diagnostics.table import scalars
-from shiftzoo.inference.fitting import make_job, run_backend
+from shiftzoo.inference.fitting import as_fittable, make_job, run_backend
 from shiftzoo.inference.job import Job
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.inference.tables import Shared, Table
@@ -78,7 +78,7 @@ def compare_backends(
     >>> table["ok"].tolist()
     [True, True]
     """
-    model, job = as_model(model), make_job(draws, chains, tune, seed, cores, progress)
+    model, job = as_fittable(model), make_job(draws, chains, tune, seed, cores, progress)
     able = backends_for(model)
     skipped = [name for name in able[1:] if backends is None and BACKENDS[name].slow(model)]
     given = [backends] if isinstance(backends, str) else able if backends is None else backends

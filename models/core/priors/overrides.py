@@ -244,7 +244,9 @@ def _other_family(dist: Any, shape: tuple[int, ...]) -> Prior:
     family, shift, scale = _family_over(*_support(dist))
     x = pt.dvector()
     log_density = pm.logp(dist, x)
-    density = stacks.ThreadSafe(pytensor.function([x], [log_density, pt.grad(log_density.sum(), x)]))
+    # A flat density does not depend on x at all.
+    slope = pt.grad(log_density.sum(), x, disconnected_inputs="ignore")
+    density = stacks.ThreadSafe(pytensor.function([x], [log_density, slope]))
     return Prior(family, shift=shift, scale=scale, shape=shape, dist=dist, density=density)
 
 

@@ -8,9 +8,8 @@ from typing import Any
 import pandas as pd
 
 from shiftzoo.analyses.comparison.candidates import candidates, guess_kind
-from shiftzoo.inference.backends import as_model
 from shiftzoo.inference.comparison.models import rank_models
-from shiftzoo.inference.fitting import make_job
+from shiftzoo.inference.fitting import as_fittable, make_job
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.model import Model
@@ -94,7 +93,7 @@ def _is_entry(entry: Any) -> bool:
 
 
 def _model_of(entry: Any) -> Model:
-    return entry.model if isinstance(entry, Posterior) else as_model(entry)
+    return entry.model if isinstance(entry, Posterior) else as_fittable(entry)
 
 
 def _named(entries: Any) -> dict[str, Any]:

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.inference.backends import as_model
 from shiftzoo.inference.comparison.leave_future_out import coverage, first_scored, frozen_at, score_steps
-from shiftzoo.inference.fitting import make_job
+from shiftzoo.inference.fitting import as_fittable, make_job
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.engines.numerics import Array
@@ -89,7 +88,7 @@ def check_predictions(
     >>> sz.check_predictions(sz.LocalLevel(y), draws=200, seed=1).ok
     True
     """
-    model = as_model(model)
+    model = as_fittable(model)
     position = first_scored(model.y, start)
     pit = score_steps(frozen_at(model, position), position, make_job(draws, 1, None, seed, None, progress)).pit
     if np.isnan(pit).all():

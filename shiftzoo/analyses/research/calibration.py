@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.inference.backends import as_model, backends_for, find_backend
+from shiftzoo.inference.backends import backends_for, find_backend
 from shiftzoo.inference.diagnostics.calibration import Outcome, run_trial, uniformity
-from shiftzoo.inference.fitting import make_job, single_threaded_blas
+from shiftzoo.inference.fitting import as_fittable, make_job, single_threaded_blas
 from shiftzoo.models.core.errors import DataWarning, number_between, warn, whole_number
 
 
@@ -98,7 +98,7 @@ def calibrate(
     >>> sz.calibrate(sz.PoissonSwitchpoint(np.ones(20), priors=priors), simulations=30, seed=1).ok
     True
     """
-    model = as_model(model)
+    model = as_fittable(model)
     job = make_job(whole_number("draws", draws, 20), 1, tune, seed, 1, progress)
     method = find_backend(backends_for(model)[0] if backend == "auto" else backend, model, options)
     number_between("false_alarm", false_alarm, 0, 1)

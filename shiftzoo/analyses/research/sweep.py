@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.inference.backends import backends_for
-from shiftzoo.inference.fitting import make_job, run_backend
+from shiftzoo.inference.fitting import as_fittable, make_job, run_backend
 from shiftzoo.inference.particles import loops
 from shiftzoo.models.core.errors import InputError
 
@@ -54,7 +53,7 @@ def sweep_nu(
     >>> list(sz.sweep_nu(sz.StochasticVolatility(returns), [4, 8], runs=2, particles=200, seed=1).index)
     [4.0, 8.0]
     """
-    if not backends_for(model) or "nu" not in model.arguments:
+    if "nu" not in as_fittable(model).arguments:
         raise InputError(f"{type(model).__name__} has no nu to sweep")
     priors = {name: prior for name, prior in (model.arguments["priors"] or {}).items() if name != "nu"}
     models = [model.with_data(model.y, noise="t", nu=nu, priors=priors) for nu in values]
