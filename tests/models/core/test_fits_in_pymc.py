@@ -1,5 +1,6 @@
 """PyMC's own functions, given a fit and the declaration of its model."""
 
+import re
 from functools import cache
 from pathlib import Path
 
@@ -11,10 +12,11 @@ from scipy import stats
 
 import shiftzoo as sz
 from checks import assert_mean, slow_unless
+from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.auxiliary import draw_unstored, unstored_variables
 from shiftzoo.models.volatility import basis
-from zoo import NAMES, example
+from zoo import CORE, NAMES, example
 
 pm = stacks.pymc()
 FIXTURES = sorted((Path(__file__).parents[2] / "shiftzoo/files/fixtures").glob("*.nc"))
@@ -74,7 +76,7 @@ def test_a_fit_holds_free_variables_that_give_its_own(name):
     assert_consistent(fitted(name))
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_unless(lambda name: name in MODELS, CASES))
 def test_pymc_predicts_from_the_posterior_and_redraws_nothing_else(name, caplog):
     fit = fitted(name)
     with fit.model.to_pymc(), caplog.at_level("INFO", "pymc"):
@@ -85,20 +87,20 @@ def test_pymc_predicts_from_the_posterior_and_redraws_nothing_else(name, caplog)
     assert np.median(np.abs(replicates.values - observed)) < 1.5 * observed.std()
 
 
-@pytest.mark.parametrize("name", slow_unless(lambda name: "garch" not in name or name == "garch", CASES))
+@pytest.mark.parametrize("name", slow_unless(lambda name: name in CORE, CASES))
 def test_pymc_computes_the_log_likelihood(name):
     fit = fitted(name)
-    few = stacks.container({"posterior": stacks.group(fit.idata, "posterior").isel(draw=[0])})
+    few = stacks.container({"posterior": stacks.group(fit.idata, "posterior").isel(chain=[0], draw=[0, 1])})
     with fit.model.to_pymc():
         terms = pm.compute_log_likelihood(few, **quickly()).log_likelihood["y"]
-    assert terms.shape == (2, 1, fit.model.scored.sum())
+    assert terms.shape == (1, 2, fit.model.scored.sum())
     assert -3.5 < terms.mean() < 0
 
 
 @pytest.mark.parametrize(
     ("name", "backend"),
     slow_unless(
-        lambda name, backend: name == "mean-shift" and backend != "pymc",
+        lambda name, backend: name == "mean-shift" and backend in ("gibbs", "laplace"),
         [(name, backend) for name in NAMES for backend in sz.backends_for(example(name))],
     ),
 )
@@ -109,7 +111,9 @@ def test_every_backends_fit_holds_them(name, backend):
 
 
 @pytest.mark.parametrize(
-    "path", slow_unless(lambda path: "v2-pymc5" in path.name, FIXTURES), ids=lambda path: path.stem
+    "path",
+    slow_unless(lambda path: re.search("v2-pymc5.*(season|transformed)", path.name), FIXTURES),
+    ids=lambda path: path.stem,
 )
 def test_a_fit_from_an_earlier_release_holds_them(path):
     assert_consistent(sz.load(path), most=2)

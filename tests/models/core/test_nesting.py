@@ -192,7 +192,7 @@ def test_a_parents_variable_is_known_outside_its_context_and_is_never_drawn_alon
         model.exact_posterior,
         lambda: sz.calibrate(model, "exact"),
         lambda: sz.compare_backends(model),
-        lambda: sz.compare_models([model, sz.MeanShift(Y)], draws=50),
+        lambda: sz.compare_models([model, sz.MeanShift(Y)], draws=100),
         lambda: sz.check_predictions(model),
         lambda: sz.OnlineFilter(volatility),
         lambda: sz.sweep_nu(volatility),
