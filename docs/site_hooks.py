@@ -14,8 +14,9 @@ from mkdocs.structure.files import File
 import shiftzoo as sz
 from shiftzoo.models.exponential.findings import GrowthFindings
 from shiftzoo.models.segments.findings import SegmentFindings
+from shiftzoo.models.structural.findings import StructuralFindings
+from shiftzoo.models.structural.trend_findings import TrendFindings
 from shiftzoo.models.switchpoint.findings import SwitchFindings
-from shiftzoo.models.trend.findings import TrendFindings
 from shiftzoo.models.volatility.findings import VolatilityFindings
 from shiftzoo.models.volatility.t_process_findings import ProcessFindings
 
@@ -23,6 +24,7 @@ ROOT = Path(__file__).parents[1]
 _FINDINGS = {
     "the switchpoint": SwitchFindings,
     "segment models": SegmentFindings,
+    "structural models": StructuralFindings,
     "trend models": TrendFindings,
     "volatility models": VolatilityFindings,
     "the exponential trend": GrowthFindings,

@@ -21,4 +21,4 @@ def __getattr__(name: str) -> Any:
         from importlib.metadata import version
 
         return version(__name__)
-    return import_module(f"{__name__}.{name}") if name in ("datasets", "extend") else _load(name)
+    return import_module(f"{__name__}.{name}") if name in ("components", "datasets", "extend") else _load(name)

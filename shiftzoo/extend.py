@@ -17,11 +17,13 @@ from shiftzoo.models.core.series import as_series, future_labels
 from shiftzoo.models.core.target import by_quadrature
 from shiftzoo.models.segments.base import SegmentModel
 from shiftzoo.models.segments.families.family import SegmentFamily
+from shiftzoo.models.structural.components.base import Block, Component, Scale, Shocks, Timeline
 
 # fmt: off
 __all__ = [
-    "Dynamics", "ExactPosterior", "Findings", "Model", "NumericalLikelihood", "Observed", "OneStep", "Panel",
-    "ParameterSpace", "Prior", "Residuals", "SegmentFamily", "SegmentModel",
+    "Block", "Component", "Dynamics", "ExactPosterior", "Findings", "Model", "NumericalLikelihood", "Observed",
+    "OneStep", "Panel", "ParameterSpace", "Prior", "Residuals", "Scale", "SegmentFamily", "SegmentModel", "Shocks",
+    "Timeline",
     "as_series", "band", "beta", "by_quadrature", "check_conformance",
     "future_labels", "gamma", "half_normal", "inverse_gamma", "log_normal", "normal", "register_model",
     "resolve_priors", "single_component", "unregister_model",

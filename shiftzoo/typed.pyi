@@ -8,10 +8,11 @@ from shiftzoo.models.exponential.findings import GrowthFindings
 from shiftzoo.models.exponential.model import ExponentialTrend as ExponentialTrend
 from shiftzoo.models.segments.base import SegmentModel as SegmentModel
 from shiftzoo.models.segments.findings import SegmentFindings
+from shiftzoo.models.structural.findings import StructuralFindings
+from shiftzoo.models.structural.model import Structural as Structural
+from shiftzoo.models.structural.presets import TrendModel as TrendModel
 from shiftzoo.models.switchpoint.findings import SwitchFindings
 from shiftzoo.models.switchpoint.model import PoissonSwitchpoint as PoissonSwitchpoint
-from shiftzoo.models.trend.base import TrendModel as TrendModel
-from shiftzoo.models.trend.findings import TrendFindings
 from shiftzoo.models.volatility.base import VolatilityModel as VolatilityModel
 from shiftzoo.models.volatility.findings import VolatilityFindings
 from shiftzoo.models.volatility.model import TProcessVolatility as TProcessVolatility
@@ -57,13 +58,18 @@ class ChangesFit(Fit):
     changepoints: list[Hashable]
     candidates: pd.DataFrame
 
-class TrendFit(Fit):
+class StructuralFit(Fit):
+    outlier_probability: pd.Series
+    components = _method(StructuralFindings.components)
+    effects = _method(StructuralFindings.effects)
+    slopes = _method(StructuralFindings.slopes)
+    fitted = _method(StructuralFindings.fitted)
+    decomposition = _method(StructuralFindings.decomposition)
+    attribution = _method(StructuralFindings.attribution)
+
+class TrendFit(StructuralFit):
     knots: list[Hashable]
     turns: list[Hashable]
-    slopes = _method(TrendFindings.slopes)
-    fitted = _method(TrendFindings.fitted)
-    decomposition = _method(TrendFindings.decomposition)
-    attribution = _method(TrendFindings.attribution)
 
 class VolatilityFit(Fit):
     volatility = _method(VolatilityFindings.volatility)

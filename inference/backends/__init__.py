@@ -16,6 +16,7 @@ from shiftzoo.models.core.capabilities import (
     Differentiable,
     Exact,
     Marginal,
+    PseudoMarginal,
     StateSpace,
 )
 from shiftzoo.models.core.errors import InputError
@@ -77,7 +78,7 @@ _APPROXIMATE: dict[str, Any] = _UNASKED | {"approximate": True}
 
 BACKENDS = {
     "exact": Backend(exact.run, (Exact,)),
-    "importance": Backend(importance.run, (Marginal,)),
+    "importance": Backend(importance.run, (Marginal, PseudoMarginal)),
     "gibbs": Backend(gibbs.run, (Conditional,), warms_up=True),
     "particle-gibbs": Backend(gibbs.particle_gibbs, (Ancestral,), slow=_long_path, warms_up=True),
     "nuts": Backend(nuts.run, _DIFFERENTIABLE, slow=_large_joint, warms_up=True),

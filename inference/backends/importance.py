@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 from shiftzoo.inference.backends.modes import find_modes
 from shiftzoo.inference.backends.proposal import Proposal
 from shiftzoo.inference.job import Job, Run
-from shiftzoo.models.core.target import Target
+from shiftzoo.models.core.target import Target, weighable_likelihood
 from shiftzoo.models.engines import resampling
 from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.engines.resampling import effective_size, systematic_resample
@@ -22,9 +22,10 @@ _EFFORT = 12
 
 
 def run(model: Any, job: Job) -> Run:
-    target = Target(model.likelihood(), len(model.y))
+    target = Target(weighable_likelihood(model), len(model.y))
     z, result = sample_parameters(target, job)
-    result.draws = job.by_chain(target.complete(z, job.generators(1)[0], job))
+    completed = target.complete(z, job.generators(1)[0], job)
+    result.draws = job.by_chain({name: x for name, x in completed.items() if name in model.variables})
     result.evaluations = target.evaluations
     result.ess_limits = dict.fromkeys(result.draws, float(result.tables["weights_ess"]))
     return result

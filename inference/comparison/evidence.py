@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from shiftzoo.inference.backends import backends_for, importance
 from shiftzoo.inference.job import Job
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.target import Target
+from shiftzoo.models.core.target import Target, weighable_likelihood
 from shiftzoo.models.engines.resampling import effective_size
 
 _PRIOR_DRAWS = 4000
@@ -23,7 +23,7 @@ def log_evidence(model: Any, given: int, job: Job) -> tuple[float, float]:
     if "exact" in able:
         value, error = model.exact_posterior(job).log_evidence, 0.0
     elif "importance" in able:
-        run = importance.sample_parameters(Target(model.likelihood(), len(model.y)), replace(job, chains=2))[1]
+        run = importance.sample_parameters(Target(weighable_likelihood(model), len(model.y)), replace(job, chains=2))[1]
         if run.problems or run.log_evidence is None or run.log_evidence_error is None:
             raise InputError("its importance weights cannot be trusted")
         value, error = run.log_evidence, run.log_evidence_error
@@ -34,7 +34,7 @@ def log_evidence(model: Any, given: int, job: Job) -> tuple[float, float]:
     if not hasattr(model, "one_step"):
         raise InputError("it cannot be conditioned on the first points, as the other models are")
     # A handful of points barely moves the prior, which therefore serves as the proposal.
-    space, [rng] = model.likelihood().space, job.generators(1)
+    space, [rng] = weighable_likelihood(model).space, job.generators(1)
     log_weights = np.nan_to_num(
         model.one_step(space.constrain(space.draw(_PRIOR_DRAWS, rng)), given, rng).log_density.sum(axis=1), nan=-np.inf
     )

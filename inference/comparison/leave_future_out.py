@@ -15,7 +15,7 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.predictions import OneStep
 from shiftzoo.models.core.series import as_label, position_from
-from shiftzoo.models.core.target import Target
+from shiftzoo.models.core.target import Target, weighable_likelihood
 from shiftzoo.models.engines import resampling
 from shiftzoo.models.engines.numerics import Array, in_blocks
 from shiftzoo.models.engines.resampling import effective_size
@@ -95,7 +95,7 @@ def _predictions(model: Any, stop: int, job: Job, result: Steps) -> list[OneStep
     result.refits += 1
     if not issubclass(type(model), Sequential):
         return _continued(model, stop, job)
-    target = Target(model.truncated(stop).likelihood(), stop)
+    target = Target(weighable_likelihood(model.truncated(stop)), stop)
     z, run = importance.sample_parameters(target, job)
     if run.problems and not result.notes:
         result.notes.append(

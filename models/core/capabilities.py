@@ -144,6 +144,14 @@ class Marginal(Protocol):
 
 
 @runtime_checkable
+class PseudoMarginal(Protocol):
+    """An unbiased estimate of the likelihood."""
+
+    def estimated_likelihood(self) -> Likelihood:
+        """Its gradient may be an approximation's. Its latents must be those that each estimate was made from."""
+
+
+@runtime_checkable
 class Exact(Protocol):
     """A posterior in closed form or by quadrature."""
 

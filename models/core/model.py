@@ -93,7 +93,7 @@ class Model(ABC):
     """
 
     # What the data are: "counts", "levels" or "returns".
-    kind: ClassVar[str] = "levels"
+    kind: str = "levels"
     # For counts: how much of ``y`` is one event.
     unit: float = 1.0
     # A capability whose backend `auto` should try first, where the usual order would be slower.
@@ -115,6 +115,11 @@ class Model(ABC):
         self.auxiliary: dict[str, tuple[str, ...]] = {}
         self.coords: dict[str, pd.Index] = {"time": y.index.rename("time")}
         self.caveats: list[str] = []
+
+    @classmethod
+    def arguments_from(cls, flags: dict[str, Any]) -> dict[str, Any]:
+        """The constructor's arguments, from those of ``cli_options`` that were given. Other names pass through."""
+        return flags
 
     @property
     def observed(self) -> Array:

@@ -30,7 +30,7 @@ OUTLIERS = Option("outliers", _outliers, "'auto' sets spikes aside, 'none' keeps
 
 
 class StructuredModel(Model):
-    """Reads the arguments ``season``, ``harmonics``, ``elapsed`` and ``outliers``. ``times`` count from zero."""
+    """Reads the argument ``elapsed``, and any of ``season``, ``harmonics`` and ``outliers``. ``times`` count from zero."""
 
     def __init__(self, y: Any, **arguments: Any) -> None:
         super().__init__(y, **arguments)
@@ -38,7 +38,7 @@ class StructuredModel(Model):
         clock, automatic = Clock(self.y.index), isinstance(named, str)
         self._times = clock.times() if self._elapsed else np.arange(len(self.y), dtype=float)
         self._spikes = outlier_mask(self.y, [] if named is None or automatic else named, self._times)
-        self._season = Season(self._for_season(), arguments["season"], arguments["harmonics"])
+        self._season = Season(self._for_season(), arguments.get("season"), arguments.get("harmonics"))
         if automatic:
             self._spikes = outlier_mask(self._season.removed_from(self._for_season()), named, self._times)
             if self._spikes.any() and arguments["season"] is not None:
@@ -62,7 +62,7 @@ class StructuredModel(Model):
 
     def resolved_arguments(self) -> dict[str, Any]:
         found = {"outliers": self.outliers} if isinstance(self.arguments.get("outliers"), str) else {}
-        return super().resolved_arguments() | found | self._season.arguments()
+        return super().resolved_arguments() | found | (self._season.arguments() if "season" in self.arguments else {})
 
     def truncated(self, stop: int, **changes: Any) -> Self:
         if self.outliers and not isinstance(self.arguments["outliers"], str):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from shiftzoo.models.core.capabilities import ExactPosterior, Likelihood, Marginal, OneByOne, Workers
+from shiftzoo.models.core.capabilities import ExactPosterior, Likelihood, Marginal, OneByOne, PseudoMarginal, Workers
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, in_blocks
 from shiftzoo.models.engines.numerics.arrays import place
@@ -21,7 +21,9 @@ class Target:
         self.space = likelihood.space
         # The points at which the likelihood was evaluated, with or without its gradient.
         self.evaluations = 0
-        self._block = int(np.clip(_BLOCK_WORK // length, 2, 500))
+        # A likelihood may work on several points at once, and be no quicker with fewer.
+        batch = getattr(likelihood, "batch", 1)
+        self._block = batch * -(-int(np.clip(_BLOCK_WORK // length, 2, 500)) // batch)
 
     def log_density(self, z: Array, workers: Workers) -> Array:
         self.evaluations += len(z)
@@ -56,6 +58,13 @@ class Target:
 def target_of(model: Any) -> Target:
     """Over the parameters if the latents integrate out, and otherwise over both."""
     return Target(model.likelihood() if isinstance(model, Marginal) else model.joint_likelihood(), len(model.y))
+
+
+def weighable_likelihood(model: Any) -> Likelihood:
+    """For importance weights, which need no more than an unbiased estimate."""
+    if isinstance(model, PseudoMarginal) and not model.obstacle(PseudoMarginal):  # type: ignore[attr-defined]
+        return model.estimated_likelihood()
+    return model.likelihood()
 
 
 def draw_in_blocks(

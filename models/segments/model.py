@@ -8,7 +8,8 @@ import pandas as pd
 from shiftzoo.models.core.errors import InputError, number_between, one_of
 from shiftzoo.models.core.model import Option
 from shiftzoo.models.core.priors import Overrides
-from shiftzoo.models.core.series import as_series, future_labels, refuse_where, show
+from shiftzoo.models.core.series import as_series, future_labels
+from shiftzoo.models.core.series.counts import as_counts, counts_out_of, later_amounts
 from shiftzoo.models.core.series.factors import (
     align_factors,
     carried_caveat,
@@ -139,16 +140,10 @@ class _CountModel(SegmentModel):
 
     def _checked(self, counts: Any, given: Any, name: str) -> tuple[pd.Series, Any, Array]:
         """The counts, the argument as it is kept, and its values. Where it is zero, nothing was seen."""
-        y = as_series(counts, name=name)
-        refuse_where(y < 0, y, f"{name} cannot be negative")
-        refuse_where(y % 1 > 0, y, f"{name} must be whole numbers (for shares or amounts use MeanShift)")
         [what] = self.forecast_inputs
-        per = _on_labels(1.0 if given is None else given, y.index, what)
-        refuse_where(per.isna() & y.notna(), y, f"{what} is missing where there is a count")
-        refuse_where(per < 0, per, f"{what} cannot be negative")
-        refuse_where((per == 0) & (y > 0), y, f"a count needs some {what}, but has none")
-        self._unseen = (per == 0).to_numpy()
-        return y, given if np.ndim(given) == 0 else per, per.fillna(0.0).to_numpy()
+        checked = counts_out_of(as_counts(counts, name, "for shares or amounts use MeanShift"), given, what)
+        self._unseen = checked.per == 0
+        return checked
 
     @property
     def observed(self) -> Array:
@@ -163,11 +158,7 @@ class _CountModel(SegmentModel):
     def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:
         """By default the last observed one goes on."""
         [what], labels = self.forecast_inputs, future_labels(self.y.index, h)
-        per = _on_labels(given.get(what, self._family.known[what][-1]), labels, what)
-        refuse_where(
-            ~(per > 0) | (what == "trials") & (per % 1 > 0), per, f"the forecast needs a positive {what} at each step"
-        )
-        return labels, {what: per.to_numpy()}
+        return labels, {what: later_amounts(given.get(what, self._family.known[what][-1]), labels, what)}
 
 
 class RateShift(_CountModel):
@@ -283,8 +274,6 @@ class ProportionShift(_CountModel):
     ) -> None:
         common = (n_changes, min_length, season, harmonics, elapsed, outliers, priors)
         y, trials, per = self._checked(successes, trials, "successes")
-        refuse_where(per % 1 > 0, pd.Series(per, y.index), "trials must be whole numbers")
-        refuse_where(y > per, y, "successes cannot be more than their trials")
         self._build(y, self.family, {"trials": per}, *common, trials=trials)
 
 
@@ -452,18 +441,3 @@ class RegressionShift(SegmentModel):
     def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:
         labels, values = future_factors(self.arguments["factors"], self.factors, h, given.get("factors"))
         return labels, {"design": np.column_stack([np.ones(h), values])}
-
-
-def _on_labels(values: Any, labels: pd.Index, name: str) -> pd.Series:
-    """A number, a value for each label, or a series that has those labels among its own."""
-    if np.ndim(values) == 0:
-        return pd.Series(number_between(name, values, 0), labels)
-    series = as_series(values, name=name, least=1)
-    if isinstance(values, pd.Series) and labels.isin(series.index).any():
-        return series.reindex(labels)
-    if len(series) != len(labels) or not series.index.equals(pd.RangeIndex(len(series))):
-        raise InputError(
-            f"{name} needs a value for each of the {len(labels)} points from {show(labels[0])}, "
-            f"and has {len(series)} from {show(series.index[0])}"
-        )
-    return series.set_axis(labels)

@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs only when it runs."""
 
+import inspect
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -229,7 +230,8 @@ def _groups(flags: dict[str, Any]) -> tuple[Any, Any]:
 def _built(model: str, file: str, selection: Any, flags: dict[str, Any]) -> Any:
     y, arguments = selection.series(file), selection.model_arguments(model, file, flags)
     # A model that cannot do without its factors then says so itself.
-    return MODELS[model].load()(y, **(dict.fromkeys({"factors"} & set(flags)) | arguments))
+    kind = MODELS[model].load()
+    return kind(y, **(dict.fromkeys({"factors"} & set(inspect.signature(kind).parameters)) | arguments))
 
 
 def _names(texts: tuple[str, ...]) -> list[str]:

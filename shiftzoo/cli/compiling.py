@@ -31,10 +31,13 @@ def compile_model(name: str) -> None:
         *[{"leverage": True}] * ("leverage" in flags),
     ]
     variants += [{"noise": "negative-binomial"}] * (name == "rate-shift")
+    if name == "structural":
+        variants += [{"components": "level,slope,cycle,ar,outliers", "noise": noise} for noise in ("normal", "poisson")]
     with quietly():
         for variant in variants:
             try:
-                model = kind(y, **needed, **variant)
+                series = _example("counts") if variant.get("noise") == "poisson" else y
+                model = kind(series, **kind.arguments_from(needed | variant))
             except InputError:
                 continue
             # The rest run on the same kernels, or on PyMC's.

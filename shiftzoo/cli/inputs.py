@@ -87,7 +87,8 @@ class Selection:
             elif kind == "series" and flags[name] is not None:
                 sheet = self._open(flags[name])
                 flags[name] = sheet.series(sheet.choose(None))
-        return {name: value for name, value in flags.items() if value is not None}
+        given = {name: value for name, value in flags.items() if value is not None}
+        return MODELS[model].load().arguments_from(given) if model in MODELS else given
 
     def number_or_column(self, text: str | None, file: str) -> Any:
         try:

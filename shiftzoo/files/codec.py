@@ -1,4 +1,4 @@
-"""A model's arguments as JSON and back. Decoding builds only data and PyMC distributions."""
+"""A model's arguments as JSON and back. Decoding builds only data, components and PyMC distributions."""
 
 import datetime
 import re
@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import fields
 from importlib import import_module
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,24 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.core.priors.overrides import read_prior
 from shiftzoo.models.core.series.conversion import VERBATIM, as_pandas, as_time_labels
+from shiftzoo.models.structural.components.base import Component, find_component
+
+
+class UndefinedComponent(NamedTuple):
+    """Stands for a saved component whose class this process has not defined."""
+
+    class_name: str
+    arguments: dict[str, Any]
 
 
 def encode(value: Any) -> Any:
+    if isinstance(value, Component):
+        found = find_component(type(value).__name__)
+        if found is None or found.__module__ != type(value).__module__:
+            raise InputError(f"another component's class is named {type(value).__name__} too; rename yours to save it")
+        value = UndefinedComponent(type(value).__name__, value.arguments())
+    if isinstance(value, UndefinedComponent):
+        return {"component": [value.class_name, encode(value.arguments)]}
     value = as_pandas(value)
     if isinstance(value, np.datetime64 | datetime.date | pd.Period):
         return {"label": _encode_index(pd.Index([value if isinstance(value, pd.Period) else pd.Timestamp(value)]))}
@@ -77,6 +92,9 @@ def decode(value: Any) -> Any:
             return Prior(**{name: decode(item) for name, item in content.items()})
         case "distribution":
             return _decode_distribution(content)
+        case "component":
+            found, arguments = find_component(content[0]), decode(content[1])
+            return found(**arguments) if found else UndefinedComponent(content[0], arguments)
         case "tuple":
             return tuple(decode(content))
     raise ValueError(f"unknown kind {kind!r}")

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from shiftzoo.files.atomic import replacing
-from shiftzoo.files.codec import decode, encode
+from shiftzoo.files.codec import UndefinedComponent, decode, encode
 from shiftzoo.inference.job import Run
 from shiftzoo.inference.posterior import Posterior, storable, stored_groups
 from shiftzoo.models import model_class
@@ -21,7 +21,7 @@ from shiftzoo.models.core.priors.improper import UnsoundPriorError
 from shiftzoo.models.foreign.model import DrawsAlone, PyMCModel
 
 P = TypeVar("P", bound=Posterior)
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ARRAYS = ("draws", "stats", "tables")
 
 
@@ -80,7 +80,7 @@ def _saved_name(kind: type) -> str:
 def _check_that_it_opens(text: str, model: Any) -> None:
     try:
         about = decode(json.loads(text))
-        if found := model_class(about["model"]):
+        if (found := model_class(about["model"])) and not _undefined_components(about):
             with quietly():
                 again = found(about["y"], **(about["given"] | about["chosen"]))
             if again.variables != model.variables:
@@ -131,9 +131,20 @@ def _rebuild(own: Any, groups: dict[str, Any], kind: type[P]) -> P:
     return kind(model, Run(draws, stats, tables, **about["run"]), about["provenance"], groups)
 
 
+def _undefined_components(about: dict[str, Any]) -> list[str]:
+    lists = [value for value in about["given"].values() if isinstance(value, list)]
+    return [item.class_name for items in lists for item in items if isinstance(item, UndefinedComponent)]
+
+
 def _model(about: dict[str, Any], observed: Any) -> Model:
     """The model that was fitted, or a stand-in for it where it cannot be built."""
-    if found := model_class(about["model"]):
+    if undefined := _undefined_components(about):
+        warn(
+            f"The component {undefined[0]} is not defined, so only the draws are loaded. Import its class first for"
+            " the findings and forecasts.",
+            DataWarning,
+        )
+    elif found := model_class(about["model"]):
         try:
             with quietly():
                 model: Model = found(about["y"], **(about["given"] | about["chosen"]))

@@ -6,6 +6,8 @@ from shiftzoo.models.engines.numerics.arrays import (
     Generator,
     in_blocks,
     inlined,
+    inner_loop,
+    inner_kernel,
     kernel,
     spliced,
     vector_kernel,

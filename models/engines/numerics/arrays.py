@@ -37,6 +37,19 @@ def inlined(function: Function) -> Function:
     return _compiled(function, fastmath={"contract"}, forceinline=True)
 
 
+def inner_kernel(function: Function) -> Function:
+    """A `kernel` that only other kernels can call. It may take and return lanes, and compiles sooner."""
+    return _compiled(function, no_cpython_wrapper=True)
+
+
+def inner_loop(function: Function) -> Function:
+    """An `inner_kernel` that makes no array and returns none, and melts into its caller.
+
+    It therefore need not count references, which for each row that it takes would cost more than the arithmetic.
+    """
+    return _compiled(function, no_cpython_wrapper=True, _nrt=False, fastmath={"contract"}, forceinline=True)
+
+
 def spliced(function: Function) -> Function:
     """A `kernel` that is compiled within its caller. Each layer of kernels compiles all below it again."""
     return _compiled(function, nogil=True, inline="always")

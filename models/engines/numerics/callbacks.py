@@ -51,5 +51,23 @@ def call(typing: Any, address: Any, arguments: Any) -> Any:
     return numba.void(numba.int64, arguments), generate
 
 
+@intrinsic
+def as_matrix(typing: Any, vector: Any, height: Any, width: Any) -> Any:
+    """The start of a contiguous vector, reshaped. It counts no reference, and must not outlive the vector."""
+    kind = numba.types.Array(vector.dtype, 2, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        source = context.make_array(vector)(context, builder, given[0])
+        matrix = context.make_array(kind)(context, builder)
+        strides = [builder.mul(source.itemsize, given[2]), source.itemsize]
+        context.populate_array(
+            matrix, data=source.data, shape=list(given[1:]), strides=strides, itemsize=source.itemsize, meminfo=None
+        )
+        return matrix._getvalue()
+
+    return kind(vector, numba.intp, numba.intp), generate
+
+
 if numba.config.DISABLE_JIT:
+    globals()["as_matrix"] = lambda vector, height, width: vector[: height * width].reshape(height, width)
     globals()["call"] = lambda address, arguments: _CALLBACKS[address](*arguments)

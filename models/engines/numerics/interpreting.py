@@ -20,14 +20,46 @@ def interpreted(function: Any) -> Any:
     return np.errstate(all="ignore")(function)
 
 
+class _Lanes(np.ndarray):
+    """Compiled lanes are values, so ``+=`` must leave alone whatever else refers to them."""
+
+    __iadd__ = np.ndarray.__add__  # type: ignore[assignment]
+    __isub__ = np.ndarray.__sub__  # type: ignore[assignment]
+    __imul__ = np.ndarray.__mul__  # type: ignore[assignment]
+    __itruediv__ = np.ndarray.__truediv__  # type: ignore[assignment]
+
+
+def _spread(value: float) -> _Lanes:
+    return np.full(8, float(value)).view(_Lanes)
+
+
+def _zeros(shape: tuple[int, ...]) -> Any:
+    array = np.empty(shape, object)
+    array.fill(_spread(0.0))
+    return array
+
+
+def _gather(matrix: Any, first: int, column: int) -> _Lanes:
+    rows = np.minimum(first + np.arange(8), len(matrix) - 1)
+    return matrix[rows, min(column, matrix.shape[1] - 1)].view(_Lanes)
+
+
+def _scatter(matrix: Any, first: int, column: int, lanes: Any) -> None:
+    matrix[first : first + 8, column] = lanes[: len(matrix) - first]
+
+
 def _store(array: Any, start: int, lanes: Any) -> None:
     array.reshape(-1)[start : start + 8] = lanes
 
 
 # What stands in for the compiled functions of `lanes` and `vector_math`.
 LANES = {
-    "spread": lambda value: np.full(8, float(value)),
-    "load": lambda array, start: array.reshape(-1)[start : start + 8].copy(),
+    "spread": _spread,
+    "zeros": _zeros,
+    "gather": _gather,
+    "scatter": _scatter,
+    "sqrt": np.sqrt,
+    "load": lambda array, start: array.reshape(-1)[start : start + 8].copy().view(_Lanes),
     "store": _store,
     "total": np.sum,
     "greatest": np.max,

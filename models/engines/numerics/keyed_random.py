@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, inlined, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, Generator, inlined, vector_kernel, vector_math
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -55,3 +55,16 @@ def fill_normal(out: Array, key: int) -> None:
         first[i], second[i] = _pair(key, i)
     if len(flat) % 2:
         flat[-1] = _pair(key, half)[0]
+
+
+@vector_kernel
+def normal_rows(keys: Array, width: int) -> Array:
+    """A row of standard normals for each key."""
+    out = np.empty((len(keys), width))
+    for i in range(len(keys)):
+        fill_normal(out[i], keys[i])
+    return out
+
+
+def new_keys(count: int, rng: Generator) -> Array:
+    return rng.integers(2**63, size=count)

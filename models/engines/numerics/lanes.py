@@ -9,6 +9,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import config, types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from shiftzoo.models.engines.numerics import interpreting
@@ -23,6 +24,8 @@ class LanesType(types.Type):
 
 
 LANES = LanesType()
+# In annotations: eight floats, or one where a function takes either.
+Lanes = Any
 
 
 @register_model(LanesType)
@@ -62,6 +65,89 @@ def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, types.intp, lanes), generate
+
+
+@intrinsic
+def zeros(typing: Any, shape: Any) -> Any:
+    """An array whose elements are lanes, each on one cache line. ``shape`` is a tuple."""
+    kind = types.Array(LANES, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        given = cgutils.unpack_tuple(builder, arguments[0])
+        lengths = [context.cast(builder, length, own, types.intp) for length, own in zip(given, shape, strict=True)]
+        item = context.get_constant(types.intp, 8 * WIDTH)
+        strides = [item]
+        for length in reversed(lengths):
+            strides.insert(0, builder.mul(strides[0], length))
+        memory = context.nrt.meminfo_alloc_aligned(builder, strides[0], 8 * WIDTH)
+        data = context.nrt.meminfo_data(builder, memory)
+        cgutils.memset(builder, data, strides[0], 0)
+        array = context.make_array(kind)(context, builder)
+        start = builder.bitcast(data, _VECTOR.as_pointer())
+        context.populate_array(array, data=start, shape=lengths, strides=strides[1:], itemsize=item, meminfo=memory)
+        return array._getvalue()
+
+    return kind(shape), generate
+
+
+def _down_a_column(context: Any, builder: Any, kind: Any, arguments: Any) -> tuple[Any, list[Any]]:
+    """A matrix's count of rows, and the addresses of eight entries. Past its edges the last row or column stands in."""
+    matrix = context.make_array(kind)(context, builder, arguments[0])
+    height, width = cgutils.unpack_tuple(builder, matrix.shape)
+
+    def within(index: Any, length: Any) -> Any:
+        return builder.select(builder.icmp_signed("<", index, length), index, builder.sub(length, length.type(1)))
+
+    column = within(arguments[2], width)
+    rows = [within(builder.add(arguments[1], height.type(lane)), height) for lane in range(WIDTH)]
+    return height, [builder.gep(matrix.data, [builder.add(builder.mul(row, width), column)]) for row in rows]
+
+
+@intrinsic
+def gather(typing: Any, matrix: Any, first: Any, column: Any) -> Any:
+    """``matrix[first : first + 8, column]`` of a contiguous matrix, whose last row and column repeat without end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        height, addresses = _down_a_column(context, builder, matrix, arguments)
+        result = cgutils.alloca_once(builder, _VECTOR)
+        with builder.if_else(builder.icmp_signed("==", height, height.type(1))) as (shared, separate):
+            with shared:
+                builder.store(_widened(context, builder, builder.load(addresses[0]), types.float64), result)
+            with separate:
+                lanes = _VECTOR(None)
+                for lane, address in enumerate(addresses):
+                    lanes = builder.insert_element(lanes, builder.load(address), ir.IntType(32)(lane))
+                builder.store(lanes, result)
+        return builder.load(result)
+
+    return (LANES(matrix, types.intp, types.intp), generate) if matrix.layout == "C" else None
+
+
+@intrinsic
+def scatter(typing: Any, matrix: Any, first: Any, column: Any, lanes: Any) -> Any:
+    """The reverse of `gather`. Lanes past the last row are dropped."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _, addresses = _down_a_column(context, builder, matrix, arguments)
+        # Backwards, so that the last row ends with its own lane.
+        for lane in reversed(range(WIDTH)):
+            builder.store(builder.extract_element(arguments[3], ir.IntType(32)(lane)), addresses[lane])
+        return context.get_dummy_value()
+
+    return (types.void(matrix, types.intp, types.intp, lanes), generate) if matrix.layout == "C" else None
+
+
+@intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    """Of lanes or of a float."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        name = f"llvm.sqrt.v{WIDTH}f64" if value == LANES else "llvm.sqrt.f64"
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(function, arguments)
+
+    return value(value), generate
 
 
 def _reduction(build: Callable[[Any, Any, Any], Any]) -> Any:
@@ -117,13 +203,14 @@ def _teach(symbol: Any, instruction: str) -> None:
             return lambda left, right: function(left, right)
 
 
-for _symbol, _instruction in [
-    (operator.add, "fadd"),
-    (operator.sub, "fsub"),
-    (operator.mul, "fmul"),
-    (operator.truediv, "fdiv"),
+for _symbol, _in_place, _instruction in [
+    (operator.add, operator.iadd, "fadd"),
+    (operator.sub, operator.isub, "fsub"),
+    (operator.mul, operator.imul, "fmul"),
+    (operator.truediv, operator.itruediv, "fdiv"),
 ]:
     _teach(_symbol, _instruction)
+    _teach(_in_place, _instruction)
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:

@@ -27,7 +27,7 @@ from shiftzoo.models.segments.model import (
     SegmentedTrend,
     VarianceShift,
 )
-from shiftzoo.models.trend.model import LinearDrift, LocalLevel, SmoothTrend
+from shiftzoo.models.structural.presets import LinearDrift, LocalLevel, SmoothTrend
 
 if TYPE_CHECKING:
     from shiftzoo.typed import ChangesFit

@@ -35,10 +35,9 @@ def candidates(
             raise InputError(f"there is no model named {name!r}; choose among {', '.join(MODELS)}")
     chosen = names or [name for name, entry in MODELS.items() if entry.load().kind == kind]
     if not names:
-        # They need what one column cannot give.
-        chosen = [
-            name for name in chosen if name != "regression-shift" and (name != "proportion-shift" or y.max() <= 1)
-        ]
+        # They need what one column cannot give: factors, a choice of components, or trials.
+        left_out = ["regression-shift", "structural", *(["proportion-shift"] if y.max() > 1 else [])]
+        chosen = [name for name in chosen if name not in left_out]
     if kind == "counts" and not names and not (y.dropna() % 1).any():
         chosen += ["mean-shift", "local-level"]
     found = Season(y, None if kind == "returns" and season == "auto" else season)
@@ -54,10 +53,10 @@ def candidates(
             given = {key: value for key, value in settings.items() if key in taken}
             if name == "regression-shift":
                 raise InputError("it needs factors, which compare does not take")
-            models[name] = model(y, **given)
+            models[name] = model(y, **model.arguments_from(given))
             if models[name].obstacle(Sequential) and given.pop("season", None):
                 # With a season it would have no score at all.
-                models[name] = model(y, **given)
+                models[name] = model(y, **model.arguments_from(given))
         except InputError as error:
             refusals[name] = str(error)
     if "rate-shift" in models and not names:

@@ -24,7 +24,7 @@ from shiftzoo.models.core.series.factors import align_factors, carried_caveat, f
 from shiftzoo.models.core.series.seasons import Season
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import powers
-from shiftzoo.models.trend.model import LinearDrift, LocalLevel
+from shiftzoo.models.structural.presets import LinearDrift, LocalLevel
 from shiftzoo.reports.document import impact_document
 from shiftzoo.result import Fit, ModelCheck
 

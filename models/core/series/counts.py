@@ -1,0 +1,72 @@
+"""Counts, and the exposure or the trials that each is out of."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core.errors import InputError, number_between
+from shiftzoo.models.core.series.labels import show
+from shiftzoo.models.core.series.validation import as_series, refuse_where
+from shiftzoo.models.engines.numerics import Array
+
+# A rate times its exposure misses a whole number by a few units in the last place; or, through single precision, by more.
+_ROUNDING = 3e-7
+_MOST_ROUNDING = 0.01
+
+
+class CountsOutOf(NamedTuple):
+    y: pd.Series
+    argument: Any  # the exposure or the trials, as a model keeps it
+    per: Array  # its values. Where it is zero, nothing was seen.
+
+
+def nearest_whole(values: pd.Series) -> pd.Series:
+    """Those within rounding error of a whole number become it. The others stay as they are."""
+    whole = values.round() + 0.0
+    tolerance = np.minimum(_ROUNDING * np.maximum(whole.abs(), 1.0), _MOST_ROUNDING)
+    return values.mask((values - whole).abs() <= tolerance, whole)
+
+
+def as_counts(counts: Any, name: str, advice: str, least: int = 2) -> pd.Series:
+    """``advice`` says what to do with values that are not whole."""
+    y = nearest_whole(as_series(counts, name=name, least=least))
+    refuse_where(y < 0, y, f"{name} cannot be negative")
+    refuse_where(y % 1 > 0, y, f"{name} must be whole numbers ({advice})")
+    return y
+
+
+def counts_out_of(y: pd.Series, given: Any, what: str) -> CountsOutOf:
+    """``what`` is "exposure" or "trials". By default each is one."""
+    per = _on_labels(1.0 if given is None else given, y.index, what)
+    refuse_where(per.isna() & y.notna(), y, f"{what} is missing where there is a count")
+    refuse_where(per < 0, per, f"{what} cannot be negative")
+    refuse_where((per == 0) & (y > 0), y, f"a count needs some {what}, but has none")
+    if what == "trials":
+        refuse_where(per % 1 > 0, per, "trials must be whole numbers")
+        refuse_where(y > per, y, "successes cannot be more than their trials")
+    return CountsOutOf(y, given if np.ndim(given) == 0 else per, per.fillna(0.0).to_numpy())
+
+
+def later_amounts(given: Any, labels: pd.Index, what: str) -> Array:
+    """The exposure or the trials at a forecast's labels."""
+    per = _on_labels(given, labels, what)
+    broken = (per % 1 > 0) & (what == "trials")
+    refuse_where(~(per > 0) | broken, per, f"the forecast needs a positive {what} at each step")
+    return per.to_numpy()
+
+
+def _on_labels(values: Any, labels: pd.Index, what: str) -> pd.Series:
+    """A number, a value for each label, or a series that has those labels among its own."""
+    if np.ndim(values) == 0:
+        series = pd.Series(number_between(what, values, 0), labels)
+    else:
+        series = as_series(values, name=what, least=1)
+        if isinstance(values, pd.Series) and labels.isin(series.index).any():
+            series = series.reindex(labels)
+        elif len(series) != len(labels) or not series.index.equals(pd.RangeIndex(len(series))):
+            raise InputError(
+                f"{what} needs a value for each of the {len(labels)} points from {show(labels[0])}, "
+                f"and has {len(series)} from {show(series.index[0])}"
+            )
+    return (nearest_whole(series) if what == "trials" else series).set_axis(labels)

@@ -1,0 +1,167 @@
+"""From blocks to the sparse matrices of the whole state."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, kernel, lanes
+from shiftzoo.models.engines.numerics.callbacks import MATRIX, NUMBER, VECTOR, address_of, as_matrix, call
+from shiftzoo.models.engines.numerics.lanes import WIDTH, gather
+from shiftzoo.models.engines.state_space.system import Matrices, Structure, System
+
+# ``function(parameters, step, transition, root)`` is given an identity and zeros, and makes them its own T and R.
+BlockFunction = Callable[[Array, float, Array, Array], None]
+
+# The columns of `Structure.blocks`, and of `Structure.entries`.
+ADDRESS, FIRST_PARAMETER, PARAMETER_COUNT, FIRST_STATE, SIZE, SHOCKS, STATIONARY = range(7)
+ROW, COLUMN, BLOCK, PLACE = range(4)
+# The distinct steps at which a block is tried, to see which of its entries it uses.
+_MOST_PROBES = 6
+
+
+class PlacedBlock(NamedTuple):
+    """A block with its places in the whole. Blocks may share a state: what they do to it adds up."""
+
+    function: BlockFunction
+    parameters: Sequence[int]
+    states: Sequence[int]
+    shocks: int
+    # Whether it starts where an infinite step would leave it. That step's ``root`` is square.
+    stationary: bool
+    steps: Array  # (n - 1,): nothing happens over a step of zero
+
+
+def step_table(blocks: Sequence[PlacedBlock]) -> tuple[Array, Array]:
+    """`System.steps` and `System.step_kinds`."""
+    steps = np.column_stack([block.steps for block in blocks])
+    if not len(steps) or np.all(steps == steps[0]):
+        return steps[:1].copy(), np.zeros(len(steps) + 1, np.int64)
+    distinct, kinds = np.unique(steps, axis=0, return_inverse=True)
+    return np.ascontiguousarray(distinct), np.r_[0, kinds.ravel()]
+
+
+def make_structure(blocks: Sequence[PlacedBlock], probes: Array) -> Structure:
+    """``probes`` are parameter vectors in general position, at which no entry is zero by chance."""
+    table, changes, shocks = [], [], []
+    first_parameter = first_state = first_shock = 0
+    for number, block in enumerate(blocks):
+        size = len(block.states)
+        address = address_of(block.function, VECTOR, NUMBER, MATRIX, MATRIX)
+        table.append(
+            [address, first_parameter, len(block.parameters), first_state, size, block.shocks, block.stationary]
+        )
+        in_change, in_root = _used_entries(block, probes)
+        changes += [[block.states[i], block.states[j], number, i * size + j] for i, j in in_change]
+        shocks += [[block.states[i], first_shock + j, number, size**2 + i * block.shocks + j] for i, j in in_root]
+        first_parameter += len(block.parameters)
+        first_state += size
+        first_shock += block.shocks
+    columns = np.array([entry[COLUMN] for entry in shocks])
+    return Structure(
+        blocks=_table(table, 7),
+        parameters=_table([place for block in blocks for place in block.parameters], 1),
+        states=_table([state for block in blocks for state in block.states], 1),
+        entries=_table(changes + shocks, 4),
+        pairs=_table(len(changes) + np.argwhere(columns[:, None] == columns), 2),
+        change_count=len(changes),
+        shock_count=first_shock,
+    )
+
+
+def _table(rows: object, width: int) -> Array:
+    return np.array(rows, np.int64, order="C").reshape(-1, width)
+
+
+def _used_entries(block: PlacedBlock, probes: Array) -> tuple[Array, Array]:
+    """The rows and columns at which T - I, and R, are not always zero."""
+    size = len(block.states)
+    in_change, in_root = np.zeros((size, size), bool), np.zeros((size, block.shocks), bool)
+    steps = np.unique(block.steps[block.steps > 0])
+    if len(steps) > _MOST_PROBES:
+        steps = np.quantile(steps, np.linspace(0, 1, _MOST_PROBES), method="nearest")
+    for theta in probes:
+        for step in steps:
+            transition, root = np.eye(size), np.zeros(in_root.shape)
+            block.function(theta[list(block.parameters)], float(step), transition, root)
+            in_change |= transition != np.eye(size)
+            in_root |= root != 0
+    return np.argwhere(in_change), np.argwhere(in_root)
+
+
+@inner_kernel
+def new_scratch(structure: Structure, state_size: int) -> Array:
+    """Room for any block's T, R and parameters."""
+    return np.empty(state_size * (2 * state_size + structure.shock_count) + len(structure.parameters))
+
+
+@inner_loop
+def _call_block(structure: Structure, number: int, theta: Array, step: float, shocks: int, scratch: Array) -> None:
+    """Leaves the block's T - I at the start of ``scratch``, and its R after that."""
+    block = structure.blocks[number]
+    size = block[SIZE]
+    end = size * (size + shocks)
+    transition = as_matrix(scratch, size, size)
+    root = as_matrix(scratch[size * size :], size, shocks)
+    parameters = scratch[end : end + block[PARAMETER_COUNT]]
+    for i in range(len(parameters)):
+        parameters[i] = theta[structure.parameters[block[FIRST_PARAMETER] + i, 0]]
+    for i in range(end):
+        scratch[i] = 0.0
+    if step > 0:
+        for i in range(size):
+            transition[i, i] = 1.0
+        call(block[ADDRESS], (parameters, step, transition, root))
+        for i in range(size):
+            transition[i, i] -= 1.0
+
+
+@inner_loop
+def fill_step(structure: Structure, theta: Array, steps: Array, entries: Array, scratch: Array) -> None:
+    """The entries of T - I and R over one step, which ``steps`` gives for each block."""
+    for number in range(len(structure.blocks)):
+        _call_block(structure, number, theta, steps[number], structure.blocks[number, SHOCKS], scratch)
+        for entry in range(len(entries)):
+            if structure.entries[entry, BLOCK] == number:
+                entries[entry] = scratch[structure.entries[entry, PLACE]]
+
+
+@kernel
+def matrices_at(system: System, theta: Array) -> Matrices:
+    """For one parameter vector."""
+    structure, state_size = system.structure, len(system.start_sd)
+    entries, start_root = np.empty((len(system.steps), len(structure.entries))), np.zeros((state_size, state_size))
+    scratch = new_scratch(structure, state_size)
+    for kind in range(len(entries)):
+        fill_step(structure, theta, system.steps[kind], entries[kind], scratch)
+    for i in range(state_size):
+        start_root[i, i] = system.start_sd[i]
+    for number in range(len(structure.blocks)):
+        if structure.blocks[number, STATIONARY]:
+            size, states = structure.blocks[number, SIZE], structure.states[structure.blocks[number, FIRST_STATE] :]
+            _call_block(structure, number, theta, math.inf, size, scratch)
+            for i in range(size):
+                for j in range(size):
+                    start_root[states[i, 0], states[j, 0]] = scratch[size * (size + i) + j]
+    return Matrices(entries, start_root)
+
+
+@inner_kernel
+def lane_matrices(system: System, theta: Array, first: int) -> Matrices:
+    """For the eight parameter vectors from row ``first`` on."""
+    state_size, count = len(system.start_sd), min(WIDTH, len(theta) - first)
+    entries = lanes.zeros((len(system.steps), len(system.structure.entries)))
+    start_root = lanes.zeros((state_size, state_size))
+    by_lane = np.empty((count, entries.size + start_root.size))
+    for lane in range(count):
+        own = matrices_at(system, theta[first + lane])
+        for i in range(entries.size):
+            by_lane[lane, i] = own.entries.flat[i]
+        for i in range(start_root.size):
+            by_lane[lane, entries.size + i] = own.start_root.flat[i]
+    for i in range(entries.size):
+        entries.flat[i] = gather(by_lane, 0, i)
+    for i in range(start_root.size):
+        start_root.flat[i] = gather(by_lane, 0, entries.size + i)
+    return Matrices(entries, start_root)

@@ -1,0 +1,202 @@
+"""The Kalman filter, augmented with a column for each fixed coefficient, and the likelihood that it gives."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, kernel, lanes, vector_math
+from shiftzoo.models.engines.numerics.lanes import WIDTH, Lanes, gather, scatter, spread, sqrt
+from shiftzoo.models.engines.state_space.blocks import lane_matrices
+from shiftzoo.models.engines.state_space.steps import (
+    condition_on,
+    predict,
+    project,
+    signal_variance,
+    times_own_transpose,
+)
+from shiftzoo.models.engines.state_space.system import Matrices, System
+
+# What the filter keeps of each time: nothing; the gains and precisions; or those and the innovations.
+NOTHING, GAINS, INNOVATIONS = range(3)
+LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class Record(NamedTuple):
+    """What the filter found at each time, in lanes. What was not kept has no rows."""
+
+    gains: Array  # (n, m): P Z' / F
+    precisions: Array  # (n,): 1 / F, and zero where the observation is missing
+    innovations: Array  # (n, k + 1)
+
+
+class Filtered(NamedTuple):
+    """In lanes. Columns are the k regressors and then the series."""
+
+    root: Array  # (k + 1, k + 1): the lower Cholesky factor of the whitened columns' products plus the prior's
+    log_determinant: Lanes  # of the series' covariance, with the coefficients integrated out
+    squares: Lanes  # the series' Mahalanobis distance, squared
+    record: Record
+
+
+class Moments(NamedTuple):
+    """The filter as it stands at one time, in lanes."""
+
+    means: Array  # (m, k + 1)
+    covariance: Array  # (m, m)
+    cross: Array  # (m,): the states' covariance with the observation
+    innovations: Array  # (k + 1,)
+    scratch: Array  # for products by T
+
+
+@inner_kernel
+def zero_moments(system: System) -> Moments:
+    size, width = len(system.start_mean), len(system.prior_mean) + 1
+    return Moments(
+        lanes.zeros((size, width)),
+        lanes.zeros((size, size)),
+        lanes.zeros((size,)),
+        lanes.zeros((width,)),
+        lanes.zeros((system.structure.change_count, max(size, width))),
+    )
+
+
+@inner_kernel
+def start_moments(system: System, matrices: Matrices) -> Moments:
+    """Before the first observation."""
+    moments, (columns, size) = zero_moments(system), system.start_regressors.shape
+    times_own_transpose(matrices.start_root, moments.covariance)
+    for i in range(size):
+        moments.means[i, columns] = spread(system.start_mean[i])
+        for j in range(columns):
+            moments.means[i, j] = spread(-system.start_regressors[j, i])
+    return moments
+
+
+@inner_loop
+def fill_innovations(out: Array, means: Array, loading: Array, regressors: Array, value: Lanes) -> None:
+    """Each regressor, and then the series' ``value``, less its prediction."""
+    project(means, loading, out)
+    for j in range(len(regressors)):
+        out[j] = regressors[j] - out[j]
+    out[len(regressors)] = value - out[len(regressors)]
+
+
+@inner_kernel
+def kalman_filter(
+    system: System, matrices: Matrices, values: Array, variances: Array, first: int, keep: int
+) -> Filtered:
+    """For the eight rows of ``values`` and ``variances`` from ``first`` on."""
+    (length, size), width = system.loadings.shape, len(system.prior_mean) + 1
+    record = Record(
+        lanes.zeros((length if keep >= GAINS else 0, size)),
+        lanes.zeros((length if keep >= GAINS else 0,)),
+        lanes.zeros((length if keep >= INNOVATIONS else 0, width)),
+    )
+    moments, products = start_moments(system, matrices), lanes.zeros((width, width))
+    from_innovations = _forward(system, matrices, values, variances, first, moments, products, record)
+    squares, from_coefficients = _integrate_coefficients(system, products)
+    return Filtered(products, from_innovations + from_coefficients, squares, record)
+
+
+@inner_loop
+def _forward(
+    system: System,
+    matrices: Matrices,
+    values: Array,
+    variances: Array,
+    first: int,
+    moments: Moments,
+    products: Array,
+    record: Record,
+) -> Lanes:
+    """Adds the whitened columns' products to ``products``. Returns the sum of the innovations' log variances."""
+    means, covariance, cross, innovations, scratch = moments
+    log_determinant = spread(0.0)
+    for t in range(len(system.observed)):
+        if t:
+            predict(means, covariance, system.structure, matrices.entries[system.step_kinds[t]], scratch)
+        if not system.observed[t]:
+            continue
+        loading = system.loadings[t]
+        variance = signal_variance(covariance, loading, cross) + gather(variances, first, t)
+        precision = 1.0 / variance
+        value = gather(values, first, t) - system.baseline[t]
+        fill_innovations(innovations, means, loading, system.regressors[t], value)
+        condition_on(means, covariance, cross, innovations, precision)
+        log_determinant += vector_math.log(variance)
+        for i in range(len(innovations)):
+            weighted = innovations[i] * precision
+            for j in range(i + 1):
+                products[i, j] += weighted * innovations[j]
+        if len(record.gains):
+            record.precisions[t] = precision
+            for i in range(len(cross)):
+                record.gains[t, i] = cross[i] * precision
+        if len(record.innovations):
+            for j in range(len(innovations)):
+                record.innovations[t, j] = innovations[j]
+    return log_determinant
+
+
+@inner_loop
+def _integrate_coefficients(system: System, products: Array) -> tuple[Lanes, Lanes]:
+    """Adds the prior to ``products`` and factorises them in place. Returns the squares left, and a log determinant."""
+    last, log_determinant = len(products) - 1, spread(0.0)
+    for j in range(last):
+        mean, precision = system.prior_mean[j], system.prior_precision[j]
+        products[j, j] += precision
+        products[last, j] += precision * mean
+        products[last, last] += precision * mean * mean
+        if precision:
+            log_determinant -= math.log(precision)
+    for j in range(last):
+        log_determinant += vector_math.log(products[j, j])
+        pivot = sqrt(products[j, j])
+        for i in range(j, last + 1):
+            products[i, j] /= pivot
+        for i in range(j + 1, last + 1):
+            for k in range(j + 1, i + 1):
+                products[i, k] -= products[i, j] * products[k, j]
+    return products[last, last], log_determinant
+
+
+@inner_loop
+def log_likelihood_of(filtered: Filtered, count: int) -> Lanes:
+    """For ``count`` observations."""
+    return -0.5 * (count * LOG_TWO_PI + filtered.log_determinant + filtered.squares)
+
+
+@kernel
+def log_likelihoods(system: System, theta: Array, values: Array, variances: Array) -> Array:
+    """For each row of ``theta``, with the states and the coefficients integrated out."""
+    out, count = np.empty((len(theta), 1)), np.count_nonzero(system.observed)
+    for first in range(0, len(theta), WIDTH):
+        filtered = kalman_filter(system, lane_matrices(system, theta, first), values, variances, first, NOTHING)
+        scatter(out, first, 0, log_likelihood_of(filtered, count))
+    for i in range(len(out)):
+        if not math.isfinite(out[i, 0]):
+            out[i, 0] = -math.inf
+    return out.reshape(-1)
+
+
+class LeastSquares(NamedTuple):
+    """The fields of `Filtered`, as floats with a first axis for the parameter vectors."""
+
+    root: Array
+    log_determinant: Array
+    squares: Array
+
+
+@kernel
+def generalised_least_squares(system: System, theta: Array, values: Array, variances: Array) -> LeastSquares:
+    """The coefficients' posterior, and the terms of the likelihood apart."""
+    width = len(system.prior_mean) + 1
+    root, terms = np.empty((len(theta), width * width)), np.empty((2, len(theta), 1))
+    for first in range(0, len(theta), WIDTH):
+        filtered = kalman_filter(system, lane_matrices(system, theta, first), values, variances, first, NOTHING)
+        for i in range(width * width):
+            scatter(root, first, i, filtered.root.flat[i])
+        scatter(terms[0], first, 0, filtered.log_determinant)
+        scatter(terms[1], first, 0, filtered.squares)
+    return LeastSquares(root.reshape(-1, width, width), terms[0].reshape(-1), terms[1].reshape(-1))

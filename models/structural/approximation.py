@@ -1,0 +1,247 @@
+"""For noise that is not normal: a Gaussian model near the posterior, and the importance weights that correct it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core.lazy import optimize
+from shiftzoo.models.core.priors import ParameterSpace, Prior, normal
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.engines.numerics.keyed_random import normal_rows, subkey
+from shiftzoo.models.engines.numerics.lanes import WIDTH
+from shiftzoo.models.engines.regression import robust_sd
+from shiftzoo.models.engines.state_space.filtering import LOG_TWO_PI, log_likelihoods
+from shiftzoo.models.engines.state_space.mixtures import class_weights, pick_class
+from shiftzoo.models.engines.state_space.prediction import disturbance_smoother
+from shiftzoo.models.engines.state_space.simulation import SIGNAL, STATES, draw_states, normal_count
+from shiftzoo.models.structural import sites
+from shiftzoo.models.structural.design import Design
+from shiftzoo.models.structural.likelihood import difference_points, fill_gradient, likeliest, scattered_points
+from shiftzoo.models.structural.matching import tilted_reference
+from shiftzoo.models.structural.sites import NoiseForm, Observations, make_sites, observe
+
+CLASS = np.int16
+_MOST_ROUNDS = 30
+# The search stops once the signal's predictions move by less than this many sds, in root mean square.
+_SETTLED = 0.02
+# A variance is never multiplied by more, since a point's prediction is found by taking it away again.
+_WIDEST = 1e8
+# At first a point is distrusted if it is this many robust sds from the median of this many around it.
+_SUSPECT = 4.0
+_WINDOW = 7
+
+
+class Cavities(NamedTuple):
+    """Of the Gaussian model that stands in for the true one. Each is (n,)."""
+
+    multipliers: Array  # of each site's variance, in place of its class's
+    mean: Array  # the signal, as the other points predict it
+    variance: Array
+
+
+@kernel
+def _mean_observations(noise: NoiseForm, theta: Array, cavities: Cavities) -> Observations:
+    """With constants that make the likelihood exact wherever only one point departs from the Gaussian model."""
+    shape = (len(theta), len(noise.observed))
+    out = Observations(np.empty(shape), np.empty(shape), np.zeros(len(theta)))
+    for i in range(len(theta)):
+        own = make_sites(noise, theta[i])
+        probabilities = np.empty(len(own.multipliers))
+        for t in range(shape[1]):
+            out.values[i, t] = own.values[t]
+            out.variances[i, t] = own.variances[t] * cavities.multipliers[t]
+            if noise.observed[t] and len(probabilities) == 1:
+                out.log_constants[i] += own.corrections[0, t]
+            elif noise.observed[t]:
+                variance, error = cavities.variance[t] + out.variances[i, t], own.values[t] - cavities.mean[t]
+                out.log_constants[i] += 0.5 * (LOG_TWO_PI + math.log(variance) + error * error / variance)
+                out.log_constants[i] += class_weights(own, t, cavities.mean[t], cavities.variance[t], probabilities)
+    return out
+
+
+@kernel
+def _mean_multipliers(noise: NoiseForm, theta: Array, mean: Array, variance: Array) -> Array:
+    """Those under which each point moves the signal as far as it does on average over its classes."""
+    own, out = make_sites(noise, theta), np.ones(len(mean))
+    probabilities = np.empty(len(own.multipliers))
+    for t in np.flatnonzero(noise.observed):
+        class_weights(own, t, mean[t], variance[t], probabilities)
+        weight = weighted = 0.0
+        for j in range(len(probabilities)):
+            share = probabilities[j] / (variance[t] + own.variances[t] * own.multipliers[j])
+            weight += share
+            weighted += share * own.multipliers[j]
+        out[t] = min(weighted / weight, _WIDEST)
+    return out
+
+
+@kernel
+def _propose_classes(noise: NoiseForm, theta: Array, cavities: Cavities, keys: Array) -> tuple[Array, Array]:
+    """Each point's by itself, given its cavity. Returns them, and the log of the probability of each row."""
+    classes, log_probabilities = np.zeros((len(theta), len(noise.observed)), CLASS), np.zeros(len(theta))
+    for i in range(len(theta)):
+        own, key = make_sites(noise, theta[i]), subkey(keys[i], -2)
+        probabilities = np.empty(len(own.multipliers))
+        for t in np.flatnonzero(noise.observed):
+            class_weights(own, t, cavities.mean[t], cavities.variance[t], probabilities)
+            classes[i, t] = pick_class(probabilities, key, t)
+            log_probabilities[i] += math.log(probabilities[classes[i, t]])
+    return classes, log_probabilities
+
+
+@kernel
+def _keys_of(bits: Array) -> Array:
+    keys = np.zeros(len(bits), np.int64)
+    for i in range(len(bits)):
+        for j in range(bits.shape[1]):
+            keys[i] = subkey(keys[i] ^ bits[i, j], j)
+    return keys
+
+
+class ConditionallyGaussian:
+    """A structural model as the engine sees it, given each point's class and, for counts, the sites' reference."""
+
+    def __init__(self, design: Design, priors: dict[str, Prior]) -> None:
+        self.design = design
+        # A sampler needs something to move, and an estimate needs something to be keyed by.
+        spare = {} if design.parameters else {"key": normal(0.0, 1.0)}
+        self.space = ParameterSpace(design.space(priors).priors | spare)
+        self.defaults = ParameterSpace(design.space(design.default_priors).priors | spare)
+        self.linear = design.linear(design.unknowns(priors))
+        self.system = self.linear.system
+        self.noise = design.noise_form()
+        self.has_counts = self.noise.family != sites.SCALE_MIXTURE
+        self.has_classes = self.noise.nodes > 1 or design.has_outliers
+        regular = sites.NODES_BELOW if self.noise.nodes > 1 else 0
+        self.usual_classes = np.full((1, len(design.y)), regular, CLASS)
+
+    def latents(self, theta: Array, classes: Array | None, normals: Array) -> Draws:
+        """Normal noise has no classes."""
+        if classes is None:
+            values, variances = self.noise.points[:1], theta[:, :1] ** 2
+        else:
+            values, variances, _ = observe(self.noise, theta, classes)
+        drawn = draw_states(self.system, theta, values, variances, normals, STATES)
+        return self.design.read(drawn.states, self.linear.unknowns(drawn.coefficients))
+
+    def joint(self, theta: Array, classes: Array, normals: Array) -> tuple[Array, Array]:
+        """Of counts: the Gaussian model's log density with the classes, and the log weight of the draw."""
+        observations = observe(self.noise, theta, classes)
+        drawn = draw_states(self.system, theta, observations.values, observations.variances, normals, SIGNAL)
+        log_weights = sites.log_weights(self.noise, theta, observations, classes, drawn.signal)
+        return drawn.log_likelihood[:, 0] + observations.log_constants, log_weights
+
+
+class EstimatedLikelihood(ConditionallyGaussian):
+    """Its values are unbiased estimates, each from one draw of the latents. Its gradient is an approximation's.
+
+    That draw is keyed by the parameters' own bits, so that `draw_latents` gives the one that was weighed.
+    """
+
+    batch = WIDTH
+
+    def __init__(self, design: Design, priors: dict[str, Prior]) -> None:
+        super().__init__(design, priors)
+        self._log_jacobian = np.nansum(design.noise.log_jacobian(design.y.to_numpy()))
+        length = len(design.y)
+        self._cavities = Cavities(self._first_multipliers(), np.zeros(length), np.ones(length))
+        self.mode = self._settle()
+
+    def log_likelihood(self, theta: Array) -> Array:
+        theta = np.array(theta, float, order="C")
+        keys = _keys_of(theta.view(np.int64))
+        classes, log_proposal = self._classes(theta, keys)
+        if self.has_counts:
+            return np.add(*self.joint(theta, classes, normal_rows(keys, normal_count(self.system)))) - log_proposal
+        values, variances, constants = observe(self.noise, theta, classes)
+        return log_likelihoods(self.system, theta, values, variances) + constants - log_proposal + self._log_jacobian
+
+    def draw_latents(self, theta: Array, rng: Generator) -> Draws:
+        theta = np.array(theta, float, order="C")
+        keys = _keys_of(theta.view(np.int64))
+        classes = self._classes(theta, keys)[0]
+        # The weights of a scale mixture have the states integrated out.
+        keys = keys if self.has_counts else rng.integers(2**63, size=len(theta))
+        return self.latents(theta, classes, normal_rows(keys, normal_count(self.system)))
+
+    def approximate(self, theta: Array) -> Array:
+        """A smooth log likelihood, which is good near the mode."""
+        theta = np.array(theta, float, order="C")
+        values, variances, constants = _mean_observations(self.noise, theta, self._cavities)
+        return log_likelihoods(self.system, theta, values, variances) + constants + self._log_jacobian
+
+    def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
+        points, gradient = difference_points(np.array(theta, float), self.space.rows), np.empty(len(theta))
+        heights = self.approximate(points)
+        fill_gradient(points, heights, gradient)
+        return heights[0], gradient
+
+    def starting_points(self) -> Array:
+        return np.vstack([self.mode, self._likeliest()])
+
+    def likeliest_classes(self, rng: Generator) -> Array:
+        """A draw of them at the mode, (1, n)."""
+        return self._classes(self.mode[None], rng.integers(2**63, size=1))[0].copy()
+
+    def _classes(self, theta: Array, keys: Array) -> tuple[Array, Array | float]:
+        return (
+            _propose_classes(self.noise, theta, self._cavities, keys) if self.has_classes else (self.usual_classes, 0.0)
+        )
+
+    def _likeliest(self) -> Array:
+        points = scattered_points(self.defaults, self.space)
+        return likeliest(points, self.space, self.approximate)
+
+    def _first_multipliers(self) -> Array:
+        multipliers = np.ones(len(self.design.y))
+        if self.has_classes:
+            rest = pd.Series(self.design.rough.rest).dropna()
+            errors = (rest - rest.rolling(_WINDOW, min_periods=1, center=True).median()).to_numpy()
+            spread = max(robust_sd(errors), self.design.scale.noise / 2)
+            multipliers[rest.index] += np.minimum(np.abs(errors) / (_SUSPECT * spread), 10.0) ** 8
+        return multipliers
+
+    def _settle(self) -> Array:
+        """Alternates between the Gaussian model that suits the parameters, and the parameters that suit that model."""
+        theta = np.median(scattered_points(self.defaults, self.space), axis=0)
+        for number in range(_MOST_ROUNDS):
+            moved = self._refresh(theta)
+            if number > 2 and moved < _SETTLED:
+                break
+            # By the third round the model is near enough to tell the peaks apart.
+            theta = self._climb(np.vstack([theta, self._likeliest()]) if number == 2 else theta[None])
+        return theta
+
+    def _refresh(self, theta: Array) -> float:
+        """Returns how far the cavities moved."""
+        values, variances, _ = _mean_observations(self.noise, theta[None], self._cavities)
+        deleted = disturbance_smoother(self.system, theta[None], values, variances)
+        mean = (values - deleted.error)[0]
+        variance = np.fmax(deleted.variance - variances, 1e-9 * variances / self._cavities.multipliers)[0]
+        moved = np.sqrt(np.mean(((mean - self._cavities.mean) ** 2 / variance)[self.design.observed]))
+        if self.has_counts:
+            size = sites.parameter(self.noise, theta, sites.SCALE, 1.0)
+            self.noise = self.noise._replace(reference=tilted_reference(self.noise, size, mean, variance))
+        multipliers = self._cavities.multipliers
+        if self.has_classes:
+            # Half a step, since all the points move at once.
+            multipliers = np.sqrt(multipliers * _mean_multipliers(self.noise, theta, mean, variance))
+        self._cavities = Cavities(multipliers, mean, variance)
+        return float(moved)
+
+    def _climb(self, starts: Array) -> Array:
+        def downhill(z: Array) -> tuple[float, Array]:
+            terms = self.space.evaluate(z)
+            value, gradient = self.value_and_gradient(terms.theta)
+            value, gradient = value + terms.log_prior.sum(), gradient * terms.jacobian + terms.gradient
+            return (-value, -gradient) if np.isfinite(value + gradient.sum()) else (1e100, np.zeros(len(z)))
+
+        options = {"maxiter": 15, "gtol": 0.05}
+        with np.errstate(all="ignore"):
+            peaks = [
+                optimize.minimize(downhill, z, jac=True, method="L-BFGS-B", options=options)
+                for z in np.clip(self.space.unconstrain(starts), -30, 30)
+            ]
+        return self.space.constrain(min(peaks, key=lambda peak: peak.fun).x[None])[0]

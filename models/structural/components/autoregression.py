@@ -1,0 +1,164 @@
+"""Departures that last a while, and then revert."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from numba.extending import register_jitable
+
+from shiftzoo.models.core.errors import whole_number
+from shiftzoo.models.core.priors import Prior, beta, half_normal
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.structural.components.base import (
+    Block,
+    Component,
+    Scale,
+    Shocks,
+    Tensor,
+    Timeline,
+    declare_recursion,
+)
+
+# A step costs time in proportion to its length, and after this many nothing is left to remember.
+_LONGEST_STEP = 10_000
+
+
+@register_jitable
+def _durbin_levinson(sigma: float, partials: Array, coefficients: Array, root: Array) -> None:
+    """Fills in the coefficients, and the lower Cholesky factor of the covariance of as many values in a row."""
+    order, sd = len(partials), sigma
+    for i in range(order):
+        sd /= math.sqrt(1 - partials[i] ** 2)
+    for i in range(order):
+        root[i, i] = sd
+        for lag in range(i):
+            for j in range(i):
+                root[i, j] += coefficients[lag] * root[i - 1 - lag, j]
+        sd *= math.sqrt(1 - partials[i] ** 2)
+        for lag in range((i + 1) // 2):
+            near, far = coefficients[lag], coefficients[i - 1 - lag]
+            coefficients[lag] = near - partials[i] * far
+            coefficients[i - 1 - lag] = far - partials[i] * near
+        coefficients[i] = partials[i]
+
+
+@register_jitable
+def _add_cholesky(stationary: Array, transition: Array, rank: int, root: Array) -> None:
+    """Of ``S S' - (T S)(T S)'``, which is what a step of several units adds. Only its first ``rank`` rows are new."""
+    order, carried = len(stationary), np.zeros(stationary.shape)
+    for i in range(order):
+        for j in range(order):
+            for k in range(order):
+                carried[i, j] += transition[i, k] * stationary[k, j]
+    for i in range(rank):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(order):
+                total += stationary[i, k] * stationary[j, k] - carried[i, k] * carried[j, k]
+            for k in range(j):
+                total -= root[i, k] * root[j, k]
+            root[i, j] = math.sqrt(max(total, 1e-300)) if i == j else total / root[j, j]
+
+
+def autoregression_matrices(parameters: Array, step: float, transition: Array, root: Array) -> None:
+    """For the latest values, newest first. The parameters are the sigma and the partial autocorrelations."""
+    order = len(transition)
+    coefficients, stationary = np.zeros(order), root if math.isinf(step) else np.zeros((order, order))
+    _durbin_levinson(parameters[0], parameters[1:], coefficients, stationary)
+    if math.isinf(step):
+        return
+    for _ in range(int(step)):
+        for j in range(order):
+            newest = 0.0
+            for lag in range(order - 1, -1, -1):
+                newest += coefficients[lag] * transition[lag, j]
+                transition[lag, j] = transition[lag - 1, j]
+            transition[0, j] = newest
+    if step == 1:
+        root[0, 0] = parameters[0]
+    else:
+        _add_cholesky(stationary, transition, min(int(step), order), root)
+
+
+class AR(Component):
+    """Departures that last a while, and then revert: a stationary autoregression.
+
+    Its priors are ``sigma_ar`` and the partial autocorrelations ``ar_partial``, any values of which are stationary.
+    Its path is ``ar``. In elapsed time a step counts as the nearest whole number of steps.
+
+    Parameters
+    ----------
+    order : int, default 1
+        The number of earlier values that each depends on.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> from shiftzoo import components as c
+    >>> sz.Structural(np.random.default_rng(0).normal(size=50), [c.AR(2)]).variables["ar_partial"]
+    ('lag',)
+    """
+
+    name = "ar"
+
+    def __init__(self, order: int = 1) -> None:
+        self.order = whole_number("the order of AR", order)
+
+    def default_priors(self, scale: Scale) -> dict[str, Prior]:
+        # Later lags are held nearer to zero, or a high order would seldom look like any real series.
+        shapes = 1.5 + np.arange(self.order)
+        return {"sigma_ar": half_normal(scale.shock), "ar_partial": beta(shapes, shapes, -1.0, 1.0, shapes.shape)}
+
+    def dimensions(self) -> dict[str, pd.Index]:
+        lags = pd.RangeIndex(1, self.order + 1, name="lag")
+        return {"ar_partial": lags, "last_ar": lags}
+
+    def blocks(self, timeline: Timeline) -> list[Block]:
+        steps = _whole_steps(timeline)
+        parameters = ["sigma_ar", *(("ar_partial", lag) for lag in range(self.order))]
+        shocks = min(int(steps.max()), self.order)
+        loadings = np.arange(self.order) == 0
+        return [Block(autoregression_matrices, loadings, parameters, shocks, "stationary", steps=steps)]
+
+    def declare(self, values: dict[str, Tensor], shocks: Shocks) -> Tensor:
+        """ar[t] = Σ coefficient[i] ar[t-i] + N(0, sigma_ar²),   from its stationary distribution"""
+        import pytensor.tensor as pt
+
+        order, sigma = self.order, values["sigma_ar"]
+        coefficients, stationary = _declare_durbin_levinson(sigma, values["ar_partial"], order)
+        companion = pt.concatenate([coefficients[None], np.eye(order)[:-1]])
+        lengths, kinds = np.unique(_whole_steps(self.timeline).astype(int), return_inverse=True)
+        transitions, roots = [], []
+        for length in lengths:
+            transitions.append(pt.linalg.matrix_power(companion, int(length)))
+            new, carried = min(length, order), transitions[-1] @ stationary
+            added = (stationary @ stationary.T - carried @ carried.T)[:new, :new]
+            root = sigma if length == 1 else pt.linalg.cholesky(added)
+            roots.append(pt.set_subtensor(pt.zeros((order, min(lengths[-1], order)))[:new, :new], root))
+        moves = (pt.stack(roots)[kinds] * shocks.steps[:, None]).sum(axis=2)
+        return declare_recursion(stationary @ shocks.start, pt.stack(transitions)[kinds], moves)
+
+    def last_state_name(self, loadings: Array) -> str | None:
+        shown = len(self.timeline.times) >= self.order and np.all(_whole_steps(self.timeline)[-self.order :] == 1)
+        return None if shown or self.order == 1 else "last_ar"
+
+    def last_state(self, draws: Draws, rng: Generator) -> Array:
+        return draws["ar"][:, -self.order :][:, ::-1]
+
+
+def _whole_steps(timeline: Timeline) -> Array:
+    return timeline.steps.round().clip(1, _LONGEST_STEP)
+
+
+def _declare_durbin_levinson(sigma: Tensor, partials: Tensor, order: int) -> tuple[Tensor, Tensor]:
+    import pytensor.tensor as pt
+
+    coefficients: list[Tensor] = []
+    rows: list[Tensor] = []
+    for i in range(order):
+        sd = sigma / pt.exp(pt.log1p(-(partials[i:] ** 2)).sum() / 2)
+        rows.append(sd * np.eye(order)[i] + sum(c * row for c, row in zip(coefficients, rows[::-1], strict=True)))
+        shortened = zip(coefficients, coefficients[::-1], strict=True)
+        coefficients = [*(near - partials[i] * far for near, far in shortened), partials[i]]
+    return pt.stack(coefficients), pt.stack(rows)

@@ -1,0 +1,154 @@
+"""A pattern that repeats with the calendar."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core.errors import InputError, true_or_false
+from shiftzoo.models.core.priors import Prior, half_normal, normal
+from shiftzoo.models.core.series import seasons
+from shiftzoo.models.engines.numerics import Array, Draws
+from shiftzoo.models.structural.components.base import (
+    Block,
+    Component,
+    Readout,
+    Regressors,
+    Scale,
+    Shocks,
+    Tensor,
+    Timeline,
+    declare_random_walks,
+    random_walks,
+)
+
+
+class Season(Component):
+    """A pattern that repeats, as sines and cosines whose phase follows the labels.
+
+    Its priors are ``season_weight`` and, if it drifts, ``sigma_season``. Its path is then ``season``.
+
+    Parameters
+    ----------
+    period : float, list of float or "auto", default "auto"
+        In the series' own steps: 12 for months, 7 or 365.25 for days. "auto" tries the calendar's periods, or the
+        data's own where there are no dates, and may choose none.
+    harmonics : int or list of int, optional
+        Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    drifting : bool or list of bool, default False
+        Whether the pattern wanders, for all the periods or for each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> from shiftzoo import components as c
+    >>> y = 3 * np.sin(np.pi * np.arange(96) / 6) + np.random.default_rng(0).normal(size=96)
+    >>> round(sz.fit(sz.Structural(y, [c.Level(), c.Season(12)]), seed=1).components()["season"][3])
+    3
+    """
+
+    name = "season"
+    noun = "the season's"
+    recurs = True
+
+    def __init__(
+        self,
+        period: float | Sequence[float] | str = "auto",
+        harmonics: int | Sequence[int | None] | None = None,
+        drifting: bool | Sequence[bool] = False,
+    ) -> None:
+        self.period = period
+        self.harmonics = harmonics
+        self.drifting = drifting
+
+    def merged(self, other: Self) -> Self:
+        if isinstance(self.period, str) or isinstance(other.period, str):
+            raise InputError(f'{self!r} and {other!r} cannot be told apart; name each period, or keep only "auto"')
+        lists: list[list] = [[], [], []]
+        for season in (self, other):
+            count = np.size(season.period)
+            for whole, part in zip(lists, season.arguments().values(), strict=True):
+                whole += list(part) if np.iterable(part) else [part] * count
+        return type(self)(*lists)
+
+    def prepare(self, y: pd.Series, timeline: Timeline) -> None:
+        super().prepare(y, timeline)
+        self.waves = self.find_waves(y)
+        count = len(self.waves.periods)
+        flags = list(self.drifting) if np.iterable(self.drifting) else [self.drifting] * count
+        if len(flags) != count:
+            raise InputError(f"drifting needs one value for all the season's {count} periods, or one for each")
+        self._drifting_periods = np.flatnonzero([true_or_false("drifting", flag) for flag in flags])
+        self._drifting_columns = np.isin(self.waves.period_of, self._drifting_periods)
+
+    def find_waves(self, y: pd.Series) -> seasons.Season:
+        """The sines and cosines that the arguments come to on these data."""
+        waves = seasons.Season(y, self.period, self.harmonics)
+        for number, period in enumerate(waves.periods):
+            if number not in waves.period_of and not waves.automatic:
+                others = " and ".join(f"{other:g}" for other in waves.periods[:number])
+                rival = f"the season of {others}" if others else "the level at these labels"
+                raise InputError(f"the season of {period:g} cannot be told apart from {rival}; leave it out")
+        return waves
+
+    def resolved(self) -> Self:
+        kept = np.unique(self.waves.period_of)
+        periods, harmonics = ([values[i] for i in kept] for values in (self.waves.periods, self.waves.harmonics))
+        return type(self)(periods, harmonics, [bool(i in self._drifting_periods) for i in kept])
+
+    def default_priors(self, scale: Scale) -> dict[str, Prior]:
+        if not len(self.waves.labels):
+            return {}
+        sd = np.hypot(np.abs(scale.estimates["season_weight"]).max(), scale.noise)
+        priors = {"season_weight": normal(0.0, sd, self.waves.labels.shape)}
+        if len(self._drifting_periods):
+            counts = np.bincount(self.waves.period_of, minlength=len(self.waves.periods))[self._drifting_periods]
+            priors["sigma_season"] = replace(
+                half_normal(0.5 * scale.noise / np.sqrt(counts.clip(1))), shape=counts.shape
+            )
+        return priors
+
+    def dimensions(self) -> dict[str, pd.Index]:
+        labels = self.waves.labels
+        return {
+            "sigma_season": pd.Index(np.array(self.waves.periods)[self._drifting_periods], name="period"),
+            "last_season_drift": (
+                labels if self._drifting_columns.all() else labels[self._drifting_columns].rename("drifting_harmonic")
+            ),
+        }
+
+    def regressors(self, timeline: Timeline) -> Regressors:
+        return {"season_weight": pd.DataFrame(self.waves.columns(timeline.labels), columns=self.waves.labels)}
+
+    def blocks(self, timeline: Timeline) -> list[Block]:
+        """How far each weight has drifted from its first value."""
+        if not len(self._drifting_periods):
+            return []
+        columns = self.waves.columns(timeline.labels)
+        return [
+            Block(random_walks, columns[:, self.waves.period_of == number], [("sigma_season", place)])
+            for place, number in enumerate(self._drifting_periods)
+            if number in self.waves.period_of
+        ]
+
+    def declare(self, values: dict[str, Tensor], shocks: Shocks) -> Tensor:
+        """season[t] = Σ (season_weight[j] + drift[j, t]) wave[j, t],   wave = cos or sin(2 π harmonic t / period)
+        drift[j, t] = drift[j, t-1] + N(0, sigma_season²),   from zero
+        """
+        places = np.searchsorted(self._drifting_periods, self.waves.period_of[self._drifting_columns])
+        return declare_random_walks(values["sigma_season"][places], self.timeline.steps, shocks.steps)
+
+    def readouts(self, loadings: Array) -> list[Readout]:
+        return [Readout("season", loadings, {"season_weight": self.waves.columns(self.timeline.labels)})]
+
+    def last_state_name(self, loadings: Array) -> str | None:
+        return "last_season_drift"
+
+    def contribution(self, draws: Draws, regressors: Regressors) -> Array:
+        return draws["season"] if "season" in draws else super().contribution(draws, regressors)
+
+    def sentence(self, draws: Draws) -> str:
+        return self.waves.sentence().strip()

@@ -1,0 +1,150 @@
+"""The level's slope."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core.errors import true_or_false
+from shiftzoo.models.core.priors import Prior, beta, half_normal, normal
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.structural.components.base import (
+    Block,
+    Component,
+    Readout,
+    Regressors,
+    Scale,
+    Shocks,
+    Tensor,
+    Timeline,
+    declare_random_walks,
+    declare_recursion,
+)
+
+# The slope's shocks add up twice over, so that far smaller ones than the level's move the series as much.
+_SHOCK_SHARE = 0.1
+# Nearer to one than this, a damping's formulas lose their digits, and those for none take over.
+_UNDAMPED = 1 - 1e-6
+
+
+def slope_matrices(parameters: Array, step: float, transition: Array, root: Array) -> None:
+    """For the states (level, slope). The parameters are the sigma, if it drifts, and the damping, if it has one.
+
+    A step of several units is as many steps of one, so the slope's shocks within it move the level too.
+    """
+    drifts = root.shape[1] > 0
+    damping = parameters[-1] if len(parameters) > drifts else 1.0
+    if damping < _UNDAMPED:
+        rate = math.log(damping)
+        reach = math.expm1(rate * step) / math.expm1(rate)
+        variance = math.expm1(2 * rate * step) / math.expm1(2 * rate)
+        covariance = (reach - variance) / (1 - damping)
+        level_variance = (step - 2 * reach + variance) / (1 - damping) ** 2
+    else:
+        reach = variance = step
+        covariance = step * (step - 1) / 2
+        level_variance = covariance * (2 * step - 1) / 3
+    transition[0, 1] = reach
+    transition[1, 1] = damping**step
+    if drifts:
+        root[1, 0] = parameters[0] * math.sqrt(variance)
+    if drifts and step > 1:
+        root[0, 0] = parameters[0] * covariance / math.sqrt(variance)
+        root[0, 1] = parameters[0] * math.sqrt(max(level_variance - covariance**2 / variance, 0.0))
+
+
+class Slope(Component):
+    """How fast the level rises, per step: a random walk.
+
+    Its priors are ``start_slope``, ``sigma_slope`` and ``damping``, and its path is ``slope``.
+
+    Parameters
+    ----------
+    damped : bool, default False
+        Whether each step keeps only the share ``damping`` of it, so that a forecast levels off.
+    drifting : bool, default True
+        Whether it has shocks. Without them, and undamped, it is constant.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> from shiftzoo import components as c
+    >>> y = 2 * np.arange(60) + np.random.default_rng(0).normal(size=60)
+    >>> round(sz.fit(sz.Structural(y, [c.Slope()]), seed=1).components()["slope"].iloc[30])
+    2
+    """
+
+    name = "slope"
+
+    def __init__(self, damped: bool = False, drifting: bool = True) -> None:
+        self.damped = true_or_false("damped", damped)
+        self.drifting = true_or_false("drifting", drifting)
+
+    def default_priors(self, scale: Scale) -> dict[str, Prior]:
+        priors = {"sigma_slope": half_normal(_SHOCK_SHARE * scale.shock)} if self.drifting else {}
+        if self.damped:
+            priors["damping"] = beta(12.0, 1.0)
+        return priors | {"start_slope": normal(0.0, 2 * scale.move)}
+
+    def rough_regressors(self) -> Regressors:
+        return {"start_slope": pd.DataFrame({"the level's own slope": self.timeline.times})}
+
+    def blocks(self, timeline: Timeline) -> list[Block]:
+        parameters = [name for name, used in [("sigma_slope", self.drifting), ("damping", self.damped)] if used]
+        shocks = 0 if not self.drifting else 2 if np.any(timeline.steps > 1) else 1
+        return [Block(slope_matrices, [0.0, 0.0], parameters, shocks, [None, "start_slope"], feeds="level")]
+
+    def declare(self, values: dict[str, Tensor], shocks: Shocks) -> Tensor:
+        """slope[t] = damping slope[t-1] + N(0, sigma_slope²)
+        level[t] = level[t-1] + slope[t-1]
+        """
+        import pytensor.tensor as pt
+
+        steps = self.timeline.steps
+        reach, variance, covariance, level_variance = _step_moments(steps, values.get("damping"))
+        slope = self._declare_slope(values, shocks)
+        rises = reach * slope[:-1]
+        if self.drifting and np.any(steps > 1):
+            long = np.flatnonzero(steps > 1)
+            shared = covariance[long] / variance[long] ** 0.5
+            own = pt.sqrt(level_variance[long] - shared**2)
+            within = values["sigma_slope"] * (shared * shocks.steps[long, 0] + own * shocks.steps[long, 1])
+            rises = pt.inc_subtensor(rises[long], within)
+        return pt.stack([pt.concatenate([np.zeros(1), rises]).cumsum(), slope], axis=1)
+
+    def _declare_slope(self, values: dict[str, Tensor], shocks: Shocks) -> Tensor:
+        start, steps = values["start_slope"], self.timeline.steps
+        if not self.drifting:
+            return start * values.get("damping", 1.0) ** self.timeline.times
+        if not self.damped:
+            return start + declare_random_walks(values["sigma_slope"], steps, shocks.steps[:, :1])[:, 0]
+        variance = _step_moments(steps, values["damping"])[1]
+        moves = values["sigma_slope"] * variance[:, None] ** 0.5 * shocks.steps[:, :1]
+        return declare_recursion(start[None], values["damping"] ** steps[:, None, None], moves)[:, 0]
+
+    def readouts(self, loadings: Array) -> list[Readout]:
+        return [Readout("slope", np.ones(1))]
+
+    def last_state_name(self, loadings: Array) -> str | None:
+        return None
+
+    def last_state(self, draws: Draws, rng: Generator) -> Array:
+        return draws["slope"][:, -1:]
+
+    def first_states(self, draws: Draws) -> Draws:
+        return {"start_slope": draws["slope"][:, 0]}
+
+    def parts(self, draws: Draws, regressors: Regressors) -> Draws:
+        """None: it is in the level."""
+        return {}
+
+
+def _step_moments(steps: Array, damping: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """At unit sigma: how far a slope of one moves the level; and the slope's variance, the covariance, the level's."""
+    if damping is None:
+        covariance = steps * (steps - 1) / 2
+        return steps, steps, covariance, covariance * (2 * steps - 1) / 3
+    reach = (1 - damping**steps) / (1 - damping)
+    variance = (1 - damping ** (2 * steps)) / (1 - damping**2)
+    return reach, variance, (reach - variance) / (1 - damping), (steps - 2 * reach + variance) / (1 - damping) ** 2

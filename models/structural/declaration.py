@@ -1,0 +1,80 @@
+"""A structural model in PyMC, assembled from its components' own lines. The states are non-centred."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from shiftzoo.models.core.model import Observed
+from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.structural.auxiliary import shock_variables
+from shiftzoo.models.structural.components.base import Shocks, Tensor
+from shiftzoo.models.structural.components.outliers import Outliers
+from shiftzoo.models.structural.design import Design
+
+
+def structural(data: Observed, priors: dict[str, Prior], design: Design) -> None:
+    """The components add up to a signal, about which the observations scatter.
+
+    signal[t] = Σ loading[i, t] state[i, t] + Σ coefficient[j] regressor[j, t] + offset[t]
+    y[t] ~ noise(signal[t])
+    """
+    assembly = design.assembly
+    values = {name: prior.declare(name, design.variables.get(name) or None) for name, prior in priors.items()}
+    states = declare_states(values, design)
+    unknowns = pt.concatenate([pt.flatten(values[name]) for name in assembly.places])
+    keep_variables(states, unknowns, design)
+    signal = (states * assembly.loadings).sum(axis=1) + pt.dot(assembly.regressors, unknowns) + design.offset
+    observe(data, signal[data.positions], values, design)
+
+
+def declare_states(values: dict[str, Tensor], design: Design) -> Tensor:
+    """A row for each time."""
+    assembly = design.assembly
+    states = pt.zeros(assembly.loadings.shape)
+    for own in assembly.placed.values():
+        if own.blocks:
+            shocks = [pm.Normal(x.name, dims=tuple(x.coords)) if x else None for x in shock_variables(own, assembly)]
+            places = np.concatenate(own.block_states)
+            states = pt.inc_subtensor(states[:, places], own.component.declare(values, Shocks(*shocks)))
+    return states
+
+
+def keep_variables(states: Tensor, unknowns: Tensor, design: Design) -> None:
+    columns: dict[str, list[Tensor]] = {}
+    for path in design.paths:
+        columns.setdefault(path.name, []).append(
+            (states * path.states).sum(axis=1) + (path.unknowns * unknowns).sum(axis=1)
+        )
+    for name, own in columns.items():
+        dims = design.variables[name]
+        pm.Deterministic(name, pt.stack(own, axis=1) if len(dims) > 1 else own[0], dims=dims)
+    for name, places in design.last_states.items():
+        dims = design.variables[name]
+        pm.Deterministic(name, states[-1][places if dims else places[0]], dims=dims or None)
+
+
+def observe(data: Observed, signal: Tensor, values: dict[str, Tensor], design: Design) -> None:
+    per = design.data.per[data.positions]
+    observed = {"observed": data.values.astype(np.int64) if design.noise.out_of else data.values, "dims": data.dims}
+    family, arguments = design.noise.declare(signal, values, per, wild=False)
+    outliers = next((component for component in design.components if isinstance(component, Outliers)), None)
+    if outliers is None:
+        family("y", **arguments, **observed)
+    else:
+        wild_family, wild_arguments = design.noise.declare(signal, values, per, wild=True)
+        outliers.declare_mixture(values, family.dist(**arguments), wild_family.dist(**wild_arguments), **observed)
+
+
+class LogStudentT:
+    """The exponential of a Student-t, called as PyMC's own distributions are."""
+
+    def __new__(cls, name: str, nu: Tensor, mu: Tensor, sigma: Tensor, **rest: Tensor) -> Tensor:
+        return pm.CustomDist(name, nu, mu, sigma, dist=cls._exponential, **rest)
+
+    @classmethod
+    def dist(cls, nu: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
+        return pm.CustomDist.dist(nu, mu, sigma, dist=cls._exponential)
+
+    @staticmethod
+    def _exponential(nu: Tensor, mu: Tensor, sigma: Tensor, size: Tensor) -> Tensor:
+        return pt.exp(pm.StudentT.dist(nu, mu=mu, sigma=sigma, size=size))

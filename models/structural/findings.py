@@ -1,0 +1,307 @@
+"""What moved the series, and by how much. All of it is in the series' own units."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from shiftzoo.models.core.findings import Findings, Panel, band
+from shiftzoo.models.core.model import Model
+from shiftzoo.models.core.residuals import Residuals
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.numerics.spilling import mean_of_rows
+from shiftzoo.models.structural import parts, wording
+from shiftzoo.models.structural.design import Design
+from shiftzoo.models.structural.future import Future, future_of, last_states, later_signal
+from shiftzoo.models.structural.prediction import residual_scores
+
+# Beyond this many, a plot shows the events as one line.
+_MOST_EVENT_LINES = 3
+
+
+class StructuralFindings(Findings[Model]):
+    public: ClassVar[tuple[str, ...]] = (
+        "components", "effects", "outlier_probability", "slopes", "fitted", "decomposition", "attribution"
+    )  # fmt: skip
+
+    def __init__(self, model: Model, draws: Draws, tables: Draws, design: Design) -> None:
+        super().__init__(model, draws, tables)
+        self._design = design
+
+    def components(self) -> pd.DataFrame:
+        """The posterior mean of each component, in the series' own units.
+
+        All but ``slope`` sum to the fit. That one is the level's rise per step. Each factor and event has its own column.
+        Where components multiply (logs, counts), the level is the fit without the others, which share what they add to it
+        in proportion, and a factor counts from its first value.
+
+        Returns
+        -------
+        DataFrame
+            By label: ``level``, and any of ``slope``, ``season``, ``cycle``, ``ar``...
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> from shiftzoo import components as c
+        >>> y = np.sin(np.pi * np.arange(72) / 6) + np.random.default_rng(0).normal(size=72).cumsum()
+        >>> list(sz.fit(sz.Structural(y, [c.Level(), c.Slope(), c.Season(12)]), seed=1).components())
+        ['level', 'slope', 'season']
+        """
+        design, table = self._design, self.decomposition()
+        if not design.noise.link:
+            for name, origins in design.origins.items():
+                shares = origins * self.draws[name].mean(axis=0)
+                table[shares.index] += shares
+                table["level"] -= shares.sum()
+        if "slope" in self.draws:
+            table.insert(1, "slope", parts.slope(design, self._for_means).mean(axis=0))
+        return table
+
+    def effects(self, level: float = 0.9) -> pd.DataFrame:
+        """What each event did, and what one unit of each factor does.
+
+        Where components multiply, an effect is the ratio by which it multiplies the series, its rate or its odds. A
+        coefficient that drifts is given at the last point.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability that the interval holds.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by name, and the ``measure``: "difference",
+            "ratio" or "odds ratio".
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> from shiftzoo import components as c
+        >>> counts = np.random.default_rng(0).poisson(np.repeat([400, 200], 30))
+        >>> fit = sz.fit(sz.Structural(counts, [c.Events({"ban": 30})], noise="poisson"), seed=1)
+        >>> float(fit.effects().at["ban", "mean"].round(1))
+        0.5
+        """
+        design = self._design
+        effects = parts.effects(design, self.draws)
+        values = np.reshape(list(effects.values()), (len(effects), len(self.draws["level"]))).T
+        table = band(np.exp(values) if design.noise.link else values, pd.Index(list(effects), name="effect"), level)
+        return table.assign(measure={None: "difference", "log": "ratio", "logit": "odds ratio"}[design.noise.link])
+
+    @cached_property
+    def outlier_probability(self) -> pd.Series:
+        """The probability that each point is wild. It is zero in a model without `Outliers`, and NaN where missing."""
+        design, probability = self._design, np.zeros(len(self._design.y))
+        if design.has_outliers:
+            probability = special.softmax(self._log_densities(self.thinned(1000)), axis=0)[1].mean(axis=0)
+        return pd.Series(probability, design.y.index, name="outlier_probability").where(design.observed)
+
+    def slopes(self, level: float = 0.9) -> pd.DataFrame:
+        """The level's rise per step. A model without a `Slope` has no rows.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability that the interval holds.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by label.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> from shiftzoo import components as c
+        >>> y = 2 * np.arange(60) + np.random.default_rng(0).normal(size=60)
+        >>> round(sz.fit(sz.Structural(y, [c.Slope()]), seed=1).slopes()["mean"].iloc[-1])
+        2
+        """
+        index = self._design.y.index.rename("start")
+        if "slope" not in self.draws:
+            return band(np.empty((1, 0)), index[:0], level)
+        return band(parts.slope(self._design, self.thinned(1000)), index, level)
+
+    def fitted(self, level: float = 0.9) -> pd.DataFrame:
+        """The series without its noise.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability that the interval holds.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by label.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = np.abs(np.arange(81) - 40) + np.random.default_rng(0).normal(0, 0.1, 81)
+        >>> fit = sz.fit(sz.TrendShift(y, knots=[40]), seed=1)
+        >>> round(fit.fitted()["mean"][10])
+        30
+        """
+        design = self._design
+        paths = design.noise.centre(parts.signal(design, self.thinned(1000)), design.shown_per)
+        return band(paths, design.y.index, level).assign(mean=self.decomposition().sum(axis=1))
+
+    def decomposition(self) -> pd.DataFrame:
+        """Posterior means of the parts, which sum to the fit. Each factor counts from its first value.
+
+        Returns
+        -------
+        DataFrame
+            A column for each part, by label.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = np.abs(np.arange(81) - 40) + np.random.default_rng(0).normal(0, 0.1, 81)
+        >>> fit = sz.fit(sz.TrendShift(y, knots=[40]), seed=1)
+        >>> list(fit.decomposition())
+        ['level', 'trend']
+        """
+        means = {name: part.mean(axis=0) for name, part in self._parts(self._for_means, slice(None)).items()}
+        return pd.DataFrame(means, self._design.y.index)
+
+    def attribution(self, level: float = 0.9) -> pd.DataFrame:
+        """How much each part changed from the first point to the last.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability that the interval holds.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by part.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = np.abs(np.arange(81) - 40) + np.random.default_rng(0).normal(0, 0.1, 81)
+        >>> fit = sz.fit(sz.TrendShift(y, knots=[40]), seed=1)
+        >>> list(fit.attribution().index)
+        ['level', 'trend']
+        """
+        ends = self._parts(self.draws, [0, -1])
+        return band(np.hstack([np.diff(part) for part in ends.values()]), pd.Index(list(ends), name="part"), level)
+
+    def headline(self) -> str:
+        return wording.headline(self._design, self.draws, self.outlier_probability)
+
+    def results(self) -> dict[str, Any]:
+        results: dict[str, Any] = {"effects": self.effects(), "slopes": self.slopes().tail(1)}
+        results = {name: table for name, table in results.items() if len(table)}
+        if self._design.has_outliers:
+            results["outliers"] = wording.likely_outliers(self.outlier_probability)
+        return results | {"attribution": self.attribution()}
+
+    def panels(self) -> list[Panel]:
+        y, table, events = self._design.y, self.decomposition(), self._events()
+        panels = [
+            Panel(f"{y.name or 'The series'}, with the fit and its 90% band", y, self.fitted(), marks=self._marks())
+        ]
+        if len(events) > _MOST_EVENT_LINES:
+            table = table.drop(columns=events).join(table[events].sum(axis=1).rename(f"{len(events)} events"))
+        if table.shape[1] > 1:
+            panels.append(
+                Panel("What each part has added since the start", lines=table - table.iloc[0], marks=self._marks())
+            )
+        return panels
+
+    def other_plots(self) -> dict[str, Callable[[], list[Panel]]]:
+        return dict.fromkeys(["components", "decomposition"], self._component_panels)
+
+    def forecast_paths(
+        self, h: int, rng: Generator, factors: Any = None, offset: Any = None, **amounts: Any
+    ) -> tuple[pd.Index, Array]:
+        future = future_of(self._design, h, factors, offset, **amounts)
+        return future.labels, self._predict(future, rng)
+
+    def predict_at(self, labels: pd.Index, factors: Array, rng: Generator) -> Array:
+        """A path of observations at later labels for each draw, with no offset and an exposure of one."""
+        return self._predict(Future(labels, factors, np.zeros(len(labels)), np.ones(len(labels))), rng)
+
+    def replicate(self, rng: Generator) -> Array:
+        design = self._design
+        return design.noise.draw(parts.signal(design, self.draws), _scalars(self.draws), design.data.per, rng)
+
+    def residuals(self) -> Residuals:
+        return Residuals(residual_scores(self._design, self.draws), wording.advice(self._design))
+
+    def parameter_draws(self) -> Draws:
+        design, starts = self._design, {}
+        for component in design.components:
+            starts |= component.first_states(self.draws)
+        starts["start"] = starts["start"] + design.assembly.join(self.draws, len(starts["start"])) @ design.origin
+        return super().parameter_draws() | starts
+
+    def log_likelihood(self) -> Array:
+        """Given the path, so that its powers reach the coefficients too."""
+        return special.logsumexp(self._log_densities(self.draws), axis=0)[:, self._design.observed].sum(axis=1)
+
+    def _log_densities(self, draws: Draws) -> Array:
+        design = self._design
+        with np.errstate(all="ignore"):
+            return design.noise.log_densities(
+                design.y.to_numpy(), parts.signal(design, draws), _scalars(draws), design.data.per
+            )
+
+    def _predict(self, future: Future, rng: Generator) -> Array:
+        design, draws = self._design, self.draws
+        count = len(draws["level"])
+        theta, unknowns = design.theta(draws, count), design.assembly.join(draws, count)
+        signal = later_signal(design, future, theta, unknowns, last_states(design, draws, rng), rng)
+        return design.noise.draw(signal, _scalars(draws), future.per, rng)
+
+    def _parts(self, draws: Draws, at: slice | list[int]) -> Draws:
+        return parts.in_own_units(self._design, draws, at)
+
+    @cached_property
+    def _for_means(self) -> Draws:
+        """Draws whose parts have the posterior's means: where the parts are linear, the draws' own mean."""
+        if self._design.noise.link or not all(component.is_linear() for component in self._design.components):
+            return self.thinned(1000)
+        return {name: mean_of_rows(values)[None] for name, values in self.draws.items()}
+
+    def _events(self) -> list[str]:
+        return list(self._design.coords.get("event", ()))
+
+    def _marks(self) -> list[Any]:
+        """The labels that a plot marks."""
+        return wording.likely_outliers(self.outlier_probability)
+
+    def _component_panels(self) -> list[Panel]:
+        design, draws, events = self._design, self.thinned(500), self._events()
+        paths = {name: x for name, x in self._parts(draws, slice(None)).items() if name not in events}
+        if "slope" in draws:
+            paths = {"level": paths["level"], "slope": parts.slope(design, draws)} | paths
+        paths |= {
+            f"the coefficient of {name}": path for name, path in parts.drifting_coefficients(design, draws).items()
+        }
+        panels = [Panel(f"{name}, with its 90% band", band=band(x, design.y.index)) for name, x in paths.items()]
+        if events:
+            panels.append(Panel("Events" if events[1:] else events[0], lines=self.decomposition()[events]))
+        if design.has_outliers:
+            panels.append(Panel("The probability that a point is wild", spikes=self.outlier_probability))
+        return [self.panels()[0], *panels]
+
+
+def _scalars(draws: Draws) -> Draws:
+    """As columns, to go with paths."""
+    return {name: values[:, None] for name, values in draws.items() if values.ndim == 1}

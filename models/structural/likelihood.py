@@ -1,0 +1,139 @@
+"""The likelihood of a structural model with normal noise, and where to start looking for its peaks."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from shiftzoo.models.core.likelihood import CompiledLikelihood
+from shiftzoo.models.core.priors import ParameterSpace, Prior, families
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
+from shiftzoo.models.engines.numerics.lanes import WIDTH
+from shiftzoo.models.engines.state_space.filtering import generalised_least_squares, log_likelihoods
+from shiftzoo.models.engines.state_space.simulation import STATES, draw_states, normal_count
+from shiftzoo.models.engines.state_space.system import System
+from shiftzoo.models.structural.design import Design
+
+# Of a central difference, on the unconstrained scale.
+_DIFFERENCE = 1e-4
+# The logs of the ratios between the first two sigmas that are tried. A slope's is far smaller than a level's.
+_LOG_RATIOS = np.arange(-14.0, 5.0, 0.5)
+# With more parameters: the points tried for each, how far below its prior's scale a sigma may be in logs, and the
+# points kept.
+_TRIED = 64
+_LOG_RANGE = 5.0
+_KEPT = 4
+
+
+@kernel
+def difference_points(theta: Array, rows: Array) -> Array:
+    """``theta``, and then a step up and a step down in each entry. ``rows`` are the priors'."""
+    points = np.empty((2 * len(rows) + 1, len(theta)))
+    for j in range(len(theta)):
+        for i in range(len(points)):
+            points[i, j] = theta[j]
+    for j in range(len(rows)):
+        jacobian = families.constrain(rows[j], families.unconstrain(rows[j], theta[j]))[1]
+        step = max(_DIFFERENCE * abs(jacobian), 1e-9 * abs(theta[j]))
+        points[2 * j + 1, j] += step
+        points[2 * j + 2, j] -= step
+    return points
+
+
+@kernel
+def fill_gradient(points: Array, heights: Array, gradient: Array) -> None:
+    for j in range(len(gradient)):
+        gradient[j] = (heights[2 * j + 1] - heights[2 * j + 2]) / (points[2 * j + 1, j] - points[2 * j + 2, j])
+
+
+@kernel
+def _log_likelihood(theta: Array, y: Array, gradient: Array, system: System, rows: Array, logged: bool) -> float:
+    """The lanes take eight points at once, so central differences cost less than a backward pass would."""
+    points, values, log_jacobian = difference_points(theta, rows[: len(gradient)]), y.copy(), 0.0
+    variances = np.empty((len(points), 1))
+    for i in range(len(points)):
+        variances[i, 0] = points[i, 0] ** 2
+    for t in range(len(y) if logged else 0):
+        if system.observed[t]:
+            values[t] = math.log(y[t])
+            log_jacobian -= values[t]
+    heights = log_likelihoods(system, points, values.reshape(1, -1), variances)
+    fill_gradient(points, heights, gradient)
+    return heights[0] + log_jacobian
+
+
+class GaussianLikelihood(CompiledLikelihood):
+    """The first parameter is ``sigma_obs``."""
+
+    batch = WIDTH
+
+    def __init__(self, design: Design, priors: dict[str, Prior]) -> None:
+        self._design = design
+        self._priors = priors
+        self.linear = design.linear(design.unknowns(priors))
+        self.system = self.linear.system
+        y, space = design.y.to_numpy(), design.space(priors)
+        self.values = design.noise.modelled(y)[None].copy()
+        self._log_jacobian = np.nansum(design.noise.log_jacobian(y))
+        super().__init__(space, _log_likelihood, y, self.system, space.rows, design.noise.link is not None)
+
+    def __reduce__(self) -> tuple[type, tuple[Design, dict[str, Prior]]]:
+        """The system holds addresses, which mean nothing in another process."""
+        return type(self), (self._design, self._priors)
+
+    def arguments(self, theta: Array) -> tuple[System, Array, Array, Array]:
+        """What the engine's recursions begin with."""
+        theta = np.array(theta, float, order="C")
+        return self.system, theta, self.values, theta[:, :1] ** 2
+
+    def log_likelihood(self, theta: Array) -> Array:
+        return log_likelihoods(*self.arguments(theta)) + self._log_jacobian
+
+    def ridge(self) -> Array:
+        """Points in many directions among the sigmas, each with about the right size."""
+        space = self._design.space(self._design.default_priors)
+        sigmas = are_sigmas(space)
+        if space.size == 2 and sigmas.all():
+            scales = space.rows[:, 4] / np.hypot(1, np.exp(_LOG_RATIOS))[:, None]
+            points = scales * np.exp(np.outer(_LOG_RATIOS, [0, 1]))
+        else:
+            points = scattered_points(space, self.space)
+        squares = generalised_least_squares(*self.arguments(points)).squares
+        points[:, sigmas] *= np.sqrt(squares / self._design.observed.sum())[:, None]
+        return points[np.isfinite(points).all(axis=1)]
+
+    def starting_points(self) -> Array:
+        points = self.ridge()
+        if self.space.size != 2 or not are_sigmas(self.space).all():
+            return likeliest(points, self.space, self.log_likelihood)
+        # The peaks along the ridge.
+        height = np.r_[-np.inf, self.log_likelihood(points) + np.log(points).sum(axis=1), -np.inf]
+        return points[(height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])]
+
+    def draw_latents(self, theta: Array, rng: Generator) -> Draws:
+        normals = normal_rows(new_keys(len(theta), rng), normal_count(self.system))
+        drawn = draw_states(*self.arguments(theta), normals, STATES)
+        return self._design.read(drawn.states, self.linear.unknowns(drawn.coefficients))
+
+
+def are_sigmas(space: ParameterSpace) -> Array:
+    """Which parameters are sds, which all grow with the series' units."""
+    return np.array(
+        [name.startswith("sigma_") for name, prior in space.priors.items() for _ in range(prior.size)], bool
+    )
+
+
+def scattered_points(defaults: ParameterSpace, given: ParameterSpace) -> Array:
+    """Sigmas of many sizes up to their default priors' scales, with the other parameters from their own priors."""
+    rng, count, sigmas = np.random.default_rng(0), _TRIED * given.size, are_sigmas(given)
+    points = given.constrain(np.hstack([prior.draw_starts(count, rng) for prior in given.priors.values()]))
+    points[:, sigmas] = defaults.rows[sigmas, 4] * np.exp(-_LOG_RANGE * rng.random((count, sigmas.sum())))
+    return points
+
+
+def likeliest(points: Array, space: ParameterSpace, log_likelihood: Callable[[Array], Array]) -> Array:
+    """The few with the highest posterior density. One outside a prior's support is taken to its edge."""
+    terms = space.evaluate(np.clip(space.unconstrain(points), -30, 30))
+    height = np.nan_to_num(log_likelihood(terms.theta) + terms.log_prior.sum(axis=1), nan=-np.inf)
+    return terms.theta[np.argsort(-height)[: min(_KEPT, space.size)]]

@@ -1,0 +1,221 @@
+"""Maximum likelihood with the exact diffuse start.
+
+The first states and the coefficients are integrated out by generalised least squares. As diffuse states in a filter
+they defeat any fixed tolerance: each knot multiplies the rounding, and the likelihood comes out wrong by 10 or more.
+The search is over the variances' ratios, so that it can reach a variance of zero.
+"""
+
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from shiftzoo.models.core.errors import whole_number
+from shiftzoo.models.core.lazy import optimize, stats
+from shiftzoo.models.core.series import show
+from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.state_space.filtering import LOG_TWO_PI, generalised_least_squares
+from shiftzoo.models.engines.state_space.simulation import STATES, draw_states, normal_count
+from shiftzoo.models.structural.assembly import Unknowns
+from shiftzoo.models.structural.design import Design
+from shiftzoo.models.structural.future import future_of, later_signal
+from shiftzoo.models.structural.likelihood import are_sigmas, scattered_points
+from shiftzoo.models.structural.prediction import predict_signal
+
+# The logs of the ratio of the first two variances that are tried. At either end one of them is zero.
+_LOG_RATIOS = np.r_[-np.inf, np.arange(-40.0, 21.0), np.inf]
+# The log of a further variance, against the sum of the first two, where its search starts.
+_FIRST_LOG_VARIANCE = -7.0
+_SEARCHES = 3
+# For the residuals, the sd that stands for a diffuse one, in moves of the series for a move of the regressor.
+_NEARLY_DIFFUSE = 1e7
+
+
+class _Profile:
+    """The diffuse likelihood with the variances' common scale maximised out.
+
+    A point has the log ratio of the first two variances, each further log variance against their sum, and the other
+    parameters on their unconstrained scale. A variance counts in units of its default prior's scale.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.space = design.space(design.default_priors)
+        self.sigmas = are_sigmas(self.space)
+        self.linear = design.linear(Unknowns(design.guess, np.full(len(design.guess), np.inf), design.guess), 1.0)
+        self.values = design.noise.modelled(design.y.to_numpy())[None].copy()
+        self.count = int(design.observed.sum())
+        self._scales = self.space.rows[self.sigmas, 4]
+
+    def theta(self, points: Array) -> Array:
+        count = int(self.sigmas.sum())
+        z = np.zeros((len(points), self.space.size))
+        z[:, ~self.sigmas] = points[:, count - 1 :]
+        theta = self.space.constrain(z)
+        variances = np.ones((len(points), 1))
+        if count > 1:
+            variances = np.hstack([special.expit(points[:, :1] * [-1, 1]), np.exp(points[:, 1 : count - 1])])
+        theta[:, self.sigmas] = self._scales * np.sqrt(variances)
+        return theta
+
+    def point_of(self, theta: Array) -> Array:
+        variances = (theta[:, self.sigmas] / self._scales) ** 2
+        ratios = np.log(variances[:, 1:] / variances[:, :2].sum(axis=1, keepdims=True))
+        ratios[:, :1] = np.log(variances[:, 1:2] / variances[:, :1])
+        return np.hstack([ratios, self.space.unconstrain(theta)[:, ~self.sigmas]])
+
+    def evaluate(self, points: Array) -> tuple[Array, Array]:
+        """The log likelihoods, and the best factors on the variances."""
+        theta, system = self.theta(points), self.linear.system
+        fit = generalised_least_squares(system, theta, self.values, theta[:, :1] ** 2)
+        freedom = self.count - len(system.prior_mean)
+        with np.errstate(all="ignore"):
+            factor = fit.squares / freedom
+            heights = -0.5 * (self.count * LOG_TWO_PI + fit.log_determinant + freedom * (np.log(factor) + 1))
+        return np.nan_to_num(heights, nan=-np.inf), factor
+
+    def best_point(self) -> Array:
+        def depth(point: Array) -> float:
+            return -self.evaluate(np.reshape(point, (1, -1)))[0][0]
+
+        size = self.space.size - 1
+        if not size:
+            return np.empty(0)
+        if self.sigmas.all():
+            grid = np.column_stack([_LOG_RATIOS, np.full((len(_LOG_RATIOS), size - 1), _FIRST_LOG_VARIANCE)])
+            # An end wins a tie, so that a variance whose estimate is zero comes out as zero.
+            best = grid[np.argmax(self.evaluate(grid)[0] + 1e-7 * np.isinf(_LOG_RATIOS))]
+            if size == 1 and np.isinf(best[0]):
+                return best
+            if size == 1:
+                bounds = (best[0] - 1, best[0] + 1)
+                return np.array([optimize.minimize_scalar(depth, bounds=bounds, options={"xatol": 1e-8}).x])
+        starts = self.point_of(scattered_points(self.space, self.space))
+        starts = starts[np.argsort(-self.evaluate(starts)[0])[:_SEARCHES]]
+        if self.sigmas.all():
+            starts = np.vstack([np.clip(best, -12, 12), starts])
+        options = {"adaptive": size > 3, "maxfev": 600 * size}
+        peaks = [optimize.minimize(depth, start, method="Nelder-Mead", tol=1e-7, options=options) for start in starts]
+        return min(peaks, key=lambda peak: peak.fun).x
+
+
+class TrendEstimate:
+    """``loglike``, the paper's ``aic`` per point, ``variances``, other ``parameters``, and ``coefficients``.
+
+    ``ljung_box`` and ``shapiro_wilk`` are p-values for the standardised one-step errors, ``residuals``.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self._profile = profile = _Profile(design)
+        point = profile.best_point()[None]
+        [height], [factor] = profile.evaluate(point)
+        self._theta = profile.theta(point)
+        self._theta[:, profile.sigmas] *= np.sqrt(factor)
+        self.loglike = float(height + np.nansum(design.noise.log_jacobian(design.y.to_numpy())))
+        self.aic = self._aic(self.loglike)
+        names = np.array(self._labels(design.parameters))
+        variances = [name.removeprefix("sigma_") for name in names[profile.sigmas]]
+        self.variances = pd.Series(self._theta[0, profile.sigmas] ** 2, variances)
+        self.parameters = pd.Series(self._theta[0, ~profile.sigmas], names[~profile.sigmas])
+
+        system, names = profile.linear.system, self._labels(list(design.assembly.tables))
+        root = np.tril(generalised_least_squares(system, self._theta, profile.values, self._theta[:, :1] ** 2).root[0])
+        self._unknowns = profile.linear.unknowns(linalg.solve_triangular(root[:-1, :-1].T, root[-1, :-1])[None])
+        errors = np.linalg.norm(linalg.solve_triangular(root[:-1, :-1], np.eye(len(root) - 1), lower=True), axis=0)
+        self.coefficients = pd.DataFrame(
+            {"estimate": self._unknowns[0, : len(names)], "se": errors[: len(names)]}, names
+        )
+
+    @property
+    def standardised_aic(self) -> float:
+        """With the series and each regressor divided by the sd of its differences, since the diffuse AIC has units."""
+        design = self._design
+        moves = np.diff(design.assembly.regressors[:, : len(self.coefficients)], axis=0)
+        freedom = self._profile.count - design.assembly.unknown_count
+        return self._aic(
+            self.loglike + sum(np.log(_spread(x)) for x in moves.T) + freedom * np.log(_spread(design.rough.changes))
+        )
+
+    @cached_property
+    def residuals(self) -> pd.Series:
+        """A point that first shows a new regressor is spent on its coefficient, and has none."""
+        design = self._design
+        sizes = np.abs(np.diff(design.assembly.regressors, axis=0)).max(axis=0)
+        sd = _NEARLY_DIFFUSE * design.scale.move / np.where(sizes > 0, sizes, 1.0)
+        system = design.linear(Unknowns(self._unknowns[0], sd, self._unknowns[0]), 1.0).system
+        mean, variance = (x[0] for x in predict_signal(design, system, self._theta, len(design.y))[0])
+        errors = (self._profile.values[0] - mean) / np.sqrt(variance + self._theta[0, 0] ** 2 + ~design.observed)
+        errors[np.argsort(-variance)[: design.assembly.unknown_count]] = np.nan
+        return pd.Series(errors, design.y.index, name="residuals").dropna()
+
+    def _aic(self, loglike: float) -> float:
+        estimated = self._design.assembly.unknown_count + self._profile.space.size
+        return float(-2 * loglike + 2 * estimated) / self._profile.count
+
+    def _labels(self, names: list[str]) -> list[str]:
+        design, labels = self._design, []
+        for name in names:
+            entries = [x for dim in design.variables[name] for x in design.coords[dim]]
+            shown = [f"{x:g}" if name == "sigma_season" else show(x) for x in entries]
+            labels += [f"{name}[{x}]" for x in shown] or [name]
+        return labels
+
+    @cached_property
+    def ljung_box(self) -> float:
+        """Over ten lags, or a fifth of the errors if that is fewer."""
+        from statsmodels.stats.diagnostic import acorr_ljungbox
+
+        lags = max(min(10, len(self.residuals) // 5), 1)
+        return float(acorr_ljungbox(self.residuals.to_numpy(), [lags])["lb_pvalue"].iloc[0])
+
+    @cached_property
+    def shapiro_wilk(self) -> float:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*N > 5000")
+            return float(stats.shapiro(self.residuals).pvalue)
+
+    def forecast(self, h: int, factors: Any = None, offset: Any = None) -> pd.Series:
+        """The expected next values. ``Fit.forecast`` gives bands.
+
+        Parameters
+        ----------
+        h : int
+            The number of steps ahead.
+        factors : DataFrame, optional
+            The factors' values for those steps.
+        offset : Series, optional
+            The offset for those steps.
+
+        Returns
+        -------
+        Series
+            By label.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = np.random.default_rng(0).normal(size=60).cumsum()
+        >>> list(sz.LocalLevel(y).mle().forecast(2).index)
+        [60, 61]
+        """
+        design, system = self._design, self._profile.linear.system
+        future, zeros = future_of(design, whole_number("h", h), factors, offset), np.zeros((1, normal_count(system)))
+        states = draw_states(system, self._theta, self._profile.values, self._theta[:, :1] ** 2, zeros, STATES).states
+        signal = later_signal(design, future, self._theta, self._unknowns, states[:, :, -1].T.copy(), None)
+        return pd.Series(design.noise.centre(signal[0], future.per), future.labels)
+
+    def __repr__(self) -> str:
+        figures = f"loglike {self.loglike:.5f}, aic {self.aic:.5f}, variances {self.variances.to_dict()}"
+        figures += f", parameters {self.parameters.to_dict()}" if len(self.parameters) else ""
+        tests = f"Ljung-Box p {self.ljung_box:.3f}, Shapiro-Wilk p {self.shapiro_wilk:.3f}"
+        return "\n".join([figures, tests, *([self.coefficients.to_string()] if len(self.coefficients) else [])])
+
+
+def _spread(moves: Array) -> float:
+    """The sd of some differences, or their size if they are all alike."""
+    size = np.sqrt(np.mean(moves**2))
+    return float(moves.std() if moves.std() > 1e-8 * size else size)

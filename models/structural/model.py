@@ -1,0 +1,304 @@
+"""A series as a sum of components, seen through noise."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core.capabilities import (
+    Conditional,
+    Declared,
+    Dynamics,
+    Exact,
+    ExactPosterior,
+    PseudoMarginal,
+    Sequential,
+    StateSpace,
+    Workers,
+)
+from shiftzoo.models.core.errors import MOST_NUMBERS, InputError, one_of, true_or_false
+from shiftzoo.models.core.model import Observed, Option
+from shiftzoo.models.core.predictions import OneStep
+from shiftzoo.models.core.priors import Overrides, Prior, families, normal, resolve_priors
+from shiftzoo.models.core.series import as_series, refuse_where
+from shiftzoo.models.core.series.counts import as_counts, counts_out_of
+from shiftzoo.models.core.series.factors import carried_caveat, refuse_repeats
+from shiftzoo.models.core.structured import StructuredModel
+from shiftzoo.models.core.target import by_quadrature
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.state_space.prediction import disturbance_smoother
+from shiftzoo.models.structural import auxiliary, future, options, prediction
+from shiftzoo.models.structural.approximation import ConditionallyGaussian, EstimatedLikelihood
+from shiftzoo.models.structural.components.base import Component
+from shiftzoo.models.structural.components.level import Level
+from shiftzoo.models.structural.design import Data, Design, merge_components
+from shiftzoo.models.structural.findings import StructuralFindings
+from shiftzoo.models.structural.gibbs import StructuralChain
+from shiftzoo.models.structural.likelihood import GaussianLikelihood
+from shiftzoo.models.structural.mle import TrendEstimate
+from shiftzoo.models.structural.noise import NOISES, Noise, Normal
+from shiftzoo.models.structural.particle_form import particle_dynamics
+
+_FEWEST_POINTS = 4
+_MOST_PARTICLE_REGRESSORS = 30
+_MOST_QUADRATURE_PARAMETERS = 2
+
+
+class Structural(StructuredModel):
+    """A series as a sum of components, seen through noise: a structural time-series model.
+
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    components : list, optional
+        From `shiftzoo.components`, or your own. By default a `Level` alone. A list without one gets a constant level.
+        Their states may number 200 in all.
+    noise : {"normal", "student-t", "poisson", "negative-binomial", "binomial"}, default "normal"
+        For counts the components add up to the log of the rate, and for "binomial" to the log odds.
+    log : bool, default False
+        Let the components add up to the log of a positive series. Results stay in the series' own units.
+    exposure : float or array_like, optional
+        For Poisson and negative binomial noise, what each count is out of.
+    trials : int or array_like, optional
+        For binomial noise, the number of trials at each point. By default one.
+    offset : Series, optional
+        A known term, which is added to the components.
+    elapsed : bool, default False
+        Run on the time between labels, in the series' usual step, and not on rows.
+    priors : dict, optional
+        Priors to override, by name, such as ``{"sigma_level": pm.HalfNormal.dist(2)}``.
+
+    Examples
+    --------
+    >>> import shiftzoo as sz
+    >>> from shiftzoo import components as c
+    >>> from shiftzoo.datasets import coal_disasters
+    >>> fit = sz.fit(sz.Structural(coal_disasters(), [c.Level()], noise="poisson"), seed=1)
+    >>> fit.components()["level"][[1860, 1920]].round().tolist()
+    [3.0, 1.0]
+    """
+
+    cli_options: ClassVar[tuple[Option, ...]] = options.STRUCTURAL_OPTIONS
+    forecast_inputs = ("exposure", "trials")
+
+    def __init__(
+        self,
+        y: Any,
+        components: Sequence[Component] | None = None,
+        noise: str = "normal",
+        log: bool = False,
+        *,
+        exposure: Any = None,
+        trials: Any = None,
+        offset: Any = None,
+        elapsed: bool = False,
+        priors: Overrides = None,
+    ) -> None:
+        family = _noise_named(noise, true_or_false("log", log))
+        amounts = {"exposure": exposure, "trials": trials}
+        for name, given in amounts.items():
+            if given is not None and name != family.out_of:
+                takers = " or ".join(repr(other.name) for other in NOISES.values() if other.out_of == name)
+                raise InputError(f"{name} needs noise={takers}, not {noise!r}")
+        if family.out_of:
+            self.kind = "counts"
+            y = as_counts(y, "counts", 'for amounts use noise="normal", with log=True', _FEWEST_POINTS)
+            y, amounts[family.out_of], per = counts_out_of(y, amounts[family.out_of], family.out_of)
+        else:
+            y = as_series(y, least=_FEWEST_POINTS)
+            per = np.ones(len(y))
+        if log:
+            refuse_where(y <= 0, y, "log=True needs a positive series")
+        components = merge_components([Level()] if components is None else components)
+        given = {"components": components, "noise": noise, "log": log, **amounts, "offset": read_offset(offset)}
+        super().__init__(y, **given, elapsed=elapsed, priors=priors)
+        self._assemble(components, family, per)
+
+    @classmethod
+    def arguments_from(cls, flags: dict[str, Any]) -> dict[str, Any]:
+        return options.structural_arguments(flags)
+
+    def _assemble(self, components: Sequence[Component], noise: Noise, per: Array) -> None:
+        self._unseen = per == 0
+        y = pd.Series(self.observed, self.y.index, name=self.y.name)
+        self._design = design = Design(
+            Data(y, self._times, self._times_of, per, self.arguments["offset"]), components, noise
+        )
+        refuse_repeats(design.part_names(), "factors, events and built-in parts")
+        self.factors = design.factors
+        self.filled = design.filled
+        self.variables = design.variables
+        self.coords |= design.coords
+        self.auxiliary = dict.fromkeys(design.assembly.starts, ())
+        for own in design.assembly.placed.values():
+            for shocks in filter(None, auxiliary.shock_variables(own, design.assembly)):
+                self.auxiliary[shocks.name] = tuple(shocks.coords)
+                self.coords |= {dim: labels.rename(dim) for dim, labels in shocks.coords.items()}
+        self.priors = self._resolve_priors(self.arguments["priors"])
+        if self.filled.any():
+            self.add_caveat(carried_caveat(self.filled))
+
+    def _resolve_priors(self, given: Overrides) -> dict[str, Prior]:
+        """A model of the first points may lack an event that the whole has, and passes on a prior for it."""
+        spare = isinstance(given, dict) and isinstance(given.get("event_effect"), Prior)
+        return resolve_priors(self._default_priors(), given, also=("event_effect",) if spare else ())
+
+    def _default_priors(self) -> dict[str, Prior]:
+        return self._design.default_priors
+
+    @property
+    def observed(self) -> Array:
+        return np.where(self._unseen, np.nan, super().observed)
+
+    @property
+    def preferred(self) -> type | None:  # type: ignore[override]
+        """A class for each point leaves importance weights uneven on all but short series."""
+        design = self._design
+        return None if design.is_gaussian or (design.noise.out_of and not design.has_outliers) else Conditional
+
+    def mle(self) -> TrendEstimate:
+        """Maximum likelihood with the exact diffuse start, for normal noise. The priors play no part.
+
+        Returns
+        -------
+        TrendEstimate
+            With ``loglike``, ``aic``, ``variances``, ``parameters``, ``coefficients``, ``residuals``, ``ljung_box``,
+            ``shapiro_wilk`` and ``forecast``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> y = np.random.default_rng(0).normal(size=60).cumsum()
+        >>> list(sz.LocalLevel(y).mle().variances.index)
+        ['obs', 'level']
+        """
+        if not self._design.is_gaussian:
+            raise InputError("mle needs normal noise and no Outliers; use sz.fit")
+        return TrendEstimate(self._design)
+
+    def declare(self, data: Observed) -> None:
+        from shiftzoo.models.structural.declaration import structural
+
+        structural(data, self.priors, self._design)
+
+    def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
+        return auxiliary.draw_auxiliary(self._design, self.priors, draws, rng)
+
+    def simulate(self, parameters: Draws, rng: Generator) -> Draws:
+        return future.simulate(self._design, self.complete_parameters(parameters, rng), rng)
+
+    def likelihood(self) -> GaussianLikelihood:
+        self._require_conjugacy("the level and coefficients")
+        if not self._design.is_gaussian:
+            raise InputError(f"the states cannot be integrated out: {self._needs_normal_noise}")
+        return self._gaussian
+
+    def estimated_likelihood(self) -> EstimatedLikelihood:
+        self._require_conjugacy("the level and coefficients")
+        return self._estimated
+
+    def exact_posterior(self, workers: Workers | None = None) -> ExactPosterior:
+        likelihood = self.likelihood()
+        return by_quadrature(likelihood, workers, likelihood.ridge(), len(self.y))
+
+    def gibbs_chain(self, number: int, chains: int, rng: Generator) -> StructuralChain:
+        self._require_conjugacy("the level and coefficients")
+        form = self._estimated if self._design.noise.out_of else ConditionallyGaussian(self._design, self.priors)
+        return StructuralChain(form, (number + 0.5) / chains, rng)
+
+    def dynamics(self) -> Dynamics:
+        return particle_dynamics(self.likelihood(), np.nan_to_num(self._design.noise.log_jacobian(self.observed)))
+
+    def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
+        self._require_conjugacy("the level and coefficients")
+        design = self._design
+        system = self._gaussian.system if design.is_gaussian else design.linear(design.unknowns(self.priors)).system
+        return prediction.one_step(design, system, theta, stop, rng)
+
+    def leave_one_out(self, draws: Draws) -> Array:
+        likelihood = self.likelihood()
+        error, variance = disturbance_smoother(*likelihood.arguments(likelihood.space.join(draws)))
+        terms = self._design.noise.log_jacobian(self.observed) - 0.5 * (
+            np.log(2 * np.pi * variance) + error**2 / variance
+        )
+        return np.where(self.scored, terms, 0.0)
+
+    def obstacle(self, capability: type) -> str | None:
+        design = self._design
+        if general := super().obstacle(capability):
+            return general
+        if not design.is_gaussian and capability not in (Declared, Conditional, PseudoMarginal, Sequential):
+            return self._needs_normal_noise
+        if capability is PseudoMarginal and design.is_gaussian:
+            return "its likelihood is exact, and needs no estimate"
+        if (
+            capability is StateSpace
+            and sum(x.shape[1] for x in design.assembly.tables.values()) > _MOST_PARTICLE_REGRESSORS
+        ):
+            return f"each particle would have to carry more than {_MOST_PARTICLE_REGRESSORS} coefficients"
+        if capability is Exact and (count := design.space(self.priors).size) > _MOST_QUADRATURE_PARAMETERS:
+            return f"its {count} variances and other parameters are more than quadrature can integrate"
+        has_classes = design.has_outliers or "nu" in self.priors
+        if capability is Conditional and has_classes and len(self.y) * design.assembly.state_size**2 > MOST_NUMBERS / 4:
+            return "a matrix of the states for each point would not fit in memory; let less drift"
+        return None
+
+    def findings(self, draws: Draws, tables: Draws) -> StructuralFindings:
+        return StructuralFindings(self, draws, tables, self._design)
+
+    def resolved_arguments(self) -> dict[str, Any]:
+        """With a prior for events even if there are none yet, so that later ones need not look at later data."""
+        resolved = super().resolved_arguments() | self._resolved_components()
+        return resolved | {"priors": {"event_effect": normal(0.0, self._design.scale.effect)} | resolved["priors"]}
+
+    def truncated(self, stop: int, **changes: Any) -> Self:
+        design = self._design
+        known: dict[str, Any] = {
+            "offset": None if design.data.offset is None else pd.Series(design.offset, self.y.index)
+        }
+        return super().truncated(stop, **(known | self._truncated_components(stop) | changes))
+
+    def _resolved_components(self) -> dict[str, Any]:
+        return {"components": [component.resolved() for component in self._design.components]}
+
+    def _truncated_components(self, stop: int) -> dict[str, Any]:
+        return {"components": [component.truncated(stop) for component in self._design.components]}
+
+    def _non_conjugate_prior(self) -> str | None:
+        for name in self._design.assembly.places:
+            if self.priors[name].family != families.NORMAL:
+                return f"it needs a Normal prior for {name}"
+        return None
+
+    @property
+    def _needs_normal_noise(self) -> str:
+        return f"it needs normal noise{' with no Outliers' if self._design.has_outliers else ''}"
+
+    @cached_property
+    def _gaussian(self) -> GaussianLikelihood:
+        return GaussianLikelihood(self._design, self.priors)
+
+    @cached_property
+    def _estimated(self) -> EstimatedLikelihood:
+        return EstimatedLikelihood(self._design, self.priors)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The likelihoods hold addresses, which mean nothing in another process."""
+        return {name: value for name, value in vars(self).items() if name not in ("_gaussian", "_estimated")}
+
+
+def read_offset(offset: Any) -> pd.Series | None:
+    return None if offset is None else as_series(offset, name="offset", least=1)
+
+
+def _noise_named(name: str, log: bool) -> Noise:
+    family = NOISES[one_of("noise", name, tuple(NOISES))]
+    if issubclass(family, Normal):
+        return family(log)
+    if log:
+        raise InputError(f"with {name} noise the components add up on the {family.link} scale already; leave log out")
+    return family()

@@ -1,0 +1,73 @@
+"""From posterior draws back to the signal and its parts."""
+
+import numpy as np
+
+from shiftzoo.models.engines.numerics import Array, Draws
+from shiftzoo.models.structural.design import Design
+
+# Parts that add up to less than this, on the signal's scale, are shared out as if the link were a straight line.
+_SMALL = 1e-6
+
+
+def signal(design: Design, draws: Draws) -> Array:
+    """(draws, n): the sum of the components and the offset."""
+    total = _level(design, draws, slice(None)) + design.offset
+    for name, own in design.assembly.placed.items():
+        if name != "level" and (own.regressors or np.any(design.assembly.loadings[:, own.states])):
+            total += own.component.contribution(draws, own.regressors)
+    return total
+
+
+def on_signal_scale(design: Design, draws: Draws, at: slice | list[int]) -> Draws:
+    """Each part of the signal at some positions, (draws, positions). A factor counts from its first value."""
+    chosen = {name: x[:, at] if "time" in design.variables.get(name, ()) else x for name, x in draws.items()}
+    parts = {}
+    for own in design.assembly.placed.values():
+        parts |= own.component.parts(chosen, {name: table.iloc[at] for name, table in own.regressors.items()})
+    parts["level"] = _level(design, draws, at)
+    if design.data.offset is not None:
+        parts["offset"] = np.broadcast_to(design.offset[at], parts["level"].shape)
+    return parts
+
+
+def in_own_units(design: Design, draws: Draws, at: slice | list[int]) -> Draws:
+    """Parts that sum to the fit. Under a link the level is the fit without the others, which share the rest in proportion."""
+    parts = on_signal_scale(design, draws, at)
+    if not design.noise.link:
+        return parts
+    level, per = parts.pop("level"), design.shown_per[at]
+    others = sum(parts.values(), np.zeros(level.shape))
+    others[np.abs(others) < _SMALL] = _SMALL
+    alone = design.noise.centre(level, per)
+    stretch = (design.noise.centre(level + others, per) - alone) / others
+    return {"level": alone} | {name: stretch * part for name, part in parts.items()}
+
+
+def slope(design: Design, draws: Draws) -> Array:
+    """The level's rise over the next step, in the series' own units."""
+    if not design.noise.link:
+        return draws["slope"]
+    level, per = _level(design, draws, slice(None)), design.shown_per
+    return design.noise.centre(level + draws["slope"], per) - design.noise.centre(level, per)
+
+
+def drifting_coefficients(design: Design, draws: Draws) -> Draws:
+    """Each one's path, by its factor's name."""
+    if "drifting_beta" not in design.variables:
+        return {}
+    names = design.coords[design.variables["drifting_beta"][1]]
+    return {name: draws["drifting_beta"][:, :, place] for place, name in enumerate(names)}
+
+
+def effects(design: Design, draws: Draws) -> Draws:
+    """Of each factor and event, on the signal's scale. One that drifts is taken at the last point."""
+    found = {}
+    for variable, dim in [("beta", "factor"), ("event_effect", "event")]:
+        found |= {name: draws[variable][:, place] for place, name in enumerate(design.coords.get(dim, ()))}
+    return found | {name: path[:, -1] for name, path in drifting_coefficients(design, draws).items()}
+
+
+def _level(design: Design, draws: Draws, at: slice | list[int]) -> Array:
+    """With the effect of the factors' first values."""
+    level = draws["level"][:, at]
+    return level + design.assembly.join(draws, len(level)) @ design.origin[:, None]

@@ -1,0 +1,158 @@
+"""A structural fit in words: its headline, and what to do about each misfit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core.series import labels_at, show
+from shiftzoo.models.engines.numerics import Array, Draws
+from shiftzoo.models.structural import parts
+from shiftzoo.models.structural.components.events import Events
+from shiftzoo.models.structural.design import Design
+
+# The most events, factors or outliers that a headline names.
+_MOST_NAMED = 3
+_BOUNDS = (0.025, 0.975)
+
+
+def likely_outliers(probability: pd.Series) -> list[Any]:
+    return labels_at(probability.index, np.flatnonzero(probability > 0.5))
+
+
+def headline(design: Design, draws: Draws, outlier_probability: pd.Series) -> str:
+    """What the events did comes first, as that is what whoever named them wants to know."""
+    effects = parts.effects(design, draws)
+    events = {name: effects.pop(name) for name in design.coords.get("event", ())}
+    sentences = [_event(design, draws, name, events[name]) for name in _clearest(events)]
+    sentences += _others(events, "events")
+    sentences.append(_level(design, draws, bool(events or effects)))
+    sentences += [_factor(design, draws, name, effects[name]) for name in _clearest(effects)]
+    sentences += _others(effects, "factors")
+    sentences += [component.sentence(draws) for component in design.components]
+    if design.has_outliers:
+        sentences.append(_outliers(likely_outliers(outlier_probability)))
+    return " ".join(filter(None, sentences))
+
+
+def _clearest(effects: Draws) -> list[str]:
+    return sorted(effects, key=lambda name: -abs(effects[name].mean()) / (effects[name].std() or 1.0))[:_MOST_NAMED]
+
+
+def _others(effects: Draws, what: str) -> list[str]:
+    return [f"effects() has all {len(effects)} {what}."] if len(effects) > _MOST_NAMED else []
+
+
+def _is_clear(values: Array) -> bool:
+    return bool(np.prod(np.sign(np.quantile(values, _BOUNDS))) > 0)
+
+
+def _subject(design: Design) -> str:
+    if design.noise.link == "logit":
+        return "the odds"
+    return "the rate" if design.noise.out_of else "the series"
+
+
+def _size(design: Design, effect: Array) -> str:
+    """With its 95% interval, signed."""
+    lower, middle, upper = np.quantile(effect, [_BOUNDS[0], 0.5, _BOUNDS[1]])
+    if design.noise.link:
+        return f"{_per_cent(middle)} (95% interval {_per_cent(lower)} to {_per_cent(upper)})"
+    return f"{_number(middle, '+')} (95% interval {_number(lower, '+')} to {_number(upper, '+')})"
+
+
+def _number(value: float, sign: str = "", digits: int = 3) -> str:
+    return f"{value:{sign},.0f}" if 10**digits <= abs(value) + 0.5 < 1e15 else f"{value:{sign},.{digits}g}"
+
+
+def _per_cent(log_ratio: float) -> str:
+    return f"{_number(100 * np.expm1(min(log_ratio, 100.0)), '+')}%"
+
+
+def _event(design: Design, draws: Draws, name: str, effect: Array) -> str:
+    [events] = [component for component in design.components if isinstance(component, Events)]
+    event = events.placed[name]
+    when = f"from {show(design.y.index[event.position])}"
+    if event.shape == "pulse":
+        when = f"for {event.length:g} steps {when}" if event.length else when.replace("from", "at", 1)
+    elif event.shape == "ramp":
+        when = f"over {event.length:g} steps {when}" if event.length else f"a step {when}"
+    if not _is_clear(effect):
+        return f"{name!r} had no clear effect on {_subject(design)}: {_size(design, effect)} {when}."
+    if event.shape == "fading":
+        half_life = draws["half_life"][:, design.coords["fading_event"].get_loc(name)]
+        when += f", and that halved every {np.median(half_life):.2g} steps"
+    return f"{name!r} changed {_subject(design)} by {_size(design, effect)} {when}."
+
+
+def _factor(design: Design, draws: Draws, name: str, effect: Array) -> str:
+    when = " by the end" if name in parts.drifting_coefficients(design, draws) else ""
+    if not _is_clear(effect):
+        return f"{name!r} has no clear effect{when}."
+    return f"One more unit of {name!r} changes {_subject(design)} by {_size(design, effect)}{when}."
+
+
+def _level(design: Design, draws: Draws, has_effects: bool) -> str:
+    """Counts are compared at one exposure or number of trials, the last, so that a change in that is no change."""
+    index, per = design.y.index, design.shown_per
+    ends = design.noise.centre(parts.on_signal_scale(design, draws, [0, -1])["level"], per[-1:])
+    subject = (
+        f"Apart from {'those' if 'event' in design.coords else 'the factors'}, the level"
+        if has_effects
+        else "The level"
+    )
+    units = f" ({design.noise.out_of} {_number(per[-1])})" if np.ptp(per) else ""
+    change, (first, last) = ends[:, 1] - ends[:, 0], np.median(ends, axis=0)
+    # Enough digits to show the change.
+    digits = int(np.clip(np.log10(max(abs(first), 1e-300) / (np.abs(change).mean() or abs(first) or 1.0)) + 3, 3, 12))
+    if "sigma_level" not in draws and "slope" not in draws:
+        return f"{subject} is {_number(last)}{units}, and is taken to be constant."
+    span = f"{_number(first, digits=digits)} at {show(index[0])} to {_number(last, digits=digits)} at {show(index[-1])}{units}"
+    if not _is_clear(change):
+        return f"{subject} went from {span}, which is no clear change between those two points."
+    return f"{subject} {'rose' if last > first else 'fell'} from {span}."
+
+
+def _outliers(labels: list[Any]) -> str:
+    if not labels:
+        return "No point is likely to be an outlier."
+    named = ", ".join(map(show, labels[:_MOST_NAMED])) + (" and more" if len(labels) > _MOST_NAMED else "")
+    return f"{'One point is an outlier' if len(labels) == 1 else f'{len(labels):,} points are outliers'}: {named}."
+
+
+def advice(design: Design) -> dict[str, str]:
+    """For each kind of misfit. It names only what this model takes, and does not have."""
+    has, noise = design.variables, design.noise.name
+    wider = [
+        text
+        for text, helps in [
+            ('noise="student-t"', noise == "normal"),
+            ('noise="negative-binomial"', noise == "poisson"),
+            ("Outliers()", not design.has_outliers),
+        ]
+        if helps
+    ]
+    tails = f"Use {' or '.join(wider)}. " if wider else ""
+    can_log = not design.noise.link and design.y.min() > 0
+    spread = "Use log=True." if can_log else tails or "Fit the calm and the noisy stretches apart."
+    wanders = "Add Level()." if "sigma_level" not in has else "Add Slope()." if "slope" not in has else ""
+    step = "If the level stepped, name the date in Events()."
+    memory = "Raise the order of AR()." if "ar" in has else "Add AR(), or Cycle() if it swings."
+    season = "Add Season(PERIOD)."
+    if "season_weight" in has:
+        remedies = ["more harmonics", *["drifting=True"] * ("sigma_season" not in has), *["log=True"] * int(can_log)]
+        season = f"Add Season(PERIOD) or, if it is there or divides a period that is, try {' or '.join(remedies)}."
+    return {
+        "season": season,
+        "wild values": tails + step,
+        "heavy tails": tails.strip() or step,
+        "skew": spread,
+        "changing variance": spread,
+        "volatility clustering": spread,
+        "spread": tails.strip() if design.noise.out_of and tails else "Look at the priors, with prior_sensitivity.",
+        "trend": wanders or step,
+        "mean": wanders or step,
+        "another change": f"{wanders} {step}".strip(),
+        "autocorrelation": memory if "sigma_level" in has else f"{wanders} Or: {memory}",
+        "mostly zero": 'Use noise="poisson" if they are counts, or sum the series over longer periods.',
+    }

@@ -1,1 +1,0 @@
-"""Trend shift and its rivals: a hidden level with regressors, on one Kalman core."""
