@@ -30,7 +30,7 @@ OUTLIERS = Option("outliers", _outliers, "'auto' sets spikes aside, 'none' keeps
 
 
 class StructuredModel(Model):
-    """Reads the argument ``elapsed``, and any of ``season``, ``harmonics`` and ``outliers``. ``times`` count from zero."""
+    """Reads ``elapsed``, and any of ``season``, ``harmonics`` and ``outliers``. ``times`` count from zero."""
 
     def __init__(self, y: Any, **arguments: Any) -> None:
         super().__init__(y, **arguments)

@@ -23,7 +23,12 @@ from shiftzoo.models.structural.matching import tilted_reference
 from shiftzoo.models.structural.sites import NoiseForm, Observations, make_sites, observe
 
 CLASS = np.int16
+_NO_KEYS = np.empty(0, np.int64)
 _MOST_ROUNDS = 30
+# By this round the Gaussian model is near enough to tell the peaks apart, and they are sought again.
+_SEARCH_ROUND = 3
+# How far a parameter may move in one round, on the unconstrained scale.
+_REACH = (-1.0, 1.0)
 # The search stops once the signal's predictions move by less than this many sds, in root mean square.
 _SETTLED = 0.02
 # A variance is never multiplied by more, since a point's prediction is found by taking it away again.
@@ -34,61 +39,61 @@ _WINDOW = 7
 
 
 class Cavities(NamedTuple):
-    """Of the Gaussian model that stands in for the true one. Each is (n,)."""
+    """The signal at each point as the other points predict it, under the Gaussian model. Each is (b, n)."""
 
-    multipliers: Array  # of each site's variance, in place of its class's
-    mean: Array  # the signal, as the other points predict it
+    mean: Array
     variance: Array
 
 
 @kernel
-def _mean_observations(noise: NoiseForm, theta: Array, cavities: Cavities) -> Observations:
-    """With constants that make the likelihood exact wherever only one point departs from the Gaussian model."""
+def _mean_observations(noise: NoiseForm, theta: Array, multipliers: Array) -> Observations:
+    """The Gaussian model, in which each site's variance has one of ``multipliers`` in place of its class's."""
     shape = (len(theta), len(noise.observed))
     out = Observations(np.empty(shape), np.empty(shape), np.zeros(len(theta)))
     for i in range(len(theta)):
         own = make_sites(noise, theta[i])
-        probabilities = np.empty(len(own.multipliers))
         for t in range(shape[1]):
             out.values[i, t] = own.values[t]
-            out.variances[i, t] = own.variances[t] * cavities.multipliers[t]
-            if noise.observed[t] and len(probabilities) == 1:
-                out.log_constants[i] += own.corrections[0, t]
-            elif noise.observed[t]:
-                variance, error = cavities.variance[t] + out.variances[i, t], own.values[t] - cavities.mean[t]
-                out.log_constants[i] += 0.5 * (LOG_TWO_PI + math.log(variance) + error * error / variance)
-                out.log_constants[i] += class_weights(own, t, cavities.mean[t], cavities.variance[t], probabilities)
+            out.variances[i, t] = own.variances[t] * multipliers[t]
+            out.log_constants[i] += own.corrections[0, t] if noise.observed[t] else 0.0
     return out
 
 
-@kernel
-def _mean_multipliers(noise: NoiseForm, theta: Array, mean: Array, variance: Array) -> Array:
-    """Those under which each point moves the signal as far as it does on average over its classes."""
-    own, out = make_sites(noise, theta), np.ones(len(mean))
-    probabilities = np.empty(len(own.multipliers))
-    for t in np.flatnonzero(noise.observed):
-        class_weights(own, t, mean[t], variance[t], probabilities)
-        weight = weighted = 0.0
-        for j in range(len(probabilities)):
-            share = probabilities[j] / (variance[t] + own.variances[t] * own.multipliers[j])
-            weight += share
-            weighted += share * own.multipliers[j]
-        out[t] = min(weighted / weight, _WIDEST)
-    return out
+class Weighed(NamedTuple):
+    """What each point's classes say, given its cavity."""
+
+    log_ratio: Array  # (b,): the sum of the points' log densities, less those under the Gaussian model
+    multipliers: Array  # (b, n): under which each point moves the signal as far as it does on average
+    classes: Array  # (b, n): a draw
+    log_probability: Array  # (b,): of that draw
 
 
 @kernel
-def _propose_classes(noise: NoiseForm, theta: Array, cavities: Cavities, keys: Array) -> tuple[Array, Array]:
-    """Each point's by itself, given its cavity. Returns them, and the log of the probability of each row."""
-    classes, log_probabilities = np.zeros((len(theta), len(noise.observed)), CLASS), np.zeros(len(theta))
+def _weigh_classes(noise: NoiseForm, theta: Array, multipliers: Array, cavities: Cavities, keys: Array) -> Weighed:
+    """With ``keys`` it draws the classes, and without any it finds the rest."""
+    shape = cavities.mean.shape
+    out = Weighed(np.zeros(len(theta)), np.ones(shape), np.zeros(shape, CLASS), np.zeros(len(theta)))
     for i in range(len(theta)):
-        own, key = make_sites(noise, theta[i]), subkey(keys[i], -2)
+        own = make_sites(noise, theta[i])
         probabilities = np.empty(len(own.multipliers))
-        for t in np.flatnonzero(noise.observed):
-            class_weights(own, t, cavities.mean[t], cavities.variance[t], probabilities)
-            classes[i, t] = pick_class(probabilities, key, t)
-            log_probabilities[i] += math.log(probabilities[classes[i, t]])
-    return classes, log_probabilities
+        for t in range(shape[1]):
+            if not noise.observed[t]:
+                continue
+            mean, variance = cavities.mean[i, t], cavities.variance[i, t]
+            log_density = class_weights(own, t, mean, variance, probabilities)
+            if len(keys):
+                out.classes[i, t] = pick_class(probabilities, subkey(keys[i], -2), t)
+                out.log_probability[i] += math.log(probabilities[out.classes[i, t]])
+                continue
+            total = variance + own.variances[t] * multipliers[t]
+            out.log_ratio[i] += log_density + 0.5 * (LOG_TWO_PI + math.log(total) + (own.values[t] - mean) ** 2 / total)
+            weight = weighted = 0.0
+            for j in range(len(probabilities)):
+                share = probabilities[j] / (variance + own.variances[t] * own.multipliers[j])
+                weight += share
+                weighted += share * own.multipliers[j]
+            out.multipliers[i, t] = min(weighted / weight, _WIDEST)
+    return out
 
 
 @kernel
@@ -145,8 +150,7 @@ class EstimatedLikelihood(ConditionallyGaussian):
     def __init__(self, design: Design, priors: dict[str, Prior]) -> None:
         super().__init__(design, priors)
         self._log_jacobian = np.nansum(design.noise.log_jacobian(design.y.to_numpy()))
-        length = len(design.y)
-        self._cavities = Cavities(self._first_multipliers(), np.zeros(length), np.ones(length))
+        self._multipliers = self._first_multipliers()
         self.mode = self._settle()
 
     def log_likelihood(self, theta: Array) -> Array:
@@ -169,7 +173,10 @@ class EstimatedLikelihood(ConditionallyGaussian):
     def approximate(self, theta: Array) -> Array:
         """A smooth log likelihood, which is good near the mode."""
         theta = np.array(theta, float, order="C")
-        values, variances, constants = _mean_observations(self.noise, theta, self._cavities)
+        values, variances, constants = _mean_observations(self.noise, theta, self._multipliers)
+        if self.has_classes:
+            # This is exact wherever only one point departs from the Gaussian model.
+            constants = self._weigh(theta, _NO_KEYS).log_ratio
         return log_likelihoods(self.system, theta, values, variances) + constants + self._log_jacobian
 
     def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
@@ -179,20 +186,36 @@ class EstimatedLikelihood(ConditionallyGaussian):
         return heights[0], gradient
 
     def starting_points(self) -> Array:
-        return np.vstack([self.mode, self._likeliest()])
+        return self.mode[None] if self.has_classes else np.vstack([self.mode, self._likeliest()])
 
     def likeliest_classes(self, rng: Generator) -> Array:
         """A draw of them at the mode, (1, n)."""
         return self._classes(self.mode[None], rng.integers(2**63, size=1))[0].copy()
 
     def _classes(self, theta: Array, keys: Array) -> tuple[Array, Array | float]:
-        return (
-            _propose_classes(self.noise, theta, self._cavities, keys) if self.has_classes else (self.usual_classes, 0.0)
+        """A draw of them, and its log probability."""
+        return self._weigh(theta, keys)[2:] if self.has_classes else (self.usual_classes, 0.0)
+
+    def _weigh(self, theta: Array, keys: Array) -> Weighed:
+        return _weigh_classes(self.noise, theta, self._multipliers, self._cavities(theta), keys)
+
+    def _cavities(self, theta: Array) -> Cavities:
+        values, variances, _ = _mean_observations(self.noise, theta, self._multipliers)
+        deleted = disturbance_smoother(self.system, theta, values, variances)
+        return Cavities(
+            values - deleted.error, np.fmax(deleted.variance - variances, 1e-9 * variances / self._multipliers)
         )
 
     def _likeliest(self) -> Array:
-        points = scattered_points(self.defaults, self.space)
-        return likeliest(points, self.space, self.approximate)
+        """Under the Gaussian model alone, since the correction for classes is not to be trusted far from the mode."""
+
+        def log_likelihood(theta: Array) -> Array:
+            values, variances, constants = _mean_observations(
+                self.noise, np.ascontiguousarray(theta), self._multipliers
+            )
+            return log_likelihoods(self.system, np.ascontiguousarray(theta), values, variances) + constants
+
+        return likeliest(scattered_points(self.defaults, self.space), self.space, log_likelihood)
 
     def _first_multipliers(self) -> Array:
         multipliers = np.ones(len(self.design.y))
@@ -206,30 +229,28 @@ class EstimatedLikelihood(ConditionallyGaussian):
     def _settle(self) -> Array:
         """Alternates between the Gaussian model that suits the parameters, and the parameters that suit that model."""
         theta = np.median(scattered_points(self.defaults, self.space), axis=0)
+        earlier = np.zeros(len(self.design.y))
         for number in range(_MOST_ROUNDS):
-            moved = self._refresh(theta)
-            if number > 2 and moved < _SETTLED:
+            [mean], [variance] = self._refresh(theta[None])
+            moved = np.sqrt(np.mean(((mean - earlier) ** 2 / variance)[self.design.observed]))
+            if number > _SEARCH_ROUND and moved < _SETTLED:
                 break
-            # By the third round the model is near enough to tell the peaks apart.
-            theta = self._climb(np.vstack([theta, self._likeliest()]) if number == 2 else theta[None])
+            earlier = mean
+            theta = self._climb(np.vstack([theta, self._likeliest()]) if number in (0, _SEARCH_ROUND) else theta[None])
         return theta
 
-    def _refresh(self, theta: Array) -> float:
-        """Returns how far the cavities moved."""
-        values, variances, _ = _mean_observations(self.noise, theta[None], self._cavities)
-        deleted = disturbance_smoother(self.system, theta[None], values, variances)
-        mean = (values - deleted.error)[0]
-        variance = np.fmax(deleted.variance - variances, 1e-9 * variances / self._cavities.multipliers)[0]
-        moved = np.sqrt(np.mean(((mean - self._cavities.mean) ** 2 / variance)[self.design.observed]))
+    def _refresh(self, theta: Array) -> Cavities:
+        """Moves the Gaussian model towards the true one at these parameters."""
+        cavities = self._cavities(theta)
         if self.has_counts:
-            size = sites.parameter(self.noise, theta, sites.SCALE, 1.0)
-            self.noise = self.noise._replace(reference=tilted_reference(self.noise, size, mean, variance))
-        multipliers = self._cavities.multipliers
+            size = sites.parameter(self.noise, theta[0], sites.SCALE, 1.0)
+            reference = tilted_reference(self.noise, size, cavities.mean[0], cavities.variance[0])
+            self.noise = self.noise._replace(reference=reference)
         if self.has_classes:
+            wanted = _weigh_classes(self.noise, theta, self._multipliers, cavities, _NO_KEYS).multipliers[0]
             # Half a step, since all the points move at once.
-            multipliers = np.sqrt(multipliers * _mean_multipliers(self.noise, theta, mean, variance))
-        self._cavities = Cavities(multipliers, mean, variance)
-        return float(moved)
+            self._multipliers = np.sqrt(self._multipliers * wanted)
+        return cavities
 
     def _climb(self, starts: Array) -> Array:
         def downhill(z: Array) -> tuple[float, Array]:
@@ -241,7 +262,9 @@ class EstimatedLikelihood(ConditionallyGaussian):
         options = {"maxiter": 15, "gtol": 0.05}
         with np.errstate(all="ignore"):
             peaks = [
-                optimize.minimize(downhill, z, jac=True, method="L-BFGS-B", options=options)
+                optimize.minimize(
+                    downhill, z, jac=True, method="L-BFGS-B", bounds=np.add.outer(z, _REACH), options=options
+                )
                 for z in np.clip(self.space.unconstrain(starts), -30, 30)
             ]
         return self.space.constrain(min(peaks, key=lambda peak: peak.fun).x[None])[0]

@@ -13,7 +13,7 @@ from shiftzoo.models.engines.state_space.blocks import PlacedBlock, make_structu
 from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural.components.base import Block, Component, Reference, Regressors, Timeline
 
-# A step of the filter costs the square of this. At the limit a likelihood of 1,000 points takes about a tenth of a second.
+# A step of the filter costs the square of this. At the limit a fit of 1,000 points takes minutes.
 MOST_STATES = 200
 # Parameter vectors at which the blocks are tried, to see which entries they use.
 _PROBES = 2

@@ -40,7 +40,7 @@ class Data(NamedTuple):
 
 
 class Path(NamedTuple):
-    """A posterior variable over time, as weights on all the states and all the unknowns: a row for each time, or one."""
+    """A posterior variable over time, as weights on all the states and unknowns: a row for each time, or one."""
 
     name: str
     states: Array
@@ -136,7 +136,8 @@ class Design:
 
     def read(self, states: Array, unknowns: Array) -> Draws:
         """The posterior variables other than the parameters, from states (m, draws, n) and unknowns (draws, u)."""
-        draws, stacked = self.assembly.coefficients(unknowns), {}
+        draws = self.assembly.coefficients(unknowns)
+        stacked: dict[str, list[Array]] = {}
         for path in self.paths:
             used = np.flatnonzero(path.states.any(axis=0))
             if len(used) == 1 and np.all(path.states[:, used] == 1) and not path.unknowns.any():

@@ -34,9 +34,9 @@ class StructuralFindings(Findings[Model]):
     def components(self) -> pd.DataFrame:
         """The posterior mean of each component, in the series' own units.
 
-        All but ``slope`` sum to the fit. That one is the level's rise per step. Each factor and event has its own column.
-        Where components multiply (logs, counts), the level is the fit without the others, which share what they add to it
-        in proportion, and a factor counts from its first value.
+        All but ``slope`` sum to the fit. That one is the level's rise per step. Each factor and event has its own
+        column. Where components multiply (logs, counts), the level is the fit without the others, which share what
+        they add to it in proportion, and a factor counts from its first value.
 
         Returns
         -------
@@ -245,7 +245,8 @@ class StructuralFindings(Findings[Model]):
         return Residuals(residual_scores(self._design, self.draws), wording.advice(self._design))
 
     def parameter_draws(self) -> Draws:
-        design, starts = self._design, {}
+        design = self._design
+        starts: Draws = {}
         for component in design.components:
             starts |= component.first_states(self.draws)
         starts["start"] = starts["start"] + design.assembly.join(self.draws, len(starts["start"])) @ design.origin

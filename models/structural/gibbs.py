@@ -4,8 +4,8 @@ A sampler that conditions on the states stalls when a variance is near zero, sin
 parameter gets a slice update under the Kalman filter's likelihood, and the simulation smoother draws the states last.
 
 Heavy tails and outliers add each point's class, which is redrawn with the states integrated out too. Counts add the
-normals from which the smoother makes its draw. They are held fixed while a parameter moves, so that the path moves with it,
-and are themselves moved by elliptical slice sampling under the weights that correct the Gaussian sites.
+normals from which the smoother makes its draw. They are held fixed while a parameter moves, so that the path moves
+with it. They are themselves moved by elliptical slice sampling, under the weights that correct the Gaussian sites.
 """
 
 import math
@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.priors import families
-from shiftzoo.models.engines.numerics import Array, Draws, Generator, inner_kernel, kernel
-from shiftzoo.models.engines.numerics.keyed_random import fill_normal, new_keys, normal_rows
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, inner_kernel, kernel, lane_kernel
+from shiftzoo.models.engines.numerics.keyed_random import fill_normal, new_key, new_keys, normal_rows
 from shiftzoo.models.engines.numerics.lanes import WIDTH
 from shiftzoo.models.engines.numerics.sampling import shuffle
 from shiftzoo.models.engines.state_space.filtering import generalised_least_squares, log_likelihoods
@@ -24,6 +24,7 @@ from shiftzoo.models.engines.state_space.simulation import SIGNAL, draw_states, 
 from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.approximation import ConditionallyGaussian, EstimatedLikelihood
+from shiftzoo.models.structural.interweaving import interweave
 from shiftzoo.models.structural.likelihood import are_sigmas
 from shiftzoo.models.structural.sites import NoiseForm, make_sites, observe
 
@@ -81,7 +82,7 @@ def _add(terms: Array, out: Array) -> None:
         out[i] += terms[min(i, len(terms) - 1)]
 
 
-@kernel
+@lane_kernel
 def _sweep_parameters(
     system: System,
     noise: NoiseForm,
@@ -106,7 +107,7 @@ def _sweep_parameters(
         shuffle(order, rng)
         density = math.nan
         for move in order:
-            width = _choose_direction(walker, move, known, direction, rng)
+            width = _choose_direction(walker, int(move), known, direction, rng)
             drop, low = rng.standard_exponential(), -width * rng.random()
             high, chosen = low + width, -1
             for _ in range(_MOST_BATCHES):
@@ -154,17 +155,17 @@ def _choose_direction(walker: _Walker, move: int, known: int, direction: Array, 
     return _DIFFERENCE_WIDTH
 
 
-@kernel
+@lane_kernel
 def _move_normals(
     system: System, noise: NoiseForm, theta: Array, classes: Array, normals: Array, rng: Generator
 ) -> None:
-    """Six elliptical slice updates. A draw is linear in its normals, so one pass of the smoother gives every ellipse."""
+    """Six elliptical slice updates. A draw is linear in its normals, so one pass gives every ellipse."""
     ends, same = np.zeros((WIDTH, normals.shape[1])), np.empty((WIDTH, theta.shape[1]))
     for lane in range(WIDTH):
         for j in range(theta.shape[1]):
             same[lane, j] = theta[0, j]
         if lane > 1:
-            fill_normal(ends[lane], rng.integers(0, 2**62))
+            fill_normal(ends[lane], new_key(rng))
     _turn(normals[0], ends[0], 0.0, ends[0], ends[1])
     values, variances, _ = observe(noise, theta, classes)
     signals = draw_states(system, same, values, variances, ends, SIGNAL).signal
@@ -185,7 +186,7 @@ def _move_normals(
             angle = low + (high - low) * rng.random()
 
 
-@inner_kernel
+@kernel
 def _turn(start: Array, quarter: Array, angle: float, centre: Array, out: Array) -> None:
     """The point at this angle on the ellipse through ``start`` and, a quarter turn on, ``quarter``."""
     cosine, sine = math.cos(angle), math.sin(angle)
@@ -230,7 +231,9 @@ class StructuralChain:
             theta = form.space.constrain(self._walker.position[None])
             if form.has_classes:
                 self._update_classes(theta)
-            if form.has_counts:
+            if form.noise.nodes > 1:
+                interweave(form, self._walker.position, self._classes, rng)
+            if self._normals is not None:
                 _move_normals(form.system, form.noise, theta, self._classes, self._normals, rng)
             z = _sweep_parameters(
                 form.system, form.noise, form.space.rows, self._walker, self._classes, self._normals, 1, tuning, rng
@@ -244,11 +247,13 @@ class StructuralChain:
         )
 
     def _update_classes(self, theta: Array) -> None:
-        """For counts the sweep is under the Gaussian sites. It is reversible, so their weights decide whether it stands."""
+        """For counts the sweep is under the Gaussian sites. It is reversible, so their weights accept or reject it."""
         form, rng = self._form, self._rng
         root = np.ones((1, 1))
         if len(form.system.prior_mean):
-            root = generalised_least_squares(form.system, theta, *observe(form.noise, theta, self._classes)[:2]).root[0]
+            root = generalised_least_squares(
+                form.system, theta, *observe(form.noise, theta, self._classes)[:2], True
+            ).root[0]
         proposed = self._classes.copy()
         redraw_classes(
             form.system, theta[0], root, make_sites(form.noise, theta[0]), proposed[0], rng.random() < 0.5, rng

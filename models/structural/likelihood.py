@@ -99,7 +99,7 @@ class GaussianLikelihood(CompiledLikelihood):
             points = scales * np.exp(np.outer(_LOG_RATIOS, [0, 1]))
         else:
             points = scattered_points(space, self.space)
-        squares = generalised_least_squares(*self.arguments(points)).squares
+        squares = generalised_least_squares(*self.arguments(points), False).squares
         points[:, sigmas] *= np.sqrt(squares / self._design.observed.sum())[:, None]
         return points[np.isfinite(points).all(axis=1)]
 

@@ -69,7 +69,7 @@ class _Profile:
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """The log likelihoods, and the best factors on the variances."""
         theta, system = self.theta(points), self.linear.system
-        fit = generalised_least_squares(system, theta, self.values, theta[:, :1] ** 2)
+        fit = generalised_least_squares(system, theta, self.values, theta[:, :1] ** 2, False)
         freedom = self.count - len(system.prior_mean)
         with np.errstate(all="ignore"):
             factor = fit.squares / freedom
@@ -116,13 +116,15 @@ class TrendEstimate:
         self._theta[:, profile.sigmas] *= np.sqrt(factor)
         self.loglike = float(height + np.nansum(design.noise.log_jacobian(design.y.to_numpy())))
         self.aic = self._aic(self.loglike)
-        names = np.array(self._labels(design.parameters))
-        variances = [name.removeprefix("sigma_") for name in names[profile.sigmas]]
+        labels = np.array(self._labels(design.parameters))
+        variances = [name.removeprefix("sigma_") for name in labels[profile.sigmas]]
         self.variances = pd.Series(self._theta[0, profile.sigmas] ** 2, variances)
-        self.parameters = pd.Series(self._theta[0, ~profile.sigmas], names[~profile.sigmas])
+        self.parameters = pd.Series(self._theta[0, ~profile.sigmas], labels[~profile.sigmas])
 
         system, names = profile.linear.system, self._labels(list(design.assembly.tables))
-        root = np.tril(generalised_least_squares(system, self._theta, profile.values, self._theta[:, :1] ** 2).root[0])
+        root = np.tril(
+            generalised_least_squares(system, self._theta, profile.values, self._theta[:, :1] ** 2, True).root[0]
+        )
         self._unknowns = profile.linear.unknowns(linalg.solve_triangular(root[:-1, :-1].T, root[-1, :-1])[None])
         errors = np.linalg.norm(linalg.solve_triangular(root[:-1, :-1], np.eye(len(root) - 1), lower=True), axis=0)
         self.coefficients = pd.DataFrame(

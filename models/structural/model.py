@@ -82,7 +82,7 @@ class Structural(StructuredModel):
     """
 
     cli_options: ClassVar[tuple[Option, ...]] = options.STRUCTURAL_OPTIONS
-    forecast_inputs = ("exposure", "trials")
+    forecast_inputs: ClassVar[tuple[str, ...]] = ("exposure", "trials")
 
     def __init__(
         self,

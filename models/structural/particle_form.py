@@ -10,7 +10,15 @@ from functools import partial
 import numpy as np
 
 from shiftzoo.models.core.capabilities import Dynamics
-from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, inner_loop, kernel, vector_math
+from shiftzoo.models.engines.numerics import (
+    Array,
+    Generator,
+    inner_kernel,
+    inner_loop,
+    kernel,
+    lane_kernel,
+    vector_math,
+)
 from shiftzoo.models.engines.state_space.blocks import fill_step, matrices_at, new_scratch
 from shiftzoo.models.engines.state_space.filtering import LOG_TWO_PI
 from shiftzoo.models.engines.state_space.steps import condition_on, dot, predict, signal_variance
@@ -46,7 +54,7 @@ def _start(system: System, theta: Array, rng: Generator) -> Array:
     return np.vstack([np.repeat(mean[:, None], len(roots), axis=1), covariance.reshape(len(roots), -1).T])
 
 
-@kernel
+@lane_kernel
 def _start_roots(system: System, theta: Array) -> Array:
     size = len(system.start_mean)
     roots = np.empty((len(theta), size, size))

@@ -21,7 +21,7 @@ def signal(design: Design, draws: Draws) -> Array:
 def on_signal_scale(design: Design, draws: Draws, at: slice | list[int]) -> Draws:
     """Each part of the signal at some positions, (draws, positions). A factor counts from its first value."""
     chosen = {name: x[:, at] if "time" in design.variables.get(name, ()) else x for name, x in draws.items()}
-    parts = {}
+    parts: Draws = {}
     for own in design.assembly.placed.values():
         parts |= own.component.parts(chosen, {name: table.iloc[at] for name, table in own.regressors.items()})
     parts["level"] = _level(design, draws, at)
@@ -31,7 +31,7 @@ def on_signal_scale(design: Design, draws: Draws, at: slice | list[int]) -> Draw
 
 
 def in_own_units(design: Design, draws: Draws, at: slice | list[int]) -> Draws:
-    """Parts that sum to the fit. Under a link the level is the fit without the others, which share the rest in proportion."""
+    """Parts that sum to the fit. Under a link the level is the fit alone, and the others share the rest."""
     parts = on_signal_scale(design, draws, at)
     if not design.noise.link:
         return parts
@@ -61,7 +61,7 @@ def drifting_coefficients(design: Design, draws: Draws) -> Draws:
 
 def effects(design: Design, draws: Draws) -> Draws:
     """Of each factor and event, on the signal's scale. One that drifts is taken at the last point."""
-    found = {}
+    found: Draws = {}
     for variable, dim in [("beta", "factor"), ("event_effect", "event")]:
         found |= {name: draws[variable][:, place] for place, name in enumerate(design.coords.get(dim, ()))}
     return found | {name: path[:, -1] for name, path in drifting_coefficients(design, draws).items()}

@@ -1,10 +1,11 @@
 """Every noise as Gaussian observations of the signal, so that one filter serves them all.
 
-A Student-t is a scale mixture of normals. Its integral over the log variance is taken on a grid, where the trapezoid rule
-converges so fast that each point's density is right to about five digits. Wild values are further classes, and wider.
+A Student-t is a scale mixture of normals. Its integral over the log variance is taken on a grid, whose nodes are the
+classes. The trapezoid rule converges so fast there that each point's density is right to about five digits. Wild
+values are further classes, and wider.
 
-A count has a Gaussian site: the quadratic that best follows its log likelihood near a reference signal. `log_weight`
-is what the sites leave out, and samplers correct for it. A wild count's class has a variance so large that it says nothing.
+A count has a Gaussian site: the quadratic that best follows its log likelihood near a reference signal. `log_weights`
+are what the sites leave out, and samplers correct for it. A wild count's class is so wide that it says nothing.
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, inlined, inner_kernel, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, inlined, kernel, vector_kernel, vector_math
 from shiftzoo.models.engines.state_space.filtering import LOG_TWO_PI
 from shiftzoo.models.engines.state_space.mixtures import Sites
 
@@ -43,7 +44,7 @@ class NoiseForm(NamedTuple):
 
 @inlined
 def count_terms(family: int, y: float, trials: float, size: float, signal: float) -> tuple[float, float, float]:
-    """The log likelihood without its normaliser, its slope, and minus its curvature. ``signal`` has the log exposure."""
+    """The log likelihood without its normaliser, the score and the information. ``signal`` has the log exposure."""
     if family == POISSON:
         mean = vector_math.exp(signal)
         return y * signal - mean, y - mean, mean
@@ -135,7 +136,7 @@ def make_sites(noise: NoiseForm, theta: Array) -> Sites:
     return sites
 
 
-@inner_kernel
+@kernel
 def _fill_count_sites(noise: NoiseForm, size: float, wild_mean: float, sites: Sites) -> None:
     family, points, (values, variances, _, _, corrections) = noise.family, noise.points, sites
     for t in range(len(values)):
@@ -187,7 +188,7 @@ def observe(noise: NoiseForm, theta: Array, classes: Array) -> Observations:
     return out
 
 
-@inner_kernel
+@kernel
 def count_remainder(
     noise: NoiseForm, size: float, values: Array, variances: Array, classes: Array, signal: Array
 ) -> float:

@@ -107,7 +107,8 @@ def _level(design: Design, draws: Draws, has_effects: bool) -> str:
     digits = int(np.clip(np.log10(max(abs(first), 1e-300) / (np.abs(change).mean() or abs(first) or 1.0)) + 3, 3, 12))
     if "sigma_level" not in draws and "slope" not in draws:
         return f"{subject} is {_number(last)}{units}, and is taken to be constant."
-    span = f"{_number(first, digits=digits)} at {show(index[0])} to {_number(last, digits=digits)} at {show(index[-1])}{units}"
+    span = f"{_number(first, digits=digits)} at {show(index[0])} to {_number(last, digits=digits)} at {show(index[-1])}"
+    span += units
     if not _is_clear(change):
         return f"{subject} went from {span}, which is no clear change between those two points."
     return f"{subject} {'rose' if last > first else 'fell'} from {span}."

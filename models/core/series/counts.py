@@ -10,7 +10,7 @@ from shiftzoo.models.core.series.labels import show
 from shiftzoo.models.core.series.validation import as_series, refuse_where
 from shiftzoo.models.engines.numerics import Array
 
-# A rate times its exposure misses a whole number by a few units in the last place; or, through single precision, by more.
+# A rate times its exposure misses a whole number by a few units in the last place, which may be single precision's.
 _ROUNDING = 3e-7
 _MOST_ROUNDING = 0.01
 

@@ -6,9 +6,11 @@ from shiftzoo.models.engines.numerics.arrays import (
     Generator,
     in_blocks,
     inlined,
-    inner_loop,
     inner_kernel,
+    inner_loop,
     kernel,
+    lane_kernel,
     spliced,
     vector_kernel,
+    vector_loop,
 )

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from shiftzoo.models.engines.numerics.caching import cache_of
 from shiftzoo.models.engines.numerics.interpreting import interpreted
+from shiftzoo.models.engines.numerics.pipelines import COMPACT, DEFERRED
 from shiftzoo.models.engines.numerics.spilling import allocate
 
 Array = NDArray[Any]
@@ -19,6 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Lets sums be reordered into vector instructions, while NaN and infinity keep their meaning.
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
+_INNER = {"no_cpython_wrapper": True, "pipeline_class": DEFERRED, "cache": False}
 _ALLOCATING = threading.Lock()
 
 
@@ -37,9 +39,14 @@ def inlined(function: Function) -> Function:
     return _compiled(function, fastmath={"contract"}, forceinline=True)
 
 
+def lane_kernel(function: Function) -> Function:
+    """A `kernel` whose loops are over lanes, or short, so that unrolling or vectorising them would gain nothing."""
+    return _compiled(function, nogil=True, pipeline_class=COMPACT)
+
+
 def inner_kernel(function: Function) -> Function:
-    """A `kernel` that only other kernels can call. It may take and return lanes, and compiles sooner."""
-    return _compiled(function, no_cpython_wrapper=True)
+    """A `lane_kernel` that only other kernels can call, and that is compiled as a part of them. It may return lanes."""
+    return _compiled(function, **_INNER)
 
 
 def inner_loop(function: Function) -> Function:
@@ -47,7 +54,12 @@ def inner_loop(function: Function) -> Function:
 
     It therefore need not count references, which for each row that it takes would cost more than the arithmetic.
     """
-    return _compiled(function, no_cpython_wrapper=True, _nrt=False, fastmath={"contract"}, forceinline=True)
+    return _compiled(function, **_INNER, _nrt=False, fastmath={"contract"}, forceinline=True)
+
+
+def vector_loop(function: Function) -> Function:
+    """A `vector_kernel` that makes no array, and so need not count references."""
+    return _compiled(function, _nrt=False, fastmath=_VECTOR_MATH)
 
 
 def spliced(function: Function) -> Function:
@@ -59,7 +71,9 @@ def _compiled(function: Any, **options: Any) -> Any:
     if numba.config.DISABLE_JIT:
         return interpreted(function)
     with cache_of(function.__module__) as can_cache:
-        compiled = numba.njit(cache=can_cache, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+        compiled = numba.njit(**{"cache": can_cache, "error_model": "numpy", "no_cfunc_wrapper": True} | options)(
+            function
+        )
     # numba would compile a kernel afresh for each constant that another passes to it.
     if resolve := getattr(compiled, "get_call_template", None):
         compiled.get_call_template = lambda types, named: resolve(tuple(map(numba.types.unliteral, types)), named)

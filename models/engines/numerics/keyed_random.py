@@ -66,5 +66,10 @@ def normal_rows(keys: Array, width: int) -> Array:
     return out
 
 
+@inlined
+def new_key(rng: Generator) -> int:
+    return int(rng.random() * 2.0**53)
+
+
 def new_keys(count: int, rng: Generator) -> Array:
     return rng.integers(2**63, size=count)

@@ -10,7 +10,7 @@ from typing import Any
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from shiftzoo.models.engines.numerics import interpreting
 
@@ -195,12 +195,24 @@ def _on_bits(build: Callable[..., Any]) -> Any:
 
 
 def _teach(symbol: Any, instruction: str) -> None:
-    function = _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
+    """Each use becomes one instruction in its caller, with no function of its own to compile."""
 
-    @overload(symbol)
-    def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        if LANES in (left, right):
-            return lambda left, right: function(left, right)
+    @type_callable(symbol)
+    def infer(context: Any) -> Any:
+        def result(left: Any, right: Any) -> Any:
+            numbers = all(kind == LANES or isinstance(kind, types.Number | types.Boolean) for kind in (left, right))
+            return LANES if numbers and LANES in (left, right) else None
+
+        return result
+
+    def generate(context: Any, builder: Any, signature: Any, pair: Any) -> Any:
+        wide = [_widened(context, builder, value, kind) for value, kind in zip(pair, signature.args, strict=True)]
+        return getattr(builder, instruction)(*wide, flags=("contract",))
+
+    lower_builtin(symbol, LanesType, LanesType)(generate)
+    for plain in (types.Number, types.Boolean):
+        lower_builtin(symbol, LanesType, plain)(generate)
+        lower_builtin(symbol, plain, LanesType)(generate)
 
 
 for _symbol, _in_place, _instruction in [

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, kernel, lanes
+from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, lane_kernel, lanes
 from shiftzoo.models.engines.numerics.callbacks import MATRIX, NUMBER, VECTOR, address_of, as_matrix, call
 from shiftzoo.models.engines.numerics.lanes import WIDTH, gather
 from shiftzoo.models.engines.state_space.system import Matrices, Structure, System
@@ -127,7 +127,7 @@ def fill_step(structure: Structure, theta: Array, steps: Array, entries: Array, 
                 entries[entry] = scratch[structure.entries[entry, PLACE]]
 
 
-@kernel
+@lane_kernel
 def matrices_at(system: System, theta: Array) -> Matrices:
     """For one parameter vector."""
     structure, state_size = system.structure, len(system.start_sd)

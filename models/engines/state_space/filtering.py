@@ -4,8 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
-from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, kernel, lanes, vector_math
+from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, lane_kernel, lanes, vector_math
+from shiftzoo.models.engines.numerics.callbacks import as_matrix
 from shiftzoo.models.engines.numerics.lanes import WIDTH, Lanes, gather, scatter, spread, sqrt
 from shiftzoo.models.engines.state_space.blocks import lane_matrices
 from shiftzoo.models.engines.state_space.steps import (
@@ -20,6 +22,8 @@ from shiftzoo.models.engines.state_space.system import Matrices, System
 # What the filter keeps of each time: nothing; the gains and precisions; or those and the innovations.
 NOTHING, GAINS, INNOVATIONS = range(3)
 LOG_TWO_PI = math.log(2 * math.pi)
+# The times whose innovations wait to be added to the products together.
+_BATCH = 4
 
 
 class Record(NamedTuple):
@@ -94,7 +98,8 @@ def kalman_filter(
         lanes.zeros((length if keep >= INNOVATIONS else 0, width)),
     )
     moments, products = start_moments(system, matrices), lanes.zeros((width, width))
-    from_innovations = _forward(system, matrices, values, variances, first, moments, products, record)
+    waiting = lanes.zeros((width, 2, _BATCH))
+    from_innovations = _forward(system, matrices, values, variances, first, moments, waiting, products, record)
     squares, from_coefficients = _integrate_coefficients(system, products)
     return Filtered(products, from_innovations + from_coefficients, squares, record)
 
@@ -107,12 +112,13 @@ def _forward(
     variances: Array,
     first: int,
     moments: Moments,
+    waiting: Array,
     products: Array,
     record: Record,
 ) -> Lanes:
     """Adds the whitened columns' products to ``products``. Returns the sum of the innovations' log variances."""
     means, covariance, cross, innovations, scratch = moments
-    log_determinant = spread(0.0)
+    log_determinant, held = spread(0.0), 0
     for t in range(len(system.observed)):
         if t:
             predict(means, covariance, system.structure, matrices.entries[system.step_kinds[t]], scratch)
@@ -126,9 +132,12 @@ def _forward(
         condition_on(means, covariance, cross, innovations, precision)
         log_determinant += vector_math.log(variance)
         for i in range(len(innovations)):
-            weighted = innovations[i] * precision
-            for j in range(i + 1):
-                products[i, j] += weighted * innovations[j]
+            waiting[i, 0, held] = innovations[i]
+            waiting[i, 1, held] = innovations[i] * precision
+        held += 1
+        if held == _BATCH:
+            _add_products(waiting, products)
+            held = 0
         if len(record.gains):
             record.precisions[t] = precision
             for i in range(len(cross)):
@@ -136,7 +145,21 @@ def _forward(
         if len(record.innovations):
             for j in range(len(innovations)):
                 record.innovations[t, j] = innovations[j]
+    for i in range(len(innovations)):
+        for unused in range(held, _BATCH):
+            waiting[i, 1, unused] = spread(0.0)
+    _add_products(waiting, products)
     return log_determinant
+
+
+@inner_loop
+def _add_products(waiting: Array, products: Array) -> None:
+    """Four times at once, since the pace is set by writing to memory."""
+    for i in range(len(products)):
+        a, b, c, d = waiting[i, 1, 0], waiting[i, 1, 1], waiting[i, 1, 2], waiting[i, 1, 3]
+        for j in range(i + 1):
+            other = waiting[j, 0]
+            products[i, j] = products[i, j] + a * other[0] + b * other[1] + c * other[2] + d * other[3]
 
 
 @inner_loop
@@ -162,41 +185,47 @@ def _integrate_coefficients(system: System, products: Array) -> tuple[Lanes, Lan
 
 
 @inner_loop
+def observed_count(system: System) -> int:
+    count = 0
+    for t in range(len(system.observed)):
+        count += system.observed[t]
+    return count
+
+
+@inner_loop
 def log_likelihood_of(filtered: Filtered, count: int) -> Lanes:
     """For ``count`` observations."""
     return -0.5 * (count * LOG_TWO_PI + filtered.log_determinant + filtered.squares)
 
 
-@kernel
-def log_likelihoods(system: System, theta: Array, values: Array, variances: Array) -> Array:
-    """For each row of ``theta``, with the states and the coefficients integrated out."""
-    out, count = np.empty((len(theta), 1)), np.count_nonzero(system.observed)
-    for first in range(0, len(theta), WIDTH):
-        filtered = kalman_filter(system, lane_matrices(system, theta, first), values, variances, first, NOTHING)
-        scatter(out, first, 0, log_likelihood_of(filtered, count))
-    for i in range(len(out)):
-        if not math.isfinite(out[i, 0]):
-            out[i, 0] = -math.inf
-    return out.reshape(-1)
-
-
 class LeastSquares(NamedTuple):
-    """The fields of `Filtered`, as floats with a first axis for the parameter vectors."""
+    """For b parameter vectors: the likelihood with the states and the coefficients integrated out, and its parts."""
 
-    root: Array
-    log_determinant: Array
-    squares: Array
+    log_likelihood: Array  # (b,)
+    log_determinant: Array  # (b,)
+    squares: Array  # (b,)
+    root: Array  # (b, k + 1, k + 1), as in `Filtered`; or no rows
 
 
-@kernel
-def generalised_least_squares(system: System, theta: Array, values: Array, variances: Array) -> LeastSquares:
-    """The coefficients' posterior, and the terms of the likelihood apart."""
-    width = len(system.prior_mean) + 1
-    root, terms = np.empty((len(theta), width * width)), np.empty((2, len(theta), 1))
+@lane_kernel
+def generalised_least_squares(
+    system: System, theta: Array, values: Array, variances: Array, keep_root: bool
+) -> LeastSquares:
+    width, count = len(system.prior_mean) + 1, observed_count(system)
+    root, terms = np.empty((len(theta) if keep_root else 0, width * width)), np.empty((3, len(theta)))
     for first in range(0, len(theta), WIDTH):
         filtered = kalman_filter(system, lane_matrices(system, theta, first), values, variances, first, NOTHING)
-        for i in range(width * width):
-            scatter(root, first, i, filtered.root.flat[i])
-        scatter(terms[0], first, 0, filtered.log_determinant)
-        scatter(terms[1], first, 0, filtered.squares)
-    return LeastSquares(root.reshape(-1, width, width), terms[0].reshape(-1), terms[1].reshape(-1))
+        for i, term in enumerate((log_likelihood_of(filtered, count), filtered.log_determinant, filtered.squares)):
+            scatter(as_matrix(terms[i], len(theta), 1), first, 0, term)
+        for i in range(width * width if keep_root else 0):
+            scatter(root, first, i, filtered.root[i // width, i % width])
+    for i in range(len(theta)):
+        if not math.isfinite(terms[0, i]):
+            terms[0, i] = -math.inf
+    return LeastSquares(terms[0], terms[1], terms[2], root.reshape(len(root), width, width))
+
+
+@register_jitable(inline="always")
+def log_likelihoods(system: System, theta: Array, values: Array, variances: Array) -> Array:
+    """For each row of ``theta``. It is plain Python to a Python caller."""
+    return generalised_least_squares(system, theta, values, variances, False).log_likelihood

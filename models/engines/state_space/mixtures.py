@@ -9,8 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, inner_loop, kernel, vector_math
-from shiftzoo.models.engines.numerics.keyed_random import subkey, uniform
+from shiftzoo.models.engines.numerics import (
+    Array,
+    Generator,
+    inner_kernel,
+    inner_loop,
+    lane_kernel,
+    vector_loop,
+    vector_math,
+)
+from shiftzoo.models.engines.numerics.keyed_random import new_key, subkey, uniform
+from shiftzoo.models.engines.numerics.sampling import largest
 from shiftzoo.models.engines.state_space.blocks import COLUMN, ROW, matrices_at
 from shiftzoo.models.engines.state_space.filtering import LOG_TWO_PI
 from shiftzoo.models.engines.state_space.steps import (
@@ -38,19 +47,16 @@ class Sites(NamedTuple):
     corrections: Array  # (2, n)
 
 
-@inner_loop
+@vector_loop
 def class_weights(sites: Sites, t: int, mean: float, variance: float, out: Array) -> float:
     """Fills ``out`` with the classes' probabilities for a signal of this mean and variance. Returns the log density."""
     square, own = (sites.values[t] - mean) ** 2, sites.variances[t]
     for j in range(len(out)):
         out[j] = sites.log_weights[j] - 0.5 * square / (variance + own * sites.multipliers[j])
     out[0] += sites.corrections[0, t] - sites.corrections[1, t]
-    top, total = -math.inf, 0.0
-    for j in range(len(out)):
-        top = max(top, out[j])
+    top, total = largest(out), 0.0
     for j in range(len(out)):
         out[j] = vector_math.exp(out[j] - top) / math.sqrt(variance + own * sites.multipliers[j])
-    for j in range(len(out)):
         total += out[j]
     for j in range(len(out)):
         out[j] *= 1 / total
@@ -84,7 +90,7 @@ class _Work(NamedTuple):
     probabilities: Array  # (classes,)
 
 
-@kernel
+@lane_kernel
 def redraw_classes(
     system: System, theta: Array, root: Array, sites: Sites, classes: Array, backward: bool, rng: Generator
 ) -> None:
@@ -93,7 +99,7 @@ def redraw_classes(
     A sweep ``backward`` is the reverse of one forward, so that a random choice between them is reversible.
     """
     (length, size), structure = system.loadings.shape, system.structure
-    matrices, key = matrices_at(system, theta), rng.integers(0, 2**62)
+    matrices, key = matrices_at(system, theta), new_key(rng)
     start, known = _given_coefficients(system, root, rng)
     past, future = _Gaussian(start, np.empty((size, size))), _Gaussian(np.zeros((size, 1)), np.zeros((size, size)))
     times_own_transpose(matrices.start_root, past.matrix)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, kernel, lanes
+from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, lane_kernel, lanes
 from shiftzoo.models.engines.numerics.callbacks import NUMBER, VECTOR, call
 from shiftzoo.models.engines.numerics.lanes import WIDTH, Lanes, gather, scatter, spread, sqrt
 from shiftzoo.models.engines.state_space.blocks import lane_matrices
@@ -53,7 +53,7 @@ class Matching(NamedTuple):
 NO_MATCHING = Matching(0, np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 0)))
 
 
-@kernel
+@lane_kernel
 def one_step(system: System, theta: Array, values: Array, variances: Array, stop: int, matching: Matching) -> Predicted:
     """From the earlier observations, for each time before ``stop``. The coefficients are learnt on the way."""
     out = Predicted(np.zeros((len(theta), stop)), np.zeros((len(theta), stop)))
@@ -150,7 +150,7 @@ class Deleted(NamedTuple):
     variance: Array
 
 
-@kernel
+@lane_kernel
 def disturbance_smoother(system: System, theta: Array, values: Array, variances: Array) -> Deleted:
     """De Jong's deletion residuals, from r[t], the weighted sum of the later innovations, and its variance N[t]."""
     length = len(system.observed)
@@ -193,7 +193,7 @@ def _smooth_backward(
 
 @inner_loop
 def _without_coefficients(root: Array, errors: Array) -> Lanes:
-    """Takes the regressors' part out of the last smoothing error. Returns what their uncertainty takes from its precision."""
+    """Takes the regressors' part out of the last smoothing error. Returns the precision that it loses to them."""
     columns, lost = len(errors) - 1, spread(0.0)
     for j in range(columns + 1):
         for k in range(j):

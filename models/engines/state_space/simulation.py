@@ -8,10 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, kernel, lanes
+from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, lane_kernel, lanes
 from shiftzoo.models.engines.numerics.lanes import WIDTH, Lanes, gather, scatter, spread, sqrt
 from shiftzoo.models.engines.state_space.blocks import COLUMN, ROW, lane_matrices
-from shiftzoo.models.engines.state_space.filtering import GAINS, Record, kalman_filter, log_likelihood_of
+from shiftzoo.models.engines.state_space.filtering import (
+    GAINS,
+    Record,
+    kalman_filter,
+    log_likelihood_of,
+    observed_count,
+)
 from shiftzoo.models.engines.state_space.steps import dot, times_transition, times_transposed
 from shiftzoo.models.engines.state_space.system import Matrices, System
 
@@ -45,10 +51,10 @@ class _Draw(NamedTuple):
     scratch: Array  # for products by T
 
 
-@kernel
+@lane_kernel
 def draw_states(system: System, theta: Array, values: Array, variances: Array, normals: Array, keep: int) -> Drawn:
     """The coefficients and the states given the observations, for each row of ``theta``."""
-    out, count = _new_output(system, len(theta), keep), np.count_nonzero(system.observed)
+    out, count = _new_output(system, len(theta), keep), observed_count(system)
     draw, errors = _new_draw(system), lanes.zeros((len(system.observed),))
     for first in range(0, len(theta), WIDTH):
         matrices = lane_matrices(system, theta, first)
@@ -64,7 +70,7 @@ def draw_states(system: System, theta: Array, values: Array, variances: Array, n
     return out
 
 
-@kernel
+@lane_kernel
 def simulate_states(system: System, theta: Array, starts: Array, normals: Array, keep: int) -> Drawn:
     """From the prior, with the coefficients at zero and ``starts`` (b, m) added to the first state."""
     out, draw = _new_output(system, len(theta), keep), _new_draw(system)

@@ -12,6 +12,7 @@ from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.structural.components.base import (
     Block,
     Component,
+    Reference,
     Scale,
     Shocks,
     Tensor,
@@ -116,7 +117,7 @@ class AR(Component):
 
     def blocks(self, timeline: Timeline) -> list[Block]:
         steps = _whole_steps(timeline)
-        parameters = ["sigma_ar", *(("ar_partial", lag) for lag in range(self.order))]
+        parameters: list[Reference] = ["sigma_ar", *(("ar_partial", lag) for lag in range(self.order))]
         shocks = min(int(steps.max()), self.order)
         loadings = np.arange(self.order) == 0
         return [Block(autoregression_matrices, loadings, parameters, shocks, "stationary", steps=steps)]

@@ -224,7 +224,7 @@ class Component:
         return {}
 
     def regressors(self, timeline: Timeline) -> Regressors:
-        """For each prior of fixed coefficients, a table with a row for each time, whose columns are named as a whole."""
+        """For each prior of fixed coefficients, a table with a row for each time. Its columns have a name."""
         return {}
 
     def rough_regressors(self) -> Regressors:

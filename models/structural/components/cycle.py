@@ -77,7 +77,8 @@ class Cycle(Component):
 
     def _period_prior(self) -> Prior:
         if np.iterable(self.period):
-            return beta(1.0, 1.0, *map(float, self.period))
+            least, greatest = map(float, self.period)
+            return beta(1.0, 1.0, least, greatest)
         if self.period is not None:
             return replace(log_normal(self.period - _SHORTEST, _GUESS_SPREAD), shift=_SHORTEST)
         # Midway, in logs, between the shortest swing and one that the series holds twice.

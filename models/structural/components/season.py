@@ -96,7 +96,8 @@ class Season(Component):
 
     def resolved(self) -> Self:
         kept = np.unique(self.waves.period_of)
-        periods, harmonics = ([values[i] for i in kept] for values in (self.waves.periods, self.waves.harmonics))
+        periods = [self.waves.periods[i] for i in kept]
+        harmonics = [self.waves.harmonics[i] for i in kept]
         return type(self)(periods, harmonics, [bool(i in self._drifting_periods) for i in kept])
 
     def default_priors(self, scale: Scale) -> dict[str, Prior]:
