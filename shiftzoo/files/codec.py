@@ -93,6 +93,7 @@ def decode(value: Any) -> Any:
         case "distribution":
             return _decode_distribution(content)
         case "component":
+            import_module("shiftzoo.components")  # A process that only loads a fit has defined none yet.
             found, arguments = find_component(content[0]), decode(content[1])
             return found(**arguments) if found else UndefinedComponent(content[0], arguments)
         case "tuple":
