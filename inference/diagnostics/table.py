@@ -56,7 +56,11 @@ def scalars(variables: Mapping[str, Variable], path_points: int | None = PATH_PO
             flat = np.unique(np.linspace(0, len(flat) - 1, path_points).astype(int))
         positions: Any = np.unravel_index(flat, values.shape[2:]) if axes else ()
         chosen = np.moveaxis(values[:, :, *positions], 2, 0) if axes else values[None]
+        # A path may be zero by construction at some times, as before a component starts, and is not stuck there.
+        sampled_path = "time" in axes and path_points is not None and values.dtype.kind == "f" and chosen.any()
         for i, chains in enumerate(chosen):
+            if sampled_path and not chains.any():
+                continue
             labels = [show(labels[at[i]]) for labels, at in zip(axes.values(), positions, strict=True)]
             yield Scalar(f"{name}[{', '.join(labels)}]" if labels else name, name, np.ascontiguousarray(chains))
 
