@@ -17,14 +17,14 @@ from shiftzoo.models.core.series import as_series, future_labels
 from shiftzoo.models.core.target import by_quadrature
 from shiftzoo.models.segments.base import SegmentModel
 from shiftzoo.models.segments.families.family import SegmentFamily
-from shiftzoo.models.structural.components.base import Block, Component, Scale, Shocks, Timeline
+from shiftzoo.models.structural.components.base import Block, Component, Scale, Shocks, Timeline, declare_recursion
 
 # fmt: off
 __all__ = [
     "Block", "Component", "Dynamics", "ExactPosterior", "Findings", "Model", "NumericalLikelihood", "Observed",
     "OneStep", "Panel", "ParameterSpace", "Prior", "Residuals", "Scale", "SegmentFamily", "SegmentModel", "Shocks",
     "Timeline",
-    "as_series", "band", "beta", "by_quadrature", "check_conformance",
+    "as_series", "band", "beta", "by_quadrature", "check_conformance", "declare_recursion",
     "future_labels", "gamma", "half_normal", "inverse_gamma", "log_normal", "normal", "register_model",
     "resolve_priors", "single_component", "unregister_model",
 ]

@@ -11,7 +11,8 @@ from shiftzoo.models.core.priors import ParameterSpace
 from shiftzoo.models.engines.numerics import Array, Draws
 from shiftzoo.models.engines.state_space.blocks import PlacedBlock, make_structure, step_table
 from shiftzoo.models.engines.state_space.system import System
-from shiftzoo.models.structural.components.base import Block, Component, Reference, Regressors, Timeline
+from shiftzoo.models.structural.components.base import Block, Component, Regressors, Timeline, name_and_place
+from shiftzoo.models.structural.components.checking import check_layout
 
 # A step of the filter costs the square of this. At the limit a fit of 1,000 points takes minutes.
 MOST_STATES = 200
@@ -125,11 +126,12 @@ class Assembly:
         return Linear(system, guess, columns)
 
     def _place(self, component: Component) -> Placed:
-        tables = component.regressors(self.timeline)
+        tables, blocks = component.regressors(self.timeline), component.blocks(self.timeline)
+        check_layout(component, tables, blocks, self.timeline)
         regressors = {
             name: table.set_axis(pd.Index(self.timeline.times)) for name, table in tables.items() if table.size
         }
-        blocks, first_state, first_shock = component.blocks(self.timeline), self.state_size, self._shock_count
+        first_state, first_shock = self.state_size, self._shock_count
         block_states = []
         for block in blocks:
             if block.feeds and not (block.feeds in self.placed and len(self.placed[block.feeds].states)):
@@ -138,7 +140,7 @@ class Assembly:
             added = block.size - len(shared)
             block_states.append([*shared, *range(self.state_size, self.state_size + added)])
             self.state_size += added
-            self._shock_count += _shock_count(block)
+            self._shock_count += block.shock_count
         states = np.arange(first_state, self.state_size)
         return Placed(component, regressors, blocks, block_states, states, slice(first_shock, self._shock_count))
 
@@ -152,7 +154,9 @@ class Assembly:
             for block, states in zip(own.blocks, own.block_states, strict=True):
                 self.loadings[:, states] += block.loadings
                 starts = () if block.start == "stationary" else block.start
-                started += [(_parse(start), state) for start, state in zip(starts, states, strict=False) if start]
+                started += [
+                    (name_and_place(start), state) for start, state in zip(starts, states, strict=False) if start
+                ]
         for (name, _), state in started:
             if name not in self.tables:
                 self._add_unknown(name, 1)
@@ -169,20 +173,12 @@ class Assembly:
         return [
             PlacedBlock(
                 block.matrices,
-                [space.columns[name].start + entry for name, entry in map(_parse, block.parameters)],
+                [space.columns[name].start + entry for name, entry in map(name_and_place, block.parameters)],
                 states,
-                _shock_count(block),
+                block.shock_count,
                 block.start == "stationary",
                 self.timeline.steps if block.steps is None else block.steps,
             )
             for own in self.placed.values()
             for block, states in zip(own.blocks, own.block_states, strict=True)
         ]
-
-
-def _parse(reference: Reference) -> tuple[str, int]:
-    return (reference, 0) if isinstance(reference, str) else reference
-
-
-def _shock_count(block: Block) -> int:
-    return block.size if block.shocks is None else block.shocks

@@ -8,6 +8,7 @@ from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.structural.auxiliary import shock_variables
 from shiftzoo.models.structural.components.base import Shocks, Tensor
+from shiftzoo.models.structural.components.checking import check_declaration, is_built_in
 from shiftzoo.models.structural.components.outliers import Outliers
 from shiftzoo.models.structural.design import Design
 
@@ -32,6 +33,8 @@ def declare_states(values: dict[str, Tensor], design: Design) -> Tensor:
     assembly = design.assembly
     states = pt.zeros(assembly.loadings.shape)
     for own in assembly.placed.values():
+        if own.blocks and not is_built_in(own.component):
+            check_declaration(own.component, own.blocks, design.default_priors)
         if own.blocks:
             shocks = [pm.Normal(x.name, dims=tuple(x.coords)) if x else None for x in shock_variables(own, assembly)]
             places = np.concatenate(own.block_states)

@@ -15,6 +15,7 @@ from shiftzoo.models.core.series.factors import align_factors, refuse_repeats
 from shiftzoo.models.engines.numerics import Array, Draws
 from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.assembly import Assembly, Linear, Placed, Unknowns
+from shiftzoo.models.structural.components import checking
 from shiftzoo.models.structural.components.base import Component, Timeline
 from shiftzoo.models.structural.components.level import Level
 from shiftzoo.models.structural.noise import Counts, Noise, Normal
@@ -64,6 +65,7 @@ class Design:
             values = noise.rough_signal(self.y.to_numpy(), data.per) - self.offset
         timeline = Timeline(self.y.index, data.times, self.factors)
         for component in self.components:
+            component.timeline = timeline
             component.prepare(pd.Series(values, self.y.index), timeline)
         self.assembly = Assembly(self.components, timeline)
         self.has_outliers = "outliers" in self.assembly.placed
@@ -72,6 +74,7 @@ class Design:
         self.rough = RoughFit(values, self.assembly, robust, counts=bool(noise.out_of))
         self.scale = self.rough.scale
         self.default_priors = self._default_priors()
+        self._check_own_components()
         self.parameters = [name for name in self.default_priors if name not in self.assembly.places]
         self.origins = {name: x for component in self.components for name, x in component.origins().items()}
         self.origin = self.assembly.join({name: x.to_numpy() for name, x in self.origins.items()}, 1)[0]
@@ -95,6 +98,11 @@ class Design:
         ]
         kept = [name for name in names if self.assembly.placed[name].blocks or self.assembly.placed[name].regressors]
         return ["level", "trend", "offset", *kept, *self.given_factors, *self.coords.get("event", ())]
+
+    @property
+    def has_ridges(self) -> bool:
+        """Stationary states can pass for noise, for the level or for a season, as their parameters vary."""
+        return any(own.stationary_states for own in self.assembly.placed.values())
 
     @property
     def shown_per(self) -> Array:
@@ -162,6 +170,7 @@ class Design:
         priors = self.noise.default_priors(self.scale)
         for component in self.components:
             own = component.default_priors(self.scale)
+            checking.check_prior_types(component, own)
             refuse_repeats([*priors, *own], "components' priors")
             priors |= own
         if self.has_outliers:
@@ -170,6 +179,13 @@ class Design:
             raise InputError(f"no component gives a default prior for {lacking[0]!r}")
         linear = [*self.assembly.starts, *self.assembly.tables]
         return {name: priors[name] for name in [*(name for name in priors if name not in linear), *linear]}
+
+    def _check_own_components(self) -> None:
+        priors = self.default_priors
+        for own in self.assembly.placed.values():
+            if not checking.is_built_in(own.component):
+                checking.check_references(own.component, own.regressors, own.blocks, priors, self.assembly.places)
+                checking.check_matrices(own.component, own.blocks, priors)
 
     def _paths(self, own: Placed) -> list[Path]:
         assembly, paths = self.assembly, []
@@ -213,6 +229,7 @@ def merge_components(components: Sequence[Component]) -> list[Component]:
             raise InputError(f"components has the class {component.__name__}; call it, as in {component.__name__}()")
         if not isinstance(component, Component):
             raise InputError(f"components must come from shiftzoo.components, and {component!r:.60} does not")
+        checking.check_class(component)
         earlier = merged.get(component.name)
         merged[component.name] = component if earlier is None else earlier.merged(component)
     return [merged.pop("level", Level(drifting=False)), *merged.values()]

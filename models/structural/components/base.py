@@ -92,7 +92,7 @@ class Block(NamedTuple):
         ``matrices(parameters, step, transition, root)`` is given an identity and zeros, and fills them in for a step of
         this length. It is a plain function, which numba must be able to compile.
     loadings : array_like
-        What each state adds to the signal: a vector, or a row for each time.
+        What each state adds to the signal: a vector, or a row for each time. Its length is the number of states.
     parameters : list
         The priors whose values ``matrices`` gets, each a name, or a name and a place in its vector.
     shocks : int, optional
@@ -126,6 +126,11 @@ class Block(NamedTuple):
     def size(self) -> int:
         """The number of its states."""
         return np.shape(self.loadings)[-1]
+
+    @property
+    def shock_count(self) -> int:
+        """The columns of ``root``."""
+        return self.size if self.shocks is None else self.shocks
 
 
 class Readout(NamedTuple):
@@ -189,6 +194,7 @@ class Component:
     noun: ClassVar[str] = "the regressor"
     # Whether its regressors recur, so that their moves say nothing of the size of the series' own.
     recurs: ClassVar[bool] = False
+    # The data's. A model sets it on its own copy, before `prepare`.
     timeline: Timeline
 
     def arguments(self) -> dict[str, Any]:
@@ -205,7 +211,6 @@ class Component:
 
     def prepare(self, y: pd.Series, timeline: Timeline) -> None:
         """Look at the data, which are on the scale where components add up. A model calls this on its own copy."""
-        self.timeline = timeline
 
     def resolved(self) -> Self:
         """A component that would repeat whatever this one picked from the data."""
@@ -240,7 +245,10 @@ class Component:
         return []
 
     def declare(self, values: dict[str, Tensor], shocks: Shocks) -> Tensor:
-        """Its blocks' states in PyTensor, a row for each time, from the ``values`` of the priors by name."""
+        """Its blocks' states in PyTensor, (times, states), from the ``values`` of the priors by name.
+
+        From the same shocks they must be the states that the blocks' matrices give.
+        """
         raise NotImplementedError(f"{type(self).__name__} has states, and must define declare")
 
     def readouts(self, loadings: Array) -> list[Readout]:
@@ -282,6 +290,10 @@ class Component:
         )
 
 
+def name_and_place(reference: Reference) -> tuple[str, int]:
+    return (reference, 0) if isinstance(reference, str) else reference
+
+
 def find_component(class_name: str) -> type[Component] | None:
     """Among the classes that are defined already, so that a file cannot import what it likes. The newest wins."""
     classes: list[type[Component]] = [Component]
@@ -307,9 +319,34 @@ def declare_random_walks(sigma: Tensor, steps: Array, shocks: Tensor) -> Tensor:
 
 
 def declare_recursion(first: Tensor, transitions: Tensor, moves: Tensor) -> Tensor:
-    """``x[t+1] = transitions[t] @ x[t] + moves[t]``, with a row for each time."""
+    """The states ``x[t+1] = transitions[t] @ x[t] + moves[t]`` in PyTensor, for a component's ``declare``.
+
+    Parameters
+    ----------
+    first : tensor
+        The states at the first point.
+    transitions : tensor
+        (steps, states, states).
+    moves : tensor
+        (steps, states): what the shocks add at each step.
+
+    Returns
+    -------
+    tensor
+        A row for each time, and a column for each state.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from shiftzoo import extend
+    >>> halving = extend.declare_recursion(np.array([8.0]), np.full((2, 1, 1), 0.5), np.zeros((2, 1)))
+    >>> halving.eval(mode="FAST_COMPILE").ravel()
+    array([8., 4., 2.])
+    """
     import pytensor
     import pytensor.tensor as pt
+
+    first, transitions, moves = map(pt.as_tensor, (first, transitions, moves))
 
     def advance(transition: Tensor, move: Tensor, state: Tensor) -> Tensor:
         return pt.specify_shape((transition * state).sum(axis=1) + move, first.type.shape)

@@ -99,7 +99,6 @@ class Events(Component):
         return type(self)(self.events | other.events, self.shape | other.shape, self.length | other.length)
 
     def prepare(self, y: pd.Series, timeline: Timeline) -> None:
-        super().prepare(y, timeline)
         self.placed: dict[str, Event] = {}
         for name, date in self.events.items():
             position = _first_observed(name, date, y, self.shape[name])

@@ -72,7 +72,6 @@ class Regression(Component):
         return self.factors
 
     def prepare(self, y: pd.Series, timeline: Timeline) -> None:
-        super().prepare(y, timeline)
         self._aligned = timeline.factors[list(self.factors)].rename_axis(columns="factor")
         self._drifting_places = self._aligned.columns.get_indexer(self._drifting)
 

@@ -75,7 +75,6 @@ class Season(Component):
         return type(self)(*lists)
 
     def prepare(self, y: pd.Series, timeline: Timeline) -> None:
-        super().prepare(y, timeline)
         self.waves = self.find_waves(y)
         count = len(self.waves.periods)
         flags = list(self.drifting) if np.iterable(self.drifting) else [self.drifting] * count
