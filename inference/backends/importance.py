@@ -3,10 +3,11 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 from shiftzoo.inference.backends.modes import find_modes
 from shiftzoo.inference.backends.proposal import Proposal
+from shiftzoo.inference.backends.tempering import explore
 from shiftzoo.inference.job import Job, Run
 from shiftzoo.models.core.target import Target, weighable_likelihood
 from shiftzoo.models.engines import resampling
@@ -16,6 +17,13 @@ from shiftzoo.models.engines.resampling import effective_size, systematic_resamp
 PARETO_LIMIT = 0.7
 _ROUNDS = 8
 _ATTEMPTS = 4
+# The proposals that measure a finished proposal's efficiency.
+_TRIAL = 1000
+# More copies of one proposal than this many, or this share of the draws, could leave a tail too few effective draws.
+_MOST_COPIES = 30
+_HEAVIEST = 0.007
+# Over ridges a small sample misses the rare, heavy weights, and flatters it.
+_CAUTION = 0.5
 _GOOD_EFFICIENCY = 0.6
 # The most proposals made for each draw asked for.
 _EFFORT = 12
@@ -35,7 +43,11 @@ def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
     """Resampled points, and a run that has everything but draws."""
     [rng] = job.generators(1)
     proposal = Proposal(target.space, find_modes(target, job))
-    efficiency = adapt(proposal, target, job, rng)
+    if getattr(target.likelihood, "has_ridges", False) and target.space.proper.all():
+        proposal.cover(explore(target, job, rng), rng)
+        efficiency = _CAUTION * effective_size(_weigh(proposal, target, _TRIAL, job, rng)[1]) / _TRIAL
+    else:
+        efficiency = adapt(proposal, target, job, rng)
 
     wanted = job.chains * job.draws
     for attempt in range(_ATTEMPTS):
@@ -46,7 +58,9 @@ def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
         if not size:
             raise RuntimeError("every proposal has zero posterior density; use nuts")
         pareto_k = resampling.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
-        if (size > 0.65 * wanted and pareto_k <= PARETO_LIMIT) or attempt == _ATTEMPTS - 1:
+        copies = wanted * softmax(log_weights).max()
+        is_even = size > 0.65 * wanted and copies <= max(_MOST_COPIES, _HEAVIEST * wanted)
+        if (is_even and pareto_k <= PARETO_LIMIT) or attempt == _ATTEMPTS - 1:
             break
         # A large sample has found what the small ones missed, so the proposal learns from it and starts again.
         proposal.extend(z, log_weights)
@@ -89,7 +103,8 @@ def adapt(proposal: Proposal, target: Target, job: Job, rng: Generator) -> float
 
 def _weigh(proposal: Proposal, target: Target, count: int, job: Job, rng: Generator) -> tuple[Array, Array]:
     z = proposal.draw(count, rng)
-    density = target.log_density(z, job)
+    inside, density = np.isfinite(z).all(axis=1), np.full(count, -np.inf)
+    density[inside] = target.log_density(z[inside], job)
     alive = np.isfinite(density)
     density[alive] -= proposal.log_density(z[alive])
     return z, density

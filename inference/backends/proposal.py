@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from scipy.special import gammaln, logsumexp, softmax
 
 from shiftzoo.inference.backends.modes import Mode
-from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.core.priors import ParameterSpace, families
 from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.engines.resampling import tempered
 
@@ -23,6 +23,13 @@ _RESERVE = 0.1
 # A component's last shape counts for this many points when it is refitted.
 _MEMORY = 10.0
 _ADDED = 4
+# In covering rough draws: the clusters for each parameter; the least variance of one, as a share of the whole's; and
+# how much wider each is made in the end, as the draws are fewer than they look.
+_CLUSTERS_EACH = 3
+_LEAST_SPREAD = 0.01
+_WIDENING = 1.15
+_K_MEANS_ROUNDS = 5
+_AT_PEAKS = 0.25
 # In the defensive component, the variance of a coordinate with an improper prior, over that at the mode.
 _DEFENSIVE_STRETCH = 25.0
 
@@ -32,11 +39,17 @@ class _Component:
     free: Array  # the coordinates that the t covers; the prior covers the rest
     mean: Array
     scatter: Array
+    # Where true, the t is of a scale parameter itself and not of its log, and its draws below zero are wasted.
+    unlogged: Array | bool = False
+
+    def own_scale(self, z: Array) -> Array:
+        x = z[:, self.free]
+        return np.where(self.unlogged, np.exp(np.minimum(x, 100.0)), x) if np.any(self.unlogged) else x
 
     def distances(self, z: Array) -> Array:
         if not len(self.free):
             return np.zeros(len(z))
-        whitened = solve_triangular(np.linalg.cholesky(self.scatter), (z[:, self.free] - self.mean).T, lower=True)
+        whitened = solve_triangular(np.linalg.cholesky(self.scatter), (self.own_scale(z) - self.mean).T, lower=True)
         return np.sum(whitened**2, axis=0)
 
     def log_density(self, z: Array, log_prior: Array) -> Array:
@@ -44,16 +57,19 @@ class _Component:
         constant = gammaln((_FREEDOM + d) / 2) - gammaln(_FREEDOM / 2) - d / 2 * np.log(_FREEDOM * np.pi)
         constant -= np.linalg.slogdet(self.scatter)[1] / 2
         student = constant - (_FREEDOM + d) / 2 * np.log1p(self.distances(z) / _FREEDOM)
+        student += z[:, self.free] @ np.broadcast_to(self.unlogged, d)
         return student + np.delete(log_prior, self.free, axis=1).sum(axis=1)
 
     def draw(self, n: int, rng: Generator) -> Array:
         normal = rng.standard_normal((n, len(self.free))) @ np.linalg.cholesky(self.scatter).T
-        return self.mean + normal / np.sqrt(rng.chisquare(_FREEDOM, (n, 1)) / _FREEDOM)
+        x = self.mean + normal / np.sqrt(rng.chisquare(_FREEDOM, (n, 1)) / _FREEDOM)
+        with np.errstate(divide="ignore"):
+            return np.where(self.unlogged, np.log(np.maximum(x, 0.0)), x)
 
     def refit(self, z: Array, weights: Array) -> None:
         """One EM step. ``weights`` are in effective points."""
         pull = weights * (_FREEDOM + len(self.free)) / (_FREEDOM + self.distances(z))
-        x = z[:, self.free]
+        x = self.own_scale(z)
         self.mean = (pull @ x + _MEMORY * self.mean) / (pull.sum() + _MEMORY)
         spread = (x - self.mean).T @ ((x - self.mean) * pull[:, None])
         self.scatter = (spread + _MEMORY * self.scatter) / (weights.sum() + _MEMORY)
@@ -103,8 +119,33 @@ class Proposal:
             shares = (1 - _RESERVE) * owned.sum(axis=1) + _RESERVE / len(owned)
             self._shares = shares / shares.sum()
 
+    def cover(self, z: Array, rng: Generator) -> None:
+        """Adds a component for each cluster of some rough draws from the posterior, and fits those to them.
+
+        Scales that trade off lie on an arc, whose logs would make two long, thin arms.
+        """
+        everything, unlogged = np.arange(self._space.size), self._space.rows[:, 0] == families.HALF_NORMAL
+        x = np.where(unlogged, np.exp(np.minimum(z, 100.0)), z)
+        clusters = _k_means((x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300), _CLUSTERS_EACH * len(everything), rng)
+        floor = _LEAST_SPREAD * np.diag(x.var(axis=0) + 1e-300)
+        members = [x[clusters == number] for number in np.unique(clusters)]
+        # A peak that the draws have missed must keep its component.
+        at_peaks, peak_shares = self._components, self._shares
+        self._components = [
+            _Component(everything, own.mean(axis=0), np.cov(own.T, bias=True) + floor, unlogged) for own in members
+        ]
+        self._shares = np.array([len(own) for own in members]) / len(z)
+        for _ in range(2):
+            self.adapt(z, np.zeros(len(z)))
+        for component in self._components:
+            component.scatter = _WIDENING * component.scatter
+        self._components = at_peaks + self._components
+        self._shares = np.r_[_AT_PEAKS * peak_shares, (1 - _AT_PEAKS) * self._shares]
+
     def extend(self, z: Array, log_weights: Array) -> None:
         """Incremental mixture importance sampling: a new component wherever the weights are heaviest."""
+        inside = np.isfinite(z).all(axis=1)
+        z, log_weights = z[inside], log_weights[inside]
         scaled, left = (z - z.mean(axis=0)) / np.sqrt(np.diag(self._components[1].scatter)), log_weights.copy()
         heavy = log_weights > np.median(log_weights)
         for _ in range(_ADDED):
@@ -120,3 +161,16 @@ class Proposal:
         log_prior = self._space.evaluate(z).log_prior
         with np.errstate(over="ignore"):
             return np.log(self._shares)[:, None] + [part.log_density(z, log_prior) for part in self._components]
+
+
+def _k_means(points: Array, count: int, rng: Generator) -> Array:
+    """Each point's cluster. The first centres are picked far apart, so that a small basin gets its own."""
+    centres, nearest = np.empty((count, points.shape[1])), np.ones(len(points))
+    for number in range(count):
+        centres[number] = points[rng.choice(len(points), p=nearest / nearest.sum())]
+        squares = np.sum((points - centres[number]) ** 2, axis=1) + 1e-300
+        nearest = np.minimum(nearest, squares) if number else squares
+    for _ in range(_K_MEANS_ROUNDS):
+        clusters = np.argmin(np.sum(centres**2, axis=1) - 2 * points @ centres.T, axis=1)
+        centres = np.array([points[clusters == number].mean(axis=0) for number in np.unique(clusters)])
+    return clusters

@@ -24,7 +24,11 @@ class OneByOne:
 
 
 class Likelihood(Protocol):
-    """The likelihood of the parameters, with the latents integrated out. Safe to share between threads."""
+    """The likelihood of the parameters, with the latents integrated out. Safe to share between threads.
+
+    It may also have ``batch``, the points that it takes at the cost of one; and ``has_ridges``, if its parameters can
+    stand in for each other so freely that the peaks do not show where the posterior lies.
+    """
 
     space: ParameterSpace
 

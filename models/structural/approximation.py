@@ -18,7 +18,7 @@ from shiftzoo.models.engines.state_space.prediction import disturbance_smoother
 from shiftzoo.models.engines.state_space.simulation import SIGNAL, STATES, draw_states, normal_count
 from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.design import Design
-from shiftzoo.models.structural.likelihood import difference_points, fill_gradient, likeliest, scattered_points
+from shiftzoo.models.structural.likelihood import difference_points, fill_gradient, scattered_points, starting_points
 from shiftzoo.models.structural.matching import tilted_reference
 from shiftzoo.models.structural.sites import NoiseForm, Observations, make_sites, observe
 
@@ -150,6 +150,7 @@ class EstimatedLikelihood(ConditionallyGaussian):
     def __init__(self, design: Design, priors: dict[str, Prior]) -> None:
         super().__init__(design, priors)
         self._log_jacobian = np.nansum(design.noise.log_jacobian(design.y.to_numpy()))
+        self.has_ridges = design.has_ridges
         self._multipliers = self._first_multipliers()
         self.mode = self._settle()
 
@@ -215,7 +216,7 @@ class EstimatedLikelihood(ConditionallyGaussian):
             )
             return log_likelihoods(self.system, np.ascontiguousarray(theta), values, variances) + constants
 
-        return likeliest(scattered_points(self.defaults, self.space), self.space, log_likelihood)
+        return starting_points(self.design, self.space, scattered_points(self.defaults, self.space), log_likelihood)
 
     def _first_multipliers(self) -> Array:
         multipliers = np.ones(len(self.design.y))

@@ -1,7 +1,7 @@
 """What moved the series, and by how much. All of it is in the series' own units."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -52,12 +52,9 @@ class StructuralFindings(Findings[Model]):
         >>> list(sz.fit(sz.Structural(y, [c.Level(), c.Slope(), c.Season(12)]), seed=1).components())
         ['level', 'slope', 'season']
         """
-        design, table = self._design, self.decomposition()
-        if not design.noise.link:
-            for name, origins in design.origins.items():
-                shares = origins * self.draws[name].mean(axis=0)
-                table[shares.index] += shares
-                table["level"] -= shares.sum()
+        design = self._design
+        paths = parts.with_whole_factors(design, self._for_means, self._parts(self._for_means, slice(None)))
+        table = pd.DataFrame({name: path.mean(axis=0) for name, path in paths.items()}, design.y.index)
         if "slope" in self.draws:
             table.insert(1, "slope", parts.slope(design, self._for_means).mean(axis=0))
         return table
@@ -225,7 +222,10 @@ class StructuralFindings(Findings[Model]):
         return panels
 
     def other_plots(self) -> dict[str, Callable[[], list[Panel]]]:
-        return dict.fromkeys(["components", "decomposition"], self._component_panels)
+        return {
+            "components": partial(self._component_panels, True),
+            "decomposition": partial(self._component_panels, False),
+        }
 
     def forecast_paths(
         self, h: int, rng: Generator, factors: Any = None, offset: Any = None, **amounts: Any
@@ -287,9 +287,10 @@ class StructuralFindings(Findings[Model]):
         """The labels that a plot marks."""
         return wording.likely_outliers(self.outlier_probability)
 
-    def _component_panels(self) -> list[Panel]:
+    def _component_panels(self, whole_factors: bool) -> list[Panel]:
         design, draws, events = self._design, self.thinned(500), self._events()
         paths = {name: x for name, x in self._parts(draws, slice(None)).items() if name not in events}
+        paths = parts.with_whole_factors(design, draws, paths) if whole_factors else paths
         if "slope" in draws:
             paths = {"level": paths["level"], "slope": parts.slope(design, draws)} | paths
         paths |= {

@@ -195,15 +195,18 @@ def _turn(start: Array, quarter: Array, angle: float, centre: Array, out: Array)
 
 
 class StructuralChain:
-    """``share``, between zero and one, spreads the chains' starts."""
+    """``share``, between zero and one, spreads the chains' starts: among ``starts``, if there are any."""
 
-    def __init__(self, form: ConditionallyGaussian, share: float, rng: Generator) -> None:
+    def __init__(self, form: ConditionallyGaussian, share: float, rng: Generator, starts: Array | None) -> None:
         self._form = form
         # The states have a stream of their own, so that it does not matter how the sweeps are batched.
         self._rng, self._state_rng = rng.spawn(2)
         size = form.space.size
         self._walker = _Walker(
-            self._first_position(share), np.full(size, _FIRST_WIDTH), np.zeros((_HISTORY, size)), np.zeros(1, np.int64)
+            self._first_position(share, starts),
+            np.full(size, _FIRST_WIDTH),
+            np.zeros((_HISTORY, size)),
+            np.zeros(1, np.int64),
         )
         self._classes = form.usual_classes.copy()
         self._normals = None
@@ -267,9 +270,11 @@ class StructuralChain:
     def _fresh_normals(self, count: int) -> Array:
         return normal_rows(new_keys(count, self._state_rng), normal_count(self._form.system))
 
-    def _first_position(self, share: float) -> Array:
+    def _first_position(self, share: float, starts: Array | None) -> Array:
         form, rng = self._form, self._rng
         space = form.space
+        if starts is not None:
+            return np.clip(space.unconstrain(starts)[int(share * len(starts))], -30, 30)
         if isinstance(form, EstimatedLikelihood):
             return np.clip(space.unconstrain(form.mode[None])[0], -30, 30) + rng.standard_normal(space.size)
         theta, sigmas = space.constrain(space.draw(1, rng)), are_sigmas(space)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from shiftzoo.models.core.likelihood import CompiledLikelihood
 from shiftzoo.models.core.priors import ParameterSpace, Prior, families
@@ -24,6 +25,9 @@ _LOG_RATIOS = np.arange(-14.0, 5.0, 0.5)
 _TRIED = 64
 _LOG_RANGE = 5.0
 _KEPT = 4
+# The periods at which a swing is tried, and its damping.
+_PERIODS = 3
+_NEARLY_REGULAR = 0.98
 
 
 @kernel
@@ -71,6 +75,7 @@ class GaussianLikelihood(CompiledLikelihood):
     def __init__(self, design: Design, priors: dict[str, Prior]) -> None:
         self._design = design
         self._priors = priors
+        self.has_ridges = design.has_ridges
         self.linear = design.linear(design.unknowns(priors))
         self.system = self.linear.system
         y, space = design.y.to_numpy(), design.space(priors)
@@ -106,7 +111,7 @@ class GaussianLikelihood(CompiledLikelihood):
     def starting_points(self) -> Array:
         points = self.ridge()
         if self.space.size != 2 or not are_sigmas(self.space).all():
-            return likeliest(points, self.space, self.log_likelihood)
+            return starting_points(self._design, self.space, points, self.log_likelihood)
         # The peaks along the ridge.
         height = np.r_[-np.inf, self.log_likelihood(points) + np.log(points).sum(axis=1), -np.inf]
         return points[(height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])]
@@ -130,6 +135,34 @@ def scattered_points(defaults: ParameterSpace, given: ParameterSpace) -> Array:
     points = given.constrain(np.hstack([prior.draw_starts(count, rng) for prior in given.priors.values()]))
     points[:, sigmas] = defaults.rows[sigmas, 4] * np.exp(-_LOG_RANGE * rng.random((count, sigmas.sum())))
     return points
+
+
+def starting_points(
+    design: Design, space: ParameterSpace, tried: Array, log_likelihood: Callable[[Array], Array]
+) -> Array:
+    """The likeliest of the points ``tried``, and one for each period at which a component could swing.
+
+    A swing that is nearly regular makes a peak too narrow to be found by chance.
+    """
+    starts = [likeliest(tried, space, log_likelihood)]
+    for period in _strongest_periods(design.rough.rest) if design.has_ridges else ():
+        for component in design.components:
+            if values := component.swinging(period, _NEARLY_REGULAR):
+                points = tried.copy()
+                for name, value in values.items():
+                    points[:, space.columns[name]] = value
+                starts.append(likeliest(points, space, log_likelihood)[:1])
+    return np.vstack(starts)
+
+
+def _strongest_periods(values: Array) -> Array:
+    """Those at which the differences' periodogram stands highest over its neighbourhood."""
+    moves = np.nan_to_num(np.diff(values) - np.nanmean(np.diff(values)))
+    power = np.abs(np.fft.rfft(moves)[1:-1]) ** 2
+    usual = pd.Series(power).rolling(max(len(power) // 4, 5), min_periods=1, center=True).median().to_numpy()
+    height = np.r_[0.0, power / (usual + 1e-300), 0.0]
+    peaks = 1 + np.flatnonzero((height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:]))
+    return len(moves) / peaks[np.argsort(-height[peaks])[:_PERIODS]]
 
 
 def likeliest(points: Array, space: ParameterSpace, log_likelihood: Callable[[Array], Array]) -> Array:

@@ -40,6 +40,7 @@ from shiftzoo.models.structural.likelihood import GaussianLikelihood
 from shiftzoo.models.structural.mle import TrendEstimate
 from shiftzoo.models.structural.noise import NOISES, Noise, Normal
 from shiftzoo.models.structural.particle_form import particle_dynamics
+from shiftzoo.models.structural.propriety import refuse_improper_posterior
 
 _FEWEST_POINTS = 4
 _MOST_PARTICLE_REGRESSORS = 30
@@ -138,6 +139,7 @@ class Structural(StructuredModel):
                 self.auxiliary[shocks.name] = tuple(shocks.coords)
                 self.coords |= {dim: labels.rename(dim) for dim, labels in shocks.coords.items()}
         self.priors = self._resolve_priors(self.arguments["priors"])
+        refuse_improper_posterior(design, self.priors)
         if self.filled.any():
             self.add_caveat(carried_caveat(self.filled))
 
@@ -208,7 +210,9 @@ class Structural(StructuredModel):
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> StructuralChain:
         self._require_conjugacy("the level and coefficients")
         form = self._estimated if self._design.noise.out_of else ConditionallyGaussian(self._design, self.priors)
-        return StructuralChain(form, (number + 0.5) / chains, rng)
+        # Chains start near different peaks, so that R-hat shows it if they cannot cross.
+        starts = self._gaussian.starting_points() if self._design.has_ridges and self._design.is_gaussian else None
+        return StructuralChain(form, (number + 0.5) / chains, rng, starts)
 
     def dynamics(self) -> Dynamics:
         return particle_dynamics(self.likelihood(), np.nan_to_num(self._design.noise.log_jacobian(self.observed)))

@@ -43,6 +43,17 @@ def in_own_units(design: Design, draws: Draws, at: slice | list[int]) -> Draws:
     return {"level": alone} | {name: stretch * part for name, part in parts.items()}
 
 
+def with_whole_factors(design: Design, draws: Draws, parts: Draws) -> Draws:
+    """Where parts add up, each factor's takes back from the level the effect of its first value."""
+    moved = dict(parts)
+    for name, origins in {} if design.noise.link else design.origins.items():
+        for place, (part, origin) in enumerate(origins.items()):
+            share = origin * draws[name][:, place, None]
+            moved[part] = moved[part] + share
+            moved["level"] = moved["level"] - share
+    return moved
+
+
 def slope(design: Design, draws: Draws) -> Array:
     """The level's rise over the next step, in the series' own units."""
     if not design.noise.link:

@@ -26,7 +26,7 @@ def headline(design: Design, draws: Draws, outlier_probability: pd.Series) -> st
     events = {name: effects.pop(name) for name in design.coords.get("event", ())}
     sentences = [_event(design, draws, name, events[name]) for name in _clearest(events)]
     sentences += _others(events, "events")
-    sentences.append(_level(design, draws, bool(events or effects)))
+    sentences.append(_level(design, draws))
     sentences += [_factor(design, draws, name, effects[name]) for name in _clearest(effects)]
     sentences += _others(effects, "factors")
     sentences += [component.sentence(draws) for component in design.components]
@@ -92,15 +92,16 @@ def _factor(design: Design, draws: Draws, name: str, effect: Array) -> str:
     return f"One more unit of {name!r} changes {_subject(design)} by {_size(design, effect)}{when}."
 
 
-def _level(design: Design, draws: Draws, has_effects: bool) -> str:
+def _level(design: Design, draws: Draws) -> str:
     """Counts are compared at one exposure or number of trials, the last, so that a change in that is no change."""
     index, per = design.y.index, design.shown_per
     ends = design.noise.centre(parts.on_signal_scale(design, draws, [0, -1])["level"], per[-1:])
-    subject = (
-        f"Apart from {'those' if 'event' in design.coords else 'the factors'}, the level"
-        if has_effects
-        else "The level"
-    )
+    held = [
+        text
+        for text, dim in [("without the events", "event"), ("at the factors' first values", "factor")]
+        if dim in design.coords
+    ]
+    subject = f"{' and '.join(held)}, the level".capitalize() if held else "The level"
     units = f" ({design.noise.out_of} {_number(per[-1])})" if np.ptp(per) else ""
     change, (first, last) = ends[:, 1] - ends[:, 0], np.median(ends, axis=0)
     # Enough digits to show the change.
@@ -148,7 +149,7 @@ def advice(design: Design) -> dict[str, str]:
         "wild values": tails + step,
         "heavy tails": tails.strip() or step,
         "skew": spread,
-        "changing variance": spread,
+        "changing variance": "Use log=True." if can_log else "Fit the calm and the noisy stretches apart.",
         "volatility clustering": spread,
         "spread": tails.strip() if design.noise.out_of and tails else "Look at the priors, with prior_sensitivity.",
         "trend": wanders or step,

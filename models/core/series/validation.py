@@ -61,7 +61,7 @@ def refuse_where(bad: Any, series: pd.Series, rule: str) -> None:
     positions = np.flatnonzero(bad)
     if len(positions):
         others = f" (and {len(positions) - 1} more)" if len(positions) > 1 else ""
-        raise InputError(f"{rule}: found {series.iloc[positions[0]]:g} {_place(series, positions[0])}{others}")
+        raise InputError(f"{rule}: found {series.iloc[positions[0]]:.12g} {_place(series, positions[0])}{others}")
 
 
 def check_labels(index: pd.Index, name: str) -> None:

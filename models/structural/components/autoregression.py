@@ -111,6 +111,11 @@ class AR(Component):
         shapes = 1.5 + np.arange(self.order)
         return {"sigma_ar": half_normal(scale.shock), "ar_partial": beta(shapes, shapes, -1.0, 1.0, shapes.shape)}
 
+    def swinging(self, period: float, damping: float) -> Draws:
+        partials = np.zeros(self.order + 1)
+        partials[:2] = 2 * damping * math.cos(2 * math.pi / period) / (1 + damping**2), -(damping**2)
+        return {"ar_partial": partials[:-1]} if self.order > 1 else {}
+
     def dimensions(self) -> dict[str, pd.Index]:
         lags = pd.RangeIndex(1, self.order + 1, name="lag")
         return {"ar_partial": lags, "last_ar": lags}

@@ -195,6 +195,8 @@ class Component:
     # Whether its regressors recur, so that their moves say nothing of the size of the series' own.
     recurs: ClassVar[bool] = False
     # The data's. A model sets it on its own copy, before `prepare`.
+    # Its parameters whose very large values all fit alike, so that they need a proper prior.
+    saturating: ClassVar[tuple[str, ...]] = ()
     timeline: Timeline
 
     def arguments(self) -> dict[str, Any]:
@@ -223,6 +225,10 @@ class Component:
     def default_priors(self, scale: Scale) -> dict[str, Prior]:
         """By name. Those of coefficients and of first states must be Normal. A shock's sd is named ``sigma_...``."""
         raise NotImplementedError(f"{type(self).__name__} must define default_priors")
+
+    def swinging(self, period: float, damping: float) -> Draws:
+        """Values of its parameters, other than sigmas, under which it swings with this period; or none if it cannot."""
+        return {}
 
     def dimensions(self) -> dict[str, pd.Index]:
         """The named labels of each of its vectors, other than its coefficients."""

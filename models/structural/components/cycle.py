@@ -58,6 +58,7 @@ class Cycle(Component):
     """
 
     name = "cycle"
+    saturating = ("cycle_period",)
 
     def __init__(self, period: float | tuple[float, float] | None = None) -> None:
         if np.iterable(period) and not isinstance(period, str):
@@ -83,6 +84,9 @@ class Cycle(Component):
             return replace(log_normal(self.period - _SHORTEST, _GUESS_SPREAD), shift=_SHORTEST)
         # Midway, in logs, between the shortest swing and one that the series holds twice.
         return replace(log_normal(math.sqrt(self.timeline.times[-1]), 1.0), shift=_SHORTEST)
+
+    def swinging(self, period: float, damping: float) -> Draws:
+        return {"cycle_period": np.array(period), "cycle_damping": np.array(damping)}
 
     def dimensions(self) -> dict[str, pd.Index]:
         return {"last_cycle": pd.Index(["value", "quarter ahead"], name="cycle_state")}
