@@ -38,6 +38,8 @@ class Noise(ABC):
     out_of: ClassVar[str | None] = None
     # What a user would call the scale on which components add up, if it is not the data's own.
     link: str | None = None
+    # As `Component.saturating`.
+    saturating: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def rough_signal(self, y: Array, per: Array) -> Array:
@@ -148,6 +150,7 @@ class StudentT(Normal):
     """y = signal + sigma_obs t(nu)"""
 
     name = "student-t"
+    saturating = ("nu",)
 
     def default_priors(self, scale: Scale) -> dict[str, Prior]:
         freedom = replace(gamma(1.0, 0.1, shift=2.0), domain=(0.0, np.inf))
@@ -229,6 +232,7 @@ class NegativeBinomial(Poisson):
 
     name = "negative-binomial"
     code = sites.NEGATIVE_BINOMIAL
+    saturating = ("size",)
 
     def default_priors(self, scale: Scale) -> dict[str, Prior]:
         """The extra coefficient of variation, one over the size's root, is half-normal."""

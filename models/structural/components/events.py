@@ -71,6 +71,7 @@ class Events(Component):
 
     name = "events"
     noun = "the event"
+    saturating = ("half_life",)
 
     def __init__(
         self,

@@ -22,6 +22,7 @@ class Outliers(Component):
     """
 
     name = "outliers"
+    saturating = ("sigma_outlier", "outlier_mean")
 
     def __init__(self) -> None:
         pass
