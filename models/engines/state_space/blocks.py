@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, lane_kernel, lanes
+from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, kernel, lane_kernel, lanes
 from shiftzoo.models.engines.numerics.callbacks import MATRIX, NUMBER, VECTOR, address_of, as_matrix, call
 from shiftzoo.models.engines.numerics.lanes import WIDTH, gather
 from shiftzoo.models.engines.state_space.system import Matrices, Structure, System
@@ -17,8 +17,6 @@ BlockFunction = Callable[[Array, float, Array, Array], None]
 # The columns of `Structure.blocks`, and of `Structure.entries`.
 ADDRESS, FIRST_PARAMETER, PARAMETER_COUNT, FIRST_STATE, SIZE, SHOCKS, STATIONARY = range(7)
 ROW, COLUMN, BLOCK, PLACE = range(4)
-# The distinct steps at which a block is tried, to see which of its entries it uses.
-_MOST_PROBES = 6
 
 
 class PlacedBlock(NamedTuple):
@@ -52,7 +50,7 @@ def make_structure(blocks: Sequence[PlacedBlock], probes: Array) -> Structure:
         table.append(
             [address, first_parameter, len(block.parameters), first_state, size, block.shocks, block.stationary]
         )
-        in_change, in_root = _used_entries(block, probes)
+        in_change, in_root = _used_entries(block, address, probes)
         changes += [[block.states[i], block.states[j], number, i * size + j] for i, j in in_change]
         shocks += [[block.states[i], first_shock + j, number, size**2 + i * block.shocks + j] for i, j in in_root]
         first_parameter += len(block.parameters)
@@ -74,20 +72,30 @@ def _table(rows: object, width: int) -> Array:
     return np.array(rows, np.int64, order="C").reshape(-1, width)
 
 
-def _used_entries(block: PlacedBlock, probes: Array) -> tuple[Array, Array]:
+def _used_entries(block: PlacedBlock, address: int, probes: Array) -> tuple[Array, Array]:
     """The rows and columns at which T - I, and R, are not always zero."""
     size = len(block.states)
     in_change, in_root = np.zeros((size, size), bool), np.zeros((size, block.shocks), bool)
-    steps = np.unique(block.steps[block.steps > 0])
-    if len(steps) > _MOST_PROBES:
-        steps = np.quantile(steps, np.linspace(0, 1, _MOST_PROBES), method="nearest")
+    steps = np.unique(block.steps[block.steps > 0]).astype(float)
     for theta in probes:
-        for step in steps:
-            transition, root = np.eye(size), np.zeros(in_root.shape)
-            block.function(theta[list(block.parameters)], float(step), transition, root)
-            in_change |= transition != np.eye(size)
-            in_root |= root != 0
+        _mark_used(address, theta[list(block.parameters)], steps, in_change, in_root)
     return np.argwhere(in_change), np.argwhere(in_root)
+
+
+@kernel
+def _mark_used(address: int, parameters: Array, steps: Array, in_change: Array, in_root: Array) -> None:
+    """Every step is tried, since an entry may belong to one alone, as a lag's does in an autoregression."""
+    size, shocks = in_root.shape
+    for step in steps:
+        transition, root = np.zeros((size, size)), np.zeros((size, shocks))
+        for i in range(size):
+            transition[i, i] = 1.0
+        call(address, (parameters, step, transition, root))
+        for i in range(size):
+            for j in range(size):
+                in_change[i, j] |= transition[i, j] != (i == j)
+            for j in range(shocks):
+                in_root[i, j] |= root[i, j] != 0
 
 
 @inner_kernel
