@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import shiftzoo as sz
+from shiftzoo import components as c
 from shiftzoo.inference.backends import BACKENDS
 from shiftzoo.inference.job import available_cores
 from shiftzoo.models.core import priors
@@ -104,6 +105,57 @@ def informative_models() -> dict[str, Any]:
         ),
         "rate-shift with a season and a least length": sz.RateShift(
             np.abs(y).round(), min_length=3, season=4, harmonics=1, priors=counted | wave
+        ),
+        **structural_models(y, x, uneven.index),
+    }
+
+
+def structural_models(y: np.ndarray, x: np.ndarray, uneven: pd.Index) -> dict[str, Any]:
+    about, counts = priors.log_normal, np.abs(y).round()
+    level = {"sigma_obs": about(1.0, 0.3), "sigma_level": about(0.4, 0.3)}
+    reverting = {
+        "sigma_slope": about(0.15, 0.3),
+        "damping": priors.beta(12.0, 4.0),
+        "sigma_ar": about(0.8, 0.3),
+        "ar_partial": priors.beta(8.0, 6.0, -1.0, 1.0, (2,)),
+    }
+    swinging = {
+        "sigma_obs": about(0.1, 0.3),
+        "sigma_cycle": about(0.1, 0.3),
+        "cycle_period": about(8.0, 0.15),
+        "cycle_damping": priors.beta(12.0, 4.0),
+        "sigma_beta": about(0.05, 0.3),
+        "half_life": about(3.0, 0.3),
+        "start": priors.normal(0.0, 0.3),
+        "beta": priors.normal(0.0, 0.2, (1,)),
+        "event_effect": priors.normal(0.0, 0.4, (3,)),
+    }
+    events = c.Events(
+        {"fall": 5, "strike": 12, "law": 16}, {"fall": "fading", "strike": "pulse", "law": "ramp"}, {"law": 4}
+    )
+    wild = {"outlier_rate": priors.beta(4.0, 36.0)}
+    heavy = {"nu": priors.gamma(3.0, 1.0, shift=2.0), "sigma_outlier": about(8.0, 0.3)}
+    rate = {"sigma_level": about(0.2, 0.3), "start": priors.normal(1.0, 0.5)}
+    season = {"sigma_season": about(0.1, 0.3), "season_weight": priors.normal(0.0, 0.4, (2,))}
+    return {
+        "structural": sz.Structural(y, priors=level),
+        "structural with a damped slope and AR, elapsed": sz.Structural(
+            pd.Series(y, uneven), [c.Level(), c.Slope(damped=True), c.AR(2)], elapsed=True, priors=level | reverting
+        ),
+        "structural with a cycle, a drifting factor and events, in logs": sz.Structural(
+            np.exp(y), [c.Cycle(), c.Regression({"x": x}, drifting=True), events], log=True, priors=swinging
+        ),
+        "structural, student-t with outliers": sz.Structural(
+            y, [c.Level(), c.Outliers()], "student-t", priors=level | wild | heavy
+        ),
+        "structural, poisson with a drifting season": sz.Structural(
+            counts, [c.Level(), c.Season(4, 1, drifting=True)], "poisson", exposure=np.exp(x / 3), priors=rate | season
+        ),
+        "structural, negative binomial": sz.Structural(
+            counts, [c.Level()], "negative-binomial", priors=rate | {"size": about(4.0, 0.5)}
+        ),
+        "structural, binomial with outliers": sz.Structural(
+            counts, [c.Level(), c.Outliers()], "binomial", trials=20, priors=rate | wild
         ),
     }
 

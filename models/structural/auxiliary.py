@@ -11,13 +11,16 @@ import pandas as pd
 from shiftzoo.models.core.priors import Prior, families
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
-from shiftzoo.models.engines.state_space.simulation import SHOCKS, STATES, draw_states, normal_count
+from shiftzoo.models.engines.state_space.simulation import SHOCKS, STATES, draw_states, noise_places, normal_count
 from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural.assembly import Assembly, Placed, Unknowns
 from shiftzoo.models.structural.design import Design
 
 # The noise on a path, as a share of its moves. Its square must stand clear of rounding in the filter.
 _PRECISION = 1e-6
+# In units of the series' noise, the part of a first state's sd that the filter carries. It is enough to take the state
+# right onto its path, and too little to cost digits.
+_CARRIED_SD = 1e-2
 
 
 class ShockVariable(NamedTuple):
@@ -40,6 +43,8 @@ def draw_auxiliary(design: Design, priors: dict[str, Prior], draws: Draws, rng: 
     system = _several_series(_start_system(design, priors), loadings, len(design.paths))
     theta = design.theta(draws, count)
     normals = normal_rows(new_keys(count, rng), normal_count(system))
+    # That noise is there for the filter's sake alone, and a draw of it would blur the paths.
+    normals[:, noise_places(system)] = 0.0
     drawn = draw_states(system, theta, values, (_PRECISION * spreads[None]) ** 2, normals, STATES + SHOCKS)
     later = drawn.shocks[:, assembly.state_size :].reshape(count, len(loadings) - 1, system.structure.shock_count)
     shocks = later[:, len(design.paths) - 1 :: len(design.paths)][:, : length - 1]
@@ -82,7 +87,7 @@ def _start_system(design: Design, priors: dict[str, Prior]) -> System:
     usable = {name: x if x.family == families.NORMAL else design.default_priors[name] for name, x in priors.items()}
     wanted = design.unknowns(usable)
     is_start = design.assembly.join(dict.fromkeys(design.assembly.starts, np.ones(1)), 1)[0]
-    return design.linear(Unknowns(*(is_start * part for part in wanted)), carried=0.0).system
+    return design.linear(Unknowns(*(is_start * part for part in wanted)), _CARRIED_SD).system
 
 
 def _several_series(system: System, loadings: Array, series: int) -> System:

@@ -31,15 +31,16 @@ def structural(data: Observed, priors: dict[str, Prior], design: Design) -> None
 def declare_states(values: dict[str, Tensor], design: Design) -> Tensor:
     """A row for each time."""
     assembly = design.assembly
-    states = pt.zeros(assembly.loadings.shape)
+    # By state and then by time, since PyTensor can vectorise an increment along the first axis alone.
+    states = pt.zeros(assembly.loadings.T.shape)
     for own in assembly.placed.values():
         if own.blocks and not is_built_in(own.component):
             check_declaration(own.component, own.blocks, design.default_priors)
         if own.blocks:
             shocks = [pm.Normal(x.name, dims=tuple(x.coords)) if x else None for x in shock_variables(own, assembly)]
             places = np.concatenate(own.block_states)
-            states = pt.inc_subtensor(states[:, places], own.component.declare(values, Shocks(*shocks)))
-    return states
+            states = pt.inc_subtensor(states[places], own.component.declare(values, Shocks(*shocks)).T)
+    return states.T
 
 
 def keep_variables(states: Tensor, unknowns: Tensor, design: Design) -> None:

@@ -1,12 +1,16 @@
 """Each point predicted from those before it: for scores, and for the residuals of the model's check."""
 
+import math
+
 import numpy as np
 from scipy import special
 
 from shiftzoo.models.core.predictions import NORMAL, OneStep, StudentT, single_component
-from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.engines.numerics.callbacks import address_of
+from shiftzoo.models.engines.numerics.keyed_random import new_keys
 from shiftzoo.models.engines.state_space import prediction
+from shiftzoo.models.engines.state_space.mixtures import class_weights, pick_class
 from shiftzoo.models.engines.state_space.prediction import MATCH_ARGUMENTS, NO_MATCHING, Matching, Predicted
 from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural import sites
@@ -52,24 +56,55 @@ def _classes(noise: sites.NoiseForm, theta: Array) -> tuple[Array, Array]:
 
 
 def one_step(design: Design, system: System, theta: Array, stop: int, rng: Generator) -> OneStep:
-    noise, y, per = design.noise, design.y.to_numpy()[:stop], design.data.per[:stop]
-    (mean, variance), log_density = predict_signal(design, system, theta, stop)
-    values = {name: x[:, None] for name, x in design.space(design.default_priors).split(theta).items() if x.ndim == 1}
-    sd, modelled, pit = np.sqrt(variance + values.get("sigma_obs", 0.0) ** 2), noise.modelled(y), None
+    theta = np.array(theta, float, order="C")
+    signal, log_density = predict_signal(design, system, theta, stop)
+    if design.noise.out_of:
+        return _one_count(design, theta, signal, log_density, rng)
+    y, mean = design.y.to_numpy()[:stop], signal.mean
+    modelled = design.noise.modelled(y)
     if design.is_gaussian:
+        sd = updated_sd = np.sqrt(signal.variance + theta[:, :1] ** 2)
         log_density = single_component(modelled, mean, sd).log_density
-        pit = special.ndtr((modelled - mean) / sd) if noise.link else None
     else:
-        signal = rng.normal(mean, np.sqrt(variance))
-        regular = noise.distribution(signal, values, per, wild=False)
-        pit = noise.with_wild(regular.cdf(modelled), y, signal, values, per)
-        if noise.out_of:
-            pit -= rng.random(pit.shape) * (pit - noise.with_wild(regular.cdf(y - 1), y - 1, signal, values, per))
-    centre = noise.centre(mean, per)
-    # In the data's own units, to first order.
-    spread = np.sqrt(centre + variance * centre**2) if noise.out_of else sd * centre if noise.link else sd
-    component = StudentT(*np.broadcast_arrays(centre, spread, np.asarray(values.get("nu", NORMAL))))
-    return OneStep(log_density + np.nan_to_num(noise.log_jacobian(y)), component, component, pit)
+        sd, updated_sd = _draw_class_sds(design.noise_form(), theta, signal, new_keys(len(theta), rng))
+    freedom = np.broadcast_to(NORMAL, mean.shape)
+    if not design.noise.link:
+        return OneStep(log_density, StudentT(mean, sd, freedom), StudentT(mean, updated_sd, freedom))
+    # In the data's own units, to first order: about the prediction, and about the point once that is seen.
+    predicted = StudentT(np.exp(mean), sd * np.exp(mean), freedom)
+    updated = StudentT(y * (1 + mean - modelled), updated_sd * y, freedom)
+    log_density = log_density + np.nan_to_num(design.noise.log_jacobian(y))
+    return OneStep(log_density, predicted, updated, special.ndtr((modelled - mean) / sd))
+
+
+@kernel
+def _draw_class_sds(noise: sites.NoiseForm, theta: Array, signal: Predicted, keys: Array) -> tuple[Array, Array]:
+    """The sd of each point's error in one class: drawn by the classes' own weights, and drawn given the point."""
+    before, after = np.ones(signal.mean.shape), np.ones(signal.mean.shape)
+    for i in range(len(theta)):
+        own = sites.make_sites(noise, theta[i])
+        weights, given = np.exp(own.log_weights), np.empty(len(own.log_weights))
+        for t in range(len(before[i])):
+            if noise.observed[t]:
+                variance, unit = signal.variance[i, t], own.variances[t]
+                class_weights(own, t, signal.mean[i, t], variance, given)
+                before[i, t] = math.sqrt(variance + unit * own.multipliers[pick_class(weights, keys[i], t)])
+                after[i, t] = math.sqrt(variance + unit * own.multipliers[pick_class(given, keys[i], t)])
+    return before, after
+
+
+def _one_count(design: Design, theta: Array, signal: Predicted, log_density: Array, rng: Generator) -> OneStep:
+    """Its components give only a regular count's rough mean and sd."""
+    (mean, variance), stop = signal, log_density.shape[1]
+    noise, y, per, sd = design.noise, design.y.to_numpy()[:stop], design.data.per[:stop], np.sqrt(variance)
+    values = {name: x[:, None] for name, x in design.space(design.default_priors).split(theta).items() if x.ndim == 1}
+    drawn = rng.normal(mean, sd)
+    regular = noise.distribution(drawn, values, per, wild=False)
+    below, through = (noise.with_wild(regular.cdf(x), x, drawn, values, per) for x in (y - 1, y))
+    from_signal = (noise.centre(mean + sd, per) - noise.centre(mean - sd, per)) / 2
+    spread = np.hypot(noise.distribution(mean, values, per, wild=False).std(), from_signal)
+    component = StudentT(noise.centre(mean, per), spread, np.broadcast_to(NORMAL, mean.shape))
+    return OneStep(log_density, component, component, below + rng.random(mean.shape) * (through - below))
 
 
 def residual_scores(design: Design, draws: Draws) -> Array:

@@ -11,9 +11,13 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
+from shiftzoo.models.core.auxiliary import draw_unstored
 from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.engines.state_space.mixtures import class_weights
 from shiftzoo.models.segments.base import SegmentModel
+from shiftzoo.models.structural import parts, sites
+from shiftzoo.models.structural.model import Structural
 from shiftzoo.models.volatility.t_process_joint import unroll
 from zoo import NAMES, example
 
@@ -66,9 +70,9 @@ class Declared:
 
     def __call__(self, points):
         ends = np.cumsum([start.size for _, start in self.latents])
-        parts = zip(np.split(points, ends[:-1].astype(int), axis=1), self.latents, strict=False)
+        columns = zip(np.split(points, ends[:-1].astype(int), axis=1), self.latents, strict=False)
         with np.errstate(all="ignore"):
-            values = self._function(*(x.reshape(-1, *start.shape).astype(v.dtype) for x, (v, start) in parts))
+            values = self._function(*(x.reshape(-1, *start.shape).astype(v.dtype) for x, (v, start) in columns))
         return np.where(np.isnan(values), -np.inf, values) + self.log_jacobian
 
 
@@ -183,7 +187,29 @@ def gap_given_the_latents(model):
     return log_integral(Declared(model, given)) - expected
 
 
+def gap_given_the_shocks(model):
+    """The engine turns the shocks into a signal, and the sites score the series. The presets integrate them out."""
+    form, rng = model.estimated_likelihood(), np.random.default_rng(1)
+    theta = typical_parameters(form)
+    draws = form.space.split(theta) | form.draw_latents(theta, rng)
+    given = {name: x[0] for name, x in (draws | draw_unstored(model, draws, rng)).items()}
+    expected = log_prior(model.priors, {name: given[name] for name in model.priors})
+    expected += sum(stats.norm.logpdf(x).sum() for name, x in given.items() if name.endswith("_shocks"))
+    expected += np.nansum(form.design.noise.log_jacobian(model.observed))
+    signal, own = parts.signal(form.design, draws), sites.make_sites(form.noise, theta[0])
+    for t in np.flatnonzero(model.scored):
+        if form.has_counts:
+            # What a regular count's site leaves out.
+            alone = form.noise._replace(observed=np.arange(len(model.y)) == t)
+            observations = sites.observe(alone, theta, form.usual_classes)
+            own.corrections[0, t] += sites.log_weights(alone, theta, observations, form.usual_classes, signal)[0]
+        expected += class_weights(own, t, signal[0, t], 0.0, np.empty(len(own.multipliers)))
+    return log_integral(Declared(model, given)) - expected
+
+
 def gap(model):
+    if type(model) is Structural:
+        return gap_given_the_shocks(model)
     if isinstance(model, SegmentModel):
         return gap_given_a_segmentation(model)
     return gap_given_the_parameters(model) if isinstance(model, Marginal) else gap_given_the_latents(model)
@@ -194,7 +220,16 @@ def test_the_declaration_and_the_kernels_give_the_same_log_density(name):
     assert abs(gap(short(name))) < TOLERANCE
 
 
-@pytest.mark.parametrize("name", ["poisson-switchpoint", "mean-shift", "stochastic-volatility", "exponential-trend"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "poisson-switchpoint",
+        "mean-shift",
+        "stochastic-volatility",
+        "exponential-trend",
+        "structural, student-t with outliers",
+    ],
+)
 def test_a_declaration_that_reads_one_value_a_little_wrong_is_caught(name, monkeypatch):
     model = short(name)
     declare = model.declare

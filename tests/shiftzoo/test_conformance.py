@@ -20,6 +20,7 @@ from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.auxiliary import unstored_variables
 from shiftzoo.models.core.capabilities import LeavesOneOut, Marginal, Sequential
+from shiftzoo.models.core.target import weighable_likelihood
 from shiftzoo.models.engines.numerics import spilling
 from zoo import CORE, DATES, LENGTH, NAMES, NEEDS, example
 
@@ -138,9 +139,13 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(name, backend):
 @pytest.mark.parametrize("name", [name for name in NAMES if offers(name, Sequential)])
 def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to_the_density(name):
     model, rng = example(name), np.random.default_rng(1)
-    theta = model.likelihood().starting_points()[:1]
-    log_density, (location, scale, freedom), _, pit = model.one_step(np.repeat(theta, 2000, axis=0), LENGTH, rng)
-    assert log_density[0].sum() == pytest.approx(model.likelihood().log_likelihood(theta)[0], abs=1e-5)
+    theta = weighable_likelihood(model).starting_points()[:1]
+    log_density, predicted, updated, pit = model.one_step(np.repeat(theta, 2000, axis=0), LENGTH, rng)
+    # Under logs a component is a straight-line approximation, which is exact at the point that it was updated on.
+    location, scale, freedom = updated if model.arguments.get("log") else predicted
+    # Where there is no exact likelihood, the family's own tests hold the predictions to quadrature.
+    if name in MARGINAL:
+        assert log_density[0].sum() == pytest.approx(model.likelihood().log_likelihood(theta)[0], abs=1e-5)
     for t in (18, 25, 50):
         if model.kind == "counts" and pit is not None:
             # The components give only moments, but the mean PIT is the middle of the predictive's step there.

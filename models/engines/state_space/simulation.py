@@ -41,6 +41,12 @@ def normal_count(system: System) -> int:
     return len(system.prior_mean) + size + length * (1 + system.structure.shock_count)
 
 
+def noise_places(system: System) -> slice:
+    """Those of the noise, in a row of ``normals``."""
+    first = len(system.prior_mean) + len(system.start_mean)
+    return slice(first, first + len(system.observed))
+
+
 class _Draw(NamedTuple):
     """Eight draws in the making, in lanes."""
 

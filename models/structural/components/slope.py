@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pandas as pd
+from numba.extending import register_jitable
 
 from shiftzoo.models.core.errors import true_or_false
 from shiftzoo.models.core.priors import Prior, beta, half_normal, normal
@@ -23,8 +24,17 @@ from shiftzoo.models.structural.components.base import (
 
 # The slope's shocks add up twice over, so that far smaller ones than the level's move the series as much.
 _SHOCK_SHARE = 0.1
-# Nearer to one than this, a damping's formulas lose their digits, and those for none take over.
-_UNDAMPED = 1 - 1e-6
+# Where a step loses less than this share of the slope, the formula of the level's variance cancels down to rounding,
+# and its Taylor series takes over. Both are good to eight digits there.
+_HARDLY_DAMPED = 1e-4
+
+
+@register_jitable
+def _hardly_damped_level_variance(step: Tensor, rate: Tensor) -> Tensor:
+    """To first order in ``rate``, the log of the damping. It takes sums over the whole numbers below ``step``."""
+    numbers = step * (step - 1) / 2
+    squares = numbers * (2 * step - 1) / 3
+    return squares + rate * (numbers**2 - squares)
 
 
 def slope_matrices(parameters: Array, step: float, transition: Array, root: Array) -> None:
@@ -34,21 +44,19 @@ def slope_matrices(parameters: Array, step: float, transition: Array, root: Arra
     """
     drifts = root.shape[1] > 0
     damping = parameters[-1] if len(parameters) > drifts else 1.0
-    if damping < _UNDAMPED:
-        rate = math.log(damping)
-        reach = math.expm1(rate * step) / math.expm1(rate)
-        variance = math.expm1(2 * rate * step) / math.expm1(2 * rate)
-        covariance = (reach - variance) / (1 - damping)
-        level_variance = (step - 2 * reach + variance) / (1 - damping) ** 2
-    else:
-        reach = variance = step
-        covariance = step * (step - 1) / 2
-        level_variance = covariance * (2 * step - 1) / 3
+    rate = math.log(damping)
+    reach = math.expm1(rate * step) / math.expm1(rate) if rate else step
+    variance = reach * (1 + damping**step) / (1 + damping)
     transition[0, 1] = reach
     transition[1, 1] = damping**step
     if drifts:
         root[1, 0] = parameters[0] * math.sqrt(variance)
     if drifts and step > 1:
+        covariance = reach * (reach - 1) / (1 + damping)
+        if -rate * step < _HARDLY_DAMPED:
+            level_variance = _hardly_damped_level_variance(step, rate)
+        else:
+            level_variance = (step - 2 * reach + variance) / (1 - damping) ** 2
         root[0, 0] = parameters[0] * covariance / math.sqrt(variance)
         root[0, 1] = parameters[0] * math.sqrt(max(level_variance - covariance**2 / variance, 0.0))
 
@@ -142,9 +150,16 @@ class Slope(Component):
 
 def _step_moments(steps: Array, damping: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """At unit sigma: how far a slope of one moves the level; and the slope's variance, the covariance, the level's."""
+    import pytensor.tensor as pt
+
     if damping is None:
-        covariance = steps * (steps - 1) / 2
-        return steps, steps, covariance, covariance * (2 * steps - 1) / 3
-    reach = (1 - damping**steps) / (1 - damping)
-    variance = (1 - damping ** (2 * steps)) / (1 - damping**2)
-    return reach, variance, (reach - variance) / (1 - damping), (steps - 2 * reach + variance) / (1 - damping) ** 2
+        return steps, steps, steps * (steps - 1) / 2, _hardly_damped_level_variance(steps, 0.0)
+    rate = pt.log(damping)
+    reach = pt.expm1(rate * steps) / pt.expm1(rate)
+    variance = reach * (1 + damping**steps) / (1 + damping)
+    level_variance = pt.switch(
+        -rate * steps < _HARDLY_DAMPED,
+        _hardly_damped_level_variance(steps, rate),
+        (steps - 2 * reach + variance) / (1 - damping) ** 2,
+    )
+    return reach, variance, reach * (reach - 1) / (1 + damping), level_variance
