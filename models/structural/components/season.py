@@ -151,4 +151,5 @@ class Season(Component):
         return draws["season"] if "season" in draws else super().contribution(draws, regressors)
 
     def sentence(self, draws: Draws) -> str:
-        return self.waves.sentence().strip()
+        lengths = " and ".join(f"{period:g}" for period in self.waves.periods)
+        return f"A season of {lengths} steps is allowed for." if lengths else "No season was found."

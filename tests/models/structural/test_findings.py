@@ -28,7 +28,7 @@ def test_a_level_with_a_season_factors_and_events_is_the_preset():
     x = pd.Series(rng.normal(size=96), MONTHS, name="x")
     y = 2 * x + WAVE + rng.normal(size=96).cumsum()
     preset = sz.LocalLevel(y, x, {"a": "2018-01"}, season=12)
-    built = sz.Structural(y, [c.Season(12), c.Events({"a": "2018-01"}), c.Level(), c.Regression(x)])
+    built = sz.Structural(y, [c.Regression(x), c.Events({"a": "2018-01"}), c.Level(), c.Season(12)])
     first, second = sz.fit(preset, seed=1, check=False), sz.fit(built, seed=2, check=False)
     assert isinstance(preset, sz.Structural)
     assert first.log_evidence == pytest.approx(second.log_evidence, abs=1e-6)

@@ -70,7 +70,7 @@ def test_counts_within_rounding_error_are_counts(build, size):
     for rounded in (counts / 0.07 * 0.07 - 1e-12, (counts / 7).astype(np.float32).astype(float) * 7):
         assert build(rounded).y.equals(counts)
     with pytest.raises(sz.InputError, match=r"found 7\.0001 at"):
-        build(counts.mask(MONTHS == MONTHS[3], 7.0001))
+        build(counts.mask(MONTHS[3] == MONTHS, 7.0001))
 
 
 def test_a_list_of_components_serves_many_models_and_is_not_changed():

@@ -104,8 +104,8 @@ def test_bad_files_are_refused_and_a_failed_write_leaves_the_old_one(tmp_path, m
         fit.save(path)
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (whole, [path])
     with h5netcdf.File(path, "a") as file:
-        file["shiftzoo"].attrs["format_version"] = 3
-    with pytest.raises(sz.InputError, match=r"format version 3.*upgrade"):
+        file["shiftzoo"].attrs["format_version"] = 4
+    with pytest.raises(sz.InputError, match=r"format version 4.*upgrade"):
         sz.load(path)
     path.write_bytes(whole[: len(whole) // 2])
     with pytest.raises(sz.InputError, match="cut short"):
