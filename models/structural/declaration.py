@@ -67,18 +67,3 @@ def observe(data: Observed, signal: Tensor, values: dict[str, Tensor], design: D
     else:
         wild_family, wild_arguments = design.noise.declare(signal, values, per, wild=True)
         outliers.declare_mixture(values, family.dist(**arguments), wild_family.dist(**wild_arguments), **observed)
-
-
-class LogStudentT:
-    """The exponential of a Student-t, called as PyMC's own distributions are."""
-
-    def __new__(cls, name: str, nu: Tensor, mu: Tensor, sigma: Tensor, **rest: Tensor) -> Tensor:
-        return pm.CustomDist(name, nu, mu, sigma, dist=cls._exponential, **rest)
-
-    @classmethod
-    def dist(cls, nu: Tensor, mu: Tensor, sigma: Tensor) -> Tensor:
-        return pm.CustomDist.dist(nu, mu, sigma, dist=cls._exponential)
-
-    @staticmethod
-    def _exponential(nu: Tensor, mu: Tensor, sigma: Tensor, size: Tensor) -> Tensor:
-        return pt.exp(pm.StudentT.dist(nu, mu=mu, sigma=sigma, size=size))

@@ -15,25 +15,24 @@ from shiftzoo.models.engines.numerics import Array, kernel
 def tp_tbsm(y: Any, min_length: int = 20) -> list[Any]:
     """Where a series' trend turns, by TP-TBSM.
 
-        Parameters
-        ----------
-        y : array_like
-            The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
-        min_length : int, default 20
-            The fewest steps in a trend.
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    min_length : int, default 20
+        The fewest steps in a trend.
 
-        Returns
-        -------
-        list
-            The interior knots, as labels.
+    Returns
+    -------
+    list
+        The interior knots, as labels.
 
-        Examples
-        --------
-        >>> import numpy as np
-    import pandas as pd
-        >>> import shiftzoo as sz
-        >>> sz.tp_tbsm(np.abs(np.arange(81) - 40), min_length=30)
-        [40]
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> sz.tp_tbsm(np.abs(np.arange(81) - 40), min_length=30)
+    [40]
     """
     series = as_series(y)
     splitter = _Splitter(series.to_numpy(), whole_number("min_length", min_length))
@@ -53,29 +52,28 @@ def tp_tbsm(y: Any, min_length: int = 20) -> list[Any]:
 def dp_knots(y: Any, n_trends: int, min_length: int = 1) -> list[Any]:
     """The interior knots that minimise the sum of the trends' mean squared distances, as labels.
 
-        That score favours very short trends, which ``min_length`` can forbid. Time is quadratic in the length.
+    That score favours very short trends, which ``min_length`` can forbid. Time is quadratic in the length.
 
-        Parameters
-        ----------
-        y : array_like
-            The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
-        n_trends : int
-            The number of trends.
-        min_length : int, default 1
-            The fewest steps in a trend.
+    Parameters
+    ----------
+    y : array_like
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+    n_trends : int
+        The number of trends.
+    min_length : int, default 1
+        The fewest steps in a trend.
 
-        Returns
-        -------
-        list
-            The interior knots, as labels.
+    Returns
+    -------
+    list
+        The interior knots, as labels.
 
-        Examples
-        --------
-        >>> import numpy as np
-    import pandas as pd
-        >>> import shiftzoo as sz
-        >>> sz.dp_knots(np.abs(np.arange(81) - 40), 2)
-        [40]
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import shiftzoo as sz
+    >>> sz.dp_knots(np.abs(np.arange(81) - 40), 2)
+    [40]
     """
     series = as_series(y)
     seen = np.flatnonzero(series.notna())

@@ -160,7 +160,7 @@ class StudentT(Normal):
         return stats.t(values["nu"], signal, _sigma(values, wild))
 
     def declare(self, signal: Tensor, values: dict[str, Tensor], per: Array, wild: bool) -> Declared:
-        from shiftzoo.models.structural.declaration import LogStudentT
+        from shiftzoo.models.structural.log_student_t import LogStudentT
 
         family = LogStudentT if self.link else stacks.pymc().StudentT
         return family, {"nu": values["nu"], "mu": signal, "sigma": _sigma(values, wild)}
