@@ -43,6 +43,7 @@ nav:
       - models/poisson-switchpoint.md
       - models/mean-shift.md
       - models/more-segments.md
+      - models/structural.md
       - models/trend-shift.md
       - models/volatility.md
       - models/exponential-trend.md

@@ -42,7 +42,7 @@ def on_files(files: Any, config: Any) -> None:
 
 def _reference() -> Iterator[str]:
     yield "# Every name"
-    for module in (sz, sz.extend):
+    for module in (sz, sz.components, sz.extend):
         yield f"## `{module.__name__}`"
         yield from (_entry(getattr(module, name)) for name in sorted(module.__all__, key=str.lower))
     for heading, kind in _FINDINGS.items():

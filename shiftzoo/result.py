@@ -95,8 +95,8 @@ class Fit(Posterior):
         seed : int, optional
             By default the fit's own.
         **given
-            What the model must know of those steps: ``factors`` and ``offset`` for a trend model, and
-            ``factors``, ``exposure`` or ``trials`` for a segment model that has them.
+            What the model must know of those steps: ``factors`` and ``offset`` for a structural or trend model, and
+            ``factors`` for a regression that shifts. Counts take their ``exposure`` or ``trials``.
 
         Returns
         -------
@@ -173,8 +173,8 @@ class Fit(Posterior):
         Parameters
         ----------
         kind : str, default "fit"
-            "fit" is the data with the fit over it. A particle fit also has "history", a trend model "decomposition",
-            and the t-process "function".
+            "fit" is the data with the fit over it. A structural or trend model also has "components" and
+            "decomposition", a particle fit "history", and the t-process "function".
 
         Returns
         -------

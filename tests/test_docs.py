@@ -1,5 +1,6 @@
 import inspect
 import re
+import textwrap
 from importlib import import_module
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from zoo import example
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PRESETS = [name for name, entry in MODELS.items() if sz.Structural in entry.load().__mro__[1:]]
 DRAWN_ELSEWHERE = {"index.md": {"coal.png"}, "backends.md": {"sampler_study.png"}}
 
 
@@ -33,13 +35,35 @@ def test_the_api_page_lists_exactly_the_public_names():
     assert set(re.findall(r"`(\w+)`", table)) - {"ValueError"} == set(sz.__all__)
     table = (ROOT / "docs/api.md").read_text(encoding="utf-8").split("| for | names |")[1].split("##")[0]
     assert set(re.findall(r"`(\w+)`", table)) == set(sz.extend.__all__)
+    line = (ROOT / "docs/api.md").read_text(encoding="utf-8").split("`shiftzoo.components` has")[1].splitlines()[0]
+    assert set(re.findall(r"`(\w+)`", line)) == set(sz.components.__all__)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", sz.components.__all__)
+def test_the_table_of_components_has_the_real_arguments(name):
+    arguments = inspect.signature(getattr(sz.components, name)).parameters.values()
+    shown = ", ".join(x.name if x.default is x.empty else f"{x.name}={x.default!r}" for x in arguments)
+    assert f"| `{name}({shown})` |".replace("'", '"') in (ROOT / "docs/models/structural.md").read_text("utf-8")
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name not in PRESETS])
 def test_a_models_page_shows_its_declaration_from_the_source(name):
     module = import_module(f"shiftzoo.models.{MODELS[name].module.split('.')[0]}.declaration")
     source = inspect.getsource(getattr(module, name.replace("-", "_")))
     assert any(source in page.read_text(encoding="utf-8") for page in PAGES)
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_a_presets_page_shows_its_equations_and_its_components_lines(name):
+    model, text = example(name), (ROOT / "docs/models/trend-shift.md").read_text(encoding="utf-8")
+    equations = re.findall(r"^\w+\[t\] = .*", inspect.getdoc(type(model)), re.M)
+    shown = re.search(rf"^{type(model).__name__} (.*?)\n(?:\n|```)", text, re.M | re.S)[1]
+    assert equations
+    assert set(equations) <= {line.strip() for line in shown.splitlines()}
+    for own in model._design.assembly.placed.values():
+        if own.blocks or own.regressors:
+            method = own.component.declare if own.blocks else own.component.regressors
+            assert textwrap.dedent(inspect.getsource(method)) in text
 
 
 def test_the_readme_shows_its_real_output_and_the_real_backends(capsys, tmp_path, monkeypatch):
@@ -51,4 +75,8 @@ def test_the_readme_shows_its_real_output_and_the_real_backends(capsys, tmp_path
     for name, entry in MODELS.items():
         row = next(line for line in text.splitlines() if line.startswith("|") and f"`{entry.class_name}`" in line)
         ticked = [backend for backend, cell in zip(BACKENDS, row.split("|")[2:], strict=False) if cell.strip()]
-        assert ticked == sz.backends_for(example(name))
+        assert ticked == sz.backends_for(sz.Structural(example(name).y) if name == "structural" else example(name))
+    row = next(line for line in text.splitlines() if "with counts, Student-t noise or outliers" in line)
+    ticked = {backend for backend, cell in zip(BACKENDS, row.split("|")[2:], strict=False) if cell.strip()}
+    for given in ({"noise": "poisson"}, {"noise": "student-t"}, {"components": [sz.components.Outliers()]}):
+        assert ticked == set(sz.backends_for(sz.Structural(sz.datasets.coal_disasters(), **given)))

@@ -10,12 +10,12 @@ from pathlib import Path
 import pytest
 
 import shiftzoo as sz
-from shiftzoo import datasets, extend
+from shiftzoo import components, datasets, extend
 from shiftzoo.models import MODELS
 from zoo import example
 
 FINDINGS = {type(example(name).findings({}, {})) for name in MODELS}
-TOP = [getattr(module, name) for module in (sz, extend) for name in module.__all__]
+TOP = [getattr(module, name) for module in (sz, components, extend) for name in module.__all__]
 METHODS = [
     *(f for kind in (sz.Fit, sz.OnlineFilter) for name, f in inspect.getmembers(kind, callable) if name[0] != "_"),
     *(getattr(kind, name) for kind in FINDINGS for name in kind.public if callable(getattr(kind, name, None))),
