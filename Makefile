@@ -35,7 +35,7 @@ docs: $(VENV)/.installed
 pictures: $(VENV)/.installed
 	$(BIN)/python docs/draw_pictures.py
 
-bench: $(VENV)/.installed .venv-peers/.installed
+bench: $(VENV)/.installed .venv-peers/.installed .venv-extras/.installed
 	$(BIN)/python -m pip install --quiet -e '.[bench]'
 	$(BIN)/python -m benchmarks
 
@@ -43,6 +43,12 @@ bench: $(VENV)/.installed .venv-peers/.installed
 .venv-peers/.installed:
 	$(PYTHON) -m venv .venv-peers
 	.venv-peers/bin/python -m pip install --quiet particles
+	touch $@
+
+# With shiftzoo, whose priors pymc-extras is given.
+.venv-extras/.installed:
+	$(PYTHON) -m venv .venv-extras
+	.venv-extras/bin/python -m pip install --quiet pymc-extras -e .
 	touch $@
 
 $(VENV)/.installed: pyproject.toml

@@ -62,6 +62,28 @@ def seasonal_walk(scale: float) -> np.ndarray:
     return walk + 3 * np.sin(np.pi * np.arange(len(walk)) / 6)
 
 
+def components(scale: float) -> np.ndarray:
+    """A level, a slope, a monthly season and an AR(2), seen through noise."""
+    from scipy.signal import lfilter
+
+    level, slope, ar, noise = np.random.default_rng(0).normal(size=(4, round(500 * scale)))
+    trend = (0.2 * level + (0.01 * slope).cumsum()).cumsum()
+    season = 3 * np.sin(np.pi * np.arange(len(trend)) / 6)
+    return trend + season + lfilter([0.7], [1.0, -0.9, 0.4], ar) + 0.5 * noise
+
+
+def component_counts(scale: float) -> np.ndarray:
+    """Poisson counts of about 20, whose log rate has the same components."""
+    from scipy.signal import lfilter
+
+    rng = np.random.default_rng(0)
+    level, slope, ar = rng.normal(size=(3, round(500 * scale)))
+    # The trend is as wide at any length, or a long series would run off to zero or to millions.
+    trend = (0.02 * level / scale**0.5 + (1e-4 * slope / scale**1.5).cumsum()).cumsum()
+    season = 0.3 * np.sin(np.pi * np.arange(len(trend)) / 6)
+    return rng.poisson(20 * np.exp(trend + season + lfilter([0.1], [1.0, -0.9, 0.4], ar)))
+
+
 def daily(scale: float) -> np.ndarray:
     """Ten years, with a weekly and a yearly season."""
     t, rng = np.arange(int(3653 * scale)), np.random.default_rng(0)

@@ -76,6 +76,52 @@ def level_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float, season
     return Task(lambda: likelihood.log_likelihood(theta), lambda value: Answer({"log_likelihood": (value[0], 0.0)}))
 
 
+def structural_model(y: np.ndarray, **arguments: Any) -> Any:
+    import shiftzoo as sz
+    from shiftzoo import components as c
+
+    return sz.Structural(y, [c.Level(), c.Slope(), c.Season(12), c.AR(2)], **arguments)
+
+
+def structural_points(count: int) -> dict[str, np.ndarray]:
+    """Parameter vectors near the truth of `data.components`, by name."""
+    near = 1 + 0.1 * np.random.default_rng(0).uniform(-1, 1, (6, count))
+    sigmas = {"sigma_obs": 0.5, "sigma_level": 0.2, "sigma_slope": 0.01, "sigma_ar": 0.7}
+    points = {name: sigma * row for (name, sigma), row in zip(sigmas.items(), near, strict=False)}
+    return points | {"ar_partial": [0.64, -0.4] * near[4:].T}
+
+
+def likelihoods_answer(values: Any) -> Answer:
+    return Answer({f"log_likelihood {number}": (value, 0.0) for number, value in enumerate(values)})
+
+
+def structural_likelihoods(y: np.ndarray, count: int, start_sd: float) -> Task:
+    """One call, for ``count`` parameter vectors."""
+    from shiftzoo.models.core.priors import normal
+
+    priors = dict.fromkeys(["start", "start_slope", "season_weight"], normal(0.0, start_sd))
+    likelihood = structural_model(y, priors=priors).likelihood()
+    theta = likelihood.space.join(structural_points(count))
+    return Task(lambda: likelihood.log_likelihood(theta), likelihoods_answer)
+
+
+def structural_posterior(y: np.ndarray, noise: str = "normal") -> Task:
+    """The default fit. Its answer has the parameters alone, since the peer integrates out all the rest."""
+    import shiftzoo as sz
+
+    def work() -> Any:
+        return sz.fit(structural_model(y, noise=noise), seed=1)
+
+    def read(fit: Any) -> Answer:
+        if not fit.diagnose().ok:
+            raise ValueError(f"Structural with {noise} noise: {fit.diagnose()}")
+        table = fit.summary([name for name in structural_points(1) if name in fit.model.variables])
+        estimates = {name: (row["mean"], row["mcse_mean"]) for name, row in table.iterrows()}
+        return Answer(estimates, table["ess_bulk"].min())
+
+    return Task(work, read, lambda: sz.fit(structural_model(y[:100], noise=noise), seed=1))
+
+
 def mean_shifts(y: np.ndarray) -> Task:
     import shiftzoo as sz
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.ours import changes_answer, filter_answer
+from benchmarks.ours import changes_answer, filter_answer, likelihoods_answer, structural_model, structural_points
 from benchmarks.worker import Answer, Task
 
 
@@ -43,9 +43,12 @@ def explicit_model(y: np.ndarray, model: str, **arguments: Any) -> Task:
 
 
 def _posterior_answer(trace: Any, names: list[str]) -> Answer:
+    return _draws_answer({name: trace.posterior[name].values.astype(float) for name in names})
+
+
+def _draws_answer(draws: dict[str, np.ndarray]) -> Answer:
     import arviz
 
-    draws = {name: trace.posterior[name].values.astype(float) for name in names}
     return Answer(
         {name: (x.mean(), x.std() / np.sqrt(arviz.ess(x, method="mean"))) for name, x in draws.items()},
         min(float(arviz.ess(x)) for x in draws.values()),
@@ -90,6 +93,77 @@ def statsmodels_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float, 
     model.ssm.initialize_known(np.zeros(model.k_states), start_sd**2 * np.eye(model.k_states))
     model.loglikelihood_burn = 0
     return Task(lambda: model.loglike(variances), lambda value: Answer({"log_likelihood": (value, 0.0)}))
+
+
+def _autoregression(sigma: Any, partial: Any) -> tuple[list[Any], list[list[Any]]]:
+    """An AR(2)'s coefficients, and the stationary covariance of two values in a row. Numbers or tensors."""
+    variance = sigma**2 / ((1 - partial[0] ** 2) * (1 - partial[1] ** 2))
+    covariance = variance * partial[0]
+    return [partial[0] * (1 - partial[1]), partial[1]], [[variance, covariance], [covariance, variance]]
+
+
+def statsmodels_structural(y: np.ndarray, count: int, start_sd: float) -> Task:
+    """A call for each of ``count`` parameter vectors."""
+    from statsmodels.tsa.statespace.initialization import Initialization
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
+
+    waves = {"freq_seasonal": [{"period": 12}], "stochastic_freq_seasonal": [False]}
+    model = UnobservedComponents(y, "local linear trend", autoregressive=2, **waves)
+    start, known = Initialization(model.k_states), model.k_states - 2
+    start.set((0, known), "known", constant=np.zeros(known), stationary_cov=start_sd**2 * np.eye(known))
+    start.set((known, model.k_states), "stationary")
+    model.ssm.initialization = start
+    model.loglikelihood_burn = 0
+    points = structural_points(count)
+    coefficients = _autoregression(points["sigma_ar"], points.pop("ar_partial").T)[0]
+    rows = np.column_stack([*np.square(list(points.values())), *coefficients])
+    return Task(lambda: [model.loglike(row) for row in rows], likelihoods_answer)
+
+
+def extras_model(y: np.ndarray) -> Any:
+    """With our default priors. Its filter takes the first states and the season, and leaves NUTS six numbers."""
+    import pymc as pm
+    import pytensor.tensor as pt
+    from pymc_extras.statespace import structural
+
+    priors = structural_model(y).priors
+    parts = (
+        structural.LevelTrend(order=2, name="trend")
+        + structural.FrequencySeasonality(12, innovations=False, name="waves")
+        + structural.Autoregressive(2, name="lags")
+        + structural.MeasurementError(name="obs")
+    ).build(verbose=False)
+    sds = [priors["start"].scale, priors["start_slope"].scale, *[priors["season_weight"].scale] * 12]
+    with pm.Model(coords=parts.coords) as model:
+        values = {name: priors[name].declare(name) for name in structural_points(1)}
+        coefficients, covariance = _autoregression(values["sigma_ar"], values["ar_partial"])
+        given = {
+            "initial_trend": np.array([priors["start"].shift, 0.0]),
+            "sigma_trend": pt.stack([values["sigma_level"], values["sigma_slope"]]),
+            "params_waves": np.zeros(11),
+            "params_lags": pt.stack(coefficients),
+            "sigma_lags": values["sigma_ar"],
+            "P0": pt.linalg.block_diag(np.diag(np.square(sds)), pt.stacklists(covariance)),
+        }
+        for name, value in given.items():
+            pm.Deterministic(name, pt.as_tensor(value))
+        parts.build_statespace_graph(y[:, None])
+    return model
+
+
+def extras_structural(y: np.ndarray, tune: int, draws: int) -> Task:
+    """One chain for each of two cores, under nutpie. Its numba backend is faster here than JAX."""
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(extras_model(y))
+
+    def read(trace: Any) -> Answer:
+        kept = {name: trace.posterior[name].values for name in structural_points(1)}
+        partials = kept.pop("ar_partial")
+        return _draws_answer(kept | {f"ar_partial[{lag}]": partials[:, :, lag - 1] for lag in (1, 2)})
+
+    quietly = {"progress_bar": False, "save_warmup": False}
+    return Task(lambda: nutpie.sample(compiled, draws=draws, tune=tune, chains=2, seed=1, **quietly), read)
 
 
 def pelt(y: np.ndarray) -> Task:

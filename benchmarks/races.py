@@ -12,6 +12,8 @@ from benchmarks.measure import Contender, Measurement, Series, check_agreement, 
 
 # `particles` pins a NumPy that PyMC cannot use.
 _PEER_PYTHON = os.path.abspath(os.environ.get("PEER_PYTHON", ".venv-peers/bin/python"))
+# pymc-extras brings packages that the tests' environment should not have.
+_EXTRAS_PYTHON = os.path.abspath(os.environ.get("EXTRAS_PYTHON", ".venv-extras/bin/python"))
 
 COLUMNS = ["task", "by", "warm", "ESS/s", "ratio", "cold", "peak MB", "x10: time", "x10: memory"]
 
@@ -42,12 +44,25 @@ def _filter_race(noise: str, nu: float, count: int) -> Race:
     )
 
 
+def _likelihood_race(count: int) -> Race:
+    settings = {"count": count, "start_sd": 10.0}
+    return Race(
+        f"{_COMPONENTS}, {'one likelihood' if count == 1 else f'a batch of {count} likelihoods'}",
+        data.components,
+        Contender("statsmodels", peers.statsmodels_structural, settings),
+        [Contender("shiftzoo", ours.structural_likelihoods, settings, tolerance=1e-8)],
+    )
+
+
 def _alone(title: str, series: Series, contender: Contender) -> Race:
     return Race(title, series, None, [contender])
 
 
 _KALMAN = {"sigmas": [1.0, 0.3], "start_sd": 10.0}
 _MONTHLY = {"season": 12}
+_COMPONENTS = "level, slope, season and AR(2), T = 500"
+# Few enough to end in minutes, with the share of tuning that 4 x 1,000 draws would have.
+_SHORT_RUN = {"tune": 200, "draws": 500}
 
 RACES = {
     "switchpoint": [
@@ -114,6 +129,23 @@ RACES = {
             "weekly and yearly seasons, T = 3,653",
             data.daily,
             Contender("`exact`", ours.whole_fit, {"model": "LocalLevel", "season": [7, 365.25]}),
+        ),
+    ],
+    "structural": [
+        _likelihood_race(1),
+        _likelihood_race(64),
+        Race(
+            _COMPONENTS,
+            data.components,
+            Contender(
+                "pymc-extras, 2 x 500 draws", peers.extras_structural, _SHORT_RUN, _EXTRAS_PYTHON, compiles_ahead=True
+            ),
+            [Contender("`auto`", ours.structural_posterior)],
+        ),
+        _alone(
+            "the same, with Poisson noise",
+            data.component_counts,
+            Contender("`auto`", ours.structural_posterior, {"noise": "poisson"}),
         ),
     ],
     "segments": [
