@@ -27,15 +27,40 @@ def textbook_switchpoint(y: np.ndarray) -> Task:
     return Task(lambda: sample(1000), lambda trace: _posterior_answer(trace, names), lambda: sample(20), 3)
 
 
-def explicit_model(y: np.ndarray, model: str, **arguments: Any) -> Task:
-    """The model's full declaration under nutpie, which is several times as fast as PyMC's own NUTS."""
-    import nutpie
+def explicit_model(y: np.ndarray, model: str) -> Task:
+    """The model's full declaration."""
+    import shiftzoo as sz
+
+    built = getattr(sz, model)(y)
+    return _under_nutpie(built.to_pymc(), [name for name, dims in built.variables.items() if not dims])
+
+
+def centred_level(y: np.ndarray, season: int | None = None) -> Task:
+    """The local level with our priors. Our declaration is non-centred, which NUTS finds far harder on these data."""
+    import pymc as pm
 
     import shiftzoo as sz
 
-    built = getattr(sz, model)(y, **arguments)
-    compiled = nutpie.compile_pymc_model(built.to_pymc())
-    names = [name for name, dims in built.variables.items() if not dims]
+    priors = sz.LocalLevel(y, season=season).priors
+    with pm.Model() as model:
+        sigma_obs, sigma_level, start = (priors[name].declare(name) for name in ("sigma_obs", "sigma_level", "start"))
+        # PyMC 5 logs errors while it compiles a long GaussianRandomWalk, and none for the same thing as an AR.
+        later = pm.AR("walk", [1.0], sigma_level, init_dist=pm.Normal.dist(start, sigma_level), steps=len(y) - 2)
+        mean = pm.math.concatenate([start[None], later])
+        if season:
+            angles = 2 * np.pi * np.outer(np.arange(len(y)), np.arange(1, season // 2 + 1)) / season
+            waves = np.hstack([np.cos(angles), np.sin(angles)])[:, : season - 1]
+            model.add_coord("wave", range(season - 1))
+            mean += pm.math.dot(waves, priors["season_weight"].declare("season_weight", "wave"))
+        pm.Normal("y", mean, sigma_obs, observed=y)
+    return _under_nutpie(model, ["sigma_obs", "sigma_level"])
+
+
+def _under_nutpie(model: Any, names: list[str]) -> Task:
+    """It is several times as fast as PyMC's own NUTS."""
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(model)
     return Task(
         lambda: nutpie.sample(compiled, draws=1000, chains=4, seed=1, progress_bar=False, save_warmup=False),
         lambda trace: _posterior_answer(trace, names),

@@ -1,7 +1,7 @@
 """Each task with its data, its peer and our contenders."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from benchmarks import data, ours, peers
 from benchmarks.measure import Contender, Measurement, Series, check_agreement, figure, measure, seconds
+from benchmarks.worker import Task
 
 # `particles` pins a NumPy that PyMC cannot use.
 _PEER_PYTHON = os.path.abspath(os.environ.get("PEER_PYTHON", ".venv-peers/bin/python"))
@@ -30,8 +31,8 @@ def _backends(model: str, *names: str, **settings: float) -> list[Contender]:
     return [Contender(f"`{n}`{stated}", ours.posterior, {"model": model, "backend": n, **settings}) for n in names]
 
 
-def _explicit(model: str, **arguments: int) -> Contender:
-    return Contender("explicit model, nutpie", peers.explicit_model, {"model": model, **arguments}, compiles_ahead=True)
+def _explicit(prepare: Callable[..., Task], **settings: str | int) -> Contender:
+    return Contender("explicit model, nutpie", prepare, settings, compiles_ahead=True)
 
 
 def _filter_race(noise: str, nu: float, count: int) -> Race:
@@ -78,7 +79,7 @@ RACES = {
         Race(
             "stochastic volatility, T = 2,500",
             data.returns,
-            _explicit("StochasticVolatility"),
+            _explicit(peers.explicit_model, model="StochasticVolatility"),
             # At NUTS's default, a step or two diverges on a tenth of the series, and the fit fails its diagnosis.
             _backends("StochasticVolatility", "importance", "gibbs")
             + _backends("StochasticVolatility", "nuts", target_accept=0.95),
@@ -107,7 +108,7 @@ RACES = {
         Race(
             "local level, T = 2,000",
             data.noisy_walk,
-            _explicit("LocalLevel"),
+            _explicit(peers.centred_level),
             _backends("LocalLevel", "exact", "importance", "gibbs", "nuts"),
         ),
         _alone("trend shift with a factor, T = 2,000", data.walk_with_factor, Contender("`exact`", ours.trend_shift)),
@@ -122,7 +123,7 @@ RACES = {
         Race(
             "monthly season, T = 2,000",
             data.seasonal_walk,
-            _explicit("LocalLevel", **_MONTHLY),
+            _explicit(peers.centred_level, **_MONTHLY),
             [Contender("`exact`", ours.posterior, {"model": "LocalLevel", **_MONTHLY})],
         ),
         _alone(
