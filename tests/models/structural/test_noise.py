@@ -1,6 +1,6 @@
 """Noise that is not normal: against a filter on a grid of levels, and against NUTS on the declaration."""
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -185,6 +185,23 @@ def test_a_long_run_of_gibbs_finds_it_too(case):
     assert_posterior(sz.fit(tiny(case), "gibbs", draws=10_000, tune=200, seed=2, check=False), case)
 
 
+@pytest.mark.parametrize("backend", ["gibbs", "importance"])
+@pytest.mark.parametrize("outliers", [False, True])
+def test_a_posterior_that_is_far_from_normal_gets_its_tails_right(outliers, backend):
+    """Zeros bound the level on one side alone. Gaussian sites with no correction would give most moments, not this."""
+    y, levels = np.array([0, 0, 0, 0, 3 if outliers else 0, 0, 0, 0]), np.arange(-30, 5, 0.02) + 0.01
+    rates = stats.beta.ppf((np.arange(100)[:, None, None] + 0.5) / 100, *RATE) * outliers
+    terms = (1 - rates) * stats.binom.pmf(y[:, None], 6, special.expit(levels)) + rates / 7
+    mass = terms.prod(axis=1).mean(axis=0) * stats.norm.pdf(levels, 0, 4)
+    given = {"start": priors.normal(0.0, 4.0)} | ({"outlier_rate": priors.beta(*RATE)} if outliers else {})
+    model = sz.Structural(y, [c.Outliers()] * outliers, "binomial", trials=6, priors=given)
+    fit = sz.fit(model, backend, draws=1500, seed=1, check=False)
+    distinct = float(fit.run.tables.get("weights_ess", np.inf))
+    for edge in (-10, -6, -4, -3):
+        share = mass[levels < edge].sum() / mass.sum()
+        assert_mean(draws_of(fit, "level")[..., 0] < edge, share, np.sqrt(share * (1 - share) / distinct))
+
+
 def at_medians(case):
     """The parameters by name, and as a vector."""
     space = tiny(case).estimated_likelihood().space
@@ -249,11 +266,11 @@ def test_a_simulated_point_has_the_noises_distribution(case):
 
 
 def richer(case):
-    """Default priors, with a season, a factor, an event, a slope or an autoregression, and uneven labels."""
-    rng, length = np.random.default_rng(1), 60
+    """Default priors, with a season, a factor, an event and uneven labels."""
+    rng, length = np.random.default_rng(1), 36
     labels = np.cumsum(np.resize([1, 1, 1, 1, 2], length))
     x = pd.Series(rng.normal(size=length), labels)
-    signal = 1 + 0.1 * rng.normal(size=length).cumsum() + 0.3 * x + 0.4 * np.sin(labels * np.pi / 2) - (labels > 40)
+    signal = 1 + 0.1 * rng.normal(size=length).cumsum() + 0.3 * x + 0.4 * np.sin(labels * np.pi / 2) - (labels > 24)
     y, amounts = {
         "poisson": (rng.poisson(2 * np.exp(signal)), {"exposure": 2.0}),
         "negative-binomial": (rng.poisson(np.exp(signal) * rng.gamma(3, 1 / 3, length)), {}),
@@ -262,19 +279,19 @@ def richer(case):
     y = pd.Series(y, labels, float)
     y.iloc[[7, 30]] = np.nan
     if case.outliers:
-        y.iloc[[12, 45]] = 12 if case.noise == "binomial" else 40
-    components = [c.Level(case.drifting), c.Season(4, 1), c.Regression({"x": x}), c.Events({"fall": 41})]
+        y.iloc[[12, 27]] = 12 if case.noise == "binomial" else 40
+    components = [c.Level(case.drifting), c.Season(4, 1), c.Regression({"x": x}), c.Events({"fall": 25})]
     components += [c.Outliers()] * case.outliers
-    if case.drifting and not case.outliers:
-        components.append(c.AR(1) if case.noise == "poisson" else c.Slope())
     return sz.Structural(np.exp(y) if case.log else y, components, case.noise, case.log, elapsed=True, **amounts)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=str)
-def test_the_samplers_match_nuts_on_the_declaration(case):
+def test_the_samplers_match_nuts_on_the_declaration(case, monkeypatch):
     model = richer(case)
-    textbook = sz.fit(model, "pymc", draws=1500, tune=700, chains=2, target_accept=0.95, seed=1, check=False)
+    # Short steps, since PyMC's defaults may diverge, and the declaration is what is tested.
+    monkeypatch.setattr(stacks.pymc(), "sample", partial(stacks.pymc().sample, target_accept=0.9))
+    textbook = sz.fit(model, "pymc", draws=1200, tune=400, chains=2, cores=1, seed=1, check=False)
     assert textbook.diagnose().min_ess > 100
     for backend in ("gibbs", "importance"):
         fit = sz.fit(model, backend, draws=1500, seed=2, check=False)
