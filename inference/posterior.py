@@ -38,7 +38,7 @@ class Posterior:
         self._last_table = LastTable()
 
     @classmethod
-    def _adopt(cls, other: "Posterior") -> Self:
+    def of(cls, other: "Posterior") -> Self:
         """The same posterior as a subclass, with all that has been worked out for it."""
         self = cls.__new__(cls)
         vars(self).update(vars(other))

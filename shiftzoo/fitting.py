@@ -93,7 +93,7 @@ def fit(
     automatic = isinstance(backend, str) and backend == "auto"
     if automatic and options:
         raise InputError(f"name the backend that {', '.join(options)} is meant for; auto takes no options")
-    result = Fit._adopt(run_automatically(model, job) if automatic else run_backend(model, backend, job, **options))
+    result = Fit.of(run_automatically(model, job) if automatic else run_backend(model, backend, job, **options))
     warn_of_verdicts(result, type(model).__name__, result.backend, check)
     return result
 

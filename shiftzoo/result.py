@@ -15,7 +15,7 @@ from shiftzoo.inference.particles.history import history_panels, history_table
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import StateSpace
-from shiftzoo.models.core.errors import InputError, check_numbers, one_of, whole_number
+from shiftzoo.models.core.errors import InputError, check_numbers, one_of, true_or_false, whole_number
 from shiftzoo.models.core.findings import band
 from shiftzoo.reports.document import fit_document
 
@@ -83,7 +83,9 @@ class Fit(Posterior):
         """
         return ModelCheck(**vars(self._model_verdict))
 
-    def forecast(self, h: int, *, level: float = 0.9, seed: int | None = None, **given: Any) -> pd.DataFrame:
+    def forecast(
+        self, h: int, *, level: float = 0.9, seed: int | None = None, draws: bool = False, **given: Any
+    ) -> pd.DataFrame:
         """The next observations.
 
         Parameters
@@ -94,6 +96,8 @@ class Fit(Posterior):
             The probability that the interval holds.
         seed : int, optional
             By default the fit's own.
+        draws : bool, default False
+            Give the paths themselves, from which a total over several steps can get its interval.
         **given
             What the model must know of those steps: ``factors`` and ``offset`` for a structural or trend model, and
             ``factors`` for a regression that shifts. Counts take their ``exposure`` or ``trials``.
@@ -101,7 +105,8 @@ class Fit(Posterior):
         Returns
         -------
         DataFrame
-            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by label.
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by label. Or with ``draws``, a row for each
+            path and a column for each label.
 
         Examples
         --------
@@ -117,6 +122,8 @@ class Fit(Posterior):
                 raise InputError(f"a forecast from {type(self.model).__name__} takes no {name}")
         rng = np.random.default_rng([self.provenance["seed"] if seed is None else seed, 1])
         labels, paths = self.findings.forecast_paths(whole_number("h", h), rng, **given)
+        if true_or_false("draws", draws):
+            return pd.DataFrame(paths, columns=labels).rename_axis(index="draw")
         return band(paths, labels, level)
 
     def add_groups(self, *names: str, seed: int = 0) -> Self:

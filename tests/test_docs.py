@@ -60,7 +60,7 @@ def test_a_presets_page_shows_its_equations_and_its_components_lines(name):
     shown = re.search(rf"^{type(model).__name__} (.*?)\n(?:\n|```)", text, re.M | re.S)[1]
     assert equations
     assert set(equations) <= {line.strip() for line in shown.splitlines()}
-    for own in model._design.assembly.placed.values():
+    for own in model.design.assembly.placed.values():
         if own.blocks or own.regressors:
             method = own.component.declare if own.blocks else own.component.regressors
             assert textwrap.dedent(inspect.getsource(method)) in text

@@ -62,7 +62,7 @@ class _Cloud:
         rng, z, (count, size) = self._rng, self._z, self._z.shape
         gaps = z[rng.permutation(count)] - z[rng.permutation(count)]
         moving = rng.random((count, size)) < rng.choice([0.4, 1.0], (count, 1))
-        proposed = z + np.exp(rng.uniform(*np.log(_REACH), (count, 1))) * gaps * moving
+        proposed = z + np.exp(rng.uniform(np.log(_REACH[0]), np.log(_REACH[1]), (count, 1))) * gaps * moving
         log_prior, log_likelihood = self._evaluate(proposed)
         with np.errstate(invalid="ignore"):
             gain = log_prior - self._log_prior + power * (log_likelihood - self.log_likelihood)

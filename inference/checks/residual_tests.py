@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from shiftzoo.models.core.residuals import Misfit, within_regimes
+from shiftzoo.models.core.calendar.finding import standing_out
+from shiftzoo.models.core.residuals import Misfit, student_log_likelihood, within_regimes
 from shiftzoo.models.core.series import show
 from shiftzoo.models.core.series.seasons import strongest_period
 from shiftzoo.models.engines.numerics import Array
@@ -17,6 +18,8 @@ from shiftzoo.models.engines.regression import robust_sd
 
 # Of each test. About ten of them together stay under 3%.
 ALPHA = 0.002
+# In cycles for each of a season's own: a period this near to one of its harmonics is that harmonic, changing slowly.
+_BESIDE = 0.06
 
 
 def judged(kind: str, statistic: float, p_value: float, large: object, seen: str, alpha: float = ALPHA) -> Misfit:
@@ -44,10 +47,26 @@ def wild_values(z: Array, labels: pd.Index, least_sd: float) -> tuple[Misfit, Ar
     return judged("wild values", sizes.max(), p_value, len(at), seen), z - gaps + np.clip(gaps, -4 * sd, 4 * sd)
 
 
-def season(values: Array, times: Array, expected: Sequence[float] = ()) -> Misfit:
+def season(values: Array, times: Array, expected: Sequence[float] = (), modelled: Sequence[float] = ()) -> Misfit:
+    """A pattern that changes leaves a period beside one of its harmonics, which no added season would mend."""
     period = strongest_period(values, times, expected)
+    for known in modelled:
+        cycles = known / period.length
+        if (
+            np.isfinite(cycles)
+            and period.length not in expected
+            and 1e-3 < abs(cycles - max(round(cycles), 1)) < _BESIDE
+        ):
+            seen = f"The pattern of the season of {known:g} steps changes over time."
+            return judged("changing season", known, period.p_value, period.gain > 0.015, seen)
     seen = f"The series has a season of {period.length:g} steps."
     return judged("season", period.length, period.p_value, period.gain > 0.015, seen)
+
+
+def calendar(values: Array, labels: pd.Index) -> Misfit:
+    names = standing_out(pd.Series(values, labels))
+    seen = f"Some dates stand out every year or month, such as {' and '.join(names[:2])}." if names else ""
+    return Misfit("calendar", len(names), seen=seen)
 
 
 def autocorrelations(values: Array, lags: int) -> Array:
@@ -127,19 +146,6 @@ def changing_variance(z: Array, labels: pd.Index) -> Iterator[Misfit]:
     # The mean of a few autocorrelations has a longer right tail than a normal.
     p_value = 2 * special.stdtr(len(z) / 10, -r.mean() * np.sqrt(len(r) * len(z)))
     yield judged("volatility clustering", r.mean(), p_value, r.mean() > 0.1, seen)
-
-
-def student_log_likelihood(errors: Array) -> float:
-    """The most that Student-t noise with few degrees of freedom gives to errors about zero."""
-    best, squares = -np.inf, errors**2
-    variance = max(robust_sd(errors) ** 2, 1e-3 * squares.mean(), 1e-300)
-    for nu in (1.5, 3.0, 6.0):
-        for _ in range(3):
-            weights = 1 / (nu + squares / variance)
-            variance = max(weights @ squares / weights.sum(), 1e-300)
-        constant = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - 0.5 * np.log(np.pi * nu * variance)
-        best = max(best, len(errors) * constant - (nu + 1) / 2 * np.log1p(squares / (nu * variance)).sum())
-    return float(best)
 
 
 def shape(z: Array) -> Iterator[Misfit]:

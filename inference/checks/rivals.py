@@ -5,8 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from shiftzoo.inference.checks.residual_tests import listed, student_log_likelihood
-from shiftzoo.models.core.residuals import Misfit, Regimes, normal_log_likelihood, within_regimes
+from shiftzoo.inference.checks.residual_tests import listed
+from shiftzoo.models.core.residuals import (
+    Misfit,
+    Regimes,
+    normal_log_likelihood,
+    student_log_likelihood,
+    within_regimes,
+)
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import AUTOREGRESSIVE, WANDERING, powers, profile
 

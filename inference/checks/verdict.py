@@ -34,6 +34,16 @@ _MEANINGS = {
         "The fit follows it as if it were news, and the forecast leaves it out.",
         "Use find_changes, or a trend model with season=PERIOD.",
     ),
+    "changing season": (
+        "It can pass for changes.",
+        "The forecast has the average pattern, and not the latest.",
+        "Take logs if it grows with the level, or use a trend model with season_drift=True.",
+    ),
+    "calendar": (
+        "They can pass for changes, or for a season.",
+        "The fit follows them as if they were news, and the forecast leaves them out.",
+        'Use find_changes, or a trend model with holidays="US" or your own country.',
+    ),
     "smooth trend": ("The dates may mean nothing.", "", "Use SmoothTrend, or take logs if it grows by a percentage."),
     "wandering": ("The dates may mean nothing.", "", "Use SegmentedTrend or LocalLevel, which let noise wander."),
     "heavy tails, not changes": (f"{_FALSE}.", "", "Take logs if the values are positive. " + _MARK),
@@ -67,6 +77,10 @@ _MEANINGS = {
     ),
 }
 _RIVALS = ("smooth trend", "wandering", "heavy tails, not changes")
+# What days that recur look like to the other tests. The search for them is too slow to be made without cause.
+_LIKE_CALENDAR = ("season", "changing season", "wild values", "heavy tails", "skew", "brief regimes")
+# A week or a day, in steps of days or hours.
+_WEEKS = (5, 7, 24, 168)
 _STRUCTURE = ("trend", "another change", "mean", "autocorrelation")
 
 
@@ -166,7 +180,7 @@ def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
         return [*misfits, wild]
     number = np.zeros(len(z), int) if regimes is None else regimes.number
     phases, expected = clock.times(wall=True)[seen], clock.calendar_periods()
-    season = tests.season(raw, phases, expected)
+    season = tests.season(raw, phases, expected, getattr(model, "season", ()))
     if regimes is not None and number[-1] >= 6 and not season.seen:
         season = tests.season(regimes.values, phases, expected)
     misfits.append(season)
@@ -177,7 +191,10 @@ def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
     misfits += [tests.another_change(z, labels, number), tests.autocorrelation(z)]
     if regimes is None:
         misfits += [tests.mean(z), tests.spread(raw)]
-    return [*misfits, *tests.changing_variance(z, labels), *tests.shape(z)]
+    misfits += [*tests.changing_variance(z, labels), *tests.shape(z)]
+    if model.kind != "returns" and clock.step <= 1 and any(one.seen for one in misfits if one.kind in _LIKE_CALENDAR):
+        misfits.append(tests.calendar(raw, labels))
+    return misfits
 
 
 def _causes(misfits: list[Misfit]) -> list[Misfit]:
@@ -189,7 +206,10 @@ def _causes(misfits: list[Misfit]) -> list[Misfit]:
 
     own = [misfit for kind, misfit in failed.items() if kind not in _MEANINGS]
     root = [misfit for misfit in own if misfit.kind == "not counts"]
-    root = root or among("season", "mostly zero", "stuck values", "rounding")[:1]
+    # A week's pattern is the larger fault, while a calendar's days give a season of any other length.
+    if "calendar" in failed and not ("season" in failed and failed["season"].statistic in _WEEKS):
+        root = root or among("calendar")
+    root = root or among("season", "changing season", "mostly zero", "stuck values", "rounding")[:1]
     root = root or sorted(among(*_RIVALS), key=lambda misfit: -misfit.statistic)[:1]
     if not root:
         root = among("brief regimes", "wild values")[:1]

@@ -48,7 +48,7 @@ class Option(NamedTuple):
     """A constructor argument that the command line offers as a flag."""
 
     name: str
-    # From the text to the value. Or "flag", or "column". Or a kind of file: "table", "series" or "events".
+    # From the text to the value. Or "flag", or "column". Or a file: "table", "series", "events", "holidays".
     parse: Callable[[str], Any] | str
     help: str
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.regression import robust_sd
 
 
 class Misfit(NamedTuple):
@@ -85,3 +86,16 @@ def within_regimes(values: Array, number: Array, times: Array | None = None) -> 
 def normal_log_likelihood(errors: Array) -> float:
     """At the variance that suits them best."""
     return float(-0.5 * len(errors) * (np.log(2 * np.pi * max(np.mean(errors**2), 1e-300)) + 1))
+
+
+def student_log_likelihood(errors: Array) -> float:
+    """The most that Student-t noise with few degrees of freedom gives to errors about zero."""
+    best, squares = -np.inf, errors**2
+    variance = max(robust_sd(errors) ** 2, 1e-3 * squares.mean(), 1e-300)
+    for nu in (1.5, 3.0, 6.0):
+        for _ in range(3):
+            weights = 1 / (nu + squares / variance)
+            variance = max(weights @ squares / weights.sum(), 1e-300)
+        constant = special.gammaln((nu + 1) / 2) - special.gammaln(nu / 2) - 0.5 * np.log(np.pi * nu * variance)
+        best = max(best, len(errors) * constant - (nu + 1) / 2 * np.log1p(squares / (nu * variance)).sum())
+    return float(best)

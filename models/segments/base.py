@@ -54,6 +54,9 @@ class SegmentModel(StructuredModel):
         choose none.
     harmonics : int or list of int, optional
         Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+        days that stand out every year or month, as ``season="auto"`` does. False allows for none.
     elapsed : bool, default False
         Run on the time between labels, in the series' usual step, and not on rows.
     outliers : "auto" or list, optional
@@ -87,16 +90,20 @@ class SegmentModel(StructuredModel):
         min_length: int = 1,
         season: Any = None,
         harmonics: Any = None,
+        holidays: Any = None,
         elapsed: bool = False,
         outliers: Any = None,
         priors: Overrides = None,
     ) -> None:
-        self._build(as_series(y), self.family, {}, n_changes, min_length, season, harmonics, elapsed, outliers, priors)
+        self._build(
+            as_series(y), self.family, {}, n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors
+        )
 
     def _build(self, y: pd.Series, family: type[SegmentFamily], known: Draws, *common: Any, **own: Any) -> None:
         """``known`` is what the family needs to know of each time. ``common`` follows this class's own arguments."""
-        names = ("n_changes", "min_length", "season", "harmonics", "elapsed", "outliers", "priors")
+        names = ("n_changes", "min_length", "season", "harmonics", "holidays", "elapsed", "outliers", "priors")
         self._known, arguments = known, dict(zip(names, common, strict=True)) | own
+        self._family_class = family
         super().__init__(y, **arguments)
         seen, n_changes = np.flatnonzero(self.scored), arguments["n_changes"]
         if len(seen) < 2:
@@ -106,11 +113,13 @@ class SegmentModel(StructuredModel):
         if max(fixed + 1, 1) * least > len(seen):
             each = f" between segments of {least} points" * (least > 1)
             raise InputError(f"{len(seen)} observed points cannot hold {max(fixed, 0)} changes{each}")
-        if self.season and family.season_terms is SegmentFamily.season_terms:
+        self.has_pattern = bool(self.season or self.holidays)
+        if self.has_pattern and not self._takes_pattern():
             raise InputError(
-                f"{type(self).__name__} takes no season, since its segments could not then be integrated out"
+                f"{type(self).__name__} takes no season or holidays, as its segments could not then be integrated out"
             )
-        waves, self._rough = self._season.columns(y.index), self._season.weights() if self.season else np.empty(0)
+        waves = self.pattern_columns(y.index)
+        self._rough = np.r_[self._season.weights() if self.season else [], self._calendar.rough]
         known = known | {
             "time": self._times,
             "step": np.diff(self._times, prepend=-1.0),
@@ -125,21 +134,34 @@ class SegmentModel(StructuredModel):
         if fixed == FREE:
             # No change at all gets half the prior, and each further change halves it again.
             defaults["change_rate"] = beta(1.0, clock[-1] - clock[0])
-        if self.season:
+        if self.has_pattern:
             spread = np.diff(self._for_season().to_numpy()[seen] - known["rough_season"][seen]).std() / np.sqrt(2)
-            size = np.hypot(np.abs(self._rough).max(initial=0.0), spread if self.kind == "levels" else 0.2)
-            defaults["season_weight"] = normal(0.0, size or 1.0, self._rough.shape)
-            self.coords["harmonic"] = self._season.labels
+            count, calendar = len(self._season.labels), self._calendar
+            size = (
+                np.hypot(np.abs(self._rough[:count]).max(initial=0.0), spread if self.kind == "levels" else 0.2) or 1.0
+            )
+            defaults["season_weight"] = normal(0.0, size, self._rough.shape)
+            if self.holidays:
+                mean, sd = np.r_[np.zeros(count), calendar.prior_mean], np.r_[np.full(count, size), calendar.prior_sd]
+                defaults["season_weight"] = normal(mean, sd, self._rough.shape)
+            self.coords["harmonic"] = pd.Index([*self._season.labels, *self.holidays], name="harmonic")
         self.priors = self._family.priors = resolve_priors(defaults, arguments["priors"])
         self._family.check_priors()
         self._parameters = [name for name in (family.shared, "change_rate") if name in self.priors]
         self.variables = dict.fromkeys(["n_changes", *self._parameters], ())
-        self.variables |= {"season_weight": ("harmonic",)} if self.season else {}
+        self.variables |= {"season_weight": ("harmonic",)} if self.has_pattern else {}
         self.variables |= self._family.dimensions()
         self.auxiliary = segmentation_dimensions(self._timeline)
         self.auxiliary |= {name: (self.observed_dim, *dims) for name, dims in self._family.free_dimensions().items()}
         self.coords[self.observed_dim] = y.index[seen].rename(self.observed_dim)
         self.coords["changepoint"] = y.index[seen[:-1]].rename("changepoint")
+
+    def pattern_columns(self, labels: pd.Index) -> Array:
+        """The season's waves and then the calendar's days, which together have the weights ``season_weight``."""
+        return np.hstack([self._season.columns(labels), self._calendar.columns(labels)])
+
+    def _takes_pattern(self) -> bool:
+        return self._family_class.season_terms is not SegmentFamily.season_terms
 
     def declare(self, data: Observed) -> None:
         from shiftzoo.models.segments import declaration
@@ -150,7 +172,7 @@ class SegmentModel(StructuredModel):
             self.priors, np.diff(timeline.clock), self.arguments["n_changes"], timeline.min_length
         )
         known: dict[str, Any] = self._family.known | {"season": 0.0, "every_time": self._times}
-        if self.season:
+        if self.has_pattern:
             known["season"] = (
                 timeline.waves[timeline.seen] * self.priors["season_weight"].declare("season_weight", "harmonic")
             ).sum(axis=1)
@@ -165,7 +187,7 @@ class SegmentModel(StructuredModel):
         return drawn
 
     def likelihood(self) -> SegmentLikelihood:
-        if obstacle := _SHARED_SEASON if self.season else self._non_conjugate_prior():
+        if obstacle := _SHARED_SEASON if self.has_pattern else self._non_conjugate_prior():
             raise InputError(f"the segments cannot be integrated out: {obstacle}")
         return self._given_season(self._rough)
 
@@ -174,13 +196,13 @@ class SegmentModel(StructuredModel):
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> SegmentChain:
         self._require_conjugacy("the segments")
-        season = (self.priors["season_weight"], self._rough) if self.season else None
+        season = (self.priors["season_weight"], self._rough) if self.has_pattern else None
         return SegmentChain(self._given_season(self._rough), number, rng, season)
 
     def quick_evidence(self, workers: Workers, rng: Generator) -> tuple[float, float]:
         """The log evidence and the probability of no change. With a season, by Chib's identity."""
         weights, occam = self._rough, 0.0
-        if self.season:
+        if self.has_pattern:
             chain, prior = self.gibbs_chain(0, 1, rng), self.priors["season_weight"]
             chain.advance(60, True)
             weights = chain.advance(100, False)["season_weight"].mean(axis=0)
@@ -239,13 +261,13 @@ class SegmentModel(StructuredModel):
         return SegmentFindings(self, draws, tables, self._family, self._timeline)
 
     def obstacle(self, capability: type) -> str | None:
-        if capability in (Marginal, Exact, Sequential) and self.season:
+        if capability in (Marginal, Exact, Sequential) and self.has_pattern:
             return _SHARED_SEASON
         if capability is Sequential and (self._timeline.fixed != FREE or self._timeline.min_length > 1):
             return "a fixed n_changes or a min_length binds the whole series, and predicts no single step"
         if capability is Marginal and not self._parameters:
             return "with n_changes fixed, there is no parameter left to sample"
-        if capability is Conditional and self.season and self.priors["season_weight"].family != families.NORMAL:
+        if capability is Conditional and self.has_pattern and self.priors["season_weight"].family != families.NORMAL:
             return "it needs a Normal prior for season_weight"
         return super().obstacle(capability)
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from shiftzoo.models.core.calendar.days import calendar_advice
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.residuals import Misfit, Residuals
@@ -155,12 +156,15 @@ class SegmentFindings(Findings[Any]):
             times, (_, lasts) = self._family.known["time"], self._bounds
             middles = times[self._middles]
             reach = (times[lasts[:-1]] + times[lasts[:-1] + 1]) / 2 - np.array([middles[:-1], middles[1:]])
-            return describe(self._estimates, self.change_intervals(), reach, season.clock, none) + season.sentence()
+            return (
+                describe(self._estimates, self.change_intervals(), reach, season.clock, none)
+                + self.model.pattern_sentence()
+            )
         doubt = " A prior that expected small changes would find one." * bool(self._second_opinion < 0.25 < none)
         if self._timeline.fixed == 0:
-            return f"The model was told that there is no change.{season.sentence()}"
+            return f"The model was told that there is no change.{self.model.pattern_sentence()}"
         wanders = " It wanders, with no abrupt change." * bool(np.median(self.draws.get("rho", 0)) > 0.6)
-        remarks = wanders + doubt + season.sentence()
+        remarks = wanders + doubt + self.model.pattern_sentence()
         return f"There is no clear change: the probability of none at all is {none:.2f}.{remarks}"
 
     def results(self) -> dict[str, Any]:
@@ -189,7 +193,7 @@ class SegmentFindings(Findings[Any]):
         labels, known = model._future(h, **given)
         times, shared = np.r_[model._times[-1], model._times_of(labels)], self._shared(draws)
         weights = draws.get("season_weight", np.empty((1, 0)))
-        known |= {"time": times[1:], "step": np.diff(times), "season": weights @ model._season.columns(labels).T}
+        known |= {"time": times[1:], "step": np.diff(times), "season": weights @ model.pattern_columns(labels).T}
         fresh = (
             rng.random((len(shared), h)) >= (1 - np.reshape(draws.get("change_rate", 0.0), (-1, 1))) ** known["step"]
         )
@@ -218,7 +222,7 @@ class SegmentFindings(Findings[Any]):
         """With the segments integrated out, given each draw's season."""
         likelihood = self._likelihood()
         theta = self._theta(likelihood, self.draws)
-        if not self.model.season:
+        if not self.model.has_pattern:
             return likelihood.log_likelihood(theta)
         each = zip(self.draws["season_weight"], theta, strict=True)
         return np.concatenate(
@@ -241,7 +245,8 @@ class SegmentFindings(Findings[Any]):
             misfits += [Misfit("season", period.length, period.p_value, text)] * (period.p_value < 0.002)
         # The prior's mean of one change is no claim that there are few.
         exempt = {} if "change_rate" in (model.arguments["priors"] or ()) else {"change_rate": np.empty(0)}
-        advice = _ADVICE | {"season": model._season.advice()} | dict(own.advice)
+        advice = _ADVICE | {"season": model._season.advice(), "calendar": calendar_advice(bool(model.holidays))}
+        advice |= own.advice
         if model.outliers:
             advice |= {
                 kind: "Name them in outliers=, or take logs."

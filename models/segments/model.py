@@ -46,6 +46,9 @@ class MeanShift(SegmentModel):
         choose none.
     harmonics : int or list of int, optional
         Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+        days that stand out every year or month, as ``season="auto"`` does. False allows for none.
     elapsed : bool, default False
         Run on the time between labels, in the series' usual step, and not on rows.
     outliers : "auto" or list, optional
@@ -88,6 +91,9 @@ class SegmentedTrend(SegmentModel):
         choose none.
     harmonics : int or list of int, optional
         Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+        days that stand out every year or month, as ``season="auto"`` does. False allows for none.
     elapsed : bool, default False
         Run on the time between labels, in the series' usual step, and not on rows.
     outliers : "auto" or list, default "auto"
@@ -118,11 +124,12 @@ class SegmentedTrend(SegmentModel):
         min_length: int = 1,
         season: Any = None,
         harmonics: Any = None,
+        holidays: Any = None,
         elapsed: bool = False,
         outliers: Any = "auto",
         priors: Overrides = None,
     ) -> None:
-        common = (n_changes, min_length, season, harmonics, elapsed, outliers, priors)
+        common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
         line = {"centre": centre, "reach": reach, "span": span}
         self._build(as_series(y, least=3), self.family, {}, *common, **line)
         least = {"centre": -np.inf, "reach": 0, "span": 0}
@@ -182,6 +189,9 @@ class RateShift(_CountModel):
         choose none.
     harmonics : int or list of int, optional
         Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+        days that stand out every year or month, as ``season="auto"`` does. False allows for none.
     elapsed : bool, default False
         Run on the time between labels, in the series' usual step, and not on rows.
     outliers : "auto" or list, optional
@@ -214,11 +224,12 @@ class RateShift(_CountModel):
         min_length: int = 1,
         season: Any = None,
         harmonics: Any = None,
+        holidays: Any = None,
         elapsed: bool = False,
         outliers: Any = None,
         priors: Overrides = None,
     ) -> None:
-        common = (n_changes, min_length, season, harmonics, elapsed, outliers, priors)
+        common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
         y, exposure, per = self._checked(counts, exposure, "counts")
         poisson = one_of("noise", noise, ("poisson", "negative-binomial")) == "poisson"
         family = PoissonFamily if poisson else NegativeBinomialFamily
@@ -242,6 +253,9 @@ class ProportionShift(_CountModel):
         It takes none. Use `RateShift` with the trials as exposure, or `MeanShift` on the shares.
     harmonics : None, optional
         As ``season``.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+        days that stand out every year or month, as ``season="auto"`` does. False allows for none.
     elapsed : bool, default False
         Run on the time between labels, in the series' usual step, and not on rows.
     outliers : "auto" or list, optional
@@ -268,11 +282,12 @@ class ProportionShift(_CountModel):
         min_length: int = 1,
         season: Any = None,
         harmonics: Any = None,
+        holidays: Any = None,
         elapsed: bool = False,
         outliers: Any = None,
         priors: Overrides = None,
     ) -> None:
-        common = (n_changes, min_length, season, harmonics, elapsed, outliers, priors)
+        common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
         y, trials, per = self._checked(successes, trials, "successes")
         self._build(y, self.family, {"trials": per}, *common, trials=trials)
 
@@ -296,6 +311,9 @@ class VarianceShift(SegmentModel):
         choose none.
     harmonics : int or list of int, optional
         Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+        days that stand out every year or month, as ``season="auto"`` does. False allows for none.
     elapsed : bool, default False
         Run on the time between labels, in the series' usual step, and not on rows.
     outliers : "auto" or list, optional
@@ -324,11 +342,12 @@ class VarianceShift(SegmentModel):
         min_length: int = 1,
         season: Any = None,
         harmonics: Any = None,
+        holidays: Any = None,
         elapsed: bool = False,
         outliers: Any = None,
         priors: Overrides = None,
     ) -> None:
-        common = (n_changes, min_length, season, harmonics, elapsed, outliers, priors)
+        common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
         y, self._centre = as_series(returns, name="returns"), number_between("centre", centre, -np.inf)
         if not 1e-100 < (y - centre).abs().max() < 1e100:
             raise InputError(
@@ -366,6 +385,9 @@ class RegressionShift(SegmentModel):
         choose none.
     harmonics : int or list of int, optional
         Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+        days that stand out every year or month, as ``season="auto"`` does. False allows for none.
     elapsed : bool, default False
         Run on the time between labels, in the series' usual step, and not on rows.
     outliers : "auto" or list, optional
@@ -399,11 +421,12 @@ class RegressionShift(SegmentModel):
         min_length: int = 1,
         season: Any = None,
         harmonics: Any = None,
+        holidays: Any = None,
         elapsed: bool = False,
         outliers: Any = None,
         priors: Overrides = None,
     ) -> None:
-        common = (n_changes, min_length, season, harmonics, elapsed, outliers, priors)
+        common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
         y, factors = as_series(y, least=4), factor_table(factors)
         if not factors:
             raise InputError("RegressionShift needs factors (--factors); with none, use MeanShift or SegmentedTrend")

@@ -122,15 +122,6 @@ class ConditionallyGaussian:
         regular = sites.NODES_BELOW if self.noise.nodes > 1 else 0
         self.usual_classes = np.full((1, len(design.y)), regular, CLASS)
 
-    def latents(self, theta: Array, classes: Array | None, normals: Array) -> Draws:
-        """Normal noise has no classes."""
-        if classes is None:
-            values, variances = self.noise.points[:1], theta[:, :1] ** 2
-        else:
-            values, variances, _ = observe(self.noise, theta, classes)
-        drawn = draw_states(self.system, theta, values, variances, normals, STATES)
-        return self.design.read(drawn.states, self.linear.unknowns(drawn.coefficients))
-
     def joint(self, theta: Array, classes: Array, normals: Array) -> tuple[Array, Array]:
         """Of counts: the Gaussian model's log density with the classes, and the log weight of the draw."""
         observations = observe(self.noise, theta, classes)
@@ -169,7 +160,9 @@ class EstimatedLikelihood(ConditionallyGaussian):
         classes = self._classes(theta, keys)[0]
         # The weights of a scale mixture have the states integrated out.
         keys = keys if self.has_counts else rng.integers(2**63, size=len(theta))
-        return self.latents(theta, classes, normal_rows(keys, normal_count(self.system)))
+        values, variances, _ = observe(self.noise, theta, classes)
+        drawn = draw_states(self.system, theta, values, variances, normal_rows(keys, normal_count(self.system)), STATES)
+        return self.design.read(drawn.states, self.linear.unknowns(drawn.coefficients))
 
     def approximate(self, theta: Array) -> Array:
         """A smooth log likelihood, which is good near the mode."""

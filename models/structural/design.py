@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from shiftzoo.models.core.calendar.closures import Closures
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.priors import ParameterSpace, Prior
 from shiftzoo.models.core.series import carry_forward
@@ -17,6 +18,7 @@ from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.assembly import Assembly, Linear, Placed, Unknowns
 from shiftzoo.models.structural.components import checking
 from shiftzoo.models.structural.components.base import Component, Timeline
+from shiftzoo.models.structural.components.calendar import Calendar
 from shiftzoo.models.structural.components.level import Level
 from shiftzoo.models.structural.noise import Counts, Noise, Normal
 from shiftzoo.models.structural.scale import RoughFit
@@ -38,6 +40,7 @@ class Data(NamedTuple):
     times_of: Callable[[pd.Index], Array]
     per: Array  # each point's exposure or trials
     offset: pd.Series | None
+    closures: Closures
 
 
 class Path(NamedTuple):
@@ -55,6 +58,7 @@ class Design:
         self.noise = noise
         self.y = data.y
         self.observed = data.y.notna().to_numpy()
+        self.closed = data.closures.at(data.y.index)
         self.components = [copy.copy(component) for component in merge_components(components)]
         self.given_factors = {name: x for own in self.components for name, x in own.given_factors().items()}
         self.factors, self.filled = align_factors(self.given_factors, self.y)
@@ -64,9 +68,12 @@ class Design:
         with np.errstate(all="ignore"):
             values = noise.rough_signal(self.y.to_numpy(), data.per) - self.offset
         timeline = Timeline(self.y.index, data.times, self.factors)
-        for component in self.components:
+        # The calendar comes first, or its days would pass for a season's high harmonics.
+        for component in sorted(self.components, key=lambda component: not isinstance(component, Calendar)):
             component.timeline = timeline
             component.prepare(pd.Series(values, self.y.index), timeline)
+            for prior, estimates in component.own_estimates().items():
+                values = values - component.regressors(timeline)[prior].to_numpy() @ estimates
         self.assembly = Assembly(self.components, timeline)
         self.has_outliers = "outliers" in self.assembly.placed
         self.is_gaussian = type(noise) is Normal and not self.has_outliers
@@ -94,7 +101,9 @@ class Design:
     def part_names(self) -> list[str]:
         """Those that the model's parts have or reserve, with any repeats."""
         names = [
-            component.name for component in self.components if component.name in ("season", "cycle", "ar", "slope")
+            component.name
+            for component in self.components
+            if component.name in ("season", "calendar", "cycle", "ar", "slope")
         ]
         kept = [name for name in names if self.assembly.placed[name].blocks or self.assembly.placed[name].regressors]
         return ["level", "trend", "offset", *kept, *self.given_factors, *self.coords.get("event", ())]

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from shiftzoo.models.core.findings import Findings, Panel, band
-from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.residuals import Residuals
+from shiftzoo.models.core.structured import StructuredModel
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.numerics.spilling import mean_of_rows
 from shiftzoo.models.structural import parts, wording
@@ -20,14 +20,16 @@ from shiftzoo.models.structural.prediction import residual_scores
 
 # Beyond this many, a plot shows the events as one line.
 _MOST_EVENT_LINES = 3
+# In logs, heavy-tailed noise is forecast to reach at most this many times as far up as it ever has.
+_WILDEST = 1.5
 
 
-class StructuralFindings(Findings[Model]):
+class StructuralFindings(Findings[StructuredModel]):
     public: ClassVar[tuple[str, ...]] = (
         "components", "effects", "outlier_probability", "slopes", "fitted", "decomposition", "attribution"
     )  # fmt: skip
 
-    def __init__(self, model: Model, draws: Draws, tables: Draws, design: Design) -> None:
+    def __init__(self, model: StructuredModel, draws: Draws, tables: Draws, design: Design) -> None:
         super().__init__(model, draws, tables)
         self._design = design
 
@@ -60,7 +62,7 @@ class StructuralFindings(Findings[Model]):
         return table
 
     def effects(self, level: float = 0.9) -> pd.DataFrame:
-        """What each event did, and what one unit of each factor does.
+        """What each event did, what one unit of each factor does, and what each holiday does on a working day.
 
         Where components multiply, an effect is the ratio by which it multiplies the series, its rate or its odds. A
         coefficient that drifts is given at the last point.
@@ -151,7 +153,7 @@ class StructuralFindings(Findings[Model]):
         """
         design = self._design
         paths = design.noise.centre(parts.signal(design, self.thinned(1000)), design.shown_per)
-        return band(paths, design.y.index, level).assign(mean=self.decomposition().sum(axis=1))
+        return band(paths * ~design.closed, design.y.index, level).assign(mean=self.decomposition().sum(axis=1))
 
     def decomposition(self) -> pd.DataFrame:
         """Posterior means of the parts, which sum to the fit. Each factor counts from its first value.
@@ -209,7 +211,11 @@ class StructuralFindings(Findings[Model]):
         return results | {"attribution": self.attribution()}
 
     def panels(self) -> list[Panel]:
-        y, table, events = self._design.y, self.decomposition(), self._events()
+        y, table, events = (
+            self.model.y.where(self._design.observed | self._design.closed),
+            self.decomposition(),
+            self._events(),
+        )
         panels = [
             Panel(f"{y.name or 'The series'}, with the fit and its 90% band", y, self.fitted(), marks=self._marks())
         ]
@@ -239,7 +245,10 @@ class StructuralFindings(Findings[Model]):
 
     def replicate(self, rng: Generator) -> Array:
         design = self._design
-        return design.noise.draw(parts.signal(design, self.draws), _scalars(self.draws), design.data.per, rng)
+        return (
+            design.noise.draw(parts.signal(design, self.draws), _scalars(self.draws), design.data.per, rng)
+            * ~design.closed
+        )
 
     def residuals(self) -> Residuals:
         return Residuals(residual_scores(self._design, self.draws), wording.advice(self._design))
@@ -268,7 +277,11 @@ class StructuralFindings(Findings[Model]):
         count = len(draws["level"])
         theta, unknowns = design.theta(draws, count), design.assembly.join(draws, count)
         signal = later_signal(design, future, theta, unknowns, last_states(design, draws, rng), rng)
-        return design.noise.draw(signal, _scalars(draws), future.per, rng)
+        paths = design.noise.draw(signal, _scalars(draws), future.per, rng)
+        if design.noise.link and not (design.is_gaussian or design.noise.out_of):
+            # The exponential of a heavy tail has no mean, and one far draw would be the whole of a table's.
+            paths = np.minimum(paths, design.noise.centre(signal + _WILDEST * design.rough.largest_rise, future.per))
+        return paths * ~design.data.closures.at(future.labels)
 
     def _parts(self, draws: Draws, at: slice | list[int]) -> Draws:
         return parts.in_own_units(self._design, draws, at)

@@ -24,6 +24,7 @@ from shiftzoo.models.engines.state_space.simulation import SIGNAL, draw_states, 
 from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.approximation import ConditionallyGaussian, EstimatedLikelihood
+from shiftzoo.models.structural.blocking import HeldCoefficients
 from shiftzoo.models.structural.interweaving import interweave
 from shiftzoo.models.structural.likelihood import are_sigmas
 from shiftzoo.models.structural.sites import NoiseForm, make_sites, observe
@@ -199,6 +200,7 @@ class StructuralChain:
 
     def __init__(self, form: ConditionallyGaussian, share: float, rng: Generator, starts: Array | None) -> None:
         self._form = form
+        self._held = HeldCoefficients(form)
         # The states have a stream of their own, so that it does not matter how the sweeps are batched.
         self._rng, self._state_rng = rng.spawn(2)
         size = form.space.size
@@ -215,52 +217,51 @@ class StructuralChain:
             self._normals = self._fresh_normals(1)
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
-        form = self._form
-        if form.has_counts or form.has_classes:
-            theta, classes, normals = self._advance_with_latents(sweeps, tuning)
+        form, held = self._form, self._held
+        if form.has_counts or form.has_classes or len(held.values):
+            z, classes, coefficients, normals = map(
+                np.vstack, zip(*(self._sweep(tuning) for _ in range(sweeps)), strict=True)
+            )
         else:
             z = _sweep_parameters(
                 form.system, form.noise, form.space.rows, self._walker, None, None, sweeps, tuning, self._rng
             )
-            theta, classes, normals = form.space.constrain(z), None, None
+            classes, coefficients = None, np.empty((sweeps, 0))
         if tuning:
             return {}
+        theta = form.space.constrain(z)
         parameters = {name: x for name, x in form.space.split(theta).items() if name in form.design.parameters}
-        return parameters | form.latents(theta, classes, self._fresh_normals(sweeps) if normals is None else normals)
+        normals = normals if form.has_counts else self._fresh_normals(sweeps)
+        return parameters | held.draw_latents(theta, classes, coefficients, normals)
 
-    def _advance_with_latents(self, sweeps: int, tuning: bool) -> tuple[Array, Array, Array | None]:
-        form, rng, kept = self._form, self._rng, []
-        for _ in range(sweeps):
-            theta = form.space.constrain(self._walker.position[None])
-            if form.has_classes:
-                self._update_classes(theta)
-            if form.noise.nodes > 1:
-                interweave(form, self._walker.position, self._classes, rng)
-            if self._normals is not None:
-                _move_normals(form.system, form.noise, theta, self._classes, self._normals, rng)
-            z = _sweep_parameters(
-                form.system, form.noise, form.space.rows, self._walker, self._classes, self._normals, 1, tuning, rng
-            )
-            kept.append((z, self._classes.copy(), None if self._normals is None else self._normals.copy()))
-        positions, classes, normals = zip(*kept, strict=True)
-        return (
-            form.space.constrain(np.vstack(positions)),
-            np.vstack(classes),
-            np.vstack(normals) if form.has_counts else None,
+    def _sweep(self, tuning: bool) -> tuple[Array, Array, Array, Array]:
+        """Returns the new position, classes, held coefficients and normals."""
+        form, held, rng = self._form, self._held, self._rng
+        theta = form.space.constrain(self._walker.position[None])
+        if len(held.values):
+            held.redraw(theta, self._classes, rng)
+        if form.has_classes:
+            self._update_classes(theta)
+        if form.noise.nodes > 1:
+            interweave(form, held.system, self._walker.position, self._classes, rng)
+        if self._normals is not None:
+            _move_normals(held.system, form.noise, theta, self._classes, self._normals, rng)
+        classes = self._classes if form.has_classes or form.has_counts else None
+        z = _sweep_parameters(
+            held.system, form.noise, form.space.rows, self._walker, classes, self._normals, 1, tuning, rng
         )
+        return z, self._classes.copy(), held.values, np.empty(0) if self._normals is None else self._normals.copy()
 
     def _update_classes(self, theta: Array) -> None:
         """For counts the sweep is under the Gaussian sites. It is reversible, so their weights accept or reject it."""
-        form, rng = self._form, self._rng
+        form, system, rng = self._form, self._held.system, self._rng
         root = np.ones((1, 1))
-        if len(form.system.prior_mean):
-            root = generalised_least_squares(
-                form.system, theta, *observe(form.noise, theta, self._classes)[:2], True
-            ).root[0]
+        if len(system.prior_mean):
+            root = generalised_least_squares(system, theta, *observe(form.noise, theta, self._classes)[:2], True).root[
+                0
+            ]
         proposed = self._classes.copy()
-        redraw_classes(
-            form.system, theta[0], root, make_sites(form.noise, theta[0]), proposed[0], rng.random() < 0.5, rng
-        )
+        redraw_classes(system, theta[0], root, make_sites(form.noise, theta[0]), proposed[0], rng.random() < 0.5, rng)
         if self._normals is not None:
             old, new = form.joint(np.vstack([theta, theta]), np.vstack([self._classes, proposed]), self._normals)[1]
             if not new - old > -rng.standard_exponential():
@@ -268,7 +269,7 @@ class StructuralChain:
         self._classes = proposed
 
     def _fresh_normals(self, count: int) -> Array:
-        return normal_rows(new_keys(count, self._state_rng), normal_count(self._form.system))
+        return normal_rows(new_keys(count, self._state_rng), normal_count(self._held.system))
 
     def _first_position(self, share: float, starts: Array | None) -> Array:
         form, rng = self._form, self._rng

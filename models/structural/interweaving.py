@@ -16,6 +16,7 @@ from shiftzoo.models.engines.numerics.sampling import slice_sample
 from shiftzoo.models.engines.state_space.filtering import log_likelihoods
 from shiftzoo.models.engines.state_space.mixtures import class_weights, pick_class
 from shiftzoo.models.engines.state_space.simulation import SIGNAL, draw_states, normal_count
+from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural.approximation import ConditionallyGaussian
 from shiftzoo.models.structural.sites import (
     FREEDOM,
@@ -35,7 +36,7 @@ _WIDTH = 3.0
 _REPEATS = 2
 
 
-def interweave(form: ConditionallyGaussian, position: Array, classes: Array, rng: Generator) -> None:
+def interweave(form: ConditionallyGaussian, system: System, position: Array, classes: Array, rng: Generator) -> None:
     """Moves ``position`` and ``classes`` in place."""
     noise, space, place = form.noise, form.space, form.noise.places[FREEDOM]
     # Candidates from the prior compete with the present value by their likelihoods.
@@ -44,12 +45,12 @@ def interweave(form: ConditionallyGaussian, position: Array, classes: Array, rng
     theta = space.constrain(z)
     moved, possible = _at_same_quantiles(noise, theta, classes[0], rng.random(classes[0].shape))
     values, variances, _ = observe(noise, theta, moved)
-    heights = np.where(possible, log_likelihoods(form.system, theta, values, variances), -np.inf)
+    heights = np.where(possible, log_likelihoods(system, theta, values, variances), -np.inf)
     chosen = int(np.argmax(heights + rng.gumbel(size=WIDTH)))
     position[:] = z[chosen]
 
-    own, normals = slice(chosen, chosen + 1), normal_rows(new_keys(1, rng), normal_count(form.system))
-    signal = draw_states(form.system, theta[own], values[own], variances[own], normals, SIGNAL).signal[0]
+    own, normals = slice(chosen, chosen + 1), normal_rows(new_keys(1, rng), normal_count(system))
+    signal = draw_states(system, theta[own], values[own], variances[own], normals, SIGNAL).signal[0]
     _given_signal(noise, space.rows, position, theta[chosen], signal, classes[0], rng)
 
 

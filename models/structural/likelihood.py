@@ -11,6 +11,7 @@ from shiftzoo.models.core.priors import ParameterSpace, Prior, families
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
 from shiftzoo.models.engines.numerics.lanes import WIDTH
+from shiftzoo.models.engines.state_space import single
 from shiftzoo.models.engines.state_space.filtering import generalised_least_squares, log_likelihoods
 from shiftzoo.models.engines.state_space.simulation import STATES, draw_states, normal_count
 from shiftzoo.models.engines.state_space.system import System
@@ -93,6 +94,11 @@ class GaussianLikelihood(CompiledLikelihood):
         return self.system, theta, self.values, theta[:, :1] ** 2
 
     def log_likelihood(self, theta: Array) -> Array:
+        if len(theta) == 1:
+            point = np.array(theta[0], float)
+            return np.array(
+                [single.log_likelihood(self.system, point, self.values[0], point[:1] ** 2) + self._log_jacobian]
+            )
         return log_likelihoods(*self.arguments(theta)) + self._log_jacobian
 
     def ridge(self) -> Array:

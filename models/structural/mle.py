@@ -44,7 +44,8 @@ class _Profile:
     def __init__(self, design: Design) -> None:
         self.space = design.space(design.default_priors)
         self.sigmas = are_sigmas(self.space)
-        self.linear = design.linear(Unknowns(design.guess, np.full(len(design.guess), np.inf), design.guess), 1.0)
+        self.estimable = _estimable(design)
+        self.linear = design.linear(Unknowns(design.guess, np.where(self.estimable, np.inf, 0.0), design.guess), 1.0)
         self.values = design.noise.modelled(design.y.to_numpy())[None].copy()
         self.count = int(design.observed.sum())
         self._scales = self.space.rows[self.sigmas, 4]
@@ -126,7 +127,10 @@ class TrendEstimate:
             generalised_least_squares(system, self._theta, profile.values, self._theta[:, :1] ** 2, True).root[0]
         )
         self._unknowns = profile.linear.unknowns(linalg.solve_triangular(root[:-1, :-1].T, root[-1, :-1])[None])
-        errors = np.linalg.norm(linalg.solve_triangular(root[:-1, :-1], np.eye(len(root) - 1), lower=True), axis=0)
+        errors = np.full(len(profile.estimable), np.nan)
+        errors[profile.estimable] = np.linalg.norm(
+            linalg.solve_triangular(root[:-1, :-1], np.eye(len(root) - 1), lower=True), axis=0
+        )
         self.coefficients = pd.DataFrame(
             {"estimate": self._unknowns[0, : len(names)], "se": errors[: len(names)]}, names
         )
@@ -136,7 +140,7 @@ class TrendEstimate:
         """With the series and each regressor divided by the sd of its differences, since the diffuse AIC has units."""
         design = self._design
         moves = np.diff(design.assembly.regressors[:, : len(self.coefficients)], axis=0)
-        freedom = self._profile.count - design.assembly.unknown_count
+        freedom = self._profile.count - self._profile.estimable.sum()
         return self._aic(
             self.loglike + sum(np.log(_spread(x)) for x in moves.T) + freedom * np.log(_spread(design.rough.changes))
         )
@@ -147,14 +151,14 @@ class TrendEstimate:
         design = self._design
         sizes = np.abs(np.diff(design.assembly.regressors, axis=0)).max(axis=0)
         sd = _NEARLY_DIFFUSE * design.scale.move / np.where(sizes > 0, sizes, 1.0)
-        system = design.linear(Unknowns(self._unknowns[0], sd, self._unknowns[0]), 1.0).system
+        system = design.linear(Unknowns(self._unknowns[0], sd * self._profile.estimable, self._unknowns[0]), 1.0).system
         mean, variance = (x[0] for x in predict_signal(design, system, self._theta, len(design.y))[0])
         errors = (self._profile.values[0] - mean) / np.sqrt(variance + self._theta[0, 0] ** 2 + ~design.observed)
-        errors[np.argsort(-variance)[: design.assembly.unknown_count]] = np.nan
+        errors[np.argsort(-variance)[: self._profile.estimable.sum()]] = np.nan
         return pd.Series(errors, design.y.index, name="residuals").dropna()
 
     def _aic(self, loglike: float) -> float:
-        estimated = self._design.assembly.unknown_count + self._profile.space.size
+        estimated = self._profile.estimable.sum() + self._profile.space.size
         return float(-2 * loglike + 2 * estimated) / self._profile.count
 
     def _labels(self, names: list[str]) -> list[str]:
@@ -208,13 +212,29 @@ class TrendEstimate:
         future, zeros = future_of(design, whole_number("h", h), factors, offset), np.zeros((1, normal_count(system)))
         states = draw_states(system, self._theta, self._profile.values, self._theta[:, :1] ** 2, zeros, STATES).states
         signal = later_signal(design, future, self._theta, self._unknowns, states[:, :, -1].T.copy(), None)
-        return pd.Series(design.noise.centre(signal[0], future.per), future.labels)
+        return pd.Series(
+            design.noise.centre(signal[0], future.per) * ~design.data.closures.at(future.labels), future.labels
+        )
 
     def __repr__(self) -> str:
         figures = f"loglike {self.loglike:.5f}, aic {self.aic:.5f}, variances {self.variances.to_dict()}"
         figures += f", parameters {self.parameters.to_dict()}" if len(self.parameters) else ""
         tests = f"Ljung-Box p {self.ljung_box:.3f}, Shapiro-Wilk p {self.shapiro_wilk:.3f}"
         return "\n".join([figures, tests, *([self.coefficients.to_string()] if len(self.coefficients) else [])])
+
+
+def _estimable(design: Design) -> Array:
+    """Which unknowns the data alone can tell. A holiday that is still to come keeps its rough value."""
+    assembly = design.assembly
+    leaning = (
+        assembly.join({name: x * 0 + 1 for own in design.components for name, x in own.own_estimates().items()}, 1)[0]
+        > 0
+    )
+    moves, estimable = np.diff(assembly.regressors[design.observed], axis=0), ~leaning
+    for place in np.flatnonzero(leaning):
+        rest = moves[:, place] - moves[:, estimable] @ np.linalg.lstsq(moves[:, estimable], moves[:, place])[0]
+        estimable[place] = np.linalg.norm(rest) > 1e-6
+    return estimable
 
 
 def _spread(moves: Array) -> float:

@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from shiftzoo.models.core.calendar.closures import Closures, find_closures
+from shiftzoo.models.core.calendar.finding import given_days
 from shiftzoo.models.core.capabilities import (
     Conditional,
     Declared,
@@ -32,7 +34,9 @@ from shiftzoo.models.engines.state_space.prediction import disturbance_smoother
 from shiftzoo.models.structural import auxiliary, future, options, prediction
 from shiftzoo.models.structural.approximation import ConditionallyGaussian, EstimatedLikelihood
 from shiftzoo.models.structural.components.base import Component
+from shiftzoo.models.structural.components.calendar import Calendar
 from shiftzoo.models.structural.components.level import Level
+from shiftzoo.models.structural.components.season import Season
 from shiftzoo.models.structural.design import Data, Design, merge_components
 from shiftzoo.models.structural.findings import StructuralFindings
 from shiftzoo.models.structural.gibbs import StructuralChain
@@ -111,11 +115,11 @@ class Structural(StructuredModel):
         else:
             y = as_series(y, least=_FEWEST_POINTS)
             per = np.ones(len(y))
-        if log:
-            refuse_where(y <= 0, y, "log=True needs a positive series")
         components = merge_components([Level()] if components is None else components)
         given = {"components": components, "noise": noise, "log": log, **amounts, "offset": read_offset(offset)}
         super().__init__(y, **given, elapsed=elapsed, priors=priors)
+        if log:
+            refuse_where((y <= 0) & ~self._closed, y, "log=True needs a positive series")
         self._assemble(components, family, per)
 
     @classmethod
@@ -125,10 +129,12 @@ class Structural(StructuredModel):
     def _assemble(self, components: Sequence[Component], noise: Noise, per: Array) -> None:
         self._unseen = per == 0
         y = pd.Series(self.observed, self.y.index, name=self.y.name)
-        self._design = design = Design(
-            Data(y, self._times, self._times_of, per, self.arguments["offset"]), components, noise
+        self.design = design = Design(
+            Data(y, self._times, self._times_of, per, self.arguments["offset"], self._closures), components, noise
         )
         refuse_repeats(design.part_names(), "factors, events and built-in parts")
+        self.season = [period for own in design.components if isinstance(own, Season) for period in own.waves.periods]
+        self.holidays = list(design.coords.get("holiday", ()))
         self.factors = design.factors
         self.filled = design.filled
         self.variables = design.variables
@@ -143,13 +149,21 @@ class Structural(StructuredModel):
         if self.filled.any():
             self.add_caveat(carried_caveat(self.filled))
 
+    def _find_closures(self) -> Closures:
+        """A model that knows of nothing that recurs takes a zero as it comes."""
+        parts = [part for part in self.arguments["components"] if isinstance(part, Season | Calendar)]
+        named = [
+            days for part in parts if isinstance(part, Calendar) for days in given_days(self.y.index, part.holidays)
+        ]
+        return find_closures(self.y, named) if parts else Closures()
+
     def _resolve_priors(self, given: Overrides) -> dict[str, Prior]:
         """A model of the first points may lack an event that the whole has, and passes on a prior for it."""
         spare = isinstance(given, dict) and isinstance(given.get("event_effect"), Prior)
         return resolve_priors(self._default_priors(), given, also=("event_effect",) if spare else ())
 
     def _default_priors(self) -> dict[str, Prior]:
-        return self._design.default_priors
+        return self.design.default_priors
 
     @property
     def observed(self) -> Array:
@@ -158,7 +172,7 @@ class Structural(StructuredModel):
     @property
     def preferred(self) -> type | None:  # type: ignore[override]
         """A class for each point leaves importance weights uneven on all but short series."""
-        design = self._design
+        design = self.design
         return None if design.is_gaussian or (design.noise.out_of and not design.has_outliers) else Conditional
 
     def mle(self) -> TrendEstimate:
@@ -178,24 +192,24 @@ class Structural(StructuredModel):
         >>> list(sz.LocalLevel(y).mle().variances.index)
         ['obs', 'level']
         """
-        if not self._design.is_gaussian:
+        if not self.design.is_gaussian:
             raise InputError("mle needs normal noise and no Outliers; use sz.fit")
-        return TrendEstimate(self._design)
+        return TrendEstimate(self.design)
 
     def declare(self, data: Observed) -> None:
         from shiftzoo.models.structural.declaration import structural
 
-        structural(data, self.priors, self._design)
+        structural(data, self.priors, self.design)
 
     def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
-        return auxiliary.draw_auxiliary(self._design, self.priors, draws, rng)
+        return auxiliary.draw_auxiliary(self.design, self.priors, draws, rng)
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
-        return future.simulate(self._design, self.complete_parameters(parameters, rng), rng)
+        return future.simulate(self.design, self.complete_parameters(parameters, rng), rng)
 
     def likelihood(self) -> GaussianLikelihood:
         self._require_conjugacy("the level and coefficients")
-        if not self._design.is_gaussian:
+        if not self.design.is_gaussian:
             raise InputError(f"the states cannot be integrated out: {self._needs_normal_noise}")
         return self._gaussian
 
@@ -209,30 +223,30 @@ class Structural(StructuredModel):
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> StructuralChain:
         self._require_conjugacy("the level and coefficients")
-        form = self._estimated if self._design.noise.out_of else ConditionallyGaussian(self._design, self.priors)
+        form = self._estimated if self.design.noise.out_of else ConditionallyGaussian(self.design, self.priors)
         # Chains start near different peaks, so that R-hat shows it if they cannot cross.
-        starts = self._gaussian.starting_points() if self._design.has_ridges and self._design.is_gaussian else None
+        starts = self._gaussian.starting_points() if self._can_swing else None
         return StructuralChain(form, (number + 0.5) / chains, rng, starts)
 
     def dynamics(self) -> Dynamics:
-        return particle_dynamics(self.likelihood(), np.nan_to_num(self._design.noise.log_jacobian(self.observed)))
+        return particle_dynamics(self.likelihood(), np.nan_to_num(self.design.noise.log_jacobian(self.observed)))
 
     def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
         self._require_conjugacy("the level and coefficients")
-        design = self._design
+        design = self.design
         system = self._gaussian.system if design.is_gaussian else design.linear(design.unknowns(self.priors)).system
         return prediction.one_step(design, system, theta, stop, rng)
 
     def leave_one_out(self, draws: Draws) -> Array:
         likelihood = self.likelihood()
         error, variance = disturbance_smoother(*likelihood.arguments(likelihood.space.join(draws)))
-        terms = self._design.noise.log_jacobian(self.observed) - 0.5 * (
+        terms = self.design.noise.log_jacobian(self.observed) - 0.5 * (
             np.log(2 * np.pi * variance) + error**2 / variance
         )
         return np.where(self.scored, terms, 0.0)
 
     def obstacle(self, capability: type) -> str | None:
-        design = self._design
+        design = self.design
         if general := super().obstacle(capability):
             return general
         if not design.is_gaussian and capability not in (Declared, Conditional, PseudoMarginal, Sequential):
@@ -252,43 +266,47 @@ class Structural(StructuredModel):
         return None
 
     def findings(self, draws: Draws, tables: Draws) -> StructuralFindings:
-        return StructuralFindings(self, draws, tables, self._design)
+        return StructuralFindings(self, draws, tables, self.design)
 
     def resolved_arguments(self) -> dict[str, Any]:
         """With a prior for events even if there are none yet, so that later ones need not look at later data."""
         resolved = super().resolved_arguments() | self._resolved_components()
-        return resolved | {"priors": {"event_effect": normal(0.0, self._design.scale.effect)} | resolved["priors"]}
+        return resolved | {"priors": {"event_effect": normal(0.0, self.design.scale.effect)} | resolved["priors"]}
 
     def truncated(self, stop: int, **changes: Any) -> Self:
-        design = self._design
+        design = self.design
         known: dict[str, Any] = {
             "offset": None if design.data.offset is None else pd.Series(design.offset, self.y.index)
         }
         return super().truncated(stop, **(known | self._truncated_components(stop) | changes))
 
     def _resolved_components(self) -> dict[str, Any]:
-        return {"components": [component.resolved() for component in self._design.components]}
+        return {"components": [component.resolved() for component in self.design.components]}
 
     def _truncated_components(self, stop: int) -> dict[str, Any]:
-        return {"components": [component.truncated(stop) for component in self._design.components]}
+        return {"components": [component.truncated(stop) for component in self.design.components]}
 
     def _non_conjugate_prior(self) -> str | None:
-        for name in self._design.assembly.places:
+        for name in self.design.assembly.places:
             if self.priors[name].family != families.NORMAL:
                 return f"it needs a Normal prior for {name}"
         return None
 
     @property
+    def _can_swing(self) -> bool:
+        return self.design.is_gaussian and any(component.swinging(4.0, 0.5) for component in self.design.components)
+
+    @property
     def _needs_normal_noise(self) -> str:
-        return f"it needs normal noise{' with no Outliers' if self._design.has_outliers else ''}"
+        return f"it needs normal noise{' with no Outliers' if self.design.has_outliers else ''}"
 
     @cached_property
     def _gaussian(self) -> GaussianLikelihood:
-        return GaussianLikelihood(self._design, self.priors)
+        return GaussianLikelihood(self.design, self.priors)
 
     @cached_property
     def _estimated(self) -> EstimatedLikelihood:
-        return EstimatedLikelihood(self._design, self.priors)
+        return EstimatedLikelihood(self.design, self.priors)
 
     def __getstate__(self) -> dict[str, Any]:
         """The likelihoods hold addresses, which mean nothing in another process."""

@@ -10,6 +10,7 @@ from shiftzoo.models.core.model import Option
 from shiftzoo.models.core.structured import TIME_OPTIONS
 from shiftzoo.models.structural.components.autoregression import AR
 from shiftzoo.models.structural.components.base import Component
+from shiftzoo.models.structural.components.calendar import Calendar
 from shiftzoo.models.structural.components.cycle import Cycle
 from shiftzoo.models.structural.components.events import Events
 from shiftzoo.models.structural.components.level import Level
@@ -32,7 +33,11 @@ _NAMED: dict[str, Callable[[], Component]] = {
 _CHOICES = f"{', '.join(_NAMED)}, or an order as in ar2"
 
 SHARED_OPTIONS = (
-    Option("factors", "table", "A file of factors, on any calendar. May be repeated. --log applies to them too."),
+    Option(
+        "factors",
+        "table",
+        "A file of factors, on any calendar. May be repeated. A trend model's --log applies to them too.",
+    ),
     Option("events", "events", "A CSV file with the columns name and date."),
     Option("offset", "series", "A file with one column: the known effect of the micro factors."),
     *TIME_OPTIONS,
@@ -57,6 +62,8 @@ def structural_arguments(flags: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"--{flag.replace('_', '-')} needs --{needed}")
     if "season" in rest:
         components.append(Season(rest.pop("season"), rest.pop("harmonics", None), rest.pop("season_drift", False)))
+    if (holidays := rest.pop("holidays", False)) is not False:
+        components.append(Calendar(holidays))
     if "factors" in rest:
         components.append(Regression(rest.pop("factors"), rest.pop("factor_drift", False)))
     if "events" in rest:

@@ -33,8 +33,14 @@ def on_signal_scale(design: Design, draws: Draws, at: slice | list[int]) -> Draw
 def in_own_units(design: Design, draws: Draws, at: slice | list[int]) -> Draws:
     """Parts that sum to the fit. Under a link the level is the fit alone, and the others share the rest."""
     parts = on_signal_scale(design, draws, at)
-    if not design.noise.link:
-        return parts
+    if design.noise.link:
+        parts = _shared_out(design, parts, at)
+    if design.closed.any():
+        parts["closed"] = -np.sum(list(parts.values()), axis=0) * design.closed[at]
+    return parts
+
+
+def _shared_out(design: Design, parts: Draws, at: slice | list[int]) -> Draws:
     level, per = parts.pop("level"), design.shown_per[at]
     others = sum(parts.values(), np.zeros(level.shape))
     others[np.abs(others) < _SMALL] = _SMALL
@@ -71,9 +77,9 @@ def drifting_coefficients(design: Design, draws: Draws) -> Draws:
 
 
 def effects(design: Design, draws: Draws) -> Draws:
-    """Of each factor and event, on the signal's scale. One that drifts is taken at the last point."""
+    """Of each factor, event and holiday, on the signal's scale. One that drifts is taken at the last point."""
     found: Draws = {}
-    for variable, dim in [("beta", "factor"), ("event_effect", "event")]:
+    for variable, dim in [("beta", "factor"), ("event_effect", "event"), ("holiday_effect", "holiday")]:
         found |= {name: draws[variable][:, place] for place, name in enumerate(design.coords.get(dim, ()))}
     return found | {name: path[:, -1] for name, path in drifting_coefficients(design, draws).items()}
 

@@ -8,14 +8,18 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from shiftzoo.models.core.calendar.closures import Closures, find_closures
+from shiftzoo.models.core.calendar.finding import given_days
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.model import Option
 from shiftzoo.models.core.priors import Overrides, Prior, half_normal
 from shiftzoo.models.core.series import as_series, labels_at
 from shiftzoo.models.core.series.factors import factor_table
+from shiftzoo.models.core.series.seasons import PlainPeriods
 from shiftzoo.models.core.structured import OUTLIERS, StructuredModel
 from shiftzoo.models.engines.numerics import Draws
 from shiftzoo.models.structural.components.base import Component
+from shiftzoo.models.structural.components.calendar import Calendar
 from shiftzoo.models.structural.components.events import Events, event_dates
 from shiftzoo.models.structural.components.level import Level
 from shiftzoo.models.structural.components.regression import Regression
@@ -45,6 +49,7 @@ class TrendModel(Structural):
         offset: Any = None,
         season: Any = None,
         harmonics: Any = None,
+        holidays: Any = None,
         season_drift: bool = False,
         elapsed: bool = False,
         outliers: Any = None,
@@ -70,6 +75,9 @@ class TrendModel(Structural):
             Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
         season_drift : bool, default False
             Let the season's pattern wander, with one ``sigma_season`` for each period.
+        holidays : str, dict, DataFrame or list, optional
+            A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+            days that stand out every year or month, as ``season="auto"`` does. False allows for none.
         elapsed : bool, default False
             Run on the time between labels, in the series' usual step, and not on rows.
         outliers : "auto" or list, optional
@@ -77,7 +85,13 @@ class TrendModel(Structural):
         priors : dict, optional
             Priors to override, by name, such as ``{"sigma": pm.HalfNormal.dist(2)}``.
         """
-        time = {"season": season, "harmonics": harmonics, "season_drift": season_drift, "elapsed": elapsed}
+        time = {
+            "season": season,
+            "harmonics": harmonics,
+            "holidays": holidays,
+            "season_drift": season_drift,
+            "elapsed": elapsed,
+        }
         self._build(y, factors, events, offset, **time, outliers=outliers, priors=priors)
 
     def _build(self, y: Any, factors: Any, events: Any, offset: Any, **rest: Any) -> None:
@@ -87,6 +101,7 @@ class TrendModel(Structural):
             raise InputError("season_drift needs a season")
         season = FoundSeason(self._season, bool(rest["season_drift"] and self.season))
         components = [*self._trend(), Regression(given["factors"]), Events(given["events"]), season]
+        components += [Calendar(self._calendar)] if self.holidays else []
         self._assemble(components, Normal(), np.ones(len(self.y)))
 
     @classmethod
@@ -96,17 +111,23 @@ class TrendModel(Structural):
     def _trend(self) -> list[Component]:
         return [Level()]
 
+    def _find_closures(self) -> Closures:
+        season, holidays = self.arguments["season"], self.arguments["holidays"]
+        if isinstance(season, PlainPeriods) or (season is None and (holidays is None or holidays is False)):
+            return Closures()
+        return find_closures(self.y, given_days(self.y.index, holidays))
+
     def _default_priors(self) -> dict[str, Prior]:
-        return super()._default_priors() | {"sigma_obs": half_normal(self._design.scale.move)}
+        return super()._default_priors() | {"sigma_obs": half_normal(self.design.scale.move)}
 
     def findings(self, draws: Draws, tables: Draws) -> TrendFindings:
-        return TrendFindings(self, draws, tables, self._design)
+        return TrendFindings(self, draws, tables, self.design)
 
     def _resolved_components(self) -> dict[str, Any]:
         return {"season_drift": "sigma_season" in self.priors}
 
     def _truncated_components(self, stop: int) -> dict[str, Any]:
-        events = self._design.assembly.placed["events"].component.truncated(stop)
+        events = self.design.assembly.placed["events"].component.truncated(stop)
         return {"factors": self.factors, "events": events.arguments()["events"]}
 
 
@@ -134,6 +155,9 @@ class LocalLevel(TrendModel):
         Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
     season_drift : bool, default False
         Let the season's pattern wander, with one ``sigma_season`` for each period.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+        days that stand out every year or month, as ``season="auto"`` does. False allows for none.
     elapsed : bool, default False
         Run on the time between labels, in the series' usual step, and not on rows.
     outliers : "auto" or list, optional
@@ -174,6 +198,9 @@ class LinearDrift(TrendModel):
         Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
     season_drift : bool, default False
         Let the season's pattern wander, with one ``sigma_season`` for each period.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+        days that stand out every year or month, as ``season="auto"`` does. False allows for none.
     elapsed : bool, default False
         Run on the time between labels, in the series' usual step, and not on rows.
     outliers : "auto" or list, optional
@@ -219,6 +246,9 @@ class SmoothTrend(TrendModel):
         Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
     season_drift : bool, default False
         Let the season's pattern wander, with one ``sigma_season`` for each period.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+        days that stand out every year or month, as ``season="auto"`` does. False allows for none.
     elapsed : bool, default False
         Run on the time between labels, in the series' usual step, and not on rows.
     outliers : "auto" or list, optional
@@ -272,6 +302,9 @@ class TrendShift(TrendModel):
         Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
     season_drift : bool, default False
         Let the season's pattern wander, with one ``sigma_season`` for each period.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. "auto" learns the
+        days that stand out every year or month, as ``season="auto"`` does. False allows for none.
     elapsed : bool, default False
         Run on the time between labels, in the series' usual step, and not on rows.
     outliers : "auto" or list, optional
@@ -307,17 +340,24 @@ class TrendShift(TrendModel):
         offset: Any = None,
         season: Any = None,
         harmonics: Any = None,
+        holidays: Any = None,
         season_drift: bool = False,
         elapsed: bool = False,
         outliers: Any = None,
         priors: Overrides = None,
     ) -> None:
-        time = {"season": season, "harmonics": harmonics, "season_drift": season_drift, "elapsed": elapsed}
+        time = {
+            "season": season,
+            "harmonics": harmonics,
+            "holidays": holidays,
+            "season_drift": season_drift,
+            "elapsed": elapsed,
+        }
         search = {"knots": knots, "min_length": min_length, "n_trends": n_trends}
         self._build(y, factors, events, offset, **time, outliers=outliers, priors=priors, **search)
 
     def _trend(self) -> list[Component]:
-        y = self.y.mask(self._spikes)
+        y = self._calendar.removed_from(self._for_season())
         knots, shortest = self.arguments["knots"], self.arguments["min_length"]
         limit = {} if shortest is None else {"min_length": shortest}
         if knots is None or (isinstance(knots, str) and knots.replace("_", "-") == "tp-tbsm"):

@@ -18,12 +18,18 @@ _LEAST_COUNT_MOVE = 0.01
 # Where the model has a place for wild values, a move counts for at most this many robust sds.
 _WILD = 4.0
 _REWEIGHTINGS = 6
+# Between neighbouring differences. A half is that of white noise, and leaves a slow wave no error at all.
+_MOST_CORRELATION = 0.48
 # The first points, whose median stands for the start where any one of them may be wild.
 _FIRST_POINTS = 5
 
 
+class NoNoiseError(InputError):
+    """The components leave nothing of the series."""
+
+
 class RoughFit:
-    """``values`` are on the scale where the components add up, and NaN where missing."""
+    """``values`` are on the signal's scale, NaN where missing, and without what components estimate for themselves."""
 
     def __init__(self, values: Array, assembly: Assembly, robust: bool, counts: bool) -> None:
         seen = np.flatnonzero(~np.isnan(values))
@@ -31,10 +37,13 @@ class RoughFit:
         moves, changes = np.diff(matrix, axis=0), np.diff(values[seen])
         estimate = _least_squares(moves, changes, robust)
         errors = changes - moves @ estimate
+        self.errors = errors
         # The series' own moves, without those that recur.
         self.changes = changes - moves[:, recurring] @ estimate[recurring]
         estimates = {name: estimate[place] for name, place in places.items()}
         drift = sum(moves[:, place] @ estimates[name] for name, place in places.items() if name in assembly.starts)
+        for own in assembly.placed.values():
+            estimates |= own.component.own_estimates()
         net = values[seen] - matrix[:, recurring] @ estimate[recurring]
         estimates["start"] = np.median(net[:_FIRST_POINTS]) if robust or counts else net[0]
         # The level and the noise, as far as the regressors can be told from them.
@@ -45,10 +54,18 @@ class RoughFit:
         if counts:
             move, noise, shock = (max(size, _LEAST_COUNT_MOVE) for size in (move, noise, shock))
         elif not noise > 1e-14 * np.abs(values[seen]).max() + 1e-9 * np.abs(changes).max():
-            raise InputError(
+            raise NoNoiseError(
                 "the model fits y exactly, so there is no noise to estimate; is y constant, or one of the factors?"
             )
-        self.scale = Scale(shock, move, noise, _COUNT_EFFECT if counts else _EFFECT_MOVES * move, estimates)
+        standard_errors = noise * _relative_errors(moves, errors)
+        by_name = {name: standard_errors[place] for name, place in places.items()}
+        self.scale = Scale(shock, move, noise, _COUNT_EFFECT if counts else _EFFECT_MOVES * move, estimates, by_name)
+
+    @property
+    def largest_rise(self) -> float:
+        """Of any point above both its neighbours, or that of ordinary noise if that is more."""
+        peaks = np.minimum(self.errors[:-1], -self.errors[1:])
+        return float(max(peaks.max(), _WILD * self.scale.noise))
 
 
 def _regressors(assembly: Assembly, seen: Array) -> tuple[Array, dict[str, slice], Array]:
@@ -56,6 +73,8 @@ def _regressors(assembly: Assembly, seen: Array) -> tuple[Array, dict[str, slice
     tables, names, recurring = {}, [], []
     for own in assembly.placed.values():
         for name, table in own.regressors.items():
+            if name in own.component.own_estimates():
+                continue
             tables[name] = table
             names += [f"{own.component.noun} {show(label)!r}" for label in table.columns]
             recurring += [own.component.recurs] * table.shape[1]
@@ -83,6 +102,14 @@ def _least_squares(moves: Array, changes: Array, robust: bool) -> Array:
         errors = changes - moves @ estimate
         trust = 1 / np.hypot(1, errors / max(_WILD * robust_sd(errors), 1e-300))
     return estimate
+
+
+def _relative_errors(moves: Array, errors: Array) -> Array:
+    """Each coefficient's, as if it were alone, for errors of unit size that are correlated with their neighbours."""
+    signs = np.clip(errors, *np.quantile(errors, [0.02, 0.98]))
+    correlation = np.clip(signs[1:] @ signs[:-1] / max(signs @ signs, 1e-300), -_MOST_CORRELATION, _MOST_CORRELATION)
+    squares, products = np.sum(moves**2, axis=0), np.sum(moves[1:] * moves[:-1], axis=0)
+    return np.sqrt((squares + 2 * correlation * products) * len(errors) / (len(errors) - moves.shape[1])) / squares
 
 
 def _size(moves: Array, robust: bool) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from shiftzoo.models.core.calendar.days import calendar_advice
 from shiftzoo.models.core.findings import band
 from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import labels_at, show
@@ -104,7 +105,7 @@ class TrendFindings(StructuralFindings):
         clear = change["mean"][change["lower"] * change["upper"] > 0]
         if len(change) > 1 and len(clear):
             names = {"level": "the unexplained level", "trend": "the trend", "offset": "the offset"}
-            names["season"] = "the season"
+            names |= {"season": "the season", "calendar": "the calendar", "closed": "being shut"}
             parts = [f"{names.get(name, name)} ({clear[name]:+.4g})" for name in clear.abs().nlargest(3).index]
             leads = lower * upper > 0 and change["mean"].abs().idxmax() in clear.index
             sentence += (", led by " if leads else ". The parts that are clear of zero: ") + ", ".join(parts)
@@ -116,7 +117,7 @@ class TrendFindings(StructuralFindings):
             sentence += f". Its trend turned at {places}"
         elif self.knots:
             sentence += ". Its slope shows no credible change at any knot"
-        return f"{sentence}.{self._season.sentence()}"
+        return f"{sentence}.{self.model.pattern_sentence()}"
 
     def results(self) -> dict[str, Any]:
         slopes, season = self.slopes(), {"season": self._season.periods}
@@ -130,6 +131,10 @@ class TrendFindings(StructuralFindings):
         if len(self._starts):
             advice["mean"] = "Use SmoothTrend."
         advice["season"] = self._season.advice()
+        advice["calendar"] = calendar_advice(bool(self.model.holidays))
+        advice["changing season"] = (
+            "Take logs." if "sigma_season" in self.draws else "Use season_drift=True, or take logs."
+        )
         if self._season.periods and "sigma_season" not in self.draws:
             advice["season"] += " If the pattern changes, use season_drift=True."
         misfits = [self._missed_turn()] if self.knots and not self.turns else []

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from shiftzoo.models.core.calendar.days import WORKING_DAYS
 from shiftzoo.models.core.series import labels_at, show
+from shiftzoo.models.core.wording import number, per_cent
 from shiftzoo.models.engines.numerics import Array, Draws
 from shiftzoo.models.structural import parts
 from shiftzoo.models.structural.components.events import Events
@@ -24,12 +26,16 @@ def headline(design: Design, draws: Draws, outlier_probability: pd.Series) -> st
     """What the events did comes first, as that is what whoever named them wants to know."""
     effects = parts.effects(design, draws)
     events = {name: effects.pop(name) for name in design.coords.get("event", ())}
+    holidays = {name: effects.pop(name) for name in design.coords.get("holiday", ())}
     sentences = [_event(design, draws, name, events[name]) for name in _clearest(events)]
     sentences += _others(events, "events")
     sentences.append(_level(design, draws))
     sentences += [_factor(design, draws, name, effects[name]) for name in _clearest(effects)]
     sentences += _others(effects, "factors")
     sentences += [component.sentence(draws) for component in design.components]
+    sentences.append(calendar_sentence(design, holidays))
+    if design.closed.any():
+        sentences.append("Times at which it is always zero are taken to be shut.")
     if design.has_outliers:
         sentences.append(_outliers(likely_outliers(outlier_probability)))
     return " ".join(filter(None, sentences))
@@ -57,16 +63,8 @@ def _size(design: Design, effect: Array) -> str:
     """With its 95% interval, signed."""
     lower, middle, upper = np.quantile(effect, [_BOUNDS[0], 0.5, _BOUNDS[1]])
     if design.noise.link:
-        return f"{_per_cent(middle)} (95% interval {_per_cent(lower)} to {_per_cent(upper)})"
-    return f"{_number(middle, '+')} (95% interval {_number(lower, '+')} to {_number(upper, '+')})"
-
-
-def _number(value: float, sign: str = "", digits: int = 3) -> str:
-    return f"{value:{sign},.0f}" if 10**digits <= abs(value) + 0.5 < 1e15 else f"{value:{sign},.{digits}g}"
-
-
-def _per_cent(log_ratio: float) -> str:
-    return f"{_number(100 * np.expm1(min(log_ratio, 100.0)), '+')}%"
+        return f"{per_cent(middle)} (95% interval {per_cent(lower)} to {per_cent(upper)})"
+    return f"{number(middle, sign='+')} (95% interval {number(lower, sign='+')} to {number(upper, sign='+')})"
 
 
 def _event(design: Design, draws: Draws, name: str, effect: Array) -> str:
@@ -102,17 +100,33 @@ def _level(design: Design, draws: Draws) -> str:
         if dim in design.coords
     ]
     subject = f"{' and '.join(held)}, the level".capitalize() if held else "The level"
-    units = f" ({design.noise.out_of} {_number(per[-1])})" if np.ptp(per) else ""
+    units = f" ({design.noise.out_of} {number(per[-1])})" if np.ptp(per) else ""
     change, (first, last) = ends[:, 1] - ends[:, 0], np.median(ends, axis=0)
-    # Enough digits to show the change.
-    digits = int(np.clip(np.log10(max(abs(first), 1e-300) / (np.abs(change).mean() or abs(first) or 1.0)) + 3, 3, 12))
+    size = float(np.abs(change).mean())
     if "sigma_level" not in draws and "slope" not in draws:
-        return f"{subject} is {_number(last)}{units}, and is taken to be constant."
-    span = f"{_number(first, digits=digits)} at {show(index[0])} to {_number(last, digits=digits)} at {show(index[-1])}"
+        return f"{subject} is {number(last)}{units}, and is taken to be constant."
+    span = f"{number(first, size)} at {show(index[0])} to {number(last, size)} at {show(index[-1])}"
     span += units
     if not _is_clear(change):
         return f"{subject} went from {span}, which is no clear change between those two points."
     return f"{subject} {'rose' if last > first else 'fell'} from {span}."
+
+
+def calendar_sentence(design: Design, effects: Draws) -> str:
+    """Names the largest of the clear effects."""
+    if "calendar" not in design.assembly.placed:
+        return ""
+    medians = {name: float(np.median(effect)) for name, effect in effects.items() if _is_clear(effect)}
+    largest = sorted(medians, key=lambda name: -abs(medians[name]))[:_MOST_NAMED]
+    if not largest:
+        return "No day of the calendar stands out."
+    sizes = [per_cent(medians[name]) if design.noise.link else number(medians[name], sign="+") for name in largest]
+    named = [
+        f"{'each working day' if name == WORKING_DAYS else name} ({size})"
+        for name, size in zip(largest, sizes, strict=True)
+    ]
+    others = f", of {len(medians)} days that stand out" if len(medians) > _MOST_NAMED else ""
+    return f"The calendar matters most through {', '.join(named)}{others}."
 
 
 def _outliers(labels: list[Any]) -> str:
@@ -146,6 +160,12 @@ def advice(design: Design) -> dict[str, str]:
         season = f"Add Season(PERIOD) or, if it is there or divides a period that is, try {' or '.join(remedies)}."
     return {
         "season": season,
+        "changing season": "Use drifting=True in the Season." if "sigma_season" not in has else spread,
+        "calendar": (
+            'Name those dates in the Calendar, as in Calendar(["US", {"name": dates}]).'
+            if "calendar" in design.assembly.placed
+            else 'Add Calendar("US"), with your own country, or Calendar() to learn them.'
+        ),
         "wild values": tails + step,
         "heavy tails": tails.strip() or step,
         "skew": spread,

@@ -15,6 +15,7 @@ from shiftzoo.models.core.priors.improper import refuse_improper
 from shiftzoo.models.core.priors.overrides import read_parent_prior
 from shiftzoo.models.core.priors.parents import parent_variables
 from shiftzoo.models.core.series import as_series, refuse_where
+from shiftzoo.models.core.series.counts import absent_zeros
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.switchpoint import prediction
 from shiftzoo.models.switchpoint.evidence import is_conjugate, log_evidence_by_k
@@ -59,6 +60,8 @@ class PoissonSwitchpoint(Model):
     def __init__(self, y: Any, unit: float | str = 1, *, priors: Overrides = None) -> None:
         super().__init__(as_series(y), unit=unit, priors=priors)
         refuse_where(self.y < 0, self.y, "counts cannot be negative")
+        if absent := absent_zeros(self.y):
+            self.add_caveat(absent)
         if isinstance(unit, str) and unit == "auto":
             unit = dispersion(self.y.to_numpy())[0] or 1.0
         self.unit = number_between('unit, unless it is "auto",', unit, 0)

@@ -2,6 +2,7 @@
 
 import inspect
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +79,7 @@ def backends(model: str, file: str, backend: tuple[str, ...], **flags: Any) -> N
 )
 @click.option("--model", multiple=True, help="Compare only these: repeat the flag, or use commas.")
 @options.season
+@options.holidays
 @options.seed
 @options.output
 def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, seed: int | None, **flags: Any) -> None:
@@ -85,9 +87,10 @@ def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, se
     from shiftzoo.analyses.comparison.comparing import pick_models
     from shiftzoo.reports.document import comparison_document
 
+    holidays = flags.pop("holidays")
     selection, output = _groups(flags)
     y = selection.series(file)
-    chosen, remarks = pick_models(y, kind, _names(model), selection.periods(season))
+    chosen, remarks = pick_models(y, kind, _names(model), selection.periods(season), selection.holidays(holidays))
     remarks[0:1] = [f"{remarks[0]} --kind overrides that."] if not model else remarks[0:1]
     table = sz.compare_models(chosen, seed=seed)
     output.send(comparison_document(table, y, remarks), table.attrs["seed"])
@@ -102,6 +105,7 @@ def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, se
 @click.option("--factors", multiple=True, metavar="FILE", help="A file of regressors. May be repeated.")
 @click.option("--factor-column", multiple=True, metavar="NAME", help="A regressor: in --factors, or else in FILE.")
 @options.season
+@options.holidays
 @options.sampling
 @options.output
 @options.file_flag("--save", "Save the whole fit, for sz.load or ArviZ.", ".nc")
@@ -113,7 +117,9 @@ def changes(file: str, save: Path | None, **flags: Any) -> None:
     y = selection.series(file)
     flags |= {name: selection.number_or_column(flags[name], file) for name in ("exposure", "trials")}
     flags["factors"] = selection.named_series(flags["factors"], flags.pop("factor_column"), file) or None
-    result = sz.find_changes(y, **(flags | {"season": selection.periods(flags["season"])}))
+    result = sz.find_changes(
+        y, **(flags | {"season": selection.periods(flags["season"]), "holidays": selection.holidays(flags["holidays"])})
+    )
     if save:
         result.save(save)
     output.send(fit_document(result), result.provenance["seed"])
@@ -130,6 +136,7 @@ def changes(file: str, save: Path | None, **flags: Any) -> None:
 @click.option("--controls", multiple=True, metavar="FILE", help="A file of control series. May be repeated.")
 @click.option("--control-column", multiple=True, metavar="NAME", help="A control: in --controls, or else in FILE.")
 @options.season
+@options.holidays
 @click.option("--level", type=float, default=0.95, show_default=True, help="The probability that an interval holds.")
 @options.reading
 @options.seed
@@ -141,12 +148,49 @@ def impact(file: str, event: str, controls: tuple[str, ...], control_column: tup
     selection, output = _groups(flags)
     y = selection.series(file)
     table = selection.named_series(controls, control_column, file)
+    flags["holidays"] = selection.holidays(flags["holidays"])
     result = sz.estimate_impact(y, event, table, selection.periods(flags.pop("season")), **flags)
     output.send(impact_document(result), result.fit.provenance["seed"])
 
 
+@shiftzoo.command()
+@click.argument("file")
+@options.column
+@click.option("--steps", type=click.IntRange(1), required=True, help="How many steps ahead.")
+@options.holidays
+@options.selection
+@click.option("--exposure", metavar="NAME", help="For counts: a column of FILE, or a number, that each is out of.")
+@click.option("--trials", metavar="NAME", help="For successes: a column of FILE, or a number.")
+@click.option("--factors", multiple=True, metavar="FILE", help="A file of regressors that run on. May be repeated.")
+@click.option("--factor-column", multiple=True, metavar="NAME", help="A regressor: in --factors, or else in FILE.")
+@options.season
+@click.option("--level", type=float, default=0.9, show_default=True, help="The probability that an interval holds.")
+@click.option(
+    "--backtest",
+    type=click.IntRange(0),
+    default=0,
+    is_flag=False,
+    flag_value=4,
+    help="Also forecast from earlier dates.",
+)
+@options.seed
+@options.output
+def forecast(file: str, **flags: Any) -> None:
+    """Forecast a column of FILE, with no model named. Rows at its end whose value is empty are steps to come."""
+    from shiftzoo.reports.document import forecast_document
+
+    selection, output = _groups(flags)
+    selection, flags["log"] = replace(selection, log=False), selection.log or None
+    y = selection.series(file)
+    flags |= {name: selection.number_or_column(flags[name], file) for name in ("exposure", "trials")}
+    flags["factors"] = selection.named_series(flags["factors"], flags.pop("factor_column"), file) or None
+    flags |= {"season": selection.periods(flags["season"]), "holidays": selection.holidays(flags["holidays"])}
+    result = sz.forecast(y.loc[: y.last_valid_index()], **flags)
+    output.send(forecast_document(result), result.seed)
+
+
 @shiftzoo.command(cls=options.ModelCommand, epilog=_MODEL_HELP)
-@options.model_and_file("changes")
+@options.model_and_file("changes", "forecast")
 @click.option("--column", help="In a table of entities with several value columns, the one to use.")
 @options.backend
 @options.sampling
@@ -157,14 +201,15 @@ def impact(file: str, event: str, controls: tuple[str, ...], control_column: tup
 )
 @options.data_output
 def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpoint: str | None, **flags: Any) -> None:
-    """Fit MODEL to every column of FILE. In its place, 'changes' picks a model for each."""
+    """Fit MODEL to every column of FILE. In its place, 'changes' or 'forecast' picks a model for each."""
     from shiftzoo.analyses.scanning.pools import dask_executor
     from shiftzoo.reports.document import scan_document
 
     selection, output = _groups(flags)
+    selection = _with_own_logs(model, selection, flags)
     columns, arguments = selection.columns(file), selection.model_arguments(model, file, flags)
     checkpoint = checkpoint or (f"{output.out}.rows.jsonl" if output.out else None)
-    task = MODELS[model].load() if model in MODELS else sz.find_changes
+    task = MODELS[model].load() if model in MODELS else sz.forecast if model == "forecast" else sz.find_changes
     with ExitStack() as stack:
         executor = stack.enter_context(dask_executor(scheduler)) if scheduler else None
         table = sz.scan(columns, task, executor, checkpoint=checkpoint, seed=seed or 0, **arguments)
@@ -227,7 +272,18 @@ def _groups(flags: dict[str, Any]) -> tuple[Any, Any]:
     return take(Selection, flags), take(Output, flags)
 
 
+def _with_own_logs(model: str, selection: Any, flags: dict[str, Any]) -> Any:
+    """Whatever can take logs itself is left to, so that its results stay in the series' own units."""
+    if selection.log and (
+        model == "forecast" or (model in MODELS and "log" in inspect.signature(MODELS[model].load()).parameters)
+    ):
+        flags["log"] = True
+        return replace(selection, log=False)
+    return selection
+
+
 def _built(model: str, file: str, selection: Any, flags: dict[str, Any]) -> Any:
+    selection = _with_own_logs(model, selection, flags)
     y, arguments = selection.series(file), selection.model_arguments(model, file, flags)
     # A model that cannot do without its factors then says so itself.
     kind = MODELS[model].load()

@@ -7,6 +7,7 @@ import pandas as pd
 
 from shiftzoo.analyses.bubbles.episodes import explosive_episodes
 from shiftzoo.analyses.changes.finding import find_changes
+from shiftzoo.analyses.forecasting.averaging import forecast
 from shiftzoo.analyses.impact.estimation import estimate_impact
 from shiftzoo.fitting import fit
 from shiftzoo.inference.backends import backends_for
@@ -53,6 +54,7 @@ def compile_analyses() -> None:
     with quietly():
         for kind in ("levels", "counts", "returns"):
             find_changes(_example(kind), draws=20, seed=0, progress=False)
+            forecast(_example(kind), 3, seed=0, progress=False)
         estimate_impact(_example("levels"), _example("levels").index[60], seed=0, progress=False)
         for method in ("rolling", "recursive"):
             explosive_episodes(_example("levels"), method=method)

@@ -84,9 +84,13 @@ class Selection:
                 flags[name] = self.number_or_column(flags[name], file)
             elif kind == "events" and flags[name] is not None:
                 flags[name] = self._events(flags[name])
+            elif kind == "holidays":
+                flags[name] = self.holidays(flags[name])
             elif kind == "series" and flags[name] is not None:
                 sheet = self._open(flags[name])
                 flags[name] = sheet.series(sheet.choose(None))
+        if model not in MODELS and "holidays" in flags:
+            flags["holidays"] = self.holidays(flags["holidays"])
         given = {name: value for name, value in flags.items() if value is not None}
         return MODELS[model].load().arguments_from(given) if model in MODELS else given
 
@@ -102,6 +106,13 @@ class Selection:
             return periods_from(text)
         except ValueError:
             raise InputError(f"--season must be 'auto', 'none' or numbers with commas between, not {text!r}") from None
+
+    def holidays(self, text: str | None) -> Any:
+        """Each word is a file if there is one of that name, or if it has a suffix; and otherwise a country."""
+        if text is None or text in ("auto", "none"):
+            return False if text == "none" else text
+        words = [text] if Path(text).is_file() else [word.strip() for word in text.split(",")]
+        return [self._events(word) if Path(word).is_file() or Path(word).suffix else word for word in words]
 
     def _open(self, file: str, main: bool = False, column: str | None = None) -> Sheet:
         """The flags that name parts of a file are for the ``main`` one."""

@@ -10,6 +10,9 @@ import click
 from shiftzoo.models import MODELS
 
 Decorator = Callable[[Any], Any]
+_HOLIDAYS_HELP = (
+    "A country such as US or AU-VIC; a CSV file with the columns name and date; several with commas; or 'none'."
+)
 
 
 def _together(*decorators: Decorator) -> Decorator:
@@ -70,6 +73,7 @@ selection = _together(
 season = click.option(
     "--season", default="auto", show_default=True, help="A period in steps, such as 12; several with commas; or 'none'."
 )
+holidays = click.option("--holidays", metavar="COUNTRY|FILE", help=_HOLIDAYS_HELP)
 backend = click.option("--backend", default="auto", show_default=True, help="How to fit it.")
 seed = click.option("--seed", type=click.IntRange(0), help="Gives the same result on every run.")
 sampling = _together(
@@ -101,6 +105,12 @@ class ModelCommand(click.Command):
         ctx.meta["model_flags"] = [
             flag for option in (MODELS[name].load().cli_options if name else ()) for flag in _flags(option)
         ]
+        if name is None and (analysis := next((word for word in args if word in ("changes", "forecast")), None)):
+            ctx.meta["model_flags"] = [click.Option(["--holidays"], metavar="COUNTRY|FILE", help=_HOLIDAYS_HELP)]
+            if analysis == "forecast":
+                ctx.meta["model_flags"].append(
+                    click.Option(["--steps"], type=click.IntRange(1), help="How many steps ahead.")
+                )
         return super().parse_args(ctx, args)
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
@@ -117,7 +127,7 @@ def _flags(option: Any) -> list[click.Option]:
         click.Option(
             [flag],
             multiple=option.parse == "table",
-            metavar="NAME" if option.parse == "column" else "FILE",
+            metavar={"column": "NAME", "holidays": "COUNTRY|FILE"}.get(option.parse, "FILE"),
             help=option.help,
         )
     ]

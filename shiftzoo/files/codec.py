@@ -14,10 +14,12 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core import stacks
+from shiftzoo.models.core.calendar.days import CalendarDays, Span
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.core.priors.overrides import read_prior
 from shiftzoo.models.core.series.conversion import VERBATIM, as_pandas, as_time_labels
+from shiftzoo.models.core.series.seasons import PlainPeriods
 from shiftzoo.models.structural.components.base import Component, find_component
 
 
@@ -36,6 +38,10 @@ def encode(value: Any) -> Any:
         value = UndefinedComponent(type(value).__name__, value.arguments())
     if isinstance(value, UndefinedComponent):
         return {"component": [value.class_name, encode(value.arguments)]}
+    if isinstance(value, CalendarDays):
+        return {"calendar": encode(value._asdict())}
+    if isinstance(value, PlainPeriods):
+        return {"plain_periods": list(value)}
     value = as_pandas(value)
     if isinstance(value, np.datetime64 | datetime.date | pd.Period):
         return {"label": _encode_index(pd.Index([value if isinstance(value, pd.Period) else pd.Timestamp(value)]))}
@@ -96,6 +102,11 @@ def decode(value: Any) -> Any:
             import_module("shiftzoo.components")  # A process that only loads a fit has defined none yet.
             found, arguments = find_component(content[0]), decode(content[1])
             return found(**arguments) if found else UndefinedComponent(content[0], arguments)
+        case "calendar":
+            calendar = CalendarDays(**decode(content))
+            return calendar._replace(span=Span(*calendar.span), shares=calendar.shares.reshape(-1, 7))
+        case "plain_periods":
+            return PlainPeriods(content)
         case "tuple":
             return tuple(decode(content))
     raise ValueError(f"unknown kind {kind!r}")

@@ -18,10 +18,13 @@ from shiftzoo.models import model_class
 from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.priors.improper import UnsoundPriorError
+from shiftzoo.models.core.series.seasons import PlainPeriods
 from shiftzoo.models.foreign.model import DrawsAlone, PyMCModel
 
 P = TypeVar("P", bound=Posterior)
 FORMAT_VERSION = 3
+# Before it, a season that was seen only in part was not centred, and recurring zeros were observations.
+_FIRST_CENTRED_FORMAT = 3
 _ARRAYS = ("draws", "stats", "tables")
 
 
@@ -119,6 +122,8 @@ def load(path: str | PathLike[str], kind: type[P]) -> P:
 
 def _rebuild(own: Any, groups: dict[str, Any], kind: type[P]) -> P:
     about = decode(json.loads(own["about"].values.tobytes()))
+    if own.attrs["format_version"] < _FIRST_CENTRED_FORMAT and about["chosen"].get("season"):
+        about["chosen"]["season"] = PlainPeriods(about["chosen"]["season"])
     for name, group in groups.items():
         labels = about["labels"] | about["own_labels"][name]
         groups[name] = group.drop_encoding().assign_coords({dim: labels[dim] for dim in group.indexes})

@@ -80,6 +80,22 @@ def impact_document(impact: Any) -> Document:
     return document
 
 
+def forecast_document(forecast: Any) -> Document:
+    diagnosis, headline = forecast.diagnose(), forecast.headline()
+    tables = {f"Forecast ({forecast.level:.0%} intervals, seed {forecast.seed})": forecast.table}
+    tables |= {} if forecast.backtest is None else {"Backtest": forecast.backtest}
+    tables["Models"] = forecast.weights.to_frame()
+    content = {"headline": headline, "level": forecast.level, "seed": forecast.seed, "forecast": forecast.table}
+    content |= {"total": forecast.total(), "weights": forecast.weights, "backtest": forecast.backtest}
+    content |= {"season": forecast.season, "holidays": forecast.holidays}
+    content |= {"ok": diagnosis.ok, "problems": diagnosis.problems, "notes": diagnosis.notes}
+    title, verdict = f"Forecast of {forecast.y.name or 'the series'}", str(diagnosis).splitlines()
+    document = Document(title, headline, verdict, diagnosis.ok, tables, content, [forecast.plot])
+    document.reproduce = f"sz.forecast(y, {len(forecast.table)}, {forecast.settings}seed={forecast.seed})"
+    document.add_check(forecast.check_model())
+    return document
+
+
 def backends_document(table: pd.DataFrame, name: Any) -> Document:
     about = {key: table.attrs.get(key) for key in ("headline", "reference", "seed", "skipped")}
     title = f"Backends (seed {about['seed']})"

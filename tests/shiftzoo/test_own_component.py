@@ -82,7 +82,7 @@ def test_the_built_in_components_pass_the_checks_that_they_are_spared():
         c.Regression({"x": pd.Series(NOISE[0])}, drifting=True),
         c.Events({"sale": 20}, "fading"),
     ]
-    design = sz.Structural(Y.drop([7, 8]), components, elapsed=True)._design
+    design = sz.Structural(Y.drop([7, 8]), components, elapsed=True).design
     priors = design.default_priors
     for own in design.assembly.placed.values():
         checking.check_references(own.component, own.regressors, own.blocks, priors, design.assembly.places)

@@ -11,6 +11,9 @@ YEAR = 365.25
 _CALENDAR_STEPS = YEAR / np.array([36, 24, 12, 6, 4, 3, 2, 1])
 # The longest that a market shuts for a holiday, in working days.
 _LONGEST_HOLIDAY = 7
+# The most labels at one end that may be strays, and the fewest steps by which they stray.
+_MOST_STRAYS = 3
+_LEAST_STRAY_GAP = 30
 
 
 class Clock:
@@ -75,6 +78,17 @@ class Clock:
         at = int(np.argmax(absent))
         where = f"between {show(self._index[at])} and {show(self._index[at + 1])}"
         return f"The labels skip {absent.sum():,.0f} steps of their own rhythm, {absent[at]:,.0f} of them {where}"
+
+    def stray(self) -> str | None:
+        """Says which label at either end lies further from the others than they span."""
+        times = self.times()
+        for count in range(1, min(_MOST_STRAYS, len(times) // 4) + 1):
+            for at, near, rest in [(count - 1, count, times[count:]), (-count, -count - 1, times[:-count])]:
+                gap = abs(times[at] - times[near])
+                if self._numbered and gap > max(np.ptp(rest), _LEAST_STRAY_GAP):
+                    stray, nearest = show(self._index[at]), show(self._index[near])
+                    return f"{stray} is {gap:,.0f} steps from {nearest} and the other labels"
+        return None
 
     def _has_closing_times(self) -> bool:
         hours = self.step <= 1 / 24 and len(self._index) * self.step > 0.5 and self._index.hour.nunique() < 20

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import InputError, number_between
+from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.labels import show
 from shiftzoo.models.core.series.validation import as_series, refuse_where
 from shiftzoo.models.engines.numerics import Array
@@ -13,6 +14,10 @@ from shiftzoo.models.engines.numerics import Array
 # A rate times its exposure misses a whole number by a few units in the last place, which may be single precision's.
 _ROUNDING = 3e-7
 _MOST_ROUNDING = 0.01
+# Where the least count is larger, no zero is to be expected.
+_SMALL_COUNT = 5
+# pandas' names, by the step in minutes.
+_FREQUENCIES = {1: "min", 60: "h", 1440: "D", 10080: "7D", 43830: "MS"}
 
 
 class CountsOutOf(NamedTuple):
@@ -54,6 +59,20 @@ def later_amounts(given: Any, labels: pd.Index, what: str) -> Array:
     broken = (per % 1 > 0) & (what == "trials")
     refuse_where(~(per > 0) | broken, per, f"the forecast needs a positive {what} at each step")
     return per.to_numpy()
+
+
+def absent_zeros(y: pd.Series) -> str | None:
+    """Says so if small counts skip rows and have no zero, as a table made by counting events does."""
+    clock, values = Clock(y.index), y.dropna()
+    if not clock.regular or not 0 < values.min() <= _SMALL_COUNT or (values % 1).any() or not clock.absences():
+        return None
+    fill = "y.reindex(range(y.index[0], y.index[-1] + 1), fill_value=0)"
+    if clock.dated:
+        fill = f'y.asfreq("{_FREQUENCIES.get(round(clock.step * 1440), "<its step>")}", fill_value=0)'
+    return (
+        f"{clock.absences()}, and no count is zero. If a row is absent because nothing happened, the rate will come out"
+        f" too high and its falls will be missed: fill those rows with zeros first, as in {fill}."
+    )
 
 
 def _on_labels(values: Any, labels: pd.Index, what: str) -> pd.Series:

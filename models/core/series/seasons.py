@@ -18,7 +18,18 @@ _MOST_HARMONICS = 12
 # Whole periods up to this get every harmonic, and so a free value for each phase.
 _SATURATED = 24
 _MOST_PICKED = 26
+# Whole periods may get this many, which gives each hour of the week its own value.
+_MOST_PICKED_IF_WHOLE = 84
 _AUTO_ALPHA = 0.01
+# A period is seen only in part if stretches of at least the first share of it are never seen, and add up to the second.
+_UNSEEN_STRETCH = 0.05
+_UNSEEN_SHARE = 0.1
+# In a search, a gap counts for at most this many steps of trend, since nothing says that the trend went on through it.
+_LONGEST_GAP = 5.0
+
+
+class PlainPeriods(list[float]):
+    """The periods of a fit that was saved in format 1 or 2. Its waves are never centred, and it is never shut."""
 
 
 class Period(NamedTuple):
@@ -37,12 +48,19 @@ def waves(times: Array, period: float, count: int) -> Array:
 
 
 class Season:
-    """``asked`` is None, a period, several or "auto". ``periods`` and ``harmonics`` are what it comes to."""
+    """``asked`` is None, a period, several or "auto". ``periods`` and ``harmonics`` are what it comes to.
+
+    A season that is seen at only some phases, as with opening hours, is identified only there. Its columns are then
+    made orthogonal and centred over the points that are seen, and are zero elsewhere.
+    """
 
     def __init__(self, y: pd.Series, asked: Any, harmonics: Any = None) -> None:
         self.clock, self._y = Clock(y.index), y.dropna()
         self.automatic = isinstance(asked, str) and asked == "auto"
+        self.is_plain = isinstance(asked, PlainPeriods)
         self._times = self.clock.times(self._y.index, wall=True)
+        # From a one and the waves to the columns, if a period is seen only in part.
+        self._centring: Array | None = None
         self.periods: list[float] = []
         self.harmonics: list[int] = []
         # For each column: its period's number, and its row among that period's `waves`.
@@ -56,6 +74,7 @@ class Season:
                 f"harmonics needs a season, and one number for all its {len(periods)} periods or one for each"
             )
         self.periods, self.harmonics, self._kept = [], [], []
+        self._centring = None
         for period, count in zip(periods, counts, strict=True):
             self._add(period, count)
         self.period_of = np.array([number for number, _ in self._kept], int)
@@ -67,8 +86,35 @@ class Season:
         if not self._kept:
             return np.empty((len(labels), 0))
         times = self.clock.times(labels, wall=True)
+        if self._centring is None:
+            return self._waves(times)
+        unseen = np.any([self._is_unseen(times, self.clock.in_steps(period)) for period in self.periods], axis=0)
+        return np.column_stack([np.ones(len(times)), self._waves(times)]) @ self._centring * ~unseen[:, None]
+
+    def _waves(self, times: Array) -> Array:
         each = [waves(times, self.clock.in_steps(p), n) for p, n in zip(self.periods, self.harmonics, strict=True)]
         return np.column_stack([each[number][row] for number, row in self._kept])
+
+    def _is_unseen(self, times: Array, length: float) -> Array:
+        """Whether each time lies within a long stretch of phases that the data never show."""
+        phases = np.unique(self._times % length)
+        edges = np.r_[phases[-1] - length, phases, phases[0] + length]
+        widths = np.diff(edges)
+        is_long = widths > max(_UNSEEN_STRETCH * length, 1.5)
+        if np.sum(widths[1:][is_long[1:]] - 1) < _UNSEEN_SHARE * length:
+            return np.zeros(len(times), bool)
+        own = times % length
+        after = np.searchsorted(edges, own, "right") - 1
+        return is_long[after] & (np.minimum(own - edges[after], edges[after + 1] - own) > 0.75)
+
+    def _centre(self) -> None:
+        lengths = [self.clock.in_steps(period) for period in self.periods]
+        if self._kept and not self.is_plain and any(self._is_unseen(np.arange(x), x).any() for x in lengths):
+            root = np.linalg.qr(np.column_stack([np.ones(len(self._times)), self._waves(self._times)]), "r")
+            # Each column keeps its wave's sign, and a wave's mean square of a half.
+            self._centring = np.linalg.inv(root * np.sign(np.diag(root))[:, None])[:, 1:] * np.sqrt(
+                len(self._times) / 2
+            )
 
     def weights(self) -> Array:
         """A quick estimate from the differences, by iteratively reweighted least squares, which steps barely move."""
@@ -84,7 +130,8 @@ class Season:
         return y - self.columns(y.index) @ self.weights() if self._kept else y
 
     def arguments(self) -> dict[str, Any]:
-        return {"season": self.periods or None, "harmonics": self.harmonics or None}
+        periods = PlainPeriods(self.periods) if self.is_plain else self.periods
+        return {"season": periods or None, "harmonics": self.harmonics or None}
 
     def advice(self) -> str:
         """For a season that is left in the residuals. The check fills in its PERIOD."""
@@ -142,11 +189,15 @@ class Season:
                 self._kept.append((len(self.periods), row))
         self.periods.append(period)
         self.harmonics.append(count)
+        self._centre()
 
     def _best_count(self, period: float, most: int) -> int:
         values = _tamed(self.removed_from(self._y).to_numpy(), self._times)
-        columns = waves(self._times, period, max(min(most, _MOST_PICKED, len(values) // 6), 1))
-        fits = profile(values, np.vstack([powers(self._times, 1), columns]), WANDERING).log_likelihood[3::2]
+        limit = _MOST_PICKED if period % 1 else _MOST_PICKED_IF_WHOLE
+        columns = waves(self._times, period, max(min(most, limit, len(values) // 6), 1))
+        fits = profile(values, np.vstack([_line(self._times), columns]), WANDERING).log_likelihood
+        # The last harmonic of an even period has one wave.
+        fits = fits[np.minimum(np.arange(3, len(fits) + 1, 2), len(fits) - 1)]
         return 1 + int(np.argmax(fits - np.log(len(values)) * np.arange(len(fits)))) if len(fits) else 1
 
 
@@ -156,20 +207,33 @@ def strongest_period(values: Array, times: Array, expected: Iterable[float] = ()
     if len(values) < 8 or not np.diff(values).std() > 1e-12 * np.abs(values).max():
         return best
     tamed, span = _tamed(values, times), times[-1] - times[0] + 1
-    possible = [float(period) for period in expected if 2 <= period <= span / 2]
+    possible = [float(period) for period in expected if 2 <= period <= span / 2 and repeats(times, period)]
     tried = dict.fromkeys(possible, 1.5 * len(possible) + search)
     if search:
         # There are fewer whole periods to search than there are frequencies.
         found = _candidates(np.diff(tamed), times[1:] - times[0])
+        found = [period for period in found if repeats(times, period)]
         tried = {period: len(values) * (1.0 if period % 1 else 0.3) for period in found} | tried
     for period, tests in tried.items():
         best = min(best, _test(tamed, times, period, tests), key=lambda found: (found.p_value, -found.gain))
     return best
 
 
+def repeats(times: Array, period: float) -> bool:
+    """Whether most points have another in the same twelfth of a different cycle. A long gap gives only a span."""
+    cycles, phases = np.divmod(times - times[0], period)
+    twelfths = (phases * min(12 / period, 1.0)).astype(int)
+    first, last = (pd.Series(cycles).groupby(twelfths).transform(end) for end in ("min", "max"))
+    return bool(np.mean(last > first) > 0.6)
+
+
+def _line(times: Array) -> Array:
+    return powers(np.r_[0.0, np.minimum(np.diff(times), _LONGEST_GAP).cumsum()], 1)
+
+
 def _tamed(values: Array, times: Array) -> Array:
     """Without its drift, and with its largest moves cut down, since one spike or step would outweigh any season."""
-    moves, gaps = np.diff(values), np.maximum(np.diff(times), 1.0)
+    moves, gaps = np.diff(values), np.clip(np.diff(times), 1.0, _LONGEST_GAP)
     moves = moves - np.median(moves / gaps) * gaps
     limit = 5 * max(robust_sd(moves), np.quantile(np.abs(moves), 0.95) / 2) * np.sqrt(gaps)
     return np.r_[0.0, np.clip(moves, -limit, limit).cumsum()]
@@ -179,11 +243,11 @@ def _test(values: Array, times: Array, period: float, tests: float) -> Period:
     """A likelihood ratio against a line in red noise, at the number of harmonics that makes it surest."""
     count = len(values)
     columns = waves(times, period, max(min(int(period // 2), _MOST_HARMONICS, count // 6), 1))
-    fits = profile(values, np.vstack([powers(times, 1), columns]), WANDERING).log_likelihood
+    fits = profile(values, np.vstack([_line(times), columns]), WANDERING).log_likelihood
     used = np.unique(np.r_[np.arange(2, len(columns), 2), len(columns)])
     gains = np.maximum(fits[1 + used] - fits[1], 0.0)
     # Bartlett's correction. Slow cycles in red noise have as few degrees of freedom as they have cycles.
-    cycles = (times[-1] - times[0] + 1) / period
+    cycles = (np.minimum(np.diff(times), period).sum() + 1) / period
     ratios = 2 * gains * (1 - (5 + used / 2) / count) * cycles / (cycles + 1)
     p_values = special.chdtrc(used, ratios) * tests * np.minimum(used / 2, 3).clip(1)
     at = np.lexsort((-gains, p_values))[0]

@@ -222,6 +222,7 @@ class BinomialFamily(_CountFamily):
     log_marginals = staticmethod(_binomial)
     advice: ClassVar[dict[str, str]] = {
         **dict.fromkeys(["overdispersion", "underdispersion", "heavy tails", "skew"], "Use MeanShift on the shares."),
+        "calendar": 'Use find_changes, or Structural with noise="binomial" and Calendar().',
         "season": "Use MeanShift on the shares, or RateShift with the trials as exposure, with season=PERIOD.",
     }
 

@@ -68,6 +68,8 @@ class Scale(NamedTuple):
         The size of a large shift in the level.
     estimates : dict of ndarray
         That rough fit, by prior's name.
+    errors : dict of ndarray
+        Its standard errors.
 
     Examples
     --------
@@ -81,6 +83,7 @@ class Scale(NamedTuple):
     noise: float
     effect: float
     estimates: Draws
+    errors: Mapping[str, Array] = {}
 
 
 class Block(NamedTuple):
@@ -240,6 +243,10 @@ class Component:
 
     def rough_regressors(self) -> Regressors:
         """Regressors that stand in for its first states in the rough fit."""
+        return {}
+
+    def own_estimates(self) -> Draws:
+        """Rough values of its coefficients, if their prior is informative and the data need not tell them apart."""
         return {}
 
     def origins(self) -> dict[str, pd.Series]:

@@ -24,6 +24,12 @@ from shiftzoo.models.structural.components.base import (
     random_walks,
 )
 
+# For shrinking, in squared standard errors: the most that one wave lends its neighbours, and the least variance of any.
+_CLEAR = 10.0
+_LEAST_VARIANCE = 0.2
+# The waves that count as its neighbours.
+_AROUND = 9
+
 
 class Season(Component):
     """A pattern that repeats, as sines and cosines whose phase follows the labels.
@@ -39,6 +45,9 @@ class Season(Component):
         Sine and cosine pairs for each period. By default all for a whole period up to 24, and otherwise BIC picks.
     drifting : bool or list of bool, default False
         Whether the pattern wanders, for all the periods or for each.
+    shrink : bool, default False
+        Draw each harmonic towards zero, as far as it is weak beside its own error. That forecasts better from few
+        cycles. By default all the weights have one wide prior.
 
     Examples
     --------
@@ -59,10 +68,12 @@ class Season(Component):
         period: float | Sequence[float] | str = "auto",
         harmonics: int | Sequence[int | None] | None = None,
         drifting: bool | Sequence[bool] = False,
+        shrink: bool = False,
     ) -> None:
         self.period = period
         self.harmonics = harmonics
         self.drifting = drifting
+        self.shrink = true_or_false("shrink", shrink)
 
     def merged(self, other: Self) -> Self:
         if isinstance(self.period, str) or isinstance(other.period, str):
@@ -70,9 +81,10 @@ class Season(Component):
         lists: list[list] = [[], [], []]
         for season in (self, other):
             count = np.size(season.period)
-            for whole, part in zip(lists, season.arguments().values(), strict=True):
+            for whole, part in zip(lists, (season.period, season.harmonics, season.drifting), strict=True):
                 whole += list(part) if np.iterable(part) else [part] * count
-        return type(self)(*lists)
+        periods, harmonics, drifting = lists
+        return type(self)(periods, harmonics, drifting, self.shrink or other.shrink)
 
     def prepare(self, y: pd.Series, timeline: Timeline) -> None:
         self.waves = self.find_waves(y)
@@ -97,12 +109,13 @@ class Season(Component):
         kept = np.unique(self.waves.period_of)
         periods = [self.waves.periods[i] for i in kept]
         harmonics = [self.waves.harmonics[i] for i in kept]
-        return type(self)(periods, harmonics, [bool(i in self._drifting_periods) for i in kept])
+        return type(self)(periods, harmonics, [bool(i in self._drifting_periods) for i in kept], self.shrink)
 
     def default_priors(self, scale: Scale) -> dict[str, Prior]:
         if not len(self.waves.labels):
             return {}
         sd = np.hypot(np.abs(scale.estimates["season_weight"]).max(), scale.noise)
+        sd = self._shrunk_sds(scale) if self.shrink else sd
         priors = {"season_weight": normal(0.0, sd, self.waves.labels.shape)}
         if len(self._drifting_periods):
             counts = np.bincount(self.waves.period_of, minlength=len(self.waves.periods))[self._drifting_periods]
@@ -110,6 +123,15 @@ class Season(Component):
                 half_normal(0.5 * scale.noise / np.sqrt(counts.clip(1))), shape=counts.shape
             )
         return priors
+
+    def _shrunk_sds(self, scale: Scale) -> Array:
+        """Empirical Bayes. A harmonic's variance is partly its own, and partly that of the waves around it."""
+        squares, errors = scale.estimates["season_weight"] ** 2, scale.errors["season_weight"] ** 2
+        excess = pd.Series(squares - errors)
+        own = excess.groupby([label.split()[1] for label in self.waves.labels]).transform("mean").clip(lower=0.0)
+        by_period = (excess / errors).clip(upper=_CLEAR).groupby(self.waves.period_of)
+        around = by_period.transform(lambda x: x.rolling(_AROUND, min_periods=1, center=True).mean()).clip(lower=0.0)
+        return np.sqrt((own + around * errors).to_numpy() / 2 + _LEAST_VARIANCE * errors)
 
     def dimensions(self) -> dict[str, pd.Index]:
         labels = self.waves.labels

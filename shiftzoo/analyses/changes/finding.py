@@ -10,10 +10,9 @@ import pandas as pd
 from scipy.special import softmax
 
 from shiftzoo.fitting import fit, warn_of_verdicts
-from shiftzoo.inference.checks.residual_tests import student_log_likelihood
 from shiftzoo.inference.fitting import make_job, single_threaded_blas
 from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
-from shiftzoo.models.core.residuals import normal_log_likelihood, within_regimes
+from shiftzoo.models.core.residuals import normal_log_likelihood, student_log_likelihood, within_regimes
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.outliers import tick_of
@@ -61,6 +60,7 @@ def find_changes(
     factors: Any = None,
     season: Any = "auto",
     *,
+    holidays: Any = None,
     draws: int = 1000,
     chains: int = 4,
     seed: int | None = None,
@@ -86,6 +86,9 @@ def find_changes(
         The period of a season, or several, in the series' own steps: 12 for months, 7 or 365.25 for days. Its phase
         follows the labels. "auto" tries the calendar's periods, or the data's own where there are no dates, and may
         choose none.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. With
+        ``season="auto"``, days that stand out every year or month are learnt in any case, unless it is False.
     draws : int, default 1000
         Draws in each chain.
     chains : int, default 4
@@ -114,7 +117,7 @@ def find_changes(
     if sum(given is not None for given in (exposure, trials, factors)) > 1:
         raise InputError("give only one of exposure, trials and factors")
     with quietly(), single_threaded_blas():
-        candidates, remarks = _candidates(y, exposure, trials, factors, season)
+        candidates, remarks = _candidates(y, exposure, trials, factors, season, holidays)
         table = _weigh(candidates, job)
     best = _choose(table)
     model = candidates[best].model
@@ -135,12 +138,12 @@ def find_changes(
 
 
 def _candidates(
-    y: pd.Series, exposure: Any, trials: Any, factors: Any, season: Any
+    y: pd.Series, exposure: Any, trials: Any, factors: Any, season: Any, holidays: Any
 ) -> tuple[list[Candidate], list[str]]:
     """They all score the same points, so that their evidence compares."""
     elapsed = Clock(y.index).absences() is not None
     remarks = ["The gaps in time are allowed for."] * elapsed
-    shared: dict[str, Any] = {"elapsed": elapsed, "min_length": min(_MIN_LENGTH, y.count() // 4)}
+    shared: dict[str, Any] = {"elapsed": elapsed, "holidays": holidays, "min_length": min(_MIN_LENGTH, y.count() // 4)}
     if factors is not None:
         first = RegressionShift(y, factors, season=season, outliers="auto", **shared)
         return _regressions(first, shared), remarks
@@ -169,6 +172,7 @@ def _grows_by_percentages(values: np.ndarray) -> bool:
 def _levels(y: pd.Series, season: Any, outliers: Any, shared: dict[str, Any], correction: float) -> list[Candidate]:
     steps = MeanShift(y, season=season, outliers=outliers, **shared)
     same: dict[str, Any] = {"outliers": steps.outliers, "season": season if steps.season else None}
+    shared = shared | {"holidays": steps.resolved_arguments()["holidays"] or False}
     found = [Candidate("steps in the mean", steps, correction + _gain_of_any_shape(steps))]
     if steps.season and isinstance(season, str) and not Clock(y.index).dated:
         # Steps that come at even intervals look like a season too.
@@ -179,7 +183,7 @@ def _levels(y: pd.Series, season: Any, outliers: Any, shared: dict[str, Any], co
     level = SegmentedTrend(y, span=_FLAT * len(y), **same, **shared)
     found.append(Candidate("steps, or changes in the noise", level, correction))
     found.append(Candidate("steps, kinks or changes in the noise", SegmentedTrend(y, **same, **shared), correction))
-    if not steps.season and not tick_of(values):
+    if not steps.has_pattern and not tick_of(values):
         # Its centre is fitted, which BIC pays for.
         variance = VarianceShift(y, centre=float(np.median(values)), outliers=steps.outliers, **shared)
         found.append(Candidate("changes in the variance alone", variance, correction - 0.5 * np.log(4 * len(values))))
@@ -189,7 +193,9 @@ def _levels(y: pd.Series, season: Any, outliers: Any, shared: dict[str, Any], co
         ("a smooth curve", SmoothTrend, _CURVE_HANDICAP),
     ):
         with suppress(InputError):  # They refuse a series with no noise.
-            found.append(Candidate(story, family(y, **same, elapsed=shared["elapsed"]), correction - handicap))
+            model = family(y, **same, elapsed=shared["elapsed"], holidays=shared["holidays"])
+            # One that sets recurring zeros aside would be scored on fewer points.
+            found += [Candidate(story, model, correction - handicap)] if np.all(model.scored == steps.scored) else []
     return found
 
 
@@ -254,7 +260,7 @@ def _counts(y: pd.Series, exposure: Any, trials: Any, season: Any, shared: dict[
         found = [one._replace(correction=one.correction + jacobian) for one in found]
     elif not yes_or_no:
         outliers = _far_spikes(MeanShift(y, outliers="auto"))
-    if trials is not None and (yes_or_no or not periods):
+    if trials is not None and (yes_or_no or not periods) and not probe.holidays:
         return [Candidate("changes in a probability", ProportionShift(y, trials, outliers=outliers, **shared)), *found]
     same: dict[str, Any] = {"season": season if probe.season else periods or None, "outliers": outliers} | shared
     rates = [
@@ -272,6 +278,7 @@ def _far_spikes(model: SegmentModel) -> list[Any]:
 
 def _regressions(first: RegressionShift, shared: dict[str, Any]) -> list[Candidate]:
     same: dict[str, Any] = {"outliers": first.outliers, "season": first.season or None, "elapsed": shared["elapsed"]}
+    same["holidays"] = first.resolved_arguments()["holidays"]
     found = [Candidate("breaks in the regression", first)]
     with suppress(InputError):
         found.append(

@@ -25,7 +25,7 @@ def guess_kind(y: pd.Series) -> tuple[str, str]:
 
 
 def candidates(
-    y: pd.Series, kind: str, names: list[str], season: Any
+    y: pd.Series, kind: str, names: list[str], season: Any, holidays: Any = None
 ) -> tuple[dict[str, Any], dict[str, str], list[str]]:
     """The models, why any could not be built, and what they were given.
 
@@ -42,7 +42,10 @@ def candidates(
         chosen += ["mean-shift", "local-level"]
     found = Season(y, None if kind == "returns" and season == "auto" else season)
     absent = found.clock.absences()
-    settings = ({"season": found.periods} if found.periods else {}) | ({"elapsed": True} if absent else {})
+    settings: dict[str, Any] = ({"season": found.periods} if found.periods else {}) | (
+        {"elapsed": True} if absent else {}
+    )
+    settings |= {"holidays": holidays} if holidays else {}
     remarks = [f"{found.sentence().strip()[:-1]}, in the models that can score one."] * bool(found.periods)
     remarks += [f"{absent}, so time is elapsed in the models that allow it."] * bool(absent)
     models, refusals = {}, {}
@@ -54,8 +57,9 @@ def candidates(
             if name == "regression-shift":
                 raise InputError("it needs factors, which compare does not take")
             models[name] = model(y, **model.arguments_from(given))
-            if models[name].obstacle(Sequential) and given.pop("season", None):
-                # With a season it would have no score at all.
+            if models[name].obstacle(Sequential) and {"season", "holidays"} & set(given):
+                # With a season or a calendar it would have no score at all.
+                given = {key: value for key, value in given.items() if key not in ("season", "holidays")}
                 models[name] = model(y, **model.arguments_from(given))
         except InputError as error:
             refusals[name] = str(error)

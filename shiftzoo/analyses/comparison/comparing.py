@@ -77,11 +77,11 @@ def compare_models(
 
 
 def pick_models(
-    y: pd.Series, kind: str | None = None, names: list[str] | None = None, season: Any = "auto"
+    y: pd.Series, kind: str | None = None, names: list[str] | None = None, season: Any = "auto", holidays: Any = None
 ) -> tuple[dict[str, Any], list[str]]:
     """The candidates for a series, and what a user should know of the choice."""
     kind, why = (kind, "you said so") if kind else guess_kind(y)
-    chosen, refusals, settings = candidates(y, kind, names or [], season)
+    chosen, refusals, settings = candidates(y, kind, names or [], season, holidays)
     remarks = [f"The data are taken as {kind}, since {why}."] * (not names)
     return chosen, remarks + settings + [f"{name} is left out: {reason}" for name, reason in refusals.items()]
 

@@ -15,6 +15,7 @@ from shiftzoo.analyses.impact.controls import select_controls, with_common_facto
 from shiftzoo.fitting import fit, warn_of_verdicts
 from shiftzoo.inference.diagnostics.verdict import Diagnosis
 from shiftzoo.inference.fitting import make_job
+from shiftzoo.models.core.calendar.finding import find_calendar
 from shiftzoo.models.core.errors import DataWarning, InputError, number_between, quietly, warn
 from shiftzoo.models.core.findings import Panel, band
 from shiftzoo.models.core.priors import normal
@@ -176,6 +177,7 @@ def estimate_impact(
     level: float = 0.95,
     *,
     end: Any = None,
+    holidays: Any = None,
     draws: int = 1000,
     seed: int | None = None,
     progress: bool = True,
@@ -201,6 +203,9 @@ def estimate_impact(
         The probability that the interval holds.
     end : label, optional
         The last point to count. By default the series' last.
+    holidays : str, dict, DataFrame or list, optional
+        A country or region such as "US", or names with their dates: see `components.Calendar`. With
+        ``season="auto"``, days that stand out every year or month are learnt in any case, unless it is False.
     draws : int, default 1000
         Draws in each chain.
     seed : int, optional
@@ -228,15 +233,17 @@ def estimate_impact(
     at, stop = _span(y, start, end)
     y, table = y.iloc[:stop], _aligned(controls, y).iloc[:stop]
     settings = {"seed": job.seed, "progress": progress}
-    counterfactual = _counterfactual(y, table, at, season, draws=draws, **settings)
-    periods, rows = counterfactual.fit.model.resolved_arguments()["season"], {}
+    counterfactual = _counterfactual(y, table, at, season, holidays, draws=draws, **settings)
+    found, rows = counterfactual.fit.model.resolved_arguments(), {}
     # Stretches that do not overlap, from the later half of the past, as long as the real one or as they can be.
     length = min(stop - at, at // (2 * _FALSE_STARTS))
     for false_start in range(at - length * _FALSE_STARTS, at, length):
         stretch = y.iloc[: false_start + length]
         try:
             _span(stretch, stretch.index[false_start], None)
-            paths = _counterfactual(stretch, table, false_start, periods, draws=250, **settings).paths
+            paths = _counterfactual(
+                stretch, table, false_start, found["season"], found["holidays"], draws=250, **settings
+            ).paths
         except InputError:
             continue
         effects = np.nanmean(stretch.to_numpy()[false_start:] - paths, axis=1)
@@ -271,23 +278,28 @@ def _aligned(controls: Any, y: pd.Series) -> pd.DataFrame:
     return table
 
 
-def _counterfactual(y: pd.Series, controls: pd.DataFrame, at: int, season: Any, **settings: Any) -> _Counterfactual:
+def _counterfactual(
+    y: pd.Series, controls: pd.DataFrame, at: int, season: Any, holidays: Any, **settings: Any
+) -> _Counterfactual:
     """From the points before ``at`` alone: a local level and one with a drift, averaged by their evidence."""
     before, elapsed = y.iloc[:at], Clock(y.index).absences() is not None
-    found, seen = Season(before, season), before.notna().to_numpy()
+    days = find_calendar(before, holidays, learn=isinstance(season, str))
+    usual = days.removed_from(before)
+    found, seen = Season(usual, season), before.notna().to_numpy()
+    pattern: dict[str, Any] = {"season": season, "holidays": days, "elapsed": elapsed}
     candidates = with_common_factor(controls.iloc[: len(y)], at)
     times = found.clock.times() if elapsed else np.arange(at, dtype=float)
     known = np.vstack([powers(times, 0), found.columns(before.index).T])[:, seen]
-    chosen = candidates[select_controls(before.to_numpy()[seen], known, candidates.iloc[:at][seen])]
+    chosen = candidates[select_controls(usual.to_numpy()[seen], known, candidates.iloc[:at][seen])]
     with quietly():
-        models: list[Any] = [LocalLevel(before, chosen.iloc[:at], season=season, elapsed=elapsed)]
+        models: list[Any] = [LocalLevel(before, chosen.iloc[:at], **pattern)]
         # A drift matters once it rivals the noise over the whole past. A vaguer prior would never let one win.
         slope = np.hypot(
             np.polyfit(times[seen], before[seen], 1)[0], np.nanstd(np.diff(before[seen])) / np.sqrt(times[-1])
         )
         with suppress(InputError):  # A control may be a straight line itself.
             priors = {"slope_change": normal(0.0, slope)}
-            models.append(LinearDrift(before, chosen.iloc[:at], season=season, elapsed=elapsed, priors=priors))
+            models.append(LinearDrift(before, chosen.iloc[:at], **pattern, priors=priors))
         fits = [fit(model, "exact", check=False, **settings) for model in models]
     rng, evidence = np.random.default_rng([settings["seed"], 1]), np.array([one.log_evidence for one in fits])
     later = (y.index[at:], chosen.iloc[at:].to_numpy(), rng)

@@ -13,6 +13,8 @@ from typing import Any
 import pandas as pd
 
 from shiftzoo.analyses.changes.finding import find_changes
+from shiftzoo.analyses.forecasting.averaging import forecast
+from shiftzoo.analyses.forecasting.result import Forecast
 from shiftzoo.analyses.scanning.checkpoint import Journal, fingerprint
 from shiftzoo.analyses.scanning.pools import in_parallel
 from shiftzoo.fitting import fit as fit_model
@@ -21,6 +23,7 @@ from shiftzoo.inference.fitting import make_job
 from shiftzoo.models.core.errors import InputError, one_of, quietly
 from shiftzoo.models.core.series.conversion import as_pandas
 from shiftzoo.reports.plain import plain
+from shiftzoo.result import Fit
 
 Row = dict[str, Any]
 _FIRST = ["headline", "ok", "verdict", "error", "model_ok", "model_verdict"]
@@ -47,7 +50,7 @@ def scan(
     table : DataFrame or dict
         A series in each column.
     model : type
-        A model's class, any function from a series to a model, or `find_changes`.
+        A model's class, any function from a series to a model, `find_changes`, or `forecast`.
     executor : concurrent.futures.Executor, optional
         Where the work runs. It changes no result.
     workers : int, optional
@@ -71,7 +74,7 @@ def scan(
     -------
     DataFrame
         A row for each column: its ``headline``; ``ok`` and ``verdict`` for the draws; any ``error``; ``model_ok`` and
-        ``model_verdict`` for the model; and its scalar results.
+        ``model_verdict`` for the model; and its scalar results. A forecast gives its table's columns as lists.
 
     Examples
     --------
@@ -87,8 +90,10 @@ def scan(
         raise InputError("the table has two columns of one name")
     job = make_job(draws, chains, None, seed, workers, progress)
     one_of("backend", backend, ("auto", *BACKENDS))
-    if model is find_changes and backend != "auto":
-        raise InputError("find_changes picks its own backend; leave backend out")
+    if model in (find_changes, forecast) and backend != "auto":
+        raise InputError(f"{model.__name__} picks its own backend; leave backend out")
+    if model is forecast and "steps" not in arguments:
+        raise InputError("a scan of forecasts needs their length, as in sz.scan(table, sz.forecast, steps=12)")
     task = _Task(
         model,
         arguments,
@@ -144,21 +149,45 @@ class _Task:
             seed = zlib.crc32(f"{self.seed} {name}".encode())
             with quietly():
                 settings: dict[str, Any] = self.size | {"seed": seed, "cores": 1, "progress": False}
-                if self.model is find_changes:
-                    fit: Any = find_changes(column, **self.arguments, **settings)
+                if self.model is forecast:
+                    settings["draws"] *= settings.pop("chains")
+                    row = _forecast_row(forecast(column, **self.arguments, **settings))
+                elif self.model is find_changes:
+                    row = _fit_row(find_changes(column, **self.arguments, **settings))
                 else:
-                    fit = fit_model(self.model(column, **self.arguments), self.backend, **settings)
-            diagnosis, findings = fit.diagnose(), fit.findings
-            verdict = " ".join(str(diagnosis).split())
-            row = {"headline": fit.headline(), "ok": diagnosis.ok, "verdict": verdict, "error": None}
-            row |= {"model_ok": fit.check_model().ok, "model_verdict": " ".join(str(fit.check_model()).split())}
-            results = {key: value for key, value in findings.results().items() if not isinstance(value, pd.DataFrame)}
-            means = {key: values.mean() for key, values in findings.draws.items() if values.ndim == 1}
-            row |= {"model": type(fit.model).__name__, "changepoints": []} if fit.run.candidates else {}
-            row |= results | means | {"log_evidence": fit.log_evidence, "backend": fit.backend}
+                    row = _fit_row(fit_model(self.model(column, **self.arguments), self.backend, **settings))
             return json.loads(json.dumps(plain(row)))
         except Exception as error:
             return _failed(error)
+
+
+def _verdicts(result: Fit | Forecast) -> Row:
+    diagnosis, check = result.diagnose(), result.check_model()
+    row = {
+        "headline": result.headline(),
+        "ok": diagnosis.ok,
+        "verdict": " ".join(str(diagnosis).split()),
+        "error": None,
+    }
+    return row | {"model_ok": check.ok, "model_verdict": " ".join(str(check).split())}
+
+
+def _fit_row(fit: Fit) -> Row:
+    results = {key: value for key, value in fit.findings.results().items() if not isinstance(value, pd.DataFrame)}
+    means = {key: values.mean() for key, values in fit.findings.draws.items() if values.ndim == 1}
+    chosen = {"model": type(fit.model).__name__, "changepoints": []} if fit.run.candidates else {}
+    return _verdicts(fit) | chosen | results | means | {"log_evidence": fit.log_evidence, "backend": fit.backend}
+
+
+def _forecast_row(result: Forecast) -> Row:
+    """Each column of its table becomes a list."""
+    columns = {"labels": result.table.index.tolist()} | result.table.to_dict("list")
+    total = result.total()
+    return (
+        _verdicts(result)
+        | columns
+        | {"total": total["median"], "total_lower": total["lower"], "total_upper": total["upper"]}
+    )
 
 
 def _failed(error: BaseException) -> Row:

@@ -232,7 +232,7 @@ def test_factors_are_only_carried_forward_and_events_wait_for_an_observed_day():
     with pytest.warns(sz.DataWarning, match="2 of sp500"):
         model = sz.LocalLevel(y, MARKET.drop(pd.to_datetime(["2016-01-04", "2016-01-07"])), {"holiday": "2016-01-18"})
     assert list(model.factors["sp500"].iloc[[0, 3]]) == list(MARKET["sp500"][["2015-12-31", "2016-01-06"]])
-    assert y.index[model._design.assembly.tables["event_effect"]["holiday"].argmax()] == pd.Timestamp("2016-01-20")
+    assert y.index[model.design.assembly.tables["event_effect"]["holiday"].argmax()] == pd.Timestamp("2016-01-20")
 
 
 @pytest.mark.parametrize(
