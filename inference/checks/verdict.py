@@ -180,7 +180,8 @@ def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
         return [*misfits, wild]
     number = np.zeros(len(z), int) if regimes is None else regimes.number
     phases, expected = clock.times(wall=True)[seen], clock.calendar_periods()
-    season = tests.season(raw, phases, expected, getattr(model, "season", ()))
+    modelled = getattr(model, "season", ())
+    season = tests.season(raw, phases, expected, modelled)
     if regimes is not None and number[-1] >= 6 and not season.seen:
         season = tests.season(regimes.values, phases, expected)
     misfits.append(season)
@@ -193,7 +194,11 @@ def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
         misfits += [tests.mean(z), tests.spread(raw)]
     misfits += [*tests.changing_variance(z, labels), *tests.shape(z)]
     if model.kind != "returns" and clock.step <= 1 and any(one.seen for one in misfits if one.kind in _LIKE_CALENDAR):
-        misfits.append(tests.calendar(raw, labels))
+        misfits.append(calendar := tests.calendar(raw, labels))
+        # A week's pattern that is left out is the larger fault. A calendar's days give a season of any other length.
+        is_left_out = season.statistic in _WEEKS and season.statistic not in modelled
+        if calendar.seen and not is_left_out:
+            misfits.remove(season)
     return misfits
 
 
@@ -206,10 +211,7 @@ def _causes(misfits: list[Misfit]) -> list[Misfit]:
 
     own = [misfit for kind, misfit in failed.items() if kind not in _MEANINGS]
     root = [misfit for misfit in own if misfit.kind == "not counts"]
-    # A week's pattern is the larger fault, while a calendar's days give a season of any other length.
-    if "calendar" in failed and not ("season" in failed and failed["season"].statistic in _WEEKS):
-        root = root or among("calendar")
-    root = root or among("season", "changing season", "mostly zero", "stuck values", "rounding")[:1]
+    root = root or among("season", "calendar", "changing season", "mostly zero", "stuck values", "rounding")[:1]
     root = root or sorted(among(*_RIVALS), key=lambda misfit: -misfit.statistic)[:1]
     if not root:
         root = among("brief regimes", "wild values")[:1]

@@ -23,6 +23,7 @@ _YEARS_AHEAD = 30
 # The gain in log likelihood that admits a day. About 800 rules are tried, and a few that are likelier beforehand: the
 # commonest holidays, and the neighbours of a day that stands out.
 _BAR = 10.5
+_COMMON_BAR = 7.5
 _LOWER_BAR = 5.0
 _MOST_LEARNT = 50
 _FEWEST_DAYS = 56
@@ -116,7 +117,7 @@ def _shares(effect: Effect, usual: float, measured: Departures) -> Array:
 
 def _learn(measured: Departures, named: dict[str, Array], rules: list[Rule]) -> dict[str, Array]:
     """Forward selection. A day belongs to the first rule that takes it."""
-    bars = {rule.name: _LOWER_BAR if rule.is_common else _BAR for rule in rules if rule.name not in named}
+    bars = {rule.name: _first_bar(rule, measured) for rule in rules if rule.name not in named}
     pool = {rule.name: rule.days for rule in rules if rule.name in bars}
     learnt: dict[str, Array] = {}
     taken = np.empty(0, np.int64)
@@ -158,6 +159,13 @@ def _learn(measured: Departures, named: dict[str, Array], rules: list[Rule]) -> 
         leads |= {new: np.inf for new in pool if bars[new] != earlier.get(new)}
         fresh.clear()
     return learnt
+
+
+def _first_bar(rule: Rule, measured: Departures) -> float:
+    """One sighting can gain no more than its rarity, which on a year's days just clears the lower bar."""
+    if not rule.is_common:
+        return _BAR
+    return _COMMON_BAR if len(measured.observed(rule.days)) > 1 else _LOWER_BAR
 
 
 def _first_three(days: Array, first: int) -> tuple[int, ...]:

@@ -26,6 +26,7 @@ _UNSEEN_STRETCH = 0.05
 _UNSEEN_SHARE = 0.1
 # In a search, a gap counts for at most this many steps of trend, since nothing says that the trend went on through it.
 _LONGEST_GAP = 5.0
+_FEWEST_FOR_A_MEDIAN = 3
 
 
 class PlainPeriods(list[float]):
@@ -192,7 +193,7 @@ class Season:
         self._centre()
 
     def _best_count(self, period: float, most: int) -> int:
-        values = _tamed(self.removed_from(self._y).to_numpy(), self._times)
+        values = _tamed(self.removed_from(self._y).to_numpy(), self._times, period)
         limit = _MOST_PICKED if period % 1 else _MOST_PICKED_IF_WHOLE
         columns = waves(self._times, period, max(min(most, limit, len(values) // 6), 1))
         fits = profile(values, np.vstack([_line(self._times), columns]), WANDERING).log_likelihood
@@ -231,12 +232,19 @@ def _line(times: Array) -> Array:
     return powers(np.r_[0.0, np.minimum(np.diff(times), _LONGEST_GAP).cumsum()], 1)
 
 
-def _tamed(values: Array, times: Array) -> Array:
-    """Without its drift, and with its largest moves cut down, since one spike or step would outweigh any season."""
+def _tamed(values: Array, times: Array, period: float | None = None) -> Array:
+    """Without its drift, and with its largest moves cut down, since one spike or step would outweigh any season.
+
+    A move that comes in most cycles of a whole ``period`` is left as it is.
+    """
     moves, gaps = np.diff(values), np.clip(np.diff(times), 1.0, _LONGEST_GAP)
     moves = moves - np.median(moves / gaps) * gaps
+    usual = np.zeros(len(moves))
+    if period and period % 1 == 0:
+        by_phase = pd.Series(moves).groupby(times[1:] % period)
+        usual = np.where(by_phase.transform("size") >= _FEWEST_FOR_A_MEDIAN, by_phase.transform("median"), 0.0)
     limit = 5 * max(robust_sd(moves), np.quantile(np.abs(moves), 0.95) / 2) * np.sqrt(gaps)
-    return np.r_[0.0, np.clip(moves, -limit, limit).cumsum()]
+    return np.r_[0.0, np.clip(moves, np.minimum(usual, 0) - limit, np.maximum(usual, 0) + limit).cumsum()]
 
 
 def _test(values: Array, times: Array, period: float, tests: float) -> Period:

@@ -152,3 +152,21 @@ def test_the_command_builds_components_from_its_flags(tmp_path):
         "fit", "structural", tmp_path / "cases.csv", *flags, "--events", tmp_path / "events.csv", "--json"
     )
     assert covers(result.json["effects"]["ban"], 0.5)
+
+
+@pytest.mark.parametrize("components", [[c.Level()], [c.Level(), c.Slope(), c.Season(12), c.AR(2)]])
+def test_one_parameter_vector_has_the_likelihood_that_it_has_among_many(components):
+    y = pd.Series(np.random.default_rng(1).normal(size=900).cumsum()).drop([500, 501, 800])
+    y[[0, 300, 301, 600]] = np.nan
+    likelihood = sz.Structural(y, components, elapsed=True).likelihood()
+    theta = likelihood.space.constrain(likelihood.space.draw(5, np.random.default_rng(2)))
+    singly = [likelihood.log_likelihood(point[None])[0] for point in theta]
+    np.testing.assert_allclose(singly, likelihood.log_likelihood(theta), rtol=1e-10)
+
+
+@pytest.mark.parametrize("noise", ["normal", "student-t"])
+def test_gibbs_that_holds_many_coefficients_matches_importance(noise):
+    rng = np.random.default_rng(1)
+    y = pd.Series(np.tile(rng.normal(size=24), 4) + 0.3 * rng.normal(size=96).cumsum() + rng.standard_t(5, 96))
+    model = sz.Structural(y, [c.Level(), c.Season(24), c.Events({"e": 50})], noise)
+    assert_agree(sz.fit(model, "gibbs", seed=1, check=False), sz.fit(model, "importance", seed=1, check=False))
