@@ -52,7 +52,7 @@ class Season:
     """``asked`` is None, a period, several or "auto". ``periods`` and ``harmonics`` are what it comes to.
 
     A season that is seen at only some phases, as with opening hours, is identified only there. Its columns are then
-    made orthogonal and centred over the points that are seen, and are zero elsewhere.
+    made orthogonal and centred over the labels at those phases, and are zero elsewhere.
     """
 
     def __init__(self, y: pd.Series, asked: Any, harmonics: Any = None) -> None:
@@ -60,6 +60,7 @@ class Season:
         self.automatic = isinstance(asked, str) and asked == "auto"
         self.is_plain = isinstance(asked, PlainPeriods)
         self._times = self.clock.times(self._y.index, wall=True)
+        self._label_times = self.clock.times(y.index, wall=True)
         # From a one and the waves to the columns, if a period is seen only in part.
         self._centring: Array | None = None
         self.periods: list[float] = []
@@ -89,8 +90,11 @@ class Season:
         times = self.clock.times(labels, wall=True)
         if self._centring is None:
             return self._waves(times)
-        unseen = np.any([self._is_unseen(times, self.clock.in_steps(period)) for period in self.periods], axis=0)
-        return np.column_stack([np.ones(len(times)), self._waves(times)]) @ self._centring * ~unseen[:, None]
+        seen = self._at_seen_phases(times)
+        return np.column_stack([np.ones(len(times)), self._waves(times)]) @ self._centring * seen[:, None]
+
+    def _at_seen_phases(self, times: Array) -> Array:
+        return ~np.any([self._is_unseen(times, self.clock.in_steps(period)) for period in self.periods], axis=0)
 
     def _waves(self, times: Array) -> Array:
         each = [waves(times, self.clock.in_steps(p), n) for p, n in zip(self.periods, self.harmonics, strict=True)]
@@ -111,11 +115,11 @@ class Season:
     def _centre(self) -> None:
         lengths = [self.clock.in_steps(period) for period in self.periods]
         if self._kept and not self.is_plain and any(self._is_unseen(np.arange(x), x).any() for x in lengths):
-            root = np.linalg.qr(np.column_stack([np.ones(len(self._times)), self._waves(self._times)]), "r")
+            # Missing points count too, or leaving one out would change the model of all the others.
+            times = self._label_times[self._at_seen_phases(self._label_times)]
+            root = np.linalg.qr(np.column_stack([np.ones(len(times)), self._waves(times)]), "r")
             # Each column keeps its wave's sign, and a wave's mean square of a half.
-            self._centring = np.linalg.inv(root * np.sign(np.diag(root))[:, None])[:, 1:] * np.sqrt(
-                len(self._times) / 2
-            )
+            self._centring = np.linalg.inv(root * np.sign(np.diag(root))[:, None])[:, 1:] * np.sqrt(len(times) / 2)
 
     def weights(self) -> Array:
         """A quick estimate from the differences, by iteratively reweighted least squares, which steps barely move."""
