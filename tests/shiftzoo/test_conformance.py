@@ -166,9 +166,8 @@ def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to
 @pytest.mark.parametrize("name", slow_unless(quick, [name for name in NAMES if "shift with a season" not in name]))
 def test_later_values_change_no_earlier_score(name):
     model = example(name)
-    changed = model.with_data(
-        model.y.where(np.arange(LENGTH) < 45, model.y // 3 + 12 if name == "proportion-shift" else 3 * model.y + 7)
-    )
+    later = 3 * model.y + 7 if model.arguments.get("trials") is None else model.y // 3 + 12
+    changed = model.with_data(model.y.where(np.arange(LENGTH) < 45, later))
     ours, theirs = (sz.compare_models({"it": m}, seed=1, draws=200).attrs["scores"]["it"] for m in (model, changed))
     np.testing.assert_allclose(ours[: DATES[44]], theirs[: DATES[44]], atol=1e-9)
     assert abs(ours[DATES[45]] - theirs[DATES[45]]) > 0.1

@@ -55,6 +55,11 @@ CASES = [
     Case("poisson", drifting=False),
     Case("binomial", drifting=False),
 ]
+# `make test` samples from each noise, and from each kind of wild point.
+SAMPLED = slow_unless(
+    lambda case: not case.log and (case.outliers != (case.noise == "negative-binomial") or not case.drifting),
+    [(case,) for case in CASES],
+)
 
 
 def series_arguments(case):
@@ -165,12 +170,12 @@ def assert_posterior(fit, case):
         assert_mean([fit.outlier_probability[t]] * 8, mean, np.hypot(error, np.sqrt(mean * (1 - mean) / 1000)))
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("case", SAMPLED, ids=str)
 def test_gibbs_finds_the_posterior(case):
     assert_posterior(sz.fit(tiny(case), "gibbs", draws=1500, tune=100, chains=2, seed=1, check=False), case)
 
 
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize("case", SAMPLED, ids=str)
 def test_importance_sampling_finds_the_posterior_and_the_evidence(case):
     fit = sz.fit(tiny(case), "importance", draws=1500, seed=1, check=False)
     assert_posterior(fit, case)
@@ -265,6 +270,14 @@ def test_a_simulated_point_has_the_noises_distribution(case):
     assert stats.binomtest(int(np.sum((drawn > points[0]) & (drawn < points[-1]))), len(drawn), mass).pvalue > 1e-4
 
 
+@pytest.mark.parametrize("noise", ["normal", "student-t"])
+def test_gibbs_is_right_where_it_holds_a_long_seasons_weights_fixed(noise):
+    rng = np.random.default_rng(0)
+    y = np.resize(2 * rng.normal(size=20), 70) + 0.3 * rng.normal(size=70).cumsum() + rng.standard_t(5, 70)
+    model = sz.Structural(y, [c.Level(), c.Season(20)], noise)
+    assert_agree(*(sz.fit(model, backend, draws=600, seed=1, check=False) for backend in ("gibbs", "importance")))
+
+
 def richer(case):
     """Default priors, with a season, a factor, an event and uneven labels."""
     rng, length = np.random.default_rng(1), 36
@@ -291,7 +304,7 @@ def test_the_samplers_match_nuts_on_the_declaration(case, monkeypatch):
     model = richer(case)
     # Short steps, since PyMC's defaults may diverge, and the declaration is what is tested.
     monkeypatch.setattr(stacks.pymc(), "sample", partial(stacks.pymc().sample, target_accept=0.9))
-    textbook = sz.fit(model, "pymc", draws=1200, tune=400, chains=2, cores=1, seed=1, check=False)
+    textbook = sz.fit(model, "pymc", draws=2500, tune=400, chains=2, cores=1, seed=1, check=False)
     assert textbook.diagnose().min_ess > 100
     for backend in ("gibbs", "importance"):
         fit = sz.fit(model, backend, draws=1500, seed=2, check=False)
