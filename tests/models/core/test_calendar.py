@@ -163,7 +163,9 @@ def test_days_that_are_always_zero_are_shut_under_logs_and_chance_zeros_are_not(
 def test_each_hour_of_the_week_can_have_its_own_value():
     mean = 5 + 40 * ((HOURS.hour >= 8) & (HOURS.hour < 18) & (HOURS.day_of_week < 5))
     y = pd.Series(mean + RNG(0).normal(size=len(HOURS)), HOURS)
-    assert np.std(Season(y, "auto").removed_from(y)) < 1.1
+    waves = np.column_stack([np.ones(len(y)), Season(y, "auto").columns(HOURS)])
+    # Each hour's mean of four weeks misses by a half.
+    assert np.std(waves @ np.linalg.lstsq(waves, y)[0] - mean) < 0.6
 
 
 @pytest.mark.parametrize(
