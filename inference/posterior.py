@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -36,13 +36,6 @@ class Posterior:
         self.seconds: float = provenance["seconds"]
         self.log_evidence, self.log_evidence_error = run.log_evidence, run.log_evidence_error
         self._last_table = LastTable()
-
-    @classmethod
-    def of(cls, other: "Posterior") -> Self:
-        """The same posterior as a subclass, with all that has been worked out for it."""
-        self = cls.__new__(cls)
-        vars(self).update(vars(other))
-        return self
 
     @cached_property
     def idata(self) -> Any:
@@ -162,6 +155,16 @@ class Posterior:
         """The model's reading of the pooled draws."""
         pooled = {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in self.run.draws.items()}
         return self.model.findings(pooled, self.run.tables)
+
+
+Kind = TypeVar("Kind", bound=Posterior)
+
+
+def adopted(posterior: Posterior, kind: type[Kind]) -> Kind:
+    """The same posterior as a subclass, with all that has been worked out for it."""
+    result = kind.__new__(kind)
+    vars(result).update(vars(posterior))
+    return result
 
 
 def _is_same(first: np.ndarray, second: np.ndarray) -> bool:

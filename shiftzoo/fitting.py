@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 
 from shiftzoo.inference.backends import as_model
 from shiftzoo.inference.fitting import make_job, run_automatically, run_backend
+from shiftzoo.inference.posterior import adopted
 from shiftzoo.models.core.errors import InputError, ModelWarning, ReliabilityWarning, warn
 from shiftzoo.result import Fit
 
@@ -93,7 +94,8 @@ def fit(
     automatic = isinstance(backend, str) and backend == "auto"
     if automatic and options:
         raise InputError(f"name the backend that {', '.join(options)} is meant for; auto takes no options")
-    result = Fit.of(run_automatically(model, job) if automatic else run_backend(model, backend, job, **options))
+    posterior = run_automatically(model, job) if automatic else run_backend(model, backend, job, **options)
+    result = adopted(posterior, Fit)
     warn_of_verdicts(result, type(model).__name__, result.backend, check)
     return result
 

@@ -30,8 +30,9 @@ class Span(NamedTuple):
         if not self.months:
             starts = days - (self.days - 1 if self.is_last else 0)
             return starts, starts + self.days
-        months = days.astype("M8[D]").astype("M8[M]") - (self.months - 1 if self.is_last else 0)
-        return months.astype("M8[D]").astype(np.int64), (months + self.months).astype("M8[D]").astype(np.int64)
+        months = days.astype("M8[D]").astype("M8[M]") - np.timedelta64(self.months - 1 if self.is_last else 0, "M")
+        ends = months + np.timedelta64(self.months, "M")
+        return months.astype("M8[D]").astype(np.int64), ends.astype("M8[D]").astype(np.int64)
 
 
 class CalendarDays(NamedTuple):

@@ -16,6 +16,7 @@ from shiftzoo.analyses.forecasting.members import Member
 from shiftzoo.inference.diagnostics.table import LastTable, Variable
 from shiftzoo.inference.diagnostics.verdict import Diagnosis, diagnose
 from shiftzoo.inference.job import Run
+from shiftzoo.inference.posterior import adopted
 from shiftzoo.models.core.errors import InputError, quietly
 from shiftzoo.models.core.findings import Panel, band
 from shiftzoo.models.core.series import as_label, position_from, show
@@ -72,7 +73,7 @@ class Forecast:
         # The arguments that were given, as a report writes them.
         self.settings = ""
         self.table = band(draws.to_numpy(), draws.columns, level)
-        self.fits = {member.name: Fit.of(member.posterior) for member in members}
+        self.fits = {member.name: adopted(member.posterior, Fit) for member in members}
         self.backtest: pd.DataFrame | None = None
         self._leader = members[int(np.argmax(weights.to_numpy()))]
         self.season = list(self._leader.setting.clear_periods)

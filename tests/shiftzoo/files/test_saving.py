@@ -15,6 +15,10 @@ from shiftzoo.models.core import stacks
 from shiftzoo.models.core.series.conversion import VERBATIM
 from zoo import NAMES, example
 
+IN_VERSION_ONE = [
+    *("poisson-switchpoint", "stochastic-volatility", "t-process-volatility", "garch", "exponential-trend"),
+    *("local-level", "linear-drift", "smooth-trend", "trend-shift", "mean-shift", "segmented-trend"),
+]
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
@@ -70,9 +74,7 @@ def test_any_prior_and_a_users_own_model_survive(tmp_path):
 
 
 @pytest.mark.parametrize("stack", ["pymc5", "pymc6"])
-@pytest.mark.parametrize(
-    "name", sorted(set(MODELS) - {f"{x}-shift" for x in ("rate", "proportion", "variance", "regression")})
-)
+@pytest.mark.parametrize("name", IN_VERSION_ONE)
 def test_version_one_files_from_both_stacks_keep_opening(name, stack):
     fit = sz.load(FIXTURES / f"v1-{stack}-{name}.nc")
     assert fit.provenance["pymc_version"][0] == stack[-1]
