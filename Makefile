@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow calibrate honesty lint bench docs pictures
+.PHONY: demo test test-slow calibrate honesty lint bench forecast-study docs pictures
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -39,6 +39,9 @@ bench: $(VENV)/.installed .venv-peers/.installed .venv-extras/.installed
 	$(BIN)/python -m pip install --quiet -e '.[bench]'
 	$(BIN)/python -m benchmarks
 
+forecast-study: $(VENV)/.installed .venv-prophet/.installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.forecasting
+
 # `particles` pins a NumPy that PyMC cannot use.
 .venv-peers/.installed:
 	$(PYTHON) -m venv .venv-peers
@@ -49,6 +52,11 @@ bench: $(VENV)/.installed .venv-peers/.installed .venv-extras/.installed
 .venv-extras/.installed:
 	$(PYTHON) -m venv .venv-extras
 	.venv-extras/bin/python -m pip install --quiet pymc-extras -e .
+	touch $@
+
+.venv-prophet/.installed:
+	$(PYTHON) -m venv .venv-prophet
+	.venv-prophet/bin/python -m pip install --quiet prophet
 	touch $@
 
 $(VENV)/.installed: pyproject.toml

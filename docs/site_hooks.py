@@ -12,6 +12,7 @@ import griffe
 from mkdocs.structure.files import File
 
 import shiftzoo as sz
+from shiftzoo.analyses.forecasting.result import Forecast
 from shiftzoo.models.exponential.findings import GrowthFindings
 from shiftzoo.models.segments.findings import SegmentFindings
 from shiftzoo.models.structural.findings import StructuralFindings
@@ -45,6 +46,8 @@ def _reference() -> Iterator[str]:
     for module in (sz, sz.components, sz.extend):
         yield f"## `{module.__name__}`"
         yield from (_entry(getattr(module, name)) for name in sorted(module.__all__, key=str.lower))
+    yield "## The result of `forecast`"
+    yield _entry(Forecast)
     for heading, kind in _FINDINGS.items():
         yield f"## Results of {heading}"
         yield from (_entry(method) for name in kind.public if _is_documented(method := getattr(kind, name, None)))
