@@ -21,9 +21,9 @@ class Target:
         self.space = likelihood.space
         # The points at which the likelihood was evaluated, with or without its gradient.
         self.evaluations = 0
-        # A likelihood may work on several points at once, and be no quicker with fewer.
+        # A likelihood may work on several points at once, and be no quicker with fewer. Its scratch grows with them.
         batch = getattr(likelihood, "batch", 1)
-        self._block = batch * -(-int(np.clip(_BLOCK_WORK // length, 2, 500)) // batch)
+        self._block = batch * -(-int(np.clip(_BLOCK_WORK // (length * batch), 2, 500)) // batch)
 
     def log_density(self, z: Array, workers: Workers) -> Array:
         self.evaluations += len(z)

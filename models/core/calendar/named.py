@@ -128,8 +128,11 @@ def _from_country(source: Any, years: range) -> dict[str, list[int]]:
 
 
 def _plain_name(name: str) -> str:
+    """Each holiday has a day in lieu too seldom to learn from, and the date itself may matter more."""
     head, _, remark = name.partition(" (")
-    return head if "observed" in remark or "estimated" in remark else name
+    if "observed" in remark:
+        return "a day off in lieu"
+    return head if "estimated" in remark else name
 
 
 def _country_calendar(text: str) -> Any:

@@ -190,3 +190,11 @@ def test_the_command_takes_a_country_and_a_file(tmp_path):
     effects = shiftzoo("fit", "structural", tmp_path / "riders.csv", *flags).json["effects"]
     assert effects["Christmas Day"]["mean"] == pytest.approx(-17, abs=1)
     assert "the day after fair" in effects
+
+
+def test_a_day_in_lieu_does_not_dilute_its_holiday():
+    days = pd.date_range("2021-01-01", "2023-12-31")
+    y = pd.Series(np.random.default_rng(0).normal(100, 5, len(days)) - 60 * (days.strftime("%m-%d") == "12-25"), days)
+    effects = sz.fit(sz.LocalLevel(y, holidays="US"), seed=1).effects()
+    assert abs(effects.at["Christmas Day", "mean"] + 60) < 3 * effects.at["Christmas Day", "sd"]
+    assert abs(effects.at["a day off in lieu", "mean"]) < 3 * effects.at["a day off in lieu", "sd"]
