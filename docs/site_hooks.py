@@ -16,6 +16,7 @@ from shiftzoo.analyses.forecasting.result import Forecast
 from shiftzoo.models.exponential.findings import GrowthFindings
 from shiftzoo.models.segments.findings import SegmentFindings
 from shiftzoo.models.structural.findings import StructuralFindings
+from shiftzoo.models.structural.jumps.findings import JumpFindings
 from shiftzoo.models.structural.trend_findings import TrendFindings
 from shiftzoo.models.switchpoint.findings import SwitchFindings
 from shiftzoo.models.volatility.findings import VolatilityFindings
@@ -26,6 +27,7 @@ _FINDINGS = {
     "the switchpoint": SwitchFindings,
     "segment models": SegmentFindings,
     "structural models": StructuralFindings,
+    "find_changes, and of any model with Jumps": JumpFindings,
     "trend models": TrendFindings,
     "volatility models": VolatilityFindings,
     "the exponential trend": GrowthFindings,

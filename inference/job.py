@@ -46,8 +46,10 @@ class Run:
     evaluations: int | None = None
     # What the backend spent on compiling that numba did not see, and will spend again on the next call.
     compile_seconds: float = 0.0
-    # Where the model was chosen among several: the columns of the table that says how.
+    # Where the user named no model: the columns of the table of the stories that were weighed.
     candidates: dict[str, list[Any]] | None = None
+    # And what to do about each kind of misfit, in the terms of the call that they made.
+    advice: dict[str, str] | None = None
 
 
 class _StoppedError(Exception):

@@ -123,7 +123,8 @@ class Posterior:
         stats = self.run.stats if groups is None else groups.get("sample_stats")
         divergences = int(stats["diverging"].sum()) if stats and "diverging" in stats else 0
         known, caveats = self.model.known_marginals(), self.model.caveats
-        return diagnose(self._variables, divergences, self.run, known, caveats, self._last_table)
+        variables = {name: x for name, x in self._variables.items() if name not in self.model.sparse}
+        return diagnose(variables, divergences, self.run, known, caveats, self._last_table)
 
     def headline(self) -> str:
         """What the fit found.
@@ -141,6 +142,7 @@ class Posterior:
         >>> fit.headline()[:27]
         'The rate changed after 1891'
         """
+        # Version 0.2.0's find_changes could choose a model that has no changepoints.
         wanders = self.run.candidates and "changepoints" not in self.findings.public
         remarks = (self.run.candidates or {}).get("remark", [])
         opening = [describe_wandering(self._model_verdict)] if wanders else []
@@ -148,7 +150,7 @@ class Posterior:
 
     @cached_property
     def _model_verdict(self) -> ModelVerdict:
-        return check_model(self.findings)
+        return check_model(self.findings, self.run.advice)
 
     @cached_property
     def findings(self) -> Findings[Any]:

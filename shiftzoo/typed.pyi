@@ -4,11 +4,13 @@ from typing import Any, Concatenate, ParamSpec, TypedDict, TypeVar
 
 import pandas as pd
 
+from shiftzoo.models.core.changes import ListsChanges
 from shiftzoo.models.exponential.findings import GrowthFindings
 from shiftzoo.models.exponential.model import ExponentialTrend as ExponentialTrend
 from shiftzoo.models.segments.base import SegmentModel as SegmentModel
 from shiftzoo.models.segments.findings import SegmentFindings
 from shiftzoo.models.structural.findings import StructuralFindings
+from shiftzoo.models.structural.jumps.findings import JumpFindings
 from shiftzoo.models.structural.model import Structural as Structural
 from shiftzoo.models.structural.presets import TrendModel as TrendModel
 from shiftzoo.models.switchpoint.findings import SwitchFindings
@@ -44,19 +46,17 @@ class SwitchpointFit(Fit):
     changepoints: list[Hashable]
     bayes_factor: float
     log_bayes_factor: float
+    changes = _method(ListsChanges.changes)
     credible_set = _method(SwitchFindings.credible_set)
 
 class SegmentFit(Fit):
     change_probability: pd.Series
     count_probability: pd.Series
     changepoints: list[Hashable]
+    changes = _method(ListsChanges.changes)
     change_intervals = _method(SegmentFindings.change_intervals)
     segments = _method(SegmentFindings.segments)
     fitted = _method(SegmentFindings.fitted)
-
-class ChangesFit(Fit):
-    changepoints: list[Hashable]
-    candidates: pd.DataFrame
 
 class StructuralFit(Fit):
     outlier_probability: pd.Series
@@ -67,7 +67,19 @@ class StructuralFit(Fit):
     decomposition = _method(StructuralFindings.decomposition)
     attribution = _method(StructuralFindings.attribution)
 
+class ChangesFit(StructuralFit):
+    change_probability: pd.Series
+    count_probability: pd.Series
+    changepoints: list[Hashable]
+    candidates: pd.DataFrame
+    knots: list[Hashable]
+    turns: list[Hashable]
+    changes = _method(ListsChanges.changes)
+    change_intervals = _method(JumpFindings.change_intervals)
+    segments = _method(JumpFindings.segments)
+
 class TrendFit(StructuralFit):
+    changes = _method(ListsChanges.changes)
     knots: list[Hashable]
     turns: list[Hashable]
 

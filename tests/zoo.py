@@ -43,6 +43,11 @@ VARIANTS = {
         "noise": "poisson",
         "exposure": 2.5,
     },
+    "structural with jumps of every kind": {
+        "components": [c.Level(), c.Slope(shrink=True), c.Season(5, 1), c.Regression({"x": FACTOR}), c.Jumps()],
+        "noise": "student-t",
+    },
+    "structural, poisson with jumps": {"components": [c.Level(), c.Jumps()], "noise": "poisson"},
     "structural, negative binomial": {"components": [c.Level()], "noise": "negative-binomial"},
     "structural, binomial with outliers": {"components": [c.Level(), c.Outliers()], "noise": "binomial", "trials": 20},
 }

@@ -78,7 +78,7 @@ def trial(kind: str, seed: int) -> dict[str, Any]:
         fit = sz.find_changes(y, **series.arguments, draws=500, chains=2, seed=seed, cores=1, progress=False)
     right = {name: near(found, series.truth) for name, found in ({"find_changes": fit.changepoints} | peers(y)).items()}
     warned = not fit.check_model().ok
-    said = f"{seed} | {series.truth} | {fit.changepoints} | {fit.candidates['chosen'].idxmax()} | {fit.headline()}"
+    said = f"{seed} | {series.truth} | {fit.changepoints} | {fit.headline()}"
     flags = {"warned": warned, "silently wrong": not (right["find_changes"] or warned)}
     return {"changes": kind in CHANGING, "kind": kind, "said": said} | right | flags
 

@@ -2,50 +2,96 @@
 
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 
+from shiftzoo.inference.diagnostics.table import LastTable, Variable
+from shiftzoo.inference.diagnostics.verdict import ESS_LIMIT, Diagnosis, diagnose
 from shiftzoo.inference.job import Job, Run, Tick
 from shiftzoo.models.core.capabilities import Ancestral, Chain, Conditional
 from shiftzoo.models.core.errors import whole_number
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.engines.numerics import Draws, Generator
 from shiftzoo.models.engines.numerics.arrays import place
 
 _BATCH_SECONDS = 0.05
+_USUAL_TUNING = 500
+# Chains are not lengthened if at their longest they would have only this share of the effective draws that they need.
+_HOPELESS = 0.4
 
 
-def run(model: Conditional, job: Job) -> Run:
-    return _run_chains(lambda number, rng: model.gibbs_chain(number, job.chains, rng), job)
+def run(model: Conditional, job: Job, *, doublings: int = 0) -> Run:
+    """While the draws fail their diagnosis, the chains go on to twice their length, at most ``doublings`` times.
+
+    They are thinned to keep the number of draws.
+    """
+    assert isinstance(model, Model)
+    chains = _Chains(lambda number, rng: model.gibbs_chain(number, job.chains, rng), job)
+    for left in range(whole_number("doublings", doublings, 0), 0, -1):
+        diagnosis = _diagnosis(model, chains.result())
+        if diagnosis.ok or not diagnosis.min_ess * 2**left > _HOPELESS * ESS_LIMIT:
+            break
+        chains.double()
+    return chains.result()
 
 
 def particle_gibbs(model: Ancestral, job: Job, *, particles: int = 8) -> Run:
     count = whole_number("particles", particles, 2)
-    return _run_chains(lambda number, rng: model.particle_chain(number, job.chains, count, rng), job)
+    return _Chains(lambda number, rng: model.particle_chain(number, job.chains, count, rng), job).result()
 
 
-def _run_chains(start_chain: Callable[[int, Generator], Chain], job: Job) -> Run:
-    tune = 500 if job.tune is None else job.tune
-    draws: Draws = {}
+class _Chains:
+    """It tunes them, and takes the first draws, when it is made."""
 
-    def sample(item: tuple[int, Chain], tick: Tick) -> None:
-        number, chain = item
-        for start, stop, _ in _batches(chain, tune, tuning=True):
-            tick((stop - start) / (tune + job.draws))
-        for start, stop, batch in _batches(chain, job.draws, tuning=False):
-            place(batch, draws, slice(number * job.draws + start, number * job.draws + stop), job.chains * job.draws)
-            tick((stop - start) / (tune + job.draws))
+    def __init__(self, start_chain: Callable[[int, Generator], Chain], job: Job) -> None:
+        self._job = job
+        self._draws: Draws = {}
+        self._stride = 1
+        self._chains = [start_chain(number, rng) for number, rng in enumerate(job.generators(job.chains))]
+        self._run(_USUAL_TUNING if job.tune is None else job.tune, 0)
 
-    chains = [start_chain(number, rng) for number, rng in enumerate(job.generators(job.chains))]
-    job.run(sample, list(enumerate(chains)), "Gibbs sweeps")
-    return Run(job.by_chain(draws))
+    def double(self) -> None:
+        size, kept = self._job.draws, self._job.draws // 2
+        for values in self._draws.values():
+            for first in range(0, len(values), size):
+                values[first : first + kept] = values[first + size % 2 + 1 : first + size : 2].copy()
+        self._stride *= 2
+        self._run(0, kept)
+
+    def result(self) -> Run:
+        notes = [f"The chains were run {self._stride} times as long, and thinned."] if self._stride > 1 else []
+        return Run(self._job.by_chain(self._draws), notes=notes)
+
+    def _run(self, tune: int, kept: int) -> None:
+        self._job.run(partial(self._sample, tune, kept), range(len(self._chains)), "Gibbs sweeps")
+
+    def _sample(self, tune: int, kept: int, number: int, tick: Tick) -> None:
+        """Fills one chain's draws from ``kept`` on."""
+        job, chain, stride = self._job, self._chains[number], self._stride
+        sweeps, first = tune + stride * (job.draws - kept), number * job.draws + kept
+        for start, stop, _ in _batches(chain, tune, 1, tuning=True):
+            tick((stop - start) / sweeps)
+        for start, stop, batch in _batches(chain, job.draws - kept, stride, tuning=False):
+            place(batch, self._draws, slice(first + start, first + stop), job.chains * job.draws)
+            tick(stride * (stop - start) / sweeps)
 
 
-def _batches(chain: Chain, sweeps: int, tuning: bool) -> Iterator[tuple[int, int, Draws]]:
-    done, size = 0, 4
-    while done < sweeps:
-        size = min(size, sweeps - done)
+def _batches(chain: Chain, draws: int, stride: int, tuning: bool) -> Iterator[tuple[int, int, Draws]]:
+    done, size = 0, max(4 // stride, 1)
+    while done < draws:
+        size = min(size, draws - done)
         began = time.perf_counter()
-        batch = chain.advance(size, tuning)
+        batch = chain.advance(size * stride, tuning)
         seconds = time.perf_counter() - began
-        yield done, done + size, batch
+        yield done, done + size, {name: values[stride - 1 :: stride] for name, values in batch.items()}
         done += size
         if seconds < _BATCH_SECONDS:
             size *= 4
+
+
+def _diagnosis(model: Model, run: Run) -> Diagnosis:
+    variables = {
+        name: Variable(run.draws[name], {dim: model.coords[dim] for dim in dims})
+        for name, dims in model.variables.items()
+        if name not in model.sparse
+    }
+    return diagnose(variables, 0, run, model.known_marginals(), [], LastTable())

@@ -1,5 +1,6 @@
 """Joins every test of a model into one verdict: what was seen, what it does to the finding, and what would help."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -119,8 +120,9 @@ class ModelVerdict:
         ]
 
     def __str__(self) -> str:
+        that_matters = "wrong" if self.table["ok"].all() else "that matters"
         opening = {
-            True: f"The model suits the data: {len(self.table)} checks found nothing wrong.",
+            True: f"The model suits the data: {len(self.table)} checks found nothing {that_matters}.",
             False: "The model does not suit the data, so the finding may be wrong.",
             None: "The model was not checked against the data.",
         }[self.ok]
@@ -129,7 +131,8 @@ class ModelVerdict:
     __repr__ = __str__
 
 
-def check_model(findings: Findings[Any]) -> ModelVerdict:
+def check_model(findings: Findings[Any], advice: Mapping[str, str] | None = None) -> ModelVerdict:
+    """``advice`` takes the place of the model's own."""
     model, residuals = findings.model, findings.residuals()
     notes, misfits = [], []
     scores = pd.Series(np.nan, model.y.index, name="residuals")
@@ -146,7 +149,10 @@ def check_model(findings: Findings[Any]) -> ModelVerdict:
     estimates = {name: x for name, x in (estimates | dict(residuals.estimates)).items() if np.size(x)}
     misfits += [*residuals.misfits, *conflicts(model.priors, estimates)]
     misfits = [misfit for misfit in misfits if misfit.kind not in residuals.allowed]
-    causes = _causes(misfits)
+    residuals = residuals._replace(advice={**residuals.advice, **(advice or {})})
+    causes = _causes([misfit for misfit in misfits if misfit.kind not in residuals.lesser])
+    if lesser := [misfit.seen for misfit in misfits if misfit.seen and misfit.kind in residuals.lesser]:
+        notes.append(f"{' '.join(lesser)} That is unlikely to alter the finding, but makes the intervals rougher.")
     problems = [f"{misfit.seen} {_explain(misfit, residuals)}" for misfit in causes]
     rows = [(misfit.statistic, misfit.p_value, not misfit.seen) for misfit in misfits]
     table = pd.DataFrame(
@@ -226,5 +232,5 @@ def _causes(misfits: list[Misfit]) -> list[Misfit]:
 def _explain(misfit: Misfit, residuals: Residuals) -> str:
     kind = misfit.kind
     on_changes, on_others, general = _MEANINGS.get(kind, ("", "", ""))
-    effect = on_others if residuals.regimes is None else on_changes
+    effect = on_changes if residuals.regimes is not None or (residuals.lesser and on_changes) else on_others
     return f"{effect} {residuals.advice.get(kind, general)}".strip().replace("PERIOD", f"{misfit.statistic:g}")

@@ -52,7 +52,7 @@ def frozen_at(model: Any, start: int) -> Any:
 def score_steps(model: Any, start: int, job: Job, whole_numbers: bool = False) -> Steps:
     """``model`` must be frozen. With ``whole_numbers``, a density is scored on each integer's probability."""
     for capability in (ExactlySequential, Sequential):
-        if issubclass(type(model), capability) and (obstacle := model.obstacle(capability)):
+        if issubclass(type(model), capability) and (obstacle := model.obstacle(capability)) and not _goes_on(model):
             raise InputError(obstacle)
     if issubclass(type(model), ExactlySequential):
         return Steps(*model.exact_steps(start, job.generators(1)[0]))
@@ -64,6 +64,12 @@ def score_steps(model: Any, start: int, job: Job, whole_numbers: bool = False) -
     scores = special.logsumexp(run.tables["records"][:, start:, loops.SCORE], axis=0) - np.log(4)
     notes = ["Its scores are the particle backend's, and approximate.", *run.problems]
     return Steps(scores, np.full(len(scores), np.nan), notes=notes)
+
+
+def _goes_on(model: Any) -> bool:
+    """Whether its predictions must continue the draws of an earlier fit."""
+    is_sequential = issubclass(type(model), Sequential) and not model.obstacle(Sequential)
+    return issubclass(type(model), Continued) and not is_sequential and not model.obstacle(Continued)
 
 
 def _reweighted(model: Any, start: int, job: Job, as_mass: bool) -> Steps:
@@ -93,7 +99,7 @@ def _predictions(model: Any, stop: int, job: Job, result: Steps) -> list[OneStep
     """Refits to the points before ``stop``, and predicts every point with those draws."""
     job = replace(job, chains=1, seed=job.seed + int(stop))
     result.refits += 1
-    if not issubclass(type(model), Sequential):
+    if _goes_on(model):
         return _continued(model, stop, job)
     target = Target(weighable_likelihood(model.truncated(stop)), stop)
     z, run = importance.sample_parameters(target, job)

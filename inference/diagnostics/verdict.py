@@ -89,9 +89,9 @@ def diagnose(
         sound = [entry for entry in entries if entry.label not in stuck_labels]
         notes += [f"{e.label} is certain: every draw is {e.values[0, 0]}." for e in sound if np.ptp(e.values * 1) == 0]
         moving = table.drop(index=list(stuck_labels)) if stuck else table
-        problems += _mixing(moving, run.remedy, _INDEPENDENT_RHAT_LIMIT if run.independent else RHAT_LIMIT)
+        problems += _mixing(moving, run, _INDEPENDENT_RHAT_LIMIT if run.independent else RHAT_LIMIT)
         if "records" not in run.tables:  # A cloud of particles has no start or end.
-            problems += _drift(sound, table)
+            problems += _drift(sound, table, run)
         problems += [text for e in sound if e.label in known for text in _audit(e, known[e.label], table)]
     if divergences:
         problems.append(
@@ -128,7 +128,8 @@ def _is_stuck(entry: Scalar, run: Run, known: Mapping[str, pd.Series]) -> bool:
     return (1 - chance) * values.shape[1] > 20
 
 
-def _mixing(table: pd.DataFrame, remedy: str, limit: float) -> list[str]:
+def _mixing(table: pd.DataFrame, run: Run, limit: float) -> list[str]:
+    """Whoever named no model has no backend to choose either."""
     sizes = np.fmin(table["ess_bulk"].to_numpy(), table["ess_tail"].to_numpy())
     # pandas would take as long to find nothing wrong as a small model takes to fit.
     if not ((table["r_hat"].to_numpy() > limit).any() or (sizes < ESS_LIMIT).any()):
@@ -138,18 +139,18 @@ def _mixing(table: pd.DataFrame, remedy: str, limit: float) -> list[str]:
     if len(apart):
         problems.append(
             f"The chains disagree on {_names(apart.index)} (R-hat {apart.iloc[0]:.3f}, above {limit})."
-            f" Ask for {remedy}; if that does not help, the posterior has modes that this backend cannot cross."
+            f" Ask for {run.remedy}; if that does not help, the posterior has modes that this sampler cannot cross."
         )
     few = pd.Series(sizes, table.index)[sizes < ESS_LIMIT].sort_values()
     if len(few):
         problems.append(
             f"There are too few effective draws of {_names(few.index)} ({few.iloc[0]:,.0f}, under {ESS_LIMIT})."
-            f" Ask for {remedy}, or use another backend."
+            f" Ask for {run.remedy}{'' if run.advice else ', or use another backend'}."
         )
     return problems
 
 
-def _drift(entries: list[Scalar], table: pd.DataFrame) -> list[str]:
+def _drift(entries: list[Scalar], table: pd.DataFrame, run: Run) -> list[str]:
     limit = -special.ndtri(FALSE_ALARM / 2 / max(sum(len(entry.values) for entry in entries), 1))
     suspects = [entry for entry in entries if abs(table.at[entry.label, "geweke"]) > limit]
     drifting = [entry.label for entry in suspects if max(map(_steady_z, entry.values)) > limit]
@@ -158,7 +159,7 @@ def _drift(entries: list[Scalar], table: pd.DataFrame) -> list[str]:
     return [
         f"A chain of {_names(drifting)} ends somewhere other than where it began (Geweke's z"
         f" {table.loc[drifting, 'geweke'].abs().max():.1f}; with this many tests the limit is {limit:.1f})."
-        " Raise tune, or ask for more draws."
+        f" {'Ask' if run.advice else 'Raise tune, or ask'} for more draws."
     ]
 
 

@@ -37,6 +37,8 @@ class Panel:
         Labels that get a dotted line.
     across : str, optional
         The name of the horizontal axis, if it is not time.
+    notes : sequence of str, optional
+        A few characters to write beside each mark.
 
     Examples
     --------
@@ -53,6 +55,7 @@ class Panel:
     marks: Sequence[Any] = ()
     # Set when the horizontal axis is not time.
     across: str | None = None
+    notes: Sequence[str] = ()
 
 
 class Findings(Generic[M]):

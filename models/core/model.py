@@ -98,6 +98,8 @@ class Model(ABC):
     unit: float = 1.0
     # A capability whose backend `auto` should try first, where the usual order would be slower.
     preferred: type | None = None
+    # Variables that are zero in nearly every draw. The diagnosis judges them through the paths that they make.
+    sparse: tuple[str, ...] = ()
     # What a forecast may be told of its steps, besides the named arguments of ``forecast_paths``.
     forecast_inputs: ClassVar[tuple[str, ...]] = ()
     cli_options: ClassVar[tuple[Option, ...]] = ()

@@ -50,6 +50,8 @@ class Residuals(NamedTuple):
         What the data alone say of quantities that have a prior and no draws, by the prior's name.
     allowed : list of str, optional
         Kinds of misfit that the model has dealt with.
+    lesser : list of str, optional
+        Kinds of misfit that are unlikely to change the finding. They become notes, and raise no warning.
 
     Examples
     --------
@@ -64,6 +66,7 @@ class Residuals(NamedTuple):
     regimes: Regimes | None = None
     estimates: Mapping[str, Array] = {}
     allowed: Sequence[str] = ()
+    lesser: Sequence[str] = ()
 
 
 def normal_scores(standardised: Array, freedom: Array | float) -> Array:

@@ -20,7 +20,7 @@ def periods_from(text: str) -> Any:
     return {"auto": "auto", "none": []}[text] if text in ("auto", "none") else [float(x) for x in text.split(",")]
 
 
-def _outliers(text: str) -> Any:
+def outliers_from(text: str) -> Any:
     return {"auto": "auto", "none": []}.get(text, text.split(","))
 
 
@@ -35,7 +35,9 @@ TIME_OPTIONS = (
     HOLIDAYS,
     Option("elapsed", "flag", "Run on the time between dates, and not on rows."),
 )
-OUTLIERS = Option("outliers", _outliers, "'auto' sets spikes aside, 'none' keeps them; or dates with commas between.")
+OUTLIERS = Option(
+    "outliers", outliers_from, "'auto' sets spikes aside, 'none' keeps them; or dates with commas between."
+)
 
 
 class StructuredModel(Model):

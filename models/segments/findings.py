@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import expit
 
 from shiftzoo.models.core.calendar.days import calendar_advice
+from shiftzoo.models.core.changes import Change, ListsChanges, trivial_cuts, variance_about_line
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.residuals import Misfit, Residuals
@@ -19,7 +20,7 @@ from shiftzoo.models.engines.numerics.spilling import pieces
 from shiftzoo.models.engines.segmentation import recursions
 from shiftzoo.models.segments.families.family import SegmentFamily
 from shiftzoo.models.segments.likelihood import Timeline
-from shiftzoo.models.segments.wording import describe
+from shiftzoo.models.segments.wording import describe, sides_of, sureness_of
 
 _ADVICE = {
     "vague prior": "If one small change is likely, n_changes=1 dates it.",
@@ -29,8 +30,20 @@ _ADVICE = {
 }
 
 
-class SegmentFindings(Findings[Any]):
-    public = ("change_probability", "count_probability", "changepoints", "change_intervals", "segments", "fitted")
+# What a change of each quantity is called, with that quantity's name in the table of changes.
+_KINDS = {
+    **dict.fromkeys(["mean", "level", "intercept"], ("step", "level")),
+    "rate": ("step", "rate"),
+    "probability": ("step", "probability"),
+    "slope": ("turn", "slope"),
+    "sigma": ("spread", "noise"),
+}
+
+
+class SegmentFindings(Findings[Any], ListsChanges):
+    public = (
+        "changes", "change_probability", "count_probability", "changepoints", "change_intervals", "segments", "fitted"
+    )  # fmt: skip
 
     def __init__(self, model: Any, draws: Draws, tables: Draws, family: SegmentFamily, timeline: Timeline) -> None:
         super().__init__(model, draws, tables)
@@ -82,15 +95,31 @@ class SegmentFindings(Findings[Any]):
         """
         tail = (1 - number_between("level", level, 0, 1)) / 2
         changes, labels = np.flatnonzero(self._best)[:-1], self.model.y.index[self._timeline.seen]
-        edges = np.r_[0, (changes[:-1] + changes[1:]) // 2 + 1, len(labels) - 1]
-        rows = []
-        for change, low, high in zip(changes, edges, edges[1:], strict=False):
-            nearest_first = low + np.argsort(np.abs(np.arange(low, high) - change), kind="stable")
-            present = self._ends(low, high)[:, nearest_first - low]
-            places = nearest_first[present.argmax(axis=1)[present.any(axis=1)]]
-            lower, upper = np.quantile(places if len(places) else [change], [tail, 1 - tail], method="inverted_cdf")
-            rows.append((len(places) / len(present), labels[lower], labels[upper]))
+        rows = [
+            (probability, *labels[np.quantile(places, [tail, 1 - tail], method="inverted_cdf")])
+            for probability, places in self._places
+        ]
         return pd.DataFrame(rows, labels[changes].rename("changepoint"), ["probability", "lower", "upper"])
+
+    def found_changes(self) -> tuple[list[Change], pd.Index]:
+        """Each is named after the quantity that moved most surely."""
+        seen, positions, found = self._timeline.seen, np.flatnonzero(self._best)[:-1], []
+        for number, (position, (probability, places)) in enumerate(zip(positions, self._places, strict=True)):
+            sides = sides_of(self._estimates, self._reach, number)
+            sureness = sureness_of(sides)
+            name = max(sureness, key=sureness.__getitem__)
+            kind, quantity = _KINDS.get(name, ("coefficient", name))
+            before, after = sides[name].T
+            size, base = float(np.median(after - before)), float(np.median(before))
+            if kind == "turn":
+                size, base = size * np.abs(self._reach[:, number]).min(), float(np.median(sides["level"][:, 0]))
+            found.append(Change(int(position), kind, quantity, probability, places, before, after, size, base))
+        if moves := [i for i, change in enumerate(found) if change.kind in ("step", "turn")]:
+            path = self.fitted()["mean"].to_numpy()[seen]
+            trivial = trivial_cuts(path, list(positions[moves]), variance_about_line(self.model.y.to_numpy()[seen]))
+            for i, flag in zip(moves, trivial, strict=True):
+                found[i] = found[i]._replace(is_trivial=bool(flag))
+        return found, self.model.y.index[seen]
 
     def segments(self, level: float = 0.9) -> pd.DataFrame:
         """The reported segments, with their estimates.
@@ -153,11 +182,8 @@ class SegmentFindings(Findings[Any]):
     def headline(self) -> str:
         none, season = self.count_probability.iloc[0], self.model._season
         if self.changepoints:
-            times, (_, lasts) = self._family.known["time"], self._bounds
-            middles = times[self._middles]
-            reach = (times[lasts[:-1]] + times[lasts[:-1] + 1]) / 2 - np.array([middles[:-1], middles[1:]])
             return (
-                describe(self._estimates, self.change_intervals(), reach, season.clock, none)
+                describe(self._estimates, self.change_intervals(), self._reach, season.clock, none)
                 + self.model.pattern_sentence()
             )
         doubt = " A prior that expected small changes would find one." * bool(self._second_opinion < 0.25 < none)
@@ -304,6 +330,25 @@ class SegmentFindings(Findings[Any]):
         return float(
             expit(np.log(2) - recursions.log_bayes_factor_of_one(timeline.segments(self._family, statistics), shared))
         )
+
+    @cached_property
+    def _places(self) -> list[tuple[float, Array]]:
+        """For each changepoint: the probability of a change nearer to it than to any other, and draws of where."""
+        changes, found = np.flatnonzero(self._best)[:-1], []
+        edges = np.r_[0, (changes[:-1] + changes[1:]) // 2 + 1, len(self._best) - 1]
+        for change, low, high in zip(changes, edges, edges[1:], strict=False):
+            nearest_first = low + np.argsort(np.abs(np.arange(low, high) - change), kind="stable")
+            present = self._ends(low, high)[:, nearest_first - low]
+            places = nearest_first[present.argmax(axis=1)[present.any(axis=1)]]
+            found.append((len(places) / len(present), places if len(places) else np.array([change])))
+        return found
+
+    @cached_property
+    def _reach(self) -> Array:
+        """(2, changes): the time to each change from the middles of the segments before and after it."""
+        times, lasts = self._family.known["time"], self._bounds[1][:-1]
+        middles = times[self._middles]
+        return (times[lasts] + times[lasts + 1]) / 2 - np.array([middles[:-1], middles[1:]])
 
     @cached_property
     def _bounds(self) -> tuple[Array, Array]:

@@ -21,18 +21,26 @@ def describe(estimates: Draws, changes: pd.DataFrame, reach: Array, clock: Clock
         return f"The series most likely changed {len(dates)} times, after {listed}. {doubt}"
     clauses = []
     for j, (date, probability) in enumerate(zip(dates, changes["probability"], strict=True)):
-        sides = {name: values[:, j : j + 2] for name, values in estimates.items()}
-        if "slope" in sides:
-            sides = {"level": sides.pop("mean") + sides["slope"] * reach[:, j]} | sides
-        clauses.append(f"{_what_moved(sides)} after {date} (probability {probability:.2f})")
+        clauses.append(f"{_what_moved(sides_of(estimates, reach, j))} after {date} (probability {probability:.2f})")
     sentence = "; then ".join(clauses)
     return f"{sentence[0].upper()}{sentence[1:]}."
 
 
-def _what_moved(sides: Draws) -> str:
-    """The quantity that moved most surely, and any other that clearly did. Each has draws before and after."""
+def sides_of(estimates: Draws, reach: Array, number: int) -> Draws:
+    """Each quantity's draws just before and just after one change, as two columns."""
+    sides = {name: values[:, number : number + 2] for name, values in estimates.items()}
+    return {"level": sides.pop("mean") + sides["slope"] * reach[:, number]} | sides if "slope" in sides else sides
+
+
+def sureness_of(sides: Draws) -> dict[str, float]:
+    """Each quantity's move, in posterior sds."""
     moves = {name: np.diff(np.log(x) if name == "sigma" else x)[:, 0] for name, x in sides.items()}
-    sureness = {name: abs(np.median(move)) / max(robust_sd(move), 1e-300) for name, move in moves.items()}
+    return {name: abs(np.median(move)) / max(robust_sd(move), 1e-300) for name, move in moves.items()}
+
+
+def _what_moved(sides: Draws) -> str:
+    """The quantity that moved most surely, and any other that clearly did."""
+    sureness = sureness_of(sides)
     ranked = sorted(sureness, key=lambda name: -sureness[name])
     parts = []
     for name in [ranked[0], *(name for name in ranked[1:2] if sureness[name] > 4)]:

@@ -17,6 +17,7 @@ from shiftzoo.models.engines.state_space.mixtures import class_weights, pick_cla
 from shiftzoo.models.engines.state_space.prediction import disturbance_smoother
 from shiftzoo.models.engines.state_space.simulation import SIGNAL, STATES, draw_states, normal_count
 from shiftzoo.models.structural import sites
+from shiftzoo.models.structural.assembly import Linear
 from shiftzoo.models.structural.design import Design
 from shiftzoo.models.structural.likelihood import difference_points, fill_gradient, scattered_points, starting_points
 from shiftzoo.models.structural.matching import tilted_reference
@@ -108,13 +109,13 @@ def _keys_of(bits: Array) -> Array:
 class ConditionallyGaussian:
     """A structural model as the engine sees it, given each point's class and, for counts, the sites' reference."""
 
-    def __init__(self, design: Design, priors: dict[str, Prior]) -> None:
+    def __init__(self, design: Design, priors: dict[str, Prior], linear: Linear | None = None) -> None:
         self.design = design
         # A sampler needs something to move, and an estimate needs something to be keyed by.
         spare = {} if design.parameters else {"key": normal(0.0, 1.0)}
         self.space = ParameterSpace(design.space(priors).priors | spare)
         self.defaults = ParameterSpace(design.space(design.default_priors).priors | spare)
-        self.linear = design.linear(design.unknowns(priors))
+        self.linear = linear or design.linear(design.unknowns(priors))
         self.system = self.linear.system
         self.noise = design.noise_form()
         self.has_counts = self.noise.family != sites.SCALE_MIXTURE

@@ -33,7 +33,8 @@ class Placed(NamedTuple):
     @property
     def stationary_states(self) -> list[int]:
         pairs = zip(self.blocks, self.block_states, strict=True)
-        return [state for block, states in pairs if block.start == "stationary" for state in states]
+        stationary = [states[bool(block.feeds) :] for block, states in pairs if block.start == "stationary"]
+        return [state for states in stationary for state in states]
 
 
 class Unknowns(NamedTuple):

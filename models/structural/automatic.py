@@ -14,6 +14,7 @@ from shiftzoo.models.core.residuals import normal_log_likelihood, student_log_li
 from shiftzoo.models.core.series import refuse_where, seasons
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.counts import as_counts, counts_out_of, nearest_whole
+from shiftzoo.models.core.series.factors import align_factors, factor_table
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.structural.components.base import Component
 from shiftzoo.models.structural.components.calendar import Calendar
@@ -39,6 +40,8 @@ _USUAL_PERIODS = (4.0, 7.0, 12.0, 24.0, 52.18, 168.0, 365.25)
 _WEEK_OF_HOURS = 168.0
 # A year of days or weeks gets at least this many, as those that it does not need are shrunk away.
 _FEWEST_HARMONICS = 5
+# A singular value of unit columns that counts as zero.
+_COLLINEAR = 1e-6
 # Noise for a series that has none, as a share of its size.
 _JITTER = 1e-7
 
@@ -78,8 +81,12 @@ def settings_for(
     exposure: Any = None,
     trials: Any = None,
     log: bool | None = None,
+    usual_seasons: bool = True,
 ) -> list[Setting]:
-    """One for each scale that could suit, the likeliest first."""
+    """One for each scale that could suit, the likeliest first.
+
+    With ``usual_seasons``, "auto" also takes the calendar's own cycles where the data do not clearly show them.
+    """
     if exposure is not None and trials is not None:
         raise InputError("give only one of exposure and trials")
     recurs = season is not None or not (holidays is None or holidays is False)
@@ -88,14 +95,16 @@ def settings_for(
     arguments: dict[str, Any] = {"elapsed": Clock(y.index).absences() is not None}
     if log is not None and true_or_false("log", log):
         refuse_where(values <= 0, values, "log=True needs a positive series")
-    if exposure is not None or trials is not None or (log is None and _are_counts(values.dropna())):
+    are_named = exposure is not None or trials is not None
+    if unit := 1.0 if are_named else log is None and _count_unit(values.dropna()):
+        values = nearest_whole(values / unit)
         is_binomial = trials is not None or (exposure is None and values.max() == 1)
         what, given = ("trials", trials) if is_binomial else ("exposure", exposure)
-        y, arguments[what], per = counts_out_of(
-            as_counts(y, "counts", "for amounts leave exposure and trials out"), given, what
-        )
+        counts = as_counts(y / unit, "counts", "for amounts leave exposure and trials out")
+        counts, arguments[what], per = counts_out_of(counts, given, what)
+        arguments["unit"] = unit
         noises = [NOISES["binomial" if is_binomial else "negative-binomial"]()]
-        values = y.mask(closed | (per == 0))
+        values = counts.mask(closed | (per == 0))
     else:
         noises = [
             Normal(logged) for logged in ([log] if log is not None else [False, True] if values.min() > 0 else [False])
@@ -104,11 +113,19 @@ def settings_for(
     for noise in noises:
         with np.errstate(all="ignore"):
             signal = pd.Series(noise.rough_signal(values.to_numpy(), per), y.index)
-        own, others, clear = _pattern(signal, season, holidays, bool(closed.any()))
+        own, others, clear = _pattern(signal, season, holidays, factors, bool(closed.any()), usual_seasons)
         others += [] if factors is None else [Regression(factors)]
         setting = Setting(y, noise.name, isinstance(noise, Normal) and bool(noise.link), arguments, own, others, clear)
         found.append(setting if noise.out_of else _with_tails(setting, noise, values))
     return sorted(found, key=lambda setting: -setting.score)
+
+
+def _count_unit(values: pd.Series) -> float:
+    """What the values are small counts of, or else zero. A unit other than one needs a zero among them."""
+    steps = np.diff(np.unique(values))
+    if values.min() == 0 and len(steps) and not _are_counts(values / steps.min()):
+        return float(_are_counts(values))
+    return float(f"{steps.min():.12g}") if values.min() == 0 and len(steps) else float(_are_counts(values))
 
 
 def _are_counts(values: pd.Series) -> bool:
@@ -119,7 +136,7 @@ def _are_counts(values: pd.Series) -> bool:
 
 
 def _pattern(
-    signal: pd.Series, season: Any, holidays: Any, shuts: bool
+    signal: pd.Series, season: Any, holidays: Any, factors: Any, shuts: bool, usual: bool
 ) -> tuple[Season | None, list[Component], list[float]]:
     """The season, the calendar, and the periods that are clear."""
     is_auto = isinstance(season, str) and season == "auto"
@@ -127,7 +144,11 @@ def _pattern(
     rest = days.removed_from(signal)
     found = seasons.Season(rest, season)
     clear = [period for number, period in enumerate(found.periods) if number in found.period_of]
-    periods = sorted({*clear, *(_usual_periods(rest) if is_auto else ())})
+    periods = sorted({*clear, *(_usual_periods(rest) if is_auto and usual else ())})
+    if is_auto and factors is not None:
+        known = align_factors(factor_table(factors), rest)[0]
+        periods = [period for period in periods if not _holds_season(known, rest, period)]
+        clear = [period for period in clear if period in periods]
     # Each hour of the week gets its own value, where the weeks are enough to leave something over.
     is_saturated = _WEEK_OF_HOURS in periods and rest.count() > 2.5 * _WEEK_OF_HOURS
     harmonics = [int(period) // 2 if period == _WEEK_OF_HOURS and is_saturated else None for period in periods]
@@ -140,6 +161,14 @@ def _pattern(
     kept = np.unique(waves.period_of)
     own = Season([periods[i] for i in kept], [waves.harmonics[i] for i in kept], shrink=True)
     return own if len(kept) or shuts else None, [Calendar(days)] if days.days else [], clear
+
+
+def _holds_season(factors: pd.DataFrame, y: pd.Series, period: float) -> bool:
+    """Whether some of its waves are among the factors already, as with dummies for the quarters."""
+    moves = np.diff(np.column_stack([factors, seasons.Season(y, period).columns(y.index)])[y.notna()], axis=0)
+    moves /= np.linalg.norm(moves, axis=0).clip(1e-300)
+    own = np.linalg.matrix_rank(moves[:, : factors.shape[1]], _COLLINEAR)
+    return bool(np.linalg.matrix_rank(moves, _COLLINEAR) < own + moves.shape[1] - factors.shape[1])
 
 
 def _usual_periods(y: pd.Series) -> list[float]:

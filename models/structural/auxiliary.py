@@ -39,7 +39,7 @@ def shock_variables(own: Placed, assembly: Assembly) -> tuple[ShockVariable | No
 
 def draw_auxiliary(design: Design, priors: dict[str, Prior], draws: Draws, rng: Generator) -> Draws:
     assembly, count, length = design.assembly, len(draws["level"]), len(design.y)
-    loadings, values, spreads = _kept(design, draws)
+    loadings, values, spreads = _kept(design, design.jumps.without_lasting(draws) if design.jumps else draws)
     system = _several_series(_start_system(design, priors), loadings, len(design.paths))
     theta = design.theta(draws, count)
     normals = normal_rows(new_keys(count, rng), normal_count(system))
@@ -55,7 +55,7 @@ def draw_auxiliary(design: Design, priors: dict[str, Prior], draws: Draws, rng: 
             result[steps.name] = shocks[:, :, own.shocks]
         if start:
             result[start.name] = drawn.shocks[:, own.stationary_states]
-    return result
+    return result | (design.jumps.draw_auxiliary(draws, rng) if design.jumps else {})
 
 
 def _kept(design: Design, draws: Draws) -> tuple[Array, Array, Array]:

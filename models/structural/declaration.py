@@ -11,6 +11,8 @@ from shiftzoo.models.structural.components.base import Shocks, Tensor
 from shiftzoo.models.structural.components.checking import check_declaration, is_built_in
 from shiftzoo.models.structural.components.outliers import Outliers
 from shiftzoo.models.structural.design import Design
+from shiftzoo.models.structural.jumps.declaration import declare_jumps
+from shiftzoo.models.structural.parts import with_spread
 
 
 def structural(data: Observed, priors: dict[str, Prior], design: Design) -> None:
@@ -23,8 +25,12 @@ def structural(data: Observed, priors: dict[str, Prior], design: Design) -> None
     values = {name: prior.declare(name, design.variables.get(name) or None) for name, prior in priors.items()}
     states = declare_states(values, design)
     unknowns = pt.concatenate([pt.flatten(values[name]) for name in assembly.places])
-    keep_variables(states, unknowns, design)
+    jumps = declare_jumps(design.jumps, values, design.can_jump) if design.jumps else None
+    keep_variables(states, unknowns, design, jumps.lasting if jumps else {})
     signal = (states * assembly.loadings).sum(axis=1) + pt.dot(assembly.regressors, unknowns) + design.offset
+    if jumps:
+        signal += jumps.signal
+        values = with_spread(values, jumps.spread[data.positions])
     observe(data, signal[data.positions], values, design)
 
 
@@ -43,7 +49,8 @@ def declare_states(values: dict[str, Tensor], design: Design) -> Tensor:
     return states.T
 
 
-def keep_variables(states: Tensor, unknowns: Tensor, design: Design) -> None:
+def keep_variables(states: Tensor, unknowns: Tensor, design: Design, added: dict[str, Tensor]) -> None:
+    """``added`` has any other terms of the paths, by name."""
     columns: dict[str, list[Tensor]] = {}
     for path in design.paths:
         columns.setdefault(path.name, []).append(
@@ -51,7 +58,7 @@ def keep_variables(states: Tensor, unknowns: Tensor, design: Design) -> None:
         )
     for name, own in columns.items():
         dims = design.variables[name]
-        pm.Deterministic(name, pt.stack(own, axis=1) if len(dims) > 1 else own[0], dims=dims)
+        pm.Deterministic(name, pt.stack(own, axis=1) if len(dims) > 1 else own[0] + added.get(name, 0), dims=dims)
     for name, places in design.last_states.items():
         dims = design.variables[name]
         pm.Deterministic(name, states[-1][places if dims else places[0]], dims=dims or None)

@@ -19,7 +19,9 @@ from shiftzoo.models.structural.assembly import Assembly, Linear, Placed, Unknow
 from shiftzoo.models.structural.components import checking
 from shiftzoo.models.structural.components.base import Component, Timeline
 from shiftzoo.models.structural.components.calendar import Calendar
+from shiftzoo.models.structural.components.jumps import Jumps
 from shiftzoo.models.structural.components.level import Level
+from shiftzoo.models.structural.jumps.shapes import JumpForm, priors_beside_jumps
 from shiftzoo.models.structural.noise import Counts, Noise, Normal
 from shiftzoo.models.structural.scale import RoughFit
 
@@ -41,6 +43,7 @@ class Data(NamedTuple):
     per: Array  # each point's exposure or trials
     offset: pd.Series | None
     closures: Closures
+    unit: float = 1.0  # how much of the user's series is one count
 
 
 class Path(NamedTuple):
@@ -56,6 +59,7 @@ class Design:
     def __init__(self, data: Data, components: Sequence[Component], noise: Noise) -> None:
         self.data = data
         self.noise = noise
+        self.unit = data.unit
         self.y = data.y
         self.observed = data.y.notna().to_numpy()
         self.closed = data.closures.at(data.y.index)
@@ -76,13 +80,17 @@ class Design:
                 values = values - component.regressors(timeline)[prior].to_numpy() @ estimates
         self.assembly = Assembly(self.components, timeline)
         self.has_outliers = "outliers" in self.assembly.placed
-        self.is_gaussian = type(noise) is Normal and not self.has_outliers
+        jumps = next((own for own in self.components if isinstance(own, Jumps)), None)
+        self.is_gaussian = type(noise) is Normal and not (self.has_outliers or jumps)
         robust = self.has_outliers or not (self.is_gaussian or noise.out_of)
         self.rough = RoughFit(values, self.assembly, robust, counts=bool(noise.out_of))
         self.scale = self.rough.scale
+        self.jumps = JumpForm(jumps, self.assembly, self.rough, bool(noise.out_of)) if jumps else None
+        if self.jumps:
+            self.components = [self.jumps.component if own is jumps else own for own in self.components]
         self.default_priors = self._default_priors()
         self._check_own_components()
-        self.parameters = [name for name in self.default_priors if name not in self.assembly.places]
+        self.parameters = [name for name in self.default_priors if name not in (*self.assembly.places, "jump_rate")]
         self.origins = {name: x for component in self.components for name, x in component.origins().items()}
         self.origin = self.assembly.join({name: x.to_numpy() for name, x in self.origins.items()}, 1)[0]
         self.paths = [path for own in self.assembly.placed.values() for path in self._paths(own)]
@@ -115,8 +123,16 @@ class Design:
 
     @property
     def shown_per(self) -> Array:
-        """The exposure or trials, with the nearest known one standing in at a missing point that has none."""
-        return pd.Series(self.data.per).where(self.data.per > 0).ffill().bfill().to_numpy()
+        """The exposure or trials, with the nearest known one standing in at a missing point that has none.
+
+        They are multiplied by the unit, so that what they give is in the series' own units.
+        """
+        return self.unit * pd.Series(self.data.per).where(self.data.per > 0).ffill().bfill().to_numpy()
+
+    @property
+    def can_jump(self) -> Array:
+        """At each observed point but the first. A jump at a missing one could not be told from the next."""
+        return self.observed & (self.observed.cumsum() > 1)
 
     def unknowns(self, priors: dict[str, Prior]) -> Unknowns:
         """The priors must be Normal."""
@@ -133,12 +149,14 @@ class Design:
         space = self.space(self.default_priors)
         return self.assembly.linear(space, unknowns, self.observed, self.offset, carried * self.scale.noise)
 
-    def noise_form(self) -> sites.NoiseForm:
+    def noise_form(self, spread: Array | float = 1.0) -> sites.NoiseForm:
+        """``spread`` multiplies the noise's sd."""
         noise, observed = self.noise, self.observed
         y = np.where(observed, noise.modelled(self.y.to_numpy()), 0.0)
         per = np.where(observed, self.data.per, 1.0)
-        points = np.zeros((4, len(y)))
+        points = np.zeros((5, len(y)))
         points[sites.VALUE] = y
+        points[sites.SPREAD] = spread**2
         if isinstance(noise, Counts):
             points[sites.TRIALS] = per
             points[sites.LOG_EXPOSURE] = np.log(per) if noise.out_of == "exposure" else 0.0
@@ -184,6 +202,8 @@ class Design:
             priors |= own
         if self.has_outliers:
             priors |= self.noise.wild_priors(self.scale, self.y.to_numpy(), self.data.per)
+        if self.jumps:
+            priors |= priors_beside_jumps(priors, self.scale, self.data.times[-1] + 1)
         if lacking := [name for name in self.assembly.places if name not in priors]:
             raise InputError(f"no component gives a default prior for {lacking[0]!r}")
         linear = [*self.assembly.starts, *self.assembly.tables]
@@ -226,6 +246,9 @@ class Design:
         self.variables |= {path.name: ("time", path.along) if path.along else ("time",) for path in self.paths}
         self.variables |= {name: dims(name) for name in self.last_states}
         self.coords = {str(index.name): index for name, index in labels.items() if name in self.variables}
+        if self.jumps:
+            self.variables |= self.jumps.variables
+            self.coords |= self.jumps.coords
 
 
 def merge_components(components: Sequence[Component]) -> list[Component]:

@@ -15,13 +15,15 @@ from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.numerics.spilling import mean_of_rows
 from shiftzoo.models.structural import parts, wording
 from shiftzoo.models.structural.design import Design
-from shiftzoo.models.structural.future import Future, future_of, last_states, later_signal
+from shiftzoo.models.structural.future import Future, future_of, last_states, later_jumps, later_signal
 from shiftzoo.models.structural.prediction import residual_scores
 
 # Beyond this many, a plot shows the events as one line.
 _MOST_EVENT_LINES = 3
 # In logs, heavy-tailed noise is forecast to reach at most this many times as far up as it ever has.
 _WILDEST = 1.5
+# Beside jumps the same holds either way, unless this many of the noise's scales are more.
+_FAR_SCALES = 10.0
 
 
 class StructuralFindings(Findings[StructuredModel]):
@@ -246,7 +248,7 @@ class StructuralFindings(Findings[StructuredModel]):
     def replicate(self, rng: Generator) -> Array:
         design = self._design
         return (
-            design.noise.draw(parts.signal(design, self.draws), _scalars(self.draws), design.data.per, rng)
+            design.noise.draw(parts.signal(design, self.draws), parts.noise_values(self.draws), design.data.per, rng)
             * ~design.closed
         )
 
@@ -269,7 +271,7 @@ class StructuralFindings(Findings[StructuredModel]):
         design = self._design
         with np.errstate(all="ignore"):
             return design.noise.log_densities(
-                design.y.to_numpy(), parts.signal(design, draws), _scalars(draws), design.data.per
+                design.y.to_numpy(), parts.signal(design, draws), parts.noise_values(draws), design.data.per
             )
 
     def _predict(self, future: Future, rng: Generator) -> Array:
@@ -277,11 +279,19 @@ class StructuralFindings(Findings[StructuredModel]):
         count = len(draws["level"])
         theta, unknowns = design.theta(draws, count), design.assembly.join(draws, count)
         signal = later_signal(design, future, theta, unknowns, last_states(design, draws, rng), rng)
-        paths = design.noise.draw(signal, _scalars(draws), future.per, rng)
+        values = parts.noise_values(draws, [-1])
+        if design.jumps:
+            added, spread = later_jumps(design, design.jumps, future, draws, rng)
+            signal, values = signal + added, parts.with_spread(values, spread)
+        paths = design.noise.draw(signal, values, future.per, rng)
         if design.noise.link and not (design.is_gaussian or design.noise.out_of):
             # The exponential of a heavy tail has no mean, and one far draw would be the whole of a table's.
             paths = np.minimum(paths, design.noise.centre(signal + _WILDEST * design.rough.largest_rise, future.per))
-        return paths * ~design.data.closures.at(future.labels)
+        elif design.jumps and "nu" in draws:
+            # Nor has so heavy a tail itself.
+            reach = np.maximum(_WILDEST * np.abs(design.rough.errors).max(), _FAR_SCALES * values["sigma_obs"])
+            paths = paths.clip(signal - reach, signal + reach)
+        return design.unit * paths * ~design.data.closures.at(future.labels)
 
     def _parts(self, draws: Draws, at: slice | list[int]) -> Draws:
         return parts.in_own_units(self._design, draws, at)
@@ -315,8 +325,3 @@ class StructuralFindings(Findings[StructuredModel]):
         if design.has_outliers:
             panels.append(Panel("The probability that a point is wild", spikes=self.outlier_probability))
         return [self.panels()[0], *panels]
-
-
-def _scalars(draws: Draws) -> Draws:
-    """As columns, to go with paths."""
-    return {name: values[:, None] for name, values in draws.items() if values.ndim == 1}

@@ -13,9 +13,11 @@ from shiftzoo.models.engines.numerics import Array, Draws, Generator, in_blocks
 from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
 from shiftzoo.models.engines.state_space.simulation import SIGNAL, STATES, normal_count, simulate_states
 from shiftzoo.models.engines.state_space.system import System
+from shiftzoo.models.structural import parts
 from shiftzoo.models.structural.assembly import Assembly, Unknowns
 from shiftzoo.models.structural.components.base import Timeline
 from shiftzoo.models.structural.design import Design
+from shiftzoo.models.structural.jumps.shapes import LEVEL, SLOPE, JumpForm
 
 # The normals made at a time.
 _BLOCK_NUMBERS = 1_000_000
@@ -65,10 +67,7 @@ def later_signal(
     design: Design, future: Future, theta: Array, unknowns: Array, states: Array, rng: Generator | None
 ) -> Array:
     """A path for each row, from its ``states`` at the last point. Without ``rng``, its mean."""
-    # The first row is the data's last point. Only its time is read.
-    times = np.r_[design.data.times[-1], design.data.times_of(future.labels)]
-    factors = pd.DataFrame(np.vstack([design.factors.to_numpy()[-1:], future.factors]), columns=design.factors.columns)
-    assembly = Assembly(design.components, Timeline(future.labels[:1].append(future.labels), times, factors))
+    assembly = _later_assembly(design, future)
     system = _states_alone(design, assembly)
     signal, width = (unknowns @ assembly.regressors[1:].T) + future.offset, normal_count(system)
     for rows in in_blocks(len(theta), max(_BLOCK_NUMBERS // width, 8)):
@@ -76,6 +75,31 @@ def later_signal(
         normals[:, : assembly.state_size] = 0.0
         signal[rows] += simulate_states(system, theta[rows], states[rows], normals, SIGNAL).signal[:, 1:]
     return signal
+
+
+def later_jumps(design: Design, form: JumpForm, future: Future, draws: Draws, rng: Generator) -> tuple[Array, Array]:
+    """What jumps add to `later_signal`, and what they multiply the noise's last sd by.
+
+    Ramps and bursts run their course, and new jumps come at each draw's rates. Those take the signal no further than
+    the largest step's sd, since a new turn would otherwise run on without bound.
+    """
+    assembly = _later_assembly(design, future)
+    steps, loadings = assembly.timeline.steps, form.total_loadings(assembly)
+    states = form.respond(draws["jump_shape"], draws["jump_size"], loadings[:1])[1]
+    # The last level and slope hold their own jumps already.
+    states[:, LEVEL] -= states @ form.level_weights
+    states[:, SLOPE] = 0.0
+    shapes, sizes, spread = form.draw(draws["jump_rate"], np.arange(len(steps) + 1) > 0, rng)
+    going_on = form.respond(np.zeros_like(shapes), sizes, loadings, steps, states)[0]
+    new = form.respond(shapes, sizes, loadings, steps)[0].clip(-form.reach, form.reach)
+    return (going_on + new)[:, 1:], np.exp(spread.cumsum(axis=1))[:, 1:]
+
+
+def _later_assembly(design: Design, future: Future) -> Assembly:
+    """Its first row is the data's last point, of which only the time is read."""
+    times = np.r_[design.data.times[-1], design.data.times_of(future.labels)]
+    factors = pd.DataFrame(np.vstack([design.factors.to_numpy()[-1:], future.factors]), columns=design.factors.columns)
+    return Assembly(design.components, Timeline(future.labels[:1].append(future.labels), times, factors))
 
 
 def simulate(design: Design, values: Draws, rng: Generator) -> Draws:
@@ -86,8 +110,14 @@ def simulate(design: Design, values: Draws, rng: Generator) -> Draws:
     theta = design.theta(values, 1)
     drawn = simulate_states(system, theta, unknowns @ assembly.start_regressors, normals, STATES + SIGNAL)
     signal = drawn.signal[0] + assembly.regressors @ unknowns[0] + design.offset
-    latents = {name: x[0] for name, x in design.read(drawn.states, unknowns).items() if name not in values}
-    return latents | {"y": design.noise.draw(signal, values, design.data.per, rng)}
+    latents, given = design.read(drawn.states, unknowns), values
+    if form := design.jumps:
+        one = {name: np.asarray(x)[None] for name, x in values.items()}
+        latents = form.added_to(one | latents, one["jump_rate"], *form.draw(one["jump_rate"], design.can_jump, rng))
+        signal = parts.signal(design, latents)[0]
+        given = parts.with_spread(values, latents["sigma"][0] / values["sigma_obs"]) if form.has_spread else values
+    latents = {name: x[0] for name, x in latents.items() if name not in values}
+    return latents | {"y": design.noise.draw(signal, given, design.data.per, rng)}
 
 
 def _states_alone(design: Design, assembly: Assembly) -> System:

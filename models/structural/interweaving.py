@@ -7,12 +7,13 @@ not, the classes only echo their prior, and can move with the degrees of freedom
 import math
 
 import numpy as np
+from numba.extending import register_jitable
 
 from shiftzoo.models.core.priors import families
 from shiftzoo.models.engines.numerics import Array, Generator, kernel, vector_kernel, vector_math
-from shiftzoo.models.engines.numerics.keyed_random import new_key, new_keys, normal_rows
+from shiftzoo.models.engines.numerics.keyed_random import new_key, new_keys, normal_rows, subkey, uniform
 from shiftzoo.models.engines.numerics.lanes import WIDTH
-from shiftzoo.models.engines.numerics.sampling import slice_sample
+from shiftzoo.models.engines.numerics.sampling import draw_index, slice_sample
 from shiftzoo.models.engines.state_space.filtering import log_likelihoods
 from shiftzoo.models.engines.state_space.mixtures import class_weights, pick_class
 from shiftzoo.models.engines.state_space.simulation import SIGNAL, draw_states, normal_count
@@ -21,6 +22,7 @@ from shiftzoo.models.structural.approximation import ConditionallyGaussian
 from shiftzoo.models.structural.sites import (
     FREEDOM,
     SCALE,
+    SPREAD,
     VALUE,
     WILD_RATE,
     WILD_SIZE,
@@ -38,24 +40,58 @@ _REPEATS = 2
 
 def interweave(form: ConditionallyGaussian, system: System, position: Array, classes: Array, rng: Generator) -> None:
     """Moves ``position`` and ``classes`` in place."""
-    noise, space, place = form.noise, form.space, form.noise.places[FREEDOM]
-    # Candidates from the prior compete with the present value by their likelihoods.
-    z = np.tile(position, (WIDTH, 1))
-    z[1:, place] = space.priors["nu"].draw_unconstrained(WIDTH - 1, rng)[:, 0]
-    theta = space.constrain(z)
-    moved, possible = _at_same_quantiles(noise, theta, classes[0], rng.random(classes[0].shape))
-    values, variances, _ = observe(noise, theta, moved)
-    heights = np.where(possible, log_likelihoods(system, theta, values, variances), -np.inf)
-    chosen = int(np.argmax(heights + rng.gumbel(size=WIDTH)))
-    position[:] = z[chosen]
+    candidates = form.space.priors["nu"].draw_unconstrained(WIDTH - 1, rng)[:, 0]
+    move_freedom(system, form.noise, form.space.rows, position, classes, candidates, rng)
+    theta, normals = form.space.constrain(position[None]), normal_rows(new_keys(1, rng), normal_count(system))
+    values, variances, _ = observe(form.noise, theta, classes)
+    signal = draw_states(system, theta, values, variances, normals, SIGNAL).signal[0]
+    given_signal(form.noise, form.space.rows, position, theta[0], signal, classes[0], rng)
 
-    own, normals = slice(chosen, chosen + 1), normal_rows(new_keys(1, rng), normal_count(system))
-    signal = draw_states(system, theta[own], values[own], variances[own], normals, SIGNAL).signal[0]
-    _given_signal(noise, space.rows, position, theta[chosen], signal, classes[0], rng)
+
+@register_jitable(inline="always")
+def move_freedom(
+    system: System, noise: NoiseForm, priors: Array, position: Array, classes: Array, candidates: Array, rng: Generator
+) -> None:
+    """With the states integrated out, and the classes at fixed quantiles. In place.
+
+    The ``candidates``, from the prior, compete with the present value by their likelihoods.
+    """
+    place = noise.places[FREEDOM]
+    theta = _with_candidates(priors, position, place, candidates)
+    moved, possible = _at_same_quantiles(noise, theta, classes[0], new_key(rng))
+    values, variances, _ = observe(noise, theta, moved)
+    heights = log_likelihoods(system, theta, values, variances)
+    chosen = _take_classes(heights, possible, moved, classes, rng)
+    if chosen:
+        position[place] = candidates[chosen - 1]
 
 
 @kernel
-def _at_same_quantiles(noise: NoiseForm, theta: Array, classes: Array, uniforms: Array) -> tuple[Array, Array]:
+def _with_candidates(priors: Array, position: Array, place: int, candidates: Array) -> Array:
+    """The parameters as they are, and then with each candidate."""
+    theta = np.empty((WIDTH, len(position)))
+    for lane in range(WIDTH):
+        for j in range(len(position)):
+            theta[lane, j] = families.constrain(
+                priors[j], candidates[lane - 1] if lane and j == place else position[j]
+            )[0]
+    return theta
+
+
+@kernel
+def _take_classes(heights: Array, possible: Array, moved: Array, classes: Array, rng: Generator) -> int:
+    """Of one candidate, drawn by its likelihood. Returns its number."""
+    for lane in range(WIDTH):
+        if not possible[lane]:
+            heights[lane] = -math.inf
+    chosen = draw_index(heights, rng)
+    for t in range(classes.shape[1]):
+        classes[0, t] = moved[chosen, t]
+    return chosen
+
+
+@kernel
+def _at_same_quantiles(noise: NoiseForm, theta: Array, classes: Array, key: int) -> tuple[Array, Array]:
     """The classes under each row, given those under the first; and whether the grid reaches them all."""
     nodes = noise.nodes
     above = np.zeros((len(theta), nodes + 1))
@@ -66,7 +102,7 @@ def _at_same_quantiles(noise: NoiseForm, theta: Array, classes: Array, uniforms:
     moved, possible = np.empty((len(theta), len(classes)), classes.dtype), np.ones(len(theta), np.bool_)
     for t in range(len(classes)):
         own = classes[t] % nodes
-        tail = above[0, own + 1] + uniforms[t] * (above[0, own] - above[0, own + 1])
+        tail = above[0, own + 1] + uniform(subkey(key, t)) * (above[0, own] - above[0, own + 1])
         moved[0, t] = classes[t]
         for i in range(1, len(theta)):
             node = own
@@ -102,14 +138,15 @@ def _log_density(z: float, given: tuple[NoiseForm, Array, Array, int, Array]) ->
 
 
 @kernel
-def _given_signal(
+def given_signal(
     noise: NoiseForm, priors: Array, position: Array, theta: Array, signal: Array, classes: Array, rng: Generator
 ) -> None:
+    """Redraws the classes in place; and before them a Student-t's parameters, with the classes integrated out."""
     squares, count = np.empty(len(signal)), 0
     for t in range(len(signal)):
-        squares[count] = (noise.points[VALUE, t] - signal[t]) ** 2
+        squares[count] = (noise.points[VALUE, t] - signal[t]) ** 2 / noise.points[SPREAD, t]
         count += noise.observed[t]
-    for _ in range(_REPEATS):
+    for _ in range(_REPEATS if noise.nodes > 1 else 0):
         for place in noise.places:
             if place >= 0:
                 given = (noise, priors, theta, place, squares[:count])

@@ -11,6 +11,7 @@ from shiftzoo.models.structural.sites import (
     LOG_EXPOSURE,
     NEGATIVE_BINOMIAL,
     NORMALISER,
+    SPREAD,
     TRIALS,
     VALUE,
     NoiseForm,
@@ -92,10 +93,10 @@ def match_scale_mixture(constants: Array, point: Array, mean: float, variance: f
     """``constants`` are the classes' variances, and then their log weights."""
     count, error, top = len(constants) // 2, point[VALUE] - mean, -math.inf
     for j in range(count):
-        top = max(top, constants[count + j] - 0.5 * error * error / (variance + constants[j]))
+        top = max(top, constants[count + j] - 0.5 * error * error / (variance + constants[j] * point[SPREAD]))
     mass = information = square = 0.0
     for j in range(count):
-        precision = 1 / (variance + constants[j])
+        precision = 1 / (variance + constants[j] * point[SPREAD])
         weight = math.exp(constants[count + j] - 0.5 * error * error * precision - top) * math.sqrt(precision)
         mass += weight
         information += weight * precision

@@ -11,6 +11,7 @@ from shiftzoo.models.core.calendar.closures import Closures, find_closures
 from shiftzoo.models.core.calendar.finding import given_days
 from shiftzoo.models.core.capabilities import (
     Conditional,
+    Continued,
     Declared,
     Dynamics,
     Exact,
@@ -20,13 +21,14 @@ from shiftzoo.models.core.capabilities import (
     StateSpace,
     Workers,
 )
-from shiftzoo.models.core.errors import MOST_NUMBERS, InputError, one_of, true_or_false
+from shiftzoo.models.core.errors import MOST_NUMBERS, InputError, number_between, one_of, true_or_false
 from shiftzoo.models.core.model import Observed, Option
 from shiftzoo.models.core.predictions import OneStep
 from shiftzoo.models.core.priors import Overrides, Prior, families, normal, resolve_priors
 from shiftzoo.models.core.series import as_series, refuse_where
 from shiftzoo.models.core.series.counts import as_counts, counts_out_of
 from shiftzoo.models.core.series.factors import carried_caveat, refuse_repeats
+from shiftzoo.models.core.series.ties import dithered
 from shiftzoo.models.core.structured import StructuredModel
 from shiftzoo.models.core.target import by_quadrature
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
@@ -35,11 +37,14 @@ from shiftzoo.models.structural import auxiliary, future, options, prediction
 from shiftzoo.models.structural.approximation import ConditionallyGaussian, EstimatedLikelihood
 from shiftzoo.models.structural.components.base import Component
 from shiftzoo.models.structural.components.calendar import Calendar
+from shiftzoo.models.structural.components.jumps import Jumps
 from shiftzoo.models.structural.components.level import Level
 from shiftzoo.models.structural.components.season import Season
 from shiftzoo.models.structural.design import Data, Design, merge_components
 from shiftzoo.models.structural.findings import StructuralFindings
 from shiftzoo.models.structural.gibbs import StructuralChain
+from shiftzoo.models.structural.jumps.chain import JumpChain
+from shiftzoo.models.structural.jumps.findings import JumpFindings
 from shiftzoo.models.structural.likelihood import GaussianLikelihood
 from shiftzoo.models.structural.mle import TrendEstimate
 from shiftzoo.models.structural.noise import NOISES, Noise, Normal
@@ -69,6 +74,10 @@ class Structural(StructuredModel):
         For Poisson and negative binomial noise, what each count is out of.
     trials : int or array_like, optional
         For binomial noise, the number of trials at each point. By default one.
+    unit : float, default 1
+        For counts that are given in other units, such as thousands: how much of ``y`` is one.
+    outliers : list, optional
+        Labels to set aside, as if they were missing.
     offset : Series, optional
         A known term, which is added to the components.
     elapsed : bool, default False
@@ -88,6 +97,8 @@ class Structural(StructuredModel):
 
     cli_options: ClassVar[tuple[Option, ...]] = options.STRUCTURAL_OPTIONS
     forecast_inputs: ClassVar[tuple[str, ...]] = ("exposure", "trials")
+    # What the likelihood sees, where that is not ``y``: counts of the unit, or values with their ties broken.
+    _values: pd.Series | None = None
 
     def __init__(
         self,
@@ -98,6 +109,8 @@ class Structural(StructuredModel):
         *,
         exposure: Any = None,
         trials: Any = None,
+        unit: float = 1.0,
+        outliers: Any = None,
         offset: Any = None,
         elapsed: bool = False,
         priors: Overrides = None,
@@ -108,18 +121,26 @@ class Structural(StructuredModel):
             if given is not None and name != family.out_of:
                 takers = " or ".join(repr(other.name) for other in NOISES.values() if other.out_of == name)
                 raise InputError(f"{name} needs noise={takers}, not {noise!r}")
+        self.unit = number_between("unit", unit, 0)
+        if self.unit != 1 and not family.out_of:
+            raise InputError(f"unit is for counts, and not for {noise} noise")
+        if isinstance(outliers, str):
+            raise InputError(f"outliers must be a list of labels, not {outliers!r}; to have them found, add Outliers()")
+        y = as_series(y, name="counts" if family.out_of else "y", least=_FEWEST_POINTS)
+        self._values, per = y, np.ones(len(y))
         if family.out_of:
             self.kind = "counts"
-            y = as_counts(y, "counts", 'for amounts use noise="normal", with log=True', _FEWEST_POINTS)
-            y, amounts[family.out_of], per = counts_out_of(y, amounts[family.out_of], family.out_of)
-        else:
-            y = as_series(y, least=_FEWEST_POINTS)
-            per = np.ones(len(y))
+            counts = as_counts(y / self.unit, "counts", 'for amounts use noise="normal", with log=True', _FEWEST_POINTS)
+            self._values, amounts[family.out_of], per = counts_out_of(counts, amounts[family.out_of], family.out_of)
+            y = self._values if self.unit == 1 else y
         components = merge_components([Level()] if components is None else components)
         given = {"components": components, "noise": noise, "log": log, **amounts, "offset": read_offset(offset)}
+        given |= ({"unit": unit} if unit != 1 else {}) | ({} if outliers is None else {"outliers": outliers})
         super().__init__(y, **given, elapsed=elapsed, priors=priors)
         if log:
-            refuse_where((y <= 0) & ~self._closed, y, "log=True needs a positive series")
+            refuse_where((y <= 0) & ~self._closed & ~self._spikes, y, "log=True needs a positive series")
+        if not family.out_of and any(isinstance(component, Jumps) for component in components):
+            self._values = dithered(y.mask(self._closed | self._spikes), is_positive=log)
         self._assemble(components, family, per)
 
     @classmethod
@@ -129,9 +150,8 @@ class Structural(StructuredModel):
     def _assemble(self, components: Sequence[Component], noise: Noise, per: Array) -> None:
         self._unseen = per == 0
         y = pd.Series(self.observed, self.y.index, name=self.y.name)
-        self.design = design = Design(
-            Data(y, self._times, self._times_of, per, self.arguments["offset"], self._closures), components, noise
-        )
+        data = Data(y, self._times, self._times_of, per, self.arguments["offset"], self._closures, self.unit)
+        self.design = design = Design(data, components, noise)
         refuse_repeats(design.part_names(), "factors, events and built-in parts")
         self.season = [period for own in design.components if isinstance(own, Season) for period in own.waves.periods]
         self.holidays = list(design.coords.get("holiday", ()))
@@ -139,7 +159,8 @@ class Structural(StructuredModel):
         self.filled = design.filled
         self.variables = design.variables
         self.coords |= design.coords
-        self.auxiliary = dict.fromkeys(design.assembly.starts, ())
+        self.sparse = ("jump_shape", "jump_size") if design.jumps else ()
+        self.auxiliary = dict.fromkeys(design.assembly.starts, ()) | (design.jumps.auxiliary if design.jumps else {})
         for own in design.assembly.placed.values():
             for shocks in filter(None, auxiliary.shock_variables(own, design.assembly)):
                 self.auxiliary[shocks.name] = tuple(shocks.coords)
@@ -167,13 +188,18 @@ class Structural(StructuredModel):
 
     @property
     def observed(self) -> Array:
-        return np.where(self._unseen, np.nan, super().observed)
+        values = self.y if self._values is None else self._values
+        return np.where(self._unseen | np.isnan(super().observed), np.nan, values)
+
+    def as_data(self, values: Array) -> pd.Series:
+        return super().as_data(values * self.unit)
 
     @property
     def preferred(self) -> type | None:  # type: ignore[override]
         """A class for each point leaves importance weights uneven on all but short series."""
         design = self.design
-        return None if design.is_gaussian or (design.noise.out_of and not design.has_outliers) else Conditional
+        has_classes = design.has_outliers or design.jumps
+        return None if design.is_gaussian or (design.noise.out_of and not has_classes) else Conditional
 
     def mle(self) -> TrendEstimate:
         """Maximum likelihood with the exact diffuse start, for normal noise. The priors play no part.
@@ -193,7 +219,7 @@ class Structural(StructuredModel):
         ['obs', 'level']
         """
         if not self.design.is_gaussian:
-            raise InputError("mle needs normal noise and no Outliers; use sz.fit")
+            raise InputError("mle needs normal noise, and no Outliers or Jumps; use sz.fit")
         return TrendEstimate(self.design)
 
     def declare(self, data: Observed) -> None:
@@ -221,8 +247,10 @@ class Structural(StructuredModel):
         likelihood = self.likelihood()
         return by_quadrature(likelihood, workers, likelihood.ridge(), len(self.y))
 
-    def gibbs_chain(self, number: int, chains: int, rng: Generator) -> StructuralChain:
+    def gibbs_chain(self, number: int, chains: int, rng: Generator) -> StructuralChain | JumpChain:
         self._require_conjugacy("the level and coefficients")
+        if self.design.jumps:
+            return JumpChain(self.design, self.design.jumps, self.priors, (number + 0.5) / chains, rng)
         form = self._estimated if self.design.noise.out_of else ConditionallyGaussian(self.design, self.priors)
         # Chains start near different peaks, so that R-hat shows it if they cannot cross.
         starts = self._gaussian.starting_points() if self._can_swing else None
@@ -237,6 +265,12 @@ class Structural(StructuredModel):
         system = self._gaussian.system if design.is_gaussian else design.linear(design.unknowns(self.priors)).system
         return prediction.one_step(design, system, theta, stop, rng)
 
+    def predict_onward(self, draws: Draws, rng: Generator) -> OneStep:
+        earlier = self.truncated(draws["level"].shape[1]).design.jumps
+        assert earlier
+        system = self.design.linear(self.design.unknowns(self.priors)).system
+        return prediction.onward_with_jumps(self.design, system, earlier, draws, rng)
+
     def leave_one_out(self, draws: Draws) -> Array:
         likelihood = self.likelihood()
         error, variance = disturbance_smoother(*likelihood.arguments(likelihood.space.join(draws)))
@@ -249,6 +283,12 @@ class Structural(StructuredModel):
         design = self.design
         if general := super().obstacle(capability):
             return general
+        if capability is Continued:
+            return self.obstacle(Conditional) if design.jumps else "its likelihood needs no draws to go on from"
+        if design.jumps and capability not in (Declared, Conditional):
+            return "Jumps need the Gibbs sampler"
+        if design.jumps and capability is Conditional and not _is_plain_beta(self.priors["jump_rate"]):
+            return "it needs a Beta prior for jump_rate"
         if not design.is_gaussian and capability not in (Declared, Conditional, PseudoMarginal, Sequential):
             return self._needs_normal_noise
         if capability is PseudoMarginal and design.is_gaussian:
@@ -266,7 +306,7 @@ class Structural(StructuredModel):
         return None
 
     def findings(self, draws: Draws, tables: Draws) -> StructuralFindings:
-        return StructuralFindings(self, draws, tables, self.design)
+        return (JumpFindings if self.design.jumps else StructuralFindings)(self, draws, tables, self.design)
 
     def resolved_arguments(self) -> dict[str, Any]:
         """With a prior for events even if there are none yet, so that later ones need not look at later data."""
@@ -298,7 +338,9 @@ class Structural(StructuredModel):
 
     @property
     def _needs_normal_noise(self) -> str:
-        return f"it needs normal noise{' with no Outliers' if self.design.has_outliers else ''}"
+        return f"it needs normal noise{' with no Outliers' if self.design.has_outliers else ''}" + (
+            ", and no Jumps" if self.design.jumps else ""
+        )
 
     @cached_property
     def _gaussian(self) -> GaussianLikelihood:
@@ -311,6 +353,10 @@ class Structural(StructuredModel):
     def __getstate__(self) -> dict[str, Any]:
         """The likelihoods hold addresses, which mean nothing in another process."""
         return {name: value for name, value in vars(self).items() if name not in ("_gaussian", "_estimated")}
+
+
+def _is_plain_beta(prior: Prior) -> bool:
+    return prior.family == families.BETA and bool(np.all(prior.rows[:, 3:] == [0, 1]))
 
 
 def read_offset(offset: Any) -> pd.Series | None:

@@ -13,6 +13,7 @@ from shiftzoo.models.structural.components.base import Component
 from shiftzoo.models.structural.components.calendar import Calendar
 from shiftzoo.models.structural.components.cycle import Cycle
 from shiftzoo.models.structural.components.events import Events
+from shiftzoo.models.structural.components.jumps import Jumps
 from shiftzoo.models.structural.components.level import Level
 from shiftzoo.models.structural.components.outliers import Outliers
 from shiftzoo.models.structural.components.regression import Regression
@@ -29,6 +30,7 @@ _NAMED: dict[str, Callable[[], Component]] = {
     "cycle": Cycle,
     "ar": AR,
     "outliers": Outliers,
+    "jumps": Jumps,
 }
 _CHOICES = f"{', '.join(_NAMED)}, or an order as in ar2"
 

@@ -5,6 +5,8 @@ import numpy as np
 from shiftzoo.models.engines.numerics import Array, Draws
 from shiftzoo.models.structural.design import Design
 
+Positions = slice | list[int] | Array
+
 # Parts that add up to less than this, on the signal's scale, are shared out as if the link were a straight line.
 _SMALL = 1e-6
 
@@ -15,22 +17,41 @@ def signal(design: Design, draws: Draws) -> Array:
     for name, own in design.assembly.placed.items():
         if name != "level" and (own.regressors or np.any(design.assembly.loadings[:, own.states])):
             total += own.component.contribution(draws, own.regressors)
-    return total
+    return sum(_passing_jumps(design, draws).values(), total)
 
 
-def on_signal_scale(design: Design, draws: Draws, at: slice | list[int]) -> Draws:
+def noise_values(draws: Draws, at: Positions = slice(None)) -> Draws:
+    """The parameters as columns, to go with paths. Where the noise has regimes, its sds are those at some positions."""
+    values = {name: x[:, None] for name, x in draws.items() if x.ndim == 1}
+    return with_spread(values, draws["sigma"][:, at] / values["sigma_obs"]) if "sigma" in draws else values
+
+
+def with_spread(values: Draws, spread: Array) -> Draws:
+    """With the noise's sds multiplied by it."""
+    return values | {name: values[name] * spread for name in ("sigma_obs", "sigma_outlier") if name in values}
+
+
+def _passing_jumps(design: Design, draws: Draws) -> Draws:
+    """What the jumps add to each part but the level, which has its own in it."""
+    jumps = design.jumps
+    return {name: jumps.path(draws, x) for name, x in jumps.loadings().items() if name != "level"} if jumps else {}
+
+
+def on_signal_scale(design: Design, draws: Draws, at: Positions) -> Draws:
     """Each part of the signal at some positions, (draws, positions). A factor counts from its first value."""
     chosen = {name: x[:, at] if "time" in design.variables.get(name, ()) else x for name, x in draws.items()}
     parts: Draws = {}
     for own in design.assembly.placed.values():
         parts |= own.component.parts(chosen, {name: table.iloc[at] for name, table in own.regressors.items()})
     parts["level"] = _level(design, draws, at)
+    for name, path in _passing_jumps(design, draws).items():
+        parts[name] = parts.get(name, 0.0) + path[:, at]
     if design.data.offset is not None:
         parts["offset"] = np.broadcast_to(design.offset[at], parts["level"].shape)
     return parts
 
 
-def in_own_units(design: Design, draws: Draws, at: slice | list[int]) -> Draws:
+def in_own_units(design: Design, draws: Draws, at: Positions) -> Draws:
     """Parts that sum to the fit. Under a link the level is the fit alone, and the others share the rest."""
     parts = on_signal_scale(design, draws, at)
     if design.noise.link:
@@ -40,7 +61,7 @@ def in_own_units(design: Design, draws: Draws, at: slice | list[int]) -> Draws:
     return parts
 
 
-def _shared_out(design: Design, parts: Draws, at: slice | list[int]) -> Draws:
+def _shared_out(design: Design, parts: Draws, at: Positions) -> Draws:
     level, per = parts.pop("level"), design.shown_per[at]
     others = sum(parts.values(), np.zeros(level.shape))
     others[np.abs(others) < _SMALL] = _SMALL
@@ -84,7 +105,7 @@ def effects(design: Design, draws: Draws) -> Draws:
     return found | {name: path[:, -1] for name, path in drifting_coefficients(design, draws).items()}
 
 
-def _level(design: Design, draws: Draws, at: slice | list[int]) -> Array:
+def _level(design: Design, draws: Draws, at: Positions) -> Array:
     """With the effect of the factors' first values."""
     level = draws["level"][:, at]
     return level + design.assembly.join(draws, len(level)) @ design.origin[:, None]

@@ -16,6 +16,7 @@ from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.assembly import Unknowns
 from shiftzoo.models.structural.design import Design
+from shiftzoo.models.structural.jumps.shapes import JumpForm
 from shiftzoo.models.structural.matching import match_count, match_scale_mixture
 from shiftzoo.models.structural.noise import Counts
 
@@ -27,16 +28,19 @@ _WIDE_START = 100.0
 _WIDEST_COUNT_START = 2.0
 
 
-def predict_signal(design: Design, system: System, theta: Array, stop: int) -> tuple[Predicted, Array]:
+def predict_signal(
+    design: Design, system: System, theta: Array, stop: int, spread: Array | float = 1.0
+) -> tuple[Predicted, Array]:
     """And, unless the noise is normal, each point's log density.
 
-    Those are an assumed-density filter's, which takes the signal to be normal given the earlier points.
+    Those are an assumed-density filter's, which takes the signal to be normal given the earlier points. ``spread``
+    multiplies the noise's sd.
     """
     theta = np.array(theta, float, order="C")
     if design.is_gaussian:
         values = design.noise.modelled(design.y.to_numpy())[None].copy()
         return prediction.one_step(system, theta, values, theta[:, :1] ** 2, stop, NO_MATCHING), np.empty(0)
-    noise = design.noise_form()
+    noise = design.noise_form(spread)
     if noise.family == sites.SCALE_MIXTURE:
         match, constants = match_scale_mixture, np.array([np.concatenate(_classes(noise, point)) for point in theta])
     else:
@@ -55,9 +59,31 @@ def _classes(noise: sites.NoiseForm, theta: Array) -> tuple[Array, Array]:
     return multipliers * theta[noise.places[sites.SCALE]] ** 2, log_weights
 
 
-def one_step(design: Design, system: System, theta: Array, stop: int, rng: Generator) -> OneStep:
+def onward_with_jumps(design: Design, system: System, earlier: JumpForm, draws: Draws, rng: Generator) -> OneStep:
+    """Given each draw's parameters and jumps, from a fit to the first points. Later jumps come from the prior."""
+    (count, stop), length = draws["level"].shape, len(design.y)
+    shapes, sizes, spreads = earlier.draw(draws["jump_rate"], design.can_jump, rng)
+    shapes[:, :stop] = draws["jump_shape"]
+    sizes[:, :stop] = draws["jump_size"]
+    spreads[:, :stop] = 0.0
+    if "sigma" in draws:
+        spreads[:, 1:stop] = np.diff(np.log(draws["sigma"]))
+    paths = earlier.respond(shapes, sizes, earlier.total_loadings(design.assembly), design.assembly.timeline.steps)[0]
+    each = zip(design.theta(draws, count), paths, np.exp(spreads.cumsum(axis=1)), strict=True)
+    steps = [
+        one_step(design, system._replace(baseline=system.baseline + path), theta[None], length, rng, spread)
+        for theta, path, spread in each
+    ]
+    log_density, predicted, updated, pit = zip(*steps, strict=True)
+    components = (StudentT(*map(np.vstack, zip(*own, strict=True))) for own in (predicted, updated))
+    return OneStep(np.vstack(log_density), *components, None if pit[0] is None else np.vstack(pit))
+
+
+def one_step(
+    design: Design, system: System, theta: Array, stop: int, rng: Generator, spread: Array | float = 1.0
+) -> OneStep:
     theta = np.array(theta, float, order="C")
-    signal, log_density = predict_signal(design, system, theta, stop)
+    signal, log_density = predict_signal(design, system, theta, stop, spread)
     if design.noise.out_of:
         return _one_count(design, theta, signal, log_density, rng)
     y, mean = design.y.to_numpy()[:stop], signal.mean
@@ -66,7 +92,7 @@ def one_step(design: Design, system: System, theta: Array, stop: int, rng: Gener
         sd = updated_sd = np.sqrt(signal.variance + theta[:, :1] ** 2)
         log_density = single_component(modelled, mean, sd).log_density
     else:
-        sd, updated_sd = _draw_class_sds(design.noise_form(), theta, signal, new_keys(len(theta), rng))
+        sd, updated_sd = _draw_class_sds(design.noise_form(spread), theta, signal, new_keys(len(theta), rng))
     freedom = np.broadcast_to(NORMAL, mean.shape)
     if not design.noise.link:
         return OneStep(log_density, StudentT(mean, sd, freedom), StudentT(mean, updated_sd, freedom))
@@ -108,7 +134,10 @@ def _one_count(design: Design, theta: Array, signal: Predicted, log_density: Arr
 
 
 def residual_scores(design: Design, draws: Draws) -> Array:
-    """Normal scores of the one-step errors, at the median parameters and the mean coefficients, from a wide start."""
+    """Normal scores of the one-step errors, at the median parameters and the mean coefficients, from a wide start.
+
+    Any jumps are those of the first draw.
+    """
     assembly = design.assembly
     values = {name: np.median(draws[name], axis=0) for name in design.parameters}
     means = assembly.join({name: np.mean(draws[name], axis=0) for name in assembly.tables}, 1)[0]
@@ -117,7 +146,10 @@ def residual_scores(design: Design, draws: Draws) -> Array:
     wide = _WIDEST_COUNT_START if design.noise.out_of else _WIDE_START * np.hypot(design.scale.move, design.scale.noise)
     system = design.linear(Unknowns(means, wide * is_start, means)).system
     theta = design.theta(values, 1)
-    mean, variance = (x[0] for x in predict_signal(design, system, theta, len(design.y))[0])
+    spread = draws["sigma"][0] / values["sigma_obs"] if "sigma" in draws else np.ones(len(design.y))
+    if design.jumps:
+        system = system._replace(baseline=system.baseline + design.jumps.path(draws, design.jumps.total_loadings())[0])
+    mean, variance = (x[0] for x in predict_signal(design, system, theta, len(design.y), spread)[0])
     error = design.noise.modelled(design.y.to_numpy()) - mean
     with np.errstate(all="ignore"):
         if isinstance(design.noise, Counts):
@@ -126,7 +158,8 @@ def residual_scores(design: Design, draws: Draws) -> Array:
             scores = error / np.sqrt(variance + values["sigma_obs"] ** 2)
         else:
             variances, log_weights = _classes(design.noise_form(), theta[0])
-            tail = special.ndtr(-np.abs(error)[:, None] / np.sqrt(variance[:, None] + variances)) @ np.exp(log_weights)
+            sds = np.sqrt(variance[:, None] + np.outer(spread**2, variances))
+            tail = special.ndtr(-np.abs(error)[:, None] / sds) @ np.exp(log_weights)
             scores = -np.sign(error) * special.ndtri(np.clip(tail, 1e-300, 0.5))
     scores[~design.observed] = np.nan
     scores[np.flatnonzero(design.observed)[: len(assembly.starts)]] = np.nan

@@ -45,6 +45,9 @@ class RoughFit:
         for own in assembly.placed.values():
             estimates |= own.component.own_estimates()
         net = values[seen] - matrix[:, recurring] @ estimate[recurring]
+        # The series without what recurs.
+        self.net = np.full(len(values), np.nan)
+        self.net[seen] = net
         estimates["start"] = np.median(net[:_FIRST_POINTS]) if robust or counts else net[0]
         # The level and the noise, as far as the regressors can be told from them.
         self.rest = np.full(len(values), np.nan)

@@ -18,8 +18,8 @@ from shiftzoo.models.engines.state_space.filtering import LOG_TWO_PI
 from shiftzoo.models.engines.state_space.mixtures import Sites
 
 SCALE_MIXTURE, POISSON, NEGATIVE_BINOMIAL, BINOMIAL = range(4)
-# The rows of `NoiseForm.points`.
-VALUE, TRIALS, LOG_EXPOSURE, NORMALISER = range(4)
+# The rows of `NoiseForm.points`. The last multiplies the variance of a scale mixture.
+VALUE, TRIALS, LOG_EXPOSURE, NORMALISER, SPREAD = range(5)
 # The entries of `NoiseForm.places`: sigma_obs or size; nu; outlier_rate; and sigma_outlier or outlier_mean.
 SCALE, FREEDOM, WILD_RATE, WILD_SIZE = range(4)
 # The grid's nodes below a variance of one. They reach six sds down.
@@ -37,7 +37,7 @@ class NoiseForm(NamedTuple):
     family: int
     nodes: int  # of the grid of variances: one for normal noise and for counts
     places: Array  # (4,): in a parameter vector, or -1
-    points: Array  # (4, n): finite even where missing
+    points: Array  # (5, n): finite even where missing
     observed: Array  # (n,)
     reference: Array  # (2, n): for counts, the signal's mean and sd about which the sites are made
 
@@ -130,7 +130,7 @@ def make_sites(noise: NoiseForm, theta: Array) -> Sites:
     if noise.family == SCALE_MIXTURE:
         for t in range(length):
             sites.values[t] = noise.points[VALUE, t]
-            sites.variances[t] = scale * scale
+            sites.variances[t] = scale * scale * noise.points[SPREAD, t]
     else:
         _fill_count_sites(noise, scale, parameter(noise, theta, WILD_SIZE, 1.0), sites)
     return sites

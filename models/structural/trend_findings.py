@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import special
 
 from shiftzoo.models.core.calendar.days import calendar_advice
+from shiftzoo.models.core.changes import Change, ListsChanges
 from shiftzoo.models.core.findings import band
 from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import labels_at, show
@@ -26,8 +27,8 @@ _ADVICE = {
 }
 
 
-class TrendFindings(StructuralFindings):
-    public = (*StructuralFindings.public, "knots", "turns")
+class TrendFindings(StructuralFindings, ListsChanges):
+    public = (*StructuralFindings.public, "changes", "knots", "turns")
 
     @cached_property
     def _starts(self) -> Array:
@@ -64,6 +65,22 @@ class TrendFindings(StructuralFindings):
             gain = covariance[j] / max(covariance[j, j], 1e-300)
             mean, covariance = mean - gain * mean[j], covariance - np.outer(gain, covariance[j])
         return [self.knots[j] for j in kept]
+
+    def found_changes(self) -> tuple[list[Change], pd.Index]:
+        """The ``turns``. Their dates are given, and each one's probability is that of its direction."""
+        labels, found = self._design.y.index, []
+        edges = np.r_[0, labels.get_indexer(self.turns), len(labels) - 1]
+        for start, at, stop in zip(edges, edges[1:], edges[2:], strict=False):
+            trend = self._trend_at([start, at, stop])
+            before, after = (np.diff(trend) / np.diff(self._design.data.times[[start, at, stop]])).T
+            probability = max(np.mean(after > before), np.mean(after < before))
+            effect = float(np.median(after - before)) * min(at - start, stop - at) / 2
+            base = float(np.median(self.draws["level"][:, at] + trend[:, 1]))
+            found.append(Change(int(at), "turn", "slope", probability, np.array([at]), before, after, effect, base))
+        return found, labels
+
+    def _trend_at(self, positions: list[int]) -> Array:
+        return self.draws["slope_change"] @ self._design.assembly.tables["slope_change"].to_numpy()[positions].T
 
     def slopes(self, level: float = 0.9) -> pd.DataFrame:
         """The slope per step of each trend, by its start. A smooth trend has one for each step.

@@ -11,6 +11,7 @@ from shiftzoo.models.core.wording import number, per_cent
 from shiftzoo.models.engines.numerics import Array, Draws
 from shiftzoo.models.structural import parts
 from shiftzoo.models.structural.components.events import Events
+from shiftzoo.models.structural.components.season import Season
 from shiftzoo.models.structural.design import Design
 
 # The most events, factors or outliers that a headline names.
@@ -25,10 +26,9 @@ def likely_outliers(probability: pd.Series) -> list[Any]:
 def headline(design: Design, draws: Draws, outlier_probability: pd.Series) -> str:
     """What the events did comes first, as that is what whoever named them wants to know."""
     effects = parts.effects(design, draws)
-    events = {name: effects.pop(name) for name in design.coords.get("event", ())}
     holidays = {name: effects.pop(name) for name in design.coords.get("holiday", ())}
-    sentences = [_event(design, draws, name, events[name]) for name in _clearest(events)]
-    sentences += _others(events, "events")
+    effects = {name: effects[name] for name in design.coords.get("factor", ())}
+    sentences = event_sentences(design, draws)
     sentences.append(_level(design, draws))
     sentences += [_factor(design, draws, name, effects[name]) for name in _clearest(effects)]
     sentences += _others(effects, "factors")
@@ -39,6 +39,27 @@ def headline(design: Design, draws: Draws, outlier_probability: pd.Series) -> st
     if design.has_outliers:
         sentences.append(_outliers(likely_outliers(outlier_probability)))
     return " ".join(filter(None, sentences))
+
+
+def event_sentences(design: Design, draws: Draws) -> list[str]:
+    effects = parts.effects(design, draws)
+    events = {name: effects[name] for name in design.coords.get("event", ())}
+    return [_event(design, draws, name, events[name]) for name in _clearest(events)] + _others(events, "events")
+
+
+def allowed_for(design: Design) -> str:
+    """What recurs, and so is no change. With a leading space, or empty."""
+    periods = [f"{period:g}" for own in design.components if isinstance(own, Season) for period in own.waves.periods]
+    seasons = f"{'seasons' if periods[1:] else 'a season'} of {' and '.join(periods)} steps"
+    recurring = {seasons: periods, "holidays": "holiday" in design.coords, "times when it is shut": design.closed.any()}
+    names = [name for name, is_there in recurring.items() if is_there]
+    return f" This allows for {', and for '.join(names)}." if names else ""
+
+
+def pattern_names(design: Design) -> str:
+    """The parts that are no part of the trend."""
+    nouns = {"harmonic": "season", "holiday": "holidays", "event": "events", "factor": "factors"}
+    return "its " + (" and ".join(noun for dim, noun in nouns.items() if dim in design.coords) or "offset")
 
 
 def _clearest(effects: Draws) -> list[str]:
@@ -100,7 +121,7 @@ def _level(design: Design, draws: Draws) -> str:
         if dim in design.coords
     ]
     subject = f"{' and '.join(held)}, the level".capitalize() if held else "The level"
-    units = f" ({design.noise.out_of} {number(per[-1])})" if np.ptp(per) else ""
+    units = f" ({design.noise.out_of} {number(per[-1] / design.unit)})" if np.ptp(per) else ""
     change, (first, last) = ends[:, 1] - ends[:, 0], np.median(ends, axis=0)
     size = float(np.abs(change).mean())
     if "sigma_level" not in draws and "slope" not in draws:
@@ -152,7 +173,7 @@ def advice(design: Design) -> dict[str, str]:
     can_log = not design.noise.link and design.y.min() > 0
     spread = "Use log=True." if can_log else tails or "Fit the calm and the noisy stretches apart."
     wanders = "Add Level()." if "sigma_level" not in has else "Add Slope()." if "slope" not in has else ""
-    step = "If the level stepped, name the date in Events()."
+    step = "If the level stepped, name the date in Events()" + ("." if design.jumps else ", or add Jumps().")
     memory = "Raise the order of AR()." if "ar" in has else "Add AR(), or Cycle() if it swings."
     season = "Add Season(PERIOD)."
     if "season_weight" in has:

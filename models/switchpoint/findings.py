@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from shiftzoo.models.core.changes import Change, ListsChanges
 from shiftzoo.models.core.counts import dispersion_misfits, poisson_residuals
 from shiftzoo.models.core.errors import number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
@@ -34,8 +35,8 @@ _ADVICE = {
 }
 
 
-class SwitchFindings(Findings[Model]):
-    public = ("change_probability", "changepoints", "credible_set", "bayes_factor", "log_bayes_factor")
+class SwitchFindings(Findings[Model], ListsChanges):
+    public = ("changes", "change_probability", "changepoints", "credible_set", "bayes_factor", "log_bayes_factor")
 
     def __init__(
         self, model: Model, draws: Draws, tables: Draws, unit: float, log_evidence_k: Array, log_prior_k: Array
@@ -66,6 +67,18 @@ class SwitchFindings(Findings[Model]):
         if self.log_bayes_factor <= _CONVINCING:
             return []
         return [self.change_probability.iloc[:-1].idxmax()]
+
+    def found_changes(self) -> tuple[list[Change], pd.Index]:
+        labels, changed = self.model.y.index, self.draws["k"] < len(self.model.y)
+        if not (self.changepoints and changed.any()):
+            return [], labels
+        probability = self.change_probability.to_numpy()[:-1]
+        before, after = (self.unit * self.draws[name][changed] for name in ("rate_before", "rate_after"))
+        sizes = float(np.median(after - before)), float(np.median(before))
+        places = self.draws["k"][changed] - 1
+        return [
+            Change(int(probability.argmax()), "step", "rate", probability.sum(), places, before, after, *sizes)
+        ], labels
 
     def credible_set(self, level: float = 0.95) -> list[Any]:
         """The fewest labels that hold the change with this probability, in time order.

@@ -106,20 +106,30 @@ def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, se
 @click.option("--factor-column", multiple=True, metavar="NAME", help="A regressor: in --factors, or else in FILE.")
 @options.season
 @options.holidays
-@options.sampling
+@click.option("--events", metavar="FILE", help="Known events: a CSV file with the columns name and date.")
+@click.option("--outliers", default="auto", show_default=True, help="Dates to set aside, with commas; or 'none'.")
+@click.option("--min-length", type=click.IntRange(1), help="A departure of fewer points is a blip. Default 4.")
+@options.min_size
+@click.option("--draws", type=click.IntRange(1), help="Draws in each chain. By default it follows the length.")
+@options.chains
+@options.seed
 @options.output
 @options.file_flag("--save", "Save the whole fit, for sz.load or ArviZ.", ".nc")
 def changes(file: str, save: Path | None, **flags: Any) -> None:
     """Find the changes in a column of FILE, with no model named."""
+    from shiftzoo.models.core.structured import outliers_from
     from shiftzoo.reports.document import fit_document
 
     selection, output = _groups(flags)
+    # With factors, --log applies to them too, and the regression is of logs on logs.
+    if not (flags["factors"] or flags["factor_column"]):
+        selection = _with_own_logs("changes", selection, flags)
     y = selection.series(file)
     flags |= {name: selection.number_or_column(flags[name], file) for name in ("exposure", "trials")}
     flags["factors"] = selection.named_series(flags["factors"], flags.pop("factor_column"), file) or None
-    result = sz.find_changes(
-        y, **(flags | {"season": selection.periods(flags["season"]), "holidays": selection.holidays(flags["holidays"])})
-    )
+    flags["events"] = flags["events"] and selection.events(flags["events"])
+    flags |= {"season": selection.periods(flags["season"]), "holidays": selection.holidays(flags["holidays"])}
+    result = sz.find_changes(y, **(flags | {"outliers": outliers_from(flags["outliers"])}))
     if save:
         result.save(save)
     output.send(fit_document(result), result.provenance["seed"])
@@ -275,7 +285,8 @@ def _groups(flags: dict[str, Any]) -> tuple[Any, Any]:
 def _with_own_logs(model: str, selection: Any, flags: dict[str, Any]) -> Any:
     """Whatever can take logs itself is left to, so that its results stay in the series' own units."""
     if selection.log and (
-        model == "forecast" or (model in MODELS and "log" in inspect.signature(MODELS[model].load()).parameters)
+        model in ("changes", "forecast")
+        or (model in MODELS and "log" in inspect.signature(MODELS[model].load()).parameters)
     ):
         flags["log"] = True
         return replace(selection, log=False)

@@ -83,7 +83,7 @@ class Selection:
             elif kind == "column":
                 flags[name] = self.number_or_column(flags[name], file)
             elif kind == "events" and flags[name] is not None:
-                flags[name] = self._events(flags[name])
+                flags[name] = self.events(flags[name])
             elif kind == "holidays":
                 flags[name] = self.holidays(flags[name])
             elif kind == "series" and flags[name] is not None:
@@ -112,7 +112,7 @@ class Selection:
         if text is None or text in ("auto", "none"):
             return False if text == "none" else text
         words = [text] if Path(text).is_file() else [word.strip() for word in text.split(",")]
-        return [self._events(word) if Path(word).is_file() or Path(word).suffix else word for word in words]
+        return [self.events(word) if Path(word).is_file() or Path(word).suffix else word for word in words]
 
     def _open(self, file: str, main: bool = False, column: str | None = None) -> Sheet:
         """The flags that name parts of a file are for the ``main`` one."""
@@ -151,7 +151,7 @@ class Selection:
                 found[name] = self._transformed(series)
         return found
 
-    def _events(self, file: str) -> pd.DataFrame:
+    def events(self, file: str) -> pd.DataFrame:
         rows = {number: row for number, row in read_cells(file, file, None, self.encoding).rows.items() if any(row)}
         header = [name.lower() for name in rows.pop(min(rows, default=0), [])]
         for number, row in rows.items():

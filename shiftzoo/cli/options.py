@@ -13,6 +13,7 @@ Decorator = Callable[[Any], Any]
 _HOLIDAYS_HELP = (
     "A country such as US or AU-VIC; a CSV file with the columns name and date; several with commas; or 'none'."
 )
+_MIN_SIZE_HELP = "A smaller change is minor: in the series' units, or such as 5%."
 
 
 def _together(*decorators: Decorator) -> Decorator:
@@ -43,7 +44,7 @@ def file_flag(flag: str, purpose: str, *suffixes: str) -> Decorator:
 
 column = click.option("--column", help="The column to use: a name, or a 0-based position among the value columns.")
 reading = _together(
-    click.option("--log", is_flag=True, help="Take logs of the values."),
+    click.option("--log", is_flag=True, help="Work with the logs of the values."),
     click.option("--log-returns", "--returns", "log_returns", is_flag=True, help="Turn prices into log returns."),
     click.option("--drop-holidays", is_flag=True, help="Drop the rows whose value is empty or zero."),
     click.option("--sheet", help="The worksheet, or the file in an archive: a name, or a 0-based position."),
@@ -76,9 +77,11 @@ season = click.option(
 holidays = click.option("--holidays", metavar="COUNTRY|FILE", help=_HOLIDAYS_HELP)
 backend = click.option("--backend", default="auto", show_default=True, help="How to fit it.")
 seed = click.option("--seed", type=click.IntRange(0), help="Gives the same result on every run.")
+chains = click.option("--chains", type=click.IntRange(1), default=4, show_default=True, help="Independent chains.")
+min_size = click.option("--min-size", default="auto", show_default=True, help=_MIN_SIZE_HELP)
 sampling = _together(
     click.option("--draws", type=click.IntRange(1), default=1000, show_default=True, help="Draws in each chain."),
-    click.option("--chains", type=click.IntRange(1), default=4, show_default=True, help="Independent chains."),
+    chains,
     seed,
 )
 data_output = _together(
@@ -107,7 +110,9 @@ class ModelCommand(click.Command):
         ]
         if name is None and (analysis := next((word for word in args if word in ("changes", "forecast")), None)):
             ctx.meta["model_flags"] = [click.Option(["--holidays"], metavar="COUNTRY|FILE", help=_HOLIDAYS_HELP)]
-            if analysis == "forecast":
+            if analysis == "changes":
+                ctx.meta["model_flags"].append(click.Option(["--min-size"], help=_MIN_SIZE_HELP))
+            else:
                 ctx.meta["model_flags"].append(
                     click.Option(["--steps"], type=click.IntRange(1), help="How many steps ahead.")
                 )

@@ -66,7 +66,7 @@ def _print(document: Document, rows: int, shown: Any) -> None:
     _print_text(document.finding)
     if document.model_ok is False:
         _print_text("But the model does not suit the data: see the end.")
-    for title, table in document.tables.items():
+    for title, table in document.main_tables.items():
         click.echo()
         _print_text(title)
         click.echo(as_lines(table.head(rows)[shown or table.columns]))

@@ -1,7 +1,7 @@
 """What there is to say about a result, whatever form it is then written in."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -27,6 +27,12 @@ class Document:
     model_verdict: list[str] = field(default_factory=list)
     model_ok: bool | None = None
     residual_figure: Callable[[], Any] | None = None
+    # The tables that are about the method. With any, the findings come first, and these fold away or go unprinted.
+    details: list[str] = field(default_factory=list)
+
+    @property
+    def main_tables(self) -> dict[str, pd.DataFrame]:
+        return {title: table for title, table in self.tables.items() if title not in self.details}
 
     def add_check(self, check: Any) -> None:
         self.model_verdict, self.model_ok = str(check).splitlines(), check.ok
@@ -37,13 +43,11 @@ class Document:
 def fit_document(fit: Any) -> Document:
     diagnosis, results, headline = fit.diagnose(), fit.findings.results(), fit.headline()
     if fit.run.candidates:
-        chosen = fit.candidates[fit.candidates["chosen"]].iloc[0]
         results = {"changepoints": [], **results, "candidates": fit.candidates}
-        diagnosis = replace(diagnosis, notes=[f"{chosen['model']} was chosen. {chosen['reason']}", *diagnosis.notes])
     evidence = "" if fit.log_evidence is None else f", log evidence {fit.log_evidence:.3f}"
     summary, provenance = fit.summary(), fit.provenance
-    tables = {f"Posterior ({fit.backend}, seed {provenance['seed']}, {fit.seconds:.2f} s{evidence})": summary}
-    tables |= {
+    posterior = f"Posterior ({fit.backend}, seed {provenance['seed']}, {fit.seconds:.2f} s{evidence})"
+    tables = {posterior: summary} | {
         name.replace("_", " ").capitalize(): x for name, x in results.items() if isinstance(x, pd.DataFrame) and len(x)
     }
     content = {"model": provenance["model"], "backend": fit.backend, "headline": headline, **results}
@@ -54,6 +58,7 @@ def fit_document(fit: Any) -> Document:
     verdict = str(diagnosis).splitlines()
     document = Document(title, headline, verdict, diagnosis.ok, tables, content, [fit.plot], lambda: _by_time(fit))
     document.reproduce = _code(fit)
+    document.details = [posterior, "Candidates"] if "changes" in results else []
     document.add_check(fit.check_model())
     return document
 
@@ -161,8 +166,8 @@ def _code(fit: Any) -> str:
     model = f"{home}{provenance['model']}(y{arguments})" if y.count() else "model"
     data = f"# y: {len(y):,} points, {show(y.index[0])} to {show(y.index[-1])}\n" if y.count() else ""
     settings = f"draws={draws}, chains={chains}, seed={provenance['seed']}{provenance.get('options', '')}"
-    if fit.run.candidates:
-        data += "# The model that sz.find_changes chose:\n"
+    if call := provenance.get("call"):
+        return f"import shiftzoo as sz\n\n{data}{call}"
     return f"import shiftzoo as sz\n\n{data}sz.fit({model}, {fit.backend!r}, {settings})"
 
 

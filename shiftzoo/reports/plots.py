@@ -21,6 +21,7 @@ from shiftzoo.models.core.errors import InputError, one_of
 from shiftzoo.models.core.findings import Panel
 
 _MOST_AXES = 12
+_NOTE_LINES = 3
 
 
 class _ShownOnce(Figure):
@@ -247,6 +248,29 @@ def _positions(index: pd.Index) -> Any:
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 
 
+def _write_notes(axis: Axes, panel: Panel) -> None:
+    """In a strip above the data, on three lines by turns so that neighbours do not collide."""
+    noted = [(mark, note) for mark, note in zip(_positions(pd.Index(panel.marks)), panel.notes, strict=False) if note]
+    if not noted:
+        return
+    lines = min(len(noted), _NOTE_LINES)
+    bottom, top = axis.get_ylim()
+    axis.set_ylim(bottom, top + 0.09 * lines * (top - bottom))
+    for number, (mark, note) in enumerate(noted):
+        is_late = axis.convert_xunits(mark) > np.average(axis.get_xlim(), weights=[1, 4])
+        axis.annotate(
+            literal(note),
+            (mark, 1),
+            (-2 if is_late else 2, -2 - 11 * (number % lines)),
+            xycoords=("data", "axes fraction"),
+            textcoords="offset points",
+            ha="right" if is_late else "left",
+            va="top",
+            color="C3",
+            fontsize=8,
+        )
+
+
 def _draw_panel(axis: Axes, panel: Panel) -> None:
     if panel.points is not None:
         size = 4 if len(panel.points) < 400 else 2
@@ -269,6 +293,7 @@ def _draw_panel(axis: Axes, panel: Panel) -> None:
         axis.set_ylim(bottom=0 if panel.band is None else None)
     for mark in _positions(pd.Index(panel.marks)):
         axis.axvline(mark, color="C3", linewidth=0.8, linestyle=":")
+    _write_notes(axis, panel)
     if isinstance(axis.xaxis.get_major_locator(), AutoDateLocator):
         axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))
     axis.set_title(literal(panel.title), loc="left", fontsize=10, wrap=True)

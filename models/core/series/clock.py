@@ -14,6 +14,10 @@ _LONGEST_HOLIDAY = 7
 # The most labels at one end that may be strays, and the fewest steps by which they stray.
 _MOST_STRAYS = 3
 _LEAST_STRAY_GAP = 30
+# In days.
+_PERIODS = {"year": YEAR, "month": YEAR / 12, "week": 7.0, "day": 1.0, "hour": 1 / 24, "minute": 1 / 1440}
+# Numbers between these, as labels, are taken for years.
+_YEARS = (1500, 2200)
 
 
 class Clock:
@@ -63,6 +67,23 @@ class Clock:
         if isinstance(label, pd.Timestamp) and self.step in _CALENDAR_STEPS[[2, 4]]:
             return f"{label.month_name()} {label.year}" if self.step < 40 else f"{label.year}Q{label.quarter}"
         return show(label)
+
+    def spoken_span(self) -> tuple[str, float]:
+        """A period in which to quote a slope, such as "a year", and how many of them the labels span."""
+        span = float(self._raw(self._index[-1:], wall=False)[0])
+        if self.dated:
+            name, days = next((period for period in _PERIODS.items() if span >= 2 * period[1]), ("second", 1 / 86400))
+            return f"{'an' if name == 'hour' else 'a'} {name}", span / days
+        are_years = self._numbered and _YEARS[0] < self._index[0] < self._index[-1] < _YEARS[1]
+        return ("a year", span) if are_years else ("a step", span / self.step)
+
+    def spoken_duration(self, steps: float) -> str:
+        """Such as "about 3 weeks"."""
+        if not self.dated:
+            return f"about {max(round(steps), 2)} steps"
+        days = steps * self.step
+        name, length = next((period for period in _PERIODS.items() if days >= 1.5 * period[1]), ("second", 1 / 86400))
+        return f"about {max(round(days / length), 2)} {name}s"
 
     def absences(self) -> str | None:
         """Says where stretches of the series' own rhythm have no rows. Weekends, nights and holidays are no such."""

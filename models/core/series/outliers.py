@@ -15,6 +15,8 @@ from shiftzoo.models.engines.regression import robust_sd
 
 # In typical moves between neighbours.
 _LOW_BAR, _MIDDLE_BAR, _HIGH_BAR = 2.0, 3.2, 6.0
+# In ranges of the other values.
+_FAR_RANGES = 3.0
 
 
 def outlier_mask(y: pd.Series, outliers: Any, times: Array) -> Array:
@@ -26,6 +28,17 @@ def outlier_mask(y: pd.Series, outliers: Any, times: Array) -> Array:
     if absent := [label for label in labels if label not in y.index]:
         raise InputError(f"the outlier {show(absent[0])} is not a label of y")
     return y.index.isin(labels)
+
+
+def far_spikes(y: pd.Series) -> Array:
+    """Spikes and fill values that lie far beyond all else. One that ends the series may be a change, and is none."""
+    values = y.dropna().to_numpy()
+    spikes = _spikes(values, np.arange(len(values), dtype=float))
+    rest = values[~spikes]
+    reach = _FAR_RANGES * max(np.ptp(rest), 0.0 if (values % 1).any() else _FAR_RANGES)
+    far = spikes & ((values > rest.max() + reach) | (values < rest.min() - reach)) & (np.ptp(rest) > 0)
+    far &= ~np.logical_and.accumulate(far[::-1])[::-1]
+    return y.index.isin(y.dropna().index[far])
 
 
 def spread_of(values: Array) -> float:

@@ -80,6 +80,7 @@ class Season:
         for period, count in zip(periods, counts, strict=True):
             self._add(period, count)
         self.period_of = np.array([number for number, _ in self._kept], int)
+        self.harmonic_of = np.array([row // 2 + 1 for _, row in self._kept], int)
         names = [f"{('cos', 'sin')[row % 2]} {row // 2 + 1}/{self.periods[number]:g}" for number, row in self._kept]
         self.labels = pd.Index(names, name="harmonic")
 

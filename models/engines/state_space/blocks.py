@@ -151,7 +151,7 @@ def matrices_at(system: System, theta: Array) -> Matrices:
             _call_block(structure, number, theta, math.inf, size, scratch)
             for i in range(size):
                 for j in range(size):
-                    start_root[states[i, 0], states[j, 0]] = scratch[size * (size + i) + j]
+                    start_root[states[i, 0], states[j, 0]] += scratch[size * (size + i) + j]
     return Matrices(entries, start_root)
 
 

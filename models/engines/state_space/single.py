@@ -27,7 +27,7 @@ _SETTLED = 1e-15
 
 def log_likelihood(system: System, theta: Array, values: Array, variances: Array) -> float:
     """``variances`` has one for each time, or one for all."""
-    whitened, height = _whiten(system, theta, values, variances)
+    whitened, height = whiten(system, theta, values, variances)
     if len(system.prior_mean):
         root = _factorise(system, whitened)
         if root is None:
@@ -39,7 +39,7 @@ def log_likelihood(system: System, theta: Array, values: Array, variances: Array
 
 def draw_coefficients(system: System, theta: Array, values: Array, variances: Array, rng: Generator) -> Array | None:
     """With the states integrated out. None at a variance so near zero that rounding defeats the factorisation."""
-    root = _factorise(system, _whiten(system, theta, values, variances)[0])
+    root = _factorise(system, whiten(system, theta, values, variances)[0])
     if root is None:
         return None
     return lapack.dtrtrs(root[:-1, :-1], root[-1, :-1] + rng.standard_normal(len(root) - 1), lower=True, trans=True)[0]
@@ -56,7 +56,7 @@ def _factorise(system: System, whitened: Array) -> Array | None:
 
 
 @kernel
-def _whiten(system: System, theta: Array, values: Array, variances: Array) -> tuple[Array, float]:
+def whiten(system: System, theta: Array, values: Array, variances: Array) -> tuple[Array, float]:
     """The standardised innovations, (n, k + 1), and the log likelihood without their squares.
 
     With no regressors, none are kept, and the squares are in.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.core.priors import Prior, log_normal
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.state_space.blocks import BlockFunction
 
@@ -20,6 +20,8 @@ Tensor = Any
 Reference = str | tuple[str, int]
 # Each vector of fixed coefficients by its prior's name. The columns are its regressors, and are named as a dimension.
 Regressors = dict[str, pd.DataFrame]
+# In a prior that reaches down to nothing, a large value is this many sds above the median, in logs.
+_SDS_TO_LARGE = 2.2
 
 
 @dataclass(frozen=True)
@@ -315,6 +317,11 @@ def find_component(class_name: str) -> type[Component] | None:
     named = [known for known in classes if known.__name__ == class_name]
     own = [known for known in named if known.__module__.startswith("shiftzoo.")]
     return (own or named)[-1] if named else None
+
+
+def reaching_down(unseen: float, large: float) -> Prior:
+    """A log-normal prior for an sd that may be nothing: its median is too small to show, and ``large`` is rare."""
+    return log_normal(unseen, math.log(large / unseen) / _SDS_TO_LARGE)
 
 
 def random_walks(parameters: Array, step: float, transition: Array, root: Array) -> None:

@@ -29,6 +29,8 @@ _CLEAR = 10.0
 _LEAST_VARIANCE = 0.2
 # The waves that count as its neighbours.
 _AROUND = 9
+# The harmonics that drift in a shrunk season.
+_SMOOTH_HARMONICS = 4
 
 
 class Season(Component):
@@ -47,7 +49,8 @@ class Season(Component):
         Whether the pattern wanders, for all the periods or for each.
     shrink : bool, default False
         Draw each harmonic towards zero, as far as it is weak beside its own error. That forecasts better from few
-        cycles. By default all the weights have one wide prior.
+        cycles. Only the first four then drift, the k-th by 1 / k of ``sigma_season``, so that the pattern can shift or
+        swell without growing rough. By default all the weights have one wide prior, and drift alike.
 
     Examples
     --------
@@ -94,6 +97,10 @@ class Season(Component):
             raise InputError(f"drifting needs one value for all the season's {count} periods, or one for each")
         self._drifting_periods = np.flatnonzero([true_or_false("drifting", flag) for flag in flags])
         self._drifting_columns = np.isin(self.waves.period_of, self._drifting_periods)
+        self._drift_shares = np.ones(len(self.waves.labels))
+        if self.shrink:
+            self._drifting_columns &= self.waves.harmonic_of <= _SMOOTH_HARMONICS
+            self._drift_shares /= self.waves.harmonic_of
 
     def find_waves(self, y: pd.Series) -> seasons.Season:
         """The sines and cosines that the arguments come to on these data."""
@@ -118,7 +125,9 @@ class Season(Component):
         sd = self._shrunk_sds(scale) if self.shrink else sd
         priors = {"season_weight": normal(0.0, sd, self.waves.labels.shape)}
         if len(self._drifting_periods):
-            counts = np.bincount(self.waves.period_of, minlength=len(self.waves.periods))[self._drifting_periods]
+            counts = np.bincount(self.waves.period_of, self._drift_shares**2, len(self.waves.periods))[
+                self._drifting_periods
+            ]
             priors["sigma_season"] = replace(
                 half_normal(0.5 * scale.noise / np.sqrt(counts.clip(1))), shape=counts.shape
             )
@@ -149,11 +158,12 @@ class Season(Component):
         """How far each weight has drifted from its first value."""
         if not len(self._drifting_periods):
             return []
-        columns = self.waves.columns(timeline.labels)
+        columns = (self.waves.columns(timeline.labels) * self._drift_shares)[:, self._drifting_columns]
+        period_of = self.waves.period_of[self._drifting_columns]
         return [
-            Block(random_walks, columns[:, self.waves.period_of == number], [("sigma_season", place)])
+            Block(random_walks, columns[:, period_of == number], [("sigma_season", place)])
             for place, number in enumerate(self._drifting_periods)
-            if number in self.waves.period_of
+            if number in period_of
         ]
 
     def declare(self, values: dict[str, Tensor], shocks: Shocks) -> Tensor:

@@ -20,6 +20,7 @@ from shiftzoo.models.structural.components.base import (
     Timeline,
     declare_random_walks,
     declare_recursion,
+    reaching_down,
 )
 
 # The slope's shocks add up twice over, so that far smaller ones than the level's move the series as much.
@@ -37,6 +38,7 @@ def _hardly_damped_level_variance(step: Tensor, rate: Tensor) -> Tensor:
     return squares + rate * (numbers**2 - squares)
 
 
+@register_jitable
 def slope_matrices(parameters: Array, step: float, transition: Array, root: Array) -> None:
     """For the states (level, slope). The parameters are the sigma, if it drifts, and the damping, if it has one.
 
@@ -61,6 +63,14 @@ def slope_matrices(parameters: Array, step: float, transition: Array, root: Arra
         root[0, 1] = parameters[0] * math.sqrt(max(level_variance - covariance**2 / variance, 0.0))
 
 
+def shrunk_slope_matrices(parameters: Array, step: float, transition: Array, root: Array) -> None:
+    """The same, with the first slope's sd as the first parameter."""
+    if math.isinf(step):
+        root[1, 1] = parameters[0]
+    else:
+        slope_matrices(parameters[1:], step, transition, root)
+
+
 class Slope(Component):
     """How fast the level rises, per step: a random walk.
 
@@ -72,6 +82,9 @@ class Slope(Component):
         Whether each step keeps only the share ``damping`` of it, so that a forecast levels off.
     drifting : bool, default True
         Whether it has shocks. Without them, and undamped, it is constant.
+    shrink : bool, default False
+        Whether the first slope may well be next to nothing. Its sd, ``sigma_first_slope``, then has a prior in the
+        place of ``start_slope``, so that a series with no trend pays almost nothing for the slope.
 
     Examples
     --------
@@ -85,14 +98,18 @@ class Slope(Component):
 
     name = "slope"
 
-    def __init__(self, damped: bool = False, drifting: bool = True) -> None:
+    def __init__(self, damped: bool = False, drifting: bool = True, shrink: bool = False) -> None:
         self.damped = true_or_false("damped", damped)
         self.drifting = true_or_false("drifting", drifting)
+        self.shrink = true_or_false("shrink", shrink)
 
     def default_priors(self, scale: Scale) -> dict[str, Prior]:
         priors = {"sigma_slope": half_normal(_SHOCK_SHARE * scale.shock)} if self.drifting else {}
         if self.damped:
             priors["damping"] = beta(12.0, 1.0)
+        if self.shrink:
+            unseen = scale.noise * (self.timeline.times[-1] + 1) ** -1.5
+            return priors | {"sigma_first_slope": reaching_down(unseen, max(scale.move, scale.noise))}
         return priors | {"start_slope": normal(0.0, 2 * scale.move)}
 
     def rough_regressors(self) -> Regressors:
@@ -101,6 +118,9 @@ class Slope(Component):
     def blocks(self, timeline: Timeline) -> list[Block]:
         parameters = [name for name, used in [("sigma_slope", self.drifting), ("damping", self.damped)] if used]
         shocks = 0 if not self.drifting else 2 if np.any(timeline.steps > 1) else 1
+        if self.shrink:
+            parameters.insert(0, "sigma_first_slope")
+            return [Block(shrunk_slope_matrices, [0.0, 0.0], parameters, shocks, "stationary", feeds="level")]
         return [Block(slope_matrices, [0.0, 0.0], parameters, shocks, [None, "start_slope"], feeds="level")]
 
     def declare(self, values: dict[str, Tensor], shocks: Shocks) -> Tensor:
@@ -122,7 +142,8 @@ class Slope(Component):
         return pt.stack([pt.concatenate([np.zeros(1), rises]).cumsum(), slope], axis=1)
 
     def _declare_slope(self, values: dict[str, Tensor], shocks: Shocks) -> Tensor:
-        start, steps = values["start_slope"], self.timeline.steps
+        start = values["sigma_first_slope"] * shocks.start[0] if self.shrink else values["start_slope"]
+        steps = self.timeline.steps
         if not self.drifting:
             return start * values.get("damping", 1.0) ** self.timeline.times
         if not self.damped:
@@ -141,7 +162,7 @@ class Slope(Component):
         return draws["slope"][:, -1:]
 
     def first_states(self, draws: Draws) -> Draws:
-        return {"start_slope": draws["slope"][:, 0]}
+        return {} if self.shrink else {"start_slope": draws["slope"][:, 0]}
 
     def parts(self, draws: Draws, regressors: Regressors) -> Draws:
         """None: it is in the level."""

@@ -34,8 +34,6 @@ _TRENDS: dict[str, Callable[[], list[Component]]] = {
 }
 # From this many points on, passing departures can be told from the level, and every model has them.
 _LONG = 300
-# A season with more waves than this is too slow to let drift.
-_MOST_DRIFTING = 24
 # The power of the likelihood by which scales are weighed; and for a long series, that of one point's.
 _TEMPERING = 0.3
 _LONG_TEMPERING = 4.0
@@ -98,8 +96,7 @@ def _long_trends(setting: Setting) -> list[str]:
     season, clock = setting.season, Clock(setting.y.index)
     periods = np.atleast_1d(season.period if season else [])
     is_within_day = clock.step < 1 if clock.dated else 24 in periods
-    can_drift = season and len(periods) and 2 * np.array(season.harmonics, ndmin=1)[0] <= _MOST_DRIFTING
-    return [LEVEL, CHANGING] if is_within_day and can_drift else [LEVEL, TREND]
+    return [LEVEL, CHANGING] if is_within_day and len(periods) else [LEVEL, TREND]
 
 
 def fit_member(job: Job, candidate: Candidate) -> Member:

@@ -1,0 +1,403 @@
+"""Rare shocks to the states, and their collapsed Gibbs sampler.
+
+A jump is extra variance along some directions of the state at one time, so the states and the jumps' sizes integrate
+out. The disturbance smoother's r[t] and N[t] give the Bayes factor of a new jump at every time at once. One Gibbs move
+removes a jump, or none, and redraws from nothing and from every free time, shape and size. It adds, removes, relocates
+and reshapes. Wild observations can take part too, as extra variance in the noise.
+
+A sweep makes that move in each window of a partition of time. As in Gerlach, Carter and Kohn's sampler, a filter of
+the earlier points and an information filter of the later ones stand for all that is outside, so a sweep is linear.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, inner_loop, vector_math
+from shiftzoo.models.engines.numerics.keyed_random import fill_normal, new_key, subkey, uniform
+from shiftzoo.models.engines.numerics.lanes import WIDTH, at_least, greatest, load, spread, sqrt, store, total
+from shiftzoo.models.engines.state_space.dense import (
+    Dense,
+    add_multiple,
+    add_outer,
+    condition_on,
+    copy_into,
+    dense_at,
+    integrate_shock,
+    join,
+    predict,
+    times_matrix,
+    times_transposed,
+    transform,
+)
+from shiftzoo.models.engines.state_space.mixtures import pick_class
+from shiftzoo.models.engines.state_space.system import System
+
+NO_JUMP = 0
+# The log odds of what cannot happen. An infinity would spoil the sums.
+NEVER = -1e300
+
+
+class Shapes(NamedTuple):
+    """The s shapes that a jump can have, each in g grades of size. Shape zero is none. Rows are padded to lanes."""
+
+    directions: Array  # (s, rank, w): in the state
+    ranks: Array  # (s,): the directions that each uses
+    first_directions: Array  # (m, s)
+    variances: Array  # (g, s): along each direction
+    log_odds: Array  # (g, s): of such a jump at any one time, against none
+
+
+class Series(NamedTuple):
+    """The n observations, less all that is known of them."""
+
+    values: Array  # (n,)
+    loadings: Array  # (n, w)
+    variances: Array  # (2, n): of the noise, if it is regular and if it is wild
+    wild_log_odds: Array  # (n,)
+
+
+class Jumps(NamedTuple):
+    """What happened at each time. A jump is a part of the step into its time."""
+
+    shapes: Array  # (n,)
+    grades: Array  # (n,)
+    wild: Array  # (n,): one or zero
+
+
+class _Model(NamedTuple):
+    dense: Dense
+    shapes: Shapes
+    series: Series
+    jumps: Jumps
+    step_kinds: Array
+    observed: Array
+
+
+class _Work(NamedTuple):
+    """The first three are the filter's record, from the start of a window."""
+
+    gains: Array  # (window, w): P Z' / F
+    precisions: Array  # (window,): 1 / F
+    errors: Array  # (window,): the innovations over F
+    moving: Array  # (m + 1, w): the filter within the window
+    smoothed: Array  # (m + 1, w): N and r
+    scratch: Array  # (m + 1, w)
+    cross: Array  # (w,)
+    equations: Array  # (m, 2 m + 1)
+    candidates: Array  # (3, g s + WIDTH): at one time, exponents and factors; and the weights at the chosen time
+    joint: Array  # (2, rank + 1, rank): for a shape of several directions
+
+
+@inner_kernel
+def _new_work(model: _Model, window: int) -> _Work:
+    (size, width), rank = model.dense.units.shape, model.shapes.directions.shape[1]
+    return _Work(
+        np.zeros((window, width)),
+        np.zeros(window),
+        np.zeros(window),
+        np.zeros((size + 1, width)),
+        np.zeros((size + 1, width)),
+        np.zeros((size + 1, width)),
+        np.zeros(width),
+        np.zeros((size, 2 * size + 1)),
+        np.zeros((3, model.shapes.variances.size + WIDTH)),
+        np.zeros((2, rank + 1, rank)),
+    )
+
+
+@inner_kernel
+def _first_state(system: System, dense: Dense) -> Array:
+    size = len(dense.units)
+    gaussian = np.zeros((size + 1, dense.units.shape[1]))
+    for i in range(size):
+        gaussian[size, i] = system.start_mean[i]
+        add_outer(gaussian, dense.start_roots[i], 1.0, size)
+    return gaussian
+
+
+@inner_kernel
+def move_jumps(
+    system: System, theta: Array, shapes: Shapes, series: Series, jumps: Jumps, edges: Array, wild: bool, rng: Generator
+) -> None:
+    """One move in each window between ``edges``, in place. Whatever is at time zero stays.
+
+    The windows are taken forward or backward by chance, which makes the sweep reversible.
+    """
+    dense = dense_at(system, theta, series.loadings.shape[1])
+    model = _Model(dense, shapes, series, jumps, system.step_kinds, system.observed)
+    count, longest = len(edges) - 1, 0
+    for number in range(count):
+        longest = max(longest, edges[number + 1] - edges[number])
+    past, work = _first_state(system, dense), _new_work(model, longest)
+    future, stored = np.zeros(past.shape), np.zeros((count, len(past), past.shape[1]))
+    backward, key = rng.random() < 0.5, new_key(rng)
+    # The first pass stores what the second will not yet have seen.
+    for drawing in (False, True):
+        forward = drawing != backward
+        for place in range(count):
+            number = place if forward else count - 1 - place
+            start, stop = edges[number], edges[number + 1]
+            if drawing:
+                earlier, later = (past, stored[number]) if forward else (stored[number], future)
+                _move_in_window(model, earlier, later, start, stop, wild, subkey(key, number), work)
+            else:
+                copy_into(stored[number], past if forward else future)
+            if place < count - 1 and forward:
+                _filter(model, past, start, stop, work)
+            elif place < count - 1:
+                _filter_backward(model, future, start, stop, work)
+
+
+@inner_loop
+def _add_jump(model: _Model, gaussian: Array, t: int) -> None:
+    shape = model.jumps.shapes[t]
+    for j in range(model.shapes.ranks[shape]):
+        variance = model.shapes.variances[model.jumps.grades[t], shape]
+        add_outer(gaussian, model.shapes.directions[shape, j], variance, len(gaussian) - 1)
+
+
+@inner_loop
+def _observe(model: _Model, gaussian: Array, t: int, value: float, row: int, work: _Work) -> None:
+    """Conditions on ``value`` at time ``t``, and keeps the record in that ``row``."""
+    variance, mean = times_matrix(gaussian, model.series.loadings[t], work.cross)
+    precision = 1 / (variance + model.series.variances[model.jumps.wild[t], t])
+    condition_on(gaussian, work.cross, value - mean, precision)
+    work.precisions[row] = precision
+    work.errors[row] = precision * (value - mean)
+    for j in range(0, len(work.cross), WIDTH):
+        store(work.gains[row], j, precision * load(work.cross, j))
+
+
+@inner_loop
+def _filter(model: _Model, gaussian: Array, start: int, stop: int, work: _Work) -> None:
+    for t in range(start, stop):
+        if t:
+            predict(gaussian, model.dense, model.step_kinds[t], work.scratch)
+        _add_jump(model, gaussian, t)
+        if model.observed[t]:
+            _observe(model, gaussian, t, model.series.values[t], t - start, work)
+
+
+@inner_loop
+def _filter_backward(model: _Model, information: Array, start: int, stop: int, work: _Work) -> None:
+    """From what the points after a window say of its last state, to the same for the window before."""
+    for t in range(stop - 1, start - 1, -1):
+        if model.observed[t]:
+            precision, loading = 1 / model.series.variances[model.jumps.wild[t], t], model.series.loadings[t]
+            add_outer(information, loading, precision, len(information) - 1)
+            add_multiple(information[-1], loading, precision * model.series.values[t])
+        shape, kind = model.jumps.shapes[t], model.step_kinds[t]
+        for j in range(model.shapes.ranks[shape]):
+            variance = model.shapes.variances[model.jumps.grades[t], shape]
+            integrate_shock(information, model.shapes.directions[shape, j], variance, work.cross)
+        for j in range(model.dense.roots.shape[1]):
+            integrate_shock(information, model.dense.roots[kind, j], 1.0, work.cross)
+        transform(information, model.dense, kind, True, work.scratch)
+
+
+@inner_loop
+def _smooth(model: _Model, t: int, row: int, work: _Work) -> tuple[float, float]:
+    """Takes one observation into N and r. Returns its smoothing error and that error's variance."""
+    smoothed, loading, product = work.smoothed, model.series.loadings[t], work.cross
+    size, width = len(smoothed) - 1, len(loading)
+    quadratic, linear = times_matrix(smoothed, work.gains[row], product)
+    error, information = work.errors[row] - linear, work.precisions[row] + quadratic
+    add_multiple(smoothed[size], loading, error)
+    add_multiple(product, loading, -0.5 * information)
+    for j in range(0, width, WIDTH):
+        own_loading, own_product = load(loading, j), load(product, j)
+        for i in range(size):
+            at = i * width + j
+            store(smoothed, at, load(smoothed, at) - loading[i] * own_product - product[i] * own_loading)
+    return error, information
+
+
+@inner_loop
+def _remove_one(jumps: Jumps, start: int, stop: int, wild: bool, chance: float) -> int:
+    """Or none, all with the same probability. Returns the number left in the window."""
+    count = 0
+    for t in range(start, stop):
+        count += (t > 0 and jumps.shapes[t] != NO_JUMP) + (wild and jumps.wild[t] != 0)
+    chosen = int(chance * (count + 1))
+    if chosen == count:
+        return count
+    for t in range(start, stop):
+        if t > 0 and jumps.shapes[t] != NO_JUMP:
+            chosen -= 1
+            if chosen < 0:
+                jumps.shapes[t] = NO_JUMP
+                break
+        if wild and jumps.wild[t]:
+            chosen -= 1
+            if chosen < 0:
+                jumps.wild[t] = 0
+                break
+    return count - 1
+
+
+@inner_loop
+def _move_in_window(
+    model: _Model, past: Array, future: Array, start: int, stop: int, wild: bool, key: int, work: _Work
+) -> None:
+    jumps, weights, chosen_weights = model.jumps, work.candidates[0], work.candidates[2]
+    left = _remove_one(jumps, start, stop, wild, uniform(subkey(key, -1)))
+    copy_into(work.moving, past)
+    _filter(model, work.moving, start, stop, work)
+    join(work.moving, future, work.equations, work.smoothed)
+    # Each time in turn takes the choice over by its share of the weight so far. Weights are in units of exp(top).
+    top, so_far, chosen = 0.0, (left + 2) / (left + 1), -1
+    for t in range(stop - 1, start - 1, -1):
+        if model.observed[t]:
+            error, information = _smooth(model, t, t - start, work)
+            _score_jumps(model, t, work)
+            _score_wild(model, t, wild, error, information, work)
+            higher, weight = _exponentiate(work.candidates, top)
+            if higher > top:
+                so_far *= math.exp(top - higher)
+                top = higher
+            so_far += weight
+            if uniform(subkey(key, t)) * so_far < weight:
+                chosen = t
+                for j in range(len(weights)):
+                    chosen_weights[j] = weights[j] / weight
+        transform(work.smoothed, model.dense, model.step_kinds[t], True, work.scratch)
+    if chosen >= 0:
+        grade, shape = divmod(pick_class(chosen_weights, key, -2), model.shapes.variances.shape[1])
+        if grade < len(model.shapes.variances):
+            jumps.shapes[chosen] = shape
+            jumps.grades[chosen] = grade
+        else:
+            jumps.wild[chosen] = 1
+
+
+@inner_loop
+def _score_jumps(model: _Model, t: int, work: _Work) -> None:
+    """A shock of variance v along a direction has the Bayes factor ``(1 + v N)^(-1/2) exp(v r² / (2 (1 + v N)))``."""
+    shapes, smoothed, exponents, factors = model.shapes, work.smoothed, work.candidates[0], work.candidates[1]
+    size, count = shapes.first_directions.shape
+    is_free = t > 0 and model.jumps.shapes[t] == NO_JUMP
+    for first in range(0, count, WIDTH):
+        score = information = spread(0.0)
+        for i in range(size):
+            row = spread(0.0)
+            for j in range(size):
+                row += smoothed[i, j] * load(shapes.first_directions, j * count + first)
+            direction = load(shapes.first_directions, i * count + first)
+            information += row * direction
+            score += smoothed[size, i] * direction
+        for at in range(first, shapes.variances.size, count):
+            variance = load(shapes.variances, at)
+            factor = 1.0 / sqrt(1.0 + variance * at_least(information, 0.0))
+            exponent = load(shapes.log_odds, at) + 0.5 * variance * (score * factor) * (score * factor)
+            store(exponents, at, exponent if is_free else spread(NEVER))
+            store(factors, at, factor)
+    for shape in range(len(shapes.ranks)):
+        if is_free and shapes.ranks[shape] > 1 and shapes.log_odds[0, shape] > NEVER:
+            _score_joint(shapes, shape, work)
+
+
+@inner_loop
+def _score_joint(shapes: Shapes, shape: int, work: _Work) -> None:
+    """The same along several directions, by the Cholesky factor of ``I + v N``. The scores are its last row."""
+    rank, (products, root) = shapes.ranks[shape], (work.joint[0], work.joint[1])
+    for i in range(rank):
+        products[rank, i] = times_matrix(work.smoothed, shapes.directions[shape, i], work.cross)[1]
+        for j in range(i + 1):
+            products[i, j] = 0.0
+            for k in range(len(work.smoothed) - 1):
+                products[i, j] += shapes.directions[shape, j, k] * work.cross[k]
+    for grade in range(len(shapes.variances)):
+        variance, squares, factor = shapes.variances[grade, shape], 0.0, 1.0
+        for j in range(rank):
+            for i in range(j, rank + 1):
+                rest = variance * products[i, j] + (i == j)
+                for k in range(j):
+                    rest -= root[i, k] * root[j, k]
+                root[i, j] = math.sqrt(max(rest, 1.0)) if i == j else rest / root[j, j]
+            squares += root[rank, j] ** 2
+            factor /= root[j, j]
+        at = grade * shapes.variances.shape[1] + shape
+        work.candidates[0, at] = shapes.log_odds[grade, shape] + 0.5 * squares / variance + math.log(factor)
+        work.candidates[1, at] = 1.0
+
+
+@inner_loop
+def _score_wild(model: _Model, t: int, wild: bool, error: float, information: float, work: _Work) -> None:
+    """It is the last candidate, and has lanes of its own."""
+    at, series = model.shapes.variances.size, model.series
+    store(work.candidates[0], at, spread(NEVER))
+    if wild and not model.jumps.wild[t]:
+        variance = series.variances[1, t] - series.variances[0, t]
+        ratio = 1 + variance * information
+        log_factor = 0.5 * (variance * error * error / ratio - vector_math.log(ratio))
+        work.candidates[0, at] = series.wild_log_odds[t] + log_factor
+        work.candidates[1, at] = 1.0
+
+
+@inner_loop
+def _exponentiate(candidates: Array, top: float) -> tuple[float, float]:
+    """Turns the exponents into weights, in units of the exponential of a new ``top``. Returns that, and their sum."""
+    exponents, factors, tops, sums = candidates[0], candidates[1], spread(top), spread(0.0)
+    for j in range(0, len(exponents), WIDTH):
+        tops = at_least(load(exponents, j), tops)
+    top = greatest(tops)
+    for j in range(0, len(exponents), WIDTH):
+        # The floor keeps the products from being subnormal, which is slow.
+        weights = vector_math.exp(at_least(load(exponents, j) - top, -500.0)) * load(factors, j)
+        store(exponents, j, weights)
+        sums += weights
+    return top, total(sums)
+
+
+@inner_kernel
+def draw_sizes(system: System, theta: Array, shapes: Shapes, series: Series, jumps: Jumps, rng: Generator) -> Array:
+    """Of all the jumps together, (n, rank), by Durbin and Koopman's simulation smoother."""
+    length, dense = len(series.values), dense_at(system, theta, series.loadings.shape[1])
+    model = _Model(dense, shapes, series, jumps, system.step_kinds, system.observed)
+    gaussian, work = _first_state(system, dense), _new_work(model, length)
+    for root in dense.start_roots:
+        add_multiple(gaussian[-1], root, rng.standard_normal())
+    sizes, normals = np.zeros((length, shapes.directions.shape[1])), np.empty((length, dense.roots.shape[1] + 1))
+    fill_normal(normals, new_key(rng))
+    for t in range(length):
+        for j in range(shapes.ranks[jumps.shapes[t]]):
+            sizes[t, j] = math.sqrt(shapes.variances[jumps.grades[t], jumps.shapes[t]]) * rng.standard_normal()
+    _filter_difference(model, gaussian, sizes, normals, work)
+    _add_smoothed_sizes(model, sizes, work)
+    return sizes
+
+
+@inner_loop
+def _filter_difference(model: _Model, gaussian: Array, sizes: Array, normals: Array, work: _Work) -> None:
+    """Of the series less one from the prior. The filter is linear, so its vector serves as the sum of both states."""
+    for t in range(len(sizes)):
+        shape, kind = model.jumps.shapes[t], model.step_kinds[t]
+        if t:
+            predict(gaussian, model.dense, kind, work.scratch)
+            for j in range(model.dense.roots.shape[1]):
+                add_multiple(gaussian[-1], model.dense.roots[kind, j], normals[t, j + 1])
+        _add_jump(model, gaussian, t)
+        for j in range(model.shapes.ranks[shape]):
+            add_multiple(gaussian[-1], model.shapes.directions[shape, j], sizes[t, j])
+        if model.observed[t]:
+            noise = math.sqrt(model.series.variances[model.jumps.wild[t], t]) * normals[t, 0]
+            _observe(model, gaussian, t, model.series.values[t] - noise, t, work)
+
+
+@inner_loop
+def _add_smoothed_sizes(model: _Model, sizes: Array, work: _Work) -> None:
+    later, size = work.smoothed[-1], len(work.smoothed) - 1
+    for t in range(len(sizes) - 1, -1, -1):
+        if model.observed[t]:
+            error = work.errors[t]
+            for i in range(size):
+                error -= work.gains[t, i] * later[i]
+            add_multiple(later, model.series.loadings[t], error)
+        shape = model.jumps.shapes[t]
+        for j in range(model.shapes.ranks[shape]):
+            variance = model.shapes.variances[model.jumps.grades[t], shape]
+            for i in range(size):
+                sizes[t, j] += variance * model.shapes.directions[shape, j, i] * later[i]
+        times_transposed(later, model.dense, model.step_kinds[t], work.cross)

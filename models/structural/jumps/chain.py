@@ -1,0 +1,130 @@
+"""One chain of the sampler of a structural model with jumps: its start, and the reading of its sweeps."""
+
+import copy
+import math
+
+import numpy as np
+from scipy import special
+
+from shiftzoo.models.core.priors import Prior
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
+from shiftzoo.models.engines.numerics.lanes import WIDTH
+from shiftzoo.models.engines.state_space.simulation import normal_count
+from shiftzoo.models.engines.state_space.system import System
+from shiftzoo.models.structural import sites
+from shiftzoo.models.structural.approximation import ConditionallyGaussian
+from shiftzoo.models.structural.design import Design
+from shiftzoo.models.structural.jumps import sweeps
+from shiftzoo.models.structural.jumps.collapsed import collapse, whole_start
+from shiftzoo.models.structural.jumps.shapes import JumpForm
+from shiftzoo.models.structural.slicing import new_walker, trades_among
+
+# In units of the noise, the most wandering that a chain starts with.
+_FIRST_WANDERING = {"sigma_level": 0.4, "sigma_slope": 0.02, "sigma_ar": 0.4, "sigma_first_slope": 1.0}
+
+
+class JumpChain:
+    """``share``, between zero and one, spreads the chains' starts."""
+
+    def __init__(self, design: Design, jumps: JumpForm, priors: dict[str, Prior], share: float, rng: Generator) -> None:
+        self._form = form = ConditionallyGaussian(design, priors, whole_start(design, priors))
+        self._jumps = jumps
+        # Candidates have a stream of their own, so that it does not matter how the sweeps are batched.
+        self._rng, self._candidate_rng = rng.spawn(2)
+        length, possible = len(design.y), np.flatnonzero(design.can_jump)
+        rate_priors = priors["jump_rate"].rows[:, 1:3].copy()
+        self._target = target = sweeps.Target(
+            form.system._replace(baseline=np.empty(length)),
+            _without_coefficients(form.system),
+            form.system.baseline,
+            form.noise,
+            form.space.rows,
+            collapse(design, jumps, priors),
+            rate_priors,
+            jumps.has_spread,
+            possible,
+            special.gammaln(np.arange(len(possible) + 2).clip(1) / 2),
+        )
+        walker = new_walker(self._first_position(share), self._sliced(), trades_among(form.space, length))
+        shapes = np.zeros(length, np.int16)
+        shapes[0] = len(jumps.shapes)
+        self._state = sweeps.State(
+            walker.position,
+            form.usual_classes.copy(),
+            np.zeros(len(form.system.prior_mean)),
+            shapes,
+            np.zeros(length, np.int8),
+            np.zeros((length, jumps.directions.shape[1])),
+            target.bare.baseline,
+        )
+        self._progress = sweeps.Progress(
+            walker,
+            rate_priors[:, 0] / rate_priors.sum(axis=1),
+            np.zeros(length),
+            np.zeros(3),
+            copy.deepcopy(self._state),
+            np.zeros(1),
+            np.zeros(1, np.int64),
+        )
+        self._normals = normal_rows(new_keys(1, self._rng), normal_count(target.bare))
+
+    def advance(self, count: int, tuning: bool) -> Draws:
+        if not self._progress.sweeps[0]:
+            self._sweep(sweeps.SETTLING_SWEEPS, tuning=True)
+        kept = self._sweep(count, tuning)
+        return {} if tuning else self._read(kept)
+
+    def _sweep(self, count: int, tuning: bool) -> sweeps.Kept:
+        form, state, rows = self._form, self._state, 0 if tuning else count
+        kept = sweeps.Kept(
+            np.empty((rows, form.space.size)),
+            np.empty((form.design.assembly.state_size, rows, len(state.known))),
+            np.empty((rows, len(state.coefficients))),
+            np.zeros((rows, len(state.known)), np.int16),
+            np.empty((rows, *state.sizes.shape)),
+            np.empty((rows, len(self._progress.rates))),
+            np.empty((rows, len(state.known))),
+        )
+        chain = (self._target, state, self._progress, self._normals)
+        if form.has_counts:
+            sweeps.sweep_with_counts(*chain, count, kept, self._rng)
+            return kept
+        freedoms = np.zeros((count, WIDTH - 1))
+        if "nu" in form.space.priors:
+            freedoms.flat = form.space.priors["nu"].draw_unconstrained(freedoms.size, self._candidate_rng)
+        sweeps.sweep_with_normal_mixtures(*chain, freedoms, kept, self._rng)
+        return kept
+
+    def _read(self, kept: sweeps.Kept) -> Draws:
+        form, design = self._form, self._form.design
+        theta = form.space.constrain(kept.positions)
+        draws = {name: x for name, x in form.space.split(theta).items() if name in design.parameters}
+        draws |= design.read(kept.states, form.linear.unknowns(kept.coefficients))
+        return self._jumps.added_to(draws, kept.rates, kept.shapes, kept.sizes, kept.spread)
+
+    def _sliced(self) -> Array:
+        """The places of the parameters that get slice updates. A Student-t's tails have cheaper ones."""
+        noise, count = self._form.noise, self._form.space.size if self._form.design.parameters else 0
+        return np.setdiff1d(np.arange(count), noise.places[sites.FREEDOM :] if noise.nodes > 1 else ())
+
+    def _first_position(self, share: float) -> Array:
+        """With enough wandering that only plain jumps come at first. The rest come as the wandering dies down."""
+        form, design = self._form, self._form.design
+        theta = np.median(form.defaults.constrain(form.defaults.draw(25, self._rng)), axis=0, keepdims=True)
+        for name, size in _FIRST_WANDERING.items():
+            if name in design.parameters:
+                theta[0, form.space.columns[name]] = size * design.scale.noise * math.exp(-1.5 * self._rng.random())
+        if "sigma_obs" in design.parameters:
+            theta[0, 0] = design.scale.noise * (0.3 + 0.4 * share)
+        return np.clip(form.space.unconstrain(theta)[0], -30, 30)
+
+
+def _without_coefficients(system: System) -> System:
+    return system._replace(
+        baseline=system.baseline.copy(),
+        regressors=np.empty((len(system.observed), 0)),
+        prior_mean=np.empty(0),
+        prior_precision=np.empty(0),
+        start_regressors=np.empty((0, len(system.start_mean))),
+    )

@@ -1,0 +1,164 @@
+"""Updates of the noise's regimes. ``changes`` has, for each time, the change in the log of the noise's sd, or zero.
+
+Where the signal is known well, the noise is seen, and regimes are split and merged given its errors. Where it is not,
+those errors only echo the present regimes, and a move with the states integrated out does better.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from shiftzoo.models.core.priors import families
+from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.keyed_random import new_key, subkey, uniform
+from shiftzoo.models.engines.numerics.lanes import WIDTH
+from shiftzoo.models.engines.numerics.sampling import draw_index, invert_cdf, largest
+from shiftzoo.models.structural.components.jumps import SPREAD_SD
+
+_LOG_NORMALISER = math.log(SPREAD_SD * math.sqrt(2 * math.pi))
+
+
+class Errors(NamedTuple):
+    """Of the observed points, each over the sd of its class."""
+
+    sums: Array  # (n + 1,): of their squares, from the first
+    log_gammas: Array  # (n + 1,): lgamma(count / 2) for each count
+
+
+class Scales(NamedTuple):
+    """The parameters that move in proportion with the first regime's sd: sigma_obs, and any sigma_outlier."""
+
+    priors: Array  # a row for every parameter
+    places: Array  # of these ones. The first is that sd's.
+    theta: Array  # the present values of all
+
+
+@vector_kernel
+def _split_weights(errors: Errors, start: int, stop: int, out: Array) -> float:
+    """For each first point of a second regime, the likelihood with both log sds integrated out under a flat prior.
+
+    ``out`` has them up to a factor. Returns the log of their sum over that of the unsplit regime.
+    """
+    sums, log_gammas, count = errors.sums[start : stop + 1], errors.log_gammas, stop - start
+    for i in range(count - 1):
+        left, right = max(sums[i + 1] - sums[0], 1e-300), max(sums[count] - sums[i + 1], 1e-300)
+        out[i] = log_gammas[i + 1] - 0.5 * (i + 1) * vector_math.log(left)
+        out[i] += log_gammas[count - i - 1] - 0.5 * (count - i - 1) * vector_math.log(right)
+    top, total = largest(out), 0.0
+    for i in range(count - 1):
+        out[i] = vector_math.exp(out[i] - top)
+        total += out[i]
+    whole = log_gammas[count] - 0.5 * count * math.log(max(sums[count] - sums[0], 1e-300))
+    return top + math.log(total / 2) - whole
+
+
+@inner_kernel
+def _log_prior(logs: Array, count: int, scales: Scales) -> float:
+    """Of the regimes' log sds."""
+    total = 0.0
+    for k in range(1, count):
+        total -= 0.5 * ((logs[k] - logs[k - 1]) / SPREAD_SD) ** 2 + _LOG_NORMALISER
+    for j in scales.places:
+        value = scales.theta[j] / scales.theta[scales.places[0]] * math.exp(logs[0])
+        z = families.unconstrain(scales.priors[j], value)
+        inside, slope = families.constrain(scales.priors[j], z)
+        if not abs(inside - value) < 1e-9 * value:
+            return -math.inf
+        total += families.log_prior(scales.priors[j], z)[0] + math.log(value / slope)
+    return total
+
+
+@inner_kernel
+def split_and_merge(
+    errors: Errors, changes: Array, scales: Scales, log_odds: float, attempts: int, rng: Generator
+) -> float:
+    """Reversible jump, in place, on the observed points alone. Returns the factor by which the ``scales`` move.
+
+    Each attempt replaces one or two regimes by one or two. Their boundary and sds are drawn as under a flat prior on
+    the logs, so that the likelihood cancels from the acceptance ratio but for `_split_weights`.
+    """
+    length, first_log = len(changes), math.log(scales.theta[scales.places[0]])
+    starts, logs, count = np.zeros(length + 2, np.int64), np.full(length + 1, first_log), 1
+    for t in range(1, length):
+        if changes[t]:
+            starts[count] = t
+            logs[count] = logs[count - 1] + changes[t]
+            count += 1
+    starts[count] = length
+    new_starts, new_logs, weights = starts.copy(), logs.copy(), np.empty(length)
+    for _ in range(attempts):
+        taken, made = 1 + (rng.random() < 0.5), 1 + (rng.random() < 0.5)
+        if taken > count:
+            continue
+        k = int(rng.random() * (count - taken + 1))
+        start, stop, new_count = starts[k], starts[k + taken], count + made - taken
+        if stop - start < made:
+            continue
+        for j in range(new_count + 1):
+            source = j if j <= k else j + taken - made
+            new_starts[j] = starts[source]
+            new_logs[j] = logs[min(source, count - 1)]
+        log_ratio = 0.0
+        if taken + made > 2:
+            log_ratio = (made - taken) * (log_odds + _split_weights(errors, start, stop, weights[: stop - start - 1]))
+        if made == 2:
+            new_starts[k + 1] = start + 1 + invert_cdf(weights[: stop - start - 1], rng)
+        for j in range(k, k + made):
+            squares = max(errors.sums[new_starts[j + 1]] - errors.sums[new_starts[j]], 1e-300)
+            new_logs[j] = 0.5 * math.log(squares / (2 * rng.standard_gamma((new_starts[j + 1] - new_starts[j]) / 2)))
+        log_ratio += _log_prior(new_logs, new_count, scales) - _log_prior(logs, count, scales)
+        if log_ratio > -rng.standard_exponential():
+            starts, new_starts, logs, new_logs, count = new_starts, starts, new_logs, logs, new_count
+    for t in range(length):
+        changes[t] = 0.0
+    for k in range(1, count):
+        changes[starts[k]] = logs[k] - logs[k - 1]
+    return math.exp(logs[0] - first_log)
+
+
+class Rivals(NamedTuple):
+    """Eight ways to fill the place of a change that was taken out. The first leaves it empty."""
+
+    times: Array
+    changes: Array
+    log_weights: Array  # before the likelihood
+    variances: Array  # (8, n)
+
+
+@inner_kernel
+def rivals(changes: Array, possible: Array, variances: Array, log_odds: float, rng: Generator) -> Rivals:
+    """Takes one change, or none, out of ``changes``. Its rivals come from the prior, at the ``possible`` times."""
+    out = Rivals(np.zeros(WIDTH, np.int64), np.zeros(WIDTH), np.zeros(WIDTH), np.empty((WIDTH, len(changes))))
+    count, key = 0, new_key(rng)
+    for t in possible:
+        count += changes[t] != 0
+    chosen, removed = int(uniform(subkey(key, 0)) * (count + 1)), 0.0
+    for t in possible:
+        chosen -= changes[t] != 0
+        if chosen < 0:
+            removed, changes[t] = changes[t], 0.0
+            out.times[1] = t
+            out.changes[1] = removed
+            count -= 1
+            break
+    for lane in range(WIDTH):
+        if lane > (removed != 0):
+            out.times[lane] = possible[int(rng.random() * len(possible))]
+            out.changes[lane] = SPREAD_SD * rng.standard_normal()
+        if lane:
+            share = len(possible) / (WIDTH - 1) * (count + 1) / (count + 2)
+            out.log_weights[lane] = -math.inf if changes[out.times[lane]] else log_odds + math.log(share)
+        added, undone = math.exp(2 * out.changes[lane]), math.exp(-2 * removed)
+        for t in range(len(changes)):
+            factor = (added if t >= out.times[lane] else 1.0) * (undone if t >= out.times[1] else 1.0)
+            out.variances[lane, t] = variances[t] * factor
+    return out
+
+
+@inner_kernel
+def choose_rival(changes: Array, tried: Rivals, log_likelihoods: Array, rng: Generator) -> None:
+    for lane in range(WIDTH):
+        log_likelihoods[lane] += tried.log_weights[lane]
+    lane = draw_index(log_likelihoods, rng)
+    changes[tried.times[lane]] += tried.changes[lane]
