@@ -66,6 +66,10 @@ class Posterior:
         return {name: own[name] if name in own and _is_same(x.values, draws[name]) else x for name, x in edited.items()}
 
     @property
+    def _judged_variables(self) -> dict[str, Variable]:
+        return {name: x for name, x in self._variables.items() if name not in self.model.sparse}
+
+    @property
     def _sizes(self) -> tuple[int, int]:
         """The chains, and the draws in each."""
         return next(iter(self.run.draws.values())).shape[:2]
@@ -123,8 +127,7 @@ class Posterior:
         stats = self.run.stats if groups is None else groups.get("sample_stats")
         divergences = int(stats["diverging"].sum()) if stats and "diverging" in stats else 0
         known, caveats = self.model.known_marginals(), self.model.caveats
-        variables = {name: x for name, x in self._variables.items() if name not in self.model.sparse}
-        return diagnose(variables, divergences, self.run, known, caveats, self._last_table)
+        return diagnose(self._judged_variables, divergences, self.run, known, caveats, self._last_table)
 
     def headline(self) -> str:
         """What the fit found.

@@ -40,6 +40,7 @@ class Settings(TypedDict, total=False):
     bandwidth: float
     steps: int
     full: bool
+    doublings: int
 
 class SwitchpointFit(Fit):
     change_probability: pd.Series

@@ -137,6 +137,9 @@ def structural_models(y: np.ndarray, x: np.ndarray, uneven: pd.Index) -> dict[st
     heavy = {"nu": priors.gamma(3.0, 1.0, shift=2.0), "sigma_outlier": about(8.0, 0.3)}
     rate = {"sigma_level": about(0.2, 0.3), "start": priors.normal(1.0, 0.5)}
     season = {"sigma_season": about(0.1, 0.3), "season_weight": priors.normal(0.0, 0.4, (2,))}
+    jumping = {"jump_rate": priors.beta(4.0, 200.0), "sigma_obs": about(1.0, 0.3), "sigma_level": about(0.1, 1.0)}
+    jumping |= {"sigma_slope": about(0.02, 1.0), "sigma_first_slope": about(0.05, 1.0), "nu": heavy["nu"]}
+    every_kind = [c.Level(), c.Slope(shrink=True), c.Season(4, 1), c.Regression({"x": x}), c.Jumps()]
     return {
         "structural": sz.Structural(y, priors=level),
         "structural with a damped slope and AR, elapsed": sz.Structural(
@@ -150,6 +153,13 @@ def structural_models(y: np.ndarray, x: np.ndarray, uneven: pd.Index) -> dict[st
         ),
         "structural, poisson with a drifting season": sz.Structural(
             counts, [c.Level(), c.Season(4, 1, drifting=True)], "poisson", exposure=np.exp(x / 3), priors=rate | season
+        ),
+        "structural with jumps of every kind": sz.Structural(y, every_kind, "student-t", priors=jumping),
+        "structural, poisson with jumps": sz.Structural(
+            counts,
+            [c.Level(), c.Jumps(sizes=dict.fromkeys(["step", "ramp", "burst"], (0.5, 1.5)))],
+            "poisson",
+            priors=rate | {"jump_rate": jumping["jump_rate"]},
         ),
         "structural, negative binomial": sz.Structural(
             counts, [c.Level()], "negative-binomial", priors=rate | {"size": about(4.0, 0.5)}

@@ -190,7 +190,7 @@ def _pooled(rows: list[dict[str, Any]]) -> dict[str, Any]:
 
 def _histograms(fits: dict[str, Posterior]) -> Shared:
     """For each plotted scalar: bin edges, and each backend's density. The reference's name is empty."""
-    draws = {name: list(scalars(fit._variables, path_points=1)) for name, fit in fits.items()}
+    draws = {name: list(scalars(fit._judged_variables, path_points=1)) for name, fit in fits.items()}
     histograms = Shared()
     for entries in list(zip(*draws.values(), strict=True))[:_PLOTTED]:
         finite = [entry.values[np.isfinite(entry.values)] for entry in entries]

@@ -118,7 +118,9 @@ def grade(fit: Posterior, reference: Posterior) -> Accuracy:
 
 def _samples(fit: Posterior) -> list[_Sample]:
     """The parameters first, and then points of the paths."""
-    entries = sorted(scalars(fit._variables), key=lambda entry: "time" in fit.model.variables.get(entry.variable, ()))
+    entries = sorted(
+        scalars(fit._judged_variables), key=lambda entry: "time" in fit.model.variables.get(entry.variable, ())
+    )
     return [_Sample(entry, fit) for entry in entries]
 
 

@@ -75,8 +75,8 @@ def onward_with_jumps(design: Design, system: System, earlier: JumpForm, draws: 
         for theta, path, spread in each
     ]
     log_density, predicted, updated, pit = zip(*steps, strict=True)
-    components = (StudentT(*map(np.vstack, zip(*own, strict=True))) for own in (predicted, updated))
-    return OneStep(np.vstack(log_density), *components, None if pit[0] is None else np.vstack(pit))
+    before, after = (StudentT(*map(np.vstack, zip(*own, strict=True))) for own in (predicted, updated))
+    return OneStep(np.vstack(log_density), before, after, None if pit[0] is None else np.vstack(pit))
 
 
 def one_step(

@@ -3,6 +3,7 @@
 from itertools import combinations_with_replacement, product
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -207,7 +208,32 @@ def gap_given_the_shocks(model):
     return log_integral(Declared(model, given)) - expected
 
 
+def gap_given_the_jumps(model):
+    """A draw of the sampler's, whose signal is the kernels' own, and whose classes the sites sum over."""
+    design, form, rng = model.design, model.design.jumps, np.random.default_rng(1)
+    often = model.with_data(model.y, priors={"jump_rate": pm.Beta.dist(200, 1500)})
+    draws = {name: x[-1:] for name, x in often.gibbs_chain(0, 1, rng).advance(3, tuning=False).items()}
+    assert draws["n_changes"] > 1
+    given = {name: x[0] for name, x in (draws | draw_unstored(model, draws, rng)).items()}
+    expected = log_prior(model.priors, {name: given[name] for name in model.priors})
+    expected += sum(stats.norm.logpdf(x).sum() for name, x in given.items() if name.endswith("_shocks"))
+    expected += np.log(form.probabilities(given["jump_rate"])[given["jump_shape"][design.can_jump]]).sum()
+    expected += np.log([0.5, 0.3, 0.15, 0.05])[given["jump_grade"]].sum()
+    signal = parts.signal(design, draws)[0]
+    if not form.has_spread:
+        return (
+            log_integral(Declared(model, given)) - expected - np.nansum(stats.poisson.logpmf(model.y, np.exp(signal)))
+        )
+    expected += stats.bernoulli.logpmf(given["spread_changed"][design.can_jump], given["jump_rate"][-1]).sum()
+    own = sites.make_sites(design.noise_form(given["sigma"] / given["sigma_obs"]), design.theta(draws, 1)[0])
+    for t in np.flatnonzero(model.scored):
+        expected += class_weights(own, t, signal[t], 0.0, np.empty(len(own.multipliers)))
+    return log_integral(Declared(model, given)) - expected
+
+
 def gap(model):
+    if type(model) is Structural and model.design.jumps:
+        return gap_given_the_jumps(model)
     if type(model) is Structural:
         return gap_given_the_shocks(model)
     if isinstance(model, SegmentModel):

@@ -1,4 +1,4 @@
-"""Breaks the ties that a continuous density cannot give, and about which a noise with regimes would shrink to nothing."""
+"""Breaks ties, which a continuous density cannot give, and about which its noise would shrink to nothing."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ _FEWEST_MOVING = 8
 
 
 def dithered(y: pd.Series, is_positive: bool) -> pd.Series:
-    """Rounded readings are spread evenly over their unit, and stuck ones a little. The same ``y`` gives the same result."""
+    """Rounded readings are spread evenly over their unit, and stuck ones a little. It is repeatable."""
     seen = y.notna().to_numpy()
     values = y.to_numpy()[seen]
     widths = _widths(values)

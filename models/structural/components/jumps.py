@@ -74,13 +74,20 @@ class Jumps(Component):
             raise InputError(f'sizes must be a dict, such as {{"step": (1, 10)}}, not {sizes!r:.40}')
         self.sizes = {kind: _size_range(kind, ends) for kind, ends in (sizes or {}).items()}
         self.pattern = pattern
+        self._as_given = self
 
     def __repr__(self) -> str:
         return f"Jumps({self.kinds or ''})"
 
     def settled(self, kinds: list[str], sizes: dict[str, list[float]], pattern: Array | None) -> Self:
         """With what the model has worked out from the data and the other components."""
-        return type(self)(kinds, self.min_size, self.min_length, sizes, pattern)
+        settled = type(self)(kinds, self.min_size, self.min_length, sizes, pattern)
+        settled._as_given = self
+        return settled
+
+    def truncated(self, stop: int) -> Self:
+        """What was worked out from all the data must not be known to a model of a part."""
+        return self._as_given
 
     def default_priors(self, scale: Scale) -> dict[str, Prior]:
         expected = np.array([EXPECTED[kind] for kind in self.kinds or ()])

@@ -92,7 +92,7 @@ class JumpChain:
             return kept
         freedoms = np.zeros((count, WIDTH - 1))
         if "nu" in form.space.priors:
-            freedoms.flat = form.space.priors["nu"].draw_unconstrained(freedoms.size, self._candidate_rng)
+            freedoms = form.space.priors["nu"].draw_unconstrained(freedoms.size, self._candidate_rng).reshape(count, -1)
         sweeps.sweep_with_normal_mixtures(*chain, freedoms, kept, self._rng)
         return kept
 

@@ -159,7 +159,7 @@ class Paths:
         return {name: path for name, path in (paths | self.coefficients).items() if name in quantities}
 
     def quantity_of(self, kind: str, events: Events) -> tuple[str, Array, float]:
-        """For a spread, a swing or a coefficient: its name, its path, and the sd that a unit of it adds to the signal."""
+        """For a spread, a swing or a coefficient: its name, its path, and the sd that a unit adds to the signal."""
         if kind == "spread":
             return NOISE, self.noise_sd, 1.0
         if kind == "swing":

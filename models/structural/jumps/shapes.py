@@ -79,9 +79,8 @@ class JumpForm:
             self.directions[number, : len(shape.directions)] = shape.directions
         self.used = np.arange(self.directions.shape[1]) < self.ranks[:, None]
         self.kind_of = np.array([self.kinds.index(shape.kind) if shape.share else -1 for shape in self.shapes])
-        self.sds = np.array(
-            [np.geomspace(*sizes.get(shape.kind, (1, 1)), len(GRADE_WEIGHTS)) for shape in self.shapes]
-        ).T
+        smallest, largest = np.array([sizes.get(shape.kind, [1.0, 1.0]) for shape in self.shapes]).T
+        self.sds = np.geomspace(smallest, largest, len(GRADE_WEIGHTS))
 
     @property
     def variables(self) -> dict[str, tuple[str, ...]]:

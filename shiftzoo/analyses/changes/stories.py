@@ -1,11 +1,12 @@
 """What `find_changes` adds to its fit: the table of candidates, and advice in terms of its own arguments."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import betaln
 
 from shiftzoo.inference.checks.residual_tests import listed
+from shiftzoo.models.structural.jumps.findings import JumpFindings
 from shiftzoo.models.structural.model import Structural
 from shiftzoo.result import Fit
 
@@ -36,7 +37,7 @@ def stories(fit: Fit) -> dict[str, list[Any]]:
 def agreement(fit: Fit) -> str:
     """Whether chains that differ in their details tell the same story."""
     by_chain = [{name: x[chain] for name, x in fit.run.draws.items()} for chain in range(len(fit.run.draws["level"]))]
-    found = [fit.model.findings(draws, {}).changes() for draws in by_chain]
+    found = [cast(JumpFindings, fit.model.findings(draws, {})).changes() for draws in by_chain]
     table = fit.changes()
     major = table[~table["minor"]]
     if major.empty:
