@@ -188,7 +188,6 @@ def find_changes(y: np.ndarray) -> Task:
     def work() -> list[Any]:
         return sz.find_changes(y, seed=1).changepoints
 
-    # The first call loads the kernels of every candidate.
     return Task(work, changes_answer, work)
 
 

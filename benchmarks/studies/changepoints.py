@@ -1,18 +1,44 @@
-"""Covering and F1 on the real series of a sample of the Turing Change Point Dataset, by its authors' definitions."""
+"""Scores on real series whose changes people have marked, and how often the two verdicts pass on real series.
 
+    python -m benchmarks.studies.changepoints [turing latency chromosomes stories] [--tuning]
+
+Constants were picked on the even-numbered series of the first two sets, and the odd-numbered ones are scored.
+"""
+
+import argparse
 import json
+import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import shiftzoo as sz
 from benchmarks.data import vendor_file
+from shiftzoo.inference.job import available_cores
+
+Row = dict[str, float]
+PEERS: dict[str, Callable[[np.ndarray], list[int]]] = {
+    "no changepoints": lambda y: [],
+    "mdl_changepoints": sz.mdl_changepoints,
+    "MeanShift": lambda y: sz.fit(sz.MeanShift(y), seed=1).changepoints,
+    "SegmentedTrend": lambda y: sz.fit(sz.SegmentedTrend(y), seed=1).changepoints,
+}
+STORIES = [
+    *(f"studies/{name}" for name in ("real_interest", "boston_homicides", "german_money", "salmonella_hadar")),
+    *(f"studies/{name}" for name in ("yellowstone_ndvi", "payrolls", "global_temperature", "puerto_rico_deaths")),
+    *(f"studies/{name}" for name in ("database_cpu", "hamilton_gnp", "sicily_admissions")),
+    *(f"forecasting/{name}" for name in ("air_passengers", "bike_rentals", "melbourne_pedestrians")),
+    *(f"forecasting/{name}" for name in ("chicago_ridership", "page_views")),
+]
 
 
 def covering(marked: list[int], found: list[int], length: int) -> float:
+    """As the Turing Change Point Dataset's authors define it."""
     theirs, ours = (list(pairwise([0, *sorted(starts), length])) for starts in (marked, found))
     overlaps = [
         (b - a) * max(max(min(b, d) - max(a, c), 0) / (max(b, d) - min(a, c)) for c, d in ours) for a, b in theirs
@@ -20,36 +46,95 @@ def covering(marked: list[int], found: list[int], length: int) -> float:
     return sum(overlaps) / length
 
 
-def f1(annotations: list[list[int]], found: list[int], margin: int = 5) -> float:
-    def hits(marked: set[int]) -> int:
-        unused = {0, *found}
-        for point in sorted(marked):
-            near = [x for x in unused if abs(x - point) <= margin]
-            unused -= {min(near, key=lambda x: abs(x - point))} if near else set()
-        return len(found) + 1 - len(unused)
+def hits(marked: set[int], found: set[int], margin: int) -> int:
+    """Each found one is used once."""
+    unused = set(found)
+    for point in sorted(marked):
+        near = [x for x in unused if abs(x - point) <= margin]
+        unused -= {min(near, key=lambda x: abs(x - point))} if near else set()
+    return len(found) - len(unused)
 
-    sets = [{0, *marked} for marked in annotations]
-    precision, recall = hits(set().union(*sets)) / (len(found) + 1), np.mean([hits(s) / len(s) for s in sets])
+
+def f1(annotations: list[list[int]], found: list[int], margin: int = 5) -> float:
+    """By the same authors' definition, in which the first point counts as a change."""
+    sets, ours = [{0, *marked} for marked in annotations], {0, *found}
+    precision = hits(set().union(*sets), ours, margin) / len(ours)
+    recall = np.mean([hits(marked, ours, margin) / len(marked) for marked in sets])
     return float(2 * precision * recall / (precision + recall))
 
 
-def scores(detect: Callable[[np.ndarray], list[int]]) -> pd.DataFrame:
-    rows = {}
-    for name, series in json.loads(vendor_file("changepoints/tcpd_sample.json").read_text()).items():
-        if not name.startswith("quality_control"):
-            y, marks = np.array(series["values"], dtype=float), series["annotations"]
-            found = [last + 1 for last in detect(y)]
-            rows[name] = (np.mean([covering(marked, found, len(y)) for marked in marks]), f1(marks, found), len(found))
-    return pd.DataFrame(rows, ["covering", "f1", "changes"]).T
+def labelled(name: str) -> Any:
+    return json.loads(vendor_file(f"changepoints/{name}.json").read_text())
+
+
+def found_by_default(y: Any, **given: Any) -> tuple[Any, Row]:
+    began = time.perf_counter()
+    fit = sz.find_changes(y, **given, seed=1, cores=1, progress=False)
+    return fit, {"draws ok": fit.diagnose().ok, "model ok": fit.check_model().ok, "CPU s": time.perf_counter() - began}
+
+
+def turing(series: dict[str, Any]) -> Row:
+    y, marks = np.array(series["values"], dtype=float), series["annotations"]
+    fit, row = found_by_default(y)
+    for name, lasts in ({name: detect(y) for name, detect in PEERS.items()} | {"": fit.changepoints}).items():
+        found = [last + 1 for last in lasts]
+        row[f"covering {name}".strip()] = float(np.mean([covering(marked, found, len(y)) for marked in marks]))
+        row[f"F1 {name}".strip()] = f1(marks, found)
+    return row
+
+
+def latency(series: dict[str, Any]) -> Row:
+    """Its F1 is within 2 points, and gives no credit for the first point."""
+    fit, row = found_by_default(np.array(series["values"], dtype=float))
+    marked, found = set(series["changes"]), {last + 1 for last in fit.changepoints}
+    right = hits(marked, found, 2)
+    return row | {
+        "F1": 2 * right / (len(marked) + len(found)),
+        "marked": len(marked),
+        "found": len(found),
+        "right": right,
+    }
+
+
+def chromosome(series: dict[str, Any]) -> Row:
+    fit, row = found_by_default(np.array(series["values"], dtype=float))
+    changed = bool(fit.changepoints)
+    return row | {"altered and found": changed and series["altered"], "others found": changed and not series["altered"]}
+
+
+def story(name: str) -> Row:
+    table, given = sz.read_table(vendor_file(f"{name}.csv")), {}
+    if "money" in name:
+        given["factors"] = table.iloc[:, 1:]
+    elif "population" in table:
+        given["exposure"] = table["population"]
+    fit, row = found_by_default(table.iloc[:, 0], **given)
+    print(
+        f"{name}: {fit.headline()}",
+        *fit.check_model().problems,
+        *fit.diagnose().notes[-1:] * (not row["draws ok"]),
+        flush=True,
+    )
+    return row | {"points": len(table)}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    methods = {
-        "no changepoints": lambda y: [],
-        "mdl_changepoints": sz.mdl_changepoints,
-        "MeanShift": lambda y: sz.fit(sz.MeanShift(y), seed=1).changepoints,
-        "SegmentedTrend": lambda y: sz.fit(sz.SegmentedTrend(y), seed=1).changepoints,
-        "find_changes": lambda y: sz.find_changes(y, seed=1).changepoints,
+    parser = argparse.ArgumentParser()
+    parser.add_argument("parts", nargs="*", default=["turing", "latency", "chromosomes", "stories"])
+    parser.add_argument("--tuning", action="store_true", help="score the half on which constants were picked")
+    asked = parser.parse_args()
+    half = slice(0 if asked.tuning else 1, None, 2)
+    real = [item for item in labelled("tcpd_sample").items() if not item[0].startswith("quality_control")]
+    parts: dict[str, tuple[Callable[[Any], Row], dict[Any, Any]]] = {
+        "turing": (turing, dict(real[half])),
+        "latency": (latency, dict(list(labelled("latency").items())[half])),
+        "chromosomes": (chromosome, dict(enumerate(labelled("chromosomes"), 1))),
+        "stories": (story, {name: name for name in STORIES}),
     }
-    print(pd.DataFrame({name: scores(detect).mean() for name, detect in methods.items()}).T.round(3))
+    with ProcessPoolExecutor(available_cores()) as pool:
+        for part in asked.parts:
+            score, cases = parts[part]
+            table = pd.DataFrame(pool.map(score, cases.values()), list(cases)).astype(float)
+            table.loc["mean"] = table.mean()
+            print(part, table.round(3).to_string(), sep="\n", flush=True)

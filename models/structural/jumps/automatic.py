@@ -20,8 +20,8 @@ from shiftzoo.models.structural.components.slope import Slope
 from shiftzoo.models.structural.model import Structural
 
 # Logs are taken if they add this much to the moves' log likelihood, and this much more for each.
-_LOGS_GAIN = 4.0
-_LOGS_GAIN_EACH = 0.02
+_LOGS_GAIN = 3.0
+_LOGS_GAIN_EACH = 0.005
 
 
 def model_of_changes(

@@ -193,8 +193,10 @@ class JumpFindings(StructuralFindings, ListsChanges):
         scores = residual_scores(self._design, {name: x[typical : typical + 1] for name, x in draws.items()})
         # The prior's few jumps are no claim that there cannot be many.
         exempt: Draws = {"jump_rate": np.empty(0)}
+        # The few days that a calendar has missed are wild values.
+        lesser = [*_LESSER_MISFITS, *(["calendar"] if self.model.holidays else [])]
         return Residuals(
-            scores, wording.advice(self._design), estimates=exempt, allowed=_ALLOWED_MISFITS, lesser=_LESSER_MISFITS
+            scores, wording.advice(self._design), estimates=exempt, allowed=_ALLOWED_MISFITS, lesser=lesser
         )
 
     def _marks(self) -> list[Any]:

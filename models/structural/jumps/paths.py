@@ -174,8 +174,9 @@ class Paths:
         )
         return name, self.coefficients[name], float(sds[name])
 
-    def other_movements(self, movement: float) -> dict[str, tuple[Array, float]]:
+    def other_movements(self) -> dict[str, tuple[Array, float]]:
         """For each quantity but the level: its mean path as an sd of the signal, and the variance to set it beside."""
+        movement = self.movement
         found = {NOISE: (np.sqrt(self.noise_variance), movement + float(self.noise_variance.mean()))}
         if "swing" in self.form.kinds:
             found[SWING] = (self.swing[0].mean(axis=0) * self.swing[1], movement + self.recurring_variance)

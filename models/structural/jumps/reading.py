@@ -5,21 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.changes import Change, importance, trivial_cuts
+from shiftzoo.models.core.changes import Change
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.structural.jumps.clusters import Cluster, Events, clusters_of, events_of
 from shiftzoo.models.structural.jumps.paths import Paths
+from shiftzoo.models.structural.jumps.triviality import LIVES, are_trivial
 
 DEFAULT_MIN_LENGTH = 4
 _LIKELY = 0.5
-# A burst's sum of squares, in its first value's square times its half-life.
-_BURST_SQUARES = 0.7
 # Where jumps come together, the change is named after the first of these.
 _PRECEDENCE = ("step", "ramp", "burst", "turn", "coefficient", "swing", "spread")
 # Jumps in quick succession have cancelled if they leave less than this share of the largest.
 _CANCELLED = 0.3
-# A ramp or a burst is over after this many half-lives.
-_LIVES = 3.5
 # Jumps are one ramp only if they are at most this many points apart, and this share of the series. A turn that ends
 # one leaves at most this share of the slope that it had.
 _LONGEST_RAMP = 40
@@ -27,10 +24,6 @@ _LONGEST_RAMP_SHARE = 1 / 8
 _LEFT_OF_SLOPE = 0.4
 # A turn parts the series from its old line gradually, so on average by half of what it does in the end.
 _TURN_SHARE = 0.5
-# The share of a season's variance that counts as the series' movement, when a change in the level is set beside it.
-_SEASON_SHARE = 0.25
-# A change of spread is trivial if it alters the size of the series' moves by less than this factor.
-_LEAST_SPREAD_RATIO = 1.5
 
 
 class _Read(NamedTuple):
@@ -114,7 +107,7 @@ class Reading:
 
     def _end_of(self, cluster: Cluster) -> int:
         """The first point at which it has run its course."""
-        return min(cluster.time + round(_LIVES * np.median(self._lives[cluster.typical.shapes])), self._length - 1)
+        return min(cluster.time + round(LIVES * np.median(self._lives[cluster.typical.shapes])), self._length - 1)
 
     def _describe(self, group: list[Cluster]) -> _Read:
         lead = min(group, key=lambda cluster: (_PRECEDENCE.index(cluster.kind), -cluster.probability))
@@ -157,7 +150,7 @@ class Reading:
         largest = max(abs(np.median(cluster.typical.sizes)) for cluster in group if cluster.kind != "turn")
         is_blip = len(group) > 1 and lead.kind != "burst" and abs(np.median(lasting)) < _CANCELLED * largest
         before, kind = paths.trend[rows, first[rows] - 1], "burst" if is_blip else lead.kind
-        length = round(_LIVES * float(np.median(self._lives[lead.typical.shapes]))) + group[-1].time - group[0].time
+        length = round(LIVES * float(np.median(self._lives[lead.typical.shapes]))) + group[-1].time - group[0].time
         if kind == "burst":
             span = np.minimum(first[rows, None] + np.arange(self._min_length), last[rows, None])
             moves = paths.with_bursts[rows[:, None], span] - before[:, None]
@@ -186,35 +179,15 @@ class Reading:
         return float(self._paths.own(self._paths.mean_trend[cluster.time - 1]))
 
     def _judged(self, read: list[_Read]) -> list[_Read]:
-        """With ``is_trivial`` set."""
-        paths, trivial = self._paths, np.zeros(len(read), bool)
-        movement = paths.movement
-        of_level = movement + _SEASON_SHARE * paths.recurring_variance
-        lasting = np.array([one.change.kind in ("step", "ramp", "turn") for one in read], bool)
-        positions, sizes = np.array([[one.change.position, one.size] for one in read]).reshape(-1, 2).T
-        positions, shares = positions.astype(int), (positions + 1) * (self._length - positions - 1) / self._length**2
-        is_turn = np.array([one.change.kind == "turn" for one in read], bool)
-        ceilings = np.where(is_turn, (sizes * shares * self._length) ** 2 / 12, sizes**2 * shares)
-        trivial[lasting] = trivial_cuts(paths.mean_jumps, list(positions[lasting]), of_level, ceilings[lasting])
-        for i, one in enumerate(read):
-            if one.change.kind == "burst":
-                life = np.array(max(one.change.length / _LIVES, 1))
-                trivial[i] = (
-                    importance(_BURST_SQUARES * one.size**2 * life / self._length, life, self._length) < of_level
-                )
-        for quantity, (path, variance) in paths.other_movements(movement).items():
-            own = np.array([one.change.quantity == quantity for one in read], bool) & ~lasting
-            trivial[own] = trivial_cuts(path, list(positions[own]), variance, ceilings[own])
-        for i, one in enumerate(read):
-            if one.change.kind == "spread":
-                trivial[i] |= paths.spread_ratio(one.change) < _LEAST_SPREAD_RATIO
-        # Too near an end, a regime is too brief to be one.
-        at_end = np.minimum(positions + 1, self._length - positions - 1) < self._min_length
-        blips = at_end | np.array([one.is_blip for one in read], bool)
-        return [
-            _Read(one.change._replace(is_trivial=bool(flag or blip)), one.size, bool(blip))
-            for one, flag, blip in zip(read, trivial, blips, strict=True)
-        ]
+        """With ``is_trivial`` set. Too near an end, a regime is too brief to be one."""
+        changes = [one.change for one in read]
+        trivial = are_trivial(self._paths, changes, np.array([one.size for one in read]))
+        judged = []
+        for one, is_trivial in zip(read, trivial, strict=True):
+            start = one.change.position + 1
+            is_blip = bool(one.is_blip or min(start, self._length - start) < self._min_length)
+            judged.append(_Read(one.change._replace(is_trivial=bool(is_trivial or is_blip)), one.size, is_blip))
+        return judged
 
     def _one_at_a_date(self, read: list[_Read]) -> list[_Read]:
         """A change of spread, swing or coefficient that comes with another is a part of that one."""

@@ -60,6 +60,8 @@ class Wording:
         if others := [self._clause(change) for change in ranked[1:_MOST_TOLD]]:
             sentences.append(f"Next in size, {'; and '.join(others)}.")
         if moves := [abs(change.size) for change in changes if change.kind in _MOVES_LEVEL]:
+            if trend.wanders(self._paths):
+                return [*sentences, "Apart from that, it wanders.", *self._turning_points()]
             return sentences + self._drift(max(moves), changes)
         return sentences + self._turning_points()
 
