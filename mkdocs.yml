@@ -44,6 +44,7 @@ nav:
       - models/mean-shift.md
       - models/more-segments.md
       - models/structural.md
+      - models/jumps.md
       - models/trend-shift.md
       - models/volatility.md
       - models/exponential-trend.md

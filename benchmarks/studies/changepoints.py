@@ -73,13 +73,22 @@ def found_by_default(y: Any, **given: Any) -> tuple[Any, Row]:
     return fit, {"draws ok": fit.diagnose().ok, "model ok": fit.check_model().ok, "CPU s": time.perf_counter() - began}
 
 
+def turing_series() -> dict[str, Any]:
+    """The real ones."""
+    return {name: series for name, series in labelled("tcpd_sample").items() if not name.startswith("quality_control")}
+
+
+def turing_scores(series: dict[str, Any], changepoints: list[int]) -> tuple[float, float]:
+    """The covering and F1."""
+    found, marks = [last + 1 for last in changepoints], series["annotations"]
+    return float(np.mean([covering(marked, found, len(series["values"])) for marked in marks])), f1(marks, found)
+
+
 def turing(series: dict[str, Any]) -> Row:
-    y, marks = np.array(series["values"], dtype=float), series["annotations"]
+    y = np.array(series["values"], dtype=float)
     fit, row = found_by_default(y)
-    for name, lasts in ({name: detect(y) for name, detect in PEERS.items()} | {"": fit.changepoints}).items():
-        found = [last + 1 for last in lasts]
-        row[f"covering {name}".strip()] = float(np.mean([covering(marked, found, len(y)) for marked in marks]))
-        row[f"F1 {name}".strip()] = f1(marks, found)
+    for name, lasts in ({"find_changes": fit.changepoints} | {name: find(y) for name, find in PEERS.items()}).items():
+        row[f"covering {name}"], row[f"F1 {name}"] = turing_scores(series, lasts)
     return row
 
 
@@ -125,9 +134,8 @@ if __name__ == "__main__":
     parser.add_argument("--tuning", action="store_true", help="score the half on which constants were picked")
     asked = parser.parse_args()
     half = slice(0 if asked.tuning else 1, None, 2)
-    real = [item for item in labelled("tcpd_sample").items() if not item[0].startswith("quality_control")]
     parts: dict[str, tuple[Callable[[Any], Row], dict[Any, Any]]] = {
-        "turing": (turing, dict(real[half])),
+        "turing": (turing, dict(list(turing_series().items())[half])),
         "latency": (latency, dict(list(labelled("latency").items())[half])),
         "chromosomes": (chromosome, dict(enumerate(labelled("chromosomes"), 1))),
         "stories": (story, {name: name for name in STORIES}),

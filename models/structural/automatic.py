@@ -81,11 +81,11 @@ def settings_for(
     exposure: Any = None,
     trials: Any = None,
     log: bool | None = None,
-    usual_seasons: bool = True,
+    usual_periods: Sequence[float] = _USUAL_PERIODS,
 ) -> list[Setting]:
     """One for each scale that could suit, the likeliest first.
 
-    With ``usual_seasons``, "auto" also takes the calendar's own cycles where the data do not clearly show them.
+    "auto" also takes those ``usual_periods`` that the calendar has, even where the data do not clearly show them.
     """
     if exposure is not None and trials is not None:
         raise InputError("give only one of exposure and trials")
@@ -113,7 +113,7 @@ def settings_for(
     for noise in noises:
         with np.errstate(all="ignore"):
             signal = pd.Series(noise.rough_signal(values.to_numpy(), per), y.index)
-        own, others, clear = _pattern(signal, season, holidays, factors, bool(closed.any()), usual_seasons)
+        own, others, clear = _pattern(signal, season, holidays, factors, bool(closed.any()), usual_periods)
         others += [] if factors is None else [Regression(factors)]
         setting = Setting(y, noise.name, isinstance(noise, Normal) and bool(noise.link), arguments, own, others, clear)
         found.append(setting if noise.out_of else _with_tails(setting, noise, values))
@@ -136,7 +136,7 @@ def _are_counts(values: pd.Series) -> bool:
 
 
 def _pattern(
-    signal: pd.Series, season: Any, holidays: Any, factors: Any, shuts: bool, usual: bool
+    signal: pd.Series, season: Any, holidays: Any, factors: Any, shuts: bool, usual: Sequence[float]
 ) -> tuple[Season | None, list[Component], list[float]]:
     """The season, the calendar, and the periods that are clear."""
     is_auto = isinstance(season, str) and season == "auto"
@@ -144,7 +144,7 @@ def _pattern(
     rest = days.removed_from(signal)
     found = seasons.Season(rest, season)
     clear = [period for number, period in enumerate(found.periods) if number in found.period_of]
-    periods = sorted({*clear, *(_usual_periods(rest) if is_auto and usual else ())})
+    periods = sorted({*clear, *(_held_periods(rest, usual) if is_auto else ())})
     if is_auto and factors is not None:
         known = align_factors(factor_table(factors), rest)[0]
         periods = [period for period in periods if not _holds_season(known, rest, period)]
@@ -171,11 +171,11 @@ def _holds_season(factors: pd.DataFrame, y: pd.Series, period: float) -> bool:
     return bool(np.linalg.matrix_rank(moves, _COLLINEAR) < own + moves.shape[1] - factors.shape[1])
 
 
-def _usual_periods(y: pd.Series) -> list[float]:
+def _held_periods(y: pd.Series, periods: Sequence[float]) -> list[float]:
     """Those that the series holds twice, with points to spare for its trend."""
     clock = Clock(y.index)
     times = clock.times(y.dropna().index, wall=True)
-    usual = [period for period in clock.calendar_periods() if period in _USUAL_PERIODS and clock.regular]
+    usual = [period for period in clock.calendar_periods() if period in periods and clock.regular]
     return [
         period
         for period in usual

@@ -30,7 +30,7 @@ class System(NamedTuple):
     prior_mean: Array  # (k,)
     prior_precision: Array  # (k,): zero for a diffuse coefficient
     start_mean: Array  # (m,)
-    start_sd: Array  # (m,): not read for a stationary block
+    start_sd: Array  # (m,): a stationary block adds its own root to their diagonal matrix
     start_regressors: Array  # (k, m): what each coefficient adds to the first state
 
 

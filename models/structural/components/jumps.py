@@ -74,7 +74,7 @@ class Jumps(Component):
             raise InputError(f'sizes must be a dict, such as {{"step": (1, 10)}}, not {sizes!r:.40}')
         self.sizes = {kind: _size_range(kind, ends) for kind, ends in (sizes or {}).items()}
         self.pattern = pattern
-        self._as_given = self
+        self._as_given: Self = self
 
     def __repr__(self) -> str:
         return f"Jumps({self.kinds or ''})"

@@ -22,6 +22,8 @@ from shiftzoo.models.structural.model import Structural
 # Logs are taken if they add this much to the moves' log likelihood, and this much more for each.
 _LOGS_GAIN = 3.0
 _LOGS_GAIN_EACH = 0.005
+# A year of weeks or days is seen too few times for a test to find it, so it always goes in, under a shrinking prior.
+_YEARS = (52.18, 365.25)
 
 
 def model_of_changes(
@@ -46,7 +48,7 @@ def model_of_changes(
     else:
         aside = outlier_mask(y, outliers, np.arange(len(y)))
     kept = y.mask(aside)
-    setting = _plainest(settings_for(kept, season, holidays, factors, exposure, trials, log, usual_seasons=False))
+    setting = _plainest(settings_for(kept, season, holidays, factors, exposure, trials, log, _YEARS))
     is_counts = setting.scale_name == "counts"
     arguments = setting.arguments | {"outliers": labels_at(y.index, np.flatnonzero(aside))}
     setting = replace(setting, y=y, noise=setting.noise if is_counts else "student-t", arguments=arguments)

@@ -1,6 +1,8 @@
 """From clusters of jumps to the changes that a reader would name, each with its size."""
 
-from functools import cached_property
+from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from shiftzoo.models.core.changes import Change
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.structural.jumps.clusters import Cluster, Events, clusters_of, events_of
+from shiftzoo.models.structural.jumps.courses import Course, gradual_course, speeds_of
 from shiftzoo.models.structural.jumps.paths import Paths
 from shiftzoo.models.structural.jumps.triviality import LIVES, are_trivial
 
@@ -15,13 +18,14 @@ DEFAULT_MIN_LENGTH = 4
 _LIKELY = 0.5
 # Where jumps come together, the change is named after the first of these.
 _PRECEDENCE = ("step", "ramp", "burst", "turn", "coefficient", "swing", "spread")
+_GRADUAL = ("turn", "ramp")
 # Jumps in quick succession have cancelled if they leave less than this share of the largest.
 _CANCELLED = 0.3
-# Jumps are one ramp only if they are at most this many points apart, and this share of the series. A turn that ends
-# one leaves at most this share of the slope that it had.
+# Jumps are one ramp only if they are at most this many points apart, and this share of the series. A step or a burst
+# that makes more than this share of it stands alone.
 _LONGEST_RAMP = 40
 _LONGEST_RAMP_SHARE = 1 / 8
-_LEFT_OF_SLOPE = 0.4
+_ABRUPT_SHARE = 0.5
 # A turn parts the series from its old line gradually, so on average by half of what it does in the end.
 _TURN_SHARE = 0.5
 
@@ -67,9 +71,11 @@ class Reading:
     def _read(self) -> list[_Read]:
         likely = [cluster for cluster in self._clusters if cluster.probability >= _LIKELY]
         in_mean = [cluster for cluster in likely if cluster.kind in _PRECEDENCE[:4]]
-        groups = self._with_ramps(self._in_quick_succession(in_mean))
-        groups += [[cluster] for cluster in likely if cluster.kind not in _PRECEDENCE[:4]]
-        read = self._judged(sorted(map(self._describe, groups), key=lambda one: one.change.position))
+        # A move may be sure though none of the ways to make it is.
+        hints = [[one] for one in self._clusters if one.probability < _LIKELY and one.kind in _GRADUAL]
+        read = list(self._with_ramps(sorted(self._in_quick_succession(in_mean) + hints, key=lambda own: own[0].time)))
+        read += [self._describe([cluster]) for cluster in likely if cluster.kind not in _PRECEDENCE[:4]]
+        read = self._judged(sorted(read, key=lambda one: one.change.position))
         return self._one_at_a_date(read)
 
     def _in_quick_succession(self, clusters: list[Cluster]) -> list[list[Cluster]]:
@@ -81,38 +87,58 @@ class Reading:
                 groups.append([cluster])
         return groups
 
-    def _with_ramps(self, groups: list[list[Cluster]]) -> list[list[Cluster]]:
-        """Joins the jumps that make up one gradual move."""
-        joined: list[list[Cluster]] = []
-        for group in groups:
-            if joined and self._continues(joined[-1], group):
-                joined[-1] += group
-            else:
-                joined.append(group)
-        return joined
+    def _with_ramps(self, groups: list[list[Cluster]]) -> Iterator[_Read]:
+        """Reads each group alone, or with the later ones that make up one gradual move with it."""
+        previous = None
+        while groups:
+            course = self._course(groups[0], previous)
+            parts = list(takewhile(partial(self._is_within, course), groups)) if course else []
+            if course and parts and (probability := self._probability(course, parts)) >= _LIKELY:
+                yield self._ramp(groups[0][0]._replace(probability=probability), course)
+                previous, groups = course, groups[len(parts) :]
+                continue
+            if groups[0][0].probability >= _LIKELY:
+                yield self._describe(groups[0])
+            groups = groups[1:]
 
-    def _continues(self, earlier: list[Cluster], group: list[Cluster]) -> bool:
-        """Whether a ramp comes while another is under way, or a turn soon brings the slope back."""
-        first, last, new = earlier[0], earlier[-1], group[0]
-        if any(cluster.kind not in ("turn", "ramp") for cluster in (*earlier, *group)):
-            return False
-        span, rises = new.time - first.time, np.median(first.typical.sizes) > 0
-        if span > min(_LONGEST_RAMP, _LONGEST_RAMP_SHARE * self._length):
-            return False
-        if (np.median(new.typical.sizes) > 0) == rises:
-            return new.kind == last.kind == "ramp" and new.time <= self._end_of(last)
-        at = np.clip(first.time - 1 + span * np.arange(-1, 3), 0, self._length - 1)
-        before, during, after = np.diff(self._paths.mean_trend[at]) / np.maximum(np.diff(at), 1)
-        return new.kind == "turn" and abs(after - before) < _LEFT_OF_SLOPE * abs(during - before)
+    def _course(self, group: list[Cluster], previous: Course | None) -> Course | None:
+        if not any(cluster.kind in _GRADUAL for cluster in group):
+            return None
+        first, paths = group[0], self._paths
+        own_length = LIVES * np.median(self._lives[first.typical.shapes])
+        longest = int(min(_LONGEST_RAMP, _LONGEST_RAMP_SHARE * self._length) + own_length)
+        calm = int(np.quantile(first.events.times, 0.05)) - 1
+        slope = np.median(speeds_of(paths.mean_jumps, paths.times)[max(calm - self._min_length, 0) : calm + 1])
+        if previous and calm <= previous.end + self._min_length:
+            slope = previous.slope
+        return gradual_course(paths.mean_jumps, paths.times, first.time, slope, self._min_length, longest)
 
-    def _end_of(self, cluster: Cluster) -> int:
-        """The first point at which it has run its course."""
-        return min(cluster.time + round(LIVES * np.median(self._lives[cluster.typical.shapes])), self._length - 1)
+    def _is_within(self, course: Course, group: list[Cluster]) -> bool:
+        """A turn or a ramp near its end that goes the other way has stopped it, or else begins the way back."""
+        is_gradual = all(cluster.kind in _GRADUAL for cluster in group)
+        opposes = is_gradual and np.median(group[0].typical.sizes) * course.size < 0
+        margin = -self._min_length if course.turns_back else self._min_length
+        return group[0].time <= course.end + (margin if opposes else 0)
+
+    def _probability(self, course: Course, parts: list[list[Cluster]]) -> float:
+        """That some of these jumps began it. It is zero if most of the move came all at once."""
+        clusters = [cluster for group in parts for cluster in group]
+        sizes = np.array([np.median(cluster.typical.sizes) for cluster in clusters]) / course.size
+        abrupt = [self._abrupt_move(cluster) for cluster in clusters if cluster.kind not in _GRADUAL]
+        if max(abrupt, default=0.0) >= _ABRUPT_SHARE * abs(course.size) or sizes[0] < 0:
+            return 0.0
+        onward = [cluster.events.draws for cluster, size in zip(clusters, sizes, strict=True) if size > 0]
+        return len(np.unique(np.concatenate(onward))) / self._paths.count
+
+    def _abrupt_move(self, cluster: Cluster) -> float:
+        """Its size, less any part of a step that other jumps undo at once."""
+        size = abs(float(np.median(cluster.typical.sizes)))
+        first, last = np.quantile(cluster.typical.times, [0.05, 0.95], method="inverted_cdf")
+        moved = abs(self._paths.mean_jumps[last] - self._paths.mean_jumps[first - 1])
+        return size if cluster.kind == "burst" else min(size, moved)
 
     def _describe(self, group: list[Cluster]) -> _Read:
         lead = min(group, key=lambda cluster: (_PRECEDENCE.index(cluster.kind), -cluster.probability))
-        if group[-1].time - group[0].time >= self._min_length:
-            return self._ramp_between(group[0], group[-1])
         if lead.kind in ("step", "ramp", "burst"):
             return self._move(lead, group)
         paths, (rows, times) = self._paths, lead.typical[:2]
@@ -164,11 +190,16 @@ class Reading:
         change = self._change(dated, kind, paths.noun, paths.own(before), paths.own(after))
         return _Read(change._replace(length=length * (kind != "step")), float(np.median(after - before)), is_blip)
 
-    def _ramp_between(self, start: Cluster, end: Cluster) -> _Read:
-        paths, rows, last = self._paths, start.events.draws, self._end_of(end)
-        before, after = paths.trend[rows, start.events.times - 1], paths.trend[rows, last]
+    def _ramp(self, start: Cluster, course: Course) -> _Read:
+        """Its size leaves out what the earlier slope would have added."""
+        paths = self._paths
+        rows, last_calm = start.events.draws, start.events.times - 1
+        before = paths.trend[rows, last_calm]
+        slope = course.slope + np.median(speeds_of(paths.mean_trend - paths.mean_jumps, paths.times))
+        drift = slope * (paths.times[course.end] - paths.times[last_calm])
+        after = paths.trend[rows, course.end] - drift
         change = self._change(start, "ramp", paths.noun, paths.own(before), paths.own(after))
-        return _Read(change._replace(length=last - start.time), float(np.median(after - before)))
+        return _Read(change._replace(length=course.length), float(np.median(after - before)))
 
     def _change(self, cluster: Cluster, kind: str, quantity: str, before: Array, after: Array) -> Change:
         effect, base = float(np.median(after) - np.median(before)), float(np.median(before))

@@ -138,10 +138,11 @@ class Wording:
         slopes = np.quantile(rises.mean(axis=0), [0.1, 0.9])
         is_steady = trend.is_clear(rises.mean(axis=1)) and np.prod(slopes) > 0
         is_told = any(change.kind == "turn" for change in changes)
-        if is_told or not is_steady or abs(rises.mean()) * paths.times[-1] < _DRIFT_SHARE * largest:
+        usual = float(np.median(rises.mean(axis=0)))
+        if is_told or not is_steady or abs(usual) * paths.times[-1] < _DRIFT_SHARE * largest:
             return []
-        pace = number(abs(rises.mean()) * self._steps_a_period)
-        return [f"Apart from that, it {'rose' if rises.mean() > 0 else 'fell'} by about {pace} {self._period}."]
+        pace = number(abs(usual) * self._steps_a_period)
+        return [f"Apart from that, it {'rose' if usual > 0 else 'fell'} by about {pace} {self._period}."]
 
     def _recent(self, departure: Departure) -> str:
         gap = departure.observed - departure.expected

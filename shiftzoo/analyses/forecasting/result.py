@@ -145,7 +145,7 @@ class Forecast:
         from shiftzoo.reports.plots import draw_panels
 
         shown = self.y.iloc[-max(_HORIZONS_SHOWN * len(self.table), _FEWEST_SHOWN) :]
-        title = f"{self.y.name or 'The series'}, and its forecast with a {self.level:.0%} band"
+        title = f"{self.y.name or 'The series'}, and its median forecast with a {self.level:.0%} band"
         ahead = self.table.assign(mean=self.table["median"])
         return draw_panels([Panel(title, band=ahead, lines=shown.to_frame("observed"), marks=[shown.index[-1]])])
 

@@ -150,3 +150,12 @@ def test_a_second_diagnosis_sees_draws_that_were_edited():
     assert fit.diagnose().ok
     fit.idata.posterior["rate_after"].values[0] += 1
     assert not fit.diagnose().ok
+
+
+def test_doubled_chains_go_on_from_where_they_were_and_only_while_they_fail():
+    size = {"tune": 20, "seed": 1, "check": False}
+    long = sz.fit(COAL, "gibbs", draws=120, **size)
+    doubled = sz.fit(COAL, "gibbs", draws=60, doublings=1, **size)
+    np.testing.assert_array_equal(doubled.run.draws["rate_before"], long.run.draws["rate_before"][:, 1::2])
+    assert "2 times as long" in doubled.run.notes[0]
+    assert not sz.fit(COAL, "gibbs", doublings=3, **size).run.notes

@@ -106,7 +106,7 @@ class Dense:
             if block.stationary:
                 root = np.zeros((2, 2))
                 block.function(theta[block.parameters], math.inf, np.eye(2), root)
-                start[np.ix_(block.states, block.states)] = root
+                start[np.ix_(block.states, block.states)] += root
         later = np.zeros((STATE_SIZE, (length - 1) * shocks))
         states = [np.column_stack([system.start_mean, system.start_regressors.T, start, later])]
         for t in range(length - 1):

@@ -190,11 +190,13 @@ def test_the_robust_model_sees_slopes_and_variances_and_sets_spikes_aside():
 
 
 def test_the_robust_model_on_the_turing_sample(data_folder):
-    from benchmarks.studies.changepoints import scores
+    from benchmarks.studies.changepoints import turing_scores, turing_series
 
-    mean = scores(lambda y: sz.fit(sz.SegmentedTrend(y), seed=1, draws=250).changepoints).mean()
-    assert mean["covering"] >= 0.68
-    assert mean["f1"] >= 0.75
+    rows = []
+    for series in turing_series().values():
+        fit = sz.fit(sz.SegmentedTrend(np.array(series["values"], dtype=float)), seed=1, draws=250)
+        rows.append(turing_scores(series, fit.changepoints))
+    assert np.all(np.mean(rows, axis=0) >= [0.68, 0.75])
 
 
 @pytest.mark.parametrize(

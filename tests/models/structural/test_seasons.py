@@ -218,3 +218,12 @@ def test_the_advice_to_add_a_season_works_and_compare_follows_it(tmp_path):
 def test_a_bad_season_is_refused(arguments, cause):
     with pytest.raises(sz.InputError, match=cause):
         sz.LocalLevel(RNG(1).normal(size=60), **arguments)
+
+
+def test_a_shrunk_season_drifts_in_four_harmonics_and_less_in_the_higher():
+    t = np.arange(96)
+    y = 5 * np.sin(t * np.pi / 6) + RNG(0).normal(size=96)
+    model = sz.Structural(y, [sz.components.Season(12, drifting=True, shrink=True)])
+    loadings = model.design.assembly.loadings[:, 1:]
+    waves = [wave(t * k * np.pi / 6) / k for k in (1, 2, 3, 4) for wave in (np.cos, np.sin)]
+    np.testing.assert_allclose(loadings, np.transpose(waves), atol=1e-9)

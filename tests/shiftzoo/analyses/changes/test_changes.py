@@ -97,6 +97,16 @@ def test_each_kind_is_named_and_measured(y, kind, before, after):
     assert [row.before, row.after] == pytest.approx([before, after], abs=0.15 * after)
 
 
+@pytest.mark.parametrize("second", [95, 75], ids=["plateau", "peak"])
+def test_a_straight_rise_and_fall_are_two_ramps_whatever_jumps_make_them(second):
+    y = 50 + 30 * (np.clip((T - 60) / 15, 0, 1) - np.clip((T - second) / 15, 0, 1)) + noise(seed=2)
+    table = found(y, draws=200).changes().query("~minor")
+    assert table["kind"].tolist() == ["ramp", "ramp"]
+    assert table.index.tolist() == pytest.approx([60, second], abs=3)
+    assert table["size"].tolist() == pytest.approx([30, -30], abs=3)
+    assert table["probability"].min() > 0.95
+
+
 def test_a_changed_coefficient_is_measured_and_drawn():
     x = 4 * noise(seed=2)
     fit = found(np.where(T < 150, 0.9, 0.1) * x + noise(), factors={"market": x})
