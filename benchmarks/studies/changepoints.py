@@ -121,7 +121,7 @@ def story(name: str) -> Row:
     print(
         f"{name}: {fit.headline()}",
         *fit.check_model().problems,
-        *fit.diagnose().notes[-1:] * (not row["draws ok"]),
+        *fit.run.notes[-1:] * (not row["draws ok"]),
         flush=True,
     )
     return row | {"points": len(table)}
