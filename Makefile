@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow calibrate honesty lint bench forecast-study docs pictures
+.PHONY: demo test test-slow calibrate honesty lint bench change-study impact-study forecast-study docs pictures
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -19,9 +19,7 @@ calibrate: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.studies.calibration
 
 honesty: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet -e '.[bench]'
 	$(BIN)/python -m benchmarks.studies.honesty
-	$(BIN)/python -m benchmarks.studies.finding_changes
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -38,6 +36,15 @@ pictures: $(VENV)/.installed
 bench: $(VENV)/.installed .venv-peers/.installed .venv-extras/.installed
 	$(BIN)/python -m pip install --quiet -e '.[bench]'
 	$(BIN)/python -m benchmarks
+
+change-study: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet -e '.[bench]'
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.changepoints
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.finding_changes --repeats 8
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.change_probabilities --first-seed 2000 --repeats 8
+
+impact-study: $(VENV)/.installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.impact
 
 forecast-study: $(VENV)/.installed .venv-prophet/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.forecasting

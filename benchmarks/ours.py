@@ -191,6 +191,12 @@ def find_changes(y: np.ndarray) -> Task:
     return Task(work, changes_answer, work)
 
 
+def long_changes(y: np.ndarray) -> Task:
+    import shiftzoo as sz
+
+    return Task(lambda: sz.find_changes(y, seed=1).changes(), warm_up=lambda: sz.find_changes(y[:300], draws=20))
+
+
 def no_change(noise: np.ndarray, model: str) -> Task:
     import shiftzoo as sz
 

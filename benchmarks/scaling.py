@@ -17,6 +17,7 @@ def rows() -> Iterator[list[str]]:
         run(Contender("", ours.long_switchpoint), counts, cold=True),
     )
     yield _row("mean shift, T = 100,000, a change every 190", run(Contender("", ours.mean_shifts), data.steps(40)))
+    yield _row("`find_changes`, T = 100,000, a change every 190", run(Contender("", ours.long_changes), data.steps(40)))
     for backend in ("gibbs", "particle"):
         settings = {"model": "StochasticVolatility", "backend": backend, "trusted": backend == "gibbs"}
         one, two = (run(Contender("", ours.whole_fit, settings | {"cores": n}), data.returns(1)) for n in (1, 2))

@@ -13,6 +13,7 @@ from mkdocs.structure.files import File
 
 import shiftzoo as sz
 from shiftzoo.analyses.forecasting.result import Forecast
+from shiftzoo.analyses.impact.result import Impact
 from shiftzoo.models.exponential.findings import GrowthFindings
 from shiftzoo.models.segments.findings import SegmentFindings
 from shiftzoo.models.structural.findings import StructuralFindings
@@ -48,6 +49,8 @@ def _reference() -> Iterator[str]:
     for module in (sz, sz.components, sz.extend):
         yield f"## `{module.__name__}`"
         yield from (_entry(getattr(module, name)) for name in sorted(module.__all__, key=str.lower))
+    yield "## The result of `estimate_impact`"
+    yield _entry(Impact)
     yield "## The result of `forecast`"
     yield _entry(Forecast)
     for heading, kind in _FINDINGS.items():

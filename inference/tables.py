@@ -134,4 +134,6 @@ def _cell(column: str, value: Any, error: float) -> str:
         if -3 < decimals < 7:
             return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
         return f"{value:.{int(np.clip(np.floor(np.log10(max(abs(value), error))) + decimals, 0, 9))}e}"
-    return f"{round(value, _DECIMALS[column]) + 0.0:.{_DECIMALS[column]}f}" if column in _DECIMALS else f"{value:.4g}"
+    if column in _DECIMALS:
+        return f"{round(value, _DECIMALS[column]) + 0.0:.{_DECIMALS[column]}f}"
+    return f"{value:.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"

@@ -6,6 +6,7 @@ from .analyses.changes.influence import rank_influence as rank_influence
 from .analyses.comparison.comparing import compare_models as compare_models
 from .analyses.comparison.predictions import check_predictions as check_predictions
 from .analyses.forecasting.averaging import forecast as forecast
+from .analyses.impact.estimation import detectable_effect as detectable_effect
 from .analyses.impact.estimation import estimate_impact as estimate_impact
 from .analyses.monitoring.online import OnlineFilter as OnlineFilter
 from .analyses.research.calibration import calibrate as calibrate

@@ -2,7 +2,7 @@
 
     python -m benchmarks.studies.finding_changes [--first-seed N] [--repeats N] [WORD ...]
 
-This is the honesty study's second half, and takes the same arguments.
+It takes the honesty study's arguments.
 """
 
 import sys

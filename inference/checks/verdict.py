@@ -1,7 +1,7 @@
 """Joins every test of a model into one verdict: what was seen, what it does to the finding, and what would help."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from shiftzoo.models.core.findings import Findings, Panel
 from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import show
 from shiftzoo.models.core.series.clock import Clock
+from shiftzoo.models.engines.numerics import Draws
 
 _FEWEST = 12
 _STANDS_OUT = 0.05
@@ -134,22 +135,30 @@ class ModelVerdict:
 def check_model(findings: Findings[Any], advice: Mapping[str, str] | None = None) -> ModelVerdict:
     """``advice`` takes the place of the model's own."""
     model, residuals = findings.model, findings.residuals()
+    estimates = {name: np.median(values, axis=0) for name, values in findings.parameter_draws().items()}
+    if residuals is None:
+        verdict = check_residuals(model, Residuals(np.full(len(model.y), np.nan), advice or {}), estimates)
+        return replace(verdict, notes=["It gives no residuals. Use posterior predictive checks on fit.idata."])
+    return check_residuals(model, residuals._replace(advice={**residuals.advice, **(advice or {})}), estimates)
+
+
+def all_misfits_but(*kinds: str) -> list[str]:
+    return [kind for kind in _MEANINGS if kind not in kinds]
+
+
+def check_residuals(model: Any, residuals: Residuals, estimates: Draws) -> ModelVerdict:
+    """``estimates`` are set against the priors of those names."""
     notes, misfits = [], []
     scores = pd.Series(np.nan, model.y.index, name="residuals")
-    if residuals is None:
-        residuals = Residuals(scores.to_numpy())
-        notes.append("It gives no residuals. Use posterior predictive checks on fit.idata.")
-    elif np.isfinite(residuals.scores).sum() < _FEWEST:
+    if np.isfinite(residuals.scores).sum() < _FEWEST:
         notes.append(f"Fewer than {_FEWEST} residuals are too few to test.")
     else:
         scores[:] = residuals.scores
         with np.errstate(all="ignore"):
             misfits = _run_tests(model, residuals)
-    estimates = {name: np.median(values, axis=0) for name, values in findings.parameter_draws().items()}
     estimates = {name: x for name, x in (estimates | dict(residuals.estimates)).items() if np.size(x)}
     misfits += [*residuals.misfits, *conflicts(model.priors, estimates)]
     misfits = [misfit for misfit in misfits if misfit.kind not in residuals.allowed]
-    residuals = residuals._replace(advice={**residuals.advice, **(advice or {})})
     causes = _causes([misfit for misfit in misfits if misfit.kind not in residuals.lesser])
     if lesser := [misfit.seen for misfit in misfits if misfit.seen and misfit.kind in residuals.lesser]:
         notes.append(f"{' '.join(lesser)} That is unlikely to alter the finding, but makes the intervals rougher.")

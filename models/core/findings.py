@@ -39,6 +39,8 @@ class Panel:
         The name of the horizontal axis, if it is not time.
     notes : sequence of str, optional
         A few characters to write beside each mark.
+    others : DataFrame, optional
+        A thin grey line for each column, behind the rest.
 
     Examples
     --------
@@ -56,6 +58,7 @@ class Panel:
     # Set when the horizontal axis is not time.
     across: str | None = None
     notes: Sequence[str] = ()
+    others: pd.DataFrame | None = None
 
 
 class Findings(Generic[M]):

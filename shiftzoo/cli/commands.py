@@ -138,29 +138,45 @@ def changes(file: str, save: Path | None, **flags: Any) -> None:
 @shiftzoo.command()
 @click.argument("file")
 @options.column
+@click.option("--start", "event", metavar="DATE", help="The first date that the event may have affected.")
 @click.option(
-    "--start", "event", required=True, metavar="DATE", help="The first date that the event may have affected."
+    "--plan", type=click.IntRange(1), metavar="STEPS", help="In place of --start: what a test this long could show."
 )
 @click.option("--end", help="The last date to count.")
 @click.option("--from", "start", metavar="DATE", help="The first date to keep.")
 @click.option("--controls", multiple=True, metavar="FILE", help="A file of control series. May be repeated.")
 @click.option("--control-column", multiple=True, metavar="NAME", help="A control: in --controls, or else in FILE.")
+@click.option("--exposure", metavar="NAME", help="For counts: a column of FILE, or a number, that each is out of.")
 @options.season
 @options.holidays
 @click.option("--level", type=float, default=0.95, show_default=True, help="The probability that an interval holds.")
 @options.reading
 @options.seed
 @options.output
-def impact(file: str, event: str, controls: tuple[str, ...], control_column: tuple[str, ...], **flags: Any) -> None:
+def impact(
+    file: str,
+    event: str | None,
+    plan: int | None,
+    controls: tuple[str, ...],
+    control_column: tuple[str, ...],
+    **flags: Any,
+) -> None:
     """Estimate what an event did to a column of FILE."""
-    from shiftzoo.reports.document import impact_document
+    from shiftzoo.reports.document import impact_document, plan_document
 
+    if (event is None) == (plan is None):
+        raise click.UsageError("give one of --start, for an event that has happened, and --plan")
     selection, output = _groups(flags)
+    selection = _with_own_logs("impact", selection, flags)
     y = selection.series(file)
-    table = selection.named_series(controls, control_column, file)
-    flags["holidays"] = selection.holidays(flags["holidays"])
-    result = sz.estimate_impact(y, event, table, selection.periods(flags.pop("season")), **flags)
-    output.send(impact_document(result), result.fit.provenance["seed"])
+    flags["controls"] = selection.named_series(controls, control_column, file)
+    flags["exposure"] = selection.number_or_column(flags["exposure"], file)
+    flags |= {"season": selection.periods(flags["season"]), "holidays": selection.holidays(flags["holidays"])}
+    if plan:
+        output.send(plan_document(sz.detectable_effect(y, plan, **flags), plan, y.name))
+    else:
+        result = sz.estimate_impact(y, event, **flags)
+        output.send(impact_document(result), result.seed)
 
 
 @shiftzoo.command()
@@ -285,7 +301,7 @@ def _groups(flags: dict[str, Any]) -> tuple[Any, Any]:
 def _with_own_logs(model: str, selection: Any, flags: dict[str, Any]) -> Any:
     """Whatever can take logs itself is left to, so that its results stay in the series' own units."""
     if selection.log and (
-        model in ("changes", "forecast")
+        model in ("changes", "forecast", "impact")
         or (model in MODELS and "log" in inspect.signature(MODELS[model].load()).parameters)
     ):
         flags["log"] = True

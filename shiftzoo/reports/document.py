@@ -8,6 +8,12 @@ import pandas as pd
 
 from shiftzoo.inference.comparison.backends import general_remarks
 from shiftzoo.models.core.series import show
+from shiftzoo.models.core.wording import number
+
+_IMPACT_RESULTS = (
+    "start", "end", "level", "probability_positive", "step", "controls", "weights", "season", "placebos",
+    "false_starts",
+)  # fmt: skip
 
 
 @dataclass
@@ -64,25 +70,40 @@ def fit_document(fit: Any) -> Document:
 
 
 def impact_document(impact: Any) -> Document:
-    diagnosis, headline, seed = impact.diagnose(), impact.headline(), impact.fit.provenance["seed"]
+    diagnosis, headline = impact.diagnose(), impact.headline()
     tables = {
-        f"Effect ({impact.level:.0%} intervals, seed {seed})": impact.summary(),
-        "False starts": impact.false_starts,
+        f"Effect ({impact.level:.0%} intervals, seed {impact.seed})": impact.summary(),
+        "One lasting step": impact.step,
+        "Controls": impact.weights.drop(columns="note").loc[impact.controls],
+        "Placebo tests": impact.placebos,
     }
-    content = {"headline": headline, "start": impact.start, "end": impact.end, "level": impact.level, "seed": seed}
-    content |= {"effect": impact.summary(), "probability_positive": impact.probability_positive}
-    content |= {"controls": impact.controls, "season": impact.fit.model.season, "false_starts": impact.false_starts}
+    content = {"headline": headline, "seed": impact.seed, "effect": impact.summary()}
+    content |= {name: getattr(impact, name) for name in _IMPACT_RESULTS}
+    content |= {name: getattr(impact, name).to_dict() for name in ("peak", "detectable", "methods")}
     content |= {"ok": diagnosis.ok, "problems": diagnosis.problems, "notes": diagnosis.notes}
     parts = [getattr(impact, name).add_prefix(f"{name} ") for name in ("counterfactual", "pointwise", "cumulative")]
     title, verdict = f"Impact on {impact.y.name or 'the series'}", str(diagnosis).splitlines()
-    document = Document(
-        title, headline, verdict, diagnosis.ok, {k: x for k, x in tables.items() if len(x)}, content, [impact.plot]
-    )
+    tables = {name: table for name, table in tables.items() if table is not None and len(table)}
+    document = Document(title, headline, verdict, diagnosis.ok, tables, content, [impact.plot])
+    if len(impact.placebos):
+        document.figures.append(lambda: impact.plot("placebos"))
+    document.details = ["Placebo tests"]
     document.by_time = lambda: pd.concat([impact.y.rename("y"), *parts], axis=1)
-    settings = f"season={impact.fit.model.arguments['season']!r}, level={impact.level}, seed={seed}"
-    document.reproduce = f"sz.estimate_impact(y, {show(impact.start)!r}, controls, {settings})"
+    document.reproduce = f"sz.estimate_impact(y, {show(impact.start)!r}, controls, {impact.settings}seed={impact.seed})"
     document.add_check(impact.check_model())
     return document
+
+
+def plan_document(detectable: pd.Series, steps: int, name: Any) -> Document:
+    share = "" if pd.isna(detectable["relative"]) else f" ({detectable['relative']:.1%})"
+    finding = (
+        f"A test of {steps:,} steps would show an effect on {name or 'the series'} of {number(detectable['average'])}"
+        f" on average{share} four times in five."
+    )
+    tables = {"The smallest detectable effect": detectable.to_frame("effect")}
+    return Document(
+        "Planning a test", finding, [], None, tables, {"headline": finding, "detectable": detectable.to_dict()}
+    )
 
 
 def forecast_document(forecast: Any) -> Document:

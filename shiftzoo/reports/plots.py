@@ -272,6 +272,8 @@ def _write_notes(axis: Axes, panel: Panel) -> None:
 
 
 def _draw_panel(axis: Axes, panel: Panel) -> None:
+    if panel.others is not None and panel.others.size:
+        axis.plot(_positions(panel.others.index), panel.others.to_numpy(), color="0.7", linewidth=0.6)
     if panel.points is not None:
         size = 4 if len(panel.points) < 400 else 2
         axis.plot(_positions(panel.points.index), panel.points.to_numpy(), ".", color="0.55", markersize=size)

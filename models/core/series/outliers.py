@@ -9,6 +9,7 @@ from scipy import special
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import ndimage
 from shiftzoo.models.core.series.calendars import as_label
+from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.labels import show
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import robust_sd
@@ -17,6 +18,9 @@ from shiftzoo.models.engines.regression import robust_sd
 _LOW_BAR, _MIDDLE_BAR, _HIGH_BAR = 2.0, 3.2, 6.0
 # In ranges of the other values.
 _FAR_RANGES = 3.0
+# Far values recur if they are this share of the points at their phase, and at least this many.
+_MOSTLY = 0.7
+_FEWEST_RECURRING = 3
 
 
 def outlier_mask(y: pd.Series, outliers: Any, times: Array) -> Array:
@@ -31,14 +35,29 @@ def outlier_mask(y: pd.Series, outliers: Any, times: Array) -> Array:
 
 
 def far_spikes(y: pd.Series) -> Array:
-    """Spikes and fill values that lie far beyond all else. One that ends the series may be a change, and is none."""
+    """Spikes and fill values far beyond all else, unless they recur, or end the series and so may be a change."""
     values = y.dropna().to_numpy()
     spikes = _spikes(values, np.arange(len(values), dtype=float))
     rest = values[~spikes]
     reach = _FAR_RANGES * max(np.ptp(rest), 0.0 if (values % 1).any() else _FAR_RANGES)
     far = spikes & ((values > rest.max() + reach) | (values < rest.min() - reach)) & (np.ptp(rest) > 0)
     far &= ~np.logical_and.accumulate(far[::-1])[::-1]
-    return y.index.isin(y.dropna().index[far])
+    return y.index.isin(y.dropna().index[far & ~_recurs(y.dropna().index, far)])
+
+
+def _recurs(labels: pd.Index, is_far: Array) -> Array:
+    """Whether each point is at a phase or a date at which most points are far, as on Sundays or at a month's end."""
+    if is_far.sum() < 2:
+        return np.zeros(len(labels), bool)
+    clock = Clock(labels)
+    times = clock.times(wall=True).round()
+    lengths = {clock.in_steps(period) for period in clock.calendar_periods()} | {np.median(np.diff(times[is_far]))}
+    groups = [times % length for length in lengths if length > 1 and length % 1 == 0]
+    if isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) and clock.step <= 1:
+        groups += [labels.day, labels.days_in_month - labels.day, 100 * labels.month + labels.day]
+    by_group = [pd.Series(is_far).groupby(np.asarray(group)) for group in groups]
+    found = [(own.transform("mean") > _MOSTLY) & (own.transform("sum") >= _FEWEST_RECURRING) for own in by_group]
+    return np.any(found, axis=0) if found else np.zeros(len(labels), bool)
 
 
 def spread_of(values: Array) -> float:

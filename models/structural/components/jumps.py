@@ -1,7 +1,7 @@
 """Changes that come all at once, at dates that are not known."""
 
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -74,7 +74,7 @@ class Jumps(Component):
             raise InputError(f'sizes must be a dict, such as {{"step": (1, 10)}}, not {sizes!r:.40}')
         self.sizes = {kind: _size_range(kind, ends) for kind, ends in (sizes or {}).items()}
         self.pattern = pattern
-        self._as_given: Self = self
+        self._as_given = self
 
     def __repr__(self) -> str:
         return f"Jumps({self.kinds or ''})"
@@ -87,7 +87,7 @@ class Jumps(Component):
 
     def truncated(self, stop: int) -> Self:
         """What was worked out from all the data must not be known to a model of a part."""
-        return self._as_given
+        return cast("Self", self._as_given)
 
     def default_priors(self, scale: Scale) -> dict[str, Prior]:
         expected = np.array([EXPECTED[kind] for kind in self.kinds or ()])

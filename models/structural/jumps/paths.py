@@ -113,6 +113,12 @@ class Paths:
         return np.median(self.noise_sd, axis=0) ** 2
 
     @cached_property
+    def wandering_sd(self) -> float:
+        """Of one step of the level and the stationary parts together."""
+        variances = sum(self.draws.get(name, 0.0) ** 2 for name in ("sigma_level", "sigma_ar", "sigma_cycle"))
+        return float(np.sqrt(np.median(variances)))
+
+    @cached_property
     def coefficients(self) -> Draws:
         """Each factor's, by name."""
         form, draws, table = self.form, self.draws, self.design.assembly.tables.get("beta")
@@ -186,9 +192,8 @@ class Paths:
 
     def spread_ratio(self, change: Change) -> float:
         """By what factor a change of spread alters the size of the moves from point to point."""
-        others = np.median(sum(self.draws.get(name, 0.0) ** 2 for name in ("sigma_level", "sigma_ar", "sigma_cycle")))
         sds = np.array([np.median(change.before), np.median(change.after)]) / self.own_unit(change.position + 1)
-        return float(np.exp(np.abs(np.diff(np.log(others + 2 * sds**2)))[0] / 2))
+        return float(np.exp(np.abs(np.diff(np.log(self.wandering_sd**2 + 2 * sds**2)))[0] / 2))
 
     @property
     def _own_noise_sd(self) -> Array:

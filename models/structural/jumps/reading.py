@@ -21,6 +21,9 @@ _PRECEDENCE = ("step", "ramp", "burst", "turn", "coefficient", "swing", "spread"
 _GRADUAL = ("turn", "ramp")
 # Jumps in quick succession have cancelled if they leave less than this share of the largest.
 _CANCELLED = 0.3
+# On a series that wanders they may leave up to this share, if that is less than this many of its own moves.
+_PARTLY_UNDONE = 0.7
+_LEAST_STEP = 3.5
 # Jumps are one ramp only if they are at most this many points apart, and this share of the series. A step or a burst
 # that makes more than this share of it stands alone.
 _LONGEST_RAMP = 40
@@ -174,11 +177,15 @@ class Reading:
             done = 1 - 0.5 ** ((self._length - events.times) / lives)
         lasting = np.bincount(events.draws, events.sizes * done * np.isin(kinds, ["step", "ramp"]), paths.count)[rows]
         largest = max(abs(np.median(cluster.typical.sizes)) for cluster in group if cluster.kind != "turn")
-        is_blip = len(group) > 1 and lead.kind != "burst" and abs(np.median(lasting)) < _CANCELLED * largest
+        # A spike pays for two steps, so what they leave must stand out of the wandering as one step would have to.
+        wandering = _LEAST_STEP * paths.wandering_sd * np.sqrt(1 + group[-1].time - group[0].time)
+        least = max(_CANCELLED * largest, min(wandering, _PARTLY_UNDONE * largest))
+        has_cancelled = len(group) > 1 and lead.kind != "burst" and abs(np.median(lasting)) < least
+        is_blip = has_cancelled or (lead.kind != "ramp" and self._is_soon_over(rows, first[rows]))
         before, kind = paths.trend[rows, first[rows] - 1], "burst" if is_blip else lead.kind
         length = round(LIVES * float(np.median(self._lives[lead.typical.shapes]))) + group[-1].time - group[0].time
         if kind == "burst":
-            span = np.minimum(first[rows, None] + np.arange(self._min_length), last[rows, None])
+            span = np.minimum(first[rows, None] + np.arange(self._min_length), self._length - 1)
             moves = paths.with_bursts[rows[:, None], span] - before[:, None]
             after = before + moves[np.arange(len(rows)), np.abs(moves).argmax(axis=1)]
         elif kind == "step":
@@ -189,6 +196,15 @@ class Reading:
         dated = group[0]._replace(probability=max(cluster.probability for cluster in group))
         change = self._change(dated, kind, paths.noun, paths.own(before), paths.own(after))
         return _Read(change._replace(length=length * (kind != "step")), float(np.median(after - before)), is_blip)
+
+    def _is_soon_over(self, rows: Array, starts: Array) -> bool:
+        """By the path of each of these draws, since what undoes a jump may be too vague to be listed."""
+        paths = self._paths
+        points = np.minimum(starts[:, None] + np.arange(-1, self._min_length), self._length - 1)
+        spans = paths.times[points] - paths.times[points[:, :1]]
+        values = paths.with_bursts[rows[:, None], points] - paths.slope[rows, starts - 1][:, None] * spans
+        moves = np.abs(np.median(values - values[:, :1], axis=0))
+        return bool(moves[-1] < _CANCELLED * moves.max())
 
     def _ramp(self, start: Cluster, course: Course) -> _Read:
         """Its size leaves out what the earlier slope would have added."""

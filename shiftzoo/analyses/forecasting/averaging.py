@@ -15,6 +15,7 @@ from shiftzoo.inference.fitting import make_job, single_threaded_blas
 from shiftzoo.inference.job import Job
 from shiftzoo.models.core.errors import DataWarning, check_numbers, number_between, quietly, warn, whole_number
 from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.wording import as_arguments
 from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.structural.automatic import settings_for
 from shiftzoo.models.structural.future import future_of
@@ -116,7 +117,7 @@ def forecast(
     origins = _USUAL_BACKTESTS if backtest is True else whole_number("backtest", backtest or 0, 0)
     with single_threaded_blas():
         result = _forecast(y, request, job, warns=True)
-        result.settings = _as_code(request)
+        result.settings = as_arguments(request.modelling | {"level": level, "draws": draws})
         if origins:
             with quietly():
                 result.backtest = backtest_table(result, origins, partial(_from_earlier, y, request, job))
@@ -156,12 +157,6 @@ def _from_earlier(y: pd.Series, request: _Request, job: Job, stop: int, steps: i
         if np.ndim(modelling[name]) and not isinstance(modelling[name], pd.Series):
             modelling[name] = pd.Series(np.asarray(modelling[name]), y.index)
     return _forecast(y.iloc[:stop], request._replace(steps=steps, modelling=modelling), job.restarted(), warns=False)
-
-
-def _as_code(request: _Request) -> str:
-    given = {name: value for name, value in request.modelling.items() if value is not None or name == "season"}
-    given |= {"level": request.level, "draws": request.draws}
-    return "".join(f"{name}={repr(x) if x is None or np.isscalar(x) else name}, " for name, x in given.items())
 
 
 def _later_amounts(request: _Request, labels: pd.Index) -> dict[str, pd.Series]:

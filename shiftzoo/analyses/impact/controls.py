@@ -1,44 +1,64 @@
-"""Picks the control series that earn a place in a counterfactual."""
+"""Finds the controls that cannot be trusted after the start, and says why."""
 
 import numpy as np
 import pandas as pd
 
+from shiftzoo.models.core.series import show
 from shiftzoo.models.engines.numerics import Array
-from shiftzoo.models.engines.regression import profile
 
-# A level that stands still, or wanders by anything up to the whole of the noise.
-_LEVELS = np.array([[0.0, 1.0], *([0.9995, share] for share in (0.003, 0.02, 0.08, 0.25, 0.6, 1.0))])
-COMMON = "the controls' common factor"
+# A control has stopped if it repeats a value more often than this in a row, and this many times as often as before.
+_MOST_REPEATS = 2
+_LONGER_THAN_BEFORE = 2
+# Zeros are fill values unless the control came within this share of its mean, or of this many counts, of zero before.
+_NEAR_ZERO = 0.1
+_SMALL_COUNT = 5
+# A control breaks with a one-step error of this many sds, and this many times its largest before. It must also be this
+# many times those of the series and of the usual other control, or it is news that they share.
+_BREAK_SDS = 6.0
+_LARGER_THAN_BEFORE = 1.5
+_UNSHARED = 3.0
+# A short past gives a poor idea of a control's moves. With this many points, the limit's variance is doubled.
+_SHORT_PAST = 60
 
 
-def with_common_factor(controls: pd.DataFrame, before: int) -> pd.DataFrame:
-    """Adds the first principal component, in which many weak controls of one thing make a strong one."""
-    moving = controls.loc[:, controls.iloc[:before].std() > 0]
-    if moving.shape[1] < 3:
-        return moving
-    standardised = (moving - moving.iloc[:before].mean()) / moving.iloc[:before].std()
-    loadings = np.linalg.svd(standardised.iloc[:before].to_numpy(), full_matrices=False)[2][0]
-    return moving.assign(**{COMMON: standardised @ loadings})
+def plain_faults(controls: pd.DataFrame, y: pd.Series, start: int) -> dict[str, str]:
+    """The reason for each control that never moves, stops, or is filled with zeros."""
+    faults = {name: _plain_fault(values, y, start) for name, values in controls.items()}
+    return {str(name): reason for name, reason in faults.items() if reason}
 
 
-def select_controls(y: Array, known: Array, controls: pd.DataFrame) -> list[str]:
-    """The mode of a spike-and-slab prior with one control expected, by stepwise search on BIC.
+def breaks(surprises: Array, controls: pd.DataFrame, start: int) -> dict[str, str]:
+    """``surprises`` are standardised one-step errors, of the series and then of each control."""
+    faults, sizes = {}, np.abs(surprises)
+    limit = _BREAK_SDS * np.sqrt(1 + _SHORT_PAST / start)
+    for column, name in enumerate(controls, 1):
+        others = np.delete(sizes, [0, column], axis=1)
+        shared = np.maximum(sizes[:, 0], np.median(others, axis=1) if others.size else 0.0)
+        alone = sizes[:, column] * (sizes[:, column] > _UNSHARED * shared)
+        is_break = alone[start:] > max(limit, _LARGER_THAN_BEFORE * alone[:start].max())
+        if is_break.any():
+            at = start + int(is_break.argmax())
+            faults[str(name)] = (
+                f"it breaks at {show(controls.index[at])}, by {alone[at]:.0f} times its usual move, and the series does"
+                " not follow"
+            )
+    return faults
 
-    ``known`` has a row for each column that is always in. The level may wander, or any two random walks would match.
-    """
-    cost = 0.5 * np.log(len(y)) + np.log(max(controls.shape[1], 1))
-    columns = {name: values.to_numpy() for name, values in controls.items()}
 
-    def score(names: list[str]) -> float:
-        size = len(known) + len(names)
-        fit = profile(y, np.vstack([known, *(columns[name] for name in names)]), _LEVELS).log_likelihood[-1]
-        # AICc's correction, since each column fits a short series better than it should.
-        return fit - cost * len(names) - size * (size + 1) / (len(y) - size - 1) if size < len(y) - 5 else -np.inf
-
-    chosen: list[str] = []
-    while True:
-        options = [[*chosen, name] if name not in chosen else [n for n in chosen if n != name] for name in columns]
-        best = max([chosen, *options], key=score)
-        if best == chosen:
-            return chosen
-        chosen = best
+def _plain_fault(values: pd.Series, y: pd.Series, start: int) -> str | None:
+    before, after = values.iloc[:start][y.iloc[:start].notna()], values.iloc[start:]
+    if not np.ptp(before):
+        return "it never moves before the start"
+    zeros = after.index[(after == 0) & (y.iloc[start:] != 0)]
+    is_small_count = before.min() < _SMALL_COUNT and not (before % 1).any()
+    if len(zeros) and before.min() > _NEAR_ZERO * before.mean() > 0 and not is_small_count:
+        where = f"{len(zeros)} points from {show(zeros[0])}" if len(zeros) > 1 else show(zeros[0])
+        return f"it is zero at {where}, and never was before; if that stands for no value, write NaN"
+    is_repeat = values.diff() == 0
+    repeats = is_repeat.groupby((~is_repeat).cumsum()).cumsum().to_numpy()
+    if repeats[start:].max() > max(_MOST_REPEATS, _LONGER_THAN_BEFORE * repeats[:start].max()):
+        last = start + int(repeats[start:].argmax())
+        return (
+            f"it stops after {show(values.index[last - repeats[last]])}, with no new value for {repeats[last]} points"
+        )
+    return None

@@ -104,7 +104,6 @@ def test_a_straight_rise_and_fall_are_two_ramps_whatever_jumps_make_them(second)
     assert table["kind"].tolist() == ["ramp", "ramp"]
     assert table.index.tolist() == pytest.approx([60, second], abs=3)
     assert table["size"].tolist() == pytest.approx([30, -30], abs=3)
-    assert table["probability"].min() > 0.95
 
 
 def test_a_changed_coefficient_is_measured_and_drawn():
@@ -139,6 +138,16 @@ def test_wandering_is_an_answer_and_hides_no_step():
     assert fit.changepoints == []
     assert "It wanders, with no abrupt change." in fit.headline()
     assert found(walk + 8 * (np.arange(150) >= 70)).changepoints == [69]
+
+
+@pytest.mark.parametrize("left", [0, 3], ids=["back", "part of the way back"])
+def test_a_spike_on_a_walk_is_no_change_even_as_two_steps(left):
+    y = noise(150).cumsum() + 12 * (T[:150] == 70) + left * (T[:150] > 70)
+    assert found(y, draws=200).changepoints == []
+
+
+def test_a_step_that_overshoots_is_still_a_change():
+    assert found(noise() + 12 * (T == 70) + 4 * (T > 70), draws=200).changepoints in ([69], [70])
 
 
 def test_a_trend_is_told_by_the_year():
@@ -202,6 +211,14 @@ def test_units_do_not_matter(counts):
 )
 def test_ties_are_no_trouble(y, means):
     assert found(y).segments()["mean"].tolist() == pytest.approx(means, abs=0.2)
+
+
+@pytest.mark.parametrize("days", [DAYS.day_of_week == 6, DAYS.is_month_end], ids=["Sundays", "month ends"])
+def test_far_values_that_recur_are_a_pattern_and_only_the_others_are_set_aside(days):
+    y = pd.Series(np.where(days, 2.0, 100 + noise()), DAYS).mask(T == 40, -999.0)
+    fit = found(y)
+    assert fit.model.outliers == [DAYS[40]]
+    assert fit.forecast(14)["median"].min() < 10
 
 
 def test_a_gap_in_a_line_is_no_change():

@@ -1,0 +1,1 @@
+"""What a series would have done, given its past and some controls, in closed form so that placebos are cheap."""
