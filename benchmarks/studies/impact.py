@@ -22,7 +22,7 @@ from shiftzoo.inference.job import available_cores
 FIRST_SEED = 1000
 # The start and the end, for reporting and for tuning. California's own programme began in 1989.
 PANELS = {
-    "cigarette_sales": ("California", [(1989, 2000), (1982, 1991)], [(1986, 1996)]),
+    "cigarette_sales": ("California", [(1989, 2000), (1982, 1991)], [(1986, 1996), (1991, 2000)]),
     "quarterly_gdp": (
         "UK",
         [("2016-07-01", "2019-10-01"), ("2018-01-01", "2022-01-01")],

@@ -61,8 +61,8 @@ class Scaled:
         self._spread = np.median(exposure) / exposure
         table = np.column_stack([setting.y.fillna(y / exposure), controls])
         table[design.closed] = np.nan
-        self._is_positive = np.r_[setting.y[~design.closed].min(), np.nanmin(table[:, 1:], axis=0)] > 0
-        self.is_logged = self._is_positive & setting.log
+        self.is_positive = np.r_[setting.y[~design.closed].min(), np.nanmin(table[:, 1:], axis=0)] > 0
+        self.is_logged = self.is_positive & setting.log
         with np.errstate(all="ignore"):
             self.values = np.where(self.is_logged, np.log(table), table)
         past = self.values[:start][design.observed[:start]]
@@ -200,7 +200,7 @@ class Scaled:
 
     def _units(self, target: int) -> Array:
         """Of the columns, for a synthetic control: logs are alike already, and positive series are made indices."""
-        is_like = self._is_positive & self._is_positive[target]
+        is_like = self.is_positive & self.is_positive[target]
         relative = self.sizes if self.setting.log else self.sizes / np.where(is_like, self._means, 1.0)
         return np.where(is_like, relative, relative[target])
 

@@ -1,5 +1,6 @@
 """What was to be expected without the event: the methods' average, as wide as its placebo tests say."""
 
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from shiftzoo.analyses.impact.placebos import CONTROL, DATE, Placebo, Window, width_from
+from shiftzoo.analyses.impact.placebos import CONTROL, DATE, Placebo, Window, pooled_sd, width_from
 from shiftzoo.inference.job import Job
 from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.structural.counterfactual.errors import Span
@@ -19,11 +20,14 @@ _MOST_DATES = 24
 _MOST_CONTROLS = 100
 # A placebo's paths come from this many draws of the errors' model, with this many for each.
 _PLACEBO_SIZES = (20, 16)
+PLACEBO_PATHS = 2 * math.prod(_PLACEBO_SIZES)
 _DRAWS_A_PIECE = 20
 # Earlier dates try only the models of the errors that have this much probability.
 _NEGLIGIBLE = 1e-4
 # A method's weight is its mean squared error to a power: minus one, and a half more for each independent placebo.
 _HIGHEST_POWER = 4.0
+# Each control adds this much to the power of the errors on the controls.
+_CONTROL_POWER = 0.1
 # Below this share a method is left out.
 _LEAST_SHARE = 0.02
 # A control that strays matters if it moves the counterfactual by this many of its sds.
@@ -48,11 +52,13 @@ class Counterfactual:
         self._models = ALL_MODELS[np.max([own.model_weights for own in scaled.methods], axis=0) > _NEGLIGIBLE]
         spans, independent = self._earlier_spans()
         earlier = job.each(self._at_date, zip(spans, job.generators(len(spans)), strict=True), "Placebo dates")
-        self.shares = self._method_shares(earlier, independent)
-        relevance = independent * (spans[0].stop - spans[0].start) / self._steps / len(spans) if spans else 0.0
-        self.placebos = [self._placebo(DATE, trial, relevance) for trial in earlier]
         columns = self._placebo_controls()
-        self.placebos += job.each(self._on_control, zip(columns, job.generators(len(columns)), strict=True), "Placebos")
+        others = job.each(self._on_control, zip(columns, job.generators(len(columns)), strict=True), "Placebo controls")
+        self.shares = self._method_shares(earlier, independent, others)
+        relevance = independent * (spans[0].stop - spans[0].start) / self._steps / len(spans) if spans else 0.0
+        on_controls = [self._placebo(CONTROL, trial, 1.0) for trial in others]
+        self.placebos = [self._placebo(DATE, trial, relevance) for trial in earlier]
+        self.placebos += [one._replace(sd=pooled_sd(on_controls, one.sd, one.level)) for one in on_controls]
 
         sizes, [rng] = (-(-job.chains * job.draws // _DRAWS_A_PIECE), _DRAWS_A_PIECE), job.generators(1)
         drawn = {own.name: scaled.forecast(own, SERIES, self.span, ALL_MODELS, sizes, rng) for own in scaled.methods}
@@ -60,6 +66,7 @@ class Counterfactual:
         real = _Trial(SERIES, self.span, {name: own.paths for name, own in drawn.items()})
         self.window = self._window(real)
         self.own_units = self._own_units(real, self.window.centre)
+        self.window.sd = pooled_sd(on_controls, self.window.sd, self._level(SERIES, self.window))
         self.width = width_from(self.placebos)
         strays = self._strays() / self.window.sd
         strays = strays[strays > _WEIGHTY_STRAY * self.width.factor]
@@ -96,10 +103,10 @@ class Counterfactual:
         methods = self.scaled.methods_for(self.scaled.grams_before(span.start, self._models), SERIES)
         return self._trial(methods, SERIES, span, self._models, rng)
 
-    def _on_control(self, task: tuple[int, Generator]) -> Placebo:
+    def _on_control(self, task: tuple[int, Generator]) -> _Trial:
         column, rng = task
         methods = self.scaled.methods_for(self.scaled.grams, column)
-        return self._placebo(CONTROL, self._trial(methods, column, self.span, ALL_MODELS, rng), 1.0)
+        return self._trial(methods, column, self.span, ALL_MODELS, rng)
 
     def _trial(self, methods: list[Method], column: int, span: Span, models: Array, rng: Generator) -> _Trial:
         forecast = partial(self.scaled.forecast, target=column, span=span, models=models, sizes=_PLACEBO_SIZES, rng=rng)
@@ -109,15 +116,28 @@ class Counterfactual:
             column, span, {own.name: paths.get(own.name, paths[methods[0].name]) for own in self.scaled.methods}
         )
 
-    def _method_shares(self, trials: list[_Trial], independent: float) -> pd.Series:
+    def _method_shares(self, earlier: list[_Trial], independent: float, others: list[_Trial]) -> pd.Series:
+        """By their errors before the start. A short past tells them apart poorly, so those on the controls count too."""
         names = [method.name for method in self.scaled.methods]
-        squares = np.full(len(names), 1e-300)
-        for trial in trials:
-            observed = self.scaled.values[slice(*trial.span), SERIES]
-            squares += [np.nanmean((observed - trial.paths[name].mean(axis=0)) ** 2) for name in names]
-        shares = special.softmax(-min(1 + independent / 2, _HIGHEST_POWER) * np.log(squares))
+        scores = np.zeros(len(names))
+        if earlier:
+            scores += min(1 + independent / 2, _HIGHEST_POWER) * np.log(sum(map(self._squared_errors, earlier)))
+        if others:
+            power = min(len(others) * _CONTROL_POWER, _HIGHEST_POWER)
+            scores += power * np.log([self._squared_errors(trial) for trial in others]).mean(axis=0)
+        shares = special.softmax(-scores)
         shares[shares < _LEAST_SHARE] = 0.0
         return pd.Series(shares / shares.sum(), pd.Index(names, name="method"), name="share")
+
+    def _squared_errors(self, trial: _Trial) -> Array:
+        """Each method's mean."""
+        observed = self.scaled.values[slice(*trial.span), trial.column]
+        return np.array([np.nanmean((observed - own.mean(axis=0)) ** 2) + 1e-300 for own in trial.paths.values()])
+
+    def _level(self, column: int, window: Window) -> float:
+        if self.scaled.is_logged[column]:
+            return 1.0
+        return float(window.centre @ window.shares) if self.scaled.is_positive[column] else np.nan
 
     def _window(self, trial: _Trial) -> Window:
         """The methods' centres are averaged, and each lends its share of the paths about that."""
@@ -149,6 +169,7 @@ class Counterfactual:
             weight,
             expected * ~scaled.design.closed[at],
             float(units[units > 0].mean()),
+            self._level(trial.column, window),
         )
 
     def _strays(self) -> pd.Series:

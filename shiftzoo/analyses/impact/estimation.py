@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.analyses.impact.controls import breaks, plain_faults
-from shiftzoo.analyses.impact.counterfactual import FEWEST_BEFORE, Counterfactual
+from shiftzoo.analyses.impact.counterfactual import FEWEST_BEFORE, PLACEBO_PATHS, Counterfactual
 from shiftzoo.analyses.impact.result import Impact
 from shiftzoo.analyses.impact.wording import control_note
 from shiftzoo.fitting import warn_of_verdicts
@@ -191,11 +191,10 @@ def _impact(
     y: pd.Series, start: int, stop: int, controls: Any, exposure: Any, modelling: dict[str, Any], level: float, job: Job
 ) -> Impact:
     number_between("level", level, 0, 1)
-    check_numbers(
-        job.chains * job.draws, _COPIES * (stop - start), "pass an earlier end=, or average over longer periods"
-    )
     y, per = _with_exposure(y, exposure)
     y, per, table = y.iloc[:stop], per[:stop], _aligned(controls, y).iloc[:stop]
+    paths = _COPIES * job.chains * job.draws + PLACEBO_PATHS * table.shape[1]
+    check_numbers(paths, stop - start, "pass an earlier end=, or average over longer periods")
     y = _without_fill_values(y, per, start)
     faults = plain_faults(table, y, start)
     with quietly(), single_threaded_blas():

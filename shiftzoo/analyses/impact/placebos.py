@@ -17,6 +17,10 @@ _FEWEST_TO_CLIP = 8
 _FURTHEST = 3.5
 _MEDIAN_OF_NORMAL = 0.6745
 _MATCHED_LEVEL = 0.95
+# Units' errors grow with the sds that their own short pasts give, to a power that has this prior mean and sd.
+_POWER_PRIOR = (0.5, 0.3)
+# The variance of the log of a normal's absolute value.
+_LOG_VARIANCE = np.pi**2 / 8
 
 
 class Window:
@@ -64,6 +68,7 @@ class Placebo(NamedTuple):
     weight: float  # as a share of one that is independent of the others, and as long as the real span
     expected: Array  # in the column's own units
     own_unit: float  # what turns a small average error into those
+    level: float  # what a share is of, on the model's scale. It is NaN unless the column is positive.
 
     @property
     def average(self) -> float:
@@ -84,6 +89,18 @@ class Width(NamedTuple):
 
     def p_values(self, scores: Array) -> Array:
         return 2 * special.stdtr(self.freedom, -np.abs(scores) / self.factor)
+
+
+def pooled_sd(placebos: list[Placebo], sd: float, level: float) -> float:
+    """A unit's ``sd``, drawn towards that of the usual control as far as their errors bear that out."""
+    known = [one for one in placebos if one.kind == CONTROL and one.level > 0 and one.average]
+    if len(known) < _FEWEST_TO_CLIP or not level > 0:
+        return sd
+    sds, errors = np.log([[one.sd / one.level, abs(one.average) / one.level] for one in known]).T
+    gaps, prior_weight = sds - sds.mean(), _LOG_VARIANCE / _POWER_PRIOR[1] ** 2
+    power = np.clip((gaps @ errors + prior_weight * _POWER_PRIOR[0]) / (gaps @ gaps + prior_weight), 0, 1)
+    own_gap = np.clip(np.log(sd / level) - sds.mean(), gaps.min(), gaps.max())
+    return float(sd * np.exp((power - 1) * own_gap))
 
 
 def width_from(placebos: list[Placebo]) -> Width:
