@@ -12,6 +12,7 @@ import pytest
 import shiftzoo as sz
 from shiftzoo import components, datasets, extend
 from shiftzoo.analyses.forecasting.result import Forecast
+from shiftzoo.analyses.impact.result import Impact
 from shiftzoo.models import MODELS
 from zoo import example
 
@@ -21,7 +22,7 @@ METHODS = [
     *(f for kind in (sz.Fit, sz.OnlineFilter) for name, f in inspect.getmembers(kind, callable) if name[0] != "_"),
     *(getattr(kind, name) for kind in FINDINGS for name in kind.public if callable(getattr(kind, name, None))),
     *(sz.LocalLevel.to_pymc, sz.LocalLevel.mle, sz.Garch.mle, sz.ExponentialTrend.least_squares),
-    Forecast.total,
+    *(Forecast.total, Impact.summary, Impact.plot),
 ]
 PUBLIC = dict(sorted({thing.__qualname__: thing for thing in [*TOP, *METHODS, datasets.coal_disasters]}.items()))
 

@@ -34,6 +34,7 @@ def compile_model(name: str) -> None:
     variants += [{"noise": "negative-binomial"}] * (name == "rate-shift")
     if name == "structural":
         variants += [{"components": "level,slope,cycle,ar,outliers", "noise": noise} for noise in ("normal", "poisson")]
+        variants += [{"components": "level,jumps", "noise": noise} for noise in ("normal", "poisson")]
     with quietly():
         for variant in variants:
             try:

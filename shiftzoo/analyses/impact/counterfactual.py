@@ -117,7 +117,7 @@ class Counterfactual:
         )
 
     def _method_shares(self, earlier: list[_Trial], independent: float, others: list[_Trial]) -> pd.Series:
-        """By their errors before the start. A short past tells them apart poorly, so those on the controls count too."""
+        """By their errors before the start. A short past says little, so those on the controls count too."""
         names = [method.name for method in self.scaled.methods]
         scores = np.zeros(len(names))
         if earlier:
