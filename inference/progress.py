@@ -66,7 +66,9 @@ class _CompileNotice(event.Listener):
         module = getattr(getattr(started.data["dispatcher"], "py_func", None), "__module__", None) or ""
         if not self.said and sys.stderr and module.startswith("shiftzoo."):
             self.said = True
-            print("Compiling the samplers. This is done once, and takes some seconds.", file=sys.stderr, flush=True)
+            print(
+                "Compiling the samplers. This is done once, and can take a minute or two.", file=sys.stderr, flush=True
+            )
 
     def on_end(self, ended: Any) -> None:
         pass

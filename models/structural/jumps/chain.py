@@ -22,6 +22,7 @@ from shiftzoo.models.structural.slicing import new_walker, trades_among
 
 # In units of the noise, the most wandering that a chain starts with.
 _FIRST_WANDERING = {"sigma_level": 0.4, "sigma_slope": 0.02, "sigma_ar": 0.4, "sigma_first_slope": 1.0}
+_CANDIDATE_BLOCK = 256
 
 
 class JumpChain:
@@ -30,8 +31,8 @@ class JumpChain:
     def __init__(self, design: Design, jumps: JumpForm, priors: dict[str, Prior], share: float, rng: Generator) -> None:
         self._form = form = ConditionallyGaussian(design, priors, whole_start(design, priors))
         self._jumps = jumps
-        # Candidates have a stream of their own, so that it does not matter how the sweeps are batched.
         self._rng, self._candidate_rng = rng.spawn(2)
+        self._candidates = np.empty((0, WIDTH - 1))
         length, possible = len(design.y), np.flatnonzero(design.can_jump)
         rate_priors = priors["jump_rate"].rows[:, 1:3].copy()
         self._target = target = sweeps.Target(
@@ -90,11 +91,19 @@ class JumpChain:
         if form.has_counts:
             sweeps.sweep_with_counts(*chain, count, kept, self._rng)
             return kept
-        freedoms = np.zeros((count, WIDTH - 1))
-        if "nu" in form.space.priors:
-            freedoms = form.space.priors["nu"].draw_unconstrained(freedoms.size, self._candidate_rng).reshape(count, -1)
-        sweeps.sweep_with_normal_mixtures(*chain, freedoms, kept, self._rng)
+        sweeps.sweep_with_normal_mixtures(*chain, self._freedoms(count), kept, self._rng)
         return kept
+
+    def _freedoms(self, count: int) -> Array:
+        """Candidates for so many sweeps. They are drawn in blocks of one size, so that batching changes nothing."""
+        prior = self._form.space.priors.get("nu")
+        if prior is None:
+            return np.zeros((count, WIDTH - 1))
+        while len(self._candidates) < count:
+            block = prior.draw_unconstrained(_CANDIDATE_BLOCK * (WIDTH - 1), self._candidate_rng)
+            self._candidates = np.vstack([self._candidates, block.reshape(_CANDIDATE_BLOCK, -1)])
+        taken, self._candidates = np.split(self._candidates, [count])
+        return taken
 
     def _read(self, kept: sweeps.Kept) -> Draws:
         form, design = self._form, self._form.design

@@ -23,10 +23,9 @@ if TYPE_CHECKING:
 
 _FEWEST = 8
 _MOST_POINTS = 500_000
-# By default a chain keeps this many draws, or fewer where they would hold more than this many points in all.
-_MOST_DRAWS = 600
-_FEWEST_DRAWS = 60
-_POINTS_KEPT = 1_000_000
+# The draws that a chain keeps by default, by the series' length. Each holds about five numbers for every point.
+_USUAL_DRAWS = {1_700: 600, 17_000: 60, 35_000: 60, 100_000: 20}
+_LEAST_TUNING = 60
 _MOST_TUNING = 100
 # Chains that fail their diagnosis are lengthened, while each has swept fewer points than this.
 _POINTS_SWEPT = 8_000_000
@@ -124,7 +123,8 @@ def find_changes(
     for caveat in model.caveats:
         warn(caveat, DataWarning)
     doublings = int(np.clip(math.log2(_POINTS_SWEPT / (len(y) * job.draws)), 0, _MOST_DOUBLINGS))
-    size: dict[str, Any] = {"draws": job.draws, "chains": chains, "tune": min(job.draws, _MOST_TUNING), "cores": cores}
+    tune = min(job.draws if draws else max(job.draws, _LEAST_TUNING), _MOST_TUNING)
+    size: dict[str, Any] = {"draws": job.draws, "chains": chains, "tune": tune, "cores": cores}
     with quietly():
         result = fit(model, "gibbs", **size, seed=job.seed, progress=progress, check=False, doublings=doublings)
     result.run.candidates = stories(result)
@@ -151,4 +151,5 @@ def _call(given: dict[str, Any], seed: int) -> str:
 
 
 def _usual_draws(y: pd.Series) -> int:
-    return min(max(_POINTS_KEPT // len(y), _FEWEST_DRAWS), _MOST_DRAWS)
+    lengths, draws = np.log(list(_USUAL_DRAWS.items())).T
+    return round(math.exp(np.interp(math.log(len(y)), lengths, draws)))

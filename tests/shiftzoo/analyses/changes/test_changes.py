@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import shiftzoo as sz
 from benchmarks.studies import finding_changes
 from command import shiftzoo
+from shiftzoo.inference.backends import gibbs
 from shiftzoo.models.core.changes import trivial_cuts
 from shiftzoo.models.core.series.ties import dithered
 
@@ -236,8 +237,12 @@ def test_advice_names_only_its_own_arguments_and_none_in_use():
     assert found(y, season=[12, 5]).check_model().ok
 
 
-def test_cores_change_nothing():
-    one, two = (found(noise(80), cores=cores).run.draws for cores in (1, 2))
+@pytest.mark.parametrize("y", [noise(80), np.random.default_rng(1).poisson(3, 80)], ids=["amounts", "counts"])
+def test_neither_the_cores_nor_the_machines_speed_change_the_draws(y, monkeypatch):
+    monkeypatch.setattr(gibbs, "_BATCH_SECONDS", 0.0)
+    one = found(y, cores=1).run.draws
+    monkeypatch.setattr(gibbs, "_BATCH_SECONDS", 100.0)
+    two = found(y, cores=2).run.draws
     assert all(np.array_equal(one[name], two[name]) for name in one)
 
 
