@@ -1,8 +1,7 @@
 """An impact in words."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from collections.abc import Hashable
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,26 @@ from shiftzoo.models.core.series import show
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.wording import number
 
-if TYPE_CHECKING:
-    from shiftzoo.analyses.impact.result import Impact
-
 _MOST_NAMED = 5
 STRAY = "strays from the other controls after the start, so the interval is wider"
+
+
+class Impact(Protocol):
+    """The parts of the result that are put into words."""
+
+    y: pd.Series
+    start: Hashable
+    end: Hashable
+    level: float
+    is_clear: bool
+    peak: pd.Series
+    detectable: pd.Series
+    step: pd.DataFrame | None
+    controls: list[str]
+    methods: pd.Series
+    placebos: pd.DataFrame
+
+    def summary(self) -> pd.DataFrame: ...
 
 
 def headline(impact: Impact, is_passing: bool, thirds: tuple[float, float] | None) -> str:
