@@ -43,7 +43,7 @@ def test_an_upgrade_of_a_called_kernel_is_noticed(installed):
     callee = installed / "shiftzoo/models/engines/numerics/vector_math.py"
     callee.write_text(callee.read_text().replace("return s * series", "return 2 * s * series"))
     assert float(python("-c", CALL, cwd=installed)) == pytest.approx(2 * before)
-    assert len(list(installed.glob("shiftzoo/models/__pycache__/kernels/models.volatility.noise-*"))) == 1
+    assert len(list(installed.glob("shiftzoo/models/__pycache__/kernels/noise-*"))) == 1
 
 
 def test_it_runs_where_neither_the_package_nor_the_home_can_be_written(installed):
@@ -53,7 +53,7 @@ def test_it_runs_where_neither_the_package_nor_the_home_can_be_written(installed
     (blocked := installed / "blocked").touch()
     variables = {"HOME": str(blocked), "XDG_CACHE_HOME": str(blocked), "TMPDIR": str(installed)}
     assert float(python("-c", CALL, cwd=installed, **variables)) == pytest.approx(3 * np.log(4 / 3))
-    assert list(installed.glob("shiftzoo-*/*/*/*.nbi"))
+    assert list(installed.glob("shiftzoo-*/*/*.nbc"))
 
 
 def test_a_script_without_a_guard_runs_once_under_spawn(tmp_path):

@@ -12,6 +12,10 @@ from shiftzoo.models.core.errors import MOST_POINTS, InputError
 from shiftzoo.models.core.series.conversion import VERBATIM, as_pandas, as_time_labels
 from shiftzoo.models.core.series.labels import show
 
+# What leaves a forecast or a calendar several decades more, in nanoseconds.
+_ROOMY_YEARS = 100
+_ROOMY_RANGE = (1750, 2150)
+
 
 def as_series(data: Any, *, name: str = "y", least: int = 2) -> pd.Series:
     """Check what a user passed as a series.
@@ -45,6 +49,7 @@ def as_series(data: Any, *, name: str = "y", least: int = 2) -> pd.Series:
     verbatim = series.attrs.get(VERBATIM)
     index = series.index if verbatim else as_time_labels(series.index, name)
     check_labels(index, name)
+    index = _with_room(index)
     series = pd.Series(_floats(series, name), index=index, name=series.name)
     series.attrs = {VERBATIM: True} if verbatim else {}
     refuse_where(np.isinf(series), series, f"{name} must be finite (mark a missing point with NaN)")
@@ -78,6 +83,15 @@ def check_labels(index: pd.Index, name: str) -> None:
             f"{name} must be in order from oldest to newest, but {show(index[at + 1])} follows {show(index[at])};"
             " sort it first, with .sort_index()"
         )
+
+
+def _with_room(index: pd.Index) -> pd.Index:
+    """Nanoseconds reach only to 2262, and their differences to 292 years. Dates near either limit get microseconds."""
+    if not isinstance(index, pd.DatetimeIndex) or index.unit != "ns":
+        return index
+    first, last = index[0].year, index[-1].year
+    is_cramped = last - first > _ROOMY_YEARS or not _ROOMY_RANGE[0] < first <= last < _ROOMY_RANGE[1]
+    return index.as_unit("us") if is_cramped and not index.nanosecond.any() else index
 
 
 def _one_column(data: Any, name: str) -> pd.Series:

@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from numba.core.ccallback import CFunc
+from numba.core.sigutils import normalize_signature
 from numpy.typing import NDArray
 
-from shiftzoo.models.engines.numerics.caching import cache_of
+from shiftzoo.models.engines.numerics.cache_files import cache_for
 from shiftzoo.models.engines.numerics.interpreting import interpreted
 from shiftzoo.models.engines.numerics.pipelines import COMPACT, DEFERRED
 from shiftzoo.models.engines.numerics.spilling import allocate
@@ -20,7 +22,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Lets sums be reordered into vector instructions, while NaN and infinity keep their meaning.
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
-_INNER = {"no_cpython_wrapper": True, "pipeline_class": DEFERRED, "cache": False}
+_INNER: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": DEFERRED, "cache": False}
 _ALLOCATING = threading.Lock()
 
 
@@ -67,13 +69,12 @@ def spliced(function: Function) -> Function:
     return _compiled(function, nogil=True, inline="always")
 
 
-def _compiled(function: Any, **options: Any) -> Any:
+def _compiled(function: Any, cache: bool = True, **options: Any) -> Any:
     if numba.config.DISABLE_JIT:
         return interpreted(function)
-    with cache_of(function.__module__) as can_cache:
-        compiled = numba.njit(**{"cache": can_cache, "error_model": "numpy", "no_cfunc_wrapper": True} | options)(
-            function
-        )
+    compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    if cache:
+        compiled._cache = cache_for(function)
     # numba would compile a kernel afresh for each constant that another passes to it.
     if resolve := getattr(compiled, "get_call_template", None):
         compiled.get_call_template = lambda types, named: resolve(tuple(map(numba.types.unliteral, types)), named)
@@ -104,5 +105,12 @@ def as_pointer(function: Any, signature: Any) -> Any:
     options = {
         name: function.targetoptions[name] for name in ("fastmath", "error_model") if name in function.targetoptions
     }
-    with cache_of(function.__module__):
-        return numba.cfunc(signature, cache=function.stats.cache_path is not None, **options)(function.py_func)
+    return compile_callback(function.py_func, signature, function.stats.cache_path is not None, **options)
+
+
+def compile_callback(function: Callable[..., Any], signature: Any, cache: bool, **options: Any) -> CFunc:
+    callback = CFunc(function, normalize_signature(signature), locals={}, options=options)
+    if cache:
+        callback._cache = cache_for(function)
+    callback.compile()
+    return callback

@@ -11,8 +11,7 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -20,20 +19,6 @@ import numba
 
 _BESIDE_THE_CODE = Path(__file__).parents[2] / "__pycache__" / "kernels"
 _IMPORT = re.compile(rb"^from shiftzoo\.([\w.]+) import (?:\(([^)]*)\)|(.*))", re.MULTILINE)
-
-
-@contextmanager
-def cache_of(module: str) -> Iterator[bool]:
-    """Within it, numba caches in that module's folder. Gives whether it can cache at all."""
-    before, folder = (
-        numba.config.CACHE_DIR,
-        _folder(module) if module.startswith("shiftzoo.") else numba.config.CACHE_DIR,
-    )
-    numba.config.CACHE_DIR = folder or before
-    try:
-        yield folder is not None
-    finally:
-        numba.config.CACHE_DIR = before
 
 
 @cache
@@ -56,7 +41,7 @@ def cache_root() -> Path | None:
 
 
 @cache
-def _folder(module: str) -> str | None:
+def folder_of(module: str) -> Path | None:
     if (root := cache_root()) is None:
         return None
     name, seen = module.removeprefix("shiftzoo."), set[str]()
@@ -65,19 +50,21 @@ def _folder(module: str) -> str | None:
         if (other := waiting.pop()) not in seen:
             seen.add(other)
             waiting += _source(other)[1]
-    folder = root / f"{name}-{hashlib.sha256(b''.join(_source(other)[0] for other in sorted(seen))).hexdigest()[:16]}"
-    if not folder.is_dir():
-        with suppress(OSError):
-            if root == _BESIDE_THE_CODE:
-                for stale in root.glob(f"{name}-*"):
-                    if stale != folder:
-                        shutil.rmtree(stale)
-            elif not numba.config.CACHE_DIR:
-                # An image may have been compiled ahead, and be read-only now.
-                shutil.copytree(_BESIDE_THE_CODE / folder.name, folder, copy_function=shutil.copyfile)
-                for inner in (folder, *folder.iterdir()):
-                    inner.chmod(0o700)
-    return str(folder)
+    stem = f"{name.rpartition('.')[2]}-{hashlib.sha256(name.encode()).hexdigest()[:4]}"
+    sources = hashlib.sha256(b"".join(_source(other)[0] for other in sorted(seen)))
+    folder = root / f"{stem}-{sources.hexdigest()[:16]}"
+    with suppress(OSError):
+        if folder.is_dir():
+            return folder
+        if root == _BESIDE_THE_CODE:
+            for stale in root.glob(f"{stem}-*"):
+                if stale != folder:
+                    shutil.rmtree(stale)
+        elif not numba.config.CACHE_DIR:
+            # An image may have been compiled ahead, and be read-only now.
+            shutil.copytree(_BESIDE_THE_CODE / folder.name, folder, copy_function=shutil.copyfile)
+            folder.chmod(0o700)
+    return folder
 
 
 @cache

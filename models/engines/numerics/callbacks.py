@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from shiftzoo.models.engines.numerics.caching import cache_of
+from shiftzoo.models.engines.numerics.arrays import compile_callback
 
 VECTOR = numba.float64[::1]
 MATRIX = numba.float64[:, ::1]
@@ -34,8 +34,7 @@ def address_of(function: Callable[..., None], *arguments: Any) -> int:
 def _compiled(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
     # A function from a notebook or a prompt has no file to be cached beside.
     own = function.__module__.startswith("shiftzoo.")
-    with cache_of(function.__module__) as can_cache:
-        return numba.cfunc(numba.void(*arguments), cache=own and can_cache, error_model="numpy")(function)
+    return compile_callback(function, numba.void(*arguments), own, error_model="numpy")
 
 
 @intrinsic
