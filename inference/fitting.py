@@ -68,7 +68,7 @@ def run_backend(model: Any, name: str, job: Job, **options: Any) -> Posterior:
         "seconds": seconds,
         "compile_seconds": min(run.compile_seconds or sum(compiling), seconds),
         "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
-        **_versions(),
+        **versions(),
     }
     return Posterior(model, run, provenance)
 
@@ -120,6 +120,6 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     packages = ("shiftzoo", "pymc", "pytensor", "arviz", "nutpie", "numba", "numpy")
     return {"python_version": platform.python_version()} | {f"{name}_version": version(name) for name in packages}

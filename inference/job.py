@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from shiftzoo.inference.progress import Tick, progress_bar
+from shiftzoo.models.core.target import Target
 from shiftzoo.models.engines.numerics import Draws, Generator
 
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
@@ -44,12 +45,20 @@ class Run:
     enumerates: bool = True
     # Of the likelihood, with or without its gradient, where they can be counted.
     evaluations: int | None = None
+    # Those of them that came with the gradient.
+    gradient_evaluations: int | None = None
     # What the backend spent on compiling that numba did not see, and will spend again on the next call.
     compile_seconds: float = 0.0
     # Where the user named no model: the columns of the table of the stories that were weighed.
     candidates: dict[str, list[Any]] | None = None
     # And what to do about each kind of misfit, in the terms of the call that they made.
     advice: dict[str, str] | None = None
+
+    def counting(self, target: Target) -> Run:
+        """With the target's evaluations added to its own."""
+        self.evaluations = (self.evaluations or 0) + target.evaluations
+        self.gradient_evaluations = target.gradient_evaluations
+        return self
 
 
 class _StoppedError(Exception):

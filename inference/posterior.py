@@ -66,10 +66,6 @@ class Posterior:
         return {name: own[name] if name in own and _is_same(x.values, draws[name]) else x for name, x in edited.items()}
 
     @property
-    def _judged_variables(self) -> dict[str, Variable]:
-        return {name: x for name, x in self._variables.items() if name not in self.model.sparse}
-
-    @property
     def _sizes(self) -> tuple[int, int]:
         """The chains, and the draws in each."""
         return next(iter(self.run.draws.values())).shape[:2]
@@ -127,7 +123,8 @@ class Posterior:
         stats = self.run.stats if groups is None else groups.get("sample_stats")
         divergences = int(stats["diverging"].sum()) if stats and "diverging" in stats else 0
         known, caveats = self.model.known_marginals(), self.model.caveats
-        return diagnose(self._judged_variables, divergences, self.run, known, caveats, self._last_table)
+        variables = judged_variables(self)
+        return diagnose(variables, divergences, self.run, known, caveats, self._last_table, self.model.derived)
 
     def headline(self) -> str:
         """What the fit found.
@@ -170,6 +167,11 @@ def adopted(posterior: Posterior, kind: type[Kind]) -> Kind:
     result = kind.__new__(kind)
     vars(result).update(vars(posterior))
     return result
+
+
+def judged_variables(fit: Posterior) -> dict[str, Variable]:
+    """Those on which the draws are diagnosed and graded."""
+    return {name: x for name, x in fit._variables.items() if name not in fit.model.sparse}
 
 
 def _is_same(first: np.ndarray, second: np.ndarray) -> bool:

@@ -12,7 +12,16 @@ from shiftzoo.models.core.series import show
 
 WIDTH = 100
 _MOST_ROWS = 60
-_ROUGH = ("ess_bulk", "ess_tail", "min_ess", "ess_per_second", "ess_per_thousand", "seconds", "compile_seconds")
+_ROUGH: tuple[str, ...] = (
+    "ess_bulk",
+    "ess_tail",
+    "min_ess",
+    "ess_per_second",
+    "ess_per_thousand",
+    "seconds",
+    "compile_seconds",
+)
+_ROUGH += ("cpu_seconds", "ess_per_cpu_second")
 _DECIMALS = dict.fromkeys(["r_hat", "max_rhat", "probability", "no_change"], 3)
 _DECIMALS |= dict.fromkeys(["geweke", "max_geweke", "log_score", "difference", "se"], 1)
 _DECIMALS |= dict.fromkeys(["error", "bias", "detectable", "weight", "coverage_90"], 2)
@@ -87,7 +96,11 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
     display = table.attrs.get("display", {})
     names = display["columns"] if list(table) == display.get("whole") else list(table)
     cells = {printable(name): _column(table, name) for name in names if name not in _PROSE}
-    return pd.DataFrame(cells, [printable(show(label)) for label in table.index])
+    return pd.DataFrame(cells, [printable(_label(label)) for label in table.index])
+
+
+def _label(label: Any) -> str:
+    return ", ".join(map(show, label)) if isinstance(label, tuple) else show(label)
 
 
 def as_lines(table: pd.DataFrame) -> str:
@@ -113,7 +126,8 @@ def _fits_json(value: Any) -> bool:
 def _column(table: pd.DataFrame, name: Any) -> list[str]:
     errors = table.get(_ERRORS.get(name, ""), [np.nan] * len(table))
     cells = [_cell(name, value, error) for value, error in zip(table[name], errors, strict=True)]
-    spreads = table.get(f"{name}_sd" if name in (*_ROUGH, *_DECIMALS) else "", [np.nan] * len(table))
+    spread_names = [f"{name}_sd", f"{name}_se"] if name in (*_ROUGH, *_DECIMALS) else []
+    spreads = next((table[other] for other in spread_names if other in table), [np.nan] * len(table))
     return [f"{cell} ± {_cell(name, sd, np.nan)}" if sd > 0 else cell for cell, sd in zip(cells, spreads, strict=True)]
 
 

@@ -10,6 +10,9 @@ from .analyses.impact.estimation import detectable_effect as detectable_effect
 from .analyses.impact.estimation import estimate_impact as estimate_impact
 from .analyses.monitoring.online import OnlineFilter as OnlineFilter
 from .analyses.research.calibration import calibrate as calibrate
+from .analyses.research.joint import geweke_joint as geweke_joint
+from .analyses.research.robustness import robustness as robustness
+from .analyses.research.studies import study as study
 from .analyses.research.sweep import sweep_nu as sweep_nu
 from .analyses.scanning.scan import scan as scan
 from .files.reading import read_series as read_series
@@ -22,6 +25,7 @@ from .inference.backends.step_method import RandomScanGibbs as RandomScanGibbs
 from .inference.checks.priors import prior_sensitivity as prior_sensitivity
 from .inference.comparison.backends import compare_backends as compare_backends
 from .inference.comparison.bridge import bridge_evidence as bridge_evidence
+from .inference.comparison.summaries import summarise_study as summarise_study
 from .inference.diagnostics.geweke import geweke as geweke
 from .models.core.errors import DataWarning as DataWarning
 from .models.core.errors import InputError as InputError
@@ -48,9 +52,10 @@ from .models.switchpoint.model import PoissonSwitchpoint as PoissonSwitchpoint
 from .models.volatility.model import Garch as Garch
 from .models.volatility.model import StochasticVolatility as StochasticVolatility
 from .models.volatility.model import TProcessVolatility as TProcessVolatility
-from .reports.plots import plot_backends as plot_backends
 from .reports.plots import plot_comparison as plot_comparison
-from .reports.plots import plot_geweke as plot_geweke
+from .reports.research_plots import plot_backends as plot_backends
+from .reports.research_plots import plot_geweke as plot_geweke
+from .reports.research_plots import plot_study as plot_study
 from .result import Fit as Fit
 from .result import load as load
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
@@ -118,7 +117,7 @@ class Fit(Posterior):
         """
         check_numbers(math.prod(self._sizes), whole_number("h", h), "forecast fewer steps")
         for name in given:
-            if name not in (*inspect.signature(self.findings.forecast_paths).parameters, *self.model.forecast_inputs):
+            if not self.findings.takes(name):
                 raise InputError(f"a forecast from {type(self.model).__name__} takes no {name}")
         rng = np.random.default_rng([self.provenance["seed"] if seed is None else seed, 1])
         labels, paths = self.findings.forecast_paths(whole_number("h", h), rng, **given)

@@ -11,6 +11,7 @@ from shiftzoo.inference.job import Run
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import (
     Ancestral,
+    Chain,
     Conditional,
     Declared,
     Differentiable,
@@ -43,6 +44,8 @@ class Backend:
     # Whether a tiny run is cheap, and loads all that a long one needs.
     warms_up: bool = False
     registered: bool = False
+    # ``start_chain(model, rng, **options)`` gives one of its chains, if it works by sweeps.
+    start_chain: Callable[..., Chain] | None = None
 
     def refusal(self, model: Any) -> str | None:
         obstacles = [model.obstacle(need) for need in self.needs if issubclass(type(model), need)]
@@ -79,8 +82,10 @@ _APPROXIMATE: dict[str, Any] = _UNASKED | {"approximate": True}
 BACKENDS = {
     "exact": Backend(exact.run, (Exact,)),
     "importance": Backend(importance.run, (Marginal, PseudoMarginal)),
-    "gibbs": Backend(gibbs.run, (Conditional,), warms_up=True),
-    "particle-gibbs": Backend(gibbs.particle_gibbs, (Ancestral,), slow=_long_path, warms_up=True),
+    "gibbs": Backend(gibbs.run, (Conditional,), warms_up=True, start_chain=gibbs.gibbs_chain),
+    "particle-gibbs": Backend(
+        gibbs.particle_gibbs, (Ancestral,), slow=_long_path, warms_up=True, start_chain=gibbs.particle_chain
+    ),
     "nuts": Backend(nuts.run, _DIFFERENTIABLE, slow=_large_joint, warms_up=True),
     "smc2": Backend(particles.smc2, (StateSpace,), **_NESTED_FILTERS),
     "pmmh": Backend(pmmh.run, (StateSpace,), **_NESTED_FILTERS),
@@ -135,8 +140,16 @@ def find_backend(name: str, model: Model, options: Iterable[str] = ()) -> Backen
     refusal = BACKENDS[name].refusal(model)
     if refusal:
         raise InputError(f"the {name} backend cannot fit this model: {refusal}. These can: {able}")
-    accepted = list(inspect.signature(BACKENDS[name].run).parameters)[2:]
+    check_options(name, BACKENDS[name].run, options)
+    return BACKENDS[name]
+
+
+def check_options(name: str, function: Callable[..., object], options: Iterable[str]) -> None:
+    """The function's first two arguments are no options."""
+    parameters = list(inspect.signature(function).parameters.values())[2:]
+    accepted = [parameter.name for parameter in parameters]
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return
     for option in options:
         if option not in accepted:
             raise InputError(f"the {name} backend has no option {option!r}; it takes {', '.join(accepted) or 'none'}")
-    return BACKENDS[name]

@@ -57,7 +57,8 @@ def advi(model: Any, job: Job, *, steps: int | None = None) -> Run:
     run = _judged(model, target, mean, root, job)
     run.problems += _other_modes(mode, others)
     if compiling:
-        run.compile_seconds, run.evaluations = compiling, None
+        run.compile_seconds = compiling
+        run.evaluations = run.gradient_evaluations = None
     return run
 
 
@@ -93,7 +94,8 @@ def _judged(model: Any, target: Target, mean: Array, root: Array, job: Job) -> R
     pareto_k = 0.0 if size > 0.99 * len(z) else resampling.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
     completed = target.complete(z[:wanted], latent_rng, job)
     run = Run(job.by_chain({name: completed[name] for name in model.variables}), independent=True)
-    run.tables, run.evaluations = {"pareto_k": np.array(pareto_k)}, target.evaluations
+    run.tables = {"pareto_k": np.array(pareto_k)}
+    run.counting(target)
     run.log_evidence = float(logsumexp(log_weights) - np.log(len(z)))
     run.log_evidence_error = float(np.sqrt(max(1 / size - 1 / len(z), 0.0)))
     run.notes.append(f"This is a normal approximation. Its importance weights have Pareto k {pareto_k:.2f}.")

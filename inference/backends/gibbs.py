@@ -2,30 +2,35 @@
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 from shiftzoo.inference.diagnostics.table import LastTable, Variable
 from shiftzoo.inference.diagnostics.verdict import ESS_LIMIT, Diagnosis, diagnose
 from shiftzoo.inference.job import Job, Run, Tick
-from shiftzoo.models.core.capabilities import Ancestral, Chain, Conditional
-from shiftzoo.models.core.errors import whole_number
+from shiftzoo.models.core.capabilities import Ancestral, Chain, Conditional, Customisable
+from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.engines.numerics import Draws, Generator
 from shiftzoo.models.engines.numerics.arrays import place
 
 _BATCH_SECONDS = 0.05
 _USUAL_TUNING = 500
+_USUAL_PARTICLES = 8
 # Chains are not lengthened if at their longest they would have only this share of the effective draws that they need.
 _HOPELESS = 0.4
 
 
-def run(model: Conditional, job: Job, *, doublings: int = 0) -> Run:
+def run(model: Conditional, job: Job, *, doublings: int = 0, conditionals: object = None) -> Run:
     """While the draws fail their diagnosis, the chains go on to twice their length, at most ``doublings`` times.
 
     They are thinned to keep the number of draws.
     """
     assert isinstance(model, Model)
-    chains = _Chains(lambda number, rng: model.gibbs_chain(number, job.chains, rng), job)
+    sampled = _customised(model, conditionals)
+    # Nothing says that a user's functions are safe in threads.
+    job = job if conditionals is None else replace(job, cores=1)
+    chains = _Chains(lambda number, rng: sampled.gibbs_chain(number, job.chains, rng), job)
     for left in range(whole_number("doublings", doublings, 0), 0, -1):
         diagnosis = _diagnosis(model, chains.result())
         if diagnosis.ok or not diagnosis.min_ess * 2**left > _HOPELESS * ESS_LIMIT:
@@ -34,9 +39,25 @@ def run(model: Conditional, job: Job, *, doublings: int = 0) -> Run:
     return chains.result()
 
 
-def particle_gibbs(model: Ancestral, job: Job, *, particles: int = 8) -> Run:
+def particle_gibbs(model: Ancestral, job: Job, *, particles: int = _USUAL_PARTICLES) -> Run:
     count = whole_number("particles", particles, 2)
     return _Chains(lambda number, rng: model.particle_chain(number, job.chains, count, rng), job).result()
+
+
+def gibbs_chain(model: Conditional, rng: Generator, *, conditionals: object = None) -> Chain:
+    return _customised(model, conditionals).gibbs_chain(0, 1, rng)
+
+
+def particle_chain(model: Ancestral, rng: Generator, *, particles: int = _USUAL_PARTICLES) -> Chain:
+    return model.particle_chain(0, 1, whole_number("particles", particles, 2), rng)
+
+
+def _customised(model: Conditional, conditionals: object) -> Conditional:
+    if conditionals is None:
+        return model
+    if not isinstance(model, Customisable):
+        raise InputError("conditionals are for a pm.Model; pass model.to_pymc()")
+    return model.with_conditionals(conditionals)
 
 
 class _Chains:
@@ -94,4 +115,4 @@ def _diagnosis(model: Model, run: Run) -> Diagnosis:
         for name, dims in model.variables.items()
         if name not in model.sparse
     }
-    return diagnose(variables, 0, run, model.known_marginals(), [], LastTable())
+    return diagnose(variables, 0, run, model.known_marginals(), [], LastTable(), model.derived)

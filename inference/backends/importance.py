@@ -34,7 +34,7 @@ def run(model: Any, job: Job) -> Run:
     z, result = sample_parameters(target, job)
     completed = target.complete(z, job.generators(1)[0], job)
     result.draws = job.by_chain({name: x for name, x in completed.items() if name in model.variables})
-    result.evaluations = target.evaluations
+    result.counting(target)
     result.ess_limits = dict.fromkeys(result.draws, float(result.tables["weights_ess"]))
     return result
 

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from shiftzoo.inference.job import Job, Tick
+from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.lazy import optimize
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.target import Target
 from shiftzoo.models.engines.numerics import Array
 
@@ -13,16 +15,34 @@ from shiftzoo.models.engines.numerics import Array
 _NEGLIGIBLE = 12.0
 # A flat direction gets this sd, on the unconstrained scale.
 _WIDEST = 10.0
+# Where no mode is looked for. Chains then start within twice this of the model's starting point.
+_UNKNOWN_SD = 0.25
 
 
 @dataclass(frozen=True)
 class Mode:
     location: Array
-    root: Array  # root @ root.T is the covariance
+    root: Array  # root @ root.T is the covariance. A scalar is the sd in every direction.
     log_mass: float
 
+    def at(self, whitened: Array) -> Array:
+        """For one point, or a row for each."""
+        return self.location + np.dot(whitened, self.root.T)
+
+    def whitened(self, z: Array) -> Array:
+        return np.linalg.solve(self.root, z - self.location) if self.root.ndim else (z - self.location) / self.root
+
     def distance(self, z: Array) -> float:
-        return float(np.linalg.norm(np.linalg.solve(self.root, z - self.location)))
+        return float(np.linalg.norm(self.whitened(z)))
+
+
+def centres_of(model: Model, target: Target, job: Job) -> list[Mode]:
+    """Where chains start, and the scales that they work in."""
+    if isinstance(model, Marginal):
+        return find_modes(target, job)
+    # With the latents explicit the mode is far from typical, and says nothing of the shape.
+    starts = target.space.unconstrain(target.likelihood.starting_points())
+    return [Mode(start, np.array(_UNKNOWN_SD), 0.0) for start in starts]
 
 
 def find_modes(target: Target, job: Job) -> list[Mode]:

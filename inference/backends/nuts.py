@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shiftzoo.inference.backends.modes import Mode, find_modes
+from shiftzoo.inference.backends.modes import Mode, centres_of
 from shiftzoo.inference.job import Job, Run, Tick
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import Marginal
@@ -44,13 +44,7 @@ def run(model: Any, job: Job, *, target_accept: float | None = None) -> Run:
         effort = effort._replace(tune=max(job.tune, 1))
     stacks.arviz()
     target = target_of(model)
-    if issubclass(type(model), Marginal):
-        modes = find_modes(target, job)
-    else:
-        # With the latents explicit the mode is far from typical, and says nothing of the shape.
-        modes = [
-            Mode(start, np.array(0.25), 0.0) for start in target.space.unconstrain(target.likelihood.starting_points())
-        ]
+    modes = centres_of(model, target, job)
     # Chains start in different modes, so that R-hat shows it if they cannot cross.
     work = [(modes[number % len(modes)], rng) for number, rng in enumerate(job.generators(job.chains))]
     cost = min(timeit.repeat(lambda: target.value_and_gradient(modes[0].location), number=1, repeat=5))
@@ -61,7 +55,7 @@ def run(model: Any, job: Job, *, target_accept: float | None = None) -> Run:
     completed = target.complete(z, job.generators(1)[0], job)
     draws = {name: completed[name] for name in model.variables}
     problems = _unvisited(modes, z) if len(modes) > 1 else []
-    return Run(job.by_chain(draws), job.by_chain(stats), problems=problems, evaluations=target.evaluations)
+    return Run(job.by_chain(draws), job.by_chain(stats), problems=problems).counting(target)
 
 
 def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effort, tick: Tick) -> Draws:
@@ -78,13 +72,13 @@ def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effo
     recorded = 0
 
     def log_density(u: Array) -> tuple[float, Array]:
-        value, gradient = target.value_and_gradient(mode.location + np.dot(mode.root, u))
+        value, gradient = target.value_and_gradient(mode.at(u))
         return value, np.dot(gradient, mode.root)
 
     def record(u: Array) -> Draws:
         nonlocal recorded
         recorded += 1
-        return {"z": mode.location + np.dot(mode.root, u)}
+        return {"z": mode.at(u)}
 
     compiled = from_pyfunc(
         size,

@@ -39,7 +39,7 @@ def run(model: Any, job: Job, *, particles: int | None = None) -> Run:
     )
     z, log_weights = np.vstack([z[tune:] for z, _ in chains]), np.concatenate([weights for _, weights in chains])
     filters = job.chains * ((_INDEPENDENT + 1) * (tune + job.draws) + 1)
-    result = Run(job.by_chain(target.complete(z, rng, job)), evaluations=target.evaluations + filters)
+    result = Run(job.by_chain(target.complete(z, rng, job)), evaluations=filters).counting(target)
     result.log_evidence = float(logsumexp(log_weights) - np.log(len(log_weights)))
     result.log_evidence_error = float(np.sqrt(max(1 / max(effective_size(log_weights), 1) - 1 / len(log_weights), 0)))
     result.remedy = "more particles or more draws"

@@ -5,6 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from shiftzoo.models.core import stacks
+from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.foreign.compiled import Compiled
+from shiftzoo.models.foreign.conditionals import Conditionals, own_conditionals
 from shiftzoo.models.foreign.random_scan import supports, sweep
 
 pm = stacks.pymc()
@@ -38,6 +41,10 @@ class RandomScanGibbs(pm.step_methods.arraystep.ArrayStepShared):  # type: ignor
         Passed to PyTensor.
     blocked : bool, default True
         Whether one step method holds all the variables.
+    conditionals : dict, optional
+        Your own updates, which take the place of those. Under a variable's name, ``draw(values, rng)`` returns its
+        next value, given every variable and the observed data by name. Under a tuple of names it returns a tuple.
+        `geweke_joint` tests them.
 
     Examples
     --------
@@ -64,6 +71,7 @@ class RandomScanGibbs(pm.step_methods.arraystep.ArrayStepShared):  # type: ignor
         initial_point: Any = None,
         compile_kwargs: dict[str, Any] | None = None,
         blocked: bool = True,
+        conditionals: Conditionals | None = None,
     ) -> None:
         model, tools = pm.modelcontext(model), pm.pytensorf
         variables = model.value_vars if vars is None else pm.util.get_value_vars_from_user_vars(vars, model)
@@ -72,15 +80,37 @@ class RandomScanGibbs(pm.step_methods.arraystep.ArrayStepShared):  # type: ignor
         [logp], joined = tools.join_nonshared_inputs(point, [model.logp()], variables, shared)
         self._log_density = tools.compile([joined], logp, **(compile_kwargs or {}))
         self._log_density.trust_input = True
-        self._kinds, self._dtype = supports(model, variables, point), joined.dtype
+        self._dtype = joined.dtype
+        # The sweep is over the whole point, which a user's conditional may read, and moves these places of it.
+        compiled = Compiled(model, point)
+        self._whole_names = [value.name for value in model.value_vars]
+        self._places = np.concatenate([compiled.places[model.values_to_rvs[value].name] for value in variables])
+        self._kinds = dict(zip(self._places.tolist(), supports(model, variables, point), strict=True))
+        self._whole = self._flat(point)
+        self.conditionals = conditionals
+        observed = pm.backends.arviz.find_observations(model) if conditionals else {}
+        self._own = own_conditionals(conditionals, compiled, observed)
+        for own in self._own:
+            if not np.isin(own.places, self._places).all():
+                raise InputError(f"conditionals names {', '.join(own.names)}, which vars leaves out")
         self.tune = True
         self.reset_tuning()
         super().__init__(variables, shared, blocked=blocked, rng=rng)
 
     def reset_tuning(self) -> None:
-        self.widths = np.ones(len(self._kinds))
+        self.widths = np.ones(len(self._whole))
+
+    def step(self, point: Any) -> Any:
+        self._whole = self._flat(point)
+        return super().step(point)
 
     def astep(self, point: Any) -> tuple[Any, list[dict[str, Any]]]:
-        x = point.data.astype(self._dtype)
-        sweep(self._log_density, x, self._kinds, self.widths, self.tune, self.rng)
-        return pm.blocking.RaveledVars(x, point.point_map_info), [{}]
+        self._whole[self._places] = point.data
+        sweep(self._of_whole, self._whole, self._kinds, self.widths, self.tune, self.rng, self._own)
+        return pm.blocking.RaveledVars(self._whole[self._places].astype(self._dtype), point.point_map_info), [{}]
+
+    def _flat(self, point: Any) -> np.ndarray:
+        return np.concatenate([np.ravel(point[name]) for name in self._whole_names]).astype(float)
+
+    def _of_whole(self, whole: np.ndarray) -> float:
+        return self._log_density(whole[self._places].astype(self._dtype))

@@ -1,36 +1,42 @@
 """Runs every backend on one model, and grades each against the best answer available."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.inference.backends import BACKENDS, backends_for, find_backend
+from shiftzoo.inference.backends import BACKENDS, backends_for
 from shiftzoo.inference.checks.verdict import check_model
-from shiftzoo.inference.comparison.costs import Cost, timed_fit
+from shiftzoo.inference.comparison import grading
+from shiftzoo.inference.comparison.costs import Cost
+from shiftzoo.inference.comparison.entries import Backends, Entry, read_entries
+from shiftzoo.inference.comparison.grading import Attempt
+from shiftzoo.inference.comparison.outside import OutsideDraws, read_outside
 from shiftzoo.inference.diagnostics.accuracy import Reference
-from shiftzoo.inference.diagnostics.table import scalars
-from shiftzoo.inference.fitting import as_fittable, make_job, run_backend
+from shiftzoo.inference.diagnostics.table import Scalar, scalars
+from shiftzoo.inference.diagnostics.verdict import ESS_LIMIT
+from shiftzoo.inference.fitting import as_fittable, make_job
 from shiftzoo.inference.job import Job
-from shiftzoo.inference.posterior import Posterior
+from shiftzoo.inference.posterior import Posterior, judged_variables
 from shiftzoo.inference.tables import Shared, Table
 from shiftzoo.models.core.errors import InputError, whole_number
+from shiftzoo.models.core.model import Model
 
 _FIGURES = ["seconds", "min_ess", "ess_per_second", "max_rhat", "max_geweke", "error"]
 _ADDED = ["bias", "detectable", "compile_seconds", "evaluations", "ess_per_thousand"]
-_ADDED += ["log_evidence", "evidence_error", "evidence_gap"]
+_ADDED += ["log_evidence", "evidence_error", "evidence_gap", "cpu_seconds", "gradient_evaluations"]
 _SHOWN = ["seconds", "compile_seconds", "ess_per_second", "bias", "detectable", "evidence_gap", "ok"]
-_REFERENCE_DRAWS = 100_000
-_REFERENCE_NUMBERS = 20_000_000
 _PLOTTED = 9
 
 
 def compare_backends(
     model: Any,
-    backends: Sequence[str] | None = None,
+    backends: Backends | None = None,
     *,
+    reference: "OutsideDraws | None" = None,
+    external: "Mapping[str, OutsideDraws] | None" = None,
     draws: int = 1000,
     chains: int = 4,
     tune: int | None = None,
@@ -45,8 +51,16 @@ def compare_backends(
     ----------
     model : Model or pymc.Model
         A model built on its data.
-    backends : list of str, optional
-        By default all that can fit the model, but for those that would take minutes: see ``attrs["skipped"]``.
+    backends : list or dict, optional
+        By default all that can fit the model, but for those that would take minutes: see ``attrs["skipped"]``. Each
+        is a name, or a name and its options, as in ``("nuts", {"target_accept": 0.95})``. A dictionary gives them
+        labels; under a backend's own name the options alone will do. Options may include ``draws``, ``chains`` and
+        ``tune``.
+    reference : str, Fit, ArviZ container, path or list of paths, optional
+        What to grade against: a backend or a label, or draws in any form that ``external`` takes. By default ``exact``,
+        or else the best fit by one of shiftzoo's own samplers. Yours is the reference only if you name it.
+    external : dict, optional
+        Draws from elsewhere to grade, by label: ArviZ's, a NetCDF file, or CmdStan's CSV files.
     draws : int, default 1000
         Draws in each chain.
     chains : int, default 4
@@ -81,34 +95,34 @@ def compare_backends(
     model, job = as_fittable(model), make_job(draws, chains, tune, seed, cores, progress)
     able = backends_for(model)
     skipped = [name for name in able[1:] if backends is None and BACKENDS[name].slow(model)]
-    given = [backends] if isinstance(backends, str) else able if backends is None else backends
-    names = [name for name in dict.fromkeys(given) if name not in skipped]
-    if not names:
+    entries = read_entries([name for name in able if name not in skipped] if backends is None else backends)
+    outside = _outside_attempts(external, model, entries)
+    if not entries and not outside:
         raise InputError(f"backends is empty; for this model choose among {', '.join(able)}")
-    for name in names:
-        find_backend(name, model)
-    jobs = [replace(job, seed=job.seed + 2 * number) for number in range(whole_number("repeats", repeats))]
-    first = {name: _attempt(model, name, job) for name in names}
-    fits = {name: outcome[0] for name, outcome in first.items() if not isinstance(outcome, str)}
-    best = _reference(model, job, fits)
-    reference = Reference(best) if best else None
-    rows = []
-    for name in names:
+    labels = [*(entry.label for entry in entries), *outside]
+    if isinstance(reference, str) and reference not in labels and reference in BACKENDS:
+        entries += read_entries(reference)
+        labels.append(reference)
+    for entry in entries:
+        entry.check(model)
+    if reference is not None and not (isinstance(reference, str) and reference in labels):
+        reference = read_outside(reference, model, "the reference", "reference", ESS_LIMIT)
+    later_jobs = [replace(job, seed=job.seed + 2 * number) for number in range(1, whole_number("repeats", repeats))]
+
+    first = {entry.label: grading.attempt(model, entry, job) for entry in entries} | outside
+    fits = {label: tried.fit for label, tried in first.items() if tried.fit}
+    best = _reference(model, job, reference, entries, first)
+    rows = {label: [grading.graded_row(tried, best)] for label, tried in first.items()}
+    for entry in entries:
         # One at a time, so that only the first run's draws are kept.
-        later = (_row(_attempt(model, name, other), reference) for other in jobs[1:])
-        rows.append(_pooled([_row(first[name], reference), *later]))
-    figures = [*_FIGURES, *_ADDED, *(f"{name}_sd" for name in (*_FIGURES, *_ADDED) if repeats > 1)]
-    table = Table(
-        rows, pd.Index(names, name="backend"), [*_FIGURES, "ok", "reason", "reference", *figures[len(_FIGURES) :]]
-    )
-    table = table.astype(dict.fromkeys(figures, float)).assign(reference=best.backend if best else "none")
-    table.attrs = {"reference": table["reference"].iloc[0], "seed": job.seed, "skipped": skipped}
-    table.attrs["histograms"] = _histograms(fits | ({"": best} if best else {}))
-    if best:
-        table.attrs["headline"] = best.headline()
-        table.attrs["results"] = Shared(best.findings.results())
-        table.attrs["check"] = Shared(reference=check_model(best.findings))
-        table.attrs["panels"] = Shared(fit=best.findings.panels())
+        rows[entry.label] += [grading.graded_row(grading.attempt(model, entry, other), best) for other in later_jobs]
+    table = _table({label: grading.pooled_row(runs) for label, runs in rows.items()}, best, bool(later_jobs))
+    table.attrs |= {"seed": job.seed, "skipped": skipped, "histograms": _histograms(fits, best)}
+    if best and best.fit and best.fit.model is model:
+        table.attrs["headline"] = best.fit.headline()
+        table.attrs["results"] = Shared(best.fit.findings.results())
+        table.attrs["check"] = Shared(reference=check_model(best.fit.findings))
+        table.attrs["panels"] = Shared(fit=best.fit.findings.panels())
     remarks = dict(table["reason"][~table["ok"]]) | dict(enumerate(general_remarks(table)))
     return table.shown_as([name for name in _SHOWN if repeats == 1 or name != "compile_seconds"], remarks)
 
@@ -116,83 +130,71 @@ def compare_backends(
 def general_remarks(table: pd.DataFrame) -> list[str]:
     reference, skipped = table.attrs["reference"], table.attrs["skipped"]
     remarks = [f"bias is in posterior sds from {reference}; one under detectable could go unseen."]
-    remarks = ["No backend could serve as a reference, so none is graded."] if reference == "none" else remarks
-    return remarks + [f"Skipped, as they would take minutes: {', '.join(skipped)}. Name them to run them."] * bool(
-        skipped
-    )
+    if reference == "none":
+        remarks = [
+            "No backend could serve as a reference, so none is graded. Add one of shiftzoo's own samplers, with enough"
+            " draws to pass its diagnosis, or pass reference=."
+        ]
+    if doubts := table.attrs["doubts"]:
+        remarks.append(f"The reference fails its own diagnosis, so the grades are in doubt. {doubts[0]}")
+    if skipped:
+        remarks.append(f"Skipped, as they would take minutes: {', '.join(skipped)}. Name them to run them.")
+    return remarks
 
 
-def _attempt(model: Any, name: str, job: Job) -> tuple[Posterior, Cost] | str:
-    try:
-        result, cost = timed_fit(model, name, job)
-        result.diagnose()
-    except Exception as error:
-        return f"It failed with {type(error).__name__}: {' '.join(str(error).split())}"
-    return result, cost
+def _outside_attempts(
+    external: "Mapping[str, OutsideDraws] | None", model: Model, entries: list[Entry]
+) -> dict[str, Attempt]:
+    if external is not None and (not isinstance(external, Mapping) or hasattr(external, "posterior")):
+        raise InputError('external must give each set of draws a label, as in {"stan": draws}')
+    attempts = {}
+    for label, given in (external or {}).items():
+        if label in [entry.label for entry in entries]:
+            raise InputError(f"{label!r} labels both a backend and external draws; give one another name")
+        fit = read_outside(given, model, label, f"external[{label!r}]")
+        attempts[label] = Attempt(fit, Cost(fit.seconds, np.nan, np.nan))
+    return attempts
 
 
-def _reference(model: Any, job: Job, fits: dict[str, Posterior]) -> Posterior | None:
-    """A long run of ``exact`` if there is one, or else the trusted sampler's fit with the most effective draws."""
-    if "exact" in backends_for(model):
-        total = int(np.clip(_REFERENCE_NUMBERS / model.draw_size, job.chains * job.draws, None))
-        try:
-            exact = run_backend(
-                model, "exact", replace(job, chains=4, draws=min(total, _REFERENCE_DRAWS) // 4, seed=job.seed + 1)
-            )
-        except Exception:  # Its own row reports the failure.
-            exact = None
-        if exact and not exact.run.problems:
-            return exact
-    trusted = [fit for name, fit in fits.items() if not BACKENDS[name].approximate and fit.diagnose().ok]
-    # A user's sampler is what is on trial, however well it mixes.
-    return max(trusted, key=lambda fit: (not BACKENDS[fit.backend].registered, fit.diagnose().min_ess), default=None)
+def _reference(
+    model: Model, job: Job, named: object, entries: list[Entry], first: dict[str, Attempt]
+) -> Reference | None:
+    """``named`` is what the user asked for: outside draws, a label, or None."""
+    if isinstance(named, Posterior):
+        return Reference(named, is_named=True)
+    if named in (None, "exact") and (exact := grading.exact_reference(model, job)):
+        return Reference(exact)
+    if isinstance(named, str):
+        if not (fit := first[named].fit):
+            raise InputError(f"{named} cannot be the reference. {first[named].failure}")
+        return Reference(fit, named, is_named=True)
+    trusted = {entry.label: fit for entry in entries if (fit := first[entry.label].fit) and grading.is_trusted(entry)}
+    label = grading.best_trusted(trusted)
+    return Reference(trusted[label], label) if label else None
 
 
-def _row(outcome: tuple[Posterior, Cost] | str, reference: Reference | None) -> dict[str, Any]:
-    if isinstance(outcome, str):
-        return {"ok": False, "reason": outcome}
-    (result, cost), diagnosis = outcome, outcome[0].diagnose()
-    row: dict[str, Any] = cost._asdict() | {
-        name: getattr(diagnosis, name) for name in ("min_ess", "max_rhat", "max_geweke")
+def _table(rows: dict[str, grading.Row], best: Reference | None, has_repeats: bool) -> Table:
+    spreads = [f"{name}_sd" for name in (*_FIGURES, *_ADDED) if has_repeats]
+    columns = [*_FIGURES, "ok", "reason", "reference", *_ADDED, *spreads]
+    table = Table(list(rows.values()), pd.Index(list(rows), name="backend"), columns)
+    label = best.label if best else "none"
+    table = table.astype(dict.fromkeys([*_FIGURES, *_ADDED, *spreads], float)).assign(reference=label)
+    table.attrs = {
+        "reference": label,
+        "doubts": best.fit.diagnose().problems if best and best.fit and best.is_named else [],
     }
-    row |= {"ess_per_second": diagnosis.min_ess / cost.seconds, "evaluations": result.run.evaluations}
-    row |= {"ess_per_thousand": 1000 * diagnosis.min_ess / (result.run.evaluations or np.nan)}
-    row |= {"log_evidence": result.log_evidence, "evidence_error": result.log_evidence_error}
-    problems, agreement, remark = list(diagnosis.problems), "", ""
-    if reference and reference.fit is result:
-        row |= {"error": 0.0, "bias": 0.0}
-        agreement = "It is the reference: there is no exact answer, and it passed every check with the most draws."
-    elif reference:
-        accuracy, best = reference.grade(result), reference.fit
-        row |= {"error": accuracy.error, "bias": accuracy.bias, "detectable": accuracy.detectable}
-        problems = [text for text in (accuracy.problem, *problems) if text and text != result.run.approximation]
-        agreement = f"It agrees with {best.backend} within Monte Carlo error."
-        if result.backend == best.backend == "exact":
-            agreement = "It is the reference. Its error is only the noise in this many draws."
-        if result.log_evidence is not None and best.log_evidence is not None:
-            row["evidence_gap"] = gap = result.log_evidence - best.log_evidence
-            if abs(gap) > 0.05 + 4 * np.hypot(result.log_evidence_error or 0, best.log_evidence_error or 0):
-                remark = f" Its log evidence is off by {gap:.2f}, more than its stated error allows."
-    return row | {"ok": not problems, "reason": (" ".join(problems) or agreement) + remark}
+    return table
 
 
-def _pooled(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """A sound sampler fails a run now and then, so one in ten is let pass."""
-    if len(rows) == 1:
-        return rows[0]
-    runs = pd.DataFrame(rows)
-    figures, failed = runs.drop(columns=["ok", "reason"]).astype(float), runs["reason"][~runs["ok"]]
-    reason = f"{len(failed)} of {len(rows)} runs failed. {failed.iloc[0]}" if len(failed) else rows[0]["reason"]
-    # Only the first run compiles.
-    means = dict(figures.mean()) | {"compile_seconds": rows[0].get("compile_seconds")}
-    return means | dict(figures.std().add_suffix("_sd")) | {"ok": len(failed) <= len(rows) / 10, "reason": reason}
-
-
-def _histograms(fits: dict[str, Posterior]) -> Shared:
+def _histograms(fits: dict[str, Posterior], best: Reference | None) -> Shared:
     """For each plotted scalar: bin edges, and each backend's density. The reference's name is empty."""
-    draws = {name: list(scalars(fit._judged_variables, path_points=1)) for name, fit in fits.items()}
+    by_scalar: dict[str, dict[str, Scalar]] = {}
+    for name, fit in (fits | ({"": best.fit} if best and best.fit else {})).items():
+        for entry in scalars(judged_variables(fit), path_points=1):
+            by_scalar.setdefault(entry.label, {})[name] = entry
     histograms = Shared()
-    for entries in list(zip(*draws.values(), strict=True))[:_PLOTTED]:
+    for draws in list(by_scalar.values())[:_PLOTTED]:
+        entries = list(draws.values())
         finite = [entry.values[np.isfinite(entry.values)] for entry in entries]
         ends = [np.quantile(values, [0.002, 0.998]) for values in finite if len(values)]
         lower, upper = np.min(ends, initial=np.inf), np.max(ends, initial=-np.inf)

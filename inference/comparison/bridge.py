@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from shiftzoo.inference.backends import BACKENDS
+from shiftzoo.inference.comparison.outside import OutsideDraws, read_outside
 from shiftzoo.inference.diagnostics.table import FEWEST_DRAWS, effective_size
-from shiftzoo.inference.fitting import make_job, single_threaded_blas
+from shiftzoo.inference.fitting import as_fittable, make_job, single_threaded_blas
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core.capabilities import Differentiable, Marginal
 from shiftzoo.models.core.errors import InputError, ReliabilityWarning, warn
@@ -39,13 +40,18 @@ class BridgeEvidence:
     __repr__ = __str__
 
 
-def bridge_evidence(fit: Posterior, *, seed: int | None = None, progress: bool = True) -> BridgeEvidence:
+def bridge_evidence(
+    fit: OutsideDraws, model: Any = None, *, seed: int | None = None, progress: bool = True
+) -> BridgeEvidence:
     """The log of the marginal likelihood, by bridge sampling. An unreliable one raises a `ReliabilityWarning`.
 
     Parameters
     ----------
-    fit : Fit
-        Of a model with a likelihood, or of a ``pm.Model`` whose free variables are continuous.
+    fit : Fit, ArviZ container, path or list of paths
+        Of a model with a likelihood, or of a ``pm.Model`` whose free variables are continuous. Or draws from
+        elsewhere: ArviZ's, a NetCDF file, or CmdStan's CSV files.
+    model : pymc.Model or Model, optional
+        What draws from elsewhere are of.
     seed : int, optional
         By default the fit's own.
     progress : bool, default True
@@ -64,21 +70,25 @@ def bridge_evidence(fit: Posterior, *, seed: int | None = None, progress: bool =
     >>> round(sz.bridge_evidence(fit).log_evidence, 1)
     -183.9
     """
-    if not isinstance(fit, Posterior):
-        raise InputError(f"bridge_evidence needs the result of sz.fit, not {fit!r:.60}")
-    model: Any = fit.model
+    if model is not None:
+        model = as_fittable(model)
+        fit = read_outside(fit, model, "outside", "the draws")
+    elif isinstance(fit, Posterior):
+        model = fit.model
+    else:
+        raise InputError(f"bridge_evidence needs the result of sz.fit, or draws and their model=, not {fit!r:.60}")
     if obstacle := model.evidence_obstacle():
         raise InputError(f"there is no evidence, since {obstacle}")
     foreign = isinstance(model, PyMCModel)
     if not (foreign or isinstance(model, Marginal)):
         raise InputError(f"{type(model).__name__} has no likelihood with its latents integrated out, so no bridge")
-    if obstacle := fit.model.obstacle(Differentiable if foreign else Marginal):
+    if obstacle := model.obstacle(Differentiable if foreign else Marginal):
         raise InputError(f"bridge sampling cannot be used: {obstacle}")
     problems, target = model.evidence_doubts() if foreign else [], target_of(model)
-    (chains, draws), pooled = fit._sizes, fit.findings.draws
+    (chains, draws), pooled = next(iter(fit.run.draws.values())).shape[:2], fit.findings.draws
     if draws < 2 * FEWEST_DRAWS or chains * draws < 8 * target.space.size:
         raise InputError(f"{chains * draws:,} draws are too few for {target.space.size} parameters; fit with more")
-    z = model.points_of(pooled) if foreign else target.space.unconstrain(target.space.join(pooled))
+    z = model.compiled.points_of(pooled) if foreign else target.space.unconstrain(target.space.join(pooled))
     z = z.reshape(chains, draws, -1)
     job = make_job(1, 1, None, fit.provenance["seed"] + 1 if seed is None else seed, None, progress)
     # A proposal fitted to the draws that it is compared with would bias the estimate.

@@ -1,7 +1,8 @@
 """PSIS leave-future-out: each later point scored by a posterior that has seen only the points before it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -13,22 +14,48 @@ from shiftzoo.inference.particles import loops
 from shiftzoo.models.core.capabilities import Continued, ExactlySequential, Sequential, StateSpace
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import stats
-from shiftzoo.models.core.predictions import OneStep
+from shiftzoo.models.core.predictions import OneStep, sample_crps
 from shiftzoo.models.core.series import as_label, position_from
 from shiftzoo.models.core.target import Target, weighable_likelihood
 from shiftzoo.models.engines import resampling
-from shiftzoo.models.engines.numerics import Array, in_blocks
+from shiftzoo.models.engines.numerics import Array, Generator, in_blocks
 from shiftzoo.models.engines.resampling import effective_size
+
+# Beyond one step, each point costs a pass of its own. So there are at most so many, with so many draws each.
+_MOST_FAR_POINTS = 200
+_FAR_DRAWS = 250
+_BLOCK = 125
+# Of the summed score, above which it gets a note.
+_MOST_VARIANCE = 0.1
+
+# For a model with the same parameters, some rows of a fit's draws, and a position to stop before.
+Predictor = Callable[[Any, Array, int], list[OneStep]]
 
 
 @dataclass
 class Steps:
-    """From the first scored point on. ``pit`` is NaN where the method gives none."""
+    """From ``start`` on. Each is NaN where the point is not scored, or the method gives no such figure."""
 
     scores: Array
     pit: Array
+    crps: Array
     refits: int = 0
     notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def empty(cls, count: int) -> "Steps":
+        return cls(*np.full((3, count), np.nan))
+
+
+class _Point(NamedTuple):
+    """What each draw says of one point. The last three are its component, given the point."""
+
+    log_density: Array
+    pit: Array
+    sample: Array
+    location: Array
+    scale: Array
+    freedom: Array
 
 
 def first_scored(y: Any, start: Any) -> int:
@@ -49,21 +76,54 @@ def frozen_at(model: Any, start: int) -> Any:
     return model.with_data(model.y, **model.truncated(start).resolved_arguments())
 
 
-def score_steps(model: Any, start: int, job: Job, whole_numbers: bool = False) -> Steps:
-    """``model`` must be frozen. With ``whole_numbers``, a density is scored on each integer's probability."""
+def score_steps(model: Any, start: int, job: Job, whole_numbers: bool = False, horizon: int = 1) -> Steps:
+    """``model`` must be frozen. With ``whole_numbers``, a density is scored on each integer's probability.
+
+    To predict a point from ``horizon`` steps before it, the points between are hidden.
+    """
     for capability in (ExactlySequential, Sequential):
         if issubclass(type(model), capability) and (obstacle := model.obstacle(capability)) and not _goes_on(model):
             raise InputError(obstacle)
     if issubclass(type(model), ExactlySequential):
-        return Steps(*model.exact_steps(start, job.generators(1)[0]))
+        return _exact(model, start, horizon, job.generators(1)[0])
     if issubclass(type(model), Sequential | Continued):
-        return _reweighted(model, start, job, whole_numbers and model.kind != "counts")
-    if not issubclass(type(model), StateSpace) or whole_numbers:
-        raise InputError("it gives no one-step predictions of this kind")
+        return _reweighted(model, start, job, whole_numbers and model.kind != "counts", horizon)
+    if not issubclass(type(model), StateSpace) or whole_numbers or horizon > 1:
+        raise InputError(f"it gives no {'one-step' if horizon == 1 else f'{horizon}-step'} predictions of this kind")
     run = run_backend(model, "particle", replace(job, draws=1, chains=4)).run
-    scores = special.logsumexp(run.tables["records"][:, start:, loops.SCORE], axis=0) - np.log(4)
-    notes = ["Its scores are the particle backend's, and approximate.", *run.problems]
-    return Steps(scores, np.full(len(scores), np.nan), notes=notes)
+    result = Steps.empty(len(model.y) - start)
+    result.scores = special.logsumexp(run.tables["records"][:, start:, loops.SCORE], axis=0) - np.log(4)
+    result.notes = ["Its scores are the particle backend's, and approximate.", *run.problems]
+    return result
+
+
+def _far_points(model: Any, start: int, horizon: int) -> Array:
+    """They depend on the series alone, so that every model is scored on the same ones."""
+    first = start + horizon - 1
+    seen = first + np.flatnonzero(model.y.notna().to_numpy()[first:])
+    chosen = seen[:: max(-(-len(seen) // _MOST_FAR_POINTS), 1)]
+    return chosen[model.scored[chosen]]
+
+
+def _blinded(model: Any, target: int, horizon: int) -> Any:
+    gaps = target - np.arange(len(model.y))
+    blind = model.with_data(model.y.where((gaps == 0) | (gaps >= horizon)))
+    if not blind.scored[target]:
+        raise InputError("it predicts a point only from the ones just before it, so only at horizon=1")
+    return blind
+
+
+def _exact(model: Any, start: int, horizon: int, rng: Generator) -> Steps:
+    result = Steps.empty(len(model.y) - start)
+    figures = (result.scores, result.pit, result.crps)
+    if horizon == 1:
+        for out, values in zip(figures, model.exact_steps(start, rng), strict=False):
+            out[:] = values
+        return result
+    for t in _far_points(model, start, horizon):
+        for out, values in zip(figures, _blinded(model, t, horizon).exact_steps(t, rng), strict=False):
+            out[t - start] = values[0]
+    return result
 
 
 def _goes_on(model: Any) -> bool:
@@ -72,32 +132,48 @@ def _goes_on(model: Any) -> bool:
     return issubclass(type(model), Continued) and not is_sequential and not model.obstacle(Continued)
 
 
-def _reweighted(model: Any, start: int, job: Job, as_mass: bool) -> Steps:
+def _reweighted(model: Any, start: int, job: Job, as_mass: bool, horizon: int) -> Steps:
     """Importance weights carry a fit forward until their Pareto k calls for a new one."""
-    y, scored = model.observed, model.scored
-    result = Steps(*np.full((2, len(y) - start), np.nan))
+    y, result = model.observed, Steps.empty(len(model.y) - start)
+    far = set(_far_points(model, start, horizon)) if horizon > 1 else set()
+    rng = np.random.default_rng([job.seed, start])
     log_weights, variance = None, 0.0
-    for t in start + np.flatnonzero(scored[start:]):
-        if log_weights is None or _needs_refit(log_weights):
-            blocks = _predictions(model, int(t), job, result)
+
+    def score(t: int, point: _Point, weights: Array) -> None:
+        correction = _log_mass_over_density(y[t], point.location, point.scale, point.freedom) if as_mass else 0.0
+        result.scores[t - start] = special.logsumexp(point.log_density + correction, b=weights)
+        result.pit[t - start] = weights @ point.pit
+        result.crps[t - start] = model.unit * sample_crps(point.sample, y[t], weights)
+
+    for t in range(start, len(y) - horizon + 1):
+        target = t + horizon - 1
+        if not model.scored[t] and target not in far:
+            continue
+        if log_weights is None or needs_refit(log_weights):
+            predict = _refit(model, t, job, result)
+            blocks = predict(model, np.arange(job.draws), len(y))
             log_weights = np.zeros(job.draws)
-        log_density, pit, *updated = np.hstack([_at(block, int(t), y[t]) for block in blocks])
         weights = special.softmax(log_weights)
-        result.pit[t - start] = weights @ pit
-        terms = log_density + _log_mass_over_density(y[t], *updated) if as_mass else log_density
-        result.scores[t - start] = special.logsumexp(terms, b=weights)
-        log_weights = log_weights + log_density
-        variance += np.sum((special.softmax(log_weights) - weights) ** 2)
-    if variance > 0.1:
+        if target in far:
+            rows = rng.choice(job.draws, _FAR_DRAWS, p=weights)
+            ahead = predict(_blinded(model, target, horizon), rows, target + 1)
+            score(target, _at(ahead, target, y[target], rng), np.full(_FAR_DRAWS, 1 / _FAR_DRAWS))
+        if model.scored[t]:
+            point = _at(blocks, t, y[t], rng)
+            if horizon == 1:
+                score(t, point, weights)
+            log_weights = log_weights + point.log_density
+            variance += np.sum((special.softmax(log_weights) - weights) ** 2)
+    if variance > _MOST_VARIANCE:
         result.notes.append(
             f"Surprising points leave its score a Monte Carlo error of {np.sqrt(variance):.1f} or more."
         )
     return result
 
 
-def _predictions(model: Any, stop: int, job: Job, result: Steps) -> list[OneStep]:
-    """Refits to the points before ``stop``, and predicts every point with those draws."""
-    job = replace(job, chains=1, seed=job.seed + int(stop))
+def _refit(model: Any, stop: int, job: Job, result: Steps) -> Predictor:
+    """To the points before ``stop``."""
+    job = replace(job, chains=1, seed=job.seed + stop)
     result.refits += 1
     if _goes_on(model):
         return _continued(model, stop, job)
@@ -107,30 +183,45 @@ def _predictions(model: Any, stop: int, job: Job, result: Steps) -> list[OneStep
         result.notes.append(
             f"A refit had heavy-tailed weights (Pareto k {run.tables['pareto_k']:.2f}), so its scores are rough."
         )
-    theta, blocks = target.space.constrain(z), in_blocks(len(z), 125)
-    work = zip((theta[block] for block in blocks), job.generators(len(blocks)), strict=True)
-    return job.each(lambda item: model.one_step(item[0], len(model.y), item[1]), work, "Predicting")
+    theta = target.space.constrain(z)
+    return lambda twin, rows, end: _by_block(lambda own, rng: twin.one_step(theta[own], end, rng), rows, job)
 
 
-def _continued(model: Any, stop: int, job: Job) -> list[OneStep]:
+def _continued(model: Any, stop: int, job: Job) -> Predictor:
     """A short run, since each draw's path goes on in several ways."""
     earlier = model.truncated(stop)
     short = replace(job, chains=2, draws=max(job.draws // 8, 1), tune=max(job.draws // 10, 50))
     draws = run_backend(earlier, backends_for(earlier)[0], short).findings.draws
-    rows = np.arange(job.draws) % (2 * short.draws)
-    blocks = [{name: x[rows[block]] for name, x in draws.items()} for block in in_blocks(job.draws, 125)]
-    work = zip(blocks, job.generators(len(blocks)), strict=True)
-    return job.each(lambda item: model.predict_onward(*item), work, "Predicting")
+
+    def predict(twin: Any, rows: Array, end: int) -> list[OneStep]:
+        def onward(own: Array, rng: Generator) -> OneStep:
+            return twin.predict_onward({name: x[own % (2 * short.draws)] for name, x in draws.items()}, rng)
+
+        return _by_block(onward, rows, job)
+
+    return predict
 
 
-def _at(steps: OneStep, t: int, y: float) -> list[Array]:
-    """For each draw: the log density of one point, its PIT, and the three fields of the updated component."""
-    location, scale, freedom = (x[:, t] for x in steps.predicted)
-    pit = special.stdtr(freedom, (y - location) / scale) if steps.pit is None else steps.pit[:, t]
-    return [steps.log_density[:, t], pit, *(x[:, t] for x in steps.updated)]
+def _by_block(predict: Callable[[Array, Generator], OneStep], rows: Array, job: Job) -> list[OneStep]:
+    blocks = [rows[block] for block in in_blocks(len(rows), _BLOCK)]
+    return job.each(lambda item: predict(*item), zip(blocks, job.generators(len(blocks)), strict=True), "Predicting")
 
 
-def _needs_refit(log_weights: Array) -> bool:
+def _at(blocks: list[OneStep], t: int, y: float, rng: Generator) -> _Point:
+    parts = []
+    for steps in blocks:
+        location, scale, freedom = (x[:, t] for x in steps.predicted)
+        if steps.pit is None:
+            pit = special.stdtr(freedom, (y - location) / scale)
+            sample = location + scale * rng.standard_t(freedom)
+        else:
+            pit = steps.pit[:, t]
+            sample = np.full(len(pit), np.nan) if steps.sample is None else steps.sample[:, t]
+        parts.append([steps.log_density[:, t], pit, sample, *(x[:, t] for x in steps.updated)])
+    return _Point(*np.hstack(parts))
+
+
+def needs_refit(log_weights: Array) -> bool:
     share = effective_size(log_weights) / len(log_weights)
     # Even weights need no tail fit. Very uneven ones fail whatever it says: repeated draws can hide the tail.
     return share < 0.1 or (

@@ -24,11 +24,13 @@ from shiftzoo.models.foreign.model import PyMCModel
 
 _SCORES = ["log_score", "difference", "se", "weight"]
 _FIGURES = [*_SCORES, "log_evidence", "evidence_error", "probability", "coverage_90", "refits"]
-_SHOWN = ["difference", "se", "weight", "log_evidence", "probability", "model_ok"]
+_SHOWN = ["difference", "se", "crps", "weight", "log_evidence", "probability", "model_ok"]
 _MOST_GIVEN = 30
 
 
-def rank_models(models: dict[str, Any], fits: dict[str, Posterior], start: Any, job: Job, remarks: list[str]) -> Table:
+def rank_models(
+    models: dict[str, Any], fits: dict[str, Posterior], start: Any, horizon: int, job: Job, remarks: list[str]
+) -> Table:
     """``fits`` are those that the user has already."""
     own = {name: model for name, model in models.items() if not isinstance(model, PyMCModel)}
     foreign = {name: model for name, model in models.items() if name not in own}
@@ -36,33 +38,48 @@ def rank_models(models: dict[str, Any], fits: dict[str, Posterior], start: Any, 
     _check_observations(own, foreign)
     table, notes = Table(np.nan, pd.Index(list(models), name="model"), _FIGURES), {name: list[str]() for name in models}
     with single_threaded_blas():
-        frozen, scores = _fill_scores(table, own, start, whole_numbers, job, notes) if own else ({}, pd.DataFrame())
+        frozen, pointwise = _score_points(table, own, start, horizon, whole_numbers, job, notes)
         _fill_evidence(table, frozen, foreign, fits, whole_numbers, job, notes)
         suits = [_suits(models[name], fits.get(name), job, notes[name]) for name in models]
     table["note"] = [" ".join(texts) for texts in notes.values()]
     table["model_ok"] = pd.array(suits, "boolean")
+    scores = pointwise.get("log_score", pd.DataFrame())
+    table["crps"] = pointwise["crps"].mean(skipna=False) if pointwise else np.nan
     table = table.sort_values(["log_score", "log_evidence"], ascending=False, kind="stable")
     verdict = _verdict(table, scores.index, list(foreign))
+    if horizon > 1:
+        remarks = [*remarks, f"Each point is predicted from {horizon} steps before it."]
     table.attrs = {"verdict": verdict, "seed": job.seed, "scores": Shared(scores.items()), "remarks": remarks}
+    table.attrs["pointwise"] = Shared(pointwise)
     by_row = {name: note for name, note in table["note"].items() if note}
     return table.shown_as(_SHOWN, by_row | {(None, i): text for i, text in enumerate([*remarks, verdict])})
 
 
-def _fill_scores(
-    table: pd.DataFrame, models: dict[str, Any], start: Any, whole_numbers: bool, job: Job, notes: dict[str, list[str]]
-) -> tuple[dict[str, Any], pd.DataFrame]:
-    """Returns the models as frozen at ``start``, and each point's scores, best model first."""
+def _score_points(
+    table: pd.DataFrame,
+    models: dict[str, Any],
+    start: Any,
+    horizon: int,
+    whole_numbers: bool,
+    job: Job,
+    notes: dict[str, list[str]],
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """Fills the table. Returns the models as frozen at ``start``, and each point's figures, best model first."""
+    if not models:
+        return {}, {}
     y = next(iter(models.values())).y
     position, frozen, steps = first_scored(y, start), {}, {}
-    check_numbers(job.draws, 7 * len(y), "ask for fewer draws, or compare on a shorter stretch")
+    if position + horizon >= len(y):
+        raise InputError(f"horizon={horizon} leaves nothing to score among the {len(y) - position} points from start")
+    check_numbers(job.draws, 8 * len(y), "ask for fewer draws, or compare on a shorter stretch")
     for name, model in models.items():
         try:
             frozen[name] = frozen_at(model, position)
-            steps[name] = score_steps(frozen[name], position, job.restarted(), whole_numbers)
+            steps[name] = score_steps(frozen[name], position, job.restarted(), whole_numbers, horizon)
             notes[name] += steps[name].notes
         except (InputError, RuntimeError) as error:
             notes[name].append(f"No score: {error}.")
-    shared = np.all([frozen[name].scored[position:] for name in steps], axis=0)
+    shared = np.all([frozen[name].scored[position:] & ~np.isnan(one.scores) for name, one in steps.items()], axis=0)
     scores = pd.DataFrame(
         {name: one.scores[shared] for name, one in steps.items()}, y.index[position:][shared] if steps else None
     )
@@ -76,7 +93,9 @@ def _fill_scores(
     table["weight"] = pd.Series(_stacking_weights(scores.to_numpy()), scores.columns)
     for name, one in steps.items():
         table.loc[name, ["coverage_90", "refits"]] = coverage(one.pit[shared], 0.9), one.refits
-    return frozen, scores
+    crps = pd.DataFrame({name: steps[name].crps[shared] for name in scores}, scores.index)
+    pit = pd.DataFrame({name: steps[name].pit[shared] for name in scores}, scores.index)
+    return frozen, {"log_score": scores, "crps": crps, "pit": pit}
 
 
 def _suits(model: Any, fit: Posterior | None, job: Job, notes: list[str]) -> bool | None:

@@ -9,7 +9,7 @@ from scipy import special
 
 from shiftzoo.inference.diagnostics.table import FEWEST_DRAWS, Scalar, effective_size, scalars
 from shiftzoo.inference.diagnostics.verdict import FALSE_ALARM
-from shiftzoo.inference.posterior import Posterior
+from shiftzoo.inference.posterior import Posterior, judged_variables
 from shiftzoo.models.engines.numerics import Array
 
 _TAILS = (0.05, 0.95)
@@ -76,15 +76,29 @@ class _Sample:
 
 
 class Reference:
-    def __init__(self, fit: Posterior) -> None:
-        self.fit, self._samples = fit, _samples(fit)
+    """``is_named`` if the user chose it."""
+
+    def __init__(self, fit: Posterior, label: str | None = None, is_named: bool = False) -> None:
+        self.fit: Posterior | None = fit
+        self.backend = fit.backend
+        self.log_evidence = fit.log_evidence
+        self.log_evidence_error = fit.log_evidence_error
+        self.label = label or fit.backend
+        self.is_named = is_named
+        self._samples = {sample.label: sample for sample in _samples(fit)}
+
+    def without_fit(self) -> "Reference":
+        """Small enough to send to another process, since grading needs only a few scalars of each path."""
+        self.fit = None
+        return self
 
     def grade(self, fit: Posterior) -> Accuracy:
-        ours = _samples(fit)
+        """On the scalars that both have."""
+        ours = [sample for sample in _samples(fit) if sample.label in self._samples]
         for sample in ours:
             if not np.isfinite(sample.raw).all():
                 return Accuracy(np.inf, f"Some draws of {sample.label} are not finite.", np.inf, np.nan)
-        pairs = list(zip(ours, self._samples, strict=True))
+        pairs = [(sample, self._samples[sample.label]) for sample in ours]
         means, errors = zip(*(_mean_gap(*pair) for pair in pairs), strict=True)
         tails, spreads = [_tail_gaps(*pair) for pair in pairs], [_spread_gap(*pair) for pair in pairs]
         together = {*combinations(range(min(len(ours), _ALL_PAIRS)), 2), *((i, i + 1) for i in range(len(ours) - 1))}
@@ -103,7 +117,7 @@ class Reference:
         ]
         worst = max(real, key=lambda gap: gap.size, default=Gap("", 0.0, 0.0))
         problem = (
-            f"The {worst.what} is {worst.size:.2f} posterior sds from {self.fit.backend}'s"
+            f"The {worst.what} is {worst.size:.2f} posterior sds from {self.label}'s"
             f" ({worst.z:.1f} Monte Carlo standard errors)."
         )
         error = max(gap.size for gaps in (means, *tails) for gap in gaps)
@@ -119,9 +133,11 @@ def grade(fit: Posterior, reference: Posterior) -> Accuracy:
 def _samples(fit: Posterior) -> list[_Sample]:
     """The parameters first, and then points of the paths."""
     entries = sorted(
-        scalars(fit._judged_variables), key=lambda entry: "time" in fit.model.variables.get(entry.variable, ())
+        scalars(judged_variables(fit)), key=lambda entry: "time" in fit.model.variables.get(entry.variable, ())
     )
-    return [_Sample(entry, fit) for entry in entries]
+    # A constant by construction has no sd to measure a gap in.
+    varying = [entry for entry in entries if entry.variable not in fit.model.derived or np.ptp(entry.values * 1) != 0]
+    return [_Sample(entry, fit) for entry in varying]
 
 
 def _mean_gap(ours: _Sample, theirs: _Sample) -> tuple[Gap, float]:

@@ -1,23 +1,26 @@
 """Simulation-based calibration: if a sampler is right, a true value's rank among its draws is uniform."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from shiftzoo.inference.backends import Backend
+from shiftzoo.inference.diagnostics.quantities import OwnQuantities, marginal_quantities, own_quantities, pairs_among
 from shiftzoo.inference.diagnostics.table import effective_size
 from shiftzoo.inference.job import Job
 from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.errors import InputError, quietly
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Model
-from shiftzoo.models.core.series import show
-from shiftzoo.models.engines.numerics import Array, Draws
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.foreign.model import PyMCModel
 
+_FEWEST_RANKED = 3
 _MOST_RANKED = 100
+# Values this close, in proportion, are ties that only rounding has parted.
+_ROUNDING = 1e-10
 
 
 class Outcome(NamedTuple):
@@ -26,50 +29,75 @@ class Outcome(NamedTuple):
     trouble: str = ""
 
 
-def run_trial(model: Model, backend: Backend, job: Job, options: dict[str, Any], seed: int) -> Outcome:
-    rng = np.random.default_rng([seed, 1])
-    truth = model.draw_prior(rng)
-    with np.errstate(all="ignore"):
-        truth |= model.simulate(truth, rng)
-    try:
-        if not np.isfinite(truth["y"][model.scored]).all():
+@dataclass(frozen=True)
+class Trial:
+    """Called with a seed, it simulates one series, fits it, and ranks the truth."""
+
+    model: Model
+    backend: Backend
+    job: Job
+    options: dict[str, object]
+    quantities: OwnQuantities
+
+    def __call__(self, seed: int) -> Outcome:
+        model, rng = self.model, np.random.default_rng([seed, 1])
+        truth = model.draw_prior(rng)
+        with np.errstate(all="ignore"):
+            truth |= model.simulate(truth, rng)
+        values = model.simulated_values(truth)
+        try:
+            if not np.isfinite(values).all():
+                return Outcome({}, "unusable")
+            twin = model.on_simulated(truth)
+        except InputError:
             return Outcome({}, "unusable")
-        twin = model.with_data(model.as_data(truth["y"]), **model.resolved_arguments())
-    except InputError:
-        return Outcome({}, "unusable")
+        try:
+            with quietly():
+                run = self.backend.run(twin, replace(self.job, seed=seed), **self.options)
+        except (RuntimeError, ArithmeticError) as error:
+            return Outcome({}, f"{type(error).__name__}: {error}")
+        # The truth comes first, and is treated as one more draw.
+        together = {
+            name: np.concatenate([np.asarray(truth[name])[None], run.draws[name][0]]) for name in twin.variables
+        }
+        for name, draws in together.items():
+            if not np.isfinite(draws[1:]).all():
+                return Outcome({}, f"draws of {name} were not finite")
+        ranks = {label: _rank(x[0], x[1:], rng) for label, x in self._quantities(twin, together, truth).items()}
+        return Outcome(ranks, "flat" if len(values) > 1 and np.ptp(values) == 0 else "")
+
+    def _quantities(self, model: Model, draws: Draws, truth: Draws) -> Draws:
+        """The likelihood shows a sampler that ignores the data, and the products one that has a dependence wrong."""
+        parameters, of_paths = marginal_quantities(model, draws)
+        steps = {label: x for label, x in of_paths.items() if label.startswith("mean step")}
+        scores = {label: stats.rankdata(x) - (len(x) + 1) / 2 for label, x in (parameters | steps).items()}
+        products = {f"{a} with {b}": scores[a] * scores[b] for a, b in pairs_among(list(scores))}
+        found = parameters | of_paths | _log_likelihood(model, draws) | products
+        found |= own_quantities(self.quantities, model, draws, truth)
+        return {label: values for label, values in found.items() if np.isfinite(values).all()}
+
+
+def _log_likelihood(model: Model, draws: Draws) -> Draws:
+    if isinstance(model, PyMCModel):
+        return {"log_likelihood": model.log_likelihood_terms(draws).sum(axis=1)}
+    if isinstance(model, Marginal) and not model.obstacle(Marginal):
+        likelihood = model.likelihood()
+        return {"log_likelihood": likelihood.log_likelihood(likelihood.space.join(draws))}
     try:
-        with quietly():
-            run = backend.run(twin, replace(job, seed=seed), **options)
-    except (RuntimeError, ArithmeticError) as error:
-        return Outcome({}, f"{type(error).__name__}: {error}")
-    ranks = {}
-    for label, true, chain in _quantities(twin, truth, {name: values[0] for name, values in run.draws.items()}):
-        if not np.isfinite(chain).all():
-            return Outcome({}, f"draws of {label} were not finite")
-        # Thinned to about half the ESS, since correlated draws pile the ranks up at the ends.
-        size = min(effective_size(chain[None], "bulk"), effective_size(chain[None], "tail"))
-        kept = chain[
-            np.linspace(0, len(chain) - 1, int(np.clip(size / 2, 3, min(_MOST_RANKED, len(chain))))).astype(int)
-        ]
-        # A random place among the ties makes the rank continuous, and exactly uniform if the sampler is right.
-        ranks[label] = (np.sum(kept < true) + rng.random() * (1 + np.sum(kept == true))) / (len(kept) + 1)
-    return Outcome(ranks, "flat" if twin.y.nunique() == 1 else "")
+        with np.errstate(all="ignore"):
+            return {"log_likelihood": model.findings(draws, {}).log_likelihood()}
+    except InputError:
+        return {}
 
 
-def _quantities(model: Model, truth: Draws, draws: Draws) -> Iterator[tuple[str, Any, Array]]:
-    """Every scalar, three entries of each vector, and the likelihood, which shows a sampler that ignores the data."""
-    for name, dims in model.variables.items():
-        if not dims:
-            yield name, truth[name], draws[name]
-            continue
-        labels, rest = model.coords[dims[0]], (-1,) * (len(dims) - 1)
-        for i in np.unique(np.linspace(0, len(labels) - 1, 3).astype(int)):
-            yield f"{name}[{show(labels[i])}]", truth[name][i, *rest], draws[name][:, i, *rest]
-    if issubclass(type(model), Marginal) and not model.obstacle(Marginal):
-        likelihood = model.likelihood()  # type: ignore[attr-defined]
-        values = likelihood.log_likelihood(np.vstack([likelihood.space.join(d) for d in (truth, draws)]))
-        if np.isfinite(values).all():
-            yield "log_likelihood", values[0], values[1:]
+def _rank(true: float, chain: Array, rng: Generator) -> float:
+    # Thinned to about half the ESS, since correlated draws pile the ranks up at the ends.
+    size = min(effective_size(chain[None], "bulk"), effective_size(chain[None], "tail"))
+    count = int(np.clip(np.nan_to_num(size) / 2, _FEWEST_RANKED, min(_MOST_RANKED, len(chain))))
+    kept = chain[np.linspace(0, len(chain) - 1, count).astype(int)]
+    # A random place among the ties makes the rank continuous, and exactly uniform if the sampler is right.
+    tied = np.isclose(kept, true, rtol=_ROUNDING, atol=0)
+    return (np.sum((kept < true) & ~tied) + rng.random() * (1 + tied.sum())) / (len(kept) + 1)
 
 
 def uniformity(ranks: Array) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -70,6 +70,7 @@ def diagnose(
     known: Mapping[str, pd.Series],
     caveats: list[str],
     last: tables.LastTable,
+    derived: Container[str] = (),
 ) -> Diagnosis:
     entries = list(tables.scalars(variables))
     table, (chains, draws) = last.of(entries, run.ess_limits), entries[0].values.shape
@@ -81,13 +82,16 @@ def diagnose(
     elif draws < tables.FEWEST_DRAWS:
         problems.append(f"{draws} draws a chain are too few to judge. Ask for at least 1,000.")
     else:
-        stuck = [entry for entry in entries if _is_stuck(entry, run, known)]
+        stuck = [entry for entry in entries if entry.variable not in derived and _is_stuck(entry, run, known)]
         if stuck:
             table.loc[[entry.label for entry in stuck], ["ess_bulk", "ess_tail"]] = 1.0
             problems.append(f"A chain is stuck: {_names(e.label for e in stuck)} never moved. Use another backend.")
         stuck_labels = {entry.label for entry in stuck}
         sound = [entry for entry in entries if entry.label not in stuck_labels]
-        notes += [f"{e.label} is certain: every draw is {e.values[0, 0]}." for e in sound if np.ptp(e.values * 1) == 0]
+        constant = [entry for entry in sound if np.ptp(entry.values * 1) == 0]
+        notes += [
+            f"{e.label} is certain: every draw is {e.values[0, 0]}." for e in constant if e.variable not in derived
+        ]
         moving = table.drop(index=list(stuck_labels)) if stuck else table
         problems += _mixing(moving, run, _INDEPENDENT_RHAT_LIMIT if run.independent else RHAT_LIMIT)
         if "records" not in run.tables:  # A cloud of particles has no start or end.

@@ -81,6 +81,15 @@ class Chain(Protocol):
         """Run on, adapting only while ``tuning``. The draws must not depend on how the sweeps are batched."""
 
 
+@runtime_checkable
+class Resumable(Chain, Protocol):
+    def resume(self, state: Draws) -> None:
+        """Move to what ``draw_prior`` and ``simulate`` gave, and keep what tuning has learnt.
+
+        Whatever else the chain holds must be drawn from its distribution given that state and the data.
+        """
+
+
 @dataclass(frozen=True)
 class Dynamics:
     """A state-space model, for a whole cloud of N particles at once.
@@ -171,6 +180,13 @@ class Conditional(Protocol):
 
 
 @runtime_checkable
+class Customisable(Protocol):
+    """Conditional updates that a user may replace."""
+
+    def with_conditionals(self, conditionals: Any) -> Conditional: ...
+
+
+@runtime_checkable
 class Ancestral(Protocol):
     """A transition density, for ancestor sampling."""
 
@@ -233,8 +249,8 @@ class Continued(Protocol):
 class ExactlySequential(Protocol):
     """One-step-ahead predictions in closed form."""
 
-    def exact_steps(self, start: int, rng: Generator) -> tuple[Array, Array]:
-        """From ``start`` on: each point's log predictive probability, and its randomised PIT."""
+    def exact_steps(self, start: int, rng: Generator) -> tuple[Array, ...]:
+        """From ``start`` on: each point's log predictive probability, its randomised PIT and, if known, its CRPS."""
 
 
 @runtime_checkable

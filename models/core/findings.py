@@ -1,5 +1,6 @@
 """What a posterior says in a model's own terms. A `Fit` passes these on as its own attributes."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, TypeVar
@@ -112,6 +113,11 @@ class Findings(Generic[M]):
     def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
         """The next labels, and paths (draws, h) in the data's own units. A model may take more arguments."""
         raise InputError("this model has no forecast here; use pm.sample_posterior_predictive on fit.idata")
+
+    def takes(self, name: str) -> bool:
+        """Whether a forecast may be told this of its steps."""
+        model: Any = self.model
+        return name in (*inspect.signature(self.forecast_paths).parameters, *model.forecast_inputs)
 
     def replicate(self, rng: Generator) -> Array:
         """For each draw, the observations made again from its latents, (draws, T), on the scale of ``observed``."""

@@ -100,6 +100,8 @@ class Model(ABC):
     preferred: type | None = None
     # Variables that are zero in nearly every draw. The diagnosis judges them through the paths that they make.
     sparse: tuple[str, ...] = ()
+    # Variables that are functions of the others. An entry of one may be constant, and is no sign of a stuck chain.
+    derived: tuple[str, ...] = ()
     # What a forecast may be told of its steps, besides the named arguments of ``forecast_paths``.
     forecast_inputs: ClassVar[tuple[str, ...]] = ()
     cli_options: ClassVar[tuple[Option, ...]] = ()
@@ -264,9 +266,26 @@ class Model(ABC):
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
         """Given a value for each of ``priors``: new latents, and a new series ``y`` on the scale of `observed`."""
 
+    def simulated_values(self, truth: Draws) -> Array:
+        """The scored observations among what `simulate` gave."""
+        return truth["y"][self.scored]
+
+    def on_simulated(self, truth: Draws) -> Self:
+        """The same model, with the same priors, on the observations among what `simulate` gave."""
+        return self.with_data(self.as_data(truth["y"]), **self.resolved_arguments())
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The posterior variables that have a prior of their own."""
+        return [name for name in self.variables if name in self.priors]
+
     def resolved_arguments(self) -> dict[str, Any]:
         """The constructor arguments that would repeat whatever this model picked from its data."""
         return {"priors": {**(self.arguments.get("priors") or {}), **self.priors}}
+
+    def identity(self) -> list[object]:
+        """All that its posterior depends on besides its class, for a checkpoint to tell it by."""
+        return [self.y, self.arguments]
 
     def with_data(self, y: Any, **changes: Any) -> Self:
         """The same model on other data, or with other arguments. Its caveats raise no warning."""

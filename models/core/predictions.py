@@ -30,6 +30,8 @@ class OneStep(NamedTuple):
         The same, drawn given the point itself.
     pit : ndarray, optional
         The point's probability integral transform under ``predicted``, where that is not a Student-t.
+    sample : ndarray, optional
+        A draw of the point from ``predicted``, where that is not a Student-t. The CRPS needs it.
 
     Examples
     --------
@@ -43,6 +45,7 @@ class OneStep(NamedTuple):
     predicted: StudentT
     updated: StudentT
     pit: Array | None = None
+    sample: Array | None = None
 
 
 def single_component(y: Array, location: Array, scale: Array, freedom: Array | float = NORMAL) -> OneStep:
@@ -74,3 +77,14 @@ def single_component(y: Array, location: Array, scale: Array, freedom: Array | f
         log_density = np.where(np.isnan(y), 0.0, family.logpdf((y - location) / scale) - np.log(scale))
     log_density, *parts = np.broadcast_arrays(log_density, location, scale, np.minimum(freedom, NORMAL))
     return OneStep(log_density, StudentT(*parts), StudentT(*parts))
+
+
+def sample_crps(sample: Array, y: float, weights: Array | None = None) -> float:
+    """The continuous ranked probability score of weighted draws: ``E|X - y| - E|X - X'| / 2``."""
+    order = np.argsort(sample)
+    ordered = sample[order]
+    shares = np.full(len(order), 1 / len(order)) if weights is None else weights[order]
+    below = np.cumsum(shares)[:-1]
+    # The divisor leaves out each draw's distance from itself.
+    half_spread = np.diff(ordered) @ (below * (1 - below)) / max(1 - shares @ shares, 1e-12)
+    return float(shares @ np.abs(ordered - y) - half_spread)

@@ -53,6 +53,33 @@ def groups(idata: Any) -> dict[str, Any]:
     return {name: group(idata, name) for name in (idata.children if _is_arviz_one() else idata.groups())}
 
 
+def read_cmdstan(paths: list[str]) -> dict[str, Any]:
+    """The posterior and the sample statistics, from a CSV file for each chain. ArviZ 1 has no reader for them."""
+    if not _is_arviz_one():
+        return groups(arviz().from_cmdstan(posterior=paths))
+    import pandas as pd
+
+    tables = [pd.read_csv(path, comment="#").tail(_kept_rows(path)) for path in paths]
+    values, entries = np.stack([table[tables[0].columns].to_numpy() for table in tables]), dict[str, list[Any]]()
+    for column, label in enumerate(tables[0].columns):
+        name, *position = label.split(".")
+        entries.setdefault(name, []).append((tuple(int(i) - 1 for i in position), column))
+    arrays = {}
+    for name, found in entries.items():
+        shape = [i + 1 for i in max(found)[0]]
+        arrays[name] = values[:, :, [column for _, column in sorted(found)]].reshape(*values.shape[:2], *shape)
+    stats = {"diverging": arrays["divergent__"] > 0} if "divergent__" in arrays else {}
+    posterior = {name: x for name, x in arrays.items() if not name.endswith("__")}
+    return groups(arviz().from_dict({"posterior": posterior} | ({"sample_stats": stats} if stats else {})))
+
+
+def _kept_rows(path: str) -> int:
+    """Those after any saved warm-up."""
+    with open(path, encoding="utf-8") as file:
+        kept = file.read().rpartition("# Adaptation terminated")[2]
+    return sum(bool(line.strip()) and not line.startswith("#") for line in kept.splitlines())
+
+
 def power_scaling(values: Array, log_density: Array) -> Array:
     """ArviZ's sensitivity of each of ``values`` (chain, draw, k) to powers of a density (chain, draw)."""
     import xarray

@@ -21,6 +21,7 @@ class Target:
         self.space = likelihood.space
         # The points at which the likelihood was evaluated, with or without its gradient.
         self.evaluations = 0
+        self.gradient_evaluations = 0
         # A likelihood may work on several points at once, and be no quicker with fewer. Its scratch grows with them.
         batch = getattr(likelihood, "batch", 1)
         self._block = batch * -(-int(np.clip(_BLOCK_WORK // (length * batch), 2, 500)) // batch)
@@ -39,6 +40,7 @@ class Target:
 
     def value_and_gradient(self, z: Array) -> tuple[float, Array]:
         self.evaluations += 1
+        self.gradient_evaluations += 1
         theta, slope, log_prior, prior_gradient = self.space.evaluate(z)
         value, gradient = self.likelihood.value_and_gradient(theta)
         with np.errstate(all="ignore"):

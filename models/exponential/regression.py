@@ -51,8 +51,12 @@ class RegressionLikelihood(CompiledLikelihood):
         return np.array([[max(np.sqrt(self.rest / self.count), 1.01 * self.space.priors["sigma"].support[0])]])
 
     def draw_latents(self, theta: Array, rng: Generator) -> Draws:
+        return self.in_own_units(self.draw_rotated(theta, rng))
+
+    def draw_rotated(self, theta: Array, rng: Generator) -> Array:
+        """The coefficients along the singular directions, given sigma."""
         variance = 1 / (1 + (self.singular / theta) ** 2)
-        return self.in_own_units(rng.normal(variance * self.singular * self.projections / theta**2, np.sqrt(variance)))
+        return rng.normal(variance * self.singular * self.projections / theta**2, np.sqrt(variance))
 
     def in_own_units(self, rotated: Array) -> Draws:
         # Not a matrix product, whose rounding would depend on how many draws are made at once.
@@ -67,6 +71,10 @@ class RegressionChain:
         self._likelihood, self._rng = likelihood, rng
         z = np.clip(likelihood.space.unconstrain(likelihood.starting_points())[0], -30, 8) + 4 * share - 2
         self._state = np.r_[z, np.zeros(len(likelihood.singular))]
+
+    def resume(self, state: Draws) -> None:
+        likelihood, theta = self._likelihood, self._likelihood.space.join(state)
+        self._state = np.r_[likelihood.space.unconstrain(theta)[0], likelihood.draw_rotated(theta, self._rng)[0]]
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
         likelihood = self._likelihood

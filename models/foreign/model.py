@@ -1,8 +1,9 @@
 """Offers a user's ``pm.Model`` to the backends, through the same capabilities as any model."""
 
+import copy
 import time
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,13 @@ from shiftzoo.models.core.model import Model, Observed
 from shiftzoo.models.core.priors import ParameterSpace, Prior, families
 from shiftzoo.models.core.priors.improper import NO_EVIDENCE, describe_improper
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.foreign.compiled import Compiled
+from shiftzoo.models.foreign.conditionals import Conditionals, own_conditionals
 from shiftzoo.models.foreign.random_scan import supports, sweep
+from shiftzoo.models.foreign.simulation import Simulator
+
+# For a starting point of positive density, near the initial one.
+_START_TRIES = 20
 
 
 class PyMCModel(Model):
@@ -28,16 +35,21 @@ class PyMCModel(Model):
         if not declared.free_RVs:
             raise InputError("the PyMC model has no free variables to fit")
         super().__init__(pd.Series([np.nan]))
-        self._declared, self.coords = declared, {}
+        self._declared = declared
+        self.coords = {}
         self._point = declared.initial_point(random_seed=0)
-        self._start = np.concatenate([np.ravel(self._point[value.name]) for value in declared.value_vars]).astype(float)
-        self._names = [variable.name for variable in (*declared.free_RVs, *declared.deterministics)]
-        self.variables = {
-            name: self._dims(name, values.shape[1:]) for name, values in self._named(self._start[None]).items()
-        }
+        self.start = np.concatenate([np.ravel(self._point[value.name]) for value in declared.value_vars]).astype(float)
+        self.compiled = Compiled(declared, self._point)
+        # Simulated observations, which then stand in for the declared ones.
+        self.simulated: Draws = {}
+        # What the compiled functions take after the point.
+        self.inputs: list[Array] = []
+        self.conditionals: Conditionals | None = None
+        self.variables = {name: self._dims(name, x.shape[1:]) for name, x in self.named(self.start[None]).items()}
+        self.derived = tuple(variable.name for variable in declared.deterministics)
 
     def to_pymc(self, marginal: bool = False) -> Any:
-        return self._declared
+        return self._simulator.declared_on(self.simulated) if self.simulated else self._declared
 
     def declare(self, data: Observed) -> None:
         raise InputError("a PyMC model is declared already")
@@ -47,6 +59,76 @@ class PyMCModel(Model):
 
     def gibbs_chain(self, number: int, chains: int, rng: Generator) -> "_Chain":
         return _Chain(self, number, rng)
+
+    def with_conditionals(self, conditionals: Conditionals) -> Self:
+        twin = copy.copy(self)
+        twin.conditionals = conditionals
+        return twin
+
+    def draw_prior(self, rng: Generator) -> Draws:
+        return self._simulator.draw_free(rng)
+
+    def simulate(self, parameters: Draws, rng: Generator) -> Draws:
+        """The observed variables, and the deterministics."""
+        data = self._simulator.draw_observed(parameters, rng)
+        compiled = self._simulator.compiled
+        with np.errstate(all="ignore"):
+            point = compiled.points_of({name: np.asarray(x)[None] for name, x in parameters.items()})
+        named = compiled.named(point, list(data.values()))
+        return {name: named[name][0] for name in self.derived} | data
+
+    def simulated_values(self, truth: Draws) -> Array:
+        return np.concatenate([np.ravel(truth[name]) for name in self._simulator.observed]).astype(float)
+
+    def on_simulated(self, truth: Draws) -> Self:
+        simulator = self._simulator
+        twin = copy.copy(self)
+        twin.compiled = simulator.compiled
+        twin.simulated = {name: truth[name] for name in simulator.observed}
+        twin.inputs = list(twin.simulated.values())
+        return twin
+
+    def knowing_first(self, stop: int) -> Self:
+        """With the likelihood of only so many entries of its one observed vector."""
+        twin = copy.copy(self)
+        twin.compiled = self._partly_observed
+        twin.inputs = [np.array(stop)]
+        return twin
+
+    def replicate(self, draws: Draws, rng: Generator) -> Array:
+        """Its one observed variable, drawn again for each draw."""
+        simulator, count = self._simulator, len(draws[self.parameter_names[0]])
+        rows = ({name: draws[name][i] for name in self.parameter_names} for i in range(count))
+        return np.array([simulator.draw_observed(row, rng)[simulator.observed[0]] for row in rows])
+
+    @cached_property
+    def _partly_observed(self) -> Compiled:
+        import pytensor
+        import pytensor.tensor as pt
+
+        declared, stop = self._declared, pytensor.shared(np.array(0))
+        [terms] = declared.logp(declared.observed_RVs, sum=False)
+        density = declared.logp(declared.free_RVs) + pt.switch(pt.arange(terms.shape[0]) < stop, terms, 0.0).sum()
+        return Compiled(declared, self._point, [stop], density)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return [name for name in self.variables if name not in self.derived]
+
+    @cached_property
+    def kinds(self) -> list[range | type]:
+        """Of each entry of the point, as `supports` gives them."""
+        return supports(self._declared, self._declared.value_vars, self._point)
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        flat = (rv.name for rv in self._declared.free_RVs if stacks.is_flat(rv))
+        obstacle = self.obstacle(Declared) or describe_improper(flat, "nothing can be drawn from it")
+        if self._unnormalised:
+            obstacle = f"PyMC's draws ignore its potentials and orderings ({', '.join(self._unnormalised)})"
+        if obstacle or not self._declared.observed_RVs:
+            raise InputError(f"no data can be simulated from this model: {obstacle or 'it observes nothing'}")
+        return Simulator(self._declared, self._point)
 
     def obstacle(self, capability: type) -> str | None:
         discrete = self._declared.discrete_value_vars
@@ -67,8 +149,9 @@ class PyMCModel(Model):
             moments[:] = moments or [time.perf_counter()]
             rate.set_value(0.03 * 0.003 ** (step / steps))
 
-        method = pm.FullRankADVI(model=self._declared, start=point, random_seed=seed % 2**32)
-        with self._declared:
+        declared = self.to_pymc()
+        method = pm.FullRankADVI(model=declared, start=point, random_seed=seed % 2**32)
+        with declared:
             fitted = method.fit(
                 steps, obj_optimizer=pm.adam(learning_rate=rate), callbacks=[after_step], progressbar=False
             )
@@ -78,26 +161,33 @@ class PyMCModel(Model):
         order = np.concatenate([np.arange(len(start))[fitted.ordering[name][1]] for name in shapes])
         return fitted.mean.eval()[order], np.linalg.cholesky(fitted.cov.eval()[np.ix_(order, order)]), moments[0]
 
-    def points_of(self, draws: Draws) -> Array:
-        """Draws of the free variables as points of the joint likelihood."""
-        import pytensor
+    def named(self, points: Array) -> Draws:
+        """Every posterior variable, from points of the joint likelihood."""
+        return self.compiled.named(points, self.inputs)
 
-        declared, transforms = self._declared, self._declared.rvs_to_transforms
-        free = [declared.values_to_rvs[value] for value in declared.value_vars]
-        values = [transforms[rv].forward(rv, *rv.owner.inputs) if transforms[rv] else rv + 0 for rv in free]
-        function = pytensor.function(free, values, on_unused_input="ignore", mode="FAST_COMPILE")
-        rows = zip(*(draws[rv.name] for rv in free), strict=True)
-        return np.array([np.concatenate([np.ravel(x) for x in function(*row)]) for row in rows])
+    def log_likelihood_terms(self, draws: Draws) -> Array:
+        """(draws, terms): of the observations, given each draw of the free variables."""
+        rows = (self.compiled.pointwise(point, *self.inputs) for point in self.compiled.points_of(draws))
+        return np.array([np.concatenate([np.ravel(terms) for terms in row]) for row in rows])
 
     def evidence_obstacle(self) -> str | None:
         return describe_improper((rv.name for rv in self._declared.free_RVs if stacks.is_flat(rv)), NO_EVIDENCE)
 
     def evidence_doubts(self) -> list[str]:
         """What may keep the prior from integrating to one, as the evidence needs it to."""
+        doubt = f"A potential or an ordering ({', '.join(self._unnormalised)}) may leave the prior unnormalised."
+        return [doubt] if self._unnormalised else []
+
+    @property
+    def _unnormalised(self) -> list[str]:
         ordered = [value.name for value in self._declared.value_vars if value.name.endswith(("_ordered__", "_chain__"))]
-        names = [*(potential.name for potential in self._declared.potentials), *ordered]
-        doubt = f"A potential or an ordering ({', '.join(names)}) may leave the prior unnormalised."
-        return [doubt] * bool(names)
+        return [*(potential.name for potential in self._declared.potentials), *ordered]
+
+    def identity(self) -> list[object]:
+        """A graph has no stable bytes, so its density at a few points stands for it."""
+        points = self.start + np.linspace(0, 1, 3)[:, None] * np.sin(1 + np.arange(len(self.start)))
+        densities = [f"{self.compiled.log_density(point)[0]:.10g}" for point in points]
+        return [self._declared.str_repr(), self.observations(), densities]
 
     def observations(self) -> Array:
         """All that it observes, end to end."""
@@ -118,7 +208,7 @@ class PyMCModel(Model):
     def observed_data(self) -> Any:
         from pymc.backends.arviz import find_observations
 
-        observed = find_observations(self._declared)
+        observed = self.simulated or find_observations(self._declared)
         arrays = {name: (self._dims(name, np.shape(values)), values) for name, values in observed.items()}
         return xr.Dataset(arrays, {dim: self.coords[dim].rename(dim) for dims, _ in arrays.values() for dim in dims})
 
@@ -129,31 +219,6 @@ class PyMCModel(Model):
             labels = self._declared.coords.get(dim)
             self.coords[dim] = pd.RangeIndex(size) if labels is None else pd.Index(labels, tupleize_cols=False)
         return dims
-
-    def _compile(self, outputs: list[Any], **options: Any) -> stacks.ThreadSafe:
-        tools = stacks.pymc().pytensorf
-        outputs, joined = tools.join_nonshared_inputs(self._point, outputs, self._declared.value_vars)
-        function = tools.compile([joined], outputs, on_unused_input="ignore", allow_input_downcast=True, **options)
-        return stacks.ThreadSafe(function)
-
-    @cached_property
-    def _log_density(self) -> stacks.ThreadSafe:
-        return self._compile([self._declared.logp()])
-
-    @cached_property
-    def _with_gradient(self) -> stacks.ThreadSafe:
-        return self._compile([self._declared.logp(), self._declared.dlogp()])
-
-    @cached_property
-    def _values(self) -> stacks.ThreadSafe:
-        return self._compile(self._declared.replace_rvs_by_values([self._declared[name] for name in self._names]))
-
-    def _named(self, points: Array) -> Draws:
-        columns = zip(*([np.array(value) for value in self._values(point)] for point in points), strict=True)
-        return {name: np.array(column) for name, column in zip(self._names, columns, strict=True)}
-
-    def simulate(self, parameters: Draws, rng: Generator) -> Draws:
-        raise InputError("calibration needs a model that can be rebuilt on new data; see docs/extending.md")
 
     def __repr__(self) -> str:
         return f"a {self.saved_class or 'PyMC'} model of {', '.join(self.variables)}"
@@ -173,6 +238,9 @@ class DrawsAlone(PyMCModel):
     def evidence_obstacle(self) -> str | None:
         return None
 
+    def draw_prior(self, rng: Generator) -> Draws:
+        raise InputError(f"no data can be simulated: {self.obstacle(Declared)}")
+
     def resolved_arguments(self) -> dict[str, Any]:
         return self.resolved
 
@@ -182,43 +250,54 @@ class DrawsAlone(PyMCModel):
 
 class _Joint:
     def __init__(self, model: PyMCModel) -> None:
-        self._model, self._function = model, model._with_gradient
+        self._model = model
+        self._function = model.compiled.with_gradient
         # Flat, since PyMC's density already holds the priors and the Jacobians.
-        self.space = ParameterSpace({"_point": Prior(families.OTHER_REAL, shape=model._start.shape)})
+        self.space = ParameterSpace({"_point": Prior(families.OTHER_REAL, shape=model.start.shape)})
 
     def log_likelihood(self, theta: Array) -> Array:
         return np.array([self.value_and_gradient(point)[0] for point in theta])
 
     def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
-        value, gradient = self._function(theta)
+        value, gradient = self._function(theta, *self._model.inputs)
         return float(value), gradient
 
     def starting_points(self) -> Array:
-        return self._model._start[None]
+        return self._model.start[None]
 
     def draw_latents(self, theta: Array, rng: Generator) -> Draws:
-        return self._model._named(theta)
+        return self._model.named(theta)
 
 
 class _Chain:
     def __init__(self, model: PyMCModel, number: int, rng: Generator) -> None:
-        self._model, self._rng, self._x = model, rng, model._start.copy()
-        self._kinds = supports(model._declared, model._declared.value_vars, model._point)
+        self._model = model
+        self._rng = rng
+        self._x = model.start.copy()
         self._widths = np.ones(len(self._x))
-        if not np.isfinite(model._log_density(self._x)[0]):
+        observed = {name: x.values for name, x in model.observed_data().items()} if model.conditionals else {}
+        self._own = own_conditionals(model.conditionals, model.compiled, observed, model.inputs)
+        # The initial point suits the declared data, and need not suit simulated ones.
+        if not model.simulated and not np.isfinite(self._log_density(self._x)):
             raise InputError("the PyMC model's density is zero at its initial point; its debug() method shows why")
-        for _ in range(20 if number else 0):
+        for _ in range(_START_TRIES if number else 0):
             moves = [
                 rng.choice(k) if isinstance(k, range) else x + rng.uniform(-1, 1) * (k is float)
-                for x, k in zip(self._x, self._kinds, strict=True)
+                for x, k in zip(self._x, model.kinds, strict=True)
             ]
-            if np.isfinite(model._log_density(np.array(moves, dtype=float))[0]):
+            if np.isfinite(self._log_density(np.array(moves, dtype=float))):
                 self._x[:] = moves
                 break
 
+    def resume(self, state: Draws) -> None:
+        self._x[:] = self._model.compiled.points_of({name: np.asarray(x)[None] for name, x in state.items()})[0]
+
     def advance(self, sweeps: int, tuning: bool) -> Draws:
-        points = np.empty((sweeps, len(self._x)))
+        points, kinds = np.empty((sweeps, len(self._x))), dict(enumerate(self._model.kinds))
         for point in points:
-            sweep(lambda x: self._model._log_density(x)[0], self._x, self._kinds, self._widths, tuning, self._rng)
+            sweep(self._log_density, self._x, kinds, self._widths, tuning, self._rng, self._own)
             point[:] = self._x
-        return {} if tuning else self._model._named(points)
+        return {} if tuning else self._model.named(points)
+
+    def _log_density(self, point: Array) -> float:
+        return float(self._model.compiled.log_density(point, *self._model.inputs)[0])

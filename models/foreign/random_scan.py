@@ -1,7 +1,7 @@
 """One random-scan sweep over any log density: enumeration where a support is known, and slice sampling elsewhere."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.engines.numerics.sampling import slice_sample
+from shiftzoo.models.foreign.conditionals import OwnConditional
 
 _MOST_ENUMERATED = 5000
 _MOST_STEPS = 50
@@ -49,19 +50,29 @@ def supports(model: Any, variables: list[Any], point: dict[str, Array]) -> list[
 def sweep(
     log_density: Callable[[Array], Any],
     x: Array,
-    kinds: list[range | type],
+    kinds: Mapping[int, range | type],
     widths: Array,
     tuning: bool,
     rng: Generator,
+    own: Sequence[OwnConditional] = (),
 ) -> None:
-    """Updates ``x`` in place, and the slices' ``widths`` too while tuning."""
+    """Updates ``x`` in place, and the slices' ``widths`` too while tuning.
+
+    ``kinds`` has the places to update. Those that one of ``own`` draws get no other update.
+    """
 
     def along(value: float, i: int) -> float:
         x[i] = value if kinds[i] is float else math.floor(value)
         density = float(log_density(x))
         return -math.inf if math.isnan(density) else density
 
-    for i in rng.permutation(len(x)):
+    taken = {place for conditional in own for place in conditional.places}
+    places = [place for place in kinds if place not in taken]
+    for move in rng.permutation(len(places) + len(own)):
+        if move >= len(places):
+            own[move - len(places)](x, rng)
+            continue
+        i = places[move]
         kind, old = kinds[i], x[i]
         if isinstance(kind, range):
             x[i] = rng.choice(kind, p=softmax([along(value, i) for value in kind]))

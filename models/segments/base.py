@@ -241,7 +241,7 @@ class SegmentModel(StructuredModel):
         both, y = (component(before, at), component(after, at + 1)), family.values[at.ravel()]
         predicted, updated = (StudentT(by_time(d.mean()), by_time(d.std()), by_time(NORMAL)) for d in both)
         pit = both[0].cdf(y) - (rng.random(len(y)) * both[0].pmf(y) if hasattr(both[0].dist, "pmf") else 0.0)
-        return OneStep(log_density, predicted, updated, by_time(pit))
+        return OneStep(log_density, predicted, updated, by_time(pit), by_time(both[0].rvs(len(y), rng)))
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
         timeline, family = self._timeline, self._family
@@ -255,6 +255,7 @@ class SegmentModel(StructuredModel):
         observed = {name: values[:, timeline.seen] for name, values in paths.items()}
         y[timeline.seen] = family.observe(observed, known, shared, np.roll(ends, 1, axis=1), 0.0, rng)[0]
         latents = posterior_variables(paths, list(family.dimensions()), ends)
+        latents["segment_ends"] = ends
         return {name: values[0] for name, values in latents.items()} | {"y": y[timeline.seen][timeline.owners]}
 
     def findings(self, draws: Draws, tables: Draws) -> SegmentFindings:

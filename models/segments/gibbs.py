@@ -52,6 +52,14 @@ class SegmentChain:
         self.weights: Array = season[1] if season else np.empty(0)
         self._waves = timeline.waves[timeline.seen]
 
+    def resume(self, state: Draws) -> None:
+        space = self._likelihood.space
+        if space.size:
+            self._z = space.unconstrain(space.join(state))[0]
+        self._ends = state["segment_ends"].copy()
+        self.weights = state.get("season_weight", self.weights)
+        self._ready = []
+
     def advance(self, sweeps: int, tuning: bool) -> Draws:
         while sum(len(part["n_changes"]) for part in self._ready[:1]) + self._size * len(self._ready[1:]) < sweeps:
             self._ready.append(self._round())

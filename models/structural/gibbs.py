@@ -22,6 +22,9 @@ from shiftzoo.models.structural.likelihood import are_sigmas
 from shiftzoo.models.structural.sites import make_sites, observe
 from shiftzoo.models.structural.slicing import move_normals, new_walker, sweep_parameters
 
+# The updates that bring the classes and the normals to their distribution given a state that a chain resumes from.
+CATCHING_UP = 20
+
 
 class StructuralChain:
     """``share``, between zero and one, spreads the chains' starts: among ``starts``, if there are any."""
@@ -37,6 +40,17 @@ class StructuralChain:
         if isinstance(form, EstimatedLikelihood):
             self._classes = form.likeliest_classes(self._rng)
             self._normals = self._fresh_normals(1)
+
+    def resume(self, state: Draws) -> None:
+        form, rng = self._form, self._rng
+        # A model with no parameter has one that stands for nothing.
+        if form.design.parameters:
+            self._walker.position[:] = form.space.unconstrain(form.space.join(state))[0]
+        theta = form.space.constrain(self._walker.position[None])
+        for _ in range(CATCHING_UP):
+            self._update_latents(theta)
+            if self._normals is not None:
+                move_normals(self._held.system, form.noise, theta, self._classes, self._normals, rng)
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
         form, held = self._form, self._held
@@ -60,10 +74,7 @@ class StructuralChain:
         """Returns the new position, classes, held coefficients and normals."""
         form, held, rng = self._form, self._held, self._rng
         theta = form.space.constrain(self._walker.position[None])
-        if len(held.values):
-            held.redraw(theta, self._classes, rng)
-        if form.has_classes:
-            self._update_classes(theta)
+        self._update_latents(theta)
         if form.noise.nodes > 1:
             interweave(form, held.system, self._walker.position, self._classes, rng)
         if self._normals is not None:
@@ -73,6 +84,12 @@ class StructuralChain:
             held.system, form.noise, form.space.rows, self._walker, classes, self._normals, 1, tuning, rng
         )
         return z, self._classes.copy(), held.values, np.empty(0) if self._normals is None else self._normals.copy()
+
+    def _update_latents(self, theta: Array) -> None:
+        if len(self._held.values):
+            self._held.redraw(theta, self._classes, self._rng)
+        if self._form.has_classes:
+            self._update_classes(theta)
 
     def _update_classes(self, theta: Array) -> None:
         """For counts the sweep is under the Gaussian sites. It is reversible, so their weights accept or reject it."""

@@ -74,9 +74,10 @@ def onward_with_jumps(design: Design, system: System, earlier: JumpForm, draws: 
         one_step(design, system._replace(baseline=system.baseline + path), theta[None], length, rng, spread)
         for theta, path, spread in each
     ]
-    log_density, predicted, updated, pit = zip(*steps, strict=True)
+    log_density, predicted, updated, pit, sample = zip(*steps, strict=True)
     before, after = (StudentT(*map(np.vstack, zip(*own, strict=True))) for own in (predicted, updated))
-    return OneStep(np.vstack(log_density), before, after, None if pit[0] is None else np.vstack(pit))
+    optional = (None if own[0] is None else np.vstack(own) for own in (pit, sample))
+    return OneStep(np.vstack(log_density), before, after, *optional)
 
 
 def one_step(
@@ -100,7 +101,7 @@ def one_step(
     predicted = StudentT(np.exp(mean), sd * np.exp(mean), freedom)
     updated = StudentT(y * (1 + mean - modelled), updated_sd * y, freedom)
     log_density = log_density + np.nan_to_num(design.noise.log_jacobian(y))
-    return OneStep(log_density, predicted, updated, special.ndtr((modelled - mean) / sd))
+    return OneStep(log_density, predicted, updated, special.ndtr((modelled - mean) / sd), np.exp(rng.normal(mean, sd)))
 
 
 @kernel
@@ -130,7 +131,8 @@ def _one_count(design: Design, theta: Array, signal: Predicted, log_density: Arr
     from_signal = (noise.centre(mean + sd, per) - noise.centre(mean - sd, per)) / 2
     spread = np.hypot(noise.distribution(mean, values, per, wild=False).std(), from_signal)
     component = StudentT(noise.centre(mean, per), spread, np.broadcast_to(NORMAL, mean.shape))
-    return OneStep(log_density, component, component, below + rng.random(mean.shape) * (through - below))
+    pit = below + rng.random(mean.shape) * (through - below)
+    return OneStep(log_density, component, component, pit, noise.draw(drawn, values, per, rng))
 
 
 def residual_scores(design: Design, draws: Draws) -> Array:

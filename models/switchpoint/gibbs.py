@@ -23,6 +23,9 @@ class SwitchChain:
         rates = [max(means[k - 1], 1e-3) for means in side_means(sums)]
         self.state = np.array([k - 1, *np.log(rates)])
 
+    def resume(self, state: Draws) -> None:
+        self.state[:] = state["k"] - 1, np.log(state["rate_before"]), np.log(state["rate_after"])
+
     def advance(self, sweeps: int, tuning: bool) -> Draws:
         states = _sweeps(self.state, sweeps, *self._fixed, self._rng)
         before, after = np.exp(states[:, 1:].T)

@@ -126,7 +126,7 @@ class PoissonSwitchpoint(Model):
         tables = {"change_probability": probability, "mean_rates": (shapes / rates * probability).sum(axis=1)}
         return ExactPosterior(draw, float(logsumexp(self._log_evidence_k + self._log_prior_k)), tables)
 
-    def exact_steps(self, start: int, rng: Generator) -> tuple[Array, Array]:
+    def exact_steps(self, start: int, rng: Generator) -> tuple[Array, ...]:
         before, after = self.priors.values()
         return prediction.exact_steps(self.observed, before, after, self._log_prior_k, start, rng)
 

@@ -4,21 +4,25 @@ import numpy as np
 from scipy.special import gammaln, logsumexp, softmax, xlogy
 
 from shiftzoo.models.core.lazy import stats
+from shiftzoo.models.core.predictions import sample_crps
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.switchpoint.evidence import log_side_evidence
 from shiftzoo.models.switchpoint.sums import running_sums
 
+_CRPS_DRAWS = 1000
+
 
 def exact_steps(
     counts: Array, before: Prior, after: Prior, log_prior_k: Array, start: int, rng: Generator
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """A mixture of negative binomials: one for each switch so far, and one for none yet."""
     running = running_sums(counts)
     total, points = (np.r_[0.0, sums] for sums in (running.total_before, running.points_before))
     first_side = log_side_evidence(before, total, points)
     not_yet = np.logaddexp.accumulate(log_prior_k[::-1])[::-1]
     scores, pits = np.full((2, len(counts) - start), np.nan)
+    crps = np.full(len(scores), np.nan)
     for t in start + np.flatnonzero(~np.isnan(counts[start:])):
         since, steps = total[t] - total[1 : t + 1], points[t] - points[1 : t + 1]
         switched = log_prior_k[:t] + first_side[1 : t + 1] + log_side_evidence(after, since, steps)
@@ -34,7 +38,9 @@ def exact_steps(
         cdfs = stats.nbinom.cdf([[round(y) - 1], [round(y)]], shape[heavy], rate[heavy] / (1 + rate[heavy]))
         below, through = cdfs @ weights[heavy]
         pits[t - start] = below + rng.random() * (through - below)
-    return scores, pits
+        picked = rng.choice(len(weights), _CRPS_DRAWS, p=weights)
+        crps[t - start] = sample_crps(rng.poisson(rng.gamma(shape[picked], 1 / rate[picked])), y)
+    return scores, pits, crps
 
 
 def leave_one_out(counts: Array, rates: Array, log_prior_k: Array) -> Array:

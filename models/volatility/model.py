@@ -254,14 +254,17 @@ class TProcessVolatility(VolatilityModel):
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
         a, b, length, sigma = (parameters[name] for name in ("a", "b", "length_scale", "sigma"))
         nu = np.asarray(parameters.get("nu", self._fixed_nu))
-        weights = np.sqrt(parameters["gamma"] * t_process_filter.draw_scale(nu, rng)) * rng.standard_normal(basis.SIZE)
+        process_scale = t_process_filter.draw_scale(nu, rng)
+        weights = np.sqrt(parameters["gamma"] * process_scale) * rng.standard_normal(basis.SIZE)
         path, returns = rng.standard_normal(len(self.y)), noise.draw(nu, len(self.y), rng)
         v, x = np.float64(rng.standard_normal()), np.float64(0)
+        level = 2 * np.log(self.scale)
+        unstored = {"earlier_log_variance": np.asarray(v + level), "process_scale": process_scale}
         for t, missing in enumerate(np.isnan(self.observed)):
             path[t] = v = a * v + b * x + weights @ basis.features(v, x, np.asarray(length)) + sigma * path[t]
             returns[t] *= np.exp(min(v, 100) / 2)
             x = returns[t] * (not missing)
-        return {"log_variance": path + 2 * np.log(self.scale), "basis_weights": weights, "y": returns * self.scale}
+        return unstored | {"log_variance": path + level, "basis_weights": weights, "y": returns * self.scale}
 
     def resolved_arguments(self) -> dict[str, Any]:
         return super().resolved_arguments() | {"scale": self.scale}

@@ -69,6 +69,12 @@ class VolatilityChain:
         stochastic_path.factor(gaussian, point.phi, self._state.u, -1, 1)
         stochastic_path.unroll(self._state.u, gaussian, rng.standard_normal(len(y)))
 
+    def resume(self, state: Draws) -> None:
+        theta = self._space.join(state)
+        point = point_of(theta[0], self._problem.form)
+        self._state.z[:] = self._space.unconstrain(theta)[0]
+        self._state.u[:] = (state["log_variance"] - point.mu) / point.sigma
+
     def advance(self, sweeps: int, tuning: bool) -> Draws:
         z, paths = np.empty((sweeps, self._space.size)), np.empty((sweeps, len(self._state.u)))
         if self._particles:

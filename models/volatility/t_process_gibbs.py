@@ -37,6 +37,12 @@ class ProcessChain:
         self._state = State(z, np.zeros(SIZE), v, np.zeros(1), np.array([0, -1.5, 0.2, 0.25]), guide)
         self._history: list[Array] = []
 
+    def resume(self, state: Draws) -> None:
+        self._state.z[:] = self._space.unconstrain(self._space.join(state))[0]
+        self._state.weights[:] = state["basis_weights"]
+        self._state.v[:] = np.r_[state["earlier_log_variance"], state["log_variance"]] - self._level
+        self._state.log_scale[:] = np.log(state["process_scale"])
+
     def advance(self, sweeps: int, tuning: bool) -> Draws:
         state, draws, scans = self._state, [], _FEWEST_SCANS if tuning else self._scans_needed()
         for _ in range(sweeps):

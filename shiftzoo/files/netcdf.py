@@ -40,6 +40,7 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         "chosen": model.resolved_arguments(),
         "caveats": model.caveats,
         "variables": model.variables,
+        "derived": model.derived,
         "provenance": fit.provenance,
         "run": {part.name: getattr(fit.run, part.name) for part in fields(Run) if part.name not in _ARRAYS},
         # NetCDF has no time zones or periods, so the true labels are kept here.
@@ -167,6 +168,7 @@ def _model(about: dict[str, Any], observed: Any) -> Model:
         )
     alone = DrawsAlone(about["model"], about["y"], about["variables"], about["labels"], observed)
     alone.arguments, alone.resolved, alone.caveats = about["given"], about["chosen"], about["caveats"]
+    alone.derived = tuple(about.get("derived", ()))
     return alone
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from importlib import import_module
 from typing import Any
 
 import pandas as pd
@@ -125,9 +126,11 @@ def forecast_document(forecast: Any) -> Document:
 def backends_document(table: pd.DataFrame, name: Any) -> Document:
     about = {key: table.attrs.get(key) for key in ("headline", "reference", "seed", "skipped")}
     title = f"Backends (seed {about['seed']})"
-    figures: list[Callable[[], Any]] = [lambda: _plots().plot_backends(table)] if table.attrs["histograms"] else []
+    figures: list[Callable[[], Any]] = (
+        [lambda: _plots("research_plots").plot_backends(table)] if table.attrs["histograms"] else []
+    )
     if "panels" in table.attrs:
-        figures.append(lambda: _plots().plot_backends(table, "cost"))
+        figures.append(lambda: _plots("research_plots").plot_backends(table, "cost"))
         figures.append(lambda: _plots().draw_panels(table.attrs["panels"]["fit"]))
     document = Document(
         f"Backends compared: {name}",
@@ -160,11 +163,9 @@ def comparison_document(table: pd.DataFrame, y: pd.Series, remarks: list[str]) -
     )
 
 
-def _plots() -> Any:
+def _plots(module: str = "plots") -> Any:
     """Loaded late, since matplotlib takes a while."""
-    from shiftzoo.reports import plots
-
-    return plots
+    return import_module(f"shiftzoo.reports.{module}")
 
 
 def _by_time(fit: Any) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Every plot. Each function returns a matplotlib figure."""
+"""Plots of series and findings, and what all plots share. Each function returns a matplotlib figure."""
 
 from functools import cache
 from importlib.metadata import distribution
@@ -12,15 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.ticker import MaxNLocator
 
-from shiftzoo.inference.diagnostics.geweke import as_draws, geweke, named_chains
-from shiftzoo.inference.diagnostics.table import scalars, variables_of
-from shiftzoo.models.core import stacks
-from shiftzoo.models.core.errors import InputError, one_of
+from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Panel
 
-_MOST_AXES = 12
 _NOTE_LINES = 3
 
 
@@ -43,120 +38,7 @@ def draw_panels(panels: list[Panel]) -> Figure:
     figure, axes = _subplots(len(panels), sharex=timed, **shape)
     for axis, panel in zip(axes[:, 0], panels, strict=True):
         _draw_panel(axis, panel)
-    return _with_fonts(figure)
-
-
-def plot_geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Figure:
-    """Geweke's z as more and more of each chain's start is discarded, up to half.
-
-    Parameters
-    ----------
-    chain : array_like, Fit or ArviZ container
-        One chain, an array (chain, draw, ...), or a whole posterior.
-    first : float, default 0.1
-        The share of the draws in the first window.
-    last : float, default 0.5
-        The share of the draws in the last window.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        A panel for each scalar. Paths over time are shown at their ends and middle.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import shiftzoo as sz
-    >>> figure = sz.plot_geweke(np.random.default_rng(1).normal(size=(4, 500)))
-    """
-    posterior = stacks.group(getattr(chain, "idata", chain), "posterior")
-    if posterior is not None:
-        series = {entry.label: entry.values for entry in scalars(variables_of(posterior), path_points=3)}
-    else:
-        series = named_chains(chain) or {"draws": np.atleast_2d(as_draws(chain))}
-    shown = dict(list(series.items())[:_MOST_AXES])
-    figure, axes = axes_grid(len(shown))
-    for axis, (label, values) in zip(axes, shown.items(), strict=True):
-        starts = np.unique(np.linspace(0, values.shape[1] // 2, 20).astype(int))
-        scores = np.array([geweke(values[:, start:], first, last) for start in starts])
-        axis.axhspan(-1.96, 1.96, color="0.92")
-        axis.plot(starts, scores, marker=".", linewidth=0.8, label=[f"chain {i}" for i in range(len(values))])
-        axis.set(title=literal(label), xlabel="draws discarded", ylabel="z")
-    rest = f" The first {len(shown)} of {len(series)} variables." if len(series) > len(shown) else ""
-    figure.suptitle(f"Geweke's z: about 95% should lie in the grey band.{rest}", fontsize=10)
-    _legend_below(figure, axes[0])
-    return _with_fonts(figure)
-
-
-def plot_backends(table: pd.DataFrame, kind: str = "posterior") -> Figure:
-    """Draw a `compare_backends` table.
-
-    Parameters
-    ----------
-    table : DataFrame
-        From `compare_backends`.
-    kind : {"posterior", "cost"}, default "posterior"
-        Each backend's posterior over the reference, dashed if it is not trusted. Or its bias against its cost.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-        A panel for each scalar, or one for the costs.
-
-    Examples
-    --------
-    >>> import shiftzoo as sz
-    >>> from shiftzoo.datasets import coal_disasters
-    >>> table = sz.compare_backends(sz.PoissonSwitchpoint(coal_disasters()), ["exact", "gibbs"], seed=1)
-    >>> figure = sz.plot_backends(table)
-    """
-    histograms = getattr(table, "attrs", {}).get("histograms")
-    if not histograms:
-        raise InputError("plot_backends needs a table from compare_backends in which some backend ran")
-    if one_of("kind", kind, ("posterior", "cost")) == "cost":
-        return _plot_costs(table)
-    figure, axes = axes_grid(len(histograms))
-    for axis, (label, (edges, densities)) in zip(axes, histograms.items(), strict=True):
-        if "" in densities:
-            axis.stairs(densities[""], edges, fill=True, color="0.85", label=f"{table.attrs['reference']} (reference)")
-        for colour, (name, trusted) in enumerate(table["ok"].items()):
-            if name in densities and name != table.attrs["reference"]:
-                text = name if trusted else f"{name} (not trusted)"
-                axis.stairs(densities[name], edges, color=f"C{colour}", linestyle="-" if trusted else "--", label=text)
-        axis.set(title=literal(label), yticks=[])
-        axis.xaxis.set_major_locator(MaxNLocator(5, integer=edges[1] - edges[0] == 1))
-    _legend_below(figure, axes[0])
-    return _with_fonts(figure)
-
-
-def _plot_costs(table: pd.DataFrame) -> Figure:
-    graded = table.dropna(subset=["bias", "ess_per_second"])
-    if graded.empty:
-        raise InputError("no backend could serve as a reference, so there is no bias to plot")
-    figure, [axis] = axes_grid(1)
-    figure.set_size_inches(8, 4.4)
-    for name, row in graded.iterrows():
-        cost, colour = 1000 / row["ess_per_second"], f"C{table.index.get_loc(name)}"
-        axis.vlines(cost, 0, np.nan_to_num(row["detectable"]), color=colour, alpha=0.25, linewidth=5)
-        text = literal(name if row["ok"] else f"{name} (not trusted)")
-        axis.plot(
-            cost,
-            min(row["bias"], 1e3),
-            "o" if row["ok"] else "X",
-            color=colour,
-            markersize=8,
-            label=text,
-            clip_on=False,
-        )
-    axis.set_yscale("symlog", linthresh=0.2)
-    top = min(max(1.5 * graded[["bias", "detectable"]].max().max(), 0.2), 1e3)
-    ticks = [tick for tick in (0, 0.1, 0.2, 0.5, 1, 2, 5, 10, 100) if tick <= top]
-    axis.set_yticks(ticks, list(map(str, ticks)))
-    axis.set(xscale="log", xlabel="seconds for 1,000 effective draws", ylabel="bias, in posterior sds", ylim=(0, top))
-    axis.set_title("Bias against cost. A bias within a bar could go unseen.", loc="left", fontsize=10, wrap=True)
-    axis.spines[["top", "right"]].set_visible(False)
-    _legend_below(figure, axis)
-    return _with_fonts(figure)
+    return with_fonts(figure)
 
 
 def plot_comparison(table: pd.DataFrame) -> Figure:
@@ -193,21 +75,6 @@ def plot_comparison(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def plot_ranks(ranks: pd.DataFrame, false_alarm: float) -> Figure:
-    from scipy.stats import kstwo
-
-    if ranks.empty:
-        raise InputError("no simulation could be fitted, so there are no ranks to plot")
-    figure, axes = axes_grid(ranks.shape[1])
-    for axis, (label, column) in zip(axes, ranks.items(), strict=True):
-        values = np.sort(column.dropna())
-        reach = kstwo.isf(false_alarm / ranks.shape[1], len(values))
-        axis.axhspan(-reach, reach, color="0.92")
-        axis.plot([0, *values, 1], [0, *((np.arange(len(values)) + 0.5) / len(values) - values), 0])
-        axis.set(title=literal(label), xlabel="rank of the truth", ylabel="ECDF less uniform")
-    return _with_fonts(figure)
-
-
 def axes_grid(count: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
@@ -223,7 +90,7 @@ def literal(text: Any) -> str:
     return str(text).replace("$", r"\$")
 
 
-def _with_fonts(figure: Figure) -> Figure:
+def with_fonts(figure: Figure) -> Figure:
     """matplotlib's own font has no Japanese, and would draw boxes."""
     for text in figure.findobj(Text):
         if max(text.get_text(), default="") >= "\u2e80":
@@ -239,7 +106,7 @@ def _japanese_font() -> str:
     return font_manager.FontProperties(fname=path).get_name()
 
 
-def _legend_below(figure: Figure, axis: Axes) -> None:
+def legend_below(figure: Figure, axis: Axes) -> None:
     # Few enough columns for a report's picture at the width of a phone.
     figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=9, frameon=False)
 

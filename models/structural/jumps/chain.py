@@ -10,15 +10,16 @@ from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
 from shiftzoo.models.engines.numerics.lanes import WIDTH
-from shiftzoo.models.engines.state_space.simulation import normal_count
+from shiftzoo.models.engines.state_space.simulation import SIGNAL, draw_states, normal_count
 from shiftzoo.models.engines.state_space.system import System
-from shiftzoo.models.structural import sites
+from shiftzoo.models.structural import parts, sites
 from shiftzoo.models.structural.approximation import ConditionallyGaussian
 from shiftzoo.models.structural.design import Design
+from shiftzoo.models.structural.gibbs import CATCHING_UP
 from shiftzoo.models.structural.jumps import sweeps
 from shiftzoo.models.structural.jumps.collapsed import collapse, whole_start
 from shiftzoo.models.structural.jumps.shapes import JumpForm
-from shiftzoo.models.structural.slicing import new_walker, trades_among
+from shiftzoo.models.structural.slicing import move_normals, new_walker, trades_among
 
 # In units of the noise, the most wandering that a chain starts with.
 _FIRST_WANDERING = {"sigma_level": 0.4, "sigma_slope": 0.02, "sigma_ar": 0.4, "sigma_first_slope": 1.0}
@@ -69,6 +70,33 @@ class JumpChain:
             np.zeros(1, np.int64),
         )
         self._normals = normal_rows(new_keys(1, self._rng), normal_count(target.bare))
+
+    def resume(self, state: Draws) -> None:
+        form, own, rng = self._form, self._state, self._rng
+        design, noise = form.design, form.noise
+        self.advance(0, tuning=True)
+        one = {name: np.asarray(value)[None] for name, value in state.items()}
+        if design.parameters:
+            own.position[:] = form.space.unconstrain(form.space.join(state))[0]
+        own.coefficients[:] = (design.assembly.join(one, 1)[0] - form.linear.guess)[form.linear.columns]
+        own.shapes[1:] = state["jump_shape"][1:]
+        own.grades[1:] = self._jumps.draw_auxiliary(one, rng)["jump_grade"][0, 1:]
+        own.sizes[:] = state["jump_size"]
+        own.known[:] = form.system.baseline + form.system.regressors @ own.coefficients
+        own.known[:] += self._jumps.path(one, self._jumps.total_loadings())[0]
+        self._progress.rates[:] = state["jump_rate"]
+        if self._jumps.has_spread:
+            spread = state["sigma"] / state["sigma_obs"]
+            self._progress.spread[:] = np.diff(np.log(spread), prepend=np.log(spread[0]))
+            noise.points[sites.SPREAD] = spread**2
+        theta = form.space.constrain(own.position[None])
+        own.classes[0] = _draw_classes(noise, theta[0], parts.signal(design, one)[0], rng)
+        if form.has_counts:
+            for _ in range(CATCHING_UP):
+                move_normals(self._target.bare, noise, theta, own.classes, self._normals, rng)
+            seen = sites.observe(noise, theta, own.classes)
+            path = draw_states(self._target.bare, theta, seen.values, seen.variances, self._normals, SIGNAL).signal
+            self._progress.log_weight[:] = sites.log_weights(noise, theta, seen, own.classes, path)
 
     def advance(self, count: int, tuning: bool) -> Draws:
         if not self._progress.sweeps[0]:
@@ -127,6 +155,25 @@ class JumpChain:
         if "sigma_obs" in design.parameters:
             theta[0, 0] = design.scale.noise * (0.3 + 0.4 * share)
         return np.clip(form.space.unconstrain(theta)[0], -30, 30)
+
+
+def _draw_classes(noise: sites.NoiseForm, theta: Array, signal: Array, rng: Generator) -> Array:
+    """Of each point, given the signal."""
+    own = sites.make_sites(noise, theta)
+    variances = own.variances[:, None] * own.multipliers
+    log_likelihoods = -0.5 * (np.log(2 * np.pi * variances) + (own.values - signal)[:, None] ** 2 / variances)
+    if noise.family != sites.SCALE_MIXTURE and len(own.multipliers) > 1:
+        # A wild count says nothing of the signal. A regular one has its own likelihood in the place of its site's.
+        size, points = sites.parameter(noise, theta, sites.SCALE, 1.0), noise.points
+        log_likelihoods[:, 1] += own.corrections[1]
+        for t, y in enumerate(points[sites.VALUE]):
+            bounded, log_mean = sites.bounded_size(size, y), signal[t] + points[sites.LOG_EXPOSURE, t]
+            log_likelihoods[t, 0] = sites.count_terms(noise.family, y, points[sites.TRIALS, t], bounded, log_mean)[0]
+            log_likelihoods[t, 0] += points[sites.NORMALISER, t]
+            if noise.family == sites.NEGATIVE_BINOMIAL:
+                log_likelihoods[t, 0] += sites.size_normaliser(y, bounded)
+    log_weights = own.log_weights + np.where(noise.observed[:, None], log_likelihoods, 0.0)
+    return np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=1)
 
 
 def _without_coefficients(system: System) -> System:

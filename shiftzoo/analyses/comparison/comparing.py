@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from shiftzoo.analyses.comparison.candidates import candidates, guess_kind
+from shiftzoo.analyses.comparison.ranking import Ranking, as_ranking
 from shiftzoo.inference.comparison.models import rank_models
 from shiftzoo.inference.fitting import as_fittable, make_job
 from shiftzoo.inference.posterior import Posterior
@@ -21,12 +22,13 @@ def compare_models(
     models: Any,
     *,
     start: Any = 0.5,
+    horizon: int = 1,
     draws: int = 1000,
     seed: int | None = None,
     cores: int | None = None,
     progress: bool = True,
-) -> pd.DataFrame:
-    """Rank models of one series by their summed one-step-ahead log score.
+) -> Ranking:
+    """Rank models of one series by the summed log score of their predictions of its later points.
 
     Parameters
     ----------
@@ -36,6 +38,8 @@ def compare_models(
     start : float or label, default 0.5
         The first point to score, or the share of the points before it. Knots, orders and prior scales come from before
         it.
+    horizon : int, default 1
+        How many steps ahead each point is predicted. Beyond one, at most 200 evenly spaced points are scored.
     draws : int, default 1000
         Draws in each fit.
     seed : int, optional
@@ -49,7 +53,8 @@ def compare_models(
     -------
     DataFrame
         A row per model, best first. ``attrs["verdict"]`` gives the result in words, ``model_ok`` says whether a
-        model suits the data, and ``note`` says why not, or why a cell is empty.
+        model suits the data, and ``note`` says why not, or why a cell is empty. ``crps`` is in the data's units, and
+        lower is better. Its ``pointwise()`` gives each point's scores, and ``forecast(h)`` a combined forecast.
 
     Examples
     --------
@@ -61,10 +66,8 @@ def compare_models(
     'level'
     """
     job, remarks = make_job(whole_number("draws", draws, 100), 1, None, seed, cores, progress), list[str]()
-    if _is_entry(models):
-        models = [models]
-    if isinstance(models, list | tuple) and any(map(_is_entry, models)):
-        models = _named(models)
+    if _is_entry(models) or (isinstance(models, list | tuple) and any(map(_is_entry, models))):
+        models = by_name(models)
     elif not isinstance(models, Mapping):
         models, remarks = pick_models(as_series(models, name="models, taken as a series,"))
     if not models:
@@ -73,7 +76,9 @@ def compare_models(
         if not _is_entry(entry):
             raise InputError(f"{name!r} is not a fit, a pm.Model or one of shiftzoo's models, built on data")
     fits = {name: entry for name, entry in models.items() if isinstance(entry, Posterior)}
-    return rank_models({name: _model_of(entry) for name, entry in models.items()}, fits, start, job, remarks)
+    built = {name: _model_of(entry) for name, entry in models.items()}
+    table = rank_models(built, fits, start, whole_number("horizon", horizon), job, remarks)
+    return as_ranking(table, built | fits)
 
 
 def pick_models(
@@ -96,10 +101,12 @@ def _model_of(entry: Any) -> Model:
     return entry.model if isinstance(entry, Posterior) else as_fittable(entry)
 
 
-def _named(entries: Any) -> dict[str, Any]:
-    """By class, and numbered where one comes again."""
+def by_name(entries: Any) -> dict[str, Any]:
+    """One model, or several. Those without names go by their class, and are numbered where one comes again."""
+    if isinstance(entries, Mapping):
+        return dict(entries)
     named, seen = {}, Counter[str]()
-    for entry in entries:
+    for entry in entries if isinstance(entries, list | tuple) else [entries]:
         kind = type(entry.model if isinstance(entry, Posterior) else entry)
         name = kind.__name__ if issubclass(kind, Model) and kind is not PyMCModel else "PyMC model"
         seen[name] += 1

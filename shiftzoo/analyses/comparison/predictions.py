@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from shiftzoo.inference.comparison.declared import sequential_pit
 from shiftzoo.inference.comparison.leave_future_out import coverage, first_scored, frozen_at, score_steps
 from shiftzoo.inference.fitting import as_fittable, make_job
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.foreign.model import PyMCModel
 
 _LEVELS = (0.5, 0.8, 0.9, 0.99)
 _FALSE_ALARM = 0.01
@@ -37,7 +39,7 @@ class PredictionCheck:
         return self.p_value >= _FALSE_ALARM
 
     def plot(self) -> Any:
-        from shiftzoo.reports.plots import plot_ranks
+        from shiftzoo.reports.research_plots import plot_ranks
 
         return plot_ranks(self.pit.to_frame("One-step predictions"), _FALSE_ALARM)
 
@@ -64,7 +66,8 @@ def check_predictions(
     Parameters
     ----------
     model : Model or pymc.Model
-        A model built on its data.
+        A model built on its data. A ``pm.Model`` must observe one vector, oldest first, whose entries are independent
+        given its free variables.
     start : float or label, default 0.5
         The first point to score, or the share of the points before it. Knots, orders and prior scales come from before
         it.
@@ -88,12 +91,15 @@ def check_predictions(
     >>> sz.check_predictions(sz.LocalLevel(y), draws=200, seed=1).ok
     True
     """
-    model = as_fittable(model)
-    position = first_scored(model.y, start)
-    pit = score_steps(frozen_at(model, position), position, make_job(draws, 1, None, seed, None, progress)).pit
-    if np.isnan(pit).all():
-        raise InputError(f"{type(model).__name__} gives the density of each point, but not its PIT")
-    values = pd.Series(pit, model.y.index[position:], name="pit").dropna()
+    model, job = as_fittable(model), make_job(draws, 1, None, seed, None, progress)
+    if isinstance(model, PyMCModel):
+        values = sequential_pit(model, start, job)
+    else:
+        position = first_scored(model.y, start)
+        pit = score_steps(frozen_at(model, position), position, job).pit
+        if np.isnan(pit).all():
+            raise InputError(f"{type(model).__name__} gives the density of each point, but not its PIT")
+        values = pd.Series(pit, model.y.index[position:], name="pit").dropna()
     held = pd.Series({level: coverage(values.to_numpy(), level) for level in _LEVELS}, name="coverage")
     p_values = [stats.binomtest(round(share * len(values)), len(values), level).pvalue for level, share in held.items()]
     p_values.append(stats.kstest(values, "uniform").pvalue)

@@ -3,16 +3,18 @@
 from collections import Counter
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from shiftzoo.inference.backends import backends_for, find_backend
-from shiftzoo.inference.diagnostics.calibration import Outcome, run_trial, uniformity
+from shiftzoo.inference.diagnostics.calibration import Outcome, Trial, uniformity
+from shiftzoo.inference.diagnostics.quantities import OwnQuantities, checked_quantities
 from shiftzoo.inference.fitting import as_fittable, make_job, single_threaded_blas
 from shiftzoo.models.core.errors import DataWarning, number_between, warn, whole_number
+
+_MOST_PLOTTED = 12
 
 
 @dataclass(frozen=True)
@@ -31,10 +33,12 @@ class Calibration:
         return not self.problems
 
     def plot(self) -> Any:
-        """Each quantity's rank ECDF less the uniform one, in a band that a sound sampler stays within."""
-        from shiftzoo.reports.plots import plot_ranks
+        """The rank ECDF less the uniform one, for the worst quantities, in a band that a sound sampler stays within."""
+        from shiftzoo.reports.research_plots import plot_ranks
 
-        return plot_ranks(self.ranks, self.false_alarm)
+        worst = self.table["p_value"].nsmallest(_MOST_PLOTTED).index if len(self.table) else []
+        shown = [label for label in self.ranks if label in worst]
+        return plot_ranks(self.ranks[shown], self.false_alarm * len(shown) / max(self.ranks.shape[1], 1))
 
     def __str__(self) -> str:
         opening = f"Calibrated: no sign of bias in {len(self.ranks)} simulations (p = {self.p_value:.2g})."
@@ -51,6 +55,7 @@ def calibrate(
     simulations: int = 200,
     draws: int = 200,
     tune: int | None = None,
+    quantities: OwnQuantities | None = None,
     false_alarm: float = 0.005,
     seed: int | None = None,
     executor: Executor | None = None,
@@ -59,7 +64,8 @@ def calibrate(
 ) -> Calibration:
     """Simulation-based calibration: draw from the prior, fit, rank the truth among the draws, and repeat.
 
-    The priors, and whatever else the model picked from its data, stay fixed.
+    It ranks each parameter, points and steps of each path, the log likelihood, and products of pairs, which show a
+    wrong dependence. The priors, and whatever else the model picked from its data, stay fixed.
 
     Parameters
     ----------
@@ -73,6 +79,8 @@ def calibrate(
         Draws in each fit's one chain.
     tune : int, optional
         Draws to discard at the start of each chain. Each backend has its own default.
+    quantities : dict, optional
+        More to rank, by label. Each is a function of one value of every variable and of the data, by name.
     false_alarm : float, default 0.005
         The most probability with which a sound sampler fails.
     seed : int, optional
@@ -103,7 +111,7 @@ def calibrate(
     method = find_backend(backends_for(model)[0] if backend == "auto" else backend, model, options)
     number_between("false_alarm", false_alarm, 0, 1)
     seeds = np.random.SeedSequence(job.seed).generate_state(whole_number("simulations", simulations, 10)).tolist()
-    trial = partial(run_trial, model, method, replace(job, progress=False), options)
+    trial = Trial(model, method, replace(job, progress=False), options, checked_quantities(quantities))
     outcomes = []
     with single_threaded_blas(), job.bar("Calibrating", simulations) as advance:
         for outcome in (executor.map if executor else map)(trial, seeds):

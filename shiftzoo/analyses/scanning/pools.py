@@ -1,41 +1,87 @@
-"""Runs a task on each column in other processes, and outlives a worker that dies."""
+"""Runs a task on each of many items in other processes, and outlives a worker or a cluster that dies."""
 
+import multiprocessing
+import os
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
+from contextlib import contextmanager, suppress
+from itertools import islice
 from typing import Any
 
-from shiftzoo.inference.job import available_cores
+from shiftzoo.analyses.scanning.checkpoint import Journal
+from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.models.core.errors import InputError, ReliabilityWarning, warn, whole_number
+
+# For each worker, so that none waits for its next task.
+_IN_FLIGHT = 2
+# The workers that an executor is taken to have if it does not say, for each of this machine's cores.
+_UNKNOWN_WORKERS = 8
+# A future that its executor cancels may never wake those who wait for it.
+_POLL_SECONDS = 0.5
+
+
+def run_resumably(
+    task: Callable[[Any, Any], dict[str, Any]],
+    table: Any,
+    keys: Mapping[Any, str],
+    checkpoint: str | os.PathLike[str] | None,
+    executor: Executor | None,
+    workers: int | None,
+    job: Job,
+    label: str,
+) -> tuple[dict[Any, Any], int]:
+    """By name, ``task(name, table[name])`` or the error that cost its worker; and how many the checkpoint had.
+
+    ``keys`` has each name's fingerprint.
+    """
+    with Journal(checkpoint) as journal, job.bar(label, len(keys)) as advance:
+        rows: dict[Any, Any] = {name: journal.rows[key] for name, key in keys.items() if key in journal.rows}
+        advance(len(rows))
+        left = [name for name in keys if name not in rows]
+        # A pool's own worker may start no processes.
+        if executor is None and (min(job.cores, len(left)) <= 1 or multiprocessing.current_process().daemon):
+            finished: Iterator[tuple[Any, Any]] = ((name, task(name, table[name])) for name in left)
+        else:
+            finished = in_parallel(task, table, left, executor, workers)
+        for name, row in finished:
+            rows[name] = row
+            # A lost worker says nothing of the item, which is worth another try, so its row is not kept.
+            if not isinstance(row, BaseException):
+                journal.add(keys[name], name, row)
+            advance(1)
+    return rows, len(keys) - len(left)
 
 
 def in_parallel(
-    task: Callable[[Any, Any], Any], table: Any, names: list[Any], given: Executor | None, workers: int
+    task: Callable[[Any, Any], Any], table: Any, names: list[Any], given: Executor | None, workers: int | None
 ) -> Iterator[tuple[Any, Any]]:
     """Each name with ``task(name, table[name])`` as it finishes, or with the error that cost its worker.
 
-    Few columns are in flight at once, so that memory does not grow with the table.
+    Few items are in flight at once, so that memory does not grow with the table.
     """
     waiting, suspects = deque(names), deque[Any]()
     running: dict[Future[Any], Any] = {}
-    pool = given or _new_pool(workers)
+    local_size = workers or available_cores()
+    pool = given or _new_pool(local_size)
     try:
         while waiting or suspects or running:
-            # After a crash, the columns that were in flight run alone, so that only a culprit loses its row.
+            # After a crash, the items that were in flight run alone, so that only a culprit loses its row.
             alone, broken = bool(suspects) and not running, False
-            try:
-                while alone and not running:
-                    running[pool.submit(task, suspects[0], table[suspects[0]])] = suspects[0]
-                while waiting and not suspects and len(running) < 2 * workers:
-                    running[pool.submit(task, waiting[0], table[waiting[0]])] = waiting[0]
+            size = workers or _size_of(pool) if pool is given else local_size
+            queue, room = (suspects, int(alone)) if suspects else (waiting, _IN_FLIGHT * size - len(running))
+            for name in list(islice(queue, max(room, 0))):
+                if (future := _submitted(pool, task, name, table[name])) is None:
+                    broken = True
+                    break
+                running[future] = name
+                if not alone:
                     waiting.popleft()
-            except BrokenExecutor:
-                broken = True
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                name, error = running.pop(future), future.exception()
-                broken |= isinstance(error, BrokenExecutor)
-                if isinstance(error, BrokenExecutor) and not alone:
+            for future in _finished(running):
+                name, error = running.pop(future), CancelledError() if future.cancelled() else future.exception()
+                is_lost = isinstance(error, BrokenExecutor | CancelledError)
+                broken |= is_lost
+                if is_lost and not alone:
                     suspects.append(name)
                     continue
                 if alone:
@@ -46,15 +92,44 @@ def in_parallel(
                 running.clear()
                 if pool is given:
                     warn("The executor broke, so the scan goes on in a local pool.", ReliabilityWarning)
-                    workers = min(workers, available_cores())
+                    local_size = min(local_size, available_cores())
                 else:
                     pool.shutdown(wait=False, kill_workers=True)  # type: ignore[call-arg]
-                pool = _new_pool(workers)
+                pool = _new_pool(local_size)
     finally:
         for future in running:
             future.cancel()
         if pool is not given:
             pool.shutdown(kill_workers=True)  # type: ignore[call-arg]
+
+
+def _submitted(pool: Executor, task: Callable[[Any, Any], Any], name: Any, item: Any) -> Future[Any] | None:
+    """None if the pool has broken, been shut down or lost its cluster."""
+    try:
+        return pool.submit(task, name, item)
+    except (RuntimeError, OSError, CancelledError):
+        return None
+    except Exception as error:
+        # Dask's error for a closed client has no more telling base.
+        if type(error).__name__ == "ClosedClientError":
+            return None
+        raise
+
+
+def _finished(running: Mapping[Future[Any], Any]) -> list[Future[Any]]:
+    """Waits for at least one, if any are running."""
+    while running and not any(future.done() for future in running):
+        wait(running, _POLL_SECONDS, FIRST_COMPLETED)
+    return [future for future in running if future.done()]
+
+
+def _size_of(executor: Executor) -> int:
+    """The tasks that it can run at once. A cluster's size may change, so it is asked each time."""
+    if client := getattr(executor, "_client", None):
+        with suppress(Exception):  # A lost cluster shows itself at the next submission.
+            return max(sum(client.nthreads().values()), 1)
+        return 1
+    return getattr(executor, "_max_workers", None) or _UNKNOWN_WORKERS * available_cores()
 
 
 def _new_pool(workers: int) -> Executor:

@@ -1,10 +1,9 @@
 """Fits one model to every column of a table."""
 
 import json
-import multiprocessing
 import os
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -15,8 +14,8 @@ import pandas as pd
 from shiftzoo.analyses.changes.finding import find_changes
 from shiftzoo.analyses.forecasting.averaging import forecast
 from shiftzoo.analyses.forecasting.result import Forecast
-from shiftzoo.analyses.scanning.checkpoint import Journal, fingerprint
-from shiftzoo.analyses.scanning.pools import in_parallel
+from shiftzoo.analyses.scanning.checkpoint import fingerprint
+from shiftzoo.analyses.scanning.pools import run_resumably
 from shiftzoo.fitting import fit as fit_model
 from shiftzoo.inference.backends import BACKENDS, Backend
 from shiftzoo.inference.fitting import make_job
@@ -103,29 +102,16 @@ def scan(
         job.seed,
     )
     settings = (
-        fingerprint(model, arguments, backend, draws, chains, job.seed, version("shiftzoo")) if checkpoint else ""
+        fingerprint(model, arguments, backend, task.definition, draws, chains, job.seed, version("shiftzoo"))
+        if checkpoint
+        else ""
     )
     keys = {name: fingerprint(settings, name, table[name]) if checkpoint else "" for name in table}
-    with Journal(checkpoint) as journal, job.bar("Scanning", len(keys)) as advance:
-        rows = {name: journal.rows[key] for name, key in keys.items() if key in journal.rows}
-        advance(len(rows))
-        left = [name for name in keys if name not in rows]
-        # A pool's own worker may start no processes.
-        if executor is None and (min(job.cores, len(left)) <= 1 or multiprocessing.current_process().daemon):
-            finished: Iterator[tuple[Any, Any]] = ((name, task(name, table[name])) for name in left)
-        else:
-            finished = in_parallel(task, table, left, executor, job.cores if workers or not executor else 8 * job.cores)
-        for name, row in finished:
-            # A lost worker says nothing of the column, which is worth another try, so its row is not kept.
-            if isinstance(row, BaseException):
-                rows[name] = _failed(row)
-            else:
-                rows[name] = row
-                journal.add(keys[name], name, row)
-            advance(1)
+    rows, resumed = run_resumably(task, table, keys, checkpoint, executor, workers, job, "Scanning")
+    rows = {name: _failed(row) if isinstance(row, BaseException) else row for name, row in rows.items()}
     result = pd.DataFrame([rows[name] for name in keys], pd.Index(list(keys), name="column"))
     result = result.reindex(columns=[*_FIRST, *result.columns.difference(_FIRST, sort=False)])
-    result.attrs["resumed"] = len(keys) - len(left)
+    result.attrs["resumed"] = resumed
     return result
 
 
