@@ -100,7 +100,7 @@ class Posterior:
                 raise InputError(f"there is no variable named {name!r}; this fit has {', '.join(variables)}")
         draws = self._variables
         entries = scalars({name: draws[name] for name in names}, path_points=None)
-        table = Table(diagnostic_table(list(entries), self.run.ess_limits))
+        table = Table(diagnostic_table(list(entries), self.run.ess_limits, stacks.tail_probability()))
         return table.shown_as(["mean", "sd", "q5", "median", "q95", "ess_bulk", "ess_tail", "r_hat"])
 
     def diagnose(self) -> Diagnosis:

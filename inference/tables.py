@@ -128,7 +128,8 @@ def _column(table: pd.DataFrame, name: Any) -> list[str]:
     cells = [_cell(name, value, error) for value, error in zip(table[name], errors, strict=True)]
     spread_names = [f"{name}_sd", f"{name}_se"] if name in (*_ROUGH, *_DECIMALS) else []
     spreads = next((table[other] for other in spread_names if other in table), [np.nan] * len(table))
-    return [f"{cell} ± {_cell(name, sd, np.nan)}" if sd > 0 else cell for cell, sd in zip(cells, spreads, strict=True)]
+    shown = [_cell(name, sd, np.nan) if sd > 0 else "0" for sd in spreads]
+    return [f"{cell} ± {sd}" if sd.strip("0.") else cell for cell, sd in zip(cells, shown, strict=True)]
 
 
 def _cell(column: str, value: Any, error: float) -> str:

@@ -1,5 +1,6 @@
 """The figures on the volatility page: the paper's experiment, and how far the one-pass filters are from the truth."""
 
+import sys
 import warnings
 
 import numpy as np
@@ -66,8 +67,22 @@ def grade_approximations() -> None:
             print(f"{backend}: filtered volatility off by a median of {(online / exact - 1).abs().median():.1%}")
 
 
+def robustness_curves() -> None:
+    returns = sp500_returns().iloc[-250:]
+    kinds = {"stochastic": sz.StochasticVolatility, "GARCH": sz.Garch, "t-process": sz.TProcessVolatility}
+    models = {
+        f"{name}, {noise}": kind(returns, noise=noise) for name, kind in kinds.items() for noise in ("t", "normal")
+    }
+    result = sz.robustness(models, (0, 0.01, 0.05), ("auto", "advi"), repeats=2, draws=500, seed=1)
+    print(result, result.table.round(3).to_string(), sep="\n")
+    result.plot().savefig("robustness.png", dpi=110)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
+    if sys.argv[1:] == ["robustness"]:
+        robustness_curves()
+        sys.exit()
     for hours in (3, 12):
         returns = usdjpy(hours)
         print(f"{hours} hours: {len(returns)} returns, skew {returns.skew():.2f}, excess kurtosis {returns.kurt():.1f}")

@@ -8,7 +8,7 @@ from shiftzoo.models.core.errors import InputError
 
 _FIGURES = ["seconds", "cpu_seconds", "min_ess", "ess_per_second", "ess_per_cpu_second", "ess_per_thousand"]
 _FIGURES += ["evaluations", "gradient_evaluations", "error", "bias", "detectable"]
-_SHOWN = ["runs", "passed", "cpu_seconds", "ess_per_cpu_second", "bias", "detectable", "ok"]
+_SHOWN = ["runs", "passed", "ess_per_cpu_second", "bias", "detectable", "ok"]
 
 
 def summarise_study(runs: pd.DataFrame) -> pd.DataFrame:

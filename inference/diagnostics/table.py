@@ -18,6 +18,8 @@ from shiftzoo.models.engines.numerics.spilling import Spilled, pieces
 # Diagnosing every point of a long path would take longer than sampling it.
 PATH_POINTS = 24
 FEWEST_DRAWS = 20
+# The diagnosis judges the ends of a 90% interval, whichever ArviZ is installed.
+_TAIL = 0.05
 _COLUMNS = ["mean", "sd", "q5", "median", "q95", "mcse_mean", "ess_bulk", "ess_tail", "r_hat", "geweke"]
 # Draws handled together: enough to share the overhead, and few enough to stay in the cache.
 _AT_ONCE = 200_000
@@ -65,12 +67,13 @@ def scalars(variables: Mapping[str, Variable], path_points: int | None = PATH_PO
             yield Scalar(f"{name}[{', '.join(labels)}]" if labels else name, name, np.ascontiguousarray(chains))
 
 
-def diagnostic_table(entries: list[Scalar], ess_limits: Mapping[str, float]) -> pd.DataFrame:
+def diagnostic_table(entries: list[Scalar], ess_limits: Mapping[str, float], tail: float = _TAIL) -> pd.DataFrame:
+    """The tails' ESS is that of the quantiles at ``tail`` from either end."""
     rows = [np.empty((0, len(_COLUMNS)))]
     for block in in_blocks(len(entries), max(_AT_ONCE // entries[0].values.size, 1) if entries else 1):
         values = np.array([entry.values for entry in entries[block]], dtype=float)
         with np.errstate(all="ignore"):
-            rows.append(_rows(values, [ess_limits.get(entry.variable, np.inf) for entry in entries[block]]))
+            rows.append(_rows(values, [ess_limits.get(entry.variable, np.inf) for entry in entries[block]], tail))
     return pd.DataFrame(np.vstack(rows), [entry.label for entry in entries], _COLUMNS)
 
 
@@ -107,11 +110,11 @@ def effective_size(values: Array, method: str, limit: float = np.inf) -> float:
     return min(float(mixing.effective_sizes(mixing.normal_scores(halves) if method == "bulk" else halves)[0]), limit)
 
 
-def _rows(values: Array, limits: list[float]) -> Array:
+def _rows(values: Array, limits: list[float], tail: float) -> Array:
     """For ``values`` of shape (scalar, chain, draw)."""
     pooled, rows = values.reshape(len(values), -1), np.full((len(values), len(_COLUMNS)), np.nan)
     # Sorting first is far quicker than NumPy's own selection.
-    quantiles = np.quantile(np.sort(pooled), [0.05, 0.5, 0.95], 1)
+    quantiles, tails = np.split(np.quantile(np.sort(pooled), [0.05, 0.5, 0.95, tail, 1 - tail], 1), [3])
     rows[:, :5] = np.column_stack([pooled.mean(axis=1), pooled.std(axis=1), *quantiles])
     sound = np.flatnonzero(np.isfinite(pooled).all(axis=1))
     if values.shape[2] < FEWEST_DRAWS or not len(sound):
@@ -121,7 +124,7 @@ def _rows(values: Array, limits: list[float]) -> Array:
     sizes = [
         mixing.effective_sizes(halves),
         mixing.effective_sizes(normal),
-        mixing.tail_sizes(chains, *quantiles[::2, sound]),
+        mixing.tail_sizes(chains, *tails[:, sound]),
     ]
     mean, bulk, tail = np.minimum(sizes, np.array(limits)[sound])
     # The worse of the bulk's and the tails'.

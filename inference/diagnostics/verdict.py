@@ -99,7 +99,7 @@ def diagnose(
         problems += [text for e in sound if e.label in known for text in _audit(e, known[e.label], table)]
     if divergences:
         problems.append(
-            f"{divergences:,} of NUTS's steps diverged, so it may have missed part of the posterior."
+            f"{divergences:,} of the sampler's steps diverged, so it may have missed part of the posterior."
             " Use another backend, or nuts with a higher target_accept, such as 0.995."
         )
     if run.approximation:

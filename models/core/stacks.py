@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,15 @@ def pymc() -> Any:
 
 def _is_arviz_one() -> bool:
     return not arviz().__version__.startswith("0.")
+
+
+def tail_probability() -> float:
+    """Where the installed ArviZ's summary takes the lower tail's ESS. ArviZ 0 is not imported for this."""
+    if version("arviz").startswith("0."):
+        return 0.05
+    from arviz_base import rcParams
+
+    return min(rcParams["stats.ci_prob"], 1 - rcParams["stats.ci_prob"])
 
 
 def container(groups: dict[str, Any]) -> Any:

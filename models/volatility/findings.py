@@ -195,6 +195,11 @@ class VolatilityFindings(Findings[VolatilityModel], ABC):
     def _errors(self, draws: Draws) -> Array:
         return self.model.observed - self.model._means(draws)[:, :-1]
 
+    def median_size(self) -> Array:
+        """Of a return at each time: half its interquartile range. Unlike the sd, it does not grow with the tails."""
+        scales, nu = self._scales(self.draws)
+        return np.median(scales * stats.t.ppf(0.75, nu), axis=0)
+
     def _scales(self, draws: Draws) -> tuple[Array, Array]:
         """For each draw, the scale of each return's t, and its degrees of freedom."""
         paths = draws["log_variance"] if "log_variance" in draws else self._filtered(draws, np.random.default_rng(0))

@@ -12,6 +12,7 @@ from scipy import stats
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
+from checks import slow_unless
 from shiftzoo.models.core.auxiliary import draw_unstored
 from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.priors import ParameterSpace
@@ -20,7 +21,7 @@ from shiftzoo.models.segments.base import SegmentModel
 from shiftzoo.models.structural import parts, sites
 from shiftzoo.models.structural.model import Structural
 from shiftzoo.models.volatility.t_process_joint import unroll
-from zoo import NAMES, example
+from zoo import CORE, NAMES, example
 
 # Nodes along each axis of a product rule, by its dimension. A larger block must be normal, which is checked.
 NODES = {1: 121, 2: 41, 3: 21, 4: 9, 5: 7, 6: 5}
@@ -45,8 +46,8 @@ def log_prior(priors, values):
 class Declared:
     """The declaration's log density given some variables, as a function of the others on the unconstrained scale."""
 
-    def __init__(self, model, given):
-        self.model, declared = model, model.to_pymc()
+    def __init__(self, model, given, marginal=False):
+        self.model, declared = model, model.to_pymc(marginal)
         point, fixed, self.latents, self.log_jacobian = declared.initial_point(), {}, [], 0.0
         for variable in declared.free_RVs:
             name, value = variable.name.removesuffix("_raw"), declared.rvs_to_values[variable]
@@ -244,6 +245,30 @@ def gap(model):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_declaration_and_the_kernels_give_the_same_log_density(name):
     assert abs(gap(short(name))) < TOLERANCE
+
+
+def integrates_by_quadrature(name):
+    model = example(name)
+    return isinstance(model, Marginal) and not model.obstacle(Marginal) and not isinstance(model, SegmentModel)
+
+
+@pytest.mark.parametrize("name", slow_unless(lambda name: name in CORE, filter(integrates_by_quadrature, NAMES)))
+def test_the_marginal_declaration_is_the_full_one_with_its_latents_integrated_out(name):
+    model = short(name)
+    likelihood = model.likelihood()
+    given = likelihood.space.split(typical_parameters(likelihood)[0])
+    marginal, full = (log_integral(Declared(model, given, marginal)) for marginal in (True, False))
+    assert marginal == pytest.approx(full, abs=TOLERANCE)
+
+
+@pytest.mark.parametrize("name", [name for name in NAMES if name in ("mean-shift", "rate-shift")])
+def test_a_segment_models_marginal_declaration_sums_over_every_segmentation(name):
+    model = example(name)
+    model = model.with_data(model.y.dropna().iloc[:5].reset_index(drop=True))
+    given = {key: np.array(0.3) for key in model.likelihood().space.priors}
+    changes = (np.array(bits) for bits in product([0, 1], repeat=4))
+    full = logsumexp([log_integral(Declared(model, given | {"change": bits})) for bits in changes])
+    assert log_integral(Declared(model, given, marginal=True)) == pytest.approx(full, abs=TOLERANCE)
 
 
 @pytest.mark.parametrize(

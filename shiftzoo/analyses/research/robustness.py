@@ -62,7 +62,8 @@ def robustness(
     """How far outliers move a volatility model's estimate, against their share.
 
     Some returns are replaced by outliers, and the model is fitted again with the same priors. The error is the root
-    mean square, over the other days, of the log ratio of its median volatility to that on the clean returns.
+    mean square, over the other days, of the log ratio of its volatility to that on the clean returns. Volatility is
+    here a return's median size, since an sd would rightly grow with the tails.
 
     Parameters
     ----------
@@ -142,4 +143,4 @@ def _with_outliers(y: pd.Series, share: float, size: float, rng: np.random.Gener
 def _log_volatility(model: Model, backend: str, job: Job) -> tuple[Array, bool]:
     fit = run_automatically(model, job) if backend == "auto" else run_backend(model, backend, job)
     findings: Any = fit.findings
-    return np.log(findings.volatility()["median"].to_numpy()), fit.diagnose().ok
+    return np.log(findings.median_size()), fit.diagnose().ok

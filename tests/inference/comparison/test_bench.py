@@ -9,6 +9,7 @@ from scipy import stats
 import shiftzoo as sz
 from checks import assert_mean, draws_of, volatile
 from shiftzoo.datasets import coal_disasters
+from shiftzoo.inference.comparison import grading
 from shiftzoo.inference.diagnostics.accuracy import Reference
 from shiftzoo.inference.fitting import make_job, run_backend
 from shiftzoo.models.core import stacks
@@ -78,7 +79,7 @@ def test_repeats_give_spreads_and_the_evidence_is_graded(repeated):
     row = repeated.loc["importance"]
     assert 0 < abs(row["evidence_gap"]) < 4 * row["evidence_error"]
     assert " ± " in str(repeated)
-    assert len(sz.plot_backends(repeated, "cost").axes[0].lines) == 3
+    assert len(sz.plot_backends(repeated, "cost").axes[0].containers) == 3
 
 
 def test_tables_fit_a_terminal_and_survive_export(repeated):
@@ -98,7 +99,7 @@ def test_a_summary_is_rounded_to_its_error():
 
 
 def test_slow_backends_are_skipped_and_named(monkeypatch):
-    monkeypatch.setattr("shiftzoo.inference.comparison.backends._attempt", lambda *call: "Not run.")
+    monkeypatch.setattr(grading, "attempt", lambda *call: grading.Attempt(None, failure="Not run."))
     table = sz.compare_backends(sz.StochasticVolatility(volatile(2500)))
     assert table.attrs["skipped"] == ["smc2", "pmmh", "pymc"]
     assert "pymc" not in table.index

@@ -48,7 +48,7 @@ def add(name, where, amount):
         (add("rate_before", np.s_[1, :100], 0.25), "Geweke"),
         (add("k", np.s_[:], 1), "not from its posterior"),
         (add("rate_after", np.s_[0, 0], np.nan), "not finite"),
-        (lambda run: run.stats.update(diverging=np.eye(4, 1000, dtype=bool)), "4 of NUTS's steps diverged"),
+        (lambda run: run.stats.update(diverging=np.eye(4, 1000, dtype=bool)), "4 of the sampler's steps diverged"),
         (lambda run: run.ess_limits.update(k=50), r"too few effective draws of k \(50,"),
     ],
 )
@@ -143,6 +143,13 @@ def test_the_table_holds_arvizs_own_figures(shape, kind):
     assert row["ess_tail"] == pytest.approx(az.ess(values, method="tail", prob=(0.05, 0.95)))
     assert row["r_hat"] == pytest.approx(az.rhat(values))
     assert abs(row["geweke"]) == pytest.approx(max(abs(sz.geweke(chain)) for chain in values))
+
+
+def test_the_summary_agrees_with_the_installed_arvizs():
+    fit = sz.fit(sz.PoissonSwitchpoint(counts([2, 6], 30)), "gibbs", seed=1)
+    theirs, columns = stacks.arviz().summary(fit.idata, round_to="none"), ["ess_bulk", "ess_tail", "r_hat"]
+    for name in ("rate_before", "rate_after"):
+        np.testing.assert_allclose(fit.summary().loc[name, columns], theirs.loc[name, columns].astype(float))
 
 
 def test_a_second_diagnosis_sees_draws_that_were_edited():

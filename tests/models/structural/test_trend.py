@@ -38,23 +38,36 @@ def dense(model, sigma_obs, sigma_state):
     return x, walk, walk + sigma_obs**2 * np.eye(len(t))
 
 
+def peer_fit(y, trend, exog=None):
+    """statsmodels' own maximum, with the coefficients as diffuse states."""
+    peer = UnobservedComponents(np.asarray(y), trend, exog=exog, mle_regression=False, use_exact_diffuse=True)
+    return peer.fit(peer.fit(method="nm", maxiter=2000, disp=False, xtol=1e-10).params, method="powell", disp=False)
+
+
 def test_the_nile():
-    estimate = sz.LocalLevel(nile.load().data["volume"]).mle()
-    np.testing.assert_allclose(estimate.variances, [15098.5, 1469.18], rtol=1e-5)
-    assert estimate.loglike == pytest.approx(-633.46456, abs=1e-5)
+    flow = nile.load().data["volume"]
+    estimate, peer = sz.LocalLevel(flow).mle(), peer_fit(flow, "local level")
+    np.testing.assert_allclose(estimate.variances, peer.params, rtol=1e-4)
+    assert estimate.loglike == pytest.approx(peer.llf, abs=1e-5)
+
+
+def bends_and_market(knots):
+    """In hundreds and about the first day, so that statsmodels' diffuse start keeps its digits."""
+    t, market = np.arange(len(Y)), MARKET.loc[Y.index, "sp500"].to_numpy()
+    return np.column_stack([*(np.maximum(t - knot, 0) for knot in (0, *knots)), 100 * (market - market[0])])
 
 
 @pytest.mark.slow
 def test_the_nasdaq():
     model = sz.TrendShift(Y.iloc[:190], factors=MARKET)
-    assert model.knots == sz.tp_tbsm(Y.iloc[:190]) == list(Y.index[[27, 47, 81]])
+    assert model.knots == sz.tp_tbsm(Y.iloc[:190])
     estimate = model.mle()
-    assert estimate.loglike == pytest.approx(784.10438, abs=1e-5)
-    assert estimate.aic == pytest.approx(-8.16952, abs=1e-5)
-    np.testing.assert_allclose(estimate.variances, [1.2411e-6, 7.9841e-6], rtol=1e-4)
-    np.testing.assert_allclose(
-        estimate.coefficients["estimate"], [-1.14407e-3, 8.4701e-4, -2.5767e-4, 1.03971e-3, 1.14542], rtol=1e-4
-    )
+    peer = peer_fit(100 * Y.iloc[:190], "local level", bends_and_market(Y.index.get_indexer(model.knots))[:190])
+    np.testing.assert_allclose(1e4 * estimate.variances, peer.params, rtol=1e-3)
+    coefficients = peer.smoothed_state[1:, -1]
+    np.testing.assert_allclose(estimate.coefficients["estimate"].iloc[-1], coefficients[-1], rtol=1e-4)
+    np.testing.assert_allclose(estimate.coefficients["estimate"].iloc[:-1], coefficients[:-1] / 100, rtol=1e-3)
+    assert estimate.aic == pytest.approx((-2 * estimate.loglike + 2 * 8) / 190)
     assert len(estimate.residuals) == 190 - 6
     assert np.mean(estimate.residuals**2) == pytest.approx(1)
 
@@ -86,7 +99,16 @@ def test_many_knots_keep_the_likelihood_right():
 
 def test_the_nasdaq_holdout():
     table = sz.holdout(Y, MARKET)
-    np.testing.assert_allclose(table["error"].iloc[:4], [0.00241, 0.00240, 0.00257, 0.00458], atol=5e-6)
+    regressors = bends_and_market(Y.index.get_indexer(sz.tp_tbsm(Y.iloc[:190])))
+    peers = {
+        "local level": ("local level", regressors[:, -1:]),
+        "linear drift": ("local level", regressors[:, [0, -1]]),
+        "smooth trend": ("smooth trend", regressors[:, -1:]),
+        "trend shift": ("local level", regressors),
+    }
+    for name, (trend, exog) in peers.items():
+        forecast = peer_fit(100 * Y.iloc[:190], trend, exog[:190]).forecast(20, exog=exog[190:]) / 100
+        assert table.at[name, "error"] == pytest.approx(np.abs(Y.iloc[190:] - forecast).mean(), rel=2e-3)
     assert table.drop(columns="reason").notna().all(axis=None)
 
 

@@ -66,7 +66,7 @@ def test_a_planted_bias_fails_both_checks(change, words):
 def test_ties_are_broken_and_an_executor_changes_nothing():
     serial = sz.calibrate(SHARP, "exact", seed=1)
     assert serial.ok
-    assert len(serial.plot().axes) == 4
+    assert len(serial.plot().axes) == 3 + 1 + 3  # the parameters, the likelihood and the pairs
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         pd.testing.assert_frame_equal(sz.calibrate(SHARP, "exact", seed=1, executor=pool).ranks, serial.ranks)
 
