@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow calibrate honesty lint bench change-study impact-study forecast-study docs pictures
+.PHONY: demo test test-slow test-lowest calibrate honesty lint bench change-study impact-study forecast-study docs pictures
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -14,6 +14,10 @@ test: $(VENV)/.installed
 
 test-slow: $(VENV)/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m slow
+
+# Against the lowest version of each dependency that pyproject.toml allows.
+test-lowest: .venv-lowest/.installed
+	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -n 2 --dist worksteal
 
 calibrate: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.studies.calibration
@@ -64,6 +68,14 @@ forecast-study: $(VENV)/.installed .venv-prophet/.installed
 .venv-prophet/.installed:
 	$(PYTHON) -m venv .venv-prophet
 	.venv-prophet/bin/python -m pip install --quiet prophet
+	touch $@
+
+# pip cannot resolve downwards, so uv picks the versions. The tests' own tools may be as new as those allow.
+.venv-lowest/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	.venv-lowest/bin/python -m pip install --quiet uv
+	.venv-lowest/bin/uv pip compile --quiet --python .venv-lowest --resolution lowest-direct pyproject.toml -o .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/lowest.txt -e '.[test]'
 	touch $@
 
 $(VENV)/.installed: pyproject.toml

@@ -3,7 +3,6 @@
 import inspect
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import click
@@ -19,6 +18,9 @@ _MODEL_HELP = f"MODEL is one of: {', '.join(MODELS)}. Name it before --help to s
 @click.version_option(package_name="shiftzoo")
 def shiftzoo() -> None:
     """Bayesian time-series models for things that shift: rates, means, trends, volatility."""
+
+
+shiftzoo.command_class = options.Command
 
 
 @shiftzoo.command()
@@ -41,18 +43,14 @@ def models(as_json: bool) -> None:
 @options.sampling
 @options.output
 @options.file_flag("--save", "Save the whole fit, for sz.load or ArviZ.", ".nc")
-def fit(
-    model: str, file: str, backend: str, draws: int, chains: int, seed: int | None, save: Path | None, **flags: Any
-) -> None:
+def fit(model: str, file: str, backend: str, draws: int, chains: int, seed: int | None, **flags: Any) -> None:
     """Fit MODEL to a column of FILE."""
     from shiftzoo.reports.document import fit_document
 
     selection, output = _groups(flags)
     built = _built(model, file, selection, flags)
     result = sz.fit(built, backend, draws=draws, chains=chains, seed=seed)
-    if save:
-        result.save(save)
-    output.send(fit_document(result), result.provenance["seed"])
+    output.send(fit_document(result), result.provenance["seed"], save=result.save)
 
 
 @shiftzoo.command(cls=options.ModelCommand, epilog=_MODEL_HELP)
@@ -115,7 +113,7 @@ def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, se
 @options.seed
 @options.output
 @options.file_flag("--save", "Save the whole fit, for sz.load or ArviZ.", ".nc")
-def changes(file: str, save: Path | None, **flags: Any) -> None:
+def changes(file: str, **flags: Any) -> None:
     """Find the changes in a column of FILE, with no model named."""
     from shiftzoo.models.core.structured import outliers_from
     from shiftzoo.reports.document import fit_document
@@ -130,9 +128,7 @@ def changes(file: str, save: Path | None, **flags: Any) -> None:
     flags["events"] = flags["events"] and selection.events(flags["events"])
     flags |= {"season": selection.periods(flags["season"]), "holidays": selection.holidays(flags["holidays"])}
     result = sz.find_changes(y, **(flags | {"outliers": outliers_from(flags["outliers"])}))
-    if save:
-        result.save(save)
-    output.send(fit_document(result), result.provenance["seed"])
+    output.send(fit_document(result), result.provenance["seed"], save=result.save)
 
 
 @shiftzoo.command()

@@ -46,6 +46,9 @@ class Selection:
     time: tuple[str, ...]
     missing: tuple[str, ...]
     timezone: str | None
+    zeros: tuple[str, ...]
+    every: str | None
+    how: str
     column: str | None = None
 
     def series(self, file: str) -> pd.Series:
@@ -116,8 +119,9 @@ class Selection:
 
     def _open(self, file: str, main: bool = False, column: str | None = None) -> Sheet:
         """The flags that name parts of a file are for the ``main`` one."""
-        shared = ("encoding", "decimal", "dayfirst", "yearfirst", "duplicates", "sort", "timezone")
-        options = {name: getattr(self, name) for name in (*shared, *["sheet", "table"] * main)}
+        shared = ("encoding", "decimal", "dayfirst", "yearfirst", "duplicates", "sort", "timezone", "zeros")
+        own = ("sheet", "table", "every", "how")
+        options = {name: getattr(self, name) for name in (*shared, *(own if main else ()))}
         if self.missing:
             options["missing"] = [mark for mark in self.missing if mark != "none"]
         if main and self.time:

@@ -1,12 +1,15 @@
 """Flags that several commands share, and the flags that each model adds."""
 
+import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
+from shiftzoo.files.atomic import check_writable
 from shiftzoo.models import MODELS
 
 Decorator = Callable[[Any], Any]
@@ -34,8 +37,7 @@ def file_flag(flag: str, purpose: str, *suffixes: str) -> Decorator:
                 raise click.BadParameter(f"{path} must end in {' or '.join(suffixes)}")
             if not path.parent.is_dir():
                 raise click.BadParameter(f"the folder {path.parent} does not exist")
-            if path.exists() and sum(Path(word).resolve() == path.resolve() for word in sys.argv[1:]) > 1:
-                raise click.BadParameter(f"{path} is also an input, and would be overwritten")
+            check_writable(path)
         return path
 
     kind = click.Path(dir_okay=False, path_type=Path)
@@ -58,6 +60,9 @@ reading = _together(
     click.option(
         "--missing", multiple=True, help="A mark for a missing value, such as -999; or 'none'. May be repeated."
     ),
+    click.option("--zero", "zeros", multiple=True, help="A mark that means zero, such as a dash. May be repeated."),
+    click.option("--every", metavar="PERIOD", help="Count the rows, or sum --column, by period: h, D, W, M, Q or Y."),
+    click.option("--how", type=click.Choice(["sum", "mean"]), default="sum", help="What --every makes of a column."),
     click.option("--timezone", help="The zone of the file's clock times, such as Asia/Tokyo."),
     click.option("--encoding", help="The text's encoding, if the guess is wrong."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file does not tell."),
@@ -100,7 +105,27 @@ def model_and_file(*others: str) -> Decorator:
     return _together(model, click.argument("file"), selection)
 
 
-class ModelCommand(click.Command):
+class Command(click.Command):
+    """A command that writes to no file that it also reads, under whatever name or link."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        read = list(_files_named(ctx.params))
+        for path in (value for value in ctx.params.values() if isinstance(value, Path) and value.exists()):
+            if any(os.path.samestat(path.stat(), other) for other in read):
+                raise click.UsageError(f"{path} is also an input, and would be overwritten")
+        return super().invoke(ctx)
+
+
+def _files_named(parameters: dict[str, Any]) -> Iterator[os.stat_result]:
+    """Outputs are paths, and inputs are text."""
+    values = [item for value in parameters.values() for item in (value if isinstance(value, tuple) else [value])]
+    for text in (value for value in values if isinstance(value, str)):
+        for word in {text, *map(str.strip, text.split(","))}:
+            with suppress(OSError, ValueError):
+                yield os.fstat(sys.stdin.fileno()) if word == "-" else os.stat(word)
+
+
+class ModelCommand(Command):
     """A command that gains the flags of whichever model is named on the line."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:

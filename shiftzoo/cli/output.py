@@ -3,14 +3,16 @@
 import shutil
 import sys
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from shlex import join
 from typing import Any
 
 import click
 
-from shiftzoo.files.atomic import replacing
+from shiftzoo.files.atomic import writing
 from shiftzoo.inference.tables import WIDTH, as_lines, printable
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.reports.document import Document
@@ -25,9 +27,15 @@ class Output:
     plot: Path | None = None
     report: Path | None = None
     out: Path | None = None
+    save: Path | None = None
 
     def send(
-        self, document: Document, seed: int | None = None, rows: int = _PRINTED_ROWS, shown: list[str] | None = None
+        self,
+        document: Document,
+        seed: int | None = None,
+        rows: int = _PRINTED_ROWS,
+        shown: list[str] | None = None,
+        save: Callable[[Path], None] | None = None,
     ) -> None:
         words = sys.argv[1:]
         if seed is not None and not any(word.startswith("--seed") for word in words):
@@ -40,22 +48,40 @@ class Output:
                 _print(document, rows, shown)
         finally:
             # Also when a pipe closes early, as under `head`.
-            self._write_files(document)
+            self._write_files(document, save)
 
-    def _write_files(self, document: Document) -> None:
-        if self.out:
-            export(document, self.out)
-        if self.report:
-            from shiftzoo.reports.page import write_page
+    def _write_files(self, document: Document, save: Callable[[Path], None] | None) -> None:
+        """One that fails does not cost the others."""
+        writers = [
+            (self.save, save),
+            (self.out, partial(export, document)),
+            (self.report, partial(_write_page, document)),
+            (self.plot, partial(_write_plot, document)),
+        ]
+        failures = []
+        for path, write in writers:
+            if path and write:
+                try:
+                    write(path)
+                except InputError as error:
+                    failures.append(str(error))
+                else:
+                    remark(f"Saved {path}.")
+        if failures:
+            raise InputError("; ".join(failures))
 
-            write_page(document, self.report)
-        if self.plot:
-            if not document.figures:
-                raise InputError("there is nothing to plot")
-            with replacing(self.plot) as temporary:
-                document.figures[0]().savefig(temporary, dpi=130)
-        for path in filter(None, (self.out, self.report, self.plot)):
-            remark(f"Saved {path}.")
+
+def _write_page(document: Document, path: Path) -> None:
+    from shiftzoo.reports.page import write_page
+
+    write_page(document, path)
+
+
+def _write_plot(document: Document, path: Path) -> None:
+    if not document.figures:
+        raise InputError(f"there is nothing to plot in {path}")
+    with writing(path) as file:
+        document.figures[0]().savefig(file, format=path.suffix[1:].lower(), dpi=130)
 
 
 def remark(text: str) -> None:

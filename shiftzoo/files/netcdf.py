@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from shiftzoo.files.atomic import replacing
+from shiftzoo.files.atomic import writing
 from shiftzoo.files.codec import UndefinedComponent, decode, encode
 from shiftzoo.inference.job import Run
 from shiftzoo.inference.posterior import Posterior, storable, stored_groups
@@ -25,6 +25,8 @@ P = TypeVar("P", bound=Posterior)
 FORMAT_VERSION = 3
 # Before it, a season that was seen only in part was not centred, and recurring zeros were observations.
 _FIRST_CENTRED_FORMAT = 3
+# Other dates are written as text, so that ArviZ can open the file too.
+_DECODABLE_YEARS = (1678, 2261)
 _ARRAYS = ("draws", "stats", "tables")
 
 
@@ -64,8 +66,8 @@ def save(fit: Posterior, path: str | PathLike[str]) -> None:
         f"/{name}": {v: {"fletcher32": True} for v, x in group.data_vars.items() if x.ndim and x.size}
         for name, group in tree.items()
     }
-    with replacing(path) as temporary:
-        xr.DataTree.from_dict(tree).to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+    with writing(path) as file:
+        xr.DataTree.from_dict(tree).to_netcdf(file, engine="h5netcdf", encoding=encoding)
 
 
 def _saved_name(kind: type) -> str:
@@ -101,7 +103,8 @@ def load(path: str | PathLike[str], kind: type[P]) -> P:
     if not Path(path).is_file():
         raise InputError(f"cannot open {path}: there is no such file")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
+        # The labels are kept apart, and xarray cannot decode every date that it can write.
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
     except Exception as error:
         raise InputError(f"{path} is cut short or damaged, or is not a NetCDF file ({error})") from None
@@ -127,7 +130,8 @@ def _rebuild(own: Any, groups: dict[str, Any], kind: type[P]) -> P:
         about["chosen"]["season"] = PlainPeriods(about["chosen"]["season"])
     for name, group in groups.items():
         labels = about["labels"] | about["own_labels"][name]
-        groups[name] = group.drop_encoding().assign_coords({dim: labels[dim] for dim in group.indexes})
+        decoded = xr.decode_cf(group.drop_vars(list(group.indexes)), decode_timedelta=True).drop_encoding()
+        groups[name] = decoded.assign_coords({dim: labels[dim].rename(dim) for dim in group.indexes})
     model = _model(about, groups["observed_data"])
     draws, stats = (
         {name: x.values for name, x in groups.get(group, {}).items()} for group in ("posterior", "sample_stats")
@@ -176,5 +180,9 @@ def _storable(index: pd.Index) -> np.ndarray:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex):
-        return (index if index.tz is None else index.tz_convert(None)).to_numpy()
+        dates = (index if index.tz is None else index.tz_convert(None)).to_numpy()
+        is_decodable = (
+            not len(index) or _DECODABLE_YEARS[0] <= index.year.min() <= index.year.max() <= _DECODABLE_YEARS[1]
+        )
+        return dates if is_decodable else np.datetime_as_string(dates, "auto").astype(object)
     return index.to_numpy() if index.dtype.kind in "iufm" else np.array(list(map(str, index)), dtype=object)

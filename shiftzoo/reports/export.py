@@ -1,13 +1,16 @@
 """A document as CSV, JSON or a workbook. Text stays text: no cell becomes a formula."""
 
+import datetime
+import io
 import json
 import re
+import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
-from shiftzoo.files.atomic import replacing
+from shiftzoo.files.atomic import writing
 from shiftzoo.inference.tables import printable
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series import show
@@ -15,6 +18,8 @@ from shiftzoo.reports.document import Document
 from shiftzoo.reports.plain import plain
 
 _EXCEL_ROWS = 1_048_575
+# Excel has no earlier dates, but for two months that it counts wrongly.
+_EXCEL_FIRST_DAY = pd.Timestamp("1900-03-01")
 
 
 def as_json(document: Document, escaped: bool = False) -> str:
@@ -22,15 +27,15 @@ def as_json(document: Document, escaped: bool = False) -> str:
 
 
 def export(document: Document, path: Path) -> None:
-    with replacing(path) as temporary:
+    with writing(path) as file:
         if path.suffix.lower() == ".json":
-            temporary.write_text(as_json(document) + "\n", encoding="utf-8")
+            file.write(f"{as_json(document)}\n".encode())
         elif path.suffix.lower() == ".xlsx":
-            _write_workbook(document, temporary)
+            _write_workbook(document, file)
         else:
             rows = [list(map(_disarmed, row)) for row in _rows(next(iter(document.tables.values())))]
             # The mark tells Excel that the file is UTF-8.
-            pd.DataFrame(rows).to_csv(temporary, header=False, index=False, encoding="utf-8-sig")
+            file.write(pd.DataFrame(rows).to_csv(header=False, index=False).encode("utf-8-sig"))
 
 
 def _rows(table: pd.DataFrame) -> list[list[Any]]:
@@ -51,7 +56,7 @@ def _disarmed(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t")) else value
 
 
-def _write_workbook(document: Document, path: Path) -> None:
+def _write_workbook(document: Document, file: IO[bytes]) -> None:
     import openpyxl
 
     lines = document.title, document.finding, *document.verdict, *document.model_verdict, document.reproduce
@@ -67,10 +72,33 @@ def _write_workbook(document: Document, path: Path) -> None:
     for title, rows in sheets.items():
         sheet = book.create_sheet(title)
         for row in rows:
-            sheet.append(row)
+            sheet.append(list(map(_for_excel, row)))
         for column in sheet.columns:
             sheet.column_dimensions[column[0].column_letter].width = 120 if title == "Finding" else 18
             for cell in column:
                 if isinstance(cell.value, str):
                     cell.data_type = "s"
-    book.save(path)
+    _save_without_scratch_files(book, file)
+
+
+def _for_excel(cell: object) -> object:
+    return cell.isoformat() if isinstance(cell, datetime.date) and pd.Timestamp(cell) < _EXCEL_FIRST_DAY else cell
+
+
+def _save_without_scratch_files(book: Any, file: IO[bytes]) -> None:
+    """openpyxl would put each sheet in a temporary file first, which a full disk or a kill leaves behind."""
+    from openpyxl.drawing.spreadsheet_drawing import SpreadsheetDrawing
+    from openpyxl.worksheet._writer import WorksheetWriter
+    from openpyxl.writer.excel import ExcelWriter
+
+    archive = zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED)
+
+    class InMemory(ExcelWriter):
+        def write_worksheet(self, sheet: Any) -> None:
+            sheet._drawing = SpreadsheetDrawing()
+            writer = WorksheetWriter(sheet, io.BytesIO())
+            writer.write()
+            archive.writestr(sheet.path.lstrip("/"), writer.read())
+            self.manifest.append(sheet)
+
+    InMemory(book, archive).save()

@@ -9,7 +9,7 @@ from typing import Any
 
 import jinja2
 
-from shiftzoo.files.atomic import replacing
+from shiftzoo.files.atomic import writing
 from shiftzoo.inference.tables import as_text
 from shiftzoo.reports.document import Document
 
@@ -21,8 +21,8 @@ def write_page(document: Document, path: str | PathLike[str]) -> None:
     pictures = [_pictures(draw()) for draw in document.figures]
     residuals = document.residual_figure and _pictures(document.residual_figure())
     page = _template().render(document=document, pictures=pictures, residuals=residuals, versions=versions)
-    with replacing(path) as temporary:
-        temporary.write_text(page, encoding="utf-8")
+    with writing(path) as file:
+        file.write(page.encode())
 
 
 def notebook_view(document: Document) -> str:

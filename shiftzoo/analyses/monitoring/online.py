@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.files.atomic import replacing
+from shiftzoo.files.atomic import writing
 from shiftzoo.inference.backends.particles import collapse_floor
 from shiftzoo.inference.particles import loops, sequential
 from shiftzoo.inference.particles.cloud import Cloud
@@ -123,7 +123,7 @@ class OnlineFilter:
         """
         about = {"format": _FORMAT, "model": self._kind.__name__, "columns": self._columns, "seed": self._seed}
         about |= {"steps": self.steps, "log_score": self.log_score}
-        with replacing(path) as temporary, temporary.open("wb") as file:
+        with writing(path) as file:
             np.savez(file, about=json.dumps(about), row=self._row, **self._cloud._asdict(), **self._setting._asdict())
 
     @classmethod

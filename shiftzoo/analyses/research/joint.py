@@ -119,7 +119,8 @@ def geweke_joint(
     """
     model, job = as_fittable(model), make_job(1, 1, None, seed, 1, progress)
     if not isinstance(backend, str) and hasattr(backend, "conditionals"):
-        backend, options = "gibbs", options | {"conditionals": backend.conditionals}
+        options["conditionals"] = backend.conditionals
+        backend = "gibbs"
     start_chain = find_backend(backend, model).start_chain
     if start_chain is None:
         sweeping = [name for name in backends_for(model) if BACKENDS[name].start_chain]

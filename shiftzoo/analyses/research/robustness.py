@@ -42,7 +42,7 @@ class Robustness:
         lines = ["The error in the volatility, by the share of outliers:", errors.map("{:.1%}".format).to_string()]
         trusted = self.table["ok"].groupby(level=["model", "backend"], sort=False).mean()
         for (model, backend), share in trusted[trusted < 1].items():
-            lines.append(f"{1 - share:.0%} of the fits of {model} by {backend} fail their diagnosis.")
+            lines.append(f"{1 - share:.0%} of the fits of {model} by {backend} fail, or fail their diagnosis.")
         return "\n".join(lines)
 
     __repr__ = __str__
@@ -141,6 +141,10 @@ def _with_outliers(y: pd.Series, share: float, size: float, rng: np.random.Gener
 
 
 def _log_volatility(model: Model, backend: str, job: Job) -> tuple[Array, bool]:
-    fit = run_automatically(model, job) if backend == "auto" else run_backend(model, backend, job)
+    """NaN if the backend fails, which is a result too."""
+    try:
+        fit = run_automatically(model, job) if backend == "auto" else run_backend(model, backend, job)
+    except (RuntimeError, ArithmeticError):
+        return np.full(len(model.y), np.nan), False
     findings: Any = fit.findings
     return np.log(findings.median_size()), fit.diagnose().ok

@@ -7,6 +7,7 @@ import site
 import sys
 import sysconfig
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import is_dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -17,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.inference.posterior import Posterior
-from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.errors import DataWarning, InputError, warn
 from shiftzoo.models.core.model import Model
 
 _HEADER = '{"shiftzoo_scan": 1}'
@@ -52,8 +53,15 @@ class Journal:
 
     def _write(self, text: str) -> None:
         if self._file:
-            self._file.write(text)
-            self._file.flush()
+            try:
+                self._file.write(text)
+                self._file.flush()
+            except OSError as error:
+                # The work goes on, since its rows are still returned.
+                warn(f"cannot write {self._file.name}: {error.strerror}. Later rows are not kept there.", DataWarning)
+                with suppress(OSError):
+                    self._file.close()
+                self._file = None
 
     def __enter__(self) -> Self:
         return self

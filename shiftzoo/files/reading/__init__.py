@@ -19,9 +19,11 @@ def read_series(path: str | PathLike[str], column: str | int | None = None, **op
         A name, in any case, or a 0-based position among the value columns.
     **options
         They settle what a file leaves open. ``where`` is a dictionary that chooses rows. ``time`` names the time's
-        column, or lists its parts from the year down. ``missing`` lists the marks of a missing value. ``table`` counts
-        stacked tables from 0. The rest are ``timezone``, ``sheet``, ``encoding``, ``decimal`` ("." or ","),
-        ``dayfirst``, ``yearfirst``, ``duplicates`` ("first" or "last") and ``sort``.
+        column, or lists its parts from the year down. ``missing`` lists the marks of a missing value, and ``zeros``
+        those that mean zero. ``table`` counts stacked tables from 0. ``every``, such as "D", counts a log's rows by
+        period, or with a ``column`` sums it; ``how="mean"`` averages it. The rest are ``timezone``, ``sheet``,
+        ``encoding``, ``decimal`` ("." or ","), ``dayfirst``, ``yearfirst``, ``duplicates`` ("first" or "last") and
+        ``sort``.
 
     Returns
     -------

@@ -15,7 +15,11 @@ from typing import IO, Any
 from shiftzoo.files.reading.names import listed, match_name
 from shiftzoo.models.core.errors import MOST_FILE_BYTES, InputError
 
-_STREAMS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh91AY": bz2.open, b"\xfd7zXZ": lzma.open}
+_STREAMS: dict[bytes, Callable[..., Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _NOT_DATA = re.compile(r"(?i)(^|/)[._]|meta_?da|read_?me|licen[cs]e|\.(pdf|html?|md|xml|png)$")
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
@@ -27,7 +31,7 @@ def unpack(path: Any, place: str, sheet: str | int | None) -> tuple[bytes, str |
     data = _read(path, place)
     try:
         for _ in range(_DEEPEST):
-            if opener := next((opener for magic, opener in _STREAMS.items() if data.startswith(magic)), None):
+            if opener := next((opener for magic, opener in _STREAMS.items() if re.match(magic, data)), None):
                 # A stream does not state its size. A first pass keeps nothing, so a refusal costs no memory.
                 for _ in _pieces(opener(io.BytesIO(data)), place):
                     pass

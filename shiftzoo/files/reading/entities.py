@@ -1,5 +1,6 @@
 """The columns that say whose a row is, in a table of several entities, and the choice among them."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,10 +11,14 @@ from shiftzoo.files.reading.columns import as_text, distinct, is_named, is_text,
 from shiftzoo.files.reading.names import FLAG_NAME, KEY_NAME, PART_NAMES, listed, loose
 from shiftzoo.files.reading.numbers import as_cell
 from shiftzoo.models.core.errors import DataWarning, InputError, warn
-from shiftzoo.models.core.series.date_forms import fields_of, part_of_year
+from shiftzoo.models.core.series.date_forms import CLOCK, fields_of, part_of_year
 
 # As a value in `where`: the column does not tell entities apart.
 ANY = "*"
+# In a shorter table, rows that each have a name of their own may still be series.
+_FEWEST_EVENTS = 6
+# How many times smoother, or more regular, the rows must become when they are split by a column.
+_MUCH_SMOOTHER = 3
 
 
 class Entities(NamedTuple):
@@ -57,6 +62,9 @@ def find_entities(
         rows = count = _count(times)
         for name in sorted(words, key=lambda name: bool(FLAG_NAME.search(name))) + ids:
             own, values = distinct(cells[name])
+            # What nearly every row has its own of, at nearly its own time, names the row and no series.
+            if min(len(values), rows) > len(cells) / 2 and len(cells) > _FEWEST_EVENTS:
+                continue
             if len(values) < 2 or (name in ids and not _is_code(cells[name], len(values), len(cells) / rows)):
                 continue
             finer = _combined(codes, own)
@@ -69,7 +77,7 @@ def find_entities(
             if count == len(cells):
                 break
     for name in [] if keys else [*words, *filter(KEY_NAME.search, numbers[:-1])]:
-        if _follows_in_turn(cells[name], name, labels is None):
+        if _follows_in_turn(cells[name], name, labels is None) or _is_interleaved(cells, name, labels, numbers):
             keys, codes = [name], distinct(cells[name])[0]
             break
     if not keys:
@@ -145,3 +153,46 @@ def _follows_in_turn(column: pd.Series, name: str, untimed: bool) -> bool:
     in_rotation = untimed and len(values) != 7 and np.array_equal(codes, np.arange(len(codes)) % len(values))
     is_flag = any(FLAG_NAME.search(x) or x.casefold() in ("", "final", "preliminary", "true", "yes") for x in values)
     return (in_stretches or in_rotation) and not is_flag and (untimed or max(map(len, values)) > 1)
+
+
+def _is_interleaved(cells: pd.DataFrame, name: str, labels: pd.Index | None, numbers: list[str]) -> bool:
+    """Entities that report at times of their own: in rotation, each by its own clock, or each at its own level.
+
+    A word beside each of a run of days, such as the weather, describes that day and is no entity.
+    """
+    codes, values = distinct(cells[name])
+    if labels is None or labels.dtype.kind not in "Miuf" or FLAG_NAME.search(name) or "" in values.tolist():
+        return False
+    if not 1 < len(values) <= len(cells) / 3 or (name in numbers and not _is_code(cells[name], len(values), 1)):
+        return False
+    times = labels.asi8 if isinstance(labels, pd.DatetimeIndex) else labels.to_numpy()
+    order = np.argsort(times, kind="stable")
+    times, codes = times[order].astype(float), codes[order]
+    is_daily = not isinstance(labels, pd.DatetimeIndex) or labels.is_normalized
+    if np.mean(np.diff(codes) != 0) < 1 / _MUCH_SMOOTHER:
+        return False
+    if np.array_equal(codes[len(values) :], codes[: -len(values)]):
+        return not (is_daily and len(values) in (4, 5, 7, 12)) and not _names_a_time(cells[name], name)
+    if is_daily or _names_a_time(cells[name], name):
+        return False
+    by_entity = np.argsort(codes, kind="stable")
+    within = np.diff(codes[by_entity]) == 0
+    own_gaps = pd.Series(np.diff(times[by_entity])[within]).groupby(codes[by_entity][1:][within])
+    if _MUCH_SMOOTHER * own_gaps.apply(_irregularity).median() < _irregularity(np.diff(times)):
+        return True
+    for other in numbers if name not in numbers else ():
+        if (x := plain_numbers(cells[other], blanks=True)) is not None and not np.isnan(x).all():
+            across = np.abs(np.diff(x[order]))[np.diff(codes) != 0]
+            if _MUCH_SMOOTHER * np.nanmean(np.abs(np.diff(x[order][by_entity]))[within]) < np.nanmean(across):
+                return True
+    return False
+
+
+def _names_a_time(column: pd.Series, name: str) -> bool:
+    is_part = any(pattern.fullmatch(name) for pattern in PART_NAMES.values())
+    return is_part or (is_text(column) and share(column, lambda x: fields_of(x) or re.search(CLOCK, x)) > 0.5)
+
+
+def _irregularity(gaps: np.ndarray) -> float:
+    usual = np.median(gaps)
+    return float(np.mean(np.minimum(np.abs(gaps - usual), usual)) / usual) if usual > 0 else 1.0

@@ -28,7 +28,38 @@ class Grid(NamedTuple):
     notes: list[str]
 
 
-def find_tables(rows: Rows, place: str) -> list[Grid]:
+def find_tables(rows: Rows, place: str) -> list[Grid | InputError]:
+    """If the rows make no sense together, each block of them is tried alone, and one that fails gives its error."""
+    try:
+        return [*_tables_of_one_kind(rows, place)]
+    except InputError:
+        if len(blocks := _blocks(rows)) < 2:
+            raise
+    found: list[Grid | InputError] = []
+    for block in blocks:
+        try:
+            found += _tables_of_one_kind(block, place)
+        except InputError as error:
+            found.append(error)
+    return found
+
+
+def _blocks(rows: Rows) -> list[Rows]:
+    """A new one begins after a gap, with a header, once the last has numbers."""
+    blocks, previous, has_numbers = [Rows()], 0, False
+    for number, row in rows.items():
+        if not any(row):
+            continue
+        is_numeric = any(map(is_number, row))
+        if has_numbers and number > previous + 1 and not is_numeric:
+            blocks.append({})
+            has_numbers = False
+        blocks[-1][number] = row
+        previous, has_numbers = number, has_numbers or is_numeric
+    return blocks if has_numbers else blocks[:-1]
+
+
+def _tables_of_one_kind(rows: Rows, place: str) -> list[Grid]:
     width = max((len(row) for row in rows.values()), default=0)
     if width * len(rows) > 20 * sum(map(len, rows.values())) + 1_000_000:
         raise InputError(f"a few rows of {place} have far more cells than the rest")
@@ -38,7 +69,8 @@ def find_tables(rows: Rows, place: str) -> list[Grid]:
         filled = {number: [row[j] for j in used] for number, row in filled.items()}
     sample = list(filled.values())
     sample = sample[:_SAMPLE] + sample[_SAMPLE :: len(sample) // _SAMPLE + 1]
-    numeric = [row for row in sample if any(map(is_number, row))]
+    # A log of events may hold nothing but their times.
+    numeric = [row for row in sample if any(map(is_number, row))] or [row for row in sample if any(map(is_date, row))]
     if not numeric:
         raise InputError(f"{place} has no numbers in it")
 

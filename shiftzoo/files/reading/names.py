@@ -29,7 +29,8 @@ PART_NAMES = {
     "second": _words("second|sec|ss", "^(?:秒|초)$"),
 }
 KEY_NAME = _words(
-    "entity|country|region|state|province|county|city|area|geo|location|site|station|store|ticker|symbol|series|id",
+    "entity|country|region|state|province|county|city|area|geo|location|site|station|store|ticker|symbol|series|id"
+    "|shop|sensor|device",
     "地域|都道府県|地点|銘柄|지점|지역|地区",
 )
 FLAG_NAME = _words(

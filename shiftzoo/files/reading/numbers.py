@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.errors import DataWarning, InputError, warn
 
-PLAIN_MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL", ".", "-"]
+PLAIN_MISSING = ["", "NA", "N/A", "#N/A", "NaN", "nan", "null", "NULL", "."]
+# Statistics offices write one for "none", and most others for "not known".
+_DASH = re.compile(r"[-\u2010-\u2015\u2212ー]")
 # Flags that statistics offices put by a value: provisional, estimated, a break, and so on.
 _FLAG = r"(?:\s[bcdefinprsuz]{1,3}|\s?[preEPR]|\s?[*#†]+|\s?\([a-zA-Z]{1,2}\)|\s?\[[a-z]\]|\s[)\]])"
 _MISSING = re.compile(
@@ -103,6 +105,22 @@ def parse_numbers(
     others = np.flatnonzero(present & ~typed & ~plain)
     values[others] = [_parse(text[i], mark or ".", cells.index[i], place) for i in others]
     return values
+
+
+def warn_of_dashes(cells: pd.Series, values: np.ndarray, settled: list[str], place: str) -> None:
+    """Where zero is plausible and never written, or another mark says "not known", a dash may well mean zero."""
+    marks = {mark for mark in cells[np.isnan(values)].unique() if mark not in settled}
+    dashes = sorted(mark for mark in marks if _DASH.fullmatch(unicodedata.normalize("NFKC", mark)))
+    known = values[~np.isnan(values)]
+    if not dashes or not len(known) or (known == 0).any():
+        return
+    if known.min() <= max(np.ptp(known) / 2, 1) or len(marks - {""}) > len(dashes):
+        dash = dashes[0]
+        warn(
+            f"{place} has {dash!r} in {cells.isin(dashes).sum():,} rows, which are read as missing. If it means zero,"
+            f" say zeros=[{dash!r}] (--zero={dash}); missing=[{dash!r}] (--missing={dash}) says that it does not.",
+            DataWarning,
+        )
 
 
 def refuse_fill_values(values: np.ndarray, rows: pd.Index, place: str) -> None:

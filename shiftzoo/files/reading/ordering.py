@@ -66,12 +66,16 @@ def _repeats(labels: pd.Index, rows: pd.Index, place: str) -> str:
     if len(repeated) > max(2, len(labels) / 5):
         return (
             f"{found}, and {len(repeated) - 1:,} more such. If the time is split over columns, list them all in time="
-            " (--time). If the rows are of several things, choose one with where= (--where)"
+            " (--time). If the rows are of several things, choose one with where= (--where). If they are events,"
+            " or several readings at a time, gather them by period with every= (--every D)"
         )
     at = int(np.argmax(labels.duplicated()))
     if labels[at - 1] != labels[at] and len(repeated) == 1:
         return f"{found}, which are not neighbours; mend whichever is mistyped"
-    return f"{found}; say which to keep with duplicates= (--duplicates first or --duplicates last)"
+    return (
+        f"{found}; say which to keep with duplicates= (--duplicates first or --duplicates last), or gather the rows by"
+        " period with every= (--every D)"
+    )
 
 
 def _disorder(labels: pd.Index, rows: pd.Index, place: str) -> str:

@@ -39,7 +39,7 @@ def json_tables(text: str, place: str) -> list[pd.DataFrame] | None:
             return None
         raise InputError(f"{place} is damaged JSON ({error})") from None
     tables = [
-        pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object).map(as_cell).astype(object)
+        _names_first(pd.DataFrame(rows, range(1, len(rows) + 1), dtype=object)).map(as_cell).astype(object)
         for rows in groups.values()
         if rows
     ]
@@ -48,6 +48,11 @@ def json_tables(text: str, place: str) -> list[pd.DataFrame] | None:
     if not tables:
         raise InputError(f"{place} is JSON with no table of numbers in it")
     return dated or [table for table in tables if len(table) == max(map(len, tables))]
+
+
+def _names_first(table: pd.DataFrame) -> pd.DataFrame:
+    """A label that only later series have would otherwise come after the values."""
+    return table[sorted(table, key=lambda name: str(name).startswith("\0"))]
 
 
 def _is_nested(node: Any) -> bool:
@@ -76,18 +81,28 @@ def _collect(node: Any, path: str, context: Record, groups: dict[str, list[Recor
         if all(isinstance(row, list) and not any(map(_is_nested, row)) for row in node):
             named = all(isinstance(cell, str) and not is_number(cell) and not fields_of(cell) for cell in node[0])
             header = node[0] if named else [f"\0{j}" for j in range(max(map(len, node)))]
+            # Prometheus gives pairs of a time and a value in quotes.
+            if not named and len(header) == 2 and isinstance(node[0][0], int | float) and isinstance(node[0][-1], str):
+                header = ["time", "value"] if is_number(node[0][-1]) and context else header
             groups[path] += [context | dict(zip(header, row, strict=False)) for row in node[named:]]
             return
         for child in node:
             if isinstance(child, dict) and not _holds_table(child):
                 groups[path].append(context | _flat(child))
             else:
-                names = (
-                    {k: x for k, x in child.items() if isinstance(x, str) and not fields_of(x)}
-                    if isinstance(child, dict)
-                    else {}
-                )
+                names = _names_in(child) if isinstance(child, dict) else {}
                 _collect(child, f"{path}/", context | names, groups, place)
+
+
+def _names_in(record: Record) -> Record:
+    """The text beside a record's table, and in any dictionary of labels there."""
+    names: Record = {}
+    for name, child in record.items():
+        if isinstance(child, dict) and not any(map(_is_nested, child.values())) and not _is_by_date(child):
+            names |= {key: x for key, x in child.items() if isinstance(x, str)}
+        elif isinstance(child, str) and not fields_of(child):
+            names[name] = child
+    return names
 
 
 def _shape(node: Any) -> str:
@@ -100,6 +115,7 @@ def _holds_table(record: Record) -> bool:
         _is_nested(child)
         and (
             (len(child) > 2 and (isinstance(child, list) or _is_by_date(child)))
+            or (isinstance(child, list) and any(isinstance(row, list) for row in child))
             or (isinstance(child, dict) and _holds_table(child))
         )
         for child in record.values()

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from shiftzoo.files.reading.columns import as_text, is_named, is_text, plain_numbers
+from shiftzoo.files.reading.columns import as_text, is_named, is_text, numeric_share, plain_numbers, share
 from shiftzoo.files.reading.names import PART_NAMES
 from shiftzoo.models.core.series.date_forms import fields_of, is_date, part_of_year
 
@@ -41,6 +41,7 @@ def time_positions(names: list[str]) -> list[int]:
 
 def lengthen(cells: pd.DataFrame) -> pd.DataFrame | None:
     """None if the table is neither wide nor a matrix of years by months or quarters."""
+    cells = _without_shared_title(cells)
     names = list(cells)
     if all(column.dtype.kind != "M" for _, column in cells.iloc[:, :30].items()) and (
         positions := time_positions(names)
@@ -75,6 +76,22 @@ def lengthen(cells: pd.DataFrame) -> pd.DataFrame | None:
         PART,
         labels,
     )
+
+
+def _without_shared_title(cells: pd.DataFrame) -> pd.DataFrame:
+    """Columns such as "Output - 1980-81" get the times alone for names, if all before them are words."""
+    titled: dict[str, dict[str, str]] = {}
+    for name in cells if len(cells.columns) and is_text(cells.iloc[:, 0]) else ():
+        splits = ((name[: gap.end()], name[gap.end() :].rstrip(")]")) for gap in re.finditer(r"[\s_:(\[]+", name))
+        if not fields_of(name) and (found := next((x for x in splits if fields_of(x[1])), None)):
+            titled.setdefault(found[0], {})[name] = found[1]
+    if len(titled) != 1:
+        return cells
+    [renamed] = titled.values()
+    keys = cells.columns[: list(cells).index(next(iter(renamed)))]
+    are_words = all(numeric_share(cells[key]) == 0 and is_text(cells[key]) for key in keys)
+    is_timed = any(share(cells[key], fields_of) > 0.5 for key in keys if is_text(cells[key]))
+    return cells.rename(columns=renamed) if len(keys) and are_words and not is_timed else cells
 
 
 def _holds_years(column: pd.Series) -> bool:

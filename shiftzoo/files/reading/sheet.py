@@ -12,8 +12,9 @@ from shiftzoo.files.reading.cells import TYPED, WORKBOOK, read_cells
 from shiftzoo.files.reading.columns import as_text, is_named, is_text, numeric_share, plain_numbers
 from shiftzoo.files.reading.layout import Grid, find_tables
 from shiftzoo.files.reading.names import PART_NAMES, listed, loose, match_name
-from shiftzoo.files.reading.numbers import as_cell, parse_numbers, refuse_fill_values, telling_mark
+from shiftzoo.files.reading.numbers import as_cell, parse_numbers, refuse_fill_values, telling_mark, warn_of_dashes
 from shiftzoo.files.reading.ordering import in_order, in_zone
+from shiftzoo.files.reading.periods import COUNT, Periods
 from shiftzoo.files.reading.times import TimeFinder, Times
 from shiftzoo.models.core.errors import InputError, check_numbers, one_of, whole_number
 from shiftzoo.models.core.series import show
@@ -43,6 +44,9 @@ class Sheet:
         missing: Any = None,
         table: int | None = None,
         timezone: Any = None,
+        zeros: Any = (),
+        every: str | None = None,
+        how: str = "sum",
     ) -> None:
         self._place = place = "standard input" if str(path) == "-" else str(path)
         if not isinstance(where or {}, Mapping):
@@ -51,9 +55,14 @@ class Sheet:
         self._duplicates = None if duplicates is None else one_of("duplicates", duplicates, ("first", "last"))
         self._order = "ymd" if yearfirst else None if dayfirst is None else "dmy" if dayfirst else "mdy"
         self._missing = None if missing is None else [as_cell(mark) for mark in _as_list(missing)]
+        self._zeros = [as_cell(mark) for mark in _as_list(zeros)]
+        self._how = one_of("how", how, ("sum", "mean"))
         self._column, self._where, self._time = column, dict(where or {}), None if time is None else _as_list(time)
-        rows, frames, self._form = read_cells(path, place, sheet, encoding, fast=decimal != ",")
-        grids = [Grid(frame, {}, []) for frame in frames if len(frame)] or find_tables(rows, place)
+        is_plain = decimal != "," and not self._zeros
+        rows, frames, self._form, self._epoch = read_cells(path, place, sheet, encoding, fast=is_plain)
+        grids: list[Grid | InputError] = [Grid(frame, {}, []) for frame in frames if len(frame)] or find_tables(
+            rows, place
+        )
         grid, times, reshaped = self._choose_table(grids, table)
         self._cells, self._aliases, labels = grid.cells.drop(columns=times.columns), grid.aliases, times.labels
         self._continental = self._form == WORKBOOK or (
@@ -66,7 +75,7 @@ class Sheet:
             for key, x in self._where.items()
             if _joins(x) and loose(str(key)) == loose(name.strip("\0"))
         }
-        self._entities = entities.find_entities(self._cells, labels, joined, reshaped)
+        self._entities = None if every else entities.find_entities(self._cells, labels, joined, reshaped)
         if labels is not None and timezone is not None:
             labels = in_zone(labels, timezone, self._entities and self._entities.codes, self._cells.index, place)
         named = [name for name in times.columns if is_named(name) and name not in (reshaping.TIME, reshaping.PART)]
@@ -75,9 +84,16 @@ class Sheet:
         )
         self._sort = sort or reshaped
         self.notes = [_time_note(times.columns), *grid.notes]
+        self.value_names: list[str] = []
+        self._periods = None if every is None else Periods(self._labels, every, place)
         self._find_values(reshaped)
+        if self._periods:
+            self.value_names = [COUNT, *(name for name in self.value_names if name != COUNT)]
+            self.notes.append(f"{len(self._cells):,} rows gathered by {every}")
 
     def choose(self, column: str | int | None) -> str:
+        if self._periods and column in (None, COUNT):
+            return COUNT
         if self._entities:
             matches = [name for name in self.value_names if column is not None and loose(name) == loose(str(column))]
             if len(matches) != 1:
@@ -92,31 +108,35 @@ class Sheet:
         return self._candidates[0]
 
     def series(self, name: str) -> pd.Series:
-        column, entity = self._sources.get(name, (name, 0))
-        positions, index = self._rows(entity)
-        values = self._values(column)[positions]
-        if self._missing != []:
-            refuse_fill_values(values, self._cells.index[positions], f"column {name!r} of {self._place}")
-        series = pd.Series(values, index, name=name)
+        series = pd.Series(*self._labelled_values(name), name=name)
         series.attrs["notes"] = self.notes
         return series
 
     def table(self) -> pd.DataFrame:
         """Entities share one index, which has every label that any of them has."""
-        indexes = [self._rows(entity)[1] for entity in range(len(self._entities.names) if self._entities else 1)]
+        count = len(self._entities.names) if self._entities else 1
+        indexes = [self._periods.index] if self._periods else [self._rows(entity)[1] for entity in range(count)]
         uneven = [index for index in indexes if not index.equals(indexes[0])]
         whole = indexes[0].append(uneven).unique().sort_values() if uneven else indexes[0]
         check_numbers(len(whole), len(self.value_names), "choose fewer entities with where=")
         block = np.full((len(self.value_names), len(whole)), np.nan)
         for out, name in zip(block, self.value_names, strict=True):
-            column, entity = self._sources.get(name, (name, 0))
-            positions, index = self._rows(entity)
-            out[whole.get_indexer(index) if uneven else slice(None)] = values = self._values(column)[positions]
-            if self._missing != []:
-                refuse_fill_values(values, self._cells.index[positions], f"column {name!r} of {self._place}")
+            values, index = self._labelled_values(name)
+            out[whole.get_indexer(index) if uneven else slice(None)] = values
         table = pd.DataFrame(block.T, whole, self.value_names, copy=False)
         table.attrs["notes"] = self.notes
         return table
+
+    def _labelled_values(self, name: str) -> tuple[np.ndarray, pd.Index]:
+        """A log that has a column of counts of its own gives their sum."""
+        if self._periods and name == COUNT and name not in self._candidates:
+            return self._periods.counts(), self._periods.index
+        column, entity = self._sources.get(name, (name, 0))
+        positions, index = (slice(None), self._periods.index) if self._periods else self._rows(entity)
+        values = self._values(column)[positions]
+        if self._missing != []:
+            refuse_fill_values(values, self._cells.index[positions], f"column {name!r} of {self._place}")
+        return self._periods.gathered(values, self._how, name) if self._periods else values, index
 
     def _match(self, cells: pd.DataFrame, aliases: dict[str, list[str]], wanted: Any, positions: list[str]) -> str:
         """By its name, or by what any one other header row calls it."""
@@ -127,10 +147,12 @@ class Sheet:
                 return others[0]
         return match_name(names, wanted, f"{self._place} has no column", positions)
 
-    def _choose_table(self, grids: list[Grid], table: int | None) -> tuple[Grid, Times, bool]:
+    def _choose_table(self, grids: list[Grid | InputError], table: int | None) -> tuple[Grid, Times, bool]:
         found, errors = [], []
         for grid in grids:
             try:
+                if isinstance(grid, InputError):
+                    raise grid
                 found += self._timed(grid)
             except InputError as error:
                 errors.append(error)
@@ -163,6 +185,7 @@ class Sheet:
             cells[[reshaping.TIME, *cells.columns.drop(reshaping.TIME)]] if reshaping.TIME in cells else cells,
             self._order,
             self._place,
+            self._epoch,
         )
         times = finder.find([reshaping.TIME, *_parts_down_the_side(cells)] if reshaping.TIME in cells else given)
         if times.grains is None or times.labels is None:
@@ -192,8 +215,9 @@ class Sheet:
         if not self._candidates:
             # A column that is mostly text, but the best there is: parsing it names the first bad row.
             self.value_names = self._candidates = [name for name, x in shares.items() if x > 0]
-        if not self._candidates:
-            raise InputError(f"{self._place} has no column of numbers")
+        if not self._candidates and not self._periods:
+            remedy = "" if self._labels is None else "; to count its rows by period, say every= (--every D)"
+            raise InputError(f"{self._place} has no column of numbers{remedy}")
         # Neither a column that chose the rows, nor one that only numbers them, is the series.
         chosen = set(map(loose, map(str, self._where)))
         chosen |= {loose(x) for x in list(renamed.values())[:1] if _numbers_the_rows(self._cells[x])}
@@ -252,11 +276,13 @@ class Sheet:
             if cells.dtype.kind == "f":
                 values = cells.to_numpy()
             else:
-                cells = as_text(cells)
+                cells = as_text(cells).astype(object)
+                cells = cells.mask(cells.isin(self._zeros), "0")
                 typed = self._form == TYPED and not cells.str.contains(",").any()
                 values = parse_numbers(
                     cells, "." if typed else self._decimal, lambda: self._file_mark, self._continental, marks, place
                 )
+                warn_of_dashes(cells, values, marks, place)
             if np.isinf(values).any():
                 raise InputError(f"row {cells.index[np.isinf(values)][0]} of {place} has a value that is not finite")
             numbers = pd.to_numeric(pd.Series(marks, dtype=object), errors="coerce").dropna() if marks else []

@@ -97,7 +97,9 @@ def _by_spaces(lines: list[str], place: str) -> Rows:
     full = [number for number in data if len(rows[number]) == width]
     # Lines of a few numbers above and below the table describe it.
     data = [n for n in data if full[0] <= n <= full[-1] or len(rows[n]) > (1 if n > full[-1] else (width + 1) // 2)]
-    body = [n for n in rows if data[0] <= n <= data[-1] and (n in data or len(rows[n]) == width)]
+    is_data = set(data)
+    body = [n for n in rows if data[0] <= n <= data[-1] and (n in is_data or len(rows[n]) == width)]
+    in_body = set(body)
     ragged = [number for number in body if len(rows[number]) != width]
     header = rows.get(max((number for number in rows if number < data[0]), default=0), [])
     fields = _fields([lines[number - 1] for number in body])
@@ -112,12 +114,12 @@ def _by_spaces(lines: list[str], place: str) -> Rows:
     if not ragged and len(header) == width - 1:
         if all(re.fullmatch(CLOCK, rows[number][1]) for number in body[:20]):
             rows |= {number: [" ".join(rows[number][:2]), *rows[number][2:]] for number in body}
-            return {n: row if n in body or row is header else [" ".join(row)] for n, row in rows.items()}
+            return {n: row if n in in_body or row is header else [" ".join(row)] for n, row in rows.items()}
         # R leaves the row names without a name.
         if lines[data[0] - 1].startswith('"') or not aligned or not lines[data[0] - 2][: fields[0][1]].strip():
             header.insert(0, "")
     for number, row in rows.items():
-        if number in body:
+        if number in in_body:
             rows[number] = _placed(lines[number - 1], fields) if ragged else row
         elif len(row) != width:
             is_heading = (aligned or ragged) and data[0] - 3 <= number < data[0] and "  " in lines[number - 1].strip()

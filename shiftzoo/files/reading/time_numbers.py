@@ -8,9 +8,15 @@ import pandas as pd
 from shiftzoo.files.reading.names import PART_NAMES, TIME_NAME
 from shiftzoo.models.core.series.dates import calendar_dates, week_starts
 
+# In Unix seconds: 1973, 1989 and 2128; and a year.
+_EARLIEST_NAMED = 1e8
+_EARLIEST_UNIX = 6e8
+_LATEST_UNIX = 5e9
+_SHORT_SPAN = 3.2e7
+
 
 def labels_from_numbers(
-    values: np.ndarray, name: str, is_first: bool, is_year: bool, after_keys: bool, insist: bool
+    values: np.ndarray, name: str, is_first: bool, is_year: bool, after_keys: bool, insist: bool, epoch: pd.Timestamp
 ) -> pd.Index | None:
     """None if they look like data. Only the first column can be a plain count, unless the user ``insist``s."""
     named = insist or bool(TIME_NAME.fullmatch(name) or (TIME_NAME.search(name) and after_keys))
@@ -39,9 +45,11 @@ def labels_from_numbers(
     ordered = steady and np.mean(steps != 0) > 0.5
     regular = is_first and ordered and whole and stride <= (1 if name else 31)
     if (3000 if re.search("(?i)date|datum|日", name) else 20_000) <= low and high <= 80_000 and (named or regular):
-        return (pd.Timestamp("1899-12-30") + pd.to_timedelta(values, "D")).round("s")
-    if (named or (is_first and not name and ordered and low > 6e8)) and low >= 1e8 and high <= 5e12:
-        return pd.to_datetime(values, unit="ms" if high > 1e10 else "s")
+        moments = epoch + pd.to_timedelta(values, "D")
+        whole_seconds = moments.round("s")
+        return whole_seconds if whole_seconds.nunique() == moments.round("ms").nunique() else moments.round("ms")
+    if (unix := _unix_times(values, named, steady and (hinted or (is_first and not name)), steady)) is not None:
+        return unix
     # A column named "day" or "index" may hold measurements.
     counts = named and (insist or ordered or (is_first and whole and name.casefold() != "day"))
     if (
@@ -55,6 +63,24 @@ def labels_from_numbers(
         if whole or insist or (TIME_NAME.fullmatch(name) and name.casefold() != "index")
         else None
     )
+
+
+def _unix_times(values: np.ndarray, is_named: bool, is_hinted: bool, is_steady: bool) -> pd.DatetimeIndex | None:
+    """In seconds, or thousandths, millionths or billionths of them. Their size tells which.
+
+    With no hint from the name they must rise or fall steadily, and not as a total or a population does: over a short
+    span, or by whole minutes.
+    """
+    earliest = _EARLIEST_NAMED if is_named else _EARLIEST_UNIX
+    for per_second in (1, 1e3, 1e6, 1e9):
+        seconds = values / per_second
+        if not earliest <= seconds.min() <= seconds.max() <= _LATEST_UNIX:
+            continue
+        is_like_a_clock = np.ptp(seconds) < _SHORT_SPAN or np.mean(np.diff(seconds).round() % 60 == 0) > 0.9
+        if is_named or is_hinted or (is_steady and is_like_a_clock):
+            microseconds = np.round(values * (1e6 / per_second) if per_second <= 1e6 else values / 1e3)
+            return pd.DatetimeIndex(microseconds.astype("int64").astype("M8[us]"))
+    return None
 
 
 def _compact(values: np.ndarray, name: str, hinted: bool) -> pd.DatetimeIndex | None:

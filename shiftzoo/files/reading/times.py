@@ -36,8 +36,11 @@ class Times(NamedTuple):
 
 
 class TimeFinder:
-    def __init__(self, cells: pd.DataFrame, order: str | None, place: str) -> None:
-        self._cells, self._order, self._place = cells, order, place
+    def __init__(self, cells: pd.DataFrame, order: str | None, place: str, epoch: pd.Timestamp) -> None:
+        self._cells = cells
+        self._order = order
+        self._place = place
+        self._epoch = epoch
         # In a very wide table of floats, the times are among the first columns or are named.
         self._names = [name for j, name in enumerate(cells) if j < 30 or TIME_NAME.search(name)]
 
@@ -143,7 +146,9 @@ class TimeFinder:
             is_text(self._cells[x]) and not share(self._cells[x], is_number) > 0
             for x in self._names[: self._names.index(name)]
         )
-        labels = labels_from_numbers(values, name if is_named(name) else "", is_first, is_year, after_keys, insist)
+        labels = labels_from_numbers(
+            values, name if is_named(name) else "", is_first, is_year, after_keys, insist, self._epoch
+        )
         return None if labels is None else Times(labels, [name])
 
     def _role(self, name: str, grain: str | None) -> str | None:

@@ -302,7 +302,7 @@ def test_what_would_swamp_the_memory_is_refused_first(tmp_path):
     archive = io.BytesIO()
     with zipfile.ZipFile(archive, "w", zipfile.ZIP_DEFLATED) as book:
         book.writestr("xl/workbook.xml", "")
-        book.writestr("xl/worksheets/sheet1.xml", '<row r="1048576"><c r="XFD1048576"/></row>')
+        book.writestr("xl/worksheets/sheet1.xml", '<row r="1048576"><c r="XFD1048576"><v>1</v></c></row>')
     bombs = [
         (gzip.compress(bytes(10_000_000)) * 60, "500 MB"),
         (archive.getvalue(), "500 MB"),

@@ -1,9 +1,12 @@
+import importlib
 import os
 import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import Executor, Future
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,6 +14,8 @@ import pytest
 
 import shiftzoo as sz
 from checks import counts
+from shiftzoo.analyses.scanning.pools import in_parallel
+from shiftzoo.datasets import coal_disasters
 
 TABLE = pd.DataFrame({f"c{i}": counts([2, 9], [20 + i, 30 - i], i) for i in range(6)}).assign(bad=-1)
 scan = partial(sz.scan, model=sz.PoissonSwitchpoint, draws=250)
@@ -93,3 +98,47 @@ def test_a_killed_command_resumes(tmp_path):
     assert list(table.index) == list(wide)
     assert "'oops'" in table.at["c5", "error"]
     assert table["error"].count() == 1
+
+
+@pytest.mark.parametrize("edit", [("1851", "1900"), ("y.loc", "2 * y.loc")], ids=["a constant", "a helper"])
+def test_a_checkpoint_notices_an_edit_to_what_the_model_function_uses(tmp_path, monkeypatch, edit):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    source = "import shiftzoo as sz\nFIRST = 1851\ndef cut(y):\n    return y.loc[FIRST:]\n"
+    source += "def build(y):\n    return sz.PoissonSwitchpoint(cut(y))\n"
+
+    def resumed(text):
+        (tmp_path / "own_models.py").write_text(text)
+        sys.modules.pop("own_models", None)
+        build = importlib.import_module("own_models").build
+        return sz.scan({"coal": coal_disasters()}, build, checkpoint=tmp_path / "rows", workers=1).attrs["resumed"]
+
+    assert [resumed(source), resumed(f"# A comment.\n{source}"), resumed(source.replace(*edit))] == [0, 1, 0]
+
+
+def test_an_executor_that_cancels_its_work_costs_no_row():
+    class Lost(Executor):
+        def submit(self, *call):
+            future = Future()
+            future.cancel()
+            return future
+
+    with pytest.warns(sz.ReliabilityWarning, match="goes on in a local pool"):
+        rows = sz.scan({"coal": coal_disasters()}, sz.PoissonSwitchpoint, Lost(), workers=1)
+    assert rows["ok"].all()
+
+
+def test_the_tasks_in_flight_follow_the_clusters_size():
+    class Cluster(Executor):
+        _client = SimpleNamespace(nthreads=lambda: {"first": 30, "second": 20})
+        submitted = 0
+
+        def submit(self, task, *arguments):
+            self.submitted += 1
+            future = Future()
+            future.set_result({})
+            return future
+
+    cluster = Cluster()
+    next(in_parallel(None, range(500), list(range(500)), cluster, None))
+    assert cluster.submitted == 100
