@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-lowest calibrate honesty lint bench change-study impact-study forecast-study docs pictures
+.PHONY: demo test test-slow test-lowest calibrate honesty lint bench change-study impact-study forecast-study monitor-study docs pictures
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -52,6 +52,9 @@ impact-study: $(VENV)/.installed
 
 forecast-study: $(VENV)/.installed .venv-prophet/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.forecasting
+
+monitor-study: $(VENV)/.installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.monitoring
 
 # `particles` pins a NumPy that PyMC cannot use.
 .venv-peers/.installed:

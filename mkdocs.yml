@@ -38,7 +38,7 @@ plugins:
 nav:
   - Home: index.md
   - tutorial.md
-  - Questions: [finding-changes.md, impact.md, forecasting.md, risk.md, comparison.md, backends.md]
+  - Questions: [finding-changes.md, impact.md, forecasting.md, monitoring.md, risk.md, comparison.md, backends.md]
   - Models:
       - models/poisson-switchpoint.md
       - models/mean-shift.md

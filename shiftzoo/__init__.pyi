@@ -8,6 +8,7 @@ from .analyses.comparison.predictions import check_predictions as check_predicti
 from .analyses.forecasting.averaging import forecast as forecast
 from .analyses.impact.estimation import detectable_effect as detectable_effect
 from .analyses.impact.estimation import estimate_impact as estimate_impact
+from .analyses.monitoring.monitor import Monitor as Monitor
 from .analyses.monitoring.online import OnlineFilter as OnlineFilter
 from .analyses.research.calibration import calibrate as calibrate
 from .analyses.research.joint import geweke_joint as geweke_joint

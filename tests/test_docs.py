@@ -14,7 +14,7 @@ from zoo import example
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PRESETS = [name for name, entry in MODELS.items() if sz.Structural in entry.load().__mro__[1:]]
-DRAWN_ELSEWHERE = {"index.md": {"coal.png"}, "backends.md": {"sampler_study.png"}}
+DRAWN_ELSEWHERE = {"index.md": {"coal.png"}, "backends.md": {"sampler_study.png"}, "volatility.md": {"robustness.png"}}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

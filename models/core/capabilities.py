@@ -230,6 +230,17 @@ class Streaming(StateSpace, Protocol):
 
 
 @runtime_checkable
+class Scheduled(StateSpace, Protocol):
+    """A state-space form whose later rows follow from their labels."""
+
+    def later_rows(self, labels: Any, done: int) -> Array:
+        """The rows of `Dynamics` for points that come ``done`` steps after the data, as if each value were zero."""
+
+    def with_value(self, row: Array, value: float) -> Array:
+        """One of those rows, with its value."""
+
+
+@runtime_checkable
 class Sequential(Marginal, Protocol):
     """One-step-ahead predictions given the parameters."""
 

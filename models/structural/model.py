@@ -17,6 +17,7 @@ from shiftzoo.models.core.capabilities import (
     Exact,
     ExactPosterior,
     PseudoMarginal,
+    Scheduled,
     Sequential,
     StateSpace,
     Workers,
@@ -33,7 +34,7 @@ from shiftzoo.models.core.structured import StructuredModel
 from shiftzoo.models.core.target import by_quadrature
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.state_space.prediction import disturbance_smoother
-from shiftzoo.models.structural import auxiliary, future, options, prediction
+from shiftzoo.models.structural import auxiliary, future, options, particle_form, prediction
 from shiftzoo.models.structural.approximation import ConditionallyGaussian, EstimatedLikelihood
 from shiftzoo.models.structural.components.base import Component
 from shiftzoo.models.structural.components.calendar import Calendar
@@ -48,7 +49,6 @@ from shiftzoo.models.structural.jumps.findings import JumpFindings
 from shiftzoo.models.structural.likelihood import GaussianLikelihood
 from shiftzoo.models.structural.mle import TrendEstimate
 from shiftzoo.models.structural.noise import NOISES, Noise, Normal
-from shiftzoo.models.structural.particle_form import particle_dynamics
 from shiftzoo.models.structural.propriety import refuse_improper_posterior
 
 _FEWEST_POINTS = 4
@@ -257,7 +257,17 @@ class Structural(StructuredModel):
         return StructuralChain(form, (number + 0.5) / chains, rng, starts)
 
     def dynamics(self) -> Dynamics:
-        return particle_dynamics(self.likelihood(), np.nan_to_num(self.design.noise.log_jacobian(self.observed)))
+        return particle_form.particle_dynamics(
+            self.likelihood(), np.nan_to_num(self.design.noise.log_jacobian(self.observed))
+        )
+
+    def later_rows(self, labels: pd.Index, done: int) -> Array:
+        return particle_form.later_rows(self.design, self.likelihood(), labels, done)
+
+    def with_value(self, row: Array, value: float) -> Array:
+        if self.design.noise.link and value <= 0:
+            raise InputError(f"log=True needs a positive series, and the new value is {value:g}")
+        return particle_form.with_value(self.design, row, value)
 
     def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
         self._require_conjugacy("the level and coefficients")
@@ -283,6 +293,11 @@ class Structural(StructuredModel):
         design = self.design
         if general := super().obstacle(capability):
             return general
+        if capability is Scheduled:
+            if design.given_factors or design.data.offset is not None:
+                return "each new point would need its factors or its offset too"
+            is_even = np.all(np.diff(design.data.times) == 1)
+            return self.obstacle(StateSpace) if is_even else "its steps are uneven; give the gaps rows of NaN"
         if capability is Continued:
             return self.obstacle(Conditional) if design.jumps else "its likelihood needs no draws to go on from"
         if design.jumps and capability not in (Declared, Conditional):

@@ -8,6 +8,7 @@ import math
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from shiftzoo.models.core.capabilities import Dynamics
 from shiftzoo.models.engines.numerics import (
@@ -23,6 +24,9 @@ from shiftzoo.models.engines.state_space.blocks import fill_step, matrices_at, n
 from shiftzoo.models.engines.state_space.filtering import LOG_TWO_PI
 from shiftzoo.models.engines.state_space.steps import condition_on, dot, predict, signal_variance
 from shiftzoo.models.engines.state_space.system import Structure, System
+from shiftzoo.models.structural.assembly import Assembly
+from shiftzoo.models.structural.components.base import Timeline
+from shiftzoo.models.structural.design import Design
 from shiftzoo.models.structural.likelihood import GaussianLikelihood
 
 # A row has these, then the loadings, and then each block's step to the next point.
@@ -42,6 +46,23 @@ def particle_dynamics(likelihood: GaussianLikelihood, log_jacobian: Array) -> Dy
     return Dynamics(
         likelihood.space, partial(_start, system), step, constants, rows, "level", 1 + size + size**2, integrated=True
     )
+
+
+def later_rows(design: Design, likelihood: GaussianLikelihood, labels: pd.Index, done: int) -> Array:
+    """As `Scheduled` asks. Each point is one step after the last."""
+    times = design.data.times[-1] + done + np.arange(1.0, len(labels) + 1)
+    assembly = Assembly(design.components, Timeline(labels, times, pd.DataFrame(index=range(len(labels)))))
+    linear, rows = likelihood.linear, np.zeros((len(labels), _LOADINGS))
+    rows[:, _VALUE] = np.where(design.data.closures.at(labels), np.nan, -assembly.regressors @ linear.guess)
+    onward = np.tile(linear.system.steps[0], (len(labels), 1))
+    return np.column_stack([rows, assembly.loadings, assembly.regressors[:, linear.columns], onward])
+
+
+def with_value(design: Design, row: Array, value: float) -> Array:
+    filled, y = row.copy(), np.array([value])
+    filled[_VALUE] += design.noise.modelled(y)[0]
+    filled[_LOG_JACOBIAN] = np.nan_to_num(design.noise.log_jacobian(y))[0]
+    return filled
 
 
 def _start(system: System, theta: Array, rng: Generator) -> Array:

@@ -3,6 +3,7 @@
 import inspect
 from contextlib import ExitStack
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import click
@@ -236,6 +237,46 @@ def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpo
         executor = stack.enter_context(dask_executor(scheduler)) if scheduler else None
         table = sz.scan(columns, task, executor, checkpoint=checkpoint, seed=seed or 0, **arguments)
     output.send(scan_document(table), shown=["ok", "model_ok", "headline"])
+
+
+@shiftzoo.command()
+@click.argument("file")
+@click.option(
+    "--state", required=True, type=click.Path(dir_okay=False, path_type=Path), help="Where it keeps what it knows."
+)
+@click.option("--column", help="The column to watch. By default all.")
+@click.option(
+    "--false-alarm-every", type=float, metavar="POINTS", help="The mean gap between false alarms. Default 1000."
+)
+@click.option("--direction", type=click.Choice(["both", "up", "down"]), help="The shifts that matter. Default both.")
+@click.option("--min-size", help="The least shift that matters: in the series' units, or such as 5%.")
+@click.option("--history", type=click.IntRange(1), metavar="ROWS", help="Learn from so many rows, and judge the rest.")
+@click.option(
+    "--revised", type=click.Choice(["error", "ignore"]), default="error", help="If an earlier row has changed."
+)
+@click.option("--exposure", metavar="NAME", help="For counts: a column of FILE, or a number, that each is out of.")
+@click.option("--trials", metavar="NAME", help="For successes: a column of FILE, or a number.")
+@options.season
+@options.holidays
+@options.selection
+@options.output
+def watch(file: str, state: Path, history: int | None, revised: str, **flags: Any) -> None:
+    """Judge the rows of FILE that are new since the last run, and print a line for each alarm.
+
+    The first run learns what is normal. The exit status is 3 if there is an alarm.
+    """
+    from shiftzoo.cli.watching import Watch
+
+    selection, output = _groups(flags)
+    selection, log = replace(selection, log=False), selection.log or None
+    columns = selection.columns(file) if selection.column is None else {(y := selection.series(file)).name: y}
+    amounts = {name: selection.number_or_column(flags[name], file) for name in ("exposure", "trials")}
+    for amount in amounts.values():
+        columns.pop(getattr(amount, "name", None), None)
+    asked = {name: flags[name] for name in ("false_alarm_every", "direction", "min_size") if flags[name] is not None}
+    learning = {"season": selection.periods(flags["season"]), "holidays": selection.holidays(flags["holidays"])}
+    if status := Watch(state, asked, learning | {"log": log}, amounts, history, revised).run(columns, output):
+        raise SystemExit(status)
 
 
 @shiftzoo.command()

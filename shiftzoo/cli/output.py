@@ -48,9 +48,9 @@ class Output:
                 _print(document, rows, shown)
         finally:
             # Also when a pipe closes early, as under `head`.
-            self._write_files(document, save)
+            self.write_files(document, save)
 
-    def _write_files(self, document: Document, save: Callable[[Path], None] | None) -> None:
+    def write_files(self, document: Document, save: Callable[[Path], None] | None = None) -> None:
         """One that fails does not cost the others."""
         writers = [
             (self.save, save),

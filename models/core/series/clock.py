@@ -45,6 +45,21 @@ class Clock:
             days = np.bincount(index.day_of_week, minlength=7)
             self._open_days = days > 0.1 * days.max()
 
+    @classmethod
+    def going_on(cls, first: pd.Index, step: float, regular: bool) -> "Clock":
+        """One that tells the `times` of later labels, from its first label alone."""
+        clock = cls.__new__(cls)
+        clock.dated = isinstance(first, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
+        clock._index = first
+        clock._numbered = True
+        clock.step = step
+        clock.regular = regular
+        return clock
+
+    @property
+    def first(self) -> pd.Index:
+        return self._index[:1]
+
     def times(self, labels: pd.Index | None = None, wall: bool = False) -> Array:
         """Steps since the first label. With ``wall``, by the local clock, which is what a daily pattern follows."""
         steps = self._raw(self._index if labels is None else labels, wall or self.step >= 1) / self.step

@@ -27,6 +27,8 @@ _UNSEEN_SHARE = 0.1
 # In a search, a gap counts for at most this many steps of trend, since nothing says that the trend went on through it.
 _LONGEST_GAP = 5.0
 _FEWEST_FOR_A_MEDIAN = 3
+# A fit's cost grows with the square of the harmonics. Every hour of the week takes 84.
+_MOST_ASKED = 100
 
 
 class PlainPeriods(list[float]):
@@ -46,6 +48,33 @@ def waves(times: Array, period: float, count: int) -> Array:
     angles = 2 * np.pi / period * np.arange(1, count + 1)[:, None] * (times % period)
     rows = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(2 * count, -1)
     return rows[:-1] if 2 * count == period else rows
+
+
+class Waves(NamedTuple):
+    """A season's columns as a function of time, with nothing of the series that they came from."""
+
+    lengths: Array  # of each column's period, in steps
+    harmonics: Array
+    is_sine: Array
+    centring: Array | None  # from a one and the waves to the columns, if a period is seen only in part
+    unseen: Array  # (any, 3): a period's length, and the ends of a stretch of its phases that the data never show
+
+    def plain(self, times: Array) -> Array:
+        angles = 2 * np.pi / self.lengths * self.harmonics * (times[:, None] % self.lengths)
+        return np.where(self.is_sine, np.sin(angles), np.cos(angles))
+
+    def columns(self, times: Array) -> Array:
+        if self.centring is None:
+            return self.plain(times)
+        centred = np.column_stack([np.ones(len(times)), self.plain(times)]) @ self.centring
+        return centred * ~_within(times, self.unseen)[:, None]
+
+
+def _within(times: Array, stretches: Array) -> Array:
+    inside = np.zeros(len(times), bool)
+    for length, low, high in stretches:
+        inside |= (low < times % length) & (times % length < high)
+    return inside
 
 
 class Season:
@@ -88,37 +117,35 @@ class Season:
         """A row for each label."""
         if not self._kept:
             return np.empty((len(labels), 0))
-        times = self.clock.times(labels, wall=True)
-        if self._centring is None:
-            return self._waves(times)
-        seen = self._at_seen_phases(times)
-        return np.column_stack([np.ones(len(times)), self._waves(times)]) @ self._centring * seen[:, None]
+        return self.as_waves().columns(self.clock.times(labels, wall=True))
 
-    def _at_seen_phases(self, times: Array) -> Array:
-        return ~np.any([self._is_unseen(times, self.clock.in_steps(period)) for period in self.periods], axis=0)
+    def as_waves(self) -> Waves:
+        numbers, rows = np.array(self._kept, int).reshape(-1, 2).T
+        lengths = np.array([self.clock.in_steps(period) for period in self.periods])
+        unseen = np.empty((0, 3)) if self._centring is None else self._unseen_stretches()
+        return Waves(lengths[numbers], rows // 2 + 1, rows % 2 == 1, self._centring, unseen)
 
-    def _waves(self, times: Array) -> Array:
-        each = [waves(times, self.clock.in_steps(p), n) for p, n in zip(self.periods, self.harmonics, strict=True)]
-        return np.column_stack([each[number][row] for number, row in self._kept])
+    def _unseen_stretches(self) -> Array:
+        return np.vstack([self._stretches(self.clock.in_steps(period)) for period in self.periods])
 
-    def _is_unseen(self, times: Array, length: float) -> Array:
-        """Whether each time lies within a long stretch of phases that the data never show."""
+    def _stretches(self, length: float) -> Array:
+        """The long ones among a period's phases that the data never show, as in `Waves.unseen`."""
         phases = np.unique(self._times % length)
         edges = np.r_[phases[-1] - length, phases, phases[0] + length]
         widths = np.diff(edges)
         is_long = widths > max(_UNSEEN_STRETCH * length, 1.5)
-        if np.sum(widths[1:][is_long[1:]] - 1) < _UNSEEN_SHARE * length:
-            return np.zeros(len(times), bool)
-        own = times % length
-        after = np.searchsorted(edges, own, "right") - 1
-        return is_long[after] & (np.minimum(own - edges[after], edges[after + 1] - own) > 0.75)
+        is_long &= np.sum(widths[1:][is_long[1:]] - 1) >= _UNSEEN_SHARE * length
+        return np.column_stack([np.full(len(widths), length), edges[:-1] + 0.75, edges[1:] - 0.75])[is_long]
+
+    def _is_unseen(self, times: Array, length: float) -> Array:
+        return _within(times, self._stretches(length))
 
     def _centre(self) -> None:
         lengths = [self.clock.in_steps(period) for period in self.periods]
         if self._kept and not self.is_plain and any(self._is_unseen(np.arange(x), x).any() for x in lengths):
             # Missing points count too, or leaving one out would change the model of all the others.
-            times = self._label_times[self._at_seen_phases(self._label_times)]
-            root = np.linalg.qr(np.column_stack([np.ones(len(times)), self._waves(times)]), "r")
+            times = self._label_times[~_within(self._label_times, self._unseen_stretches())]
+            root = np.linalg.qr(np.column_stack([np.ones(len(times)), self.as_waves().plain(times)]), "r")
             # Each column keeps its wave's sign, and a wave's mean square of a half.
             self._centring = np.linalg.inv(root * np.sign(np.diag(root))[:, None])[:, 1:] * np.sqrt(len(times) / 2)
 
@@ -183,6 +210,11 @@ class Season:
         most = int(length // 2)
         if count is not None and whole_number("harmonics", count) > most:
             raise InputError(f"a period of {period:g} has at most {most} harmonics, not {count}")
+        if count is not None and count > _MOST_ASKED and not self.is_plain:
+            raise InputError(
+                f"harmonics={count} would take minutes to fit, and the limit is {_MOST_ASKED} for a period. For single"
+                ' days that stand out, pass holidays="auto" or a country'
+            )
         if count is None:
             count = most if length <= _SATURATED and length % 1 == 0 else self._best_count(length, most)
         known = np.vstack([np.ones(len(self._times)), self.columns(self._y.index).T])

@@ -54,7 +54,7 @@ def as_series(data: Any, *, name: str = "y", least: int = 2) -> pd.Series:
     series.attrs = {VERBATIM: True} if verbatim else {}
     refuse_where(np.isinf(series), series, f"{name} must be finite (mark a missing point with NaN)")
     observed = int(series.count())
-    if observed == 0:
+    if observed == 0 and least:
         raise InputError(f"all {len(series)} values of {name} are missing")
     if observed < least:
         raise InputError(f"{name} needs at least {least} observed values, but has {observed}")

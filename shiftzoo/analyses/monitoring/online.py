@@ -12,16 +12,21 @@ import numpy as np
 import pandas as pd
 
 from shiftzoo.files.atomic import writing
+from shiftzoo.files.codec import decode, encode
 from shiftzoo.inference.backends.particles import collapse_floor
 from shiftzoo.inference.particles import loops, sequential
 from shiftzoo.inference.particles.cloud import Cloud
 from shiftzoo.inference.particles.history import record_columns
 from shiftzoo.models import model_class
-from shiftzoo.models.core.capabilities import Streaming
-from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, warn, whole_number
+from shiftzoo.models.core.capabilities import Scheduled, Streaming
+from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, quietly, warn, whole_number
+from shiftzoo.models.core.series import future_labels
 from shiftzoo.models.engines.numerics import Array, in_blocks
 
-_FORMAT = 2
+_FORMAT = 3
+# Rows that are worked out at a time, and the labels that are kept to continue them from.
+_AHEAD = 256
+_KEPT_LABELS = 2000
 
 
 class OnlineFilter:
@@ -32,7 +37,7 @@ class OnlineFilter:
     Parameters
     ----------
     model : Model
-        A state-space model of one series alone.
+        A model of volatility with a latent state; or a structural one with normal noise, and no factors or jumps.
     particles : int, optional
         By default 10,000, or 1,000 where the state is large.
     seed : int, optional
@@ -56,12 +61,17 @@ class OnlineFilter:
     """
 
     def __init__(self, model: Any, *, particles: int | None = None, seed: int | None = None) -> None:
-        if not isinstance(model, Streaming):
-            raise InputError(f"an online filter needs a state-space model of one series alone, not {model!r:.60}")
+        if not isinstance(model, Streaming | Scheduled):
+            raise InputError(
+                f"an online filter needs a model of volatility or a structural one, not {model!r:.60}. To be told"
+                " when a series shifts, use Monitor"
+            )
+        self._schedule = None if isinstance(model, Streaming) else _Schedule(model)
         dynamics = model.dynamics()
         count = sequential.default_particles(dynamics) if particles is None else whole_number("particles", particles, 2)
         rng = np.random.default_rng(seed if seed is None else whole_number("seed", seed, 0))
-        self._kind: type[Streaming] = type(model)
+        self._kind: Any = type(model)
+        self._step = dynamics.step
         self._columns, self._setting, self._seed = (
             record_columns(dynamics),
             sequential.setting_for(dynamics),
@@ -97,7 +107,8 @@ class OnlineFilter:
         value = np.nan if value is None else value
         if not isinstance(value, Real) or np.isinf(value):
             raise InputError(f"step {self.steps + 1} must be one finite number, or NaN if it is missing, not {value!r}")
-        row = self._kind.next_row(float(value), self._row)
+        schedule = self._schedule
+        row = schedule.row(self.steps, float(value)) if schedule else self._kind.next_row(float(value), self._row)
         if np.isnan(row[0]) and not np.isnan(value):
             warn(f"A value of exactly {value:g} is treated as missing, as it is in a fit.", DataWarning)
         record = self._advance(row[None])
@@ -123,6 +134,8 @@ class OnlineFilter:
         """
         about = {"format": _FORMAT, "model": self._kind.__name__, "columns": self._columns, "seed": self._seed}
         about |= {"steps": self.steps, "log_score": self.log_score}
+        if self._schedule:
+            about["schedule"] = self._schedule.saved()
         with writing(path) as file:
             np.savez(file, about=json.dumps(about), row=self._row, **self._cloud._asdict(), **self._setting._asdict())
 
@@ -169,11 +182,13 @@ class OnlineFilter:
         if self._kind is None:
             raise InputError(f"{path} filters a {about['model']}; pass that class to extend.register_model first")
         self.steps, self.log_score = about["steps"], about["log_score"]
+        self._schedule = _Schedule.loaded(self._kind, about["schedule"]) if "schedule" in about else None
+        self._step = self._schedule.model.dynamics().step if self._schedule else self._kind.step_kernel()
         return self
 
     def _advance(self, rows: Array) -> Array:
         records = np.empty((len(rows), len(self._columns)))
-        step = loops.pointer(self._kind.step_kernel())
+        step = loops.pointer(self._step)
         loops.filter_cloud(
             step, self._cloud, self._setting, rows, self._seed, self.steps, records, *sequential.NO_LINEAGE
         )
@@ -185,3 +200,37 @@ class OnlineFilter:
             advice = "Use more particles, or check that value."
             warn(f"The particles collapsed at step {first + worst}. {advice}", ReliabilityWarning)
         return records[-1]
+
+
+class _Schedule:
+    """A model's rows for the points to come. ``known`` are the last labels before the first ``done`` of them end."""
+
+    def __init__(self, model: Any, known: pd.Index | None = None, done: int = 0) -> None:
+        if obstacle := model.obstacle(Scheduled):
+            raise InputError(
+                f"this model cannot be filtered online: {obstacle}. To be told when it shifts, use Monitor"
+            )
+        self.model = model
+        self._plan(model.y.index[-_KEPT_LABELS:] if known is None else known, done)
+
+    def row(self, steps: int, value: float) -> Array:
+        """Of the point after so many ``steps``."""
+        if steps - len(self.model.y) - self._done == _AHEAD:
+            self._plan(self._known.append(self._labels)[-_KEPT_LABELS:], self._done + _AHEAD)
+        return self.model.with_value(self._rows[steps - len(self.model.y) - self._done], value)
+
+    def saved(self) -> Any:
+        arguments = self.model.arguments | self.model.resolved_arguments()
+        return encode({"y": self.model.y, "arguments": arguments, "known": self._known, "done": self._done})
+
+    @classmethod
+    def loaded(cls, kind: type, saved: Any) -> _Schedule:
+        about = decode(saved)
+        with quietly():
+            return cls(kind(about["y"], **about["arguments"]), about["known"], about["done"])
+
+    def _plan(self, known: pd.Index, done: int) -> None:
+        self._labels = future_labels(known, _AHEAD)
+        self._rows = self.model.later_rows(self._labels, done)
+        self._known = known
+        self._done = done
