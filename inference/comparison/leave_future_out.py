@@ -14,7 +14,7 @@ from shiftzoo.inference.particles import loops
 from shiftzoo.models.core.capabilities import Continued, ExactlySequential, Sequential, StateSpace
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import stats
-from shiftzoo.models.core.predictions import OneStep, sample_crps
+from shiftzoo.models.core.predictions import OneStep, SampledStep, sample_crps
 from shiftzoo.models.core.series import as_label, position_from
 from shiftzoo.models.core.target import Target, weighable_likelihood
 from shiftzoo.models.engines import resampling
@@ -216,7 +216,7 @@ def _at(blocks: list[OneStep], t: int, y: float, rng: Generator) -> _Point:
             sample = location + scale * rng.standard_t(freedom)
         else:
             pit = steps.pit[:, t]
-            sample = np.full(len(pit), np.nan) if steps.sample is None else steps.sample[:, t]
+            sample = steps.sample[:, t] if isinstance(steps, SampledStep) else np.full(len(pit), np.nan)
         parts.append([steps.log_density[:, t], pit, sample, *(x[:, t] for x in steps.updated)])
     return _Point(*np.hstack(parts))
 

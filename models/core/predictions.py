@@ -30,8 +30,6 @@ class OneStep(NamedTuple):
         The same, drawn given the point itself.
     pit : ndarray, optional
         The point's probability integral transform under ``predicted``, where that is not a Student-t.
-    sample : ndarray, optional
-        A draw of the point from ``predicted``, where that is not a Student-t. The CRPS needs it.
 
     Examples
     --------
@@ -45,7 +43,21 @@ class OneStep(NamedTuple):
     predicted: StudentT
     updated: StudentT
     pit: Array | None = None
-    sample: Array | None = None
+
+
+class SampledStep(OneStep):
+    """With a draw of each point from ``predicted``, which the CRPS needs where that is not a Student-t.
+
+    It is no field, since programs unpack the four.
+    """
+
+    sample: Array
+
+
+def with_sample(steps: OneStep, sample: Array) -> SampledStep:
+    sampled = SampledStep(*steps)
+    sampled.sample = sample
+    return sampled
 
 
 def single_component(y: Array, location: Array, scale: Array, freedom: Array | float = NORMAL) -> OneStep:

@@ -16,7 +16,7 @@ from shiftzoo.models.core.capabilities import (
 )
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.model import Observed, Option
-from shiftzoo.models.core.predictions import NORMAL, OneStep, StudentT
+from shiftzoo.models.core.predictions import NORMAL, OneStep, StudentT, with_sample
 from shiftzoo.models.core.priors import Overrides, ParameterSpace, beta, families, normal, resolve_priors
 from shiftzoo.models.core.series import as_series, future_labels
 from shiftzoo.models.core.structured import OUTLIERS, TIME_OPTIONS, StructuredModel
@@ -241,7 +241,7 @@ class SegmentModel(StructuredModel):
         both, y = (component(before, at), component(after, at + 1)), family.values[at.ravel()]
         predicted, updated = (StudentT(by_time(d.mean()), by_time(d.std()), by_time(NORMAL)) for d in both)
         pit = both[0].cdf(y) - (rng.random(len(y)) * both[0].pmf(y) if hasattr(both[0].dist, "pmf") else 0.0)
-        return OneStep(log_density, predicted, updated, by_time(pit), by_time(both[0].rvs(len(y), rng)))
+        return with_sample(OneStep(log_density, predicted, updated, by_time(pit)), by_time(both[0].rvs(len(y), rng)))
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
         timeline, family = self._timeline, self._family

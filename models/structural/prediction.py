@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from shiftzoo.models.core.predictions import NORMAL, OneStep, StudentT, single_component
+from shiftzoo.models.core.predictions import NORMAL, OneStep, SampledStep, StudentT, single_component, with_sample
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.engines.numerics.callbacks import address_of
 from shiftzoo.models.engines.numerics.keyed_random import new_keys
@@ -74,10 +74,11 @@ def onward_with_jumps(design: Design, system: System, earlier: JumpForm, draws: 
         one_step(design, system._replace(baseline=system.baseline + path), theta[None], length, rng, spread)
         for theta, path, spread in each
     ]
-    log_density, predicted, updated, pit, sample = zip(*steps, strict=True)
+    log_density, predicted, updated, pit = zip(*steps, strict=True)
     before, after = (StudentT(*map(np.vstack, zip(*own, strict=True))) for own in (predicted, updated))
-    optional = (None if own[0] is None else np.vstack(own) for own in (pit, sample))
-    return OneStep(np.vstack(log_density), before, after, *optional)
+    stacked = OneStep(np.vstack(log_density), before, after, None if pit[0] is None else np.vstack(pit))
+    samples = [own.sample for own in steps if isinstance(own, SampledStep)]
+    return with_sample(stacked, np.vstack(samples)) if samples else stacked
 
 
 def one_step(
@@ -101,7 +102,8 @@ def one_step(
     predicted = StudentT(np.exp(mean), sd * np.exp(mean), freedom)
     updated = StudentT(y * (1 + mean - modelled), updated_sd * y, freedom)
     log_density = log_density + np.nan_to_num(design.noise.log_jacobian(y))
-    return OneStep(log_density, predicted, updated, special.ndtr((modelled - mean) / sd), np.exp(rng.normal(mean, sd)))
+    steps = OneStep(log_density, predicted, updated, special.ndtr((modelled - mean) / sd))
+    return with_sample(steps, np.exp(rng.normal(mean, sd)))
 
 
 @kernel
@@ -132,7 +134,7 @@ def _one_count(design: Design, theta: Array, signal: Predicted, log_density: Arr
     spread = np.hypot(noise.distribution(mean, values, per, wild=False).std(), from_signal)
     component = StudentT(noise.centre(mean, per), spread, np.broadcast_to(NORMAL, mean.shape))
     pit = below + rng.random(mean.shape) * (through - below)
-    return OneStep(log_density, component, component, pit, noise.draw(drawn, values, per, rng))
+    return with_sample(OneStep(log_density, component, component, pit), noise.draw(drawn, values, per, rng))
 
 
 def residual_scores(design: Design, draws: Draws) -> Array:
