@@ -46,6 +46,7 @@ nav:
       - models/structural.md
       - models/jumps.md
       - models/trend-shift.md
+      - models/several-series.md
       - models/volatility.md
       - models/exponential-trend.md
       - seasons.md

@@ -22,13 +22,14 @@ def make_groups(fit: Any, names: tuple[str, ...], seed: int) -> dict[str, Any]:
     model, groups, wanted = fit.model, {}, names or _GROUPS
     sizes = fit.idata.posterior.sizes
     job = Job(sizes["draw"], sizes["chain"], None, seed, available_cores(), True)
-    check_numbers(job.chains * job.draws, len(model.y), "fit again with fewer draws")
+    check_numbers(job.chains * job.draws, model.y.size, "fit again with fewer draws")
     predictive_rng, prior_rng = job.generators(2)
 
     def by_time(values: Any, chains: int, kept: Any = slice(None)) -> Any:
-        values = values.reshape(chains, -1, values.shape[-1])[..., kept]
+        values = values.reshape(chains, -1, *values.shape[1:])[:, :, kept]
         coords = {"chain": np.arange(chains), "draw": np.arange(values.shape[1]), "time": model.coords["time"][kept]}
-        return xr.Dataset({"y": (("chain", "draw", "time"), values)}, coords)
+        coords |= {"series": model.coords["series"]} if values.ndim > 3 else {}
+        return xr.Dataset({"y": (tuple(coords), values)}, coords)
 
     if "posterior_predictive" in wanted:
         groups["posterior_predictive"] = by_time(fit.findings.replicate(predictive_rng), job.chains)

@@ -37,9 +37,18 @@ MODELS = {
     "regression-shift": Entry("segments.model", "RegressionShift", "breaks in a regression's coefficients"),
     "exponential-trend": Entry("exponential.model", "ExponentialTrend", "growth that may be explosive"),
 }
+# Those whose data are a table of several series.
+TABLE_MODELS = {
+    "shared-shift": Entry("panel.model", "SharedShift", "changes that several series share"),
+    "common-trends": Entry("panel.model", "CommonTrends", "trends that several series share, and pooled factors"),
+}
 # fmt: on
+
+
+def every_model() -> dict[str, Entry]:
+    return MODELS | TABLE_MODELS
 
 
 def model_class(class_name: str) -> Any:
     """Only registered models are found, so that a file cannot import what it likes."""
-    return next((entry.load() for entry in MODELS.values() if entry.class_name == class_name), None)
+    return next((entry.load() for entry in every_model().values() if entry.class_name == class_name), None)

@@ -7,6 +7,11 @@ import pandas as pd
 from shiftzoo.models.core.changes import ListsChanges
 from shiftzoo.models.exponential.findings import GrowthFindings
 from shiftzoo.models.exponential.model import ExponentialTrend as ExponentialTrend
+from shiftzoo.models.panel.findings import PanelFindings
+from shiftzoo.models.panel.model import CommonTrends as CommonTrends
+from shiftzoo.models.panel.model import SharedShift as SharedShift
+from shiftzoo.models.panel.shared_findings import SharedFindings
+from shiftzoo.models.panel.trend_findings import CommonFindings
 from shiftzoo.models.segments.base import SegmentModel as SegmentModel
 from shiftzoo.models.segments.findings import SegmentFindings
 from shiftzoo.models.structural.findings import StructuralFindings
@@ -41,6 +46,7 @@ class Settings(TypedDict, total=False):
     steps: int
     full: bool
     doublings: int
+    conditionals: object
 
 class SwitchpointFit(Fit):
     change_probability: pd.Series
@@ -95,3 +101,16 @@ class ProcessFit(VolatilityFit):
 class GrowthFit(Fit):
     probability_explosive: float
     fitted = _method(GrowthFindings.fitted)
+
+class SharedFit(Fit):
+    change_probability: pd.DataFrame
+    changepoints: list[Hashable]
+    changes = _method(SharedFindings.changes)
+    fitted = _method(PanelFindings.fitted)
+
+class CommonFit(Fit):
+    effects = _method(CommonFindings.effects)
+    fitted = _method(PanelFindings.fitted)
+    gap = _method(CommonFindings.gap)
+    loadings = _method(CommonFindings.loadings)
+    trends = _method(CommonFindings.trends)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ from shiftzoo.models.core.series import show
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.engines.numerics import Draws
 
+# Of a table: the series that are checked, and the share of them that may fail by chance.
+_MOST_COLUMNS = 30
+_MOST_FAILING_SHARE = 0.1
 _FEWEST = 12
 _STANDS_OUT = 0.05
 _FALSE = "Changes may be reported that are not real"
@@ -134,12 +138,30 @@ class ModelVerdict:
 
 def check_model(findings: Findings[Any], advice: Mapping[str, str] | None = None) -> ModelVerdict:
     """``advice`` takes the place of the model's own."""
+    if columns := findings.column_residuals():
+        return _check_columns(findings.model.y, columns)
     model, residuals = findings.model, findings.residuals()
     estimates = {name: np.median(values, axis=0) for name, values in findings.parameter_draws().items()}
     if residuals is None:
         verdict = check_residuals(model, Residuals(np.full(len(model.y), np.nan), advice or {}), estimates)
         return replace(verdict, notes=["It gives no residuals. Use posterior predictive checks on fit.idata."])
     return check_residuals(model, residuals._replace(advice={**residuals.advice, **(advice or {})}), estimates)
+
+
+def _check_columns(table: pd.DataFrame, columns: Mapping[str, Residuals]) -> ModelVerdict:
+    """Each is checked as a series alone. The first that fails is shown, and a few among many are only noted."""
+    verdicts = {}
+    for name in list(columns)[:: -(-len(columns) // _MOST_COLUMNS)]:
+        alone = SimpleNamespace(y=table[name], scored=table[name].notna(), kind="levels", arguments={}, priors={})
+        verdicts[name] = check_residuals(alone, columns[name], {})
+    failed = [name for name, verdict in verdicts.items() if verdict.problems]
+    if not failed:
+        return replace(next(iter(verdicts.values())), notes=[])
+    shown = verdicts[failed[0]]
+    named = f"It does not suit {len(failed)} of the {len(verdicts)} series that were checked ({', '.join(failed[:5])})."
+    text = [f"{named} In {failed[0]}: {shown.problems[0]}"]
+    is_widespread = len(failed) > _MOST_FAILING_SHARE * len(verdicts)
+    return replace(shown, problems=text if is_widespread else [], notes=[] if is_widespread else text)
 
 
 def all_misfits_but(*kinds: str) -> list[str]:

@@ -34,6 +34,8 @@ def rank_models(
     """``fits`` are those that the user has already."""
     own = {name: model for name, model in models.items() if not isinstance(model, PyMCModel)}
     foreign = {name: model for name, model in models.items() if name not in own}
+    if tables := [name for name, model in own.items() if model.y.ndim > 1]:
+        raise InputError(f"{tables[0]!r} is a model of a table, and only models of one series are ranked")
     whole_numbers = bool(own) and _check_comparable(own)
     _check_observations(own, foreign)
     table, notes = Table(np.nan, pd.Index(list(models), name="model"), _FIGURES), {name: list[str]() for name in models}

@@ -84,7 +84,7 @@ class Simulators:
         of_data = {"mean of the data": y.mean(), "sd of the data": y.std(), "mean step of the data": _mean_step(y)}
         misfits = {}
         for name, dims in self.model.variables.items():
-            if dims == ("time",):
+            if dims == ("time",) and self.model.scored.ndim == 1:
                 path = np.asarray(state[name], float)[self.model.scored]
                 misfits[f"distance of {name} from the data"] = np.abs(y - path).mean()
                 misfits[f"covariance of {name} with the data's size"] = np.mean(np.abs(y) * (path - path.mean()))

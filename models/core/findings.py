@@ -42,6 +42,8 @@ class Panel:
         A few characters to write beside each mark.
     others : DataFrame, optional
         A thin grey line for each column, behind the rest.
+    grid : DataFrame, optional
+        Drawn as a heat map, with a row for each column.
 
     Examples
     --------
@@ -60,6 +62,7 @@ class Panel:
     across: str | None = None
     notes: Sequence[str] = ()
     others: pd.DataFrame | None = None
+    grid: pd.DataFrame | None = None
 
 
 class Findings(Generic[M]):
@@ -136,6 +139,10 @@ class Findings(Generic[M]):
         location, scale, freedom = model.one_step(theta, len(model.y), np.random.default_rng(0)).predicted
         scores = normal_scores((model.observed - location) / scale, freedom).mean(axis=0)
         return Residuals(np.where(model.scored, scores, np.nan))
+
+    def column_residuals(self) -> dict[str, Residuals]:
+        """In the place of `residuals`, for a model of a table: those of each series."""
+        return {}
 
     def parameter_draws(self) -> Draws:
         """The draws of whatever has a prior, by the prior's name."""

@@ -9,6 +9,7 @@ import pandas as pd
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.series import as_label, as_series, labels_at, position_from, show
 from shiftzoo.models.core.series.factors import refuse_repeats
+from shiftzoo.models.core.series.tables import as_table, is_table
 from shiftzoo.models.engines.numerics import Array, kernel
 
 
@@ -18,7 +19,8 @@ def tp_tbsm(y: Any, min_length: int = 20) -> list[Any]:
     Parameters
     ----------
     y : array_like
-        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2... A table gets the
+        knots that its columns share, from their mean distance, each in units of its own moves.
     min_length : int, default 20
         The fewest steps in a trend.
 
@@ -34,8 +36,11 @@ def tp_tbsm(y: Any, min_length: int = 20) -> list[Any]:
     >>> sz.tp_tbsm(np.abs(np.arange(81) - 40), min_length=30)
     [40]
     """
-    series = as_series(y)
-    splitter = _Splitter(series.to_numpy(), whole_number("min_length", min_length))
+    series = as_table(y)[0] if is_table(y) else as_series(y).to_frame()
+    values = series.to_numpy()
+    if is_table(y):
+        values = values / np.array([np.sqrt(np.mean(np.diff(column.dropna()) ** 2)) for _, column in series.items()])
+    splitter = _Splitter(values, whole_number("min_length", min_length))
     knots = set(splitter.ends)
     selected = [splitter.ends]
     while True:
@@ -98,14 +103,21 @@ def dp_knots(y: Any, n_trends: int, min_length: int = 1) -> list[Any]:
 
 class _Splitter:
     def __init__(self, y: Array, min_length: int) -> None:
-        seen = np.flatnonzero(~np.isnan(y))
+        """``y`` has a column for each series."""
+        self._is_seen = ~np.isnan(y)
+        seen = np.flatnonzero(self._is_seen.any(axis=1))
         self.ends = (int(seen[0]), int(seen[-1]))
-        self._y, self._margin = y - y[seen[0]], min_length
+        # A knot may fall where one column has a gap.
+        filled = pd.DataFrame(y).interpolate(limit_direction="both").to_numpy()
+        self._y, self._margin = filled - filled[0], min_length
         # Every comparison allows for rounding, so that shifting or scaling the series breaks no tie differently.
-        self.rounding = 1e-10 * np.ptp(y[seen]) + 16 * np.finfo(float).eps * np.abs(y[seen]).max()
+        self.rounding = 1e-10 * np.ptp(filled, axis=0).max() + 16 * np.finfo(float).eps * np.abs(filled).max()
 
     def distances(self, start: int, end: int) -> Array:
-        return np.abs(self._y[start : end + 1] - np.linspace(self._y[start], self._y[end], end - start + 1))
+        """The mean over the columns that are seen, and NaN where none is."""
+        gaps = np.abs(self._y[start : end + 1] - np.linspace(self._y[start], self._y[end], end - start + 1))
+        is_seen = self._is_seen[start : end + 1]
+        return np.sum(gaps * is_seen, axis=1) / np.where(is_seen.any(axis=1), is_seen.sum(axis=1), np.nan)
 
     def split(self, start: int, end: int) -> list[int]:
         """New knots, with the segment's own largest distance as the threshold."""
@@ -130,7 +142,8 @@ class _Splitter:
         """The ends of the flat stretch about ``at``, or ``at`` twice if there is none."""
         margin = self._margin
         near = np.arange(max(at - margin, start + margin), min(at + margin, end - margin) + 1)
-        held = near[(np.abs(self._y[near] - self._y[at]) < threshold / 2 - self.rounding) | (near == at)]
+        gaps = np.abs(self._y[near] - self._y[at]).mean(axis=1)
+        held = near[(gaps < threshold / 2 - self.rounding) | (near == at)]
         width = held[-1] - held[0]
         return (int(held[0]), int(held[-1])) if width > margin and len(held) > width / 2 else (at, at)
 

@@ -10,9 +10,9 @@ import click
 
 import shiftzoo as sz
 from shiftzoo.cli import options
-from shiftzoo.models import MODELS
+from shiftzoo.models import MODELS, TABLE_MODELS, every_model
 
-_MODEL_HELP = f"MODEL is one of: {', '.join(MODELS)}. Name it before --help to see its own flags."
+_MODEL_HELP = f"MODEL is one of: {', '.join(every_model())}. Name it before --help to see its own flags."
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -31,9 +31,9 @@ def models(as_json: bool) -> None:
     if as_json:
         import json
 
-        click.echo(json.dumps({name: entry.purpose for name, entry in MODELS.items()}, indent=2))
+        click.echo(json.dumps({name: entry.purpose for name, entry in every_model().items()}, indent=2))
         return
-    for name, entry in MODELS.items():
+    for name, entry in every_model().items():
         click.echo(f"{name:<24}{entry.purpose}")
 
 
@@ -109,6 +109,7 @@ def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, se
 @click.option("--outliers", default="auto", show_default=True, help="Dates to set aside, with commas; or 'none'.")
 @click.option("--min-length", type=click.IntRange(1), help="A departure of fewer points is a blip. Default 4.")
 @options.min_size
+@click.option("--together", is_flag=True, help="Look in all the columns at once, for the changes that they share.")
 @click.option("--draws", type=click.IntRange(1), help="Draws in each chain. By default it follows the length.")
 @options.chains
 @options.seed
@@ -121,9 +122,10 @@ def changes(file: str, **flags: Any) -> None:
 
     selection, output = _groups(flags)
     # With factors, --log applies to them too, and the regression is of logs on logs.
-    if not (flags["factors"] or flags["factor_column"]):
+    together = flags.pop("together")
+    if not (flags["factors"] or flags["factor_column"] or together):
         selection = _with_own_logs("changes", selection, flags)
-    y = selection.series(file)
+    y = selection.whole_table(file) if together else selection.series(file)
     flags |= {name: selection.number_or_column(flags[name], file) for name in ("exposure", "trials")}
     flags["factors"] = selection.named_series(flags["factors"], flags.pop("factor_column"), file) or None
     flags["events"] = flags["events"] and selection.events(flags["events"])
@@ -348,6 +350,10 @@ def _with_own_logs(model: str, selection: Any, flags: dict[str, Any]) -> Any:
 
 def _built(model: str, file: str, selection: Any, flags: dict[str, Any]) -> Any:
     selection = _with_own_logs(model, selection, flags)
+    if model in TABLE_MODELS:
+        table, arguments = selection.whole_table(file), selection.model_arguments(model, file, flags)
+        factors = arguments.get("factors") or ()
+        return TABLE_MODELS[model].load()({name: x for name, x in table.items() if x.name not in factors}, **arguments)
     y, arguments = selection.series(file), selection.model_arguments(model, file, flags)
     # A model that cannot do without its factors then says so itself.
     kind = MODELS[model].load()
@@ -359,7 +365,7 @@ def _names(texts: tuple[str, ...]) -> list[str]:
 
 
 def _compare_backends(model: Any, output: Any, **settings: Any) -> None:
-    from shiftzoo.reports.document import backends_document
+    from shiftzoo.reports.document import backends_document, name_of
 
     table = sz.compare_backends(model, **settings)
-    output.send(backends_document(table, model.y.name), table.attrs["seed"])
+    output.send(backends_document(table, name_of(model.y)), table.attrs["seed"])

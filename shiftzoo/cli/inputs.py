@@ -10,7 +10,7 @@ import pandas as pd
 from shiftzoo.cli.output import remark
 from shiftzoo.files.reading.cells import read_cells
 from shiftzoo.files.reading.sheet import Sheet
-from shiftzoo.models import MODELS
+from shiftzoo.models import every_model
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series import refuse_where, show
 from shiftzoo.models.core.series.date_forms import is_date
@@ -79,8 +79,16 @@ class Selection:
         remark(f"Read {len(columns):,} columns: {len(good[0]):,} rows, {about}.")
         return columns
 
+    def whole_table(self, file: str) -> dict[str, pd.Series]:
+        columns = self.columns(file)
+        for column in columns.values():
+            if isinstance(column, InputError):
+                raise column
+        return columns
+
     def model_arguments(self, model: str, file: str, flags: dict[str, Any]) -> dict[str, Any]:
-        for name, kind, _ in MODELS[model].load().cli_options if model in MODELS else ():
+        found = every_model()[model].load() if model in every_model() else None
+        for name, kind, _ in found.cli_options if found else ():
             if kind == "table":
                 flags[name] = self.named_series(flags[name], flags.pop(f"{name}_columns"), file) or None
             elif kind == "column":
@@ -92,10 +100,10 @@ class Selection:
             elif kind == "series" and flags[name] is not None:
                 sheet = self._open(flags[name])
                 flags[name] = sheet.series(sheet.choose(None))
-        if model not in MODELS and "holidays" in flags:
+        if not found and "holidays" in flags:
             flags["holidays"] = self.holidays(flags["holidays"])
         given = {name: value for name, value in flags.items() if value is not None}
-        return MODELS[model].load().arguments_from(given) if model in MODELS else given
+        return found.arguments_from(given) if found else given
 
     def number_or_column(self, text: str | None, file: str) -> Any:
         try:

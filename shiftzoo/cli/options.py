@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from shiftzoo.files.atomic import check_writable
-from shiftzoo.models import MODELS
+from shiftzoo.models import MODELS, TABLE_MODELS, every_model
 
 Decorator = Callable[[Any], Any]
 _HOLIDAYS_HELP = (
@@ -101,7 +101,8 @@ output = _together(
 
 
 def model_and_file(*others: str) -> Decorator:
-    model = click.argument("model", type=click.Choice([*MODELS, *others]), metavar="MODEL")
+    """Unless there are ``others``, which are for one series each, the models of a table are among the choices."""
+    model = click.argument("model", type=click.Choice([*MODELS, *(others or TABLE_MODELS)]), metavar="MODEL")
     return _together(model, click.argument("file"), selection)
 
 
@@ -129,9 +130,9 @@ class ModelCommand(Command):
     """A command that gains the flags of whichever model is named on the line."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        name = next((word for word in args if word in MODELS), None)
+        name = next((word for word in args if word in every_model()), None)
         ctx.meta["model_flags"] = [
-            flag for option in (MODELS[name].load().cli_options if name else ()) for flag in _flags(option)
+            flag for option in (every_model()[name].load().cli_options if name else ()) for flag in _flags(option)
         ]
         if name is None and (analysis := next((word for word in args if word in ("changes", "forecast")), None)):
             ctx.meta["model_flags"] = [click.Option(["--holidays"], metavar="COUNTRY|FILE", help=_HOLIDAYS_HELP)]

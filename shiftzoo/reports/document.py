@@ -61,13 +61,17 @@ def fit_document(fit: Any) -> Document:
     content |= {"log_evidence": fit.log_evidence, "log_evidence_error": fit.log_evidence_error}
     content |= {"ok": diagnosis.ok, "problems": diagnosis.problems, "notes": diagnosis.notes}
     content |= {"summary": summary, "provenance": provenance}
-    title = provenance["model"] + ("" if fit.model.y.name is None else f": {fit.model.y.name}")
+    title = provenance["model"] + ("" if (name := name_of(fit.model.y)) is None else f": {name}")
     verdict = str(diagnosis).splitlines()
     document = Document(title, headline, verdict, diagnosis.ok, tables, content, [fit.plot], lambda: _by_time(fit))
     document.reproduce = _code(fit)
     document.details = [posterior, "Candidates"] if "changes" in results else []
     document.add_check(fit.check_model())
     return document
+
+
+def name_of(y: pd.Series | pd.DataFrame) -> object:
+    return f"{y.shape[1]:,} series" if isinstance(y, pd.DataFrame) else y.name
 
 
 def impact_document(impact: Any) -> Document:
@@ -169,7 +173,9 @@ def _plots(module: str = "plots") -> Any:
 
 
 def _by_time(fit: Any) -> pd.DataFrame:
-    parts = [fit.model.y.rename("y")]
+    if isinstance(y := fit.model.y, pd.DataFrame):
+        return y.join(fit.fitted()["mean"].unstack()[y.columns].add_prefix("fitted "))
+    parts = [y.rename("y")]
     for name in ("change_probability", "fitted", "volatility", "decomposition"):
         if name in fit.findings.public:
             part = getattr(fit, name)
@@ -185,8 +191,8 @@ def _code(fit: Any) -> str:
     )
     y, (chains, draws), provenance = fit.model.y, fit._sizes, fit.provenance
     home = "sz." if type(fit.model).__module__.startswith("shiftzoo.") else ""
-    model = f"{home}{provenance['model']}(y{arguments})" if y.count() else "model"
-    data = f"# y: {len(y):,} points, {show(y.index[0])} to {show(y.index[-1])}\n" if y.count() else ""
+    model = f"{home}{provenance['model']}(y{arguments})" if y.notna().any(axis=None) else "model"
+    data = f"# y: {len(y):,} points, {show(y.index[0])} to {show(y.index[-1])}\n" if y.notna().any(axis=None) else ""
     settings = f"draws={draws}, chains={chains}, seed={provenance['seed']}{provenance.get('options', '')}"
     if call := provenance.get("call"):
         return f"import shiftzoo as sz\n\n{data}{call}"

@@ -17,6 +17,7 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Panel
 
 _NOTE_LINES = 3
+_MOST_ROW_NAMES = 20
 
 
 class _ShownOnce(Figure):
@@ -138,7 +139,21 @@ def _write_notes(axis: Axes, panel: Panel) -> None:
         )
 
 
+def _draw_grid(axis: Axes, grid: pd.DataFrame) -> None:
+    reach = float(np.nanmax(np.abs(grid.to_numpy()))) or 1.0
+    rows = np.arange(grid.shape[1])
+    mesh = axis.pcolormesh(
+        _positions(grid.index), rows, grid.T, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True
+    )
+    named = rows[:: -(-len(rows) // _MOST_ROW_NAMES)]
+    axis.set_yticks(named, [literal(name)[:20] for name in grid.columns[named]], fontsize=8)
+    axis.invert_yaxis()
+    axis.figure.colorbar(mesh, ax=axis, pad=0.01)
+
+
 def _draw_panel(axis: Axes, panel: Panel) -> None:
+    if panel.grid is not None:
+        _draw_grid(axis, panel.grid)
     if panel.others is not None and panel.others.size:
         axis.plot(_positions(panel.others.index), panel.others.to_numpy(), color="0.7", linewidth=0.6)
     if panel.points is not None:
@@ -161,7 +176,7 @@ def _draw_panel(axis: Axes, panel: Panel) -> None:
         axis.vlines(_positions(visible.index), 0, visible.to_numpy(), color="C3")
         axis.set_ylim(bottom=0 if panel.band is None else None)
     for mark in _positions(pd.Index(panel.marks)):
-        axis.axvline(mark, color="C3", linewidth=0.8, linestyle=":")
+        axis.axvline(mark, color="C3" if panel.grid is None else "k", linewidth=0.8, linestyle=":")
     _write_notes(axis, panel)
     if isinstance(axis.xaxis.get_major_locator(), AutoDateLocator):
         axis.xaxis.set_major_formatter(ConciseDateFormatter(axis.xaxis.get_major_locator()))

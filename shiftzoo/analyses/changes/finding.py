@@ -15,8 +15,12 @@ from shiftzoo.inference.fitting import make_job, single_threaded_blas
 from shiftzoo.models.core.changes import MinSize
 from shiftzoo.models.core.errors import DataWarning, InputError, ModelWarning, ReliabilityWarning, quietly, warn
 from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.series.outliers import far_spikes
+from shiftzoo.models.core.series.tables import as_table, is_table
+from shiftzoo.models.panel.model import SharedShift
 from shiftzoo.models.structural.components.jumps import Jumps
 from shiftzoo.models.structural.jumps.automatic import model_of_changes
+from shiftzoo.result import Fit
 
 if TYPE_CHECKING:
     from shiftzoo.typed import ChangesFit
@@ -30,6 +34,10 @@ _MOST_TUNING = 100
 # Chains that fail their diagnosis are lengthened, while each has swept fewer points than this.
 _POINTS_SWEPT = 8_000_000
 _MOST_DOUBLINGS = 4
+# For a table. Its chains may double as often as its cells go into the last.
+_TABLE_DRAWS = 500
+_TABLE_TUNING = 200
+_CELLS_SWEPT = 20_000
 
 
 def find_changes(
@@ -113,6 +121,8 @@ def find_changes(
     (True, -0.6)
     """
     given = dict(locals())
+    if is_table(y):
+        return cast("ChangesFit", _find_shared(given))
     y = as_series(y, least=_FEWEST)
     if len(y) > _MOST_POINTS:
         raise InputError(f"y has {len(y):,} points, and the limit is {_MOST_POINTS:,}; average it over longer periods")
@@ -136,6 +146,28 @@ def find_changes(
     if problems := result.check_model().problems:
         warn(f"The model does not suit these data. {' '.join(problems)}", ModelWarning)
     return cast("ChangesFit", result)
+
+
+def _find_shared(given: dict[str, Any]) -> Fit:
+    """``given`` are the arguments of `find_changes`."""
+    defaults = {name: x.default for name, x in inspect.signature(find_changes).parameters.items()}
+    for name in ("exposure", "trials", "factors", "season", "holidays", "events", "outliers", "min_length", "log"):
+        if given[name] is not None and not (
+            type(given[name]) is type(defaults[name]) and given[name] == defaults[name]
+        ):
+            raise InputError(f"{name} is for one series, and y is a table; use scan to fit each column alone")
+    table, left_out = as_table(given["y"])
+    if left_out:
+        warn(f"These columns are constant or nearly empty, and are left out: {', '.join(left_out)}.", DataWarning)
+    is_wild = pd.DataFrame({name: far_spikes(column) for name, column in table.items()}, table.index)
+    model = SharedShift(table.mask(is_wild), min_size=given["min_size"])
+    if is_wild.any(axis=None):
+        model.add_caveat(f"Wild values are set aside in {', '.join(table.columns[is_wild.any()])}.")
+    size = {name: given[name] for name in ("chains", "seed", "cores", "progress")}
+    doublings = int(np.clip(math.log2(_CELLS_SWEPT / table.size), 0, _MOST_DOUBLINGS))
+    result = fit(model, "gibbs", draws=given["draws"] or _TABLE_DRAWS, tune=_TABLE_TUNING, doublings=doublings, **size)
+    result.provenance["call"] = _call(given, result.provenance["seed"])
+    return result
 
 
 def _call(given: dict[str, Any], seed: int) -> str:

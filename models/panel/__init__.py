@@ -1,0 +1,1 @@
+"""Several series together: changes that they share, and trends that they have in common."""

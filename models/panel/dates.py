@@ -1,0 +1,160 @@
+"""The collapsed Gibbs update of the dates at which series jump, with every level integrated out.
+
+Time is cut into windows. In each that has at most one date with a jump, that date is drawn afresh among all of the
+window's, or none. Given the rest, a date's Bayes factor is the product over the series of ``1 - p + p B``, where ``p``
+is the share of the series that move, and ``B`` is one series' own Bayes factor for a jump there.
+"""
+
+import math
+
+import numpy as np
+
+from shiftzoo.models.engines.numerics import Array, Generator, inlined, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.sampling import draw_index
+from shiftzoo.models.panel.levels import Walks, is_seen, step_variance
+
+# A shared date's reach is 1, 2 or 3, with equal probability. Each series then moves with this probability.
+SHARES = np.array([0.15, 0.45, 0.9])
+# The probability that a jump is small, and that it is large.
+GRADES = np.array([0.75, 0.25])
+# A Bayes factor's log is taken apart above this, so that sums of factors stay finite.
+_LARGE = 30.0
+# Factors that are multiplied before their log is taken. Each lies within about 1e-14 and 1e14.
+_RUN = 16
+
+
+@vector_kernel
+def redraw_dates(
+    walks: Walks, values: Array, reach: Array, rate: float, own_rate: float, edges: Array, rng: Generator
+) -> None:
+    """Updates ``reach`` and ``walks.moved`` in place. A window runs from each of ``edges`` to the next."""
+    width, shares, later = values.shape[1], np.empty(len(SHARES) + 1), _later_evidence(walks, values)
+    log_priors = np.full(len(shares), math.log(rate / len(SHARES)))
+    shares[0] = own_rate
+    log_priors[0] = math.log1p(-rate)
+    for k in range(len(SHARES)):
+        shares[k + 1] = SHARES[k]
+    moments = np.zeros((2, width))
+    _filter(walks, values, 0, 1, moments)
+    for window in range(len(edges) - 1):
+        start, stop, active = edges[window], edges[window + 1], 0
+        for t in range(start, stop):
+            active += reach[t] > 0 or walks.moved[t].max() > 0
+        if active <= 1:
+            for t in range(start, stop):
+                reach[t] = 0
+                walks.moved[t].fill(0)
+            factors = jump_factors(walks, values, start, stop, moments, later[stop])
+            _draw_date(factors, shares, log_priors, reach[start:stop], walks.moved[start:stop], rng)
+        _filter(walks, values, start, stop, moments)
+
+
+@vector_kernel
+def _filter(walks: Walks, values: Array, start: int, stop: int, moments: Array) -> None:
+    """Takes the levels' means and variances on through these times."""
+    for t in range(start, stop):
+        for i in range(values.shape[1]):
+            predicted, seen = moments[1, i] + step_variance(walks, t, i), is_seen(values[t, i])
+            gain = predicted / (predicted + walks.noise[i])
+            moments[0, i] += gain * (values[t, i] - moments[0, i]) if seen else 0.0
+            moments[1, i] = gain * walks.noise[i] if seen else predicted
+
+
+@inlined
+def _with_point(precision: float, information: float, value: float, noise: float) -> tuple[float, float]:
+    seen = is_seen(value)
+    return precision + (1 / noise if seen else 0.0), information + (value / noise if seen else 0.0)
+
+
+@vector_kernel
+def _later_evidence(walks: Walks, values: Array) -> Array:
+    """(times + 1, 2, series): the precision and the information that the points from each time on give about the
+    level just before it.
+    """
+    later = np.zeros((len(values) + 1, 2, values.shape[1]))
+    for t in range(len(values) - 1, 0, -1):
+        for i in range(values.shape[1]):
+            precision, information = _with_point(later[t + 1, 0, i], later[t + 1, 1, i], values[t, i], walks.noise[i])
+            kept = 1 / (1 + precision * step_variance(walks, t, i))
+            later[t, 0, i] = kept * precision
+            later[t, 1, i] = kept * information
+    return later
+
+
+@vector_kernel
+def jump_factors(walks: Walks, values: Array, start: int, stop: int, moments: Array, later: Array) -> Array:
+    """(times, 2, series): the log Bayes factor of a small jump and of a large one, in a window that has none.
+
+    ``moments`` are the levels' just before it, and ``later`` is what the points after it say of its last levels.
+    """
+    width = values.shape[1]
+    factors, ahead, moments = np.empty((stop - start, 2, width)), later.copy(), moments.copy()
+    for t in range(stop - 1, start - 1, -1):
+        for i in range(width):
+            precision, information = _with_point(ahead[0, i], ahead[1, i], values[t, i], walks.noise[i])
+            kept = 1 / (1 + precision * walks.wandering[i])
+            ahead[0, i] = factors[t - start, 0, i] = kept * precision
+            ahead[1, i] = factors[t - start, 1, i] = kept * information
+    for t in range(start, stop):
+        own = factors[t - start]
+        for i in range(width):
+            # The disturbance smoother's N and r.
+            kept = 1 / (1 + own[0, i] * moments[1, i])
+            precision, score = kept * own[0, i], kept * (own[1, i] - own[0, i] * moments[0, i])
+            small, large = 1 + walks.jumps[0, i] * precision, 1 + walks.jumps[1, i] * precision
+            own[0, i] = 0.5 * (walks.jumps[0, i] * score * score / small - vector_math.log(small))
+            own[1, i] = 0.5 * (walks.jumps[1, i] * score * score / large - vector_math.log(large))
+        _filter(walks, values, t, t + 1, moments)
+    return factors
+
+
+@inlined
+def _odds(small: float, large: float) -> tuple[float, float, float]:
+    """Of staying, of a small jump and of a large one, before the share, all divided by one factor."""
+    excess = max(max(small, large) - _LARGE, 0.0)
+    stay = vector_math.exp(-min(excess, 600.0))
+    return stay, GRADES[0] * vector_math.exp(small - excess), GRADES[1] * vector_math.exp(large - excess)
+
+
+@vector_kernel
+def _draw_date(factors: Array, shares: Array, log_priors: Array, reach: Array, moved: Array, rng: Generator) -> None:
+    length, _, width = factors.shape
+    log_weights, stays, moves = np.zeros(length * len(shares) + 1), np.empty(width), np.empty(width)
+    quiet = log_priors[0] + width * math.log1p(-shares[0])
+    for t in range(length):
+        excess = 0.0
+        for i in range(width):
+            stays[i], small, large = _odds(factors[t, 0, i], factors[t, 1, i])
+            moves[i] = small + large
+            excess += max(max(factors[t, 0, i], factors[t, 1, i]) - _LARGE, 0.0)
+        for k in range(len(shares)):
+            total = log_priors[k] + excess - quiet
+            for first in range(0, width, _RUN):
+                product = 1.0
+                for i in range(first, min(first + _RUN, width)):
+                    product *= (1 - shares[k]) * stays[i] + shares[k] * moves[i]
+                total += math.log(product)
+            # On a date that is not shared, no series moving is the same as no date at all.
+            log_weights[t * len(shares) + k] = total + math.log(max(-math.expm1(-total), 1e-300)) if k == 0 else total
+    chosen = draw_index(log_weights, rng)
+    if chosen < length * len(shares):
+        t, k = divmod(chosen, len(shares))
+        reach[t] = k
+        _draw_movers(factors[t], shares[k], k == 0, moved[t], rng)
+
+
+@kernel
+def _draw_movers(factors: Array, share: float, needs_one: bool, moved: Array, rng: Generator) -> None:
+    width = len(moved)
+    chances, large_shares, log_none = np.empty(width), np.empty(width), np.zeros(width + 1)
+    for i in range(width - 1, -1, -1):
+        stay, small, large = _odds(factors[0, i], factors[1, i])
+        odds = share * (small + large) / ((1 - share) * stay)
+        chances[i] = odds / (1 + odds)
+        large_shares[i] = large / (small + large)
+        log_none[i] = log_none[i + 1] - math.log1p(odds)
+    for i in range(width):
+        # Given that one of those from here on must move.
+        if rng.random() * (-math.expm1(log_none[i]) if needs_one else 1.0) < chances[i]:
+            moved[i] = 1 + (rng.random() < large_shares[i])
+            needs_one = False

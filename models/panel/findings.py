@@ -1,0 +1,116 @@
+"""What any fit of a table says: its signal, its forecasts and its residuals."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from shiftzoo.models.core.findings import Findings, band
+from shiftzoo.models.core.residuals import Residuals
+from shiftzoo.models.core.series.factors import future_factors
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.panel import levels
+from shiftzoo.models.panel.base import draw_jumps, each_draw
+
+if TYPE_CHECKING:
+    from shiftzoo.models.panel.base import PanelModel  # noqa: F401
+
+# The draws for which the levels, which no fit stores, are drawn again.
+_LEVEL_DRAWS = 400
+_FORECAST_PATHS = 2000
+_LESSER = ["skew", "heavy tails", "volatility clustering", "changing variance", "spread", "mean", "rounding"]
+_ALONE = "Take any season out of it first, or take logs; or fit it alone with find_changes, which allows for more."
+_ADVISED = ["season", "calendar", "changing season", "wild values", "trend", "another change", "autocorrelation"]
+_ADVISED += ["stuck values", "mostly zero"]
+
+
+class PanelFindings(Findings["PanelModel"]):
+    public: ClassVar[tuple[str, ...]] = ("fitted",)
+
+    def fitted(self, level: float = 0.9) -> pd.DataFrame:
+        """Each series without its noise.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability that the interval holds.
+
+        Returns
+        -------
+        DataFrame
+            The ``mean``, ``sd``, ``lower``, ``median`` and ``upper``, by time and series.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> table = np.random.default_rng(0).normal(size=(40, 3)).cumsum(axis=0)
+        >>> sz.fit(sz.CommonTrends(table), draws=100, seed=1).fitted()["mean"].unstack().shape
+        (40, 3)
+        """
+        return band(self.signals.reshape(len(self.signals), -1), self._cells(self.model.y.index), level)
+
+    @cached_property
+    def states(self) -> list[Draws]:
+        """A few hundred draws, each with its ``level``."""
+        rng, form = np.random.default_rng(0), self.model.form
+        return [state | {"level": form.draw_levels(state, rng)} for state in each_draw(self.thinned(_LEVEL_DRAWS))]
+
+    @cached_property
+    def signals(self) -> Array:
+        """(draws, times, series), for the `states`."""
+        return np.array([self._signal(state, state["level"]) for state in self.states])
+
+    def forecast_paths(self, h: int, rng: Generator, factors: Any = None) -> tuple[pd.Index, Array]:
+        form, model = self.model.form, self.model
+        given, aligned = getattr(model, "given_factors", {}), getattr(model, "factors", model.y.iloc[:, :0])
+        labels, later = future_factors(given, aligned, h, factors)
+        width, paths = form.values.shape[1], []
+        for state in self.states * max(_FORECAST_PATHS // len(self.states), 1):
+            variances = state["sigma_level"] ** 2 + np.zeros((h, width))
+            if form.has_jumps:
+                variances += np.choose(
+                    draw_jumps(state, np.ones(h, bool), width, rng)["moved"], [0.0, *form.jump_sds**2]
+                )
+            steps = (
+                rng.normal(state["drift"], np.sqrt(variances))
+                + rng.standard_normal((h, form.trends)) @ state["loading"].T
+            )
+            last = form.scales.centre + state["level"][-1] + state["drift"] * (len(form.values) - 1)
+            path = rng.normal(last + state["loading"] @ state["trend"][-1] + steps.cumsum(axis=0), state["sigma_obs"])
+            if form.common_noises:
+                path += rng.standard_normal((h, form.common_noises)) @ state["noise_loading"].T
+            if form.factors.size:
+                path += (later - aligned.to_numpy()[0]) @ state["beta"].T
+            paths.append(path.ravel())
+        return self._cells(labels), np.array(paths)
+
+    def replicate(self, rng: Generator) -> Array:
+        form, rows = self.model.form, []
+        for state in each_draw(self.draws):
+            signal = (
+                form.scales.centre + form.draw_levels(state, rng) + form.regressors(state) @ form.coefficients(state)
+            )
+            rows.append(rng.normal(signal, state["sigma_obs"]))
+        return np.array(rows)
+
+    def log_likelihood(self) -> Array:
+        """Given the common paths and the jumps, with each series' own level integrated out."""
+        return np.array([self.model.form.log_likelihood(state) for state in each_draw(self.draws)])
+
+    def column_residuals(self) -> dict[str, Residuals]:
+        """One-step errors under one draw of the common paths, so that they are independent if the model is right."""
+        form, state = self.model.form, self.states[-1]
+        scores = levels.filtered(form.walks(state), form.own_part(state))[2]
+        scores[self.model.scored.argmax(axis=0), np.arange(scores.shape[1])] = np.nan
+        advice = dict.fromkeys(_ADVISED, _ALONE)
+        return {name: Residuals(own, advice, lesser=_LESSER) for name, own in zip(self.model.y, scores.T, strict=True)}
+
+    def _signal(self, state: Draws, level: Array) -> Array:
+        form = self.model.form
+        quiet = state | ({"common_noise": 0 * state["common_noise"]} if form.common_noises else {})
+        return form.scales.centre + level + form.regressors(quiet) @ form.coefficients(state)
+
+    def _cells(self, labels: pd.Index) -> pd.MultiIndex:
+        return pd.MultiIndex.from_product([labels, self.model.y.columns], names=[labels.name or "time", "series"])

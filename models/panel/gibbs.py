@@ -1,0 +1,234 @@
+"""The Gibbs sampler of a panel. Its cost is linear in the series and in the times.
+
+Given the common paths the series are independent, and each one's sds, coefficients and jumps are drawn with its own
+level integrated out. The levels are then drawn only to update the common paths, and are dropped.
+"""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from shiftzoo.models.core.priors import Prior, families
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
+from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
+from shiftzoo.models.engines.numerics.sampling import slice_sample
+from shiftzoo.models.panel import dates, levels
+from shiftzoo.models.panel.form import Form, whole_noise
+from shiftzoo.models.panel.sds import SdSampler
+
+# The bounds of a window's length, in points.
+_WINDOWS = (2, 400)
+# The first sweeps keep the wandering as small as it starts, so that plain jumps are found before it can absorb them.
+_OPENING_SWEEPS = 10
+_SDS = ("sigma_obs", "sigma_level")
+_POOLING_WIDTH = 2.0
+_MOST_WIDENINGS = 10
+
+
+class PanelChain:
+    def __init__(self, form: Form, priors: dict[str, Prior], start: Draws, rng: Generator) -> None:
+        self._form = form
+        self._priors = priors
+        self._rows = {name: prior.rows for name, prior in priors.items()}
+        self._places = form.places
+        self._rng = rng
+        self._names = list(start)
+        self._sds = SdSampler(np.vstack([self._rows[name] for name in _SDS]), len(form.values), rng)
+        self._sweeps = 0 if form.has_jumps else _OPENING_SWEEPS
+        self._state = start
+
+    def resume(self, state: Draws) -> None:
+        self._state = {name: np.array(state[name]) for name in self._names}
+        self._sweeps = _OPENING_SWEEPS
+
+    def advance(self, sweeps: int, tuning: bool) -> Draws:
+        kept = []
+        for _ in range(sweeps):
+            self._sweep(tuning)
+            if not tuning:
+                kept.append({name: np.array(value) for name, value in self._state.items()})
+        return {name: np.array([draw[name] for draw in kept]) for name in self._names} if kept else {}
+
+    def _sweep(self, tuning: bool) -> None:
+        form, state = self._form, self._state
+        # The anchors only name one of the rotations of the trends, which are all equally likely.
+        rotation, triangle = np.linalg.qr(self._rng.standard_normal((form.trends, form.trends)))
+        for name in ("trend", "loading"):
+            state[name] = state[name] @ (rotation * np.sign(np.diag(triangle)))
+        regressors = form.regressors(state)
+        if self._sweeps >= _OPENING_SWEEPS:
+            sds = np.array([state[name] for name in _SDS])
+            state |= zip(_SDS, self._sds.move(sds, partial(self._log_likelihoods, regressors), tuning), strict=True)
+        self._draw_coefficients(regressors)
+        own = form.own_part(state)
+        if form.has_jumps:
+            self._draw_jumps(own)
+        self._draw_common_paths(own)
+        self._move_along_ridges()
+        state |= form.anchored(state)
+        if form.common_noises:
+            state["sigma_noise"] = whole_noise(state)
+        self._sweeps += 1
+
+    def _log_likelihoods(self, regressors: Array, sds: Array) -> Array:
+        """Of each series, with its level and its coefficients integrated out."""
+        state = self._state | dict(zip(_SDS, sds, strict=True))
+        products, constants = levels.cross_products(self._form.walks(state), self._form.values, regressors)
+        return constants + _regress(products, *self._prior_of_coefficients(state))[2]
+
+    def _prior_of_coefficients(self, state: Draws) -> tuple[Array, Array]:
+        """(series, regressors): the means and the sds."""
+        form, places = self._form, self._places
+        means, sds = np.zeros((2, form.values.shape[1], places["beta"].stop))
+        sds[:, 0] = form.drift_sd(state["sigma_level"])
+        sds[:, places["loading"]] = form.loading_sd(state["sigma_level"])[:, None]
+        sds[:, places["noise_loading"]] = form.scales.noise[:, None]
+        if "beta" in state:
+            means[:, places["beta"]] = state["beta_mean"]
+            sds[:, places["beta"]] = state["beta_sd"]
+        return means, sds
+
+    def _draw_coefficients(self, regressors: Array) -> None:
+        form, state = self._form, self._state
+        products = levels.cross_products(form.walks(state), form.values, regressors)[0]
+        if "beta" in state:
+            self._pool(products)
+        means, sds = self._prior_of_coefficients(state)
+        root, whitened, _ = _regress(products, means, sds)
+        shocks = np.linalg.solve(root.mT, (whitened + self._rng.standard_normal(sds.shape))[..., None])[..., 0]
+        drawn = means + sds * shocks
+        for name, place in self._places.items():
+            if name in state:
+                state[name] = drawn[:, place].reshape(state[name].shape)
+
+    def _pool(self, products: Array) -> None:
+        """The factors' mean effects and their spreads, with every coefficient integrated out."""
+        state, first = self._state, self._places["beta"].start
+        means, sds = self._prior_of_coefficients(state)
+
+        def log_density(z: float, given: tuple[str, int]) -> float:
+            name, factor = given
+            row = self._rows[name][factor]
+            state[name][factor] = families.constrain(row, z)[0]
+            (means if name == "beta_mean" else sds)[:, first + factor] = state[name][factor]
+            return _regress(products, means, sds)[2].sum() + families.log_prior(row, z)[0]
+
+        for factor in range(len(state["beta_mean"])):
+            for name in ("beta_mean", "beta_sd"):
+                now = families.unconstrain(self._rows[name][factor], state[name][factor])
+                drawn = slice_sample(log_density, (name, factor), now, _POOLING_WIDTH, _MOST_WIDENINGS, self._rng)
+                log_density(drawn, (name, factor))
+
+    def _draw_jumps(self, own: Array) -> None:
+        state, rng, length = self._state, self._rng, len(own)
+        # About as long as the gaps between jumps would be best, and every length is tried.
+        window = int(np.exp(rng.uniform(*np.log([_WINDOWS[0], min(2 * length, _WINDOWS[1])]))))
+        edges = np.unique(np.r_[1, np.arange(1 + rng.integers(window), length, window), length])
+        rates = float(state["change_rate"]), float(state["own_rate"])
+        dates.redraw_dates(self._form.walks(state), own, state["reach"], *rates, edges, rng)
+        is_shared, movers = state["reach"][1:] > 0, np.count_nonzero(state["moved"][1:], axis=1)
+        counts = {
+            "change_rate": (is_shared.sum(), length - 1),
+            "own_rate": (movers[~is_shared].sum(), np.sum(~is_shared) * own.shape[1]),
+        }
+        for name, (count, trials) in counts.items():
+            prior = self._priors[name]
+            state[name] = np.clip(rng.beta(prior.a + count, prior.b + trials - count), 1e-12, 1 - 1e-12)
+        state["n_changes"] = np.count_nonzero(movers)
+
+    def _draw_common_paths(self, own: Array) -> None:
+        """A trend is drawn given the own levels, and again given the whole ones. One or the other leaves it free."""
+        state, rng, walks = self._state, self._rng, self._form.walks(self._state)
+        normals = normal_rows(new_keys(1, rng), own.size).reshape(own.shape)
+        level = levels.draw_levels(walks, own, normals)
+
+        def replace(name: str, k: int, path: Array, loading: Array, *affected: Array) -> None:
+            for values in affected:
+                levels.subtract_product(values, (path - state[name][:, k])[:, None], loading[None], values)
+            state[name][:, k] = path
+
+        for k in range(self._form.common_noises):
+            loading = state["noise_loading"][:, k].copy()
+            precision, information = levels.pool_errors(own, level, walks.noise, loading)
+            information += precision * state["common_noise"][:, k]
+            replace("common_noise", k, _draw_standard(precision, information, rng), loading, own)
+        for k in range(self._form.trends):
+            loading = state["loading"][:, k].copy()
+            precision, information = levels.pool_errors(own, level, walks.noise, loading)
+            information += precision * state["trend"][:, k]
+            replace("trend", k, levels.draw_walk(precision, information, rng.standard_normal(len(own))), loading, own)
+            precision, information = levels.pool_steps(walks, level, loading)[:, 1:]
+            information += precision * np.diff(state["trend"][:, k])
+            replace("trend", k, np.r_[0.0, _draw_standard(precision, information, rng).cumsum()], loading, own, level)
+
+    def _move_along_ridges(self) -> None:
+        """Changes that leave the likelihood as it is: in a common path's scale, sign or share of a regressor."""
+        form, state, rng = self._form, self._state, self._rng
+        means, sds = self._prior_of_coefficients(state)
+        for path, name in (("trend", "loading"), ("common_noise", "noise_loading")):
+            for k in range(state[path].shape[1] if path in state else 0):
+                shocks = np.diff(state[path][:, k]) if path == "trend" else state[path][:, k]
+                standardised = state[name][:, k] / sds[:, self._places[name]][:, k]
+                factor = _rescaling(shocks, standardised, rng) * rng.choice([-1, 1])
+                state[path][:, k] *= factor
+                state[name][:, k] /= factor
+        regressors = form.regressors(state)
+        for place in (0, *range(self._places["beta"].start, self._places["beta"].stop)):
+            effect = state["drift"] if place == 0 else state["beta"][:, place - self._places["beta"].start]
+            moves = np.diff(regressors[:, place])
+            for k in range(form.trends):
+                loading, standardised = (
+                    state["loading"][:, k] / sds[:, place],
+                    (effect - means[:, place]) / sds[:, place],
+                )
+                precision = moves @ moves + loading @ loading
+                shift = rng.normal(
+                    (loading @ standardised - moves @ np.diff(state["trend"][:, k])) / precision, precision**-0.5
+                )
+                state["trend"][:, k] += shift * regressors[:, place]
+                effect -= shift * state["loading"][:, k]
+
+
+@kernel
+def _regress(products: Array, means: Array, sds: Array) -> tuple[Array, Array, Array]:
+    """Of each series' standardised coefficients: the root of their precision, and their whitened mean.
+
+    Also its log likelihood with them integrated out, less the filter's constant.
+    """
+    width, size = sds.shape
+    roots, whitened, log_likelihoods = np.zeros((width, size, size)), np.empty((width, size)), np.empty(width)
+    for i in range(width):
+        squares = products[size, size, i]
+        for a in range(size):
+            moment = products[a, size, i]
+            for b in range(size):
+                moment -= products[a, b, i] * means[i, b]
+            squares -= means[i, a] * (moment + products[a, size, i])
+            whitened[i, a] = sds[i, a] * moment
+            for b in range(a + 1):
+                rest = products[a, b, i] * sds[i, a] * sds[i, b] + (a == b)
+                for c in range(b):
+                    rest -= roots[i, a, c] * roots[i, b, c]
+                # The prior alone gives a pivot of one, whatever rounding says.
+                roots[i, a, b] = math.sqrt(max(rest, 1.0)) if a == b else rest / roots[i, b, b]
+                whitened[i, a] -= roots[i, a, b] * whitened[i, b] if b < a else 0.0
+            whitened[i, a] /= roots[i, a, a]
+            squares += 2 * math.log(roots[i, a, a]) - whitened[i, a] ** 2
+        log_likelihoods[i] = -0.5 * squares
+    return roots, whitened, log_likelihoods
+
+
+def _draw_standard(precision: Array, information: Array, rng: Generator) -> Array:
+    """Standard normals, given what is known of each."""
+    return rng.normal(information / (1 + precision), (1 + precision) ** -0.5)
+
+
+def _rescaling(shocks: Array, loadings: Array, rng: Generator) -> float:
+    """A factor for standard normal ``shocks``, by which the standard normal ``loadings`` are divided."""
+    up, down, excess = shocks @ shocks, loadings @ loadings, len(shocks) - len(loadings)
+
+    def log_density(log_factor: float, _: None) -> float:
+        return excess * log_factor - 0.5 * (up * np.exp(2 * log_factor) + down * np.exp(-2 * log_factor))
+
+    return float(np.exp(slice_sample(log_density, None, 0.0, 4 / np.sqrt(len(shocks)), _MOST_WIDENINGS, rng)))

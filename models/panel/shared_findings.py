@@ -1,0 +1,188 @@
+"""What a fit of shared changes says: when they came, which series moved, and by how much."""
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage
+
+from shiftzoo.models.core.changes import Change, ListsChanges, MinSize, relative_size, trivial_cuts, variance_about_line
+from shiftzoo.models.core.findings import Panel
+from shiftzoo.models.core.series import labels_at, show
+from shiftzoo.models.core.wording import number
+from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.panel.findings import PanelFindings
+
+# Jumps within so many points of a date are one change, and so are those in the further dates that hold its doubt.
+_RADIUS = 3
+_WIDEST_RADIUS_SHARE = 0.04
+_MOST_NAMED = 3
+_MOST_LINES = 6
+
+
+class _Move(NamedTuple):
+    """One series' part in a change."""
+
+    series: int
+    is_shared: bool
+    change: Change
+
+
+class SharedFindings(PanelFindings, ListsChanges):
+    public: ClassVar[tuple[str, ...]] = (*PanelFindings.public, "changes", "changepoints", "change_probability")
+
+    def changes(self, level: float = 0.9, min_size: MinSize = None) -> pd.DataFrame:
+        """Each series' part in each change.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The probability that an interval holds.
+        min_size : float, str or "auto", optional
+            A smaller change is marked as minor: in the series' own units, or such as "5%". By default the model's.
+
+        Returns
+        -------
+        DataFrame
+            By changepoint, a row for each ``series`` that more likely than not moved, with the columns of any other
+            fit's changes. ``shared`` says whether another moved with it.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import shiftzoo as sz
+        >>> table = np.random.default_rng(0).normal(size=(60, 4)) + np.outer(np.arange(60) >= 30, [0, 5, 0, 0])
+        >>> sz.fit(sz.SharedShift(table), draws=300, seed=1).changes()[["series", "shared"]].to_numpy().tolist()
+        [['1', False]]
+        """
+        table = super().changes(level, min_size)
+        table.insert(0, "series", self.model.y.columns[[move.series for move in self._moves]])
+        table.insert(1, "shared", np.array([move.is_shared for move in self._moves], bool))
+        return table
+
+    @property
+    def changepoints(self) -> list[Hashable]:
+        """The last point before each change that is not minor in all its series."""
+        return labels_at(self.model.y.index, sorted(self._by_date()))
+
+    @property
+    def change_probability(self) -> pd.DataFrame:
+        """That each series jumps just after each point."""
+        chances = np.mean([state["moved"] > 0 for state in self.states], axis=0)
+        return pd.DataFrame(np.roll(chances, -1, axis=0), self.model.y.index, self.model.y.columns)
+
+    def found_changes(self) -> tuple[list[Change], pd.Index]:
+        return [move.change for move in self._moves], self.model.y.index
+
+    def minor_changes(self, min_size: MinSize) -> list[bool]:
+        return super().minor_changes(self.model.arguments["min_size"] if min_size is None else min_size)
+
+    def results(self) -> dict[str, Any]:
+        return {"changepoints": self.changepoints, "changes": self.changes()}
+
+    def headline(self) -> str:
+        by_date, width = self._by_date(), self.model.y.shape[1]
+        if not by_date:
+            minor = " that matters" if self._moves else ""
+            return f"There is no abrupt change{minor} in the {width} series, together or alone."
+        first, *others = sorted(by_date.values(), key=lambda moves: -sum(map(self._weight, moves)))
+        shared = sum(len(moves) > 1 for moves in others)
+        counts = [f"{shared} more shared"] if shared else []
+        counts += [f"{len(others) - shared} in one series alone"] if len(others) > shared else []
+        return self._sentence(first) + (f" Other changes: {', and '.join(counts)}." if others else "")
+
+    def panels(self) -> list[Panel]:
+        y, noise = self.model.y, self.model.scales.noise
+        signal = pd.DataFrame(self.signals.mean(axis=0), y.index, y.columns)
+        scaled = (signal - signal.iloc[0]) / np.hypot(signal.std(), noise)
+        title = "Each series' level less its first, in its own sds. Dotted lines mark the changes"
+        panels = [Panel(title, grid=scaled, marks=self.changepoints)]
+        if y.shape[1] <= _MOST_LINES:
+            panels.append(Panel("The series, standardised", lines=(y - y.mean()) / y.std(), marks=self.changepoints))
+        return [*panels, Panel("The expected number of series that jump", spikes=self.change_probability.sum(axis=1))]
+
+    def _sentence(self, moves: list[_Move]) -> str:
+        y, parts = self.model.y, []
+        plain = [move for move in moves if not move.change.is_trivial] or moves
+        for move in sorted(plain, key=self._weight, reverse=True)[:_MOST_NAMED]:
+            size, share = move.change.size, relative_size(move.change)
+            percentage = f" ({abs(share):.0%})" if abs(share) < 10 and np.median(move.change.before) > 0 else ""
+            verb = "rose" if size > 0 else "fell"
+            name = y.columns[move.series]
+            parts.append(
+                f"{f'column {name}' if name.isdigit() else name} {verb} by {number(abs(size), size / 10)}{percentage}"
+            )
+        date = show(y.index[moves[0].change.position])
+        if len(moves) == 1:
+            return f"After {date}, {parts[0]}, alone among the {y.shape[1]} series."
+        rest = f", and {len(moves) - len(parts)} more moved" if len(moves) > len(parts) else ""
+        who = f"{len(moves)} of the {y.shape[1]}" if len(moves) < y.shape[1] else "All the"
+        return f"{who} series changed together after {date}: {', '.join(parts)}{rest}."
+
+    def _weight(self, move: _Move) -> float:
+        return abs(move.change.size) / self.model.scales.span[move.series]
+
+    def _by_date(self) -> dict[int, list[_Move]]:
+        """The changes that are not minor throughout."""
+        dates: dict[int, list[_Move]] = {}
+        for move in self._moves:
+            dates.setdefault(move.change.position, []).append(move)
+        minor = self.minor_changes(None)
+        kept = {move.change.position for move, is_minor in zip(self._moves, minor, strict=True) if not is_minor}
+        return {position: moves for position, moves in dates.items() if position in kept}
+
+    @cached_property
+    def _moves(self) -> list[_Move]:
+        """First the dates on which several series jump, and then what is left in each series."""
+        moved = np.array([state["moved"] > 0 for state in self.states])
+        # A jump where a series has no points on one side is only its prior.
+        seen = self.model.scored.cumsum(axis=0)
+        moved[:, 1:] &= (seen[:-1] > 0) & (seen[:-1] < seen[-1])
+        moves = []
+        for date, window in _clusters(moved.sum(axis=2) > 1):
+            members = np.flatnonzero(moved[:, window].any(axis=1).mean(axis=0) > 0.5)
+            moves += [_Move(i, len(members) > 1, self._change(moved, i, date, window)) for i in members]
+            moved[:, window, members] = False
+        for i in np.flatnonzero(moved.any(axis=1).mean(axis=0) > 0.5):
+            moves += [_Move(i, False, self._change(moved, i, *found)) for found in _clusters(moved[:, :, i])]
+        return self._marked(sorted(moves, key=lambda move: (move.change.position, move.series)))
+
+    def _change(self, moved: Array, series: int, date: int, window: slice) -> Change:
+        jumps = moved[:, window, series]
+        rows = np.flatnonzero(jumps.any(axis=1))
+        steps = np.diff(self.signals[rows, window.start - 1 : window.stop, series]) * jumps[rows]
+        before = self.signals[rows, window.start - 1 + jumps[rows].argmax(axis=1), series]
+        positions, sizes = window.start - 1 + np.abs(steps).argmax(axis=1), steps.sum(axis=1)
+        effect, base = float(np.median(sizes)), float(np.median(before))
+        return Change(
+            date - 1, "step", "level", len(rows) / len(moved), positions, before, before + sizes, effect, base
+        )
+
+    def _marked(self, moves: list[_Move]) -> list[_Move]:
+        """With those that are trivial beside their series' whole movement marked so."""
+        for series in {move.series for move in moves}:
+            own = [place for place, move in enumerate(moves) if move.series == series]
+            positions = [moves[place].change.position for place in own]
+            path = np.zeros(len(self.model.y))
+            np.add.at(path, np.array(positions) + 1, [moves[place].change.size for place in own])
+            variance = variance_about_line(self.model.y.iloc[:, series].dropna().to_numpy())
+            for place, is_trivial in zip(own, trivial_cuts(path.cumsum(), positions, variance), strict=True):
+                moves[place] = moves[place]._replace(change=moves[place].change._replace(is_trivial=is_trivial))
+        return moves
+
+
+def _clusters(jumps: Array) -> list[tuple[int, slice]]:
+    """From (draws, times): each date near which a jump is likelier than not, and the times that count as near."""
+    jumps, found = jumps.copy(), []
+    widest = max(int(_WIDEST_RADIUS_SHARE * jumps.shape[1]), _RADIUS)
+    for radius in sorted({_RADIUS, widest}):
+        while (chances := ndimage.maximum_filter1d(jumps, 2 * radius + 1, mode="constant").mean(axis=0)).max() > 0.5:
+            date = int(np.argmax(np.where(chances > max(0.5, chances.max() - 0.1), jumps.mean(axis=0), -1)))
+            window = slice(max(date - radius, 1), date + radius + 1)
+            found.append((date, window))
+            # The draws that have no jump so near have theirs a little further off.
+            jumps[~jumps[:, window].any(axis=1), max(date - widest, 0) : date + widest + 1] = False
+            jumps[:, window] = False
+    return found
