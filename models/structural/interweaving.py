@@ -10,12 +10,11 @@ import numpy as np
 from numba.extending import register_jitable
 
 from shiftzoo.models.core.priors import families
-from shiftzoo.models.engines.numerics import Array, Generator, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, Generator, kernel, vector_kernel, vector_loop, vector_math
 from shiftzoo.models.engines.numerics.keyed_random import new_key, new_keys, normal_rows, subkey, uniform
 from shiftzoo.models.engines.numerics.lanes import WIDTH
-from shiftzoo.models.engines.numerics.sampling import draw_index, slice_sample
+from shiftzoo.models.engines.numerics.sampling import draw_index, largest, slice_sample
 from shiftzoo.models.engines.state_space.filtering import log_likelihoods
-from shiftzoo.models.engines.state_space.mixtures import class_weights, pick_class
 from shiftzoo.models.engines.state_space.simulation import SIGNAL, draw_states, normal_count
 from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural.approximation import ConditionallyGaussian
@@ -27,7 +26,6 @@ from shiftzoo.models.structural.sites import (
     WILD_RATE,
     WILD_SIZE,
     NoiseForm,
-    make_sites,
     noise_classes,
     observe,
     parameter,
@@ -152,9 +150,30 @@ def given_signal(
                 given = (noise, priors, theta, place, squares[:count])
                 position[place] = slice_sample(_log_density, given, position[place], _WIDTH, 1, rng)
                 theta[place] = families.constrain(priors[place], position[place])[0]
-    sites, key = make_sites(noise, theta), new_key(rng)
-    probabilities = np.empty(len(sites.multipliers))
+    multipliers, log_weights = noise_classes(noise, theta)
+    precisions, weights, key = np.empty(len(multipliers)), np.empty(len(multipliers)), new_key(rng)
+    for j in range(len(multipliers)):
+        precisions[j] = 1 / (multipliers[j] * theta[noise.places[SCALE]] ** 2)
+        log_weights[j] -= 0.5 * math.log(multipliers[j])
+    count = 0
     for t in range(len(signal)):
         if noise.observed[t]:
-            class_weights(sites, t, signal[t], 0.0, probabilities)
-            classes[t] = pick_class(probabilities, key, t)
+            classes[t] = _draw_class(squares[count], precisions, log_weights, uniform(subkey(key, t)), weights)
+            count += 1
+
+
+@vector_loop
+def _draw_class(square: float, precisions: Array, log_heights: Array, chance: float, weights: Array) -> int:
+    """Given a squared error. ``log_heights`` are the classes' log weights at an error of zero."""
+    for j in range(len(weights)):
+        weights[j] = log_heights[j] - 0.5 * square * precisions[j]
+    top, total = largest(weights), 0.0
+    for j in range(len(weights)):
+        weights[j] = vector_math.exp(weights[j] - top)
+        total += weights[j]
+    left = chance * total
+    for j in range(len(weights) - 1):
+        left -= weights[j]
+        if left < 0:
+            return j
+    return len(weights) - 1

@@ -10,7 +10,7 @@ from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, ker
 from shiftzoo.models.engines.numerics.keyed_random import fill_normal, new_key
 from shiftzoo.models.engines.numerics.lanes import WIDTH
 from shiftzoo.models.engines.numerics.sampling import shuffle
-from shiftzoo.models.engines.state_space.filtering import log_likelihoods
+from shiftzoo.models.engines.state_space.few_states import lane_log_likelihoods
 from shiftzoo.models.engines.state_space.simulation import SIGNAL, draw_states
 from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural import sites
@@ -51,6 +51,7 @@ class Walker(NamedTuple):
     tuned: Array  # (1,): the sweeps of tuning so far
     places: Array  # the parameters that it moves
     trades: Array  # (any, 5): a `Trade` each
+    shocks: Array  # as in `lane_log_likelihoods`: the jumps whose sizes its updates integrate out
 
 
 class Trade(NamedTuple):
@@ -77,12 +78,18 @@ def new_walker(position: Array, places: Array, trades: Array | None = None) -> W
     size, tuned = len(position), np.zeros(1, np.int64)
     history = np.zeros((_HISTORY if trades is None else 0, size))
     trades = np.empty((0, len(Trade._fields))) if trades is None else trades
-    return Walker(position, np.full(size, _FIRST_WIDTH), history, tuned, places, trades)
+    return Walker(position, np.full(size, _FIRST_WIDTH), history, tuned, places, trades, np.empty((0, 0)))
 
 
 @inner_kernel
 def _log_densities(
-    system: System, noise: NoiseForm, priors: Array, z: Array, classes: Array | None, normals: Array | None
+    system: System,
+    noise: NoiseForm,
+    priors: Array,
+    z: Array,
+    classes: Array | None,
+    normals: Array | None,
+    shocks: Array,
 ) -> Array:
     theta, out = np.empty(z.shape), np.zeros(len(z))
     for i in range(len(z)):
@@ -93,12 +100,12 @@ def _log_densities(
         variances = np.empty((len(z), 1))
         for i in range(len(z)):
             variances[i, 0] = theta[i, 0] ** 2
-        _add(log_likelihoods(system, theta, noise.points[:1], variances), out)
+        _add(lane_log_likelihoods(system, theta, noise.points[:1], variances, shocks), out)
     else:
         observations = observe(noise, theta, classes)
         _add(observations.log_constants, out)
         if normals is None:
-            _add(log_likelihoods(system, theta, observations.values, observations.variances), out)
+            _add(lane_log_likelihoods(system, theta, observations.values, observations.variances, shocks), out)
         else:
             drawn = draw_states(system, theta, observations.values, observations.variances, normals, SIGNAL)
             _add(drawn.log_likelihood.reshape(-1), out)
@@ -155,7 +162,7 @@ def sweep_parameters(
                         points[lane, j] = position[j] + (offsets[lane] * direction[j] if trade < 0 else 0.0)
                     if trade >= 0:
                         _trade(points[lane], walker.trades[trade], slip, _MOST_COUPLING * coupling**3, offsets[lane])
-                densities = _log_densities(system, noise, priors, points, classes, normals)
+                densities = _log_densities(system, noise, priors, points, classes, normals, walker.shocks)
                 if first:
                     density = densities[0] if math.isfinite(densities[0]) else -math.inf
                 for lane in range(WIDTH - 1, first - 1, -1):

@@ -40,13 +40,16 @@ NEVER = -1e300
 
 
 class Shapes(NamedTuple):
-    """The s shapes that a jump can have, each in g grades of size. Shape zero is none. Rows are padded to lanes."""
+    """The s shapes that a jump can have, each in g grades of size. Shape zero is none. Rows are padded to lanes.
+
+    Only the first c can be drawn. Any others are for time zero, and scoring them could double the work.
+    """
 
     directions: Array  # (s, rank, w): in the state
     ranks: Array  # (s,): the directions that each uses
-    first_directions: Array  # (m, s)
+    first_directions: Array  # (m, c)
     variances: Array  # (g, s): along each direction
-    log_odds: Array  # (g, s): of such a jump at any one time, against none
+    log_odds: Array  # (g, c): of such a jump at any one time, against none
 
 
 class Series(NamedTuple):
@@ -86,7 +89,7 @@ class _Work(NamedTuple):
     scratch: Array  # (m + 1, w)
     cross: Array  # (w,)
     equations: Array  # (m, 2 m + 1)
-    candidates: Array  # (3, g s + WIDTH): at one time, exponents and factors; and the weights at the chosen time
+    candidates: Array  # (3, g c + WIDTH): at one time, exponents and factors; and the weights at the chosen time
     joint: Array  # (2, rank + 1, rank): for a shape of several directions
 
 
@@ -102,7 +105,7 @@ def _new_work(model: _Model, window: int) -> _Work:
         np.zeros((size + 1, width)),
         np.zeros(width),
         np.zeros((size, 2 * size + 1)),
-        np.zeros((3, model.shapes.variances.size + WIDTH)),
+        np.zeros((3, model.shapes.log_odds.size + WIDTH)),
         np.zeros((2, rank + 1, rank)),
     )
 
@@ -264,7 +267,7 @@ def _move_in_window(
                     chosen_weights[j] = weights[j] / weight
         transform(work.smoothed, model.dense, model.step_kinds[t], True, work.scratch)
     if chosen >= 0:
-        grade, shape = divmod(pick_class(chosen_weights, key, -2), model.shapes.variances.shape[1])
+        grade, shape = divmod(pick_class(chosen_weights, key, -2), model.shapes.log_odds.shape[1])
         if grade < len(model.shapes.variances):
             jumps.shapes[chosen] = shape
             jumps.grades[chosen] = grade
@@ -287,13 +290,13 @@ def _score_jumps(model: _Model, t: int, work: _Work) -> None:
             direction = load(shapes.first_directions, i * count + first)
             information += row * direction
             score += smoothed[size, i] * direction
-        for at in range(first, shapes.variances.size, count):
-            variance = load(shapes.variances, at)
+        for grade in range(len(shapes.variances)):
+            at, variance = grade * count + first, load(shapes.variances[grade], first)
             factor = 1.0 / sqrt(1.0 + variance * at_least(information, 0.0))
             exponent = load(shapes.log_odds, at) + 0.5 * variance * (score * factor) * (score * factor)
             store(exponents, at, exponent if is_free else spread(NEVER))
             store(factors, at, factor)
-    for shape in range(len(shapes.ranks)):
+    for shape in range(min(len(shapes.ranks), count)):
         if is_free and shapes.ranks[shape] > 1 and shapes.log_odds[0, shape] > NEVER:
             _score_joint(shapes, shape, work)
 
@@ -318,7 +321,7 @@ def _score_joint(shapes: Shapes, shape: int, work: _Work) -> None:
                 root[i, j] = math.sqrt(max(rest, 1.0)) if i == j else rest / root[j, j]
             squares += root[rank, j] ** 2
             factor /= root[j, j]
-        at = grade * shapes.variances.shape[1] + shape
+        at = grade * shapes.log_odds.shape[1] + shape
         work.candidates[0, at] = shapes.log_odds[grade, shape] + 0.5 * squares / variance + math.log(factor)
         work.candidates[1, at] = 1.0
 
@@ -326,7 +329,7 @@ def _score_joint(shapes: Shapes, shape: int, work: _Work) -> None:
 @inner_loop
 def _score_wild(model: _Model, t: int, wild: bool, error: float, information: float, work: _Work) -> None:
     """It is the last candidate, and has lanes of its own."""
-    at, series = model.shapes.variances.size, model.series
+    at, series = model.shapes.log_odds.size, model.series
     store(work.candidates[0], at, spread(NEVER))
     if wild and not model.jumps.wild[t]:
         variance = series.variances[1, t] - series.variances[0, t]

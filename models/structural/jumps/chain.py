@@ -10,6 +10,7 @@ from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
 from shiftzoo.models.engines.numerics.lanes import WIDTH
+from shiftzoo.models.engines.state_space.few_states import has_few_states
 from shiftzoo.models.engines.state_space.simulation import SIGNAL, draw_states, normal_count
 from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural import parts, sites
@@ -19,6 +20,12 @@ from shiftzoo.models.structural.gibbs import CATCHING_UP
 from shiftzoo.models.structural.jumps import sweeps
 from shiftzoo.models.structural.jumps.collapsed import collapse, whole_start
 from shiftzoo.models.structural.jumps.shapes import JumpForm
+from shiftzoo.models.structural.jumps.state import (
+    Kept,
+    Progress,
+    State,
+    Target,
+)
 from shiftzoo.models.structural.slicing import move_normals, new_walker, trades_among
 
 # In units of the noise, the most wandering that a chain starts with.
@@ -36,7 +43,7 @@ class JumpChain:
         self._candidates = np.empty((0, WIDTH - 1))
         length, possible = len(design.y), np.flatnonzero(design.can_jump)
         rate_priors = priors["jump_rate"].rows[:, 1:3].copy()
-        self._target = target = sweeps.Target(
+        self._target = target = Target(
             form.system._replace(baseline=np.empty(length)),
             _without_coefficients(form.system),
             form.system.baseline,
@@ -49,9 +56,11 @@ class JumpChain:
             special.gammaln(np.arange(len(possible) + 2).clip(1) / 2),
         )
         walker = new_walker(self._first_position(share), self._sliced(), trades_among(form.space, length))
+        if has_few_states(target.bare) and not form.has_counts:
+            walker = walker._replace(shocks=np.zeros(target.bare.loadings.shape))
         shapes = np.zeros(length, np.int16)
         shapes[0] = len(jumps.shapes)
-        self._state = sweeps.State(
+        self._state = State(
             walker.position,
             form.usual_classes.copy(),
             np.zeros(len(form.system.prior_mean)),
@@ -60,7 +69,7 @@ class JumpChain:
             np.zeros((length, jumps.directions.shape[1])),
             target.bare.baseline,
         )
-        self._progress = sweeps.Progress(
+        self._progress = Progress(
             walker,
             rate_priors[:, 0] / rate_priors.sum(axis=1),
             np.zeros(length),
@@ -104,9 +113,9 @@ class JumpChain:
         kept = self._sweep(count, tuning)
         return {} if tuning else self._read(kept)
 
-    def _sweep(self, count: int, tuning: bool) -> sweeps.Kept:
+    def _sweep(self, count: int, tuning: bool) -> Kept:
         form, state, rows = self._form, self._state, 0 if tuning else count
-        kept = sweeps.Kept(
+        kept = Kept(
             np.empty((rows, form.space.size)),
             np.empty((form.design.assembly.state_size, rows, len(state.known))),
             np.empty((rows, len(state.coefficients))),
@@ -133,7 +142,7 @@ class JumpChain:
         taken, self._candidates = np.split(self._candidates, [count])
         return taken
 
-    def _read(self, kept: sweeps.Kept) -> Draws:
+    def _read(self, kept: Kept) -> Draws:
         form, design = self._form, self._form.design
         theta = form.space.constrain(kept.positions)
         draws = {name: x for name, x in form.space.split(theta).items() if name in design.parameters}

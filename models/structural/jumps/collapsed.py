@@ -65,6 +65,7 @@ class Collapsed(NamedTuple):
     shapes: Shapes  # whose log odds are a workspace
     kinds: Array  # for each of the form's shapes, its kind's number
     shares: Array  # and its share of that kind
+    own_states: Array  # and the model's own state that it shocks, if it does no more than that; or else -1
     along: Array  # (c, k): the directions, among the coefficients, that can change
     reading: Array  # (c, k): gives the coefficients' place along each, as their prior measures it
     prior_means: Array  # (c,): of those places
@@ -95,6 +96,7 @@ def collapse(design: Design, form: JumpForm, priors: dict[str, Prior]) -> Collap
         _engine_shapes(form, _state_places(form, assembly, own), first_sds),
         form.kind_of,
         np.array([shape.share for shape in form.shapes]),
+        np.array([_own_state(design, shape.kind) for shape in form.shapes]),
         along,
         reading,
         reading @ system.prior_mean,
@@ -106,6 +108,11 @@ def collapse(design: Design, form: JumpForm, priors: dict[str, Prior]) -> Collap
     )
 
 
+def _own_state(design: Design, kind: str) -> int:
+    part = {"step": "level", "turn": "slope"}.get(kind)
+    return -1 if part is None else int(design.assembly.placed[part].states[0])
+
+
 def _engine_shapes(form: JumpForm, places: Array, first_sds: Array) -> Shapes:
     first = np.eye(form.size)[COEFFICIENTS:] + np.outer(form.pivots, np.eye(form.size)[LEVEL])
     directions = np.zeros((len(form.shapes) + 1, max(form.directions.shape[1], len(first)), form.size))
@@ -115,9 +122,9 @@ def _engine_shapes(form: JumpForm, places: Array, first_sds: Array) -> Shapes:
     return Shapes(
         padded(directions @ places),
         np.r_[form.ranks, len(first)],
-        padded((directions[:, 0] @ places).T),
+        padded((directions[:-1, 0] @ places).T),
         variances,
-        np.full(variances.shape, NEVER),
+        np.full(padded(form.sds).shape, NEVER),
     )
 
 

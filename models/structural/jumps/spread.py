@@ -1,7 +1,7 @@
 """Updates of the noise's regimes. ``changes`` has, for each time, the change in the log of the noise's sd, or zero.
 
 Where the signal is known well, the noise is seen, and regimes are split and merged given its errors. Where it is not,
-those errors only echo the present regimes, and a move with the states integrated out does better.
+those errors only echo the present regimes, and the moves of `unseen` do better.
 """
 
 import math
@@ -10,10 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.priors import families
-from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, vector_kernel, vector_math
-from shiftzoo.models.engines.numerics.keyed_random import new_key, subkey, uniform
-from shiftzoo.models.engines.numerics.lanes import WIDTH
-from shiftzoo.models.engines.numerics.sampling import draw_index, invert_cdf, largest
+from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, inner_loop, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.sampling import invert_cdf, largest
 from shiftzoo.models.structural.components.jumps import SPREAD_SD
 
 _LOG_NORMALISER = math.log(SPREAD_SD * math.sqrt(2 * math.pi))
@@ -53,19 +51,31 @@ def _split_weights(errors: Errors, start: int, stop: int, out: Array) -> float:
     return top + math.log(total / 2) - whole
 
 
+@inner_loop
+def log_change_prior(change: float) -> float:
+    return -0.5 * (change / SPREAD_SD) ** 2 - _LOG_NORMALISER
+
+
 @inner_kernel
-def _log_prior(logs: Array, count: int, scales: Scales) -> float:
-    """Of the regimes' log sds."""
+def log_scales_prior(first_log: float, scales: Scales) -> float:
+    """Of the log of the first regime's sd."""
     total = 0.0
-    for k in range(1, count):
-        total -= 0.5 * ((logs[k] - logs[k - 1]) / SPREAD_SD) ** 2 + _LOG_NORMALISER
     for j in scales.places:
-        value = scales.theta[j] / scales.theta[scales.places[0]] * math.exp(logs[0])
+        value = scales.theta[j] / scales.theta[scales.places[0]] * math.exp(first_log)
         z = families.unconstrain(scales.priors[j], value)
         inside, slope = families.constrain(scales.priors[j], z)
         if not abs(inside - value) < 1e-9 * value:
             return -math.inf
         total += families.log_prior(scales.priors[j], z)[0] + math.log(value / slope)
+    return total
+
+
+@inner_kernel
+def _log_prior(logs: Array, count: int, scales: Scales) -> float:
+    """Of the regimes' log sds."""
+    total = log_scales_prior(logs[0], scales)
+    for k in range(1, count):
+        total += log_change_prior(logs[k] - logs[k - 1])
     return total
 
 
@@ -115,50 +125,3 @@ def split_and_merge(
     for k in range(1, count):
         changes[starts[k]] = logs[k] - logs[k - 1]
     return math.exp(logs[0] - first_log)
-
-
-class Rivals(NamedTuple):
-    """Eight ways to fill the place of a change that was taken out. The first leaves it empty."""
-
-    times: Array
-    changes: Array
-    log_weights: Array  # before the likelihood
-    variances: Array  # (8, n)
-
-
-@inner_kernel
-def rivals(changes: Array, possible: Array, variances: Array, log_odds: float, rng: Generator) -> Rivals:
-    """Takes one change, or none, out of ``changes``. Its rivals come from the prior, at the ``possible`` times."""
-    out = Rivals(np.zeros(WIDTH, np.int64), np.zeros(WIDTH), np.zeros(WIDTH), np.empty((WIDTH, len(changes))))
-    count, key = 0, new_key(rng)
-    for t in possible:
-        count += changes[t] != 0
-    chosen, removed = int(uniform(subkey(key, 0)) * (count + 1)), 0.0
-    for t in possible:
-        chosen -= changes[t] != 0
-        if chosen < 0:
-            removed, changes[t] = changes[t], 0.0
-            out.times[1] = t
-            out.changes[1] = removed
-            count -= 1
-            break
-    for lane in range(WIDTH):
-        if lane > (removed != 0):
-            out.times[lane] = possible[int(rng.random() * len(possible))]
-            out.changes[lane] = SPREAD_SD * rng.standard_normal()
-        if lane:
-            share = len(possible) / (WIDTH - 1) * (count + 1) / (count + 2)
-            out.log_weights[lane] = -math.inf if changes[out.times[lane]] else log_odds + math.log(share)
-        added, undone = math.exp(2 * out.changes[lane]), math.exp(-2 * removed)
-        for t in range(len(changes)):
-            factor = (added if t >= out.times[lane] else 1.0) * (undone if t >= out.times[1] else 1.0)
-            out.variances[lane, t] = variances[t] * factor
-    return out
-
-
-@inner_kernel
-def choose_rival(changes: Array, tried: Rivals, log_likelihoods: Array, rng: Generator) -> None:
-    for lane in range(WIDTH):
-        log_likelihoods[lane] += tried.log_weights[lane]
-    lane = draw_index(log_likelihoods, rng)
-    changes[tried.times[lane]] += tried.changes[lane]

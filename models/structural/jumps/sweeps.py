@@ -1,37 +1,47 @@
 """The sweeps of the collapsed Gibbs sampler of a structural model with jumps, as one kernel.
 
 A sweep redraws the coefficients, the jumps and their sizes, the noise's classes and regimes, and the parameters, each
-with the states integrated out.
+with the states integrated out. Under normal mixtures in a system of few states, the updates of the parameters and of
+the noise integrate out the sizes of steps and turns too.
 
 For counts each of those updates is exact for the Gaussian sites, and reversible. It is then accepted or not by the
 weight of the path, which is made from normals that stay fixed meanwhile. While tuning, the sites follow the path.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.priors import families
 from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, inner_loop, lane_kernel, vector_loop
 from shiftzoo.models.engines.numerics.keyed_random import fill_normal, new_key
-from shiftzoo.models.engines.numerics.lanes import WIDTH
 from shiftzoo.models.engines.numerics.sampling import draw_log_gamma
-from shiftzoo.models.engines.state_space.filtering import log_likelihoods
+from shiftzoo.models.engines.state_space.few_states import draw_path
 from shiftzoo.models.engines.state_space.jumps import NEVER, Jumps, Series, draw_sizes, move_jumps
-from shiftzoo.models.engines.state_space.simulation import SIGNAL, STATES, draw_states
 from shiftzoo.models.engines.state_space.single import whiten
-from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.interweaving import given_signal, move_freedom
-from shiftzoo.models.structural.jumps import spread
 from shiftzoo.models.structural.jumps.collapsed import Collapsed
+from shiftzoo.models.structural.jumps.regimes import move_seen_spread, move_unseen_spread
 from shiftzoo.models.structural.jumps.shapes import GRADE_WEIGHTS, respond
+from shiftzoo.models.structural.jumps.state import (
+    JUMPS,
+    SPREADS,
+    WILD,
+    Kept,
+    Progress,
+    State,
+    Target,
+    copy_state,
+    copy_vector,
+    parameters_of,
+)
+from shiftzoo.models.structural.jumps.tails import move_tails
 from shiftzoo.models.structural.sites import NoiseForm, make_sites, observe
-from shiftzoo.models.structural.slicing import Walker, move_normals, sweep_parameters
+from shiftzoo.models.structural.slicing import move_normals, sweep_parameters
 
 # The first sweeps have no jumps, so that the wandering finds its size. The next ones move the jumps in windows of
-# every size, so that the plain ones are not taken for noise. For some more, counts accept whatever their sites propose.
+# every size, so that the plain ones are not taken for noise, or for a noisy regime. For some more, counts accept
+# whatever their sites propose.
 _SMOOTH_SWEEPS = 3
 _OPENING_SWEEPS = 8
 SETTLING_SWEEPS = 30
@@ -41,66 +51,13 @@ _LONGEST_WINDOW = 4096
 _LOG_WINDOWS = (-2.0, 1.2)
 # The classes of a Student-t that count as regular, when a point may be made wild by moving it up the grid.
 _REGULAR_NODES = sites.NODES_BELOW + 3
-# The share of the sweeps that have each of the two costly moves of the noise.
-_NOISE_MOVE_SHARE = 0.5
+# The share of the sweeps that have `move_freedom`. It is costly, and only for where `move_tails` cannot serve.
+_FREEDOM_SHARE = 0.5
 # The weight of the latest sweep in what is learnt while tuning, at the least.
 _ADAPTATION = 0.03
 # On the scale of logs or log odds: how far one draw can pull the sites' reference, and its largest sd.
 _FURTHEST_PULL = 1.5
 _WIDEST_REFERENCE = 1.0
-# The entries of `Progress.usual`.
-_JUMPS, _WILD, _SPREADS = range(3)
-
-
-class Target(NamedTuple):
-    """The model. The ``baseline`` of each system is a workspace."""
-
-    with_coefficients: System
-    bare: System  # with no coefficients
-    baseline: Array  # (n,): what is known of the signal beforehand
-    noise: NoiseForm
-    priors: Array  # a row for each parameter
-    collapsed: Collapsed
-    rate_priors: Array  # (kinds, 2): the shapes of their betas
-    has_spread: bool
-    possible: Array  # the times at which a jump can come
-    log_gammas: Array  # as in `spread.Errors`
-
-
-class State(NamedTuple):
-    """All that an update can propose to change."""
-
-    position: Array  # the parameters, on the unconstrained scale
-    classes: Array  # (1, n)
-    coefficients: Array
-    shapes: Array  # (n,)
-    grades: Array  # (n,)
-    sizes: Array  # (n, rank)
-    known: Array  # (n,): the baseline, with what the coefficients and the jumps add. It is that of ``Target.bare``.
-
-
-class Progress(NamedTuple):
-    """The rest of a chain."""
-
-    walker: Walker  # whose position is the state's
-    rates: Array  # (kinds,)
-    spread: Array  # (n,): the changes in the log of the noise's sd
-    usual: Array  # the numbers of jumps, of wild points and of changes of spread, which size the moves
-    earlier: State  # to go back to
-    log_weight: Array  # (1,): of the path, for counts
-    sweeps: Array  # (1,)
-
-
-class Kept(NamedTuple):
-    """A row for each sweep."""
-
-    positions: Array
-    states: Array
-    coefficients: Array
-    shapes: Array
-    sizes: Array
-    rates: Array
-    spread: Array
 
 
 @lane_kernel
@@ -108,28 +65,33 @@ def sweep_with_normal_mixtures(
     target: Target, state: State, progress: Progress, normals: Array, freedoms: Array, kept: Kept, rng: Generator
 ) -> None:
     """A sweep for each row of ``freedoms``, which are `move_freedom`'s candidates. With no ``kept`` rows, it tunes."""
-    noise, tuning = target.noise, not len(kept.positions)
+    noise, shocks, tuning = target.noise, progress.walker.shocks, not len(kept.positions)
+    has_outliers = noise.places[sites.WILD_RATE] >= 0
     for sweep in range(len(freedoms)):
         _move_coefficients(target, state, 0.0, rng)
+        if noise.nodes > 1 and has_outliers and rng.random() < _FREEDOM_SHARE:
+            move_freedom(target.bare, noise, target.priors, state.position, state.classes, freedoms[sweep], rng)
+        if len(shocks):
+            _release_sizes(target, state, shocks)
+        _move_parameters(target, state, progress, tuning, rng)
+        if noise.nodes > 1 and not has_outliers:
+            move_tails(target.bare, shocks, noise, target.priors, state.position, state.classes[0], rng)
+        if target.has_spread and progress.sweeps[0] >= _OPENING_SWEEPS:
+            move_unseen_spread(target, state, progress, rng)
         _move_jumps(target, state, progress, rng)
         _draw_rates(target, state, progress, rng)
-        _move_parameters(target, state, progress, tuning, rng)
-        if noise.nodes > 1 and rng.random() < _NOISE_MOVE_SHARE:
-            move_freedom(target.bare, noise, target.priors, state.position, state.classes, freedoms[sweep], rng)
-        if target.has_spread and rng.random() < _NOISE_MOVE_SHARE:
-            _move_unseen_spread(target, state, progress, rng)
         fill_normal(normals, new_key(rng))
-        theta = _theta(target, state)
+        theta = parameters_of(target, state)
         values, variances, _ = observe(noise, theta, state.classes)
-        drawn = draw_states(target.bare, theta, values, variances, normals, SIGNAL + STATES)
-        _finish_sweep(target, state, progress, drawn.states, kept, sweep)
+        states, signal = draw_path(target.bare, theta, values, variances, normals)
+        _finish_sweep(target, state, progress, states, kept, sweep)
         if progress.sweeps[0] < _OPENING_SWEEPS:
             continue
         if target.has_spread:
-            _move_seen_spread(target, state, progress, drawn.signal[0], rng)
-        if noise.nodes > 1 or noise.places[sites.WILD_RATE] >= 0:
-            theta = _theta(target, state)
-            given_signal(noise, target.priors, state.position, theta[0], drawn.signal[0], state.classes[0], rng)
+            move_seen_spread(target, state, progress, signal[0], rng)
+        if noise.nodes > 1 or has_outliers:
+            theta = parameters_of(target, state)
+            given_signal(noise, target.priors, state.position, theta[0], signal[0], state.classes[0], rng)
 
 
 @lane_kernel
@@ -140,7 +102,7 @@ def sweep_with_counts(
     for sweep in range(sweeps):
         has_settled = progress.sweeps[0] >= SETTLING_SWEEPS
         for update in range(0 if len(state.coefficients) else 1, 3):
-            _copy_state(state, progress.earlier)
+            copy_state(state, progress.earlier)
             if update == 0:
                 # A fresh draw of many would seldom suit the counts' weights.
                 _move_coefficients(target, state, math.sqrt(rng.random()) if has_settled else 0.0, rng)
@@ -150,11 +112,11 @@ def sweep_with_counts(
                 _move_parameters(target, state, progress, tuning, rng)
             log_weight = _weighed_path(target, state, normals)[2]
             if has_settled and not log_weight - progress.log_weight[0] > -rng.standard_exponential():
-                _copy_state(progress.earlier, state)
+                copy_state(progress.earlier, state)
             else:
                 progress.log_weight[0] = log_weight
         _draw_rates(target, state, progress, rng)
-        move_normals(target.bare, noise, _theta(target, state), state.classes, normals, rng)
+        move_normals(target.bare, noise, parameters_of(target, state), state.classes, normals, rng)
         states, signal, progress.log_weight[0] = _weighed_path(target, state, normals)
         _finish_sweep(target, state, progress, states, kept, sweep)
         if tuning:
@@ -163,20 +125,12 @@ def sweep_with_counts(
 
 
 @inner_kernel
-def _theta(target: Target, state: State) -> Array:
-    theta = np.empty((1, len(state.position)))
-    for j in range(len(state.position)):
-        theta[0, j] = families.constrain(target.priors[j], state.position[j])[0]
-    return theta
-
-
-@inner_kernel
 def _weighed_path(target: Target, state: State, normals: Array) -> tuple[Array, Array, float]:
     """Its states, its signal and its log weight."""
-    theta = _theta(target, state)
+    theta = parameters_of(target, state)
     seen = observe(target.noise, theta, state.classes)
-    drawn = draw_states(target.bare, theta, seen.values, seen.variances, normals, SIGNAL + STATES)
-    return drawn.states, drawn.signal, sites.log_weights(target.noise, theta, seen, state.classes, drawn.signal)[0]
+    states, signal = draw_path(target.bare, theta, seen.values, seen.variances, normals)
+    return states, signal, sites.log_weights(target.noise, theta, seen, state.classes, signal)[0]
 
 
 @inner_kernel
@@ -185,9 +139,9 @@ def _move_coefficients(target: Target, state: State, persistence: float, rng: Ge
     system, count = target.with_coefficients, len(state.coefficients)
     if not count:
         return
-    _copy(state.known, system.baseline)
+    copy_vector(state.known, system.baseline)
     _add_product(system.regressors, state.coefficients, -1.0, system.baseline)
-    theta = _theta(target, state)
+    theta = parameters_of(target, state)
     values, variances, _ = observe(target.noise, theta, state.classes)
     whitened = whiten(system, theta[0], values[0], variances[0])[0]
     root = np.dot(whitened.T, whitened)
@@ -204,7 +158,7 @@ def _move_coefficients(target: Target, state: State, persistence: float, rng: Ge
         for i in range(j):
             drawn[i] -= root[j, i] * drawn[j]
         state.coefficients[j] = drawn[j] + persistence * state.coefficients[j]
-    _copy(system.baseline, state.known)
+    copy_vector(system.baseline, state.known)
     _add_product(system.regressors, state.coefficients, 1.0, state.known)
 
 
@@ -221,15 +175,41 @@ def _factorise(matrix: Array) -> bool:
 
 
 @inner_kernel
+def _release_sizes(target: Target, state: State, shocks: Array) -> None:
+    """Takes the steps and turns out of what is known, and makes them variances of the states.
+
+    Given its size, a jump could not take over from the wandering, nor give way to it. `_move_jumps` draws them anew.
+    """
+    collapsed, shapes = target.collapsed, np.zeros((1, len(shocks)), state.shapes.dtype)
+    for t in range(1, len(shocks)):
+        shape = state.shapes[t]
+        for i in range(shocks.shape[1]):
+            shocks[t, i] = 0.0
+        if collapsed.own_states[shape] >= 0:
+            shapes[0, t] = shape
+            shocks[t, collapsed.own_states[shape]] = collapsed.shapes.variances[state.grades[t], shape]
+    path = _path(collapsed, shapes, state.sizes)
+    for t in range(len(path)):
+        state.known[t] -= path[t]
+
+
+@inner_kernel
+def _path(collapsed: Collapsed, shapes: Array, sizes: Array) -> Array:
+    """What jumps of these ``shapes``, (1, n), add to the signal."""
+    own, start = sizes.reshape(1, len(sizes), -1), np.zeros((1, collapsed.directions.shape[2]))
+    return respond(shapes, own, collapsed.directions, collapsed.steps, collapsed.decays, collapsed.weights, start)[0]
+
+
+@inner_kernel
 def _move_jumps(target: Target, state: State, progress: Progress, rng: Generator) -> None:
     """And then their sizes, with the coefficients that they can change integrated out along the way."""
     collapsed, regressors = target.collapsed, target.with_coefficients.regressors
-    theta, coefficients = _theta(target, state)[0], state.coefficients
+    theta, coefficients = parameters_of(target, state)[0], state.coefficients
     for k in range(len(collapsed.along)):
         gap = collapsed.prior_means[k] - _dot(collapsed.reading[k], coefficients)
         for j in range(len(coefficients)):
             coefficients[j] += gap * collapsed.along[k, j]
-    _copy(target.baseline, state.known)
+    copy_vector(target.baseline, state.known)
     _add_product(regressors, coefficients, 1.0, state.known)
 
     shift = _wild_shift(target.noise, rng)
@@ -242,7 +222,7 @@ def _move_jumps(target: Target, state: State, progress: Progress, rng: Generator
         log_window = (
             -float(move % 4) if is_opening else _LOG_WINDOWS[0] + (_LOG_WINDOWS[1] - _LOG_WINDOWS[0]) * rng.random()
         )
-        expected = progress.usual[_JUMPS] + wild * progress.usual[_WILD]
+        expected = progress.usual[JUMPS] + wild * progress.usual[WILD]
         edges = _window_edges(len(state.known), expected, log_window, rng)
         move_jumps(collapsed.system, theta, collapsed.shapes, series, jumps, edges, wild, rng)
     sizes = draw_sizes(collapsed.system, theta, collapsed.shapes, series, jumps, rng)
@@ -254,12 +234,11 @@ def _move_jumps(target: Target, state: State, progress: Progress, rng: Generator
     for k in range(len(collapsed.along)):
         for j in range(len(coefficients)):
             coefficients[j] += collapsed.first_sds[k] * sizes[0, k] * collapsed.along[k, j]
-    shapes, start = state.shapes.copy().reshape(1, -1), np.zeros((1, collapsed.directions.shape[2]))
+    shapes = state.shapes.copy().reshape(1, -1)
     shapes[0, 0] = 0
-    own_sizes = state.sizes.reshape(1, len(sizes), -1)
-    path = respond(shapes, own_sizes, collapsed.directions, collapsed.steps, collapsed.decays, collapsed.weights, start)
+    path = _path(collapsed, shapes, state.sizes)
     for t in range(len(sizes)):
-        state.known[t] = target.baseline[t] + path[0, t]
+        state.known[t] = target.baseline[t] + path[t]
     _add_product(regressors, coefficients, 1.0, state.known)
 
 
@@ -334,81 +313,29 @@ def _move_parameters(target: Target, state: State, progress: Progress, tuning: b
     sweep_parameters(target.bare, target.noise, target.priors, progress.walker, state.classes, None, 1, tuning, rng)
 
 
-@inner_kernel
-def _move_unseen_spread(target: Target, state: State, progress: Progress, rng: Generator) -> None:
-    """With the states integrated out."""
-    theta, thetas = _theta(target, state), np.empty((WIDTH, len(state.position)))
-    for lane in range(WIDTH):
-        _copy(theta[0], thetas[lane])
-    values, variances, _ = observe(target.noise, theta, state.classes)
-    tried = spread.rivals(progress.spread, target.possible, variances[0], _log_odds_of_spread(progress), rng)
-    spread.choose_rival(progress.spread, tried, log_likelihoods(target.bare, thetas, values, tried.variances), rng)
-    _set_spread(target.noise, progress.spread)
-
-
-@inner_kernel
-def _move_seen_spread(target: Target, state: State, progress: Progress, signal: Array, rng: Generator) -> None:
-    """Given the signal. An outlier's scale moves in proportion with the first regime's."""
-    noise, theta, count = target.noise, _theta(target, state)[0], len(target.possible) + 1
-    multipliers = sites.noise_classes(noise, theta)[0]
-    sums, changes, seen = np.zeros(count + 1), np.zeros(count), 0
-    for t in range(len(signal)):
-        if noise.observed[t]:
-            sums[seen + 1] = (
-                sums[seen] + (noise.points[sites.VALUE, t] - signal[t]) ** 2 / multipliers[state.classes[0, t]]
-            )
-            changes[seen] = progress.spread[t]
-            seen += 1
-    places = np.empty(1 + (noise.places[sites.WILD_SIZE] >= 0), np.int64)
-    places[-1] = noise.places[sites.WILD_SIZE]
-    places[0] = noise.places[sites.SCALE]
-    scales, attempts = spread.Scales(target.priors, places, theta), 4 + 2 * round(progress.usual[_SPREADS])
-    errors, log_odds = spread.Errors(sums, target.log_gammas), _log_odds_of_spread(progress)
-    factor = spread.split_and_merge(errors, changes, scales, log_odds, attempts, rng)
-    for place in places:
-        state.position[place] = families.unconstrain(target.priors[place], theta[place] * factor)
-    for i in range(1, count):
-        progress.spread[target.possible[i - 1]] = changes[i]
-    _set_spread(noise, progress.spread)
-
-
-@inner_loop
-def _log_odds_of_spread(progress: Progress) -> float:
-    return math.log(progress.rates[-1]) - math.log1p(-progress.rates[-1])
-
-
-@inner_loop
-def _set_spread(noise: NoiseForm, changes: Array) -> None:
-    multiplier = 1.0
-    for t in range(len(changes)):
-        if changes[t]:
-            multiplier *= math.exp(2 * changes[t])
-        noise.points[sites.SPREAD, t] = multiplier
-
-
 @inner_loop
 def _finish_sweep(target: Target, state: State, progress: Progress, states: Array, kept: Kept, row: int) -> None:
     """Keeps the draw, or else learns from it."""
     progress.sweeps[0] += 1
     if len(kept.positions):
-        _copy(state.position, kept.positions[row])
-        _copy(state.coefficients, kept.coefficients[row])
-        _copy(progress.rates, kept.rates[row])
-        _copy(progress.spread, kept.spread[row])
-        _copy(state.shapes[1:], kept.shapes[row, 1:])
+        copy_vector(state.position, kept.positions[row])
+        copy_vector(state.coefficients, kept.coefficients[row])
+        copy_vector(progress.rates, kept.rates[row])
+        copy_vector(progress.spread, kept.spread[row])
+        copy_vector(state.shapes[1:], kept.shapes[row, 1:])
         for i in range(len(states)):
-            _copy(states[i, 0], kept.states[i, row])
+            copy_vector(states[i, 0], kept.states[i, row])
         for t in range(len(state.sizes)):
-            _copy(state.sizes[t], kept.sizes[row, t])
+            copy_vector(state.sizes[t], kept.sizes[row, t])
         return
     weight, has_outliers = _adaptation(progress), target.noise.places[sites.WILD_RATE] >= 0
     first_wild = target.noise.nodes if has_outliers else 2 * _REGULAR_NODES
     for i in range(len(progress.usual)):
         progress.usual[i] *= 1 - weight
     for t in target.possible:
-        progress.usual[_JUMPS] += weight * (state.shapes[t] != 0)
-        progress.usual[_WILD] += weight * (state.classes[0, t] >= first_wild)
-        progress.usual[_SPREADS] += weight * (progress.spread[t] != 0)
+        progress.usual[JUMPS] += weight * (state.shapes[t] != 0)
+        progress.usual[WILD] += weight * (state.classes[0, t] >= first_wild)
+        progress.usual[SPREADS] += weight * (progress.spread[t] != 0)
 
 
 @inner_loop
@@ -436,21 +363,3 @@ def _dot(first: Array, second: Array) -> float:
 def _add_product(matrix: Array, vector: Array, factor: float, out: Array) -> None:
     for t in range(len(out) if len(vector) else 0):
         out[t] += factor * _dot(matrix[t], vector)
-
-
-@inner_loop
-def _copy(source: Array, target: Array) -> None:
-    for i in range(len(source)):
-        target[i] = source[i]
-
-
-@inner_loop
-def _copy_state(source: State, target: State) -> None:
-    _copy(source.position, target.position)
-    _copy(source.classes[0], target.classes[0])
-    _copy(source.coefficients, target.coefficients)
-    _copy(source.shapes, target.shapes)
-    _copy(source.grades, target.grades)
-    _copy(source.known, target.known)
-    for t in range(len(source.sizes)):
-        _copy(source.sizes[t], target.sizes[t])

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy import linalg, special, stats
 
 from shiftzoo.models.engines.state_space.blocks import PlacedBlock, make_structure, step_table
+from shiftzoo.models.engines.state_space.few_states import draw_path, has_few_states, lane_log_likelihoods
 from shiftzoo.models.engines.state_space.filtering import generalised_least_squares, log_likelihoods
 from shiftzoo.models.engines.state_space.mixtures import Sites, redraw_classes
 from shiftzoo.models.engines.state_space.prediction import NO_MATCHING, disturbance_smoother, one_step
@@ -330,3 +331,48 @@ def test_a_sweep_of_the_classes_keeps_their_posterior_and_is_the_reverse_of_the_
     assert p_value(forward, backward.T) > 1e-4
     # The order must matter here, or that would show nothing.
     assert p_value(forward, backward) < 1e-4
+
+
+def fed(parameters, step, transition, root):
+    """The second state feeds the first, and they share a shock."""
+    transition[0, 0] = parameters[0] ** step
+    transition[0, 1] = parameters[1] * step
+    transition[1, 1] = parameters[2] ** step
+    root[0, 0] = parameters[2] * math.sqrt(step)
+    root[1, 0] = 0.5 * parameters[0]
+
+
+def few_states_case(size, batch):
+    rng, case = np.random.default_rng(size), make_case(batch=batch, coefficients=0)
+    steps = case.blocks[0].steps
+    blocks = [PlacedBlock(fed, [0, 1, 2], [0, 1], 1, False, steps)]
+    if size == 3:
+        blocks += [PlacedBlock(reverting, [3, 4], [2, state], 2, True, steps) for state in (0, 1)]
+    table, kinds = step_table(blocks)
+    system = case.system._replace(
+        structure=make_structure(blocks, rng.uniform(0.2, 0.9, (2, PARAMETER_COUNT))),
+        steps=table,
+        step_kinds=kinds,
+        loadings=rng.normal(size=(len(kinds), size)),
+        start_mean=rng.normal(size=size),
+        start_sd=rng.uniform(0.5, 2, size),
+        start_regressors=np.empty((0, size)),
+    )
+    assert has_few_states(system)
+    return case._replace(system=system, blocks=blocks)
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_few_states_have_the_general_filters_likelihood(size):
+    case = few_states_case(size, 8)
+    assert np.allclose(lane_log_likelihoods(*case.arguments, np.empty((0, 0))), log_likelihoods(*case.arguments))
+
+
+@pytest.mark.parametrize("size", [2, 3])
+def test_few_states_have_the_general_smoothers_draw(size):
+    case = few_states_case(size, 1)
+    normals = np.random.default_rng(0).normal(size=(1, normal_count(case.system)))
+    states, signal = draw_path(*case.arguments, normals)
+    general = draw_states(*case.arguments, normals, SIGNAL + STATES)
+    assert np.allclose(states, general.states)
+    assert np.allclose(signal, general.signal)

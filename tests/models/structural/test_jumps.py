@@ -2,6 +2,7 @@
 
 import itertools
 
+import numba
 import numpy as np
 import pymc as pm
 import pytest
@@ -10,7 +11,11 @@ from scipy import special, stats
 import shiftzoo as sz
 from checks import assert_mean
 from shiftzoo import components as c
+from shiftzoo.models.structural import sites
+from shiftzoo.models.structural.approximation import ConditionallyGaussian
 from shiftzoo.models.structural.jumps import chain
+from shiftzoo.models.structural.jumps.collapsed import whole_start
+from shiftzoo.models.structural.jumps.tails import move_tails
 
 pytestmark = pytest.mark.filterwarnings("ignore::shiftzoo.ModelWarning", "ignore::shiftzoo.ReliabilityWarning")
 
@@ -118,6 +123,47 @@ def test_steps_spreads_and_variances_match_importance_sampling(noise):
     assert_weighted_mean(drawn["n_changes"], np.count_nonzero([steps, changes], axis=(0, 2)), log_weights)
     if noise == "student-t":
         assert_weighted_mean(drawn["nu"], nu[:, 0], log_weights)
+
+
+def test_regimes_that_the_wandering_hides_keep_their_prior_and_mix():
+    y = 1e6 * np.random.default_rng(0).normal(size=200).cumsum()
+    priors = {"sigma_obs": pm.LogNormal.dist(0, 0.7), "sigma_level": held(1e6), "jump_rate": pm.Beta.dist(8, 792)}
+    drawn = sample(sz.Structural(y, [c.Level(), c.Jumps(["step", "spread"])], priors=priors))
+    logs = np.log(drawn["sigma"])
+    assert_mean(np.count_nonzero(np.diff(logs), axis=2), 199 * 0.01)
+    for t in (0, 60, 199):
+        assert_mean(logs[:, :, t] ** 2, 0.7**2 + t * 0.01 * 1.2**2)
+    assert np.corrcoef(logs[0, :-10, -1], logs[0, 10:, -1])[0, 1] < 0.2
+
+
+@numba.njit
+def move_tails_often(system, noise, priors, position, classes, rng):
+    for _ in range(10):
+        move_tails(system, np.empty((0, 0)), noise, priors, position, classes, rng)
+
+
+def test_the_move_of_the_tails_alone_keeps_the_joint_distribution():
+    rng, length, count = np.random.default_rng(0), 30, 10_000
+    priors = {"sigma_obs": pm.LogNormal.dist(-1, 0.7), "nu": pm.Uniform.dist(1, 8), "sigma_level": held(1.0)}
+    model = sz.Structural(
+        rng.normal(size=length), [c.Level()], "student-t", priors=priors | {"start": pm.Normal.dist(0, 1)}
+    )
+    form = ConditionallyGaussian(model.design, model.priors, whole_start(model.design, model.priors))
+    noise, before = form.noise, form.space.draw(count, rng)
+    after, class_moves = before.copy(), np.empty(count)
+    for i, theta in enumerate(form.space.constrain(before)):
+        multipliers, log_weights = sites.noise_classes(noise, theta)
+        classes = rng.choice(noise.nodes, length, p=special.softmax(log_weights))
+        errors = theta[noise.places[sites.SCALE]] * np.sqrt(multipliers[classes]) * rng.normal(size=length)
+        noise.points[sites.VALUE] = rng.normal(size=length).cumsum() + errors
+        moved = classes.copy()
+        move_tails_often(form.system, noise, form.space.rows, after[i], moved, rng)
+        class_moves[i] = np.mean(moved - classes)
+    assert_mean(class_moves[None], 0.0)
+    for place in noise.places[[sites.SCALE, sites.FREEDOM]]:
+        assert np.corrcoef(before[:, place], after[:, place])[0, 1] < 0.8
+        for power in (1, 2):
+            assert_mean((after[:, place] ** power - before[:, place] ** power)[None], 0.0)
 
 
 def test_a_changing_coefficient_matches_importance_sampling():
