@@ -99,8 +99,9 @@ def _from_files(given: Sequence[FilePath], what: str) -> tuple[dict[str, "xarray
         if len(paths) == 1 and paths[0].suffix.lower() != ".csv":
             with xr.open_datatree(paths[0]) as tree:
                 return {name: node.to_dataset().load() for name, node in tree.children.items()}, np.nan
-        times = [_STAN_SECONDS.search(path.read_text("utf-8")) for path in paths]
-        return stacks.read_cmdstan(list(map(str, paths))), sum(float(x[1]) if x else np.nan for x in times)
+        texts = {str(path): path.read_text("utf-8") for path in paths}
+        times = [_STAN_SECONDS.search(text) for text in texts.values()]
+        return stacks.read_cmdstan(texts), sum(float(x[1]) if x else np.nan for x in times)
     except Exception as error:
         raise InputError(
             f"cannot read {', '.join(map(str, given))}, for {what}, as one NetCDF file or as a CmdStan CSV file for"

@@ -63,13 +63,13 @@ def groups(idata: Any) -> dict[str, Any]:
     return {name: group(idata, name) for name in (idata.children if _is_arviz_one() else idata.groups())}
 
 
-def read_cmdstan(paths: list[str]) -> dict[str, Any]:
-    """The posterior and the sample statistics, from a CSV file for each chain. ArviZ 1 has no reader for them."""
+def read_cmdstan(texts: dict[str, str]) -> dict[str, Any]:
+    """The posterior and the sample statistics, from each chain's CSV text by its path. ArviZ 1 has no reader."""
     if not _is_arviz_one():
-        return groups(arviz().from_cmdstan(posterior=paths))
+        return groups(arviz().from_cmdstan(posterior=list(texts)))
     import pandas as pd
 
-    tables = [pd.read_csv(path, comment="#").tail(_kept_rows(path)) for path in paths]
+    tables = [pd.read_csv(path, comment="#").tail(_kept_rows(text)) for path, text in texts.items()]
     values, entries = np.stack([table[tables[0].columns].to_numpy() for table in tables]), dict[str, list[Any]]()
     for column, label in enumerate(tables[0].columns):
         name, *position = label.split(".")
@@ -83,10 +83,9 @@ def read_cmdstan(paths: list[str]) -> dict[str, Any]:
     return groups(arviz().from_dict({"posterior": posterior} | ({"sample_stats": stats} if stats else {})))
 
 
-def _kept_rows(path: str) -> int:
+def _kept_rows(text: str) -> int:
     """Those after any saved warm-up."""
-    with open(path, encoding="utf-8") as file:
-        kept = file.read().rpartition("# Adaptation terminated")[2]
+    kept = text.rpartition("# Adaptation terminated")[2]
     return sum(bool(line.strip()) and not line.startswith("#") for line in kept.splitlines())
 
 

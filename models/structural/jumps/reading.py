@@ -76,7 +76,8 @@ class Reading:
         in_mean = [cluster for cluster in likely if cluster.kind in _PRECEDENCE[:4]]
         # A move may be sure though none of the ways to make it is.
         hints = [[one] for one in self._clusters if one.probability < _LIKELY and one.kind in _GRADUAL]
-        read = list(self._with_ramps(sorted(self._in_quick_succession(in_mean) + hints, key=lambda own: own[0].time)))
+        groups = [self._with_undoing(group) for group in self._in_quick_succession(in_mean)]
+        read = list(self._with_ramps(sorted(groups + hints, key=lambda own: own[0].time)))
         read += [self._describe([cluster]) for cluster in likely if cluster.kind not in _PRECEDENCE[:4]]
         read = self._judged(sorted(read, key=lambda one: one.change.position))
         return self._one_at_a_date(read)
@@ -90,6 +91,20 @@ class Reading:
                 groups.append([cluster])
         return groups
 
+    def _with_undoing(self, group: list[Cluster]) -> list[Cluster]:
+        """With any doubtful step the other way, without which a lone step would not be likely. The two make a spike."""
+        step, *others = group
+        if others or step.kind != "step":
+            return group
+        for other in self._clusters:
+            is_near = other.kind == "step" and 0 < abs(other.time - step.time) < self._min_length
+            if is_near and other.probability < _LIKELY:
+                opposes = np.median(other.typical.sizes) * np.median(step.typical.sizes) < 0
+                alone = len(np.setdiff1d(step.events.draws, other.events.draws)) / self._paths.count
+                if opposes and alone < _LIKELY:
+                    return sorted([step, other], key=lambda cluster: cluster.time)
+        return group
+
     def _with_ramps(self, groups: list[list[Cluster]]) -> Iterator[_Read]:
         """Reads each group alone, or with the later ones that make up one gradual move with it."""
         previous = None
@@ -100,7 +115,7 @@ class Reading:
                 yield self._ramp(groups[0][0]._replace(probability=probability), course)
                 previous, groups = course, groups[len(parts) :]
                 continue
-            if groups[0][0].probability >= _LIKELY:
+            if any(cluster.probability >= _LIKELY for cluster in groups[0]):
                 yield self._describe(groups[0])
             groups = groups[1:]
 

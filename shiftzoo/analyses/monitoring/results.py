@@ -45,7 +45,12 @@ def headline(name: str, recent: pd.DataFrame) -> str:
     sentences = [f"No alarm for {name} in {span}."]
     if len(alarms):
         count = "the only alarm" if len(alarms) == 1 else f"the latest of {len(alarms)}"
-        sentences = [alarm_sentence(name, alarms.index[-1], alarms.iloc[-1]), f"It is {count} in {span}."]
+        label, row = alarms.index[-1], alarms.iloc[-1]
+        sentences = [alarm_sentence(name, label, row)]
+        if row["since"] in recent.index:
+            points = recent.loc[row["since"] : label, "value"].count()
+            sentences.append(f"That size rests on its first {points} points.")
+        sentences.append(f"It is {count} in {span}.")
     if judged["spike"].iloc[-1]:
         sentences.append(spike_sentence(name, judged.index[-1], judged.iloc[-1]))
     return " ".join(sentences)

@@ -98,7 +98,7 @@ def test_bad_files_are_refused_and_a_failed_write_leaves_the_old_one(tmp_path, m
     whole = path.read_bytes()
 
     def fail(self, target, **options):
-        Path(target).write_text("half")
+        target.write(b"half")
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)

@@ -142,11 +142,7 @@ def test_wandering_is_an_answer_and_hides_no_step():
     assert found(walk + 8 * (np.arange(150) >= 70)).changepoints == [69]
 
 
-# The step up has a probability of about 0.65, and the step back under a half, so the two are not read as a blip.
-UNPAIRED = pytest.mark.xfail(reason="a blip whose return is in doubt is reported as a step", strict=True)
-
-
-@pytest.mark.parametrize("left", [0, pytest.param(3, marks=UNPAIRED)], ids=["back", "part of the way back"])
+@pytest.mark.parametrize("left", [0, 3], ids=["back", "part of the way back"])
 def test_a_spike_on_a_walk_is_no_change_even_as_two_steps(left):
     y = noise(150).cumsum() + 12 * (T[:150] == 70) + left * (T[:150] > 70)
     assert found(y, draws=200).changepoints == []
