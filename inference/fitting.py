@@ -107,7 +107,8 @@ def run_automatically(model: Any, job: Job) -> Posterior:
             break
         passed_over.append(f"{name} was tried first and set aside. {problems[0]}")
     else:
-        result = run_backend(model, last, job)
+        options = {"doublings": model.doublings} if last == "gibbs" and model.doublings else {}
+        result = run_backend(model, last, job, **options)
     result.run.notes += passed_over
     return result
 

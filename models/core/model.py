@@ -98,6 +98,8 @@ class Model(ABC):
     unit: float = 1.0
     # A capability whose backend `auto` should try first, where the usual order would be slower.
     preferred: type | None = None
+    # How often `auto` may double the length of Gibbs chains that fail their diagnosis.
+    doublings: int = 0
     # Variables that are zero in nearly every draw. The diagnosis judges them through the paths that they make.
     sparse: tuple[str, ...] = ()
     # Variables that are functions of the others. An entry of one may be constant, and is no sign of a stuck chain.

@@ -14,11 +14,14 @@ from shiftzoo.models.core.priors import families
 from shiftzoo.models.core.series import show
 from shiftzoo.models.core.series.tables import as_table
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
-from shiftzoo.models.panel.dates import GRADES, SHARES
-from shiftzoo.models.panel.form import Form, Scales, scales_of, whole_noise
+from shiftzoo.models.panel.dates import SHARES, draw_grades
+from shiftzoo.models.panel.form import Form, Scales, scales_of, whole_sds
 from shiftzoo.models.panel.gibbs import PanelChain
 
 _CELL = "observed_cell"
+# Chains may double in length as often as the table's cells can before they reach this, which bounds the wait.
+_CELLS_SWEPT = 20_000
+_MOST_DOUBLINGS = 3
 
 
 class PanelModel(Model):
@@ -35,6 +38,7 @@ class PanelModel(Model):
                 f"scales is for {len(self.scales.centre)} columns, and the table has {y.shape[1]} that vary"
             )
         self.coords["series"] = y.columns.rename("series")
+        self.doublings = int(np.clip(np.log2(_CELLS_SWEPT / y.size), 0, _MOST_DOUBLINGS))
         if left_out:
             self.add_caveat(f"These columns are constant or nearly empty, and are left out: {', '.join(left_out)}.")
 
@@ -48,7 +52,8 @@ class PanelModel(Model):
         if form.common_noises:
             self.coords["noise_factor"] = pd.RangeIndex(1, form.common_noises + 1, name="noise_factor")
             self.variables |= {"noise_loading": ("series", "noise_factor"), "common_noise": ("time", "noise_factor")}
-            self.variables["sigma_noise"] = ("series",)
+            self.variables |= {"sigma_noise": ("series",), "sigma_wandering": ("series",)}
+            self.variables["noise_strength"] = ("noise_factor",)
 
     @property
     def centred(self) -> Array:
@@ -110,14 +115,14 @@ class PanelModel(Model):
             self.complete_parameters({x: parameters[x] for x in self.priors if x in parameters}, rng),
         )
         length, width = form.values.shape
-        state["loading"] = rng.normal(0, form.loading_sd(state["sigma_level"])[:, None], (width, form.trends))
+        state["loading"] = rng.normal(0, form.loading_sd(state)[:, None], (width, form.trends))
         state["drift"] = rng.normal(0, form.drift_sd(state["sigma_level"]))
         state["trend"] = np.vstack([np.zeros(form.trends), rng.standard_normal((length - 1, form.trends)).cumsum(0)])
         state |= form.anchored(state)
         if form.common_noises:
-            state["noise_loading"] = rng.normal(0, form.scales.noise[:, None], (width, form.common_noises))
+            state["noise_loading"] = rng.normal(0, form.noise_loading_sd(state))
             state["common_noise"] = rng.standard_normal((length, form.common_noises))
-            state["sigma_noise"] = whole_noise(state)
+            state |= whole_sds(state)
         if form.factors.size:
             state["beta"] = rng.normal(state["beta_mean"], state["beta_sd"], (width, form.factors.shape[1]))
         if form.has_jumps:
@@ -129,7 +134,7 @@ class PanelModel(Model):
     def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
         form, rows = self.form, []
         for state in each_draw(draws):
-            loading = state["loading"] / form.loading_sd(state["sigma_level"])[:, None]
+            loading = state["loading"] / form.loading_sd(state)[:, None]
             for trend, anchor in enumerate(form.anchors):
                 direction = rng.standard_normal(form.trends - trend)
                 loading[anchor, trend:] = loading[anchor, trend] * direction / np.linalg.norm(direction)
@@ -165,8 +170,7 @@ def draw_jumps(rates: Draws, possible: Array, width: int, rng: Generator) -> Dra
     is_shared = possible & (rng.random(len(possible)) < rates["change_rate"])
     reach = (is_shared * rng.integers(1, len(SHARES) + 1, len(possible))).astype(np.int8)
     shares = np.r_[rates["own_rate"], SHARES][reach] * possible
-    chance = rng.random((len(possible), width))
-    moved = (chance < shares[:, None]).astype(np.int8) + (chance < GRADES[1] * shares[:, None])
+    moved = draw_grades(shares[:, None], rng.random((len(possible), width)))
     return {"reach": reach, "moved": moved, "n_changes": np.array(moved.any(axis=1).sum())}
 
 

@@ -21,6 +21,13 @@ GRADES = np.array([0.75, 0.25])
 _LARGE = 30.0
 # Factors that are multiplied before their log is taken. Each lies within about 1e-14 and 1e14.
 _RUN = 16
+# A step of the trend that would be smaller than this with no jumps, in prior sds, is left to the other updates.
+_STRIKING_STEP = 2.0
+
+
+def draw_grades(shares: Array, uniforms: Array) -> Array:
+    """From the prior: 0 for no jump, 1 for a small one and 2 for a large one."""
+    return (uniforms < shares).astype(np.int8) + (uniforms < GRADES[1] * shares)
 
 
 @vector_kernel
@@ -28,12 +35,8 @@ def redraw_dates(
     walks: Walks, values: Array, reach: Array, rate: float, own_rate: float, edges: Array, rng: Generator
 ) -> None:
     """Updates ``reach`` and ``walks.moved`` in place. A window runs from each of ``edges`` to the next."""
-    width, shares, later = values.shape[1], np.empty(len(SHARES) + 1), _later_evidence(walks, values)
-    log_priors = np.full(len(shares), math.log(rate / len(SHARES)))
-    shares[0] = own_rate
-    log_priors[0] = math.log1p(-rate)
-    for k in range(len(SHARES)):
-        shares[k + 1] = SHARES[k]
+    width, later = values.shape[1], _later_evidence(walks, values)
+    shares, log_priors = _reaches(rate, own_rate)
     moments = np.zeros((2, width))
     _filter(walks, values, 0, 1, moments)
     for window in range(len(edges) - 1):
@@ -45,8 +48,97 @@ def redraw_dates(
                 reach[t] = 0
                 walks.moved[t].fill(0)
             factors = jump_factors(walks, values, start, stop, moments, later[stop])
-            _draw_date(factors, shares, log_priors, reach[start:stop], walks.moved[start:stop], rng)
+            log_weights = _log_weights(factors, shares, log_priors)
+            _draw_date(factors, log_weights, shares, reach[start:stop], walks.moved[start:stop], rng)
         _filter(walks, values, start, stop, moments)
+
+
+@vector_kernel
+def redraw_each_date(
+    walks: Walks,
+    values: Array,
+    reach: Array,
+    rate: float,
+    own_rate: float,
+    steps: Array,
+    loading: Array,
+    rng: Generator,
+) -> Array:
+    """Updates one time after another, and returns what it adds to each of the common trend's ``steps``.
+
+    A large move of many series may be jumps or the trend's step. That step moves by Metropolis-Hastings with the
+    time's jumps summed out, and they are then drawn given it. Half the proposals are from its prior, and half from
+    its posterior if there were no jump.
+    """
+    (length, width), later = values.shape, _later_evidence(walks, values)
+    shares, log_priors = _reaches(rate, own_rate)
+    moments, scores, changes = np.zeros((2, width)), np.empty((2, width)), np.zeros(length)
+    factors, other_factors = np.empty((1, 2, width)), np.empty((1, 2, width))
+    _filter(walks, values, 0, 1, moments)
+    for t in range(1, length):
+        precision, information = 1.0, -steps[t]
+        for i in range(width):
+            ahead, evidence = _with_point(later[t + 1, 0, i], later[t + 1, 1, i], values[t, i], walks.noise[i])
+            kept = 1 / (1 + ahead * (walks.wandering[i] + moments[1, i]))
+            scores[0, i] = kept * ahead
+            scores[1, i] = kept * (evidence - ahead * moments[0, i])
+            precision += loading[i] ** 2 * scores[0, i]
+            information += loading[i] * scores[1, i]
+        mean = steps[t] + information / precision
+        _shifted_factors(walks, scores, loading, 0.0, factors[0])
+        log_weights = _log_weights(factors, shares, log_priors)
+        if abs(mean) > _STRIKING_STEP:
+            normal = rng.standard_normal()
+            proposed = normal if rng.random() < 0.5 else mean + normal / math.sqrt(precision)
+            _shifted_factors(walks, scores, loading, proposed - steps[t], other_factors[0])
+            other_weights = _log_weights(other_factors, shares, log_priors)
+            gain = _log_importance(proposed, mean, precision, other_weights)
+            if gain - _log_importance(steps[t], mean, precision, log_weights) > -rng.standard_exponential():
+                changes[t] = proposed - steps[t]
+                factors, other_factors, log_weights = other_factors, factors, other_weights
+                for i in range(width):
+                    moments[0, i] += changes[t] * loading[i]
+        reach[t] = 0
+        walks.moved[t].fill(0)
+        _draw_date(factors, log_weights, shares, reach[t : t + 1], walks.moved[t : t + 1], rng)
+        _filter(walks, values, t, t + 1, moments)
+    return changes
+
+
+@kernel
+def _log_importance(step: float, mean: float, precision: float, log_weights: Array) -> float:
+    """Of the trend's step: its density, with the jumps summed out, over its proposal's."""
+    without_jumps = 0.5 * (math.log(precision) - precision * (step - mean) ** 2)
+    largest, total = log_weights.max(), 0.0
+    for log_weight in log_weights:
+        total += math.exp(log_weight - largest)
+    return without_jumps + largest + math.log(total) - np.logaddexp(without_jumps, -0.5 * step**2)
+
+
+@vector_kernel
+def _shifted_factors(walks: Walks, scores: Array, loading: Array, change: float, out: Array) -> None:
+    """The log Bayes factors of jumps, from the smoother's N and r, once the trend's step is ``change`` larger."""
+    for i in range(len(loading)):
+        score = scores[1, i] - scores[0, i] * loading[i] * change
+        out[0, i] = _log_factor(walks.jumps[0, i], scores[0, i], score)
+        out[1, i] = _log_factor(walks.jumps[1, i], scores[0, i], score)
+
+
+@inlined
+def _log_factor(variance: float, precision: float, score: float) -> float:
+    spread = 1 + variance * precision
+    return 0.5 * (variance * score * score / spread - vector_math.log(spread))
+
+
+@kernel
+def _reaches(rate: float, own_rate: float) -> tuple[Array, Array]:
+    """For no shared date and for each reach: the share of the series that move, and its log prior."""
+    shares, log_priors = np.empty(len(SHARES) + 1), np.full(len(SHARES) + 1, math.log(rate / len(SHARES)))
+    shares[0] = own_rate
+    log_priors[0] = math.log1p(-rate)
+    for k in range(len(SHARES)):
+        shares[k + 1] = SHARES[k]
+    return shares, log_priors
 
 
 @vector_kernel
@@ -101,9 +193,8 @@ def jump_factors(walks: Walks, values: Array, start: int, stop: int, moments: Ar
             # The disturbance smoother's N and r.
             kept = 1 / (1 + own[0, i] * moments[1, i])
             precision, score = kept * own[0, i], kept * (own[1, i] - own[0, i] * moments[0, i])
-            small, large = 1 + walks.jumps[0, i] * precision, 1 + walks.jumps[1, i] * precision
-            own[0, i] = 0.5 * (walks.jumps[0, i] * score * score / small - vector_math.log(small))
-            own[1, i] = 0.5 * (walks.jumps[1, i] * score * score / large - vector_math.log(large))
+            own[0, i] = _log_factor(walks.jumps[0, i], precision, score)
+            own[1, i] = _log_factor(walks.jumps[1, i], precision, score)
         _filter(walks, values, t, t + 1, moments)
     return factors
 
@@ -117,7 +208,8 @@ def _odds(small: float, large: float) -> tuple[float, float, float]:
 
 
 @vector_kernel
-def _draw_date(factors: Array, shares: Array, log_priors: Array, reach: Array, moved: Array, rng: Generator) -> None:
+def _log_weights(factors: Array, shares: Array, log_priors: Array) -> Array:
+    """Of each time and reach, and last of no date at all."""
     length, _, width = factors.shape
     log_weights, stays, moves = np.zeros(length * len(shares) + 1), np.empty(width), np.empty(width)
     quiet = log_priors[0] + width * math.log1p(-shares[0])
@@ -136,8 +228,13 @@ def _draw_date(factors: Array, shares: Array, log_priors: Array, reach: Array, m
                 total += math.log(product)
             # On a date that is not shared, no series moving is the same as no date at all.
             log_weights[t * len(shares) + k] = total + math.log(max(-math.expm1(-total), 1e-300)) if k == 0 else total
+    return log_weights
+
+
+@kernel
+def _draw_date(factors: Array, log_weights: Array, shares: Array, reach: Array, moved: Array, rng: Generator) -> None:
     chosen = draw_index(log_weights, rng)
-    if chosen < length * len(shares):
+    if chosen < len(log_weights) - 1:
         t, k = divmod(chosen, len(shares))
         reach[t] = k
         _draw_movers(factors[t], shares[k], k == 0, moved[t], rng)

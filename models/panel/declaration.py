@@ -24,18 +24,24 @@ def panel(data: Observed, priors: dict[str, Prior], form: Form) -> None:
     sigma_obs = priors["sigma_obs"].declare("sigma_obs", "series")
     sigma_level = priors["sigma_level"].declare("sigma_level", "series")
     variances = sigma_level**2 + (_jump_variances(priors, form) if form.has_jumps else np.zeros(form.values.shape))
-    sds = pt.set_subtensor(pt.sqrt(variances)[0], form.start_sd)
-    signal = form.scales.centre + pt.cumsum(sds * pm.Normal("level_shocks", dims=("time", "series")), axis=0)
+    step_sds = pt.set_subtensor(pt.sqrt(variances)[0], form.start_sd)
+    signal = form.scales.centre + pt.cumsum(step_sds * pm.Normal("level_shocks", dims=("time", "series")), axis=0)
 
     drift = pm.Deterministic(
         "drift", form.drift_sd(sigma_level) * pm.Normal("drift_shocks", dims="series"), dims="series"
     )
     signal += np.arange(len(form.values))[:, None] * drift
-    signal += pt.dot(_trends(), _loadings(form, sigma_level).T)
+    sds = {"sigma_level": sigma_level}
+    if form.has_jumps:
+        sds["trend_strength"] = priors["trend_strength"].declare("trend_strength", "common")
+        sds["noise_strength"] = priors["noise_strength"].declare("noise_strength", "noise_factor")
+    loading = _loadings(form, form.loading_sd(sds))
+    signal += pt.dot(_trends(), loading.T)
     if form.common_noises:
-        loading = pm.Normal("noise_loading", 0, form.scales.noise[:, None], dims=("series", "noise_factor"))
-        signal += pt.dot(pm.Normal("common_noise", dims=("time", "noise_factor")), loading.T)
-        pm.Deterministic("sigma_noise", pt.sqrt(sigma_obs**2 + pt.sum(loading**2, axis=1)), dims="series")
+        noise_loading = pm.Normal("noise_loading", 0, form.noise_loading_sd(sds), dims=("series", "noise_factor"))
+        signal += pt.dot(pm.Normal("common_noise", dims=("time", "noise_factor")), noise_loading.T)
+        pm.Deterministic("sigma_noise", pt.sqrt(sigma_obs**2 + pt.sum(noise_loading**2, axis=1)), dims="series")
+        pm.Deterministic("sigma_wandering", pt.sqrt(sigma_level**2 + pt.sum(loading**2, axis=1)), dims="series")
     if form.factors.size:
         mean, sd = (priors[name].declare(name, "factor") for name in ("beta_mean", "beta_sd"))
         beta = mean + sd * pm.Normal("beta_shocks", dims=("series", "factor"))
@@ -49,13 +55,13 @@ def _trends() -> Any:
     return pm.Deterministic("trend", pt.cumsum(steps, axis=0), dims=("time", "common"))
 
 
-def _loadings(form: Form, sigma_level: Any) -> Any:
+def _loadings(form: Form, sd: Any) -> Any:
     """Independent normal loadings, turned so that a trend's anchor loads on it positively, and on no later trend."""
     free = pm.Normal("loading_shocks", dims=("series", "common"))
     shocks = free * form.is_free
     for trend, anchor in enumerate(form.anchors):
         shocks = pt.set_subtensor(shocks[anchor, trend], pt.sqrt(pt.sum(free[anchor, trend:] ** 2)))
-    return pm.Deterministic("loading", form.loading_sd(sigma_level)[:, None] * shocks, dims=("series", "common"))
+    return pm.Deterministic("loading", sd[:, None] * shocks, dims=("series", "common"))
 
 
 def _jump_variances(priors: dict[str, Prior], form: Form) -> Any:

@@ -42,9 +42,17 @@ def scales_of(table: pd.DataFrame) -> Scales:
     return Scales(np.array([x[0] for x in columns]), np.maximum(np.array(moves) / np.sqrt(2), 1e-6 * spans), spans)
 
 
-def whole_noise(state: Draws) -> Array:
-    """Each series' sd, with what it has in common with the others."""
-    return np.sqrt(state["sigma_obs"] ** 2 + np.sum(state["noise_loading"] ** 2, axis=1))
+def jump_sds(noise: Array, span: Array) -> Array:
+    """(2, series): of a small jump, and of a large one."""
+    return np.array([_SMALL_JUMP * noise, np.maximum(span / 2, _LEAST_LARGE_JUMP * noise)])
+
+
+def whole_sds(state: Draws) -> Draws:
+    """Of each series' noise and of its wandering, with what it has in common with the others."""
+    parts = {"sigma_noise": ("sigma_obs", "noise_loading"), "sigma_wandering": ("sigma_level", "loading")}
+    return {
+        name: np.sqrt(state[own] ** 2 + np.sum(state[loading] ** 2, axis=1)) for name, (own, loading) in parts.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -75,8 +83,7 @@ class Form:
 
     @property
     def jump_sds(self) -> Array:
-        noise = self.scales.noise
-        return np.array([_SMALL_JUMP * noise, np.maximum(self.scales.span / 2, _LEAST_LARGE_JUMP * noise)])
+        return jump_sds(self.scales.noise, self.scales.span)
 
     @property
     def start_sd(self) -> Array:
@@ -85,8 +92,19 @@ class Form:
     def drift_sd(self, sigma_level: Array) -> Array:
         return TIED_DRIFT * sigma_level if self.has_jumps else self.scales.span / len(self.values)
 
-    def loading_sd(self, sigma_level: Array) -> Array:
-        return TIED_LOADING * sigma_level if self.has_jumps else np.sqrt(2) * self.scales.noise
+    def loading_spreads(self, state: Draws) -> tuple[Array, float]:
+        """A loading's prior sd is the first, plus the second times its series' own wandering."""
+        if self.has_jumps:
+            return np.zeros(len(self.scales.noise)), TIED_LOADING * state["trend_strength"][0]
+        return np.sqrt(2) * self.scales.noise, 0.0
+
+    def loading_sd(self, state: Draws) -> Array:
+        fixed, tied = self.loading_spreads(state)
+        return fixed + tied * state["sigma_level"]
+
+    def noise_loading_sd(self, state: Draws) -> Array:
+        """(series, common noises)."""
+        return self.scales.noise[:, None] * state.get("noise_strength", np.empty(0))
 
     def regressors(self, state: Draws) -> Array:
         times = np.arange(len(self.values), dtype=float)[:, None]
@@ -100,8 +118,8 @@ class Form:
 
     def walks(self, state: Draws) -> Walks:
         moved = state["moved"] if self.has_jumps else np.zeros(self.values.shape, np.int8)
-        variances = (np.asarray(state[name], float) ** 2 for name in ("sigma_obs", "sigma_level"))
-        return Walks(*variances, self.start_sd**2, self.jump_sds**2, np.ascontiguousarray(moved, np.int8))
+        noise, wandering = (np.asarray(state[name], float) ** 2 for name in ("sigma_obs", "sigma_level"))
+        return Walks(noise, wandering, self.start_sd**2, self.jump_sds**2, np.ascontiguousarray(moved, np.int8))
 
     def own_part(self, state: Draws) -> Array:
         """The values less all but each series' own level and noise."""

@@ -5,7 +5,6 @@ level integrated out. The levels are then drawn only to update the common paths,
 """
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -13,15 +12,18 @@ from shiftzoo.models.core.priors import Prior, families
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
 from shiftzoo.models.engines.numerics.sampling import slice_sample
-from shiftzoo.models.panel import dates, levels
-from shiftzoo.models.panel.form import Form, whole_noise
+from shiftzoo.models.panel import collapsed, dates, levels
+from shiftzoo.models.panel.form import TIED_DRIFT, Form, whole_sds
 from shiftzoo.models.panel.sds import SdSampler
 
 # The bounds of a window's length, in points.
 _WINDOWS = (2, 400)
 # The first sweeps keep the wandering as small as it starts, so that plain jumps are found before it can absorb them.
 _OPENING_SWEEPS = 10
+# In each sweep so many series, picked at random, also move with the common paths integrated out.
+_COLLAPSED_SERIES = 4
 _SDS = ("sigma_obs", "sigma_level")
+_HYPERPARAMETERS = ("beta_mean", "beta_sd", "trend_strength", "noise_strength")
 _POOLING_WIDTH = 2.0
 _MOST_WIDENINGS = 10
 
@@ -37,6 +39,7 @@ class PanelChain:
         self._sds = SdSampler(np.vstack([self._rows[name] for name in _SDS]), len(form.values), rng)
         self._sweeps = 0 if form.has_jumps else _OPENING_SWEEPS
         self._state = start
+        self._no_jumps = np.zeros(form.values.shape)
 
     def resume(self, state: Draws) -> None:
         self._state = {name: np.array(state[name]) for name in self._names}
@@ -58,8 +61,9 @@ class PanelChain:
             state[name] = state[name] @ (rotation * np.sign(np.diag(triangle)))
         regressors = form.regressors(state)
         if self._sweeps >= _OPENING_SWEEPS:
-            sds = np.array([state[name] for name in _SDS])
-            state |= zip(_SDS, self._sds.move(sds, partial(self._log_likelihoods, regressors), tuning), strict=True)
+            self._draw_sds(regressors, tuning)
+            if form.has_jumps and self._priors["sigma_level"].proper:
+                self._trade_jump_and_wandering(regressors)
         self._draw_coefficients(regressors)
         own = form.own_part(state)
         if form.has_jumps:
@@ -68,12 +72,31 @@ class PanelChain:
         self._move_along_ridges()
         state |= form.anchored(state)
         if form.common_noises:
-            state["sigma_noise"] = whole_noise(state)
+            state |= whole_sds(state)
         self._sweeps += 1
 
-    def _log_likelihoods(self, regressors: Array, sds: Array) -> Array:
+    def _draw_sds(self, regressors: Array, tuning: bool) -> None:
+        def log_likelihoods(sds: Array) -> Array:
+            return self._log_likelihoods(self._state | dict(zip(_SDS, sds, strict=True)), regressors)
+
+        drawn = self._sds.move(np.array([self._state[name] for name in _SDS]), log_likelihoods, tuning)
+        self._state |= zip(_SDS, drawn, strict=True)
+
+    def _trade_jump_and_wandering(self, regressors: Array) -> None:
+        """Either may explain a faint step. Each series proposes both from the prior, at one of the shared dates."""
+        state, rng = self._state, self._rng
+        if not (shared := np.flatnonzero(state["reach"])).size:
+            return
+        date, width = rng.choice(shared), len(state["sigma_level"])
+        proposed = {"moved": state["moved"].copy(), "sigma_level": self._priors["sigma_level"].draw(1, rng)[0]}
+        proposed["moved"][date] = dates.draw_grades(dates.SHARES[state["reach"][date] - 1], rng.random(width))
+        gain = self._log_likelihoods(state | proposed, regressors) - self._log_likelihoods(state, regressors)
+        accepted = gain > -rng.standard_exponential(width)
+        state["moved"][date, accepted] = proposed["moved"][date, accepted]
+        state["sigma_level"] = np.where(accepted, proposed["sigma_level"], state["sigma_level"])
+
+    def _log_likelihoods(self, state: Draws, regressors: Array) -> Array:
         """Of each series, with its level and its coefficients integrated out."""
-        state = self._state | dict(zip(_SDS, sds, strict=True))
         products, constants = levels.cross_products(self._form.walks(state), self._form.values, regressors)
         return constants + _regress(products, *self._prior_of_coefficients(state))[2]
 
@@ -82,8 +105,8 @@ class PanelChain:
         form, places = self._form, self._places
         means, sds = np.zeros((2, form.values.shape[1], places["beta"].stop))
         sds[:, 0] = form.drift_sd(state["sigma_level"])
-        sds[:, places["loading"]] = form.loading_sd(state["sigma_level"])[:, None]
-        sds[:, places["noise_loading"]] = form.scales.noise[:, None]
+        sds[:, places["loading"]] = form.loading_sd(state)[:, None]
+        sds[:, places["noise_loading"]] = form.noise_loading_sd(state)
         if "beta" in state:
             means[:, places["beta"]] = state["beta_mean"]
             sds[:, places["beta"]] = state["beta_sd"]
@@ -92,7 +115,7 @@ class PanelChain:
     def _draw_coefficients(self, regressors: Array) -> None:
         form, state = self._form, self._state
         products = levels.cross_products(form.walks(state), form.values, regressors)[0]
-        if "beta" in state:
+        if self._sweeps >= _OPENING_SWEEPS:
             self._pool(products)
         means, sds = self._prior_of_coefficients(state)
         root, whitened, _ = _regress(products, means, sds)
@@ -103,22 +126,20 @@ class PanelChain:
                 state[name] = drawn[:, place].reshape(state[name].shape)
 
     def _pool(self, products: Array) -> None:
-        """The factors' mean effects and their spreads, with every coefficient integrated out."""
-        state, first = self._state, self._places["beta"].start
-        means, sds = self._prior_of_coefficients(state)
+        """The coefficients' hyperparameters, with every coefficient integrated out."""
+        state = self._state
 
         def log_density(z: float, given: tuple[str, int]) -> float:
-            name, factor = given
-            row = self._rows[name][factor]
-            state[name][factor] = families.constrain(row, z)[0]
-            (means if name == "beta_mean" else sds)[:, first + factor] = state[name][factor]
-            return _regress(products, means, sds)[2].sum() + families.log_prior(row, z)[0]
+            name, place = given
+            row = self._rows[name][place]
+            state[name][place] = families.constrain(row, z)[0]
+            return _regress(products, *self._prior_of_coefficients(state))[2].sum() + families.log_prior(row, z)[0]
 
-        for factor in range(len(state["beta_mean"])):
-            for name in ("beta_mean", "beta_sd"):
-                now = families.unconstrain(self._rows[name][factor], state[name][factor])
-                drawn = slice_sample(log_density, (name, factor), now, _POOLING_WIDTH, _MOST_WIDENINGS, self._rng)
-                log_density(drawn, (name, factor))
+        for name in _HYPERPARAMETERS:
+            for place in range(len(state.get(name, ()))):
+                now = families.unconstrain(self._rows[name][place], state[name][place])
+                drawn = slice_sample(log_density, (name, place), now, _POOLING_WIDTH, _MOST_WIDENINGS, self._rng)
+                state[name][place] = families.constrain(self._rows[name][place], drawn)[0]
 
     def _draw_jumps(self, own: Array) -> None:
         state, rng, length = self._state, self._rng, len(own)
@@ -126,7 +147,15 @@ class PanelChain:
         window = int(np.exp(rng.uniform(*np.log([_WINDOWS[0], min(2 * length, _WINDOWS[1])]))))
         edges = np.unique(np.r_[1, np.arange(1 + rng.integers(window), length, window), length])
         rates = float(state["change_rate"]), float(state["own_rate"])
-        dates.redraw_dates(self._form.walks(state), own, state["reach"], *rates, edges, rng)
+        walks = self._form.walks(state)
+        dates.redraw_dates(walks, own, state["reach"], *rates, edges, rng)
+        # Only a window of one point can change a jump that has others on both sides.
+        step_changes = dates.redraw_each_date(
+            walks, own, state["reach"], *rates, np.diff(state["trend"][:, 0], prepend=0), state["loading"][:, 0], rng
+        )
+        shift = step_changes.cumsum()[:, None]
+        levels.subtract_product(own, shift, state["loading"].T.copy(), own)
+        state["trend"] = state["trend"] + shift
         is_shared, movers = state["reach"][1:] > 0, np.count_nonzero(state["moved"][1:], axis=1)
         counts = {
             "change_rate": (is_shared.sum(), length - 1),
@@ -135,32 +164,61 @@ class PanelChain:
         for name, (count, trials) in counts.items():
             prior = self._priors[name]
             state[name] = np.clip(rng.beta(prior.a + count, prior.b + trials - count), 1e-12, 1 - 1e-12)
-        state["n_changes"] = np.count_nonzero(movers)
+        state["n_changes"] = np.array(np.count_nonzero(movers))
 
     def _draw_common_paths(self, own: Array) -> None:
         """A trend is drawn given the own levels, and again given the whole ones. One or the other leaves it free."""
         state, rng, walks = self._state, self._rng, self._form.walks(self._state)
         normals = normal_rows(new_keys(1, rng), own.size).reshape(own.shape)
         level = levels.draw_levels(walks, own, normals)
-
-        def replace(name: str, k: int, path: Array, loading: Array, *affected: Array) -> None:
-            for values in affected:
-                levels.subtract_product(values, (path - state[name][:, k])[:, None], loading[None], values)
-            state[name][:, k] = path
-
-        for k in range(self._form.common_noises):
-            loading = state["noise_loading"][:, k].copy()
-            precision, information = levels.pool_errors(own, level, walks.noise, loading)
-            information += precision * state["common_noise"][:, k]
-            replace("common_noise", k, _draw_standard(precision, information, rng), loading, own)
         for k in range(self._form.trends):
             loading = state["loading"][:, k].copy()
             precision, information = levels.pool_errors(own, level, walks.noise, loading)
             information += precision * state["trend"][:, k]
-            replace("trend", k, levels.draw_walk(precision, information, rng.standard_normal(len(own))), loading, own)
-            precision, information = levels.pool_steps(walks, level, loading)[:, 1:]
-            information += precision * np.diff(state["trend"][:, k])
-            replace("trend", k, np.r_[0.0, _draw_standard(precision, information, rng).cumsum()], loading, own, level)
+            path = levels.draw_walk(precision, information, rng.standard_normal(len(own)))
+            levels.subtract_product(own, (path - state["trend"][:, k])[:, None], loading[None], own)
+            state["trend"][:, k] = path
+        self._draw_given_whole_levels(own, level, walks)
+
+    def _draw_given_whole_levels(self, own: Array, level: Array, walks: levels.Walks) -> None:
+        form, state, width = self._form, self._state, own.shape[1]
+        noise_loading = state.get("noise_loading", np.empty((width, 0)))
+        errors = own - level
+        if form.common_noises:
+            errors += state["common_noise"] @ noise_loading.T
+        whole = level + state["trend"] @ state["loading"].T
+        steps = np.empty(own.shape)
+        steps[0] = np.nan
+        np.subtract(whole[1:], whole[:-1], out=steps[1:])
+        noise = collapsed.Channel(
+            errors,
+            self._no_jumps,
+            np.array(noise_loading, order="C"),
+            np.array(state["sigma_obs"]),
+            self._rows["sigma_obs"],
+            form.noise_loading_sd(state),
+            0.0,
+        )
+        fixed, tied = form.loading_spreads(state)
+        wandering = collapsed.Channel(
+            steps,
+            levels.jump_variances(walks),
+            np.array(state["loading"], order="C"),
+            np.array(state["sigma_level"]),
+            self._rows["sigma_level"],
+            np.repeat(fixed[:, None], form.trends, axis=1),
+            tied,
+        )
+        chosen = self._rng.permutation(width)[: _COLLAPSED_SERIES if self._sweeps >= _OPENING_SWEEPS else 0]
+        drifts = state["drift"] / TIED_DRIFT if form.has_jumps else np.full(width, np.nan)
+        common_noise, moves = collapsed.update_series(
+            (noise, wandering), errors + whole, walks.start, drifts, chosen, self._rng
+        )
+        moves[0] = 0.0
+        state |= {"trend": moves.cumsum(axis=0), "loading": wandering.loadings}
+        state |= {"sigma_obs": noise.sds, "sigma_level": wandering.sds}
+        if form.common_noises:
+            state |= {"common_noise": common_noise, "noise_loading": noise.loadings}
 
     def _move_along_ridges(self) -> None:
         """Changes that leave the likelihood as it is: in a common path's scale, sign or share of a regressor."""
@@ -217,11 +275,6 @@ def _regress(products: Array, means: Array, sds: Array) -> tuple[Array, Array, A
             squares += 2 * math.log(roots[i, a, a]) - whitened[i, a] ** 2
         log_likelihoods[i] = -0.5 * squares
     return roots, whitened, log_likelihoods
-
-
-def _draw_standard(precision: Array, information: Array, rng: Generator) -> Array:
-    """Standard normals, given what is known of each."""
-    return rng.normal(information / (1 + precision), (1 + precision) ** -0.5)
 
 
 def _rescaling(shocks: Array, loadings: Array, rng: Generator) -> float:

@@ -23,10 +23,15 @@ class Walks(NamedTuple):
 
 
 @inlined
+def _jump_variance(walks: Walks, t: int, i: int) -> float:
+    kind = walks.moved[t, i]
+    return (kind == 1) * walks.jumps[0, i] + (kind == 2) * walks.jumps[1, i]
+
+
+@inlined
 def step_variance(walks: Walks, t: int, i: int) -> float:
     """Of the move into time ``t``."""
-    kind = walks.moved[t, i]
-    jump = (kind == 1) * walks.jumps[0, i] + (kind == 2) * walks.jumps[1, i]
+    jump = _jump_variance(walks, t, i)
     return walks.wandering[i] + jump if t else walks.start[i]
 
 
@@ -118,17 +123,12 @@ def pool_errors(values: Array, levels: Array, noise: Array, loading: Array) -> A
 
 
 @vector_kernel
-def pool_steps(walks: Walks, levels: Array, loading: Array) -> Array:
-    """The same, from the levels' steps into each time."""
-    out = np.zeros((2, len(levels)))
-    for t in range(1, len(levels)):
-        precision = information = 0.0
-        for i in range(len(loading)):
-            scaled = loading[i] / step_variance(walks, t, i)
-            precision += scaled * loading[i]
-            information += scaled * (levels[t, i] - levels[t - 1, i])
-        out[0, t] = precision
-        out[1, t] = information
+def jump_variances(walks: Walks) -> Array:
+    """(times, series): what its jump adds to the variance of each step."""
+    out = np.empty(walks.moved.shape)
+    for t in range(len(out)):
+        for i in range(out.shape[1]):
+            out[t, i] = _jump_variance(walks, t, i)
     return out
 
 

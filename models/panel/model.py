@@ -41,7 +41,8 @@ class SharedShift(PanelModel):
     min_size : float, str or "auto", default "auto"
         A smaller change is minor: in each series' own units, or such as "5%".
     priors : dict, optional
-        Overrides for ``sigma_obs``, ``sigma_level``, ``change_rate`` and ``own_rate``.
+        Overrides for ``sigma_obs``, ``sigma_level``, ``change_rate``, ``own_rate``, ``trend_strength`` and
+        ``noise_strength``.
     scales : dict, optional
         Each column's ``centre``, ``noise`` and ``span``, which size its jumps. By default from the table.
 
@@ -56,9 +57,13 @@ class SharedShift(PanelModel):
     """
 
     cli_options: ClassVar[tuple[Option, ...]] = (Option("min_size", str, "A smaller change is minor, such as 5%."),)
-    # The common paths are nuisances, which turn into each other freely. One that no series needs can stand in for one
-    # series' own noise, so it is the whole, ``sigma_noise``, that is judged.
-    sparse = ("reach", "moved", "trend", "loading", "noise_loading", "common_noise", "sigma_obs")
+    # The common paths are nuisances, and the data cannot tell one that a single series loads on from that series' own
+    # noise or wandering. So the diagnosis judges the wholes, ``sigma_noise`` and ``sigma_wandering``.
+    sparse = (
+        *("reach", "moved"),
+        *("trend", "loading", "trend_strength", "sigma_level"),
+        *("common_noise", "noise_loading", "noise_strength", "sigma_obs"),
+    )
 
     def __init__(
         self,
@@ -74,7 +79,7 @@ class SharedShift(PanelModel):
         common_noises = min(width // 2, _MOST_COMMON_NOISES)
         self._set_form(Form(self.centred, np.empty((length, 0)), self.scales, [], 1, common_noises, has_jumps=True))
         self.variables = {"n_changes": (), "change_rate": (), "own_rate": ()} | self.variables
-        self.variables |= {"reach": ("time",), "moved": ("time", "series")}
+        self.variables |= {"reach": ("time",), "moved": ("time", "series"), "trend_strength": ("common",)}
         unseen = _UNSEEN_WANDERING / length
         defaults = {
             "sigma_obs": _log_normals(self.scales.noise, *_NOISE_PRIOR),
@@ -82,6 +87,9 @@ class SharedShift(PanelModel):
             # About one shared change is expected, and one in a series alone.
             "change_rate": beta(1.0, float(length)),
             "own_rate": beta(1.0, float(length * width)),
+            # A common path that the series do not need fades away.
+            "trend_strength": Prior(families.HALF_NORMAL, shape=(1,)),
+            "noise_strength": Prior(families.HALF_NORMAL, shape=(common_noises,)),
         }
         self.priors = resolve_priors(defaults, priors)
 
@@ -96,6 +104,7 @@ class SharedShift(PanelModel):
         state = self.simulate(self.draw_prior(rng), rng)
         state["sigma_obs"] = noise * np.exp(rng.normal(0, 0.2, width))
         state["sigma_level"] = np.sqrt(np.maximum(growth / lag, (noise / length) ** 2))
+        state["trend_strength"][:] = state["noise_strength"][:] = 1.0
         state["moved"][:] = state["reach"][:] = 0
         return state
 

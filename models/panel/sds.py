@@ -52,7 +52,7 @@ class SdSampler:
     def _walk(self, z: Array) -> tuple[Array, Array]:
         """Steps of every size, in one sd or the other."""
         rng, width = self._rng, z.shape[1]
-        steps = np.exp(rng.uniform(*self._log_steps, width)) * rng.standard_normal(width)
+        steps = np.exp(rng.uniform(self._log_steps[0], self._log_steps[1], width)) * rng.standard_normal(width)
         return z + steps * (np.arange(2)[:, None] == rng.integers(2, size=width)), np.zeros(width)
 
     def _independent(self, z: Array) -> tuple[Array, Array]:

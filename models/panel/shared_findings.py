@@ -6,18 +6,16 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import ndimage
 
 from shiftzoo.models.core.changes import Change, ListsChanges, MinSize, relative_size, trivial_cuts, variance_about_line
 from shiftzoo.models.core.findings import Panel
 from shiftzoo.models.core.series import labels_at, show
 from shiftzoo.models.core.wording import number
 from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.panel.clusters import LIKELY, clusters_of
+from shiftzoo.models.panel.dates import SHARES
 from shiftzoo.models.panel.findings import PanelFindings
 
-# Jumps within so many points of a date are one change, and so are those in the further dates that hold its doubt.
-_RADIUS = 3
-_WIDEST_RADIUS_SHARE = 0.04
 _MOST_NAMED = 3
 _MOST_LINES = 6
 
@@ -96,8 +94,8 @@ class SharedFindings(PanelFindings, ListsChanges):
     def panels(self) -> list[Panel]:
         y, noise = self.model.y, self.model.scales.noise
         signal = pd.DataFrame(self.signals.mean(axis=0), y.index, y.columns)
-        scaled = (signal - signal.iloc[0]) / np.hypot(signal.std(), noise)
-        title = "Each series' level less its first, in its own sds. Dotted lines mark the changes"
+        scaled = (signal - signal.median()) / np.hypot(signal.std(), noise)
+        title = "Each series' level less its median, in its own sds. Dotted lines mark the changes"
         panels = [Panel(title, grid=scaled, marks=self.changepoints)]
         if y.shape[1] <= _MOST_LINES:
             panels.append(Panel("The series, standardised", lines=(y - y.mean()) / y.std(), marks=self.changepoints))
@@ -108,7 +106,11 @@ class SharedFindings(PanelFindings, ListsChanges):
         plain = [move for move in moves if not move.change.is_trivial] or moves
         for move in sorted(plain, key=self._weight, reverse=True)[:_MOST_NAMED]:
             size, share = move.change.size, relative_size(move.change)
-            percentage = f" ({abs(share):.0%})" if abs(share) < 10 and np.median(move.change.before) > 0 else ""
+            percentage = (
+                f" ({abs(share):.{int(abs(share) < 0.1)}%})"
+                if abs(share) < 10 and np.median(move.change.before) > 0
+                else ""
+            )
             verb = "rose" if size > 0 else "fell"
             name = y.columns[move.series]
             parts.append(
@@ -117,8 +119,9 @@ class SharedFindings(PanelFindings, ListsChanges):
         date = show(y.index[moves[0].change.position])
         if len(moves) == 1:
             return f"After {date}, {parts[0]}, alone among the {y.shape[1]} series."
-        rest = f", and {len(moves) - len(parts)} more moved" if len(moves) > len(parts) else ""
-        who = f"{len(moves)} of the {y.shape[1]}" if len(moves) < y.shape[1] else "All the"
+        rest = f", and {len(moves) - len(parts)} more moved by less" if len(moves) > len(parts) else ""
+        everyone = "Both" if y.shape[1] == 2 else f"All {y.shape[1]}"
+        who = f"{len(moves)} of the {y.shape[1]}" if len(moves) < y.shape[1] else everyone
         return f"{who} series changed together after {date}: {', '.join(parts)}{rest}."
 
     def _weight(self, move: _Move) -> float:
@@ -140,21 +143,30 @@ class SharedFindings(PanelFindings, ListsChanges):
         # A jump where a series has no points on one side is only its prior.
         seen = self.model.scored.cumsum(axis=0)
         moved[:, 1:] &= (seen[:-1] > 0) & (seen[:-1] < seen[-1])
+        sizes = np.zeros(moved.shape[1:])
+        for state, signal, jumps in zip(self.states, self.signals, moved, strict=True):
+            sizes[1:] += (np.diff(signal, axis=0) - state["drift"]) * jumps[1:] / self.model.scales.noise
+        shared_rate = float(self.draws["change_rate"].mean())
+        own_rate = float(self.draws["own_rate"].mean()) + shared_rate * SHARES.mean()
         moves = []
-        for date, window in _clusters(moved.sum(axis=2) > 1):
-            members = np.flatnonzero(moved[:, window].any(axis=1).mean(axis=0) > 0.5)
+        for date, window in clusters_of(moved.sum(axis=2) > 1, sizes, shared_rate):
+            members = np.flatnonzero(moved[:, window].any(axis=1).mean(axis=0) > LIKELY).tolist()
             moves += [_Move(i, len(members) > 1, self._change(moved, i, date, window)) for i in members]
             moved[:, window, members] = False
-        for i in np.flatnonzero(moved.any(axis=1).mean(axis=0) > 0.5):
-            moves += [_Move(i, False, self._change(moved, i, *found)) for found in _clusters(moved[:, :, i])]
+        for i in np.flatnonzero(moved.any(axis=1).mean(axis=0) > LIKELY).tolist():
+            for date, window in clusters_of(moved[:, :, i], sizes[:, [i]], own_rate):
+                if moved[:, window, i].any(axis=1).mean() > LIKELY:
+                    moves.append(_Move(i, False, self._change(moved, i, date, window)))
         return self._marked(sorted(moves, key=lambda move: (move.change.position, move.series)))
 
     def _change(self, moved: Array, series: int, date: int, window: slice) -> Change:
         jumps = moved[:, window, series]
         rows = np.flatnonzero(jumps.any(axis=1))
-        steps = np.diff(self.signals[rows, window.start - 1 : window.stop, series]) * jumps[rows]
+        drifts = np.array([self.states[row]["drift"][series] for row in rows])
+        steps = (np.diff(self.signals[rows, window.start - 1 : window.stop, series]) - drifts[:, None]) * jumps[rows]
         before = self.signals[rows, window.start - 1 + jumps[rows].argmax(axis=1), series]
-        positions, sizes = window.start - 1 + np.abs(steps).argmax(axis=1), steps.sum(axis=1)
+        positions = window.start - 1 + np.abs(steps).argmax(axis=1)
+        sizes = steps.sum(axis=1)
         effect, base = float(np.median(sizes)), float(np.median(before))
         return Change(
             date - 1, "step", "level", len(rows) / len(moved), positions, before, before + sizes, effect, base
@@ -171,18 +183,3 @@ class SharedFindings(PanelFindings, ListsChanges):
             for place, is_trivial in zip(own, trivial_cuts(path.cumsum(), positions, variance), strict=True):
                 moves[place] = moves[place]._replace(change=moves[place].change._replace(is_trivial=is_trivial))
         return moves
-
-
-def _clusters(jumps: Array) -> list[tuple[int, slice]]:
-    """From (draws, times): each date near which a jump is likelier than not, and the times that count as near."""
-    jumps, found = jumps.copy(), []
-    widest = max(int(_WIDEST_RADIUS_SHARE * jumps.shape[1]), _RADIUS)
-    for radius in sorted({_RADIUS, widest}):
-        while (chances := ndimage.maximum_filter1d(jumps, 2 * radius + 1, mode="constant").mean(axis=0)).max() > 0.5:
-            date = int(np.argmax(np.where(chances > max(0.5, chances.max() - 0.1), jumps.mean(axis=0), -1)))
-            window = slice(max(date - radius, 1), date + radius + 1)
-            found.append((date, window))
-            # The draws that have no jump so near have theirs a little further off.
-            jumps[~jumps[:, window].any(axis=1), max(date - widest, 0) : date + widest + 1] = False
-            jumps[:, window] = False
-    return found

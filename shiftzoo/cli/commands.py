@@ -286,16 +286,17 @@ def watch(file: str, state: Path, history: int | None, revised: str, **flags: An
 @click.argument("targets")
 @options.column
 @options.selection
+@click.option("--shared", is_flag=True, help="Also rank by the probability of jumping at those dates.")
 @click.option("--n-changes", type=click.IntRange(1), help="Fix the number of the source's changepoints.")
 @click.option("--top", type=click.IntRange(1), default=15, show_default=True, help="Rows to print.")
 @options.output
-def influence(source: str, targets: str, n_changes: int | None, top: int, **flags: Any) -> None:
+def influence(source: str, targets: str, n_changes: int | None, top: int, shared: bool, **flags: Any) -> None:
     """Rank the columns of TARGETS by how well the changepoints of SOURCE explain them."""
     from shiftzoo.reports.document import influence_document
 
     selection, output = _groups(flags)
     series, columns = selection.series(source), selection.columns(targets, main=False)
-    table = sz.rank_influence(series, columns, n_changes=n_changes)
+    table = sz.rank_influence(series, columns, n_changes=n_changes, shared=shared)
     output.send(influence_document(table, series.name, lambda: sz.plot_influence(series, columns, table)), rows=top)
 
 
@@ -312,13 +313,13 @@ def demo(seed: int | None, **flags: Any) -> None:
 
 
 @shiftzoo.command("compile")
-@click.argument("names", nargs=-1, type=click.Choice(list(MODELS)), metavar="[MODEL]...")
+@click.argument("names", nargs=-1, type=click.Choice(list(every_model())), metavar="[MODEL]...")
 def compile_ahead(names: tuple[str, ...]) -> None:
     """Compile the samplers now, as for a container image. By default those of every model."""
     from shiftzoo.cli.compiling import compile_analyses, compile_model
     from shiftzoo.models.engines.numerics.caching import cache_root
 
-    for name in names or MODELS:
+    for name in names or every_model():
         click.echo(f"Compiling {name}.")
         compile_model(name)
     if not names:

@@ -13,7 +13,7 @@ from shiftzoo.fitting import fit
 from shiftzoo.inference.backends import backends_for
 from shiftzoo.inference.comparison.leave_future_out import score_steps
 from shiftzoo.inference.fitting import make_job
-from shiftzoo.models import MODELS
+from shiftzoo.models import MODELS, TABLE_MODELS
 from shiftzoo.models.core.capabilities import Sequential
 from shiftzoo.models.core.errors import InputError, quietly
 from shiftzoo.reports.document import fit_document
@@ -22,6 +22,11 @@ _LENGTH = 72
 
 
 def compile_model(name: str) -> None:
+    if name in TABLE_MODELS:
+        table = pd.DataFrame({kind: _example(kind) for kind in ("levels", "returns")})
+        with quietly():
+            fit(TABLE_MODELS[name].load()(table), "gibbs", draws=20, tune=20, seed=0, progress=False).headline()
+        return
     kind = MODELS[name].load()
     flags, y = {option.name for option in kind.cli_options}, _example(kind.kind)
     needed: dict[str, Any] = {"factors": np.sin(np.arange(_LENGTH))} if name == "regression-shift" else {}

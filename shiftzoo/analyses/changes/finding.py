@@ -34,10 +34,9 @@ _MOST_TUNING = 100
 # Chains that fail their diagnosis are lengthened, while each has swept fewer points than this.
 _POINTS_SWEPT = 8_000_000
 _MOST_DOUBLINGS = 4
-# For a table. Its chains may double as often as its cells go into the last.
+# For a table, whose sweeps cost more.
 _TABLE_DRAWS = 500
 _TABLE_TUNING = 200
-_CELLS_SWEPT = 20_000
 
 
 def find_changes(
@@ -68,7 +67,9 @@ def find_changes(
     Parameters
     ----------
     y : array_like
-        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2...
+        The series, oldest first. NaN marks a missing point, and an array gets the labels 0, 1, 2... A table is
+        fitted by `SharedShift`, for the changes that its columns share. Of the options for the model it takes only
+        ``min_size``.
     exposure : float or array_like, optional
         For counts: what each is out of.
     trials : int or array_like, optional
@@ -164,8 +165,7 @@ def _find_shared(given: dict[str, Any]) -> Fit:
     if is_wild.any(axis=None):
         model.add_caveat(f"Wild values are set aside in {', '.join(table.columns[is_wild.any()])}.")
     size = {name: given[name] for name in ("chains", "seed", "cores", "progress")}
-    doublings = int(np.clip(math.log2(_CELLS_SWEPT / table.size), 0, _MOST_DOUBLINGS))
-    result = fit(model, "gibbs", draws=given["draws"] or _TABLE_DRAWS, tune=_TABLE_TUNING, doublings=doublings, **size)
+    result = fit(model, draws=given["draws"] or _TABLE_DRAWS, tune=_TABLE_TUNING, **size)
     result.provenance["call"] = _call(given, result.provenance["seed"])
     return result
 

@@ -12,6 +12,7 @@ from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.findings import Panel
 from shiftzoo.models.core.series import as_label, as_series, comparable
 from shiftzoo.models.engines.numerics import Array, vector_kernel
+from shiftzoo.models.panel.participation import joining_probabilities
 from shiftzoo.models.segments.search import mdl_changepoints
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ _STATIONARY = 21.0
 
 
 def rank_influence(
-    source: Any, targets: Any, *, n_changes: int | None = None, changepoints: Any = None
+    source: Any, targets: Any, *, n_changes: int | None = None, changepoints: Any = None, shared: bool = False
 ) -> pd.DataFrame:
     """Rank targets by how well the source's changepoints, laid on them by date, explain them.
 
@@ -37,6 +38,9 @@ def rank_influence(
         Fixes the number of changes that `mdl_changepoints` finds in the source.
     changepoints : list, optional
         Labels to use in place of those.
+    shared : bool, default False
+        Add a second ranking, by ``shared_probability``: the mean probability that the target jumps at a changepoint,
+        in the model of `SharedShift`. It allows for wandering, and its p-value comes from the same rotations.
 
     Returns
     -------
@@ -65,10 +69,11 @@ def rank_influence(
     rows = {}
     for name, target in _named(targets).items():
         try:
-            rows[name] = _score(source, cuts, _overlap(source, target, name))
+            rows[name] = _score(source, cuts, _overlap(source, target, name), shared)
         except InputError as error:
             rows[name] = {"reason": str(error)}
     columns = ["likelihood", "correlation", "p_value", "points", "reason"]
+    columns += ["shared_probability", "shared_p_value"] if shared else []
     table = Table(list(rows.values()), pd.Index(list(rows), name="target"), columns)
     scored = table["p_value"].notna()
     if not scored.any():
@@ -76,6 +81,11 @@ def rank_influence(
     for position, name in enumerate(("likelihood", "correlation"), 2):
         table.insert(position, f"{name}_rank", table[name].rank(ascending=False, method="min"))
     table.insert(5, "q_value", pd.Series(false_discovery_control(table["p_value"][scored]), table.index[scored]))
+    if shared:
+        table["shared_q_value"] = pd.Series(
+            false_discovery_control(table["shared_p_value"][scored]), table.index[scored]
+        )
+        table["shared_rank"] = table["shared_probability"].rank(ascending=False, method="min")
     table.attrs["changepoints"] = cuts.tolist()
     return table.sort_values("likelihood", ascending=False, kind="stable")
 
@@ -142,13 +152,14 @@ def _overlap(source: pd.Series, target: Any, name: Any) -> pd.Series:
     return target
 
 
-def _score(source: pd.Series, cuts: pd.Index, target: pd.Series) -> dict[str, Any]:
+def _score(source: pd.Series, cuts: pd.Index, target: pd.Series, shared: bool) -> dict[str, Any]:
     values = target.to_numpy() - target.mean()
     values /= values.std()
     edges = np.unique([0, *target.index.searchsorted(cuts, side="right"), len(values)])
     if len(edges) > len(values):
         raise InputError(f"{target.name!r} has only one point between each two changepoints")
-    unexplained = _unexplained_shares(_extended(values), edges)
+    extended = _extended(values)
+    unexplained = _unexplained_shares(extended, edges)
     pair = np.array([source.reindex(target.index), values])
     pair = pair[:, ~np.isnan(pair[0])]
     return {
@@ -157,7 +168,16 @@ def _score(source: pd.Series, cuts: pd.Index, target: pd.Series) -> dict[str, An
         "p_value": np.mean(unexplained <= unexplained[0] + 1e-12),
         "points": len(values),
         "reason": "",
-    }
+    } | (_shared_scores(extended, edges) if shared else {})
+
+
+def _shared_scores(extended: Array, edges: Array) -> dict[str, float]:
+    starts, length = edges[1:-1], edges[-1]
+    if not starts.size:
+        return {"shared_probability": 0.0, "shared_p_value": 1.0}
+    probabilities = joining_probabilities(extended)
+    by_rotation = probabilities[np.arange(len(extended) - length + 1)[:, None] + starts].mean(axis=1)
+    return {"shared_probability": by_rotation[0], "shared_p_value": np.mean(by_rotation >= by_rotation[0] - 1e-12)}
 
 
 def _extended(values: Array) -> Array:
