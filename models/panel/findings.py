@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from shiftzoo.models.panel.base import PanelModel  # noqa: F401
 
 # The draws for which the levels, which no fit stores, are drawn again.
-_LEVEL_DRAWS = 400
+_LEVEL_DRAWS = (100, 400)
+# Within those bounds, as many as fill this many cells.
+_LEVEL_CELLS = 10_000_000
 _FORECAST_PATHS = 2000
 _LESSER = ["skew", "heavy tails", "volatility clustering", "changing variance", "spread", "mean", "rounding"]
 _ALONE = "Take any season out of it first, or take logs; or fit it alone with find_changes, which allows for more."
@@ -55,7 +57,8 @@ class PanelFindings(Findings["PanelModel"]):
     def states(self) -> list[Draws]:
         """A few hundred draws, each with its ``level``."""
         rng, form = np.random.default_rng(0), self.model.form
-        return [state | {"level": form.draw_levels(state, rng)} for state in each_draw(self.thinned(_LEVEL_DRAWS))]
+        count = int(np.clip(_LEVEL_CELLS // form.values.size, *_LEVEL_DRAWS))
+        return [state | {"level": form.draw_levels(state, rng)} for state in each_draw(self.thinned(count))]
 
     @cached_property
     def signals(self) -> Array:

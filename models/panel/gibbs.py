@@ -12,7 +12,7 @@ from shiftzoo.models.core.priors import Prior, families
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
 from shiftzoo.models.engines.numerics.sampling import slice_sample
-from shiftzoo.models.panel import collapsed, dates, levels
+from shiftzoo.models.panel import collapsed, dates, levels, ridges
 from shiftzoo.models.panel.form import TIED_DRIFT, Form, whole_sds
 from shiftzoo.models.panel.sds import SdSampler
 
@@ -55,10 +55,7 @@ class PanelChain:
 
     def _sweep(self, tuning: bool) -> None:
         form, state = self._form, self._state
-        # The anchors only name one of the rotations of the trends, which are all equally likely.
-        rotation, triangle = np.linalg.qr(self._rng.standard_normal((form.trends, form.trends)))
-        for name in ("trend", "loading"):
-            state[name] = state[name] @ (rotation * np.sign(np.diag(triangle)))
+        ridges.turn_trends(state, self._rng)
         regressors = form.regressors(state)
         if self._sweeps >= _OPENING_SWEEPS:
             self._draw_sds(regressors, tuning)
@@ -221,31 +218,16 @@ class PanelChain:
             state |= {"common_noise": common_noise, "noise_loading": noise.loadings}
 
     def _move_along_ridges(self) -> None:
-        """Changes that leave the likelihood as it is: in a common path's scale, sign or share of a regressor."""
         form, state, rng = self._form, self._state, self._rng
+        if form.common_noises > 1:
+            ridges.turn_common_noises(form, state, self._priors["noise_strength"], rng)
+        ridges.rescale_paths(form, state, rng)
         means, sds = self._prior_of_coefficients(state)
-        for path, name in (("trend", "loading"), ("common_noise", "noise_loading")):
-            for k in range(state[path].shape[1] if path in state else 0):
-                shocks = np.diff(state[path][:, k]) if path == "trend" else state[path][:, k]
-                standardised = state[name][:, k] / sds[:, self._places[name]][:, k]
-                factor = _rescaling(shocks, standardised, rng) * rng.choice([-1, 1])
-                state[path][:, k] *= factor
-                state[name][:, k] /= factor
-        regressors = form.regressors(state)
-        for place in (0, *range(self._places["beta"].start, self._places["beta"].stop)):
-            effect = state["drift"] if place == 0 else state["beta"][:, place - self._places["beta"].start]
-            moves = np.diff(regressors[:, place])
-            for k in range(form.trends):
-                loading, standardised = (
-                    state["loading"][:, k] / sds[:, place],
-                    (effect - means[:, place]) / sds[:, place],
-                )
-                precision = moves @ moves + loading @ loading
-                shift = rng.normal(
-                    (loading @ standardised - moves @ np.diff(state["trend"][:, k])) / precision, precision**-0.5
-                )
-                state["trend"][:, k] += shift * regressors[:, place]
-                effect -= shift * state["loading"][:, k]
+        times = np.arange(len(form.values), dtype=float)
+        ridges.shear_trends(state, times, state["drift"], means[:, 0], sds[:, 0], rng)
+        for j, factor in enumerate(form.factors.T):
+            place = self._places["beta"].start + j
+            ridges.shear_trends(state, factor, state["beta"][:, j], means[:, place], sds[:, place], rng)
 
 
 @kernel
@@ -275,13 +257,3 @@ def _regress(products: Array, means: Array, sds: Array) -> tuple[Array, Array, A
             squares += 2 * math.log(roots[i, a, a]) - whitened[i, a] ** 2
         log_likelihoods[i] = -0.5 * squares
     return roots, whitened, log_likelihoods
-
-
-def _rescaling(shocks: Array, loadings: Array, rng: Generator) -> float:
-    """A factor for standard normal ``shocks``, by which the standard normal ``loadings`` are divided."""
-    up, down, excess = shocks @ shocks, loadings @ loadings, len(shocks) - len(loadings)
-
-    def log_density(log_factor: float, _: None) -> float:
-        return excess * log_factor - 0.5 * (up * np.exp(2 * log_factor) + down * np.exp(-2 * log_factor))
-
-    return float(np.exp(slice_sample(log_density, None, 0.0, 4 / np.sqrt(len(shocks)), _MOST_WIDENINGS, rng)))

@@ -12,7 +12,7 @@ from shiftzoo.models.core.findings import Panel
 from shiftzoo.models.core.series import labels_at, show
 from shiftzoo.models.core.wording import number
 from shiftzoo.models.engines.numerics import Array
-from shiftzoo.models.panel.clusters import LIKELY, clusters_of
+from shiftzoo.models.panel.clusters import LIKELY, Cluster, clusters_of
 from shiftzoo.models.panel.dates import SHARES
 from shiftzoo.models.panel.findings import PanelFindings
 
@@ -44,7 +44,7 @@ class SharedFindings(PanelFindings, ListsChanges):
         Returns
         -------
         DataFrame
-            By changepoint, a row for each ``series`` that more likely than not moved, with the columns of any other
+            By changepoint, a row for each ``series`` that more likely than not rose, or fell, with the columns of any other
             fit's changes. ``shared`` says whether another moved with it.
 
         Examples
@@ -78,7 +78,7 @@ class SharedFindings(PanelFindings, ListsChanges):
         return super().minor_changes(self.model.arguments["min_size"] if min_size is None else min_size)
 
     def results(self) -> dict[str, Any]:
-        return {"changepoints": self.changepoints, "changes": self.changes()}
+        return {"changepoints": self.changepoints, "changes": self.changes().reset_index()}
 
     def headline(self) -> str:
         by_date, width = self._by_date(), self.model.y.shape[1]
@@ -149,28 +149,32 @@ class SharedFindings(PanelFindings, ListsChanges):
         shared_rate = float(self.draws["change_rate"].mean())
         own_rate = float(self.draws["own_rate"].mean()) + shared_rate * SHARES.mean()
         moves = []
-        for date, window in clusters_of(moved.sum(axis=2) > 1, sizes, shared_rate):
-            members = np.flatnonzero(moved[:, window].any(axis=1).mean(axis=0) > LIKELY).tolist()
-            moves += [_Move(i, len(members) > 1, self._change(moved, i, date, window)) for i in members]
-            moved[:, window, members] = False
+        for cluster in clusters_of(moved.sum(axis=2) > 1, sizes, shared_rate):
+            found = {i: change for i in range(moved.shape[2]) if (change := self._change(moved, i, cluster))}
+            moves += [_Move(i, len(found) > 1, change) for i, change in found.items()]
+            moved[:, cluster.window, list(found)] = False
         for i in np.flatnonzero(moved.any(axis=1).mean(axis=0) > LIKELY).tolist():
-            for date, window in clusters_of(moved[:, :, i], sizes[:, [i]], own_rate):
-                if moved[:, window, i].any(axis=1).mean() > LIKELY:
-                    moves.append(_Move(i, False, self._change(moved, i, date, window)))
+            changes = [self._change(moved, i, own) for own in clusters_of(moved[:, :, i], sizes[:, [i]], own_rate)]
+            moves += [_Move(i, False, change) for change in changes if change]
         return self._marked(sorted(moves, key=lambda move: (move.change.position, move.series)))
 
-    def _change(self, moved: Array, series: int, date: int, window: slice) -> Change:
-        jumps = moved[:, window, series]
-        rows = np.flatnonzero(jumps.any(axis=1))
-        drifts = np.array([self.states[row]["drift"][series] for row in rows])
-        steps = (np.diff(self.signals[rows, window.start - 1 : window.stop, series]) - drifts[:, None]) * jumps[rows]
-        before = self.signals[rows, window.start - 1 + jumps[rows].argmax(axis=1), series]
-        positions = window.start - 1 + np.abs(steps).argmax(axis=1)
+    def _change(self, moved: Array, series: int, cluster: Cluster) -> Change | None:
+        """None unless it is likely that the series rose, or likely that it fell. A jump of about zero is no change."""
+        first, stop = cluster.window.start, cluster.window.stop
+        jumps = moved[:, first:stop, series]
+        drifts = np.array([state["drift"][series] for state in self.states])
+        steps = (np.diff(self.signals[:, first - 1 : stop, series]) - drifts[:, None]) * jumps
         sizes = steps.sum(axis=1)
-        effect, base = float(np.median(sizes)), float(np.median(before))
-        return Change(
-            date - 1, "step", "level", len(rows) / len(moved), positions, before, before + sizes, effect, base
-        )
+        probability = float(max(np.mean(sizes > 0), np.mean(sizes < 0)))
+        if probability <= LIKELY:
+            return None
+        rows = np.flatnonzero(sizes)
+        before = self.signals[rows, first - 1 + jumps[rows].argmax(axis=1), series]
+        after = before + sizes[rows]
+        positions = first - 1 + np.abs(steps[rows]).argmax(axis=1)
+        effect = float(np.median(sizes[rows]))
+        base = float(np.median(before))
+        return Change(cluster.date - 1, "step", "level", probability, positions, before, after, effect, base)
 
     def _marked(self, moves: list[_Move]) -> list[_Move]:
         """With those that are trivial beside their series' whole movement marked so."""

@@ -134,7 +134,7 @@ class CommonFindings(PanelFindings):
 
     def results(self) -> dict[str, Any]:
         flat = {"loadings": self.loadings(), "effects": self.effects()}
-        tables = {name: x.reset_index(level=1) for name, x in flat.items() if len(x)}
+        tables = {name: x.reset_index() for name, x in flat.items() if len(x)}
         return {"shared_share": float(np.median(self._shared_shares())), **tables}
 
     def headline(self) -> str:

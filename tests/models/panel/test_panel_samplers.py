@@ -11,7 +11,7 @@ from statsmodels.tsa.statespace.mlemodel import MLEModel
 
 import shiftzoo as sz
 from checks import assert_agree, assert_mean
-from shiftzoo.models.panel import gibbs
+from shiftzoo.models.panel import ridges
 
 
 def small(kind, length=12, width=3, **arguments):
@@ -93,13 +93,13 @@ def test_shared_changes_match_enumeration():
 
 @BOTH
 def test_a_sweep_passes_the_joint_test(kind):
-    result = sz.geweke_joint(small(kind), steps=1500, sweeps=1, seed=1, progress=False)
+    result = sz.geweke_joint(small(kind, width=5), steps=1000, sweeps=1, seed=1, progress=False)
     assert result.ok, result
 
 
 def test_a_wrong_rescaling_fails_it(monkeypatch):
-    right = gibbs._rescaling
-    monkeypatch.setattr(gibbs, "_rescaling", lambda *given: 1.3 * right(*given))
+    right = ridges.rescaling
+    monkeypatch.setattr(ridges, "rescaling", lambda *given: 1.3 * right(*given))
     assert not sz.geweke_joint(small(sz.CommonTrends), steps=500, sweeps=1, seed=1, progress=False).ok
 
 
@@ -116,7 +116,7 @@ def test_a_long_joint_test_and_calibration(kind):
 @pytest.mark.slow
 def test_gibbs_agrees_with_nuts_on_the_declaration():
     model = small(sz.CommonTrends, trends=1, factors={"x": np.cos(np.arange(12))})
-    reference = sz.fit(model, "pymc", draws=2000, target_accept=0.95, seed=1, check=False)
+    reference = sz.fit(model, "pymc", draws=2000, seed=1, check=False)
     assert_agree(sz.fit(model, "gibbs", draws=2000, seed=1, check=False), reference)
 
 

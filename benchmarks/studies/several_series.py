@@ -1,0 +1,74 @@
+"""How often `find_changes` on a table dates a faint shared change, or finds a false one, and what a table costs.
+
+    python -m benchmarks.studies.several_series [made-up real cost] [--first-seed 1000] [--repeats 20]
+
+Constants were picked on seeds under 1,000.
+"""
+
+import argparse
+import resource
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+import shiftzoo as sz
+from benchmarks.studies.changepoints import labelled, turing_scores
+
+SHAPE = (160, 30)
+LAST_CALM = 79
+FAINT = 0.7 * np.outer(np.arange(SHAPE[0]) > LAST_CALM, np.arange(SHAPE[1]) < 12)
+TABLES: dict[str, Callable[[np.random.Generator], np.ndarray]] = {
+    "a faint shift": lambda rng: rng.normal(size=SHAPE) + FAINT,
+    "correlated noise": lambda rng: 0.4 * rng.normal(size=SHAPE) + rng.normal(size=(SHAPE[0], 1)),
+    "random walks": lambda rng: rng.normal(size=SHAPE).cumsum(axis=0),
+    "correlated walks": lambda rng: (0.5 * rng.normal(size=SHAPE) + rng.normal(size=(SHAPE[0], 1))).cumsum(axis=0),
+}
+
+
+def made_up(seeds: range) -> pd.DataFrame:
+    rows = []
+    for name, make in TABLES.items():
+        for seed in seeds:
+            fit = sz.find_changes(make(np.random.default_rng(seed)), seed=seed, progress=False)
+            gaps = np.abs(np.array(fit.changepoints, int) - LAST_CALM)
+            is_true = (gaps <= 2) & (name == "a faint shift")
+            verdicts = {"draws ok": fit.diagnose().ok, "model ok": fit.check_model().ok}
+            rows.append(
+                {"table": name, "dated": is_true.any(), "false": (~is_true).any(), "seconds": fit.seconds} | verdicts
+            )
+    return pd.DataFrame(rows).groupby("table").mean()
+
+
+def real(seeds: range) -> pd.DataFrame:
+    run = labelled("run_log")
+    table = pd.DataFrame(run["values"])
+    scores = [turing_scores(run, sz.find_changes(table, seed=seed, progress=False).changepoints) for seed in seeds[:5]]
+    return pd.DataFrame(scores, columns=["covering", "F1"])
+
+
+def cost(seeds: range) -> pd.DataFrame:
+    rows = []
+    for shape in ((100, 4), (1000, 25), (250, 100), (1000, 100)):
+        table = np.random.default_rng(seeds[0]).normal(size=shape)
+        table[shape[0] // 2 :, ::3] += 1
+        began = time.perf_counter()
+        sz.find_changes(table, seed=1, progress=False).headline()
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        rows.append({"points": shape[0], "columns": shape[1], "seconds": time.perf_counter() - began, "peak MB": peak})
+    # The first only loads the kernels.
+    return pd.DataFrame(rows[1:])
+
+
+if __name__ == "__main__":
+    parts = {"made-up": made_up, "real": real, "cost": cost}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--repeats", type=int, default=20)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for part in given.parts:
+        print(parts[part](range(given.first_seed, given.first_seed + given.repeats)).round(2).to_string(), flush=True)
