@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-lowest calibrate honesty lint bench change-study impact-study forecast-study monitor-study docs pictures
+.PHONY: demo test test-slow test-lowest calibrate honesty lint bench change-study impact-study forecast-study monitor-study table-study regime-study docs pictures
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -55,6 +55,12 @@ forecast-study: $(VENV)/.installed .venv-prophet/.installed
 
 monitor-study: $(VENV)/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.monitoring
+
+table-study: $(VENV)/.installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.several_series
+
+regime-study: $(VENV)/.installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.regimes
 
 # `particles` pins a NumPy that PyMC cannot use.
 .venv-peers/.installed:

@@ -47,6 +47,7 @@ nav:
       - models/jumps.md
       - models/trend-shift.md
       - models/several-series.md
+      - models/regimes.md
       - models/volatility.md
       - models/exponential-trend.md
       - seasons.md

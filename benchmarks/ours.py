@@ -76,6 +76,45 @@ def level_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float, season
     return Task(lambda: likelihood.log_likelihood(theta), lambda value: Answer({"log_likelihood": (value[0], 0.0)}))
 
 
+def regime_model(y: np.ndarray) -> Any:
+    import shiftzoo as sz
+
+    return sz.MarkovSwitching(y, switching="variance", mean="zero")
+
+
+def regime_likelihood(y: np.ndarray, sigmas: list[float], stays: list[float]) -> Task:
+    likelihood = regime_model(y).likelihood()
+    theta = np.array([[sigmas[0], np.log(sigmas[1] / sigmas[0]), *stays]])
+    return Task(lambda: likelihood.log_likelihood(theta), likelihoods_answer)
+
+
+def regime_posterior(y: np.ndarray) -> Task:
+    """The default fit. Its answer has the parameters alone, since the peer sums the regimes out."""
+    import shiftzoo as sz
+
+    def read(fit: Any) -> Answer:
+        if not fit.diagnose().ok:
+            raise ValueError(str(fit.diagnose()))
+        return regimes_answer(fit.idata)
+
+    return Task(lambda: sz.fit(regime_model(y), seed=1), read, lambda: sz.fit(regime_model(y[:100]), draws=20))
+
+
+def regimes_answer(trace: Any) -> Answer:
+    drawn = {name: trace.posterior[name].values for name in ("sigma_lowest", "sigma_gap", "stay")}
+    columns = {name: values.reshape(*values.shape[:2], -1) for name, values in drawn.items()}
+    return draws_answer({f"{name} {i}": x[..., i] for name, x in columns.items() for i in range(x.shape[2])})
+
+
+def draws_answer(draws: dict[str, np.ndarray]) -> Answer:
+    import arviz
+
+    return Answer(
+        {name: (x.mean(), x.std() / np.sqrt(arviz.ess(x, method="mean"))) for name, x in draws.items()},
+        min(float(arviz.ess(x)) for x in draws.values()),
+    )
+
+
 def structural_model(y: np.ndarray, **arguments: Any) -> Any:
     import shiftzoo as sz
     from shiftzoo import components as c

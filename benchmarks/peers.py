@@ -5,7 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.ours import changes_answer, filter_answer, likelihoods_answer, structural_model, structural_points
+from benchmarks.ours import (
+    changes_answer,
+    draws_answer,
+    filter_answer,
+    likelihoods_answer,
+    regime_model,
+    regimes_answer,
+    structural_model,
+    structural_points,
+)
 from benchmarks.worker import Answer, Task
 
 
@@ -68,16 +77,49 @@ def _under_nutpie(model: Any, names: list[str]) -> Task:
 
 
 def _posterior_answer(trace: Any, names: list[str]) -> Answer:
-    return _draws_answer({name: trace.posterior[name].values.astype(float) for name in names})
+    return draws_answer({name: trace.posterior[name].values.astype(float) for name in names})
 
 
-def _draws_answer(draws: dict[str, np.ndarray]) -> Answer:
-    import arviz
+def marginal_regimes(y: np.ndarray, by_scan: bool) -> Task:
+    """With our priors, and our compiled likelihood or the one that a user would write."""
+    import pymc as pm
 
-    return Answer(
-        {name: (x.mean(), x.std() / np.sqrt(arviz.ess(x, method="mean"))) for name, x in draws.items()},
-        min(float(arviz.ess(x)) for x in draws.values()),
-    )
+    switching = regime_model(y)
+    model = _regimes_by_scan(y, switching.priors) if by_scan else switching.to_pymc(marginal=True)
+
+    def sample(draws: int) -> Any:
+        quietly = {"progressbar": False, "compute_convergence_checks": False, "quiet": True}
+        return pm.sample(draws, tune=draws, chains=4, cores=2, random_seed=1, model=model, **quietly)
+
+    return Task(lambda: sample(1000), regimes_answer, lambda: sample(5))
+
+
+def _regimes_by_scan(y: np.ndarray, priors: dict[str, Any]) -> Any:
+    import pymc as pm
+    import pytensor
+    import pytensor.tensor as pt
+
+    def step(density: Any, predicted: Any, transition: Any) -> tuple[Any, Any]:
+        joint = predicted * density
+        return (joint / joint.sum()) @ transition, pt.log(joint.sum())
+
+    with pm.Model(coords={"regime": [0, 1], "upper_regime": [1]}) as model:
+        lowest = priors["sigma_lowest"].declare("sigma_lowest")
+        sigma = pt.stack([lowest, lowest * pt.exp(priors["sigma_gap"].declare("sigma_gap", "upper_regime")[0])])
+        leave = 1 - priors["stay"].declare("stay", "regime")
+        transition = pt.stack([pt.stack([1 - leave[0], leave[0]]), pt.stack([leave[1], 1 - leave[1]])])
+        densities = pt.exp(pm.logp(pm.Normal.dist(0, sigma), y[:, None]))
+        (_, terms), _ = pytensor.scan(step, [densities], [leave[::-1] / leave.sum(), None], [transition])
+        pm.Potential("y", terms.sum())
+    return model
+
+
+def statsmodels_regimes(y: np.ndarray, sigmas: list[float], stays: list[float]) -> Task:
+    from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
+
+    model = MarkovRegression(y, 2, trend="n", switching_variance=True)
+    params = np.r_[stays[0], 1 - stays[1], np.square(sigmas)]
+    return Task(lambda: [model.loglike(params)], likelihoods_answer)
 
 
 def particles_filter(y: np.ndarray, count: int, theta: list[float], nu: float) -> Task:
@@ -185,7 +227,7 @@ def extras_structural(y: np.ndarray, tune: int, draws: int) -> Task:
     def read(trace: Any) -> Answer:
         kept = {name: trace.posterior[name].values for name in structural_points(1)}
         partials = kept.pop("ar_partial")
-        return _draws_answer(kept | {f"ar_partial[{lag}]": partials[:, :, lag - 1] for lag in (1, 2)})
+        return draws_answer(kept | {f"ar_partial[{lag}]": partials[:, :, lag - 1] for lag in (1, 2)})
 
     quietly = {"progress_bar": False, "save_warmup": False}
     return Task(lambda: nutpie.sample(compiled, draws=draws, tune=tune, chains=2, seed=1, **quietly), read)

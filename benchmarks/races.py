@@ -60,6 +60,7 @@ def _alone(title: str, series: Series, contender: Contender) -> Race:
 
 
 _KALMAN = {"sigmas": [1.0, 0.3], "start_sd": 10.0}
+_REGIMES = {"sigmas": [0.6, 1.8], "stays": [0.98, 0.96]}
 _MONTHLY = {"season": 12}
 _COMPONENTS = "level, slope, season and AR(2), T = 500"
 # Few enough to end in minutes, with the share of tuning that 4 x 1,000 draws would have.
@@ -147,6 +148,26 @@ RACES = {
             "the same, with Poisson noise",
             data.component_counts,
             Contender("`auto`", ours.structural_posterior, {"noise": "poisson"}),
+        ),
+    ],
+    "regimes": [
+        Race(
+            "two regimes of returns, T = 2,500, one likelihood",
+            data.returns,
+            Contender("statsmodels", peers.statsmodels_regimes, _REGIMES),
+            [Contender("shiftzoo", ours.regime_likelihood, _REGIMES, tolerance=1e-8)],
+        ),
+        *(
+            Race(
+                f"two regimes of returns, T = 2,500, {title}",
+                data.returns,
+                Contender("`pm.sample`", peers.marginal_regimes, settings),
+                [Contender("`auto`", ours.regime_posterior)],
+            )
+            for title, settings in (
+                ("against our marginal model", {"by_scan": False}),
+                ("against Hamilton's filter as a PyTensor scan", {"by_scan": True}),
+            )
         ),
     ],
     "segments": [

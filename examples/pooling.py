@@ -19,7 +19,7 @@ PREDICTED = 12
 # The points fitted and the points held out, in each of so many stretches.
 FITTED = 60
 HELD_OUT = 20
-STRETCHES = 12 if sys.argv[1:] else 2
+STRETCHES = 8 if sys.argv[1:] else 2
 
 if sys.argv[1:]:
     prices = sz.read_table(sys.argv[1]).dropna(how="all")
@@ -28,8 +28,11 @@ else:
     prices = pd.read_csv(CURRENCY_FILE, index_col=0, parse_dates=True).sort_index()["2015":"2019"]
 prices = prices.loc[:, prices.notna().mean() > 0.95].dropna().reset_index(drop=True)
 prices = prices.loc[:, prices.nunique() > FITTED / 4]
-logs = np.log(prices) if (prices > 0).all(axis=None) else prices
-table, others = logs.iloc[:, :PREDICTED], logs.iloc[:, PREDICTED:]
+if (is_positive := (prices > 0).all()).mean() > 0.5:
+    if not is_positive.all():
+        print("Left out, since a price is not positive:", *prices.columns[~is_positive])
+    prices = np.log(prices.loc[:, is_positive])
+table, others = prices.iloc[:, :PREDICTED], prices.iloc[:, PREDICTED:]
 factors = others.mean(axis=1).to_frame("market") if others.size else None
 
 rows = []
@@ -38,7 +41,7 @@ for start in np.unique(np.linspace(0, len(table) - FITTED - HELD_OUT, STRETCHES)
     with warnings.catch_warnings():
         # Daily prices have wild days, of which most fits would warn. Only their forecasts are scored here.
         warnings.simplefilter("ignore", sz.ModelWarning)
-        pooled = sz.fit(sz.CommonTrends(past, factors=factors), "gibbs", draws=400, tune=100, seed=1)
+        pooled = sz.fit(sz.CommonTrends(past, factors=factors), seed=1)
         together = pooled.forecast(HELD_OUT)
         for name in pooled.model.y:
             alone = sz.fit(sz.TrendShift(past[name], factors), seed=1).forecast(HELD_OUT)

@@ -48,8 +48,9 @@ def test_the_table_of_components_has_the_real_arguments(name):
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name not in PRESETS])
 def test_a_models_page_shows_its_declaration_from_the_source(name):
-    module = import_module(f"shiftzoo.models.{MODELS[name].module.split('.')[0]}.declaration")
-    source = inspect.getsource(getattr(module, name.replace("-", "_")))
+    family = MODELS[name].module.split(".")[0]
+    module = import_module(f"shiftzoo.models.{family}.declaration")
+    source = inspect.getsource(getattr(module, name.replace("-", "_"), None) or getattr(module, family))
     assert any(source in page.read_text(encoding="utf-8") for page in PAGES)
 
 

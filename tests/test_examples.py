@@ -26,7 +26,8 @@ OURS_OR_HIDDEN = (
 
 
 def quick(script):
-    return script.stem not in ("sampler_study", "compare_backends", "own_model", "own_sampler", "hierarchical")
+    slow = ("sampler_study", "compare_backends", "own_model", "own_sampler", "hierarchical", "pooling")
+    return script.stem not in slow
 
 
 @pytest.fixture

@@ -94,3 +94,8 @@ def test_counts_at_their_extremes_fit(y, arguments):
     fit = sz.fit(sz.Structural(y, **arguments), seed=1, check=False)
     assert fit.diagnose().ok
     assert fit.fitted()["mean"].mean() == pytest.approx(y.mean(), rel=1e-4, abs=0.08)
+
+
+def test_more_harmonics_than_can_be_fitted_are_refused():
+    with pytest.raises(sz.InputError, match="harmonics=150 would take minutes"):
+        sz.LocalLevel(np.random.default_rng(0).normal(size=900), season=365, harmonics=150)
