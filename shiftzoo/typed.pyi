@@ -5,6 +5,7 @@ from typing import Any, Concatenate, ParamSpec, TypedDict, TypeVar
 import pandas as pd
 
 from shiftzoo.models.core.changes import ListsChanges
+from shiftzoo.models.core.risk import MeasuresRisk
 from shiftzoo.models.exponential.findings import GrowthFindings
 from shiftzoo.models.exponential.model import ExponentialTrend as ExponentialTrend
 from shiftzoo.models.panel.findings import PanelFindings
@@ -93,7 +94,7 @@ class TrendFit(StructuralFit):
 class VolatilityFit(Fit):
     volatility = _method(VolatilityFindings.volatility)
     forecast_volatility = _method(VolatilityFindings.forecast_volatility)
-    risk = _method(VolatilityFindings.risk)
+    risk = _method(MeasuresRisk.risk)
 
 class ProcessFit(VolatilityFit):
     learned_function = _method(ProcessFindings.learned_function)

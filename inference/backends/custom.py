@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from shiftzoo.inference.backends import BACKENDS, Backend
-from shiftzoo.inference.backends.modes import Mode, centres_of
+from shiftzoo.inference.backends.modes import centres_of
 from shiftzoo.inference.job import Job, Run
 from shiftzoo.models.core.capabilities import Conditional, Declared, Differentiable, Exact, Marginal, StateSpace
 from shiftzoo.models.core.errors import InputError, one_of
 from shiftzoo.models.core.model import Model
+from shiftzoo.models.core.modes import Mode
 from shiftzoo.models.core.target import Target, target_of
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.numerics.arrays import concatenate

@@ -10,11 +10,12 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from shiftzoo.inference.backends.importance import PARETO_LIMIT
-from shiftzoo.inference.backends.modes import Mode, find_modes
+from shiftzoo.inference.backends.modes import find_modes
 from shiftzoo.inference.backends.textbook import quiet_pymc
 from shiftzoo.inference.job import Job, Run, Tick
 from shiftzoo.models.core.capabilities import Marginal, Variational
 from shiftzoo.models.core.errors import whole_number
+from shiftzoo.models.core.modes import Mode
 from shiftzoo.models.core.target import Target, target_of
 from shiftzoo.models.engines import resampling
 from shiftzoo.models.engines.numerics import Array, Generator

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shiftzoo.inference.backends.modes import Mode, centres_of
+from shiftzoo.inference.backends.modes import centres_of
 from shiftzoo.inference.job import Job, Run, Tick
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.errors import number_between
+from shiftzoo.models.core.modes import Mode
 from shiftzoo.models.core.target import Target, target_of
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.numerics.arrays import concatenate

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln, logsumexp, softmax
 
-from shiftzoo.inference.backends.modes import Mode
+from shiftzoo.models.core.modes import Mode
 from shiftzoo.models.core.priors import ParameterSpace, families
 from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.engines.resampling import tempered

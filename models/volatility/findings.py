@@ -7,18 +7,18 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.errors import number_between, one_of, whole_number
+from shiftzoo.models.core.errors import one_of, whole_number
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.priors import ParameterSpace
 from shiftzoo.models.core.residuals import Misfit, Residuals, normal_scores
+from shiftzoo.models.core.risk import MeasuresRisk
 from shiftzoo.models.core.series import future_labels, show
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.volatility import garch_recursion, grid_smoother, leverage, noise
 from shiftzoo.models.volatility.base import VolatilityModel
 
 _BAND_DRAWS = 1000
-_RISK_PATHS = 200_000
 _ADVICE = {
     "mean": 'Use mean="constant" in StochasticVolatility or Garch. If these are prices, pass np.log(prices).diff().',
     "autocorrelation": 'Use mean="ar1" in StochasticVolatility or Garch, or np.log(prices).diff() if these are prices.',
@@ -35,7 +35,7 @@ _ADVICE = {
 }
 
 
-class VolatilityFindings(Findings[VolatilityModel], ABC):
+class VolatilityFindings(Findings[VolatilityModel], MeasuresRisk, ABC):
     """Volatility is the returns' standard deviation for one step, in their own units."""
 
     public: ClassVar[tuple[str, ...]] = ("volatility", "forecast_volatility", "risk")
@@ -101,41 +101,8 @@ class VolatilityFindings(Findings[VolatilityModel], ABC):
         steps = self._steps(h, None, np.random.default_rng(seed))
         return band(np.column_stack([sd for sd, _ in steps]), labels, level)
 
-    def risk(self, h: int = 1, level: float = 0.99, seed: int = 0) -> pd.DataFrame:
-        """Value at risk and expected shortfall, as positive losses.
-
-        Parameters
-        ----------
-        h : int, default 1
-            The number of steps ahead.
-        level : float, default 0.99
-            The probability that the loss stays under the value at risk.
-        seed : int, default 0
-            Makes the result repeatable.
-
-        Returns
-        -------
-        DataFrame
-            ``value_at_risk`` and ``expected_shortfall`` of each step, and the ``cumulative_`` ones of the sum so far.
-
-        Examples
-        --------
-        >>> import numpy as np
-        >>> import shiftzoo as sz
-        >>> returns = np.random.default_rng(0).standard_t(6, 100)
-        >>> fit = sz.fit(sz.Garch(returns), seed=1)
-        >>> risk = fit.risk().iloc[0]
-        >>> bool(0 < risk["value_at_risk"] < risk["expected_shortfall"])
-        True
-        """
-        number_between("level", level, 0.5, 0.9999)
-        labels = future_labels(self.model.y.index, whole_number("h", h))
-        rows, running = [], np.zeros(_RISK_PATHS)
-        for _, returns in self._steps(h, _RISK_PATHS, np.random.default_rng(seed)):
-            running += returns
-            rows.append([*_tail(-returns, level), *_tail(-running, level)])
-        names = ["value_at_risk", "expected_shortfall"]
-        return pd.DataFrame(rows, labels, [*names, *(f"cumulative_{name}" for name in names)])
+    def future_returns(self, h: int, paths: int, rng: Generator) -> tuple[pd.Index, Iterator[Array]]:
+        return future_labels(self.model.y.index, h), (returns for _, returns in self._steps(h, paths, rng))
 
     def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
         return future_labels(self.model.y.index, h), np.column_stack([x for _, x in self._steps(h, None, rng)])
@@ -217,11 +184,6 @@ class VolatilityFindings(Findings[VolatilityModel], ABC):
             yield sd, mean + errors
             if "ar" in self.draws:
                 mean = self.draws["intercept"][rows] + self.draws["ar"][rows] * (mean + errors)
-
-
-def _tail(losses: Array, level: float) -> tuple[float, float]:
-    edge = np.quantile(losses, level)
-    return edge, losses[losses >= edge].mean()
 
 
 class StochasticFindings(VolatilityFindings):
