@@ -35,6 +35,7 @@ MODELS = {
     "proportion-shift": Entry("segments.model", "ProportionShift", "changes in a share of successes, or in yes and no"),
     "variance-shift": Entry("segments.model", "VarianceShift", "changes in the variance of returns"),
     "regression-shift": Entry("segments.model", "RegressionShift", "breaks in a regression's coefficients"),
+    "markov-switching": Entry("regimes.model", "MarkovSwitching", "regimes that come back, such as booms and busts"),
     "exponential-trend": Entry("exponential.model", "ExponentialTrend", "growth that may be explosive"),
 }
 # Those whose data are a table of several series.

@@ -35,6 +35,7 @@ from .models.core.errors import ReliabilityWarning as ReliabilityWarning
 from .models.exponential.model import ExponentialTrend as ExponentialTrend
 from .models.panel.model import CommonTrends as CommonTrends
 from .models.panel.model import SharedShift as SharedShift
+from .models.regimes.model import MarkovSwitching as MarkovSwitching
 from .models.segments.model import MeanShift as MeanShift
 from .models.segments.model import ProportionShift as ProportionShift
 from .models.segments.model import RateShift as RateShift

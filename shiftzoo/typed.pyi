@@ -13,6 +13,8 @@ from shiftzoo.models.panel.model import CommonTrends as CommonTrends
 from shiftzoo.models.panel.model import SharedShift as SharedShift
 from shiftzoo.models.panel.shared_findings import SharedFindings
 from shiftzoo.models.panel.trend_findings import CommonFindings
+from shiftzoo.models.regimes.findings import RegimeFindings
+from shiftzoo.models.regimes.model import MarkovSwitching as MarkovSwitching
 from shiftzoo.models.segments.base import SegmentModel as SegmentModel
 from shiftzoo.models.segments.findings import SegmentFindings
 from shiftzoo.models.structural.findings import StructuralFindings
@@ -102,6 +104,15 @@ class ProcessFit(VolatilityFit):
 class GrowthFit(Fit):
     probability_explosive: float
     fitted = _method(GrowthFindings.fitted)
+
+class RegimeFit(Fit):
+    present_regime: int
+    changepoints: list[Hashable]
+    regimes = _method(RegimeFindings.regimes)
+    durations = _method(RegimeFindings.durations)
+    forecast_regimes = _method(RegimeFindings.forecast_regimes)
+    changes = _method(ListsChanges.changes)
+    risk = _method(MeasuresRisk.risk)
 
 class SharedFit(Fit):
     change_probability: pd.DataFrame

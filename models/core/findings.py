@@ -44,6 +44,10 @@ class Panel:
         A thin grey line for each column, behind the rest.
     grid : DataFrame, optional
         Drawn as a heat map, with a row for each column.
+    shading : DataFrame, optional
+        The background takes the colour of whichever column is the largest.
+    shares : DataFrame, optional
+        Stacked from zero to one, in the same colours.
 
     Examples
     --------
@@ -63,6 +67,8 @@ class Panel:
     notes: Sequence[str] = ()
     others: pd.DataFrame | None = None
     grid: pd.DataFrame | None = None
+    shading: pd.DataFrame | None = None
+    shares: pd.DataFrame | None = None
 
 
 class Findings(Generic[M]):

@@ -100,7 +100,7 @@ class Model(ABC):
     preferred: type | None = None
     # How often `auto` may double the length of Gibbs chains that fail their diagnosis.
     doublings: int = 0
-    # Variables that are zero in nearly every draw. The diagnosis judges them through the paths that they make.
+    # Variables whose entries may be the same in nearly every draw. The diagnosis judges them through the others.
     sparse: tuple[str, ...] = ()
     # Variables that are functions of the others. An entry of one may be constant, and is no sign of a stuck chain.
     derived: tuple[str, ...] = ()

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import font_manager
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.text import Text
@@ -18,6 +19,8 @@ from shiftzoo.models.core.findings import Panel
 
 _NOTE_LINES = 3
 _MOST_ROW_NAMES = 20
+# For columns in rising order, from cool to warm. They stay apart for readers who confuse red and green.
+_SHADES = ["#4575b4", "#fee090", "#d73027"]
 
 
 class _ShownOnce(Figure):
@@ -151,7 +154,23 @@ def _draw_grid(axis: Axes, grid: pd.DataFrame) -> None:
     axis.figure.colorbar(mesh, ax=axis, pad=0.01)
 
 
+def _draw_shares(axis: Axes, shares: pd.DataFrame, alpha: float) -> None:
+    """Stacked over the whole height of the axis, in steps that meet midway between the labels."""
+    colours = LinearSegmentedColormap.from_list("shades", _SHADES)(np.linspace(0, 1, shares.shape[1]))
+    edges = np.column_stack([np.zeros(len(shares)), shares.to_numpy(float).cumsum(axis=1)])
+    style: dict[str, Any] = {"step": "mid", "alpha": alpha, "linewidth": 0, "transform": axis.get_xaxis_transform()}
+    for i, name in enumerate(shares):
+        x = _positions(shares.index)
+        axis.fill_between(x, edges[:, i], edges[:, i + 1], color=colours[i], label=literal(name), **style)
+
+
 def _draw_panel(axis: Axes, panel: Panel) -> None:
+    if panel.shading is not None:
+        _draw_shares(axis, panel.shading.rank(axis=1, method="first", ascending=False) == 1, 0.18)
+    if panel.shares is not None:
+        _draw_shares(axis, panel.shares, 0.6)
+        axis.set_ylim(0, 1)
+        legend_below(axis.get_figure(root=True), axis)
     if panel.grid is not None:
         _draw_grid(axis, panel.grid)
     if panel.others is not None and panel.others.size:

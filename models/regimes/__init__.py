@@ -1,0 +1,1 @@
+"""Regimes that come back: Markov-switching means, variances, autoregressions and regressions."""

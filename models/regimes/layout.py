@@ -1,0 +1,168 @@
+"""Which quantities a model has, which of them switch, and their default priors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from shiftzoo.models.core.priors import Prior, beta, gamma, log_normal, normal
+from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.regression import robust_sd
+from shiftzoo.models.regimes import form as forms
+from shiftzoo.models.regimes.form import ABSENT, ATANH, COMMON, FREE, IDENTITY, LOG, ORDERED, POISSON, Form
+
+# Of the probability of staying in a regime. It is worth ten steps, and makes a stay of about six steps typical.
+_STAY = (8.0, 2.0)
+# The sd of the logarithm of a gap between regimes. The density vanishes at zero, so two regimes are never the same.
+_GAP_SPREAD = 0.7
+# The typical gap, times the number of regimes. For means it is in the series' sds, and puts two regimes 1.5 apart.
+_MEAN_GAPS = 3.0
+# For sigma it is a log ratio, and makes one of two regimes twice as noisy as the other.
+_SIGMA_GAPS = 1.5
+_PARTIAL_GAPS = 1.2
+# The sd of a mean's or an effect's prior, in the series' sds.
+_REACH = 2.0
+# The sd of the logarithm of sigma. Its prior's median is only a rough guess, from neighbouring points.
+_SIGMA_SPREAD = 1.0
+# The share of the values at each end that are drawn in, so that a wild one sets no scale.
+_TRIMMED = 0.005
+
+
+class Row(NamedTuple):
+    name: str
+    role: int
+    link: int
+
+    @property
+    def prior_names(self) -> list[str]:
+        if self.role == ORDERED:
+            return [f"{self.name}_centre", f"{self.name}_gap"]
+        return [] if self.role == ABSENT else [self.name]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """``order_by`` names the row that is in rising order. Without one, the regimes' numbers mean nothing."""
+
+    regimes: int
+    order: int
+    switching: tuple[str, ...]
+    noise: int
+    has_mean: bool
+    factors: int
+    order_by: str | None = None
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        """Those of the table in `form`."""
+        counts = self.noise == POISSON
+        return [
+            self._row("rate" if counts else "mean", "mean", LOG if counts else IDENTITY, self.has_mean),
+            self._row("sigma", "variance", LOG, not counts),
+            self._row("nu", "", LOG, self.noise == forms.STUDENT_T),
+            *(self._row(f"partial_{lag + 1}", "ar", ATANH) for lag in range(self.order)),
+            *(self._row(f"beta_{j + 1}", "factors", IDENTITY) for j in range(self.factors)),
+        ]
+
+    def _row(self, name: str, switch: str, link: int, is_present: bool = True) -> Row:
+        if not is_present:
+            return Row(name, ABSENT, link)
+        if not self.switches(switch):
+            return Row(name, COMMON, link)
+        return Row(name, ORDERED if name == self.order_by else FREE, link)
+
+    def switches(self, what: str) -> bool:
+        return self.regimes > 1 and what in self.switching
+
+    @property
+    def switching_rows(self) -> dict[str, int]:
+        """Their places in the table, by name."""
+        return {row.name: place for place, row in enumerate(self.rows) if row.role in (FREE, ORDERED)}
+
+    @property
+    def depth(self) -> int:
+        return self.order if self.switches("mean") or self.switches("factors") else 0
+
+    def form(self, scored: Array, factors: Array) -> Form:
+        sizes = [{ABSENT: 0, COMMON: 1}.get(row.role, self.regimes) for row in self.rows]
+        roles = np.array([row.role for row in self.rows])
+        links = np.array([row.link for row in self.rows])
+        columns = np.cumsum([0, *sizes])
+        return Form(self.regimes, self.order, self.depth, self.noise, roles, links, columns, scored, factors)
+
+
+class Scale(NamedTuple):
+    """From one regression for all the regimes. For counts, all is on the scale of the log rate."""
+
+    level: float
+    effects: Array
+    residuals: Array  # (times,), NaN where missing
+    spread: float  # their sd, to which the regimes add
+    noise: float  # the sd that neighbouring points show, to which regimes that last add little
+    factor_means: Array
+    factor_sds: Array
+
+
+def measure(y: Array, factors: Array, layout: Layout) -> Scale:
+    seen = ~np.isnan(y)
+    # Half a count keeps the logarithm finite.
+    values = np.log(y + 0.5) if layout.noise == POISSON else y
+    x = factors[:, seen].T
+    origin = x.mean(axis=0) * layout.has_mean
+    sds = np.sqrt(np.mean((x - origin) ** 2, axis=0))
+    tame = _drawn_in(values[seen])
+    centre = tame.mean() * layout.has_mean
+    effects = np.linalg.lstsq((x - origin) / sds, tame - centre)[0] / sds
+    level = centre - effects @ origin
+    residuals = values - level - effects @ factors
+    spread = float(np.sqrt(np.mean(_drawn_in(residuals[seen]) ** 2)))
+    noise = robust_sd(np.diff(residuals[seen])) / np.sqrt(2)
+    return Scale(float(level), effects, residuals, spread, noise or spread, origin, sds)
+
+
+def _drawn_in(values: Array) -> Array:
+    lower = np.quantile(values, _TRIMMED, method="higher")
+    upper = np.quantile(values, 1 - _TRIMMED, method="lower")
+    return np.clip(values, lower, upper) if lower < upper else values
+
+
+def typical_gaps(layout: Layout, scale: Scale) -> Array:
+    """Between neighbouring regimes, for each row, on the scale of its link."""
+    mean = _MEAN_GAPS * scale.spread
+    return np.r_[mean, _SIGMA_GAPS, 1.0, [_PARTIAL_GAPS] * layout.order, mean / scale.factor_sds] / layout.regimes
+
+
+def default_priors(layout: Layout, scale: Scale) -> dict[str, Prior]:
+    """In the order of the parameters in `form`."""
+    regimes = layout.regimes
+    priors: dict[str, Prior] = {}
+    for row, prior, gap in zip(layout.rows, _row_priors(layout, scale), typical_gaps(layout, scale), strict=True):
+        if row.role == ORDERED:
+            priors[f"{row.name}_centre"] = prior
+            priors[f"{row.name}_gap"] = replace(log_normal(gap, _GAP_SPREAD), shape=(regimes - 1,))
+        elif row.role != ABSENT:
+            priors[row.name] = replace(prior, shape=(regimes,) if row.role == FREE else ())
+    if regimes > 1:
+        priors["stay"] = beta(*_STAY, shape=(regimes,))
+    if regimes > 2:
+        # Stick breaking, for a uniform distribution of where the chain goes when it leaves.
+        others_left = np.tile(np.arange(regimes - 2.0, 0.0, -1.0), regimes)
+        priors["move"] = beta(1.0, others_left, shape=(len(others_left),))
+    return priors
+
+
+def _row_priors(layout: Layout, scale: Scale) -> list[Prior]:
+    effect_sds = _REACH * scale.spread / scale.factor_sds
+    # The level is that where the factors are zero, which may be far from the data.
+    level_sd = float(np.linalg.norm([_REACH * scale.spread, *(effect_sds * scale.factor_means)]))
+    level = log_normal(np.exp(scale.level), level_sd) if layout.noise == POISSON else normal(scale.level, level_sd)
+    # As in the Minnesota prior, a longer lag is expected to matter less. The variances are 1/3, 1/12, 1/27...
+    shapes = [(3 * lag**2 - 1) / 2 for lag in range(1, layout.order + 1)]
+    return [
+        level,
+        log_normal(scale.noise, _SIGMA_SPREAD),
+        gamma(2.0, 0.1, shift=2.0),
+        *(beta(shape, shape, -1.0, 1.0) for shape in shapes),
+        *(normal(effect, sd) for effect, sd in zip(scale.effects, effect_sds, strict=True)),
+    ]

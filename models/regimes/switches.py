@@ -1,0 +1,34 @@
+"""The changes from one regime to another: when each came, and how sure it is."""
+
+import numpy as np
+
+from shiftzoo.models.core.changes import Change
+from shiftzoo.models.engines.numerics import Array
+
+# By the quantity that orders the regimes: the kind of change, and what it is a change of, as the segment models say it.
+_KINDS = {"mean": ("step", "level"), "rate": ("step", "rate"), "sigma": ("spread", "noise")}
+
+
+def list_switches(likeliest: Array, paths: Array, values: Array, name: str, label: str) -> list[Change]:
+    """Wherever the ``likeliest`` regime changes. ``paths`` and the ordered quantity's ``values`` have a row a draw.
+
+    A draw has the change if it moves the same way between the middles of the stays on either side. Its date is that of
+    its nearest such move.
+    """
+    kind, quantity = _KINDS.get(name, ("effect", label))
+    positions = np.flatnonzero(np.diff(likeliest))
+    edges = np.r_[-1, positions, len(likeliest) - 1]
+    middles = (edges[:-1] + edges[1:] + 1) // 2
+    changes = []
+    for position, start, stop in zip(positions, middles[:-1], middles[1:], strict=True):
+        old = likeliest[position]
+        new = likeliest[position + 1]
+        moves = np.diff(paths[:, start : stop + 1], axis=1) * np.sign(new - old) > 0
+        distances = np.where(moves, np.abs(np.arange(start, stop) - position), len(likeliest))
+        has_it = moves.any(axis=1)
+        places = start + distances.argmin(axis=1)[has_it] if has_it.any() else np.array([position])
+        before = values[:, old]
+        after = values[:, new]
+        sizes = float(np.median(after - before)), float(np.median(before))
+        changes.append(Change(int(position), kind, quantity, float(has_it.mean()), places, before, after, *sizes))
+    return changes
