@@ -50,6 +50,14 @@ VARIANTS = {
     "structural, poisson with jumps": {"components": [c.Level(), c.Jumps()], "noise": "poisson"},
     "structural, negative binomial": {"components": [c.Level()], "noise": "negative-binomial"},
     "structural, binomial with outliers": {"components": [c.Level(), c.Outliers()], "noise": "binomial", "trials": 20},
+    "markov-switching with lags and a factor, student-t": {
+        "order": 2,
+        "switching": ("mean", "variance", "ar", "factors"),
+        "factors": {"x": FACTOR},
+        "noise": "student-t",
+        "order_by": "mean",
+    },
+    "markov-switching, poisson in three regimes": {"regimes": 3, "noise": "poisson"},
 }
 NEEDS = {"proportion-shift": {"trials": 20}, "regression-shift": {"factors": {"x": FACTOR}}}
 NAMES = [*MODELS, *VARIANTS]

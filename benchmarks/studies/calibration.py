@@ -107,6 +107,27 @@ def informative_models() -> dict[str, Any]:
             np.abs(y).round(), min_length=3, season=4, harmonics=1, priors=counted | wave
         ),
         **structural_models(y, x, uneven.index),
+        **regime_models(y, x),
+    }
+
+
+def regime_models(y: np.ndarray, x: np.ndarray) -> dict[str, Any]:
+    about = priors.log_normal
+    means = {"mean_centre": priors.normal(0.0, 0.5), "mean_gap": about(2.0, 0.3), "sigma": about(1.0, 0.3)}
+    rest = {
+        "nu": priors.gamma(6.0, 1.0, shift=2.0),
+        "partial_1": priors.beta(8.0, 5.0, -1.0, 1.0),
+        "beta_1": priors.normal(0.5, 0.5),
+    }
+    rates = {"rate_centre": about(6.0, 0.3), "rate_gap": about(0.7, 0.3)}
+    return {
+        "markov-switching": sz.MarkovSwitching(y, priors=means),
+        "markov-switching with lags and a factor, student-t": sz.MarkovSwitching(
+            y, 2, 2, ("mean", "variance", "ar", "factors"), x, noise="student-t", priors=means | rest
+        ),
+        "markov-switching, poisson in three regimes": sz.MarkovSwitching(
+            np.abs(y).round(), 3, noise="poisson", priors=rates
+        ),
     }
 
 

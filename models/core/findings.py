@@ -45,7 +45,7 @@ class Panel:
     grid : DataFrame, optional
         Drawn as a heat map, with a row for each column.
     shading : DataFrame, optional
-        The background takes the colour of whichever column is the largest.
+        A column of zeros and ones for each colour of the background.
     shares : DataFrame, optional
         Stacked from zero to one, in the same colours.
 

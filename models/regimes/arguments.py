@@ -1,12 +1,13 @@
 """Checks what a user asks of a Markov-switching model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import InputError, one_of
 from shiftzoo.models.core.series import show
+from shiftzoo.models.core.series.counts import absent_zeros
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.regimes.form import ABSENT, POISSON
 from shiftzoo.models.regimes.layout import Layout
@@ -21,6 +22,8 @@ _MOST_STATES = 1024
 _MOST_WORK = 5_000_000
 # For its values, and its chance of lasting.
 _POINTS_FOR_A_REGIME = 3
+# The share of exact zeros that rounding may explain.
+_MOST_ZEROS = 0.02
 # Squares of larger or smaller values would overflow.
 _SAFE_SIZES = (1e-100, 1e100)
 
@@ -59,8 +62,8 @@ def check_layout(layout: Layout, length: int) -> None:
     if states > most:
         raise InputError(
             f"{layout.regimes} regimes with order={layout.order} make {layout.regimes}**{layout.depth + 1} states,"
-            f" since each lag has its own regime's mean. For {length:,} points the limit is {most:,}; lower the order or"
-            " the regimes"
+            f" since each lag has its own regime's mean. For {length:,} points the limit is {most:,}; lower the"
+            " order or the regimes"
         )
 
 
@@ -81,6 +84,11 @@ def check_values(y: pd.Series, scored: Array, layout: Layout) -> None:
     values = y.dropna()
     if values.min() == values.max():
         raise InputError(f"y is {values.iloc[0]:g} throughout, so it has no regimes")
+    if values.nunique() <= layout.regimes and layout.switches("mean") and layout.noise != POISSON:
+        raise InputError(
+            f"y has only {values.nunique()} different values, which leaves no noise about {layout.regimes} means."
+            ' Use noise="poisson" for counts, or ProportionShift for yes and no'
+        )
     if not _SAFE_SIZES[0] < values.abs().max() < _SAFE_SIZES[1]:
         raise InputError(
             f"y cannot be squared safely: its largest value, at {show(values.abs().idxmax())}, is"
@@ -88,12 +96,18 @@ def check_values(y: pd.Series, scored: Array, layout: Layout) -> None:
         )
 
 
-def lags_caveat(y: pd.Series, scored: Array, order: int) -> str | None:
-    """Says so if gaps cost more points than the start does."""
-    given = y.index[y.notna() & ~scored][order:]
-    if not len(given):
-        return None
-    return (
-        f"{len(given):,} of {y.count():,} points come within {order} steps after a missing one (the first at"
-        f" {show(given[0])}). They serve as lags, but are not scored."
-    )
+def caveats(y: pd.Series, scored: Array, layout: Layout) -> Iterator[str]:
+    given = y.index[y.notna() & ~scored][layout.order :]
+    if len(given):
+        yield (
+            f"{len(given):,} of {y.count():,} points have a missing one among their {layout.order} lags (the first at"
+            f" {show(given[0])}). They serve as lags themselves, but are not scored."
+        )
+    zeros = y.index[y == 0]
+    if layout.switches("variance") and len(zeros) > max(_MOST_ZEROS * y.count(), _POINTS_FOR_A_REGIME):
+        yield (
+            f"{len(zeros):,} of {y.count():,} values are exactly zero (the first at {show(zeros[0])}), and may pass for"
+            " a calm regime. If they are holidays, mark them as missing."
+        )
+    if layout.noise == POISSON and (absent := absent_zeros(y)):
+        yield absent

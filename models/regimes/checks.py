@@ -128,9 +128,9 @@ def persistence_misfit(likelihood: RegimeLikelihood, theta: Array) -> Misfit:
     values = unpack(theta, form)
     forgetful = values._replace(transition=np.tile(stationary(values.transition), (form.regimes, 1)))
     ours, theirs = (forward_pass(one, y, form).filtered.log_likelihood for one in (values, forgetful))
-    remedy = (
-        'Structural with noise="negative-binomial"' if form.noise == POISSON else 'regimes=1 with noise="student-t"'
-    )
+    remedy = 'regimes=1 with noise="student-t", on the logs if it is skewed'
+    if form.noise == POISSON:
+        remedy = 'Structural with noise="negative-binomial"'
     seen = (
         "The regimes do not last: a point's regime says nothing of the next one's, so they only describe the shape of"
         f" the noise. Use {remedy}."

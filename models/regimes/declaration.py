@@ -55,10 +55,10 @@ def _by_regime(row: Row, priors: dict[str, Prior], regimes: int) -> Any:
     if row.role == FREE:
         return priors[row.name].declare(row.name, "regime")
     link, inverse = _LINKS[row.link]
-    centre = priors[f"{row.name}_centre"].declare(f"{row.name}_centre")
-    gaps = priors[f"{row.name}_gap"].declare(f"{row.name}_gap", "upper_regime")
-    heights = pt.concatenate([np.zeros(1), pt.cumsum(gaps)])
-    return pm.Deterministic(row.name, inverse(link(centre) + heights - heights.mean()), dims="regime")
+    anchor = priors[row.anchor].declare(row.anchor)
+    heights = pt.concatenate([np.zeros(1), pt.cumsum(priors[row.gap].declare(row.gap, "upper_regime"))])
+    offsets = heights if row.name == "sigma" else heights - heights.mean()
+    return pm.Deterministic(row.name, inverse(link(anchor) + offsets), dims="regime")
 
 
 def _autoregression(partials: list[Any]) -> list[Any]:

@@ -32,7 +32,7 @@ from shiftzoo.models.regimes.form import (
     unpack_each,
 )
 from shiftzoo.models.regimes.likelihood import RegimeLikelihood
-from shiftzoo.models.regimes.switches import list_switches
+from shiftzoo.models.regimes.switches import best_path, list_switches
 
 # Each draw gives exact probabilities, so that fewer serve than if the drawn regimes were counted.
 _PROBABILITY_DRAWS = 1000
@@ -162,7 +162,7 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
             return f"The data do not show regimes that come back. {rival}".strip()
         sentences = [
             wording.describe_regimes(estimates, self._smoothed, self.durations()["median"]),
-            wording.describe_present(self._smoothed),
+            wording.describe_present(self._smoothed, self._likeliest),
             f"Regime {unused[0]} is never clearly in use, so ask for fewer." if unused else "",
             rival,
         ]
@@ -190,8 +190,9 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
             return [Panel(f"{name}{with_mean}", y, mean)]
         estimates = self._estimates()
         probability = self._smoothed.rename(columns=lambda k: f"{k}: {wording.describe_values(estimates, k)}")
+        shading = pd.DataFrame(np.eye(len(self._numbers))[self._likeliest], y.index)
         return [
-            Panel(f"{name}{with_mean}, shaded by the likeliest regime", y, mean, shading=probability),
+            Panel(f"{name}{with_mean}, shaded by the likeliest regime", y, mean, shading=shading),
             Panel("The probability of each regime", shares=probability),
         ]
 
@@ -205,25 +206,23 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
         return self._future(h, paths, rng, None)
 
     def replicate(self, rng: Generator) -> Array:
-        y, form = self._likelihood.y, self._form
-        pairs = zip(self._all_theta, self._paths(self.draws), strict=True)
-        return np.array(
-            [states.simulate_series(unpack(theta, form), np.array(path), y, form, rng) for theta, path in pairs]
-        )
+        replicates = []
+        for theta, path in zip(self._all_theta, self._paths(self.draws), strict=True):
+            values = unpack(theta, self._form)
+            replicates.append(states.simulate_series(values, np.array(path), self._likelihood.y, self._form, rng))
+        return np.array(replicates)
 
     def residuals(self) -> Residuals:
         theta = np.median(self._all_theta, axis=0)
         with np.errstate(all="ignore"):
             scores = checks.predictive_scores(self._likelihood, theta)
         misfits = self._regime_misfits(theta) if self._layout.regimes > 1 else []
-        if self._form.noise != POISSON:
-            return Residuals(scores, checks.ADVICE, misfits)
-        # Under one draw of the regimes, since their mean would follow the noise.
-        seen = self._form.scored
-        rate = self._means_along(self._all_theta[-1:], self._paths(self.draws)[-1:])[0, seen]
-        return Residuals(
-            scores, checks.COUNT_ADVICE, misfits + dispersion_misfits(self._likelihood.y[seen], rate, rate)
-        )
+        if self._form.noise == POISSON:
+            # Under one draw of the regimes, since their mean would follow the noise.
+            seen = self._form.scored
+            rate = self._means_along(self._all_theta[-1:], self._paths(self.draws)[-1:])[0, seen]
+            misfits += dispersion_misfits(self._likelihood.y[seen], rate, rate)
+        return Residuals(scores, checks.advice_for(self._layout), misfits)
 
     def _regime_misfits(self, theta: Array) -> list[Misfit]:
         """Of those that say that the regimes are not real, only the first that fails speaks."""
@@ -251,9 +250,9 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
     def _rival(self) -> checks.Rival | None:
         return checks.best_rival(self._likelihood, self._all_theta)
 
-    @property
+    @cached_property
     def _likeliest(self) -> Array:
-        return self._smoothed.to_numpy().argmax(axis=1)
+        return best_path(np.array(self._smoothed, order="C"))
 
     @property
     def _quantity_names(self) -> list[str]:

@@ -1,7 +1,8 @@
 """How a vector of parameters becomes each regime's values and the transition matrix.
 
 The values make a table, with a row for each quantity and a column for each regime. One row is held in rising order,
-as a centre and positive gaps, so that a regime keeps its number in every draw.
+as an anchor and positive gaps, so that a regime keeps its number in every draw. The anchor is the average over the
+regimes. For sigma it is the lowest, which its prior can then keep from zero.
 """
 
 import math
@@ -58,6 +59,12 @@ def _unlinked_slope(value: float, link: int) -> float:
     return 1.0 if link == IDENTITY else value if link == LOG else 1 - value * value
 
 
+@inlined
+def _share_below_anchor(row: int, gap: int, regimes: int) -> float:
+    """How much of the gap below regime ``gap`` lies between the lowest regime and the anchor."""
+    return 0.0 if row == SIGMA else (regimes - gap) / regimes
+
+
 @lane_kernel
 def empty_values(form: Form) -> Values:
     regimes = form.regimes
@@ -70,10 +77,9 @@ def fill_table(values: Values, theta: Array, form: Form) -> None:
     for row, role in enumerate(form.roles):
         start = form.columns[row]
         if role == ORDERED:
-            # The centre is the average over the regimes.
             value = _linked(theta[start], form.links[row])
             for k in range(1, form.regimes):
-                value -= theta[start + k] * (form.regimes - k) / form.regimes
+                value -= theta[start + k] * _share_below_anchor(row, k, form.regimes)
             for k in range(form.regimes):
                 value += theta[start + k] if k else 0.0
                 table[row, k] = _unlinked(value, form.links[row])
@@ -148,7 +154,7 @@ def pull_back(gradient: Array, slopes: Values, values: Values, theta: Array, for
                 slope *= _unlinked_slope(values.table[row, k], form.links[row])
                 gradient[start] += slope / _unlinked_slope(theta[start], form.links[row])
                 for gap in range(1, form.regimes):
-                    gradient[start + gap] += slope * ((gap <= k) - (form.regimes - gap) / form.regimes)
+                    gradient[start + gap] += slope * ((gap <= k) - _share_below_anchor(row, gap, form.regimes))
             else:
                 gradient[start + k * (role == FREE)] += slope
     _pull_back_transition(gradient, slopes.transition, theta, form)
@@ -195,10 +201,11 @@ def pack(table: Array, transition: Array, form: Form, least_gap: Array) -> Array
     ordered = np.flatnonzero(form.roles == ORDERED)
     ranks = np.argsort(table[ordered[0]]) if len(ordered) else np.arange(form.regimes)
     parts = []
-    for values, role, link, least in zip(table[:, ranks], form.roles, form.links, least_gap, strict=True):
+    for row, (values, role, link) in enumerate(zip(table[:, ranks], form.roles, form.links, strict=True)):
         if role == ORDERED:
             linked = np.array([_linked(value, link) for value in values])
-            parts += [_unlinked(linked.mean(), link), *np.maximum(np.diff(linked), least)]
+            anchor = linked[0] if row == SIGMA else linked.mean()
+            parts += [_unlinked(anchor, link), *np.maximum(np.diff(linked), least_gap[row])]
         elif role != ABSENT:
             parts += list(values) if role == FREE else [values.mean()]
     if form.regimes == 1:

@@ -146,9 +146,8 @@ def _run(
             moves, sizes = _count(path, form)
             given = _Given(y, path, moves, sizes, priors, z, theta, values, scratch, form)
             for i in range(len(z)):
-                step = slice_sample(
-                    _along, (axes[i], i < form.columns[-1], given), 0.0, _SLICE_WIDTH, _SLICE_STEPS, rng
-                )
+                line = (axes[i], i < form.columns[-1], given)
+                step = slice_sample(_along, line, 0.0, _SLICE_WIDTH, _SLICE_STEPS, rng)
                 for j in range(len(z)):
                     z[j] += step * axes[i, j]
         for j in range(len(z)):

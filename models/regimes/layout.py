@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.core.priors import Prior, beta, gamma, log_normal, normal
+from shiftzoo.models.core.priors import Prior, beta, gamma, inverse_gamma, log_normal, normal
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import robust_sd
 from shiftzoo.models.regimes import form as forms
@@ -23,8 +23,10 @@ _SIGMA_GAPS = 1.5
 _PARTIAL_GAPS = 1.2
 # The sd of a mean's or an effect's prior, in the series' sds.
 _REACH = 2.0
-# The sd of the logarithm of sigma. Its prior's median is only a rough guess, from neighbouring points.
-_SIGMA_SPREAD = 1.0
+# The shape of sigma's inverse gamma, and its scale over the noise that neighbouring points show. It is nearly flat in
+# the logarithm above that. Below, it falls fast enough that no regime can close in on a few equal values.
+_SIGMA_SHAPE = 1.0
+_SIGMA_SCALE = 0.25
 # The share of the values at each end that are drawn in, so that a wild one sets no scale.
 _TRIMMED = 0.005
 
@@ -35,10 +37,13 @@ class Row(NamedTuple):
     link: int
 
     @property
-    def prior_names(self) -> list[str]:
-        if self.role == ORDERED:
-            return [f"{self.name}_centre", f"{self.name}_gap"]
-        return [] if self.role == ABSENT else [self.name]
+    def anchor(self) -> str:
+        """With ``gap``, the name of a prior that it has if it is the ordered row."""
+        return f"{self.name}_lowest" if self.name == "sigma" else f"{self.name}_centre"
+
+    @property
+    def gap(self) -> str:
+        return f"{self.name}_gap"
 
 
 @dataclass(frozen=True)
@@ -139,8 +144,8 @@ def default_priors(layout: Layout, scale: Scale) -> dict[str, Prior]:
     priors: dict[str, Prior] = {}
     for row, prior, gap in zip(layout.rows, _row_priors(layout, scale), typical_gaps(layout, scale), strict=True):
         if row.role == ORDERED:
-            priors[f"{row.name}_centre"] = prior
-            priors[f"{row.name}_gap"] = replace(log_normal(gap, _GAP_SPREAD), shape=(regimes - 1,))
+            priors[row.anchor] = prior
+            priors[row.gap] = replace(log_normal(gap, _GAP_SPREAD), shape=(regimes - 1,))
         elif row.role != ABSENT:
             priors[row.name] = replace(prior, shape=(regimes,) if row.role == FREE else ())
     if regimes > 1:
@@ -161,7 +166,7 @@ def _row_priors(layout: Layout, scale: Scale) -> list[Prior]:
     shapes = [(3 * lag**2 - 1) / 2 for lag in range(1, layout.order + 1)]
     return [
         level,
-        log_normal(scale.noise, _SIGMA_SPREAD),
+        inverse_gamma(_SIGMA_SHAPE, _SIGMA_SCALE * scale.noise),
         gamma(2.0, 0.1, shift=2.0),
         *(beta(shape, shape, -1.0, 1.0) for shape in shapes),
         *(normal(effect, sd) for effect, sd in zip(scale.effects, effect_sds, strict=True)),

@@ -13,13 +13,13 @@ from shiftzoo.models.core.model import Model, Observed, Option
 from shiftzoo.models.core.predictions import OneStep
 from shiftzoo.models.core.priors import Overrides, resolve_priors
 from shiftzoo.models.core.series import as_series, show
-from shiftzoo.models.core.series.counts import absent_zeros, as_counts
+from shiftzoo.models.core.series.counts import as_counts
 from shiftzoo.models.core.series.factors import align_factors, carried_caveat, factor_table, refuse_collinear
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.regimes import arguments, particle_form, states
 from shiftzoo.models.regimes.estimate import RegimeEstimate, maximise
 from shiftzoo.models.regimes.findings import RegimeFindings
-from shiftzoo.models.regimes.form import ABSENT, COMMON, PARTIALS, POISSON, unpack
+from shiftzoo.models.regimes.form import ABSENT, COMMON, ORDERED, PARTIALS, POISSON, unpack
 from shiftzoo.models.regimes.gibbs import RegimeChain
 from shiftzoo.models.regimes.layout import Layout, Scale, default_priors, measure
 from shiftzoo.models.regimes.likelihood import RegimeLikelihood, best_order, with_default_priors
@@ -126,8 +126,10 @@ class MarkovSwitching(Model):
             self.kind = "counts"
         elif "variance" in switching and abs(y.mean()) < _RETURNS_MEAN * y.std():
             self.kind = "returns"
-        caveats = [arguments.lags_caveat(y, self._scored, order), absent_zeros(y) if code == POISSON else None]
-        for caveat in filter(None, [*caveats, carried_caveat(filled) if filled.any() else None]):
+        for caveat in [
+            *arguments.caveats(y, self._scored, layout),
+            *([carried_caveat(filled)] if filled.any() else []),
+        ]:
             self.add_caveat(caveat)
 
     def _has_mean(self, mean: str, switching: tuple[str, ...]) -> bool:
@@ -144,7 +146,7 @@ class MarkovSwitching(Model):
             return one_of("order_by, which must be something that switches,", self.arguments["order_by"], tuple(names))
         # The ordered quantity's priors have names of their own, so a user's priors may settle which it is.
         overridden = self.arguments["priors"] if isinstance(self.arguments["priors"], Mapping) else {}
-        named = [name for name in names if f"{name}_centre" in overridden or f"{name}_gap" in overridden]
+        named = [row.name for row in layout.rows if row.name in names and {row.anchor, row.gap} & set(overridden)]
         names = named or [name for name in names if name not in overridden] or names
         if len(names) == 1:
             return names[0]
@@ -167,7 +169,8 @@ class MarkovSwitching(Model):
             self.variables |= rows
             return
         self.variables |= {"stay": ("regime",), "transition": ("regime", "next_regime")} | rows
-        self.variables |= {f"{layout.order_by}_centre": (), f"{layout.order_by}_gap": ("upper_regime",)}
+        [ordered] = (row for row in layout.rows if row.role == ORDERED)
+        self.variables |= {ordered.anchor: (), ordered.gap: ("upper_regime",)}
         self.coords["upper_regime"] = pd.RangeIndex(1, layout.regimes)
         if layout.regimes > 2:
             self.variables["move"] = ("route",)

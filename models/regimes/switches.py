@@ -3,10 +3,29 @@
 import numpy as np
 
 from shiftzoo.models.core.changes import Change
-from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.numerics import Array, lane_kernel
 
 # By the quantity that orders the regimes: the kind of change, and what it is a change of, as the segment models say it.
 _KINDS = {"mean": ("step", "level"), "rate": ("step", "rate"), "sigma": ("spread", "noise")}
+# The loss of a change, where a point in the wrong regime loses one. A stay must gain half a point, so that a single
+# sure point is kept, and a probability that wavers about a half makes no changes.
+_CHANGE_LOSS = 0.25
+
+
+@lane_kernel
+def best_path(probability: Array) -> Array:
+    """The regimes with the least expected loss, by dynamic programming. It ends in the last time's likeliest."""
+    length, regimes = probability.shape
+    gains = probability.copy()
+    for t in range(1, length):
+        by_changing = gains[t - 1].max() - _CHANGE_LOSS
+        for k in range(regimes):
+            gains[t, k] += max(gains[t - 1, k], by_changing)
+    path = np.full(length, probability[-1].argmax())
+    for t in range(length - 2, -1, -1):
+        stays = gains[t, path[t + 1]] >= gains[t].max() - _CHANGE_LOSS
+        path[t] = path[t + 1] if stays else gains[t].argmax()
+    return path
 
 
 def list_switches(likeliest: Array, paths: Array, values: Array, name: str, label: str) -> list[Change]:

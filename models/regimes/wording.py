@@ -5,6 +5,7 @@ import pandas as pd
 
 from shiftzoo.models.core.series import show
 from shiftzoo.models.core.wording import number
+from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.regimes.checks import Rival
 
 # A rival with less probability than this is not worth a sentence.
@@ -32,8 +33,7 @@ def _per_cent(share: float) -> str:
     return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
 
 
-def describe_present(probability: pd.DataFrame) -> str:
-    likeliest = probability.to_numpy().argmax(axis=1)
+def describe_present(probability: pd.DataFrame, likeliest: Array) -> str:
     starts = np.r_[0, np.flatnonzero(np.diff(likeliest)) + 1]
     since = f"which began at {show(probability.index[starts[-1]])}" if len(starts) > 1 else "as it was throughout"
     text = f"It ends in regime {likeliest[-1]} (probability {probability.iloc[-1].max():.2f}), {since}."

@@ -166,11 +166,11 @@ def _draw_shares(axis: Axes, shares: pd.DataFrame, alpha: float) -> None:
 
 def _draw_panel(axis: Axes, panel: Panel) -> None:
     if panel.shading is not None:
-        _draw_shares(axis, panel.shading.rank(axis=1, method="first", ascending=False) == 1, 0.18)
+        _draw_shares(axis, panel.shading, 0.18)
     if panel.shares is not None:
         _draw_shares(axis, panel.shares, 0.6)
         axis.set_ylim(0, 1)
-        legend_below(axis.get_figure(root=True), axis)
+        axis.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=3, fontsize=8, frameon=False)
     if panel.grid is not None:
         _draw_grid(axis, panel.grid)
     if panel.others is not None and panel.others.size:

@@ -17,6 +17,7 @@ from shiftzoo.models.core.auxiliary import draw_unstored
 from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.priors import ParameterSpace
 from shiftzoo.models.engines.state_space.mixtures import class_weights
+from shiftzoo.models.regimes.model import MarkovSwitching
 from shiftzoo.models.segments.base import SegmentModel
 from shiftzoo.models.structural import parts, sites
 from shiftzoo.models.structural.model import Structural
@@ -33,6 +34,9 @@ def short(name):
     """A stretch about the example's missing point. A latent path that is not normal must be very short."""
     model = example(name)
     stretch = slice(14, 20) if "log_variance" in model.variables else slice(10, 26)
+    if isinstance(model, MarkovSwitching) and model.layout.regimes > 2:
+        # Every path is enumerated.
+        stretch = slice(13, 23)
     return model.with_data(model.y.iloc[stretch])
 
 
@@ -110,6 +114,8 @@ def log_integral(density):
     size = len(density.start)
     if not size:
         return float(density(np.empty((1, 0))))
+    if isinstance(density.model, MarkovSwitching):
+        return logsumexp(density(np.array(list(product(range(density.model.layout.regimes), repeat=size)))))
     if density.latents[0][0].dtype.startswith("int"):
         return logsumexp(density(np.arange(len(density.model.y) + 2.0)[:, None]))
     mode = find_mode(density, density.start)[0]

@@ -105,7 +105,9 @@ def test_a_backend_agrees_with_the_best_one(name, backend):
 def test_an_approximate_filter_tracks_the_state(name, backend):
     state = example(name).dynamics().state_name
     ours, best = (draws_of(fitted(name, b), state) for b in (backend, reference(name)))
-    gaps = (ours.mean(axis=(0, 1)) - best.mean(axis=(0, 1))) / best.std(axis=(0, 1))
+    # A regime may be the same in every draw. It then gets the sd that it would have if one draw differed.
+    least = (best.shape[0] * best.shape[1]) ** -0.5 if best.dtype.kind == "i" else 0.0
+    gaps = (ours.mean(axis=(0, 1)) - best.mean(axis=(0, 1))) / np.maximum(best.std(axis=(0, 1)), least)
     assert np.sqrt(np.mean(gaps**2)) < (0.5 if backend == "particle" else 1.5)
 
 
