@@ -46,6 +46,9 @@ def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
     if getattr(target.likelihood, "has_ridges", False) and target.space.proper.all():
         proposal.cover(explore(target, job, rng), rng)
         efficiency = _CAUTION * effective_size(_weigh(proposal, target, _TRIAL, job, rng)[1]) / _TRIAL
+    elif mixture := getattr(target.likelihood, "rough_mixture", list)():
+        proposal.adopt(mixture)
+        efficiency = _CAUTION * effective_size(_weigh(proposal, target, _TRIAL, job, rng)[1]) / _TRIAL
     else:
         efficiency = adapt(proposal, target, job, rng)
 

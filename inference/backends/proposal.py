@@ -142,6 +142,13 @@ class Proposal:
         self._components = at_peaks + self._components
         self._shares = np.r_[_AT_PEAKS * peak_shares, (1 - _AT_PEAKS) * self._shares]
 
+    def adopt(self, mixture: list[Mode]) -> None:
+        """Adds components that the model has fitted to its posterior. Their masses must sum to one."""
+        everything = np.arange(self._space.size)
+        self._components += [_Component(everything, part.location, part.root @ part.root.T) for part in mixture]
+        shares = np.exp([part.log_mass for part in mixture])
+        self._shares = np.r_[_AT_PEAKS * self._shares, (1 - _AT_PEAKS) * shares]
+
     def extend(self, z: Array, log_weights: Array) -> None:
         """Incremental mixture importance sampling: a new component wherever the weights are heaviest."""
         inside = np.isfinite(z).all(axis=1)

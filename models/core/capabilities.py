@@ -27,7 +27,8 @@ class Likelihood(Protocol):
     """The likelihood of the parameters, with the latents integrated out. Safe to share between threads.
 
     It may also have ``batch``, the points that it takes at the cost of one; and ``has_ridges``, if its parameters can
-    stand in for each other so freely that the peaks do not show where the posterior lies.
+    stand in for each other so freely that the peaks do not show where the posterior lies. Or it may have
+    ``rough_mixture()``, which gives components that it has fitted to its posterior, or none if the peaks will do.
     """
 
     space: ParameterSpace

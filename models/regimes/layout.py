@@ -14,6 +14,8 @@ from shiftzoo.models.regimes.form import ABSENT, ATANH, COMMON, FREE, IDENTITY, 
 
 # Of the probability of staying in a regime. It is worth ten steps, and makes a stay of about six steps typical.
 _STAY = (8.0, 2.0)
+# Of where the chain goes when it leaves. Above one, a regime that is never entered is unlikely.
+_MOVE = 2.0
 # The sd of the logarithm of a gap between regimes. The density vanishes at zero, so two regimes are never the same.
 _GAP_SPREAD = 0.7
 # The typical gap, times the number of regimes. For means it is in the series' sds, and puts two regimes 1.5 apart.
@@ -151,9 +153,9 @@ def default_priors(layout: Layout, scale: Scale) -> dict[str, Prior]:
     if regimes > 1:
         priors["stay"] = beta(*_STAY, shape=(regimes,))
     if regimes > 2:
-        # Stick breaking, for a uniform distribution of where the chain goes when it leaves.
+        # Stick breaking, for a symmetric Dirichlet distribution of where the chain goes when it leaves.
         others_left = np.tile(np.arange(regimes - 2.0, 0.0, -1.0), regimes)
-        priors["move"] = beta(1.0, others_left, shape=(len(others_left),))
+        priors["move"] = beta(_MOVE, _MOVE * others_left, shape=(len(others_left),))
     return priors
 
 

@@ -11,7 +11,9 @@ from shiftzoo.models.core.target import Target
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.regimes import densities, states
 from shiftzoo.models.regimes.form import PARTIALS, Form, unpack_each
+from shiftzoo.models.regimes.gibbs import learn_peaks
 from shiftzoo.models.regimes.layout import Layout, Scale, default_priors
+from shiftzoo.models.regimes.peaks import Peaks
 from shiftzoo.models.regimes.starts import starting_points
 
 # Regimes whose values are this many standard errors apart keep their order in practically every draw.
@@ -35,6 +37,19 @@ class RegimeLikelihood(CompiledLikelihood):
     def modes(self) -> list[Mode]:
         target = Target(self, len(self.y))
         return distinct(climb(target, start) for start in unconstrained_starts(target))
+
+    @cached_property
+    def peaks(self) -> Peaks:
+        return learn_peaks(self)
+
+    def rough_mixture(self) -> list[Mode]:
+        """For importance sampling, if the modes do not show where the posterior lies. It needs the Gibbs sampler."""
+        if not all(prior.compiled for prior in self.space.priors.values()):
+            return []
+        peaks = self.peaks
+        if np.array_equal(peaks.locations, [mode.location for mode in self.modes]):
+            return []
+        return [Mode(*parts) for parts in zip(peaks.locations, peaks.roots, np.log(peaks.shares), strict=True)]
 
     def derived(self, theta: Array) -> Draws:
         """Whatever the rows of ``theta`` give that has no prior of its own."""
