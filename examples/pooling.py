@@ -54,8 +54,7 @@ for start in np.unique(np.linspace(0, len(table) - FITTED - HELD_OUT, STRETCHES)
 scores = pd.DataFrame(rows)
 print(scores.groupby("model")[["error", "coverage"]].mean().round(4))
 errors = scores.pivot(index=["start", "series"], columns="model", values="error")
-print(
-    f"Pooling has the smaller mean absolute error in {(errors['CommonTrends'] < errors['TrendShift']).mean():.0%} of cases."
-)
+wins = (errors["CommonTrends"] < errors["TrendShift"]).mean()
+print(f"Pooling has the smaller mean absolute error in {wins:.0%} of cases.")
 first, second = pooled.model.y.columns[:2]
 print(pooled.headline(), f"The gap between {first} and {second}:", pooled.gap(first, second).round(3), sep="\n")

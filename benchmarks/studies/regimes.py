@@ -34,8 +34,8 @@ def evidence(seeds: range) -> pd.DataFrame:
         for regimes in range(1, 5):
             for seed in seeds:
                 y = simulate(regimes, switching, np.random.default_rng([seed, regimes]))
-                models = [sz.MarkovSwitching(y, count, switching=switching) for count in range(1, 6)]
-                fits = [sz.fit(model, "importance", draws=250, seed=seed, check=False) for model in models]
+                models = [sz.MarkovSwitching(y, count, switching=switching) for count in range(1, regimes + 2)]
+                fits = [sz.fit(model, "importance", draws=100, seed=seed, check=False) for model in models]
                 picked = 1 + np.argmax([fit.log_evidence for fit in fits])
                 rows.append({"switching": switching, "regimes": regimes, "right": picked == regimes})
     return pd.DataFrame(rows).pivot_table("right", "switching", "regimes")

@@ -6,6 +6,7 @@ Constants were picked on seeds under 1,000.
 """
 
 import argparse
+import json
 import resource
 import time
 import warnings
@@ -15,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 import shiftzoo as sz
-from benchmarks.studies.changepoints import labelled, turing_scores
+from benchmarks.data import vendor_file
+from benchmarks.studies.changepoints import turing_scores
 
 SHAPE = (160, 30)
 LAST_CALM = 79
@@ -43,7 +45,7 @@ def made_up(seeds: range) -> pd.DataFrame:
 
 
 def real(seeds: range) -> pd.DataFrame:
-    run = labelled("run_log")
+    run = json.loads(vendor_file("changepoints/run_log.json").read_text())
     table = pd.DataFrame(run["values"])
     scores = [turing_scores(run, sz.find_changes(table, seed=seed, progress=False).changepoints) for seed in seeds[:5]]
     return pd.DataFrame(scores, columns=["covering", "F1"])

@@ -22,9 +22,12 @@ _LEVEL_DRAWS = (100, 400)
 _LEVEL_CELLS = 10_000_000
 _FORECAST_PATHS = 2000
 _LESSER = ["skew", "heavy tails", "volatility clustering", "changing variance", "spread", "mean", "rounding"]
-_ALONE = "Take any season out of it first, or take logs; or fit it alone with find_changes, which allows for more."
-_ADVISED = ["season", "calendar", "changing season", "wild values", "trend", "another change", "autocorrelation"]
-_ADVISED += ["stuck values", "mostly zero"]
+_ALONE = "it alone with find_changes, which allows for more."
+_ADVICE = {
+    **dict.fromkeys(["season", "calendar", "changing season"], f"Take the season out first, or fit {_ALONE}"),
+    **dict.fromkeys(["wild values", "stuck values"], f"Mark any errors as missing, or fit {_ALONE}"),
+    **dict.fromkeys(["trend", "another change", "autocorrelation", "mostly zero"], f"Fit {_ALONE}"),
+}
 
 
 class PanelFindings(Findings["PanelModel"]):
@@ -107,7 +110,7 @@ class PanelFindings(Findings["PanelModel"]):
         form, state = self.model.form, self.states[-1]
         scores = levels.filtered(form.walks(state), form.own_part(state))[2]
         scores[self.model.scored.argmax(axis=0), np.arange(scores.shape[1])] = np.nan
-        advice = dict.fromkeys(_ADVISED, _ALONE)
+        advice = _ADVICE
         return {name: Residuals(own, advice, lesser=_LESSER) for name, own in zip(self.model.y, scores.T, strict=True)}
 
     def _signal(self, state: Draws, level: Array) -> Array:

@@ -16,6 +16,8 @@ from shiftzoo.models.panel.clusters import LIKELY, Cluster, clusters_of
 from shiftzoo.models.panel.dates import SHARES
 from shiftzoo.models.panel.findings import PanelFindings
 
+# A headline tells of so many changes, and names so many series in each.
+_MOST_TOLD = 2
 _MOST_NAMED = 3
 _MOST_LINES = 6
 
@@ -44,8 +46,8 @@ class SharedFindings(PanelFindings, ListsChanges):
         Returns
         -------
         DataFrame
-            By changepoint, a row for each ``series`` that more likely than not rose, or fell, with the columns of any other
-            fit's changes. ``shared`` says whether another moved with it.
+            By changepoint, a row for each ``series`` that more likely than not rose, or fell, with the columns of any
+            other fit's changes. ``shared`` says whether another moved with it.
 
         Examples
         --------
@@ -85,11 +87,14 @@ class SharedFindings(PanelFindings, ListsChanges):
         if not by_date:
             minor = " that matters" if self._moves else ""
             return f"There is no abrupt change{minor} in the {width} series, together or alone."
-        first, *others = sorted(by_date.values(), key=lambda moves: -sum(map(self._weight, moves)))
-        shared = sum(len(moves) > 1 for moves in others)
-        counts = [f"{shared} more shared"] if shared else []
-        counts += [f"{len(others) - shared} in one series alone"] if len(others) > shared else []
-        return self._sentence(first) + (f" Other changes: {', and '.join(counts)}." if others else "")
+        ranked = sorted(by_date.values(), key=lambda moves: -sum(map(self._weight, moves)))
+        sentences = [self._sentence(moves) for moves in ranked[:_MOST_TOLD]]
+        if others := ranked[_MOST_TOLD:]:
+            shared = sum(len(moves) > 1 for moves in others)
+            counts = [f"{shared} shared"] if shared else []
+            counts += [f"{len(others) - shared} in one series alone"] if len(others) > shared else []
+            sentences.append(f"Smaller changes: {', and '.join(counts)}.")
+        return " ".join(sentences)
 
     def panels(self) -> list[Panel]:
         y, noise = self.model.y, self.model.scales.noise

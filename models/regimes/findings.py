@@ -158,7 +158,8 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
             return f"The model has a single regime, with {wording.describe_values(estimates, 0)}."
         unused = checks.unused_regimes(self._smoothed)
         rival = wording.describe_rival(self._rival)
-        if len(self._numbers) - len(unused) < 2 or (self._rival and checks.rival_misfit(self._rival).seen):
+        is_beaten = self._rival is not None and checks.rival_misfit(self._rival).seen
+        if len(self._numbers) - len(unused) < 2 or is_beaten or self._persistence.seen:
             return f"The data do not show regimes that come back. {rival}".strip()
         sentences = [
             wording.describe_regimes(estimates, self._smoothed, self.durations()["median"]),
@@ -216,7 +217,7 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
         theta = np.median(self._all_theta, axis=0)
         with np.errstate(all="ignore"):
             scores = checks.predictive_scores(self._likelihood, theta)
-        misfits = self._regime_misfits(theta) if self._layout.regimes > 1 else []
+        misfits = self._regime_misfits() if self._layout.regimes > 1 else []
         if self._form.noise == POISSON:
             # Under one draw of the regimes, since their mean would follow the noise.
             seen = self._form.scored
@@ -224,10 +225,10 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
             misfits += dispersion_misfits(self._likelihood.y[seen], rate, rate)
         return Residuals(scores, checks.advice_for(self._layout), misfits)
 
-    def _regime_misfits(self, theta: Array) -> list[Misfit]:
+    def _regime_misfits(self) -> list[Misfit]:
         """Of those that say that the regimes are not real, only the first that fails speaks."""
         doubts = [checks.rival_misfit(self._rival)] if self._rival else []
-        doubts += [checks.unused_misfit(self._smoothed), checks.persistence_misfit(self._likelihood, theta)]
+        doubts += [checks.unused_misfit(self._smoothed), self._persistence]
         if len(self._layout.switching_rows) > 1:
             paths = self.thinned(_PATH_DRAWS)["state"]
             doubts.append(checks.trading_misfit(paths, self._smoothed, str(self._layout.order_by)))
@@ -249,6 +250,10 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
     @cached_property
     def _rival(self) -> checks.Rival | None:
         return checks.best_rival(self._likelihood, self._all_theta)
+
+    @cached_property
+    def _persistence(self) -> Misfit:
+        return checks.persistence_misfit(self._likelihood, np.median(self._all_theta, axis=0))
 
     @cached_property
     def _likeliest(self) -> Array:

@@ -12,17 +12,21 @@ from shiftzoo.models.engines.regression import robust_sd
 from shiftzoo.models.regimes import form as forms
 from shiftzoo.models.regimes.form import ABSENT, ATANH, COMMON, FREE, IDENTITY, LOG, ORDERED, POISSON, Form
 
-# Of the probability of staying in a regime. It is worth ten steps, and makes a stay of about six steps typical.
-_STAY = (8.0, 2.0)
+# Of the probability of staying in a regime. It is worth ten steps, and makes a stay of about 13 steps typical. Its
+# density does not fall towards one, or a long regime would be better told as two that are alike.
+_STAY = (9.0, 1.0)
 # Of where the chain goes when it leaves. Above one, a regime that is never entered is unlikely.
 _MOVE = 2.0
-# The sd of the logarithm of a gap between regimes. The density vanishes at zero, so two regimes are never the same.
-_GAP_SPREAD = 0.7
-# The typical gap, times the number of regimes. For means it is in the series' sds, and puts two regimes 1.5 apart.
+# The shape of the inverse gamma of a gap between regimes. Its density vanishes quickly at zero, so that the evidence
+# counts against a regime that nearly repeats another.
+_GAP_SHAPE = 3.0
+# The typical gap between means, in the series' sds, times the number of regimes. It puts two regimes 1.5 apart.
 _MEAN_GAPS = 3.0
-# For sigma it is a log ratio, and makes one of two regimes twice as noisy as the other.
-_SIGMA_GAPS = 1.5
-_PARTIAL_GAPS = 1.2
+# However many regimes there are, the typical gap is at least this, in sds of the noise.
+_LEAST_MEAN_GAP = 1.5
+# For sigma it is a log ratio, and makes a regime about three times as noisy as the one below.
+_SIGMA_GAP = 1.2
+_PARTIAL_GAP = 0.6
 # The sd of a mean's or an effect's prior, in the series' sds.
 _REACH = 2.0
 # The shape of sigma's inverse gamma, and its scale over the noise that neighbouring points show. It is nearly flat in
@@ -136,8 +140,8 @@ def _drawn_in(values: Array) -> Array:
 
 def typical_gaps(layout: Layout, scale: Scale) -> Array:
     """Between neighbouring regimes, for each row, on the scale of its link."""
-    mean = _MEAN_GAPS * scale.spread
-    return np.r_[mean, _SIGMA_GAPS, 1.0, [_PARTIAL_GAPS] * layout.order, mean / scale.factor_sds] / layout.regimes
+    mean = max(_MEAN_GAPS * scale.spread / layout.regimes, _LEAST_MEAN_GAP * scale.noise)
+    return np.r_[mean, _SIGMA_GAP, 1.0, [_PARTIAL_GAP] * layout.order, mean / scale.factor_sds]
 
 
 def default_priors(layout: Layout, scale: Scale) -> dict[str, Prior]:
@@ -147,7 +151,7 @@ def default_priors(layout: Layout, scale: Scale) -> dict[str, Prior]:
     for row, prior, gap in zip(layout.rows, _row_priors(layout, scale), typical_gaps(layout, scale), strict=True):
         if row.role == ORDERED:
             priors[row.anchor] = prior
-            priors[row.gap] = replace(log_normal(gap, _GAP_SPREAD), shape=(regimes - 1,))
+            priors[row.gap] = replace(inverse_gamma(_GAP_SHAPE, _GAP_SHAPE * gap), shape=(regimes - 1,))
         elif row.role != ABSENT:
             priors[row.name] = replace(prior, shape=(regimes,) if row.role == FREE else ())
     if regimes > 1:

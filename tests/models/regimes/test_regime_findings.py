@@ -84,7 +84,9 @@ def test_a_regime_that_is_never_used_is_named():
     assert "regimes=2" in str(fit.check_model())
 
 
-@pytest.mark.parametrize("y", [NOISE, NOISE.cumsum(), NOISE + np.arange(len(NOISE)) / 20], ids=["noise", "walk", "line"])
+@pytest.mark.parametrize(
+    "y", [NOISE, NOISE.cumsum(), NOISE + np.arange(len(NOISE)) / 20], ids=["noise", "walk", "line"]
+)
 def test_a_series_with_no_regimes_says_so(y):
     fit = sz.fit(sz.MarkovSwitching(y), seed=1)
     assert not fit.check_model().ok

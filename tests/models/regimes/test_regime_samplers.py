@@ -34,7 +34,10 @@ SHAPES = [
 def point_of(model, seed):
     """A draw of the prior, as the likelihood's row of parameters and by name."""
     likelihood = model.likelihood()
-    theta = likelihood.space.join(model.draw_prior(np.random.default_rng(seed))).astype(float)
+    drawn = model.draw_prior(np.random.default_rng(seed))
+    # Under a tiny sigma, statsmodels' densities underflow.
+    drawn |= {name: np.maximum(drawn[name], 1.0) for name in ("sigma", "sigma_lowest") if name in drawn}
+    theta = likelihood.space.join(drawn).astype(float)
     named = likelihood.space.split(theta) | likelihood.derived(theta)
     return theta, {name: values[0] for name, values in named.items()}
 
@@ -70,7 +73,10 @@ def test_the_likelihood_and_the_probabilities_are_statsmodels(regimes, order, sw
     peer = statsmodels_at(named, regimes, order, switching)
     likelihood = model.likelihood()
     assert likelihood.log_likelihood(theta)[0] == pytest.approx(peer.llf, rel=1e-9)
-    for smoothed, theirs in ((True, peer.smoothed_marginal_probabilities), (False, peer.filtered_marginal_probabilities)):
+    for smoothed, theirs in (
+        (True, peer.smoothed_marginal_probabilities),
+        (False, peer.filtered_marginal_probabilities),
+    ):
         ours = states.probabilities(theta, likelihood.y, likelihood.form, smoothed)
         np.testing.assert_allclose(ours[order:], theirs, atol=1e-8)
 
@@ -93,7 +99,9 @@ def test_other_noises_and_a_gap_match_enumeration(noise):
     exact = special.softmax(joint) @ paths
     np.testing.assert_allclose(states.probabilities(theta, y, likelihood.form, True)[:, 1], exact, atol=1e-9)
     drawn = likelihood.draw_latents(np.repeat(theta, 4000, axis=0), np.random.default_rng(2))["state"]
-    assert_mean(np.diff(drawn).astype(bool).sum(axis=1), special.softmax(joint) @ np.diff(paths).astype(bool).sum(axis=1))
+    assert_mean(
+        np.diff(drawn).astype(bool).sum(axis=1), special.softmax(joint) @ np.diff(paths).astype(bool).sum(axis=1)
+    )
 
 
 def test_hamiltons_published_fit_and_his_recessions(data_folder):
@@ -128,14 +136,13 @@ def test_a_sweep_passes_the_joint_test():
     assert result.ok, result
 
 
-def test_a_sweep_that_never_weighs_its_jumps_fails_it(monkeypatch):
+def test_a_sweep_that_misreads_the_series_fails_it(monkeypatch):
     right = gibbs.sweep.run
 
-    def unweighed(z, draws, thinning, jumps, setting, rng):
-        z[:] = setting.peaks.locations[0]
-        return right(z, draws, thinning, 0, setting, rng)
+    def wrong(z, draws, thinning, jumps, setting, rng):
+        return right(z, draws, thinning, jumps, setting._replace(series=1.2 * setting.series), rng)
 
-    monkeypatch.setattr(gibbs.sweep, "run", unweighed)
+    monkeypatch.setattr(gibbs.sweep, "run", wrong)
     assert not sz.geweke_joint(small(), steps=500, seed=1, progress=False).ok
 
 
