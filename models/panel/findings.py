@@ -110,8 +110,8 @@ class PanelFindings(Findings["PanelModel"]):
         form, state = self.model.form, self.states[-1]
         scores = levels.filtered(form.walks(state), form.own_part(state))[2]
         scores[self.model.scored.argmax(axis=0), np.arange(scores.shape[1])] = np.nan
-        advice = _ADVICE
-        return {name: Residuals(own, advice, lesser=_LESSER) for name, own in zip(self.model.y, scores.T, strict=True)}
+
+        return {name: Residuals(own, _ADVICE, lesser=_LESSER) for name, own in zip(self.model.y, scores.T, strict=True)}
 
     def _signal(self, state: Draws, level: Array) -> Array:
         form = self.model.form
