@@ -46,7 +46,7 @@ def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
     if getattr(target.likelihood, "has_ridges", False) and target.space.proper.all():
         proposal.cover(explore(target, job, rng), rng)
         efficiency = _CAUTION * effective_size(_weigh(proposal, target, _TRIAL, job, rng)[1]) / _TRIAL
-    elif mixture := getattr(target.likelihood, "rough_mixture", list)():
+    elif hasattr(target.likelihood, "rough_mixture") and (mixture := target.likelihood.rough_mixture()):
         proposal.adopt(mixture)
         efficiency = _CAUTION * effective_size(_weigh(proposal, target, _TRIAL, job, rng)[1]) / _TRIAL
     else:

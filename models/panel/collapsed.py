@@ -185,8 +185,9 @@ def _propose(channel: Channel, common: Common, i: int, step: float, rng: Generat
         return (1 + size * scales_all) * math.log(factor)
     # One loading moves, and the sd makes up for it, so that the variance that the other series leave stays the same.
     doubt = common.covariances[len(common.means) // 2]
-    whole, a = sd * sd + _quadratic(doubt, loadings), rng.integers(0, size)
-    loadings[a] += step * rng.standard_normal() * math.sqrt(whole / doubt[a, a])
+    whole = sd * sd + _quadratic(doubt, loadings)
+    path = rng.integers(0, size)
+    loadings[path] += step * rng.standard_normal() * math.sqrt(whole / doubt[path, path])
     rest = whole - _quadratic(doubt, loadings)
     if rest <= 0:
         return -math.inf

@@ -125,9 +125,10 @@ def pool_errors(values: Array, levels: Array, noise: Array, loading: Array) -> A
 @vector_kernel
 def jump_variances(walks: Walks) -> Array:
     """(times, series): what its jump adds to the variance of each step."""
-    out = np.empty(walks.moved.shape)
-    for t in range(len(out)):
-        for i in range(out.shape[1]):
+    length, width = walks.moved.shape
+    out = np.empty((length, width))
+    for t in range(length):
+        for i in range(width):
             out[t, i] = _jump_variance(walks, t, i)
     return out
 

@@ -31,7 +31,8 @@ class Peaks(NamedTuple):
 
 def make_peaks(shares: Array, locations: Array, roots: Array) -> Peaks:
     log_heights = np.log(shares) - np.linalg.slogdet(roots)[1]
-    return Peaks(shares, *map(np.ascontiguousarray, (locations, roots, np.linalg.inv(roots))), log_heights)
+    inverse_roots = np.ascontiguousarray(np.linalg.inv(roots))
+    return Peaks(shares, np.ascontiguousarray(locations), np.ascontiguousarray(roots), inverse_roots, log_heights)
 
 
 def at_modes(modes: list[Mode]) -> Peaks:
