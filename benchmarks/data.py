@@ -45,7 +45,8 @@ def walk_with_factor(scale: float) -> np.ndarray:
 
 def steps(scale: float, changes: int | None = None) -> np.ndarray:
     """Unless their number is given, the changes come as often at any size."""
-    rng, length = np.random.default_rng(0), round(2500 * scale)
+    rng = np.random.default_rng(0)
+    length = round(2500 * scale)
     changes = round(13 * scale) - 1 if changes is None else changes
     stops = np.round((np.arange(1, changes + 1) + rng.uniform(-0.3, 0.3, changes)) * length / (changes + 1)).astype(int)
     means = np.repeat(np.resize([0.0, 2.5, -1.5], changes + 1), np.diff([0, *stops, length]))
@@ -86,7 +87,8 @@ def component_counts(scale: float) -> np.ndarray:
 
 def daily(scale: float) -> np.ndarray:
     """Ten years, with a weekly and a yearly season."""
-    t, rng = np.arange(int(3653 * scale)), np.random.default_rng(0)
+    t = np.arange(int(3653 * scale))
+    rng = np.random.default_rng(0)
     yearly = sum(np.cos(2 * np.pi * k * t / 365.25 + k) * 5 / k for k in range(1, 7))
     return yearly + 2.0 * (t % 7 > 4) + 0.1 * rng.normal(size=len(t)).cumsum() + rng.normal(size=len(t))
 

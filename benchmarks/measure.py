@@ -70,7 +70,8 @@ def measure(contender: Contender, series: Series) -> Measurement:
 
 
 def run(contender: Contender, y: np.ndarray, environment: dict[str, str] | None = None, cold: bool = False) -> Run:
-    prepare, y = contender.prepare, np.ascontiguousarray(y, dtype=float)
+    prepare = contender.prepare
+    y = np.ascontiguousarray(y, dtype=float)
     with tempfile.TemporaryDirectory() as folder:
         # Bytes, since a peer's older NumPy cannot unpickle a newer one's arrays.
         order = (prepare.__module__, prepare.__name__, (y.tobytes(), y.shape), contender.settings, cold)

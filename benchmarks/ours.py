@@ -72,7 +72,8 @@ def level_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float, season
     from shiftzoo.models.core.priors import normal
 
     priors = dict.fromkeys(["start", *["season_weight"] * bool(season)], normal(0.0, start_sd))
-    likelihood, theta = sz.LocalLevel(y, season=season, priors=priors).likelihood(), np.array([sigmas])
+    likelihood = sz.LocalLevel(y, season=season, priors=priors).likelihood()
+    theta = np.array([sigmas])
     return Task(lambda: likelihood.log_likelihood(theta), lambda value: Answer({"log_likelihood": (value[0], 0.0)}))
 
 

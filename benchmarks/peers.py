@@ -156,7 +156,8 @@ def statsmodels_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float, 
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
     waves = {"freq_seasonal": [{"period": season}], "stochastic_freq_seasonal": [False]} if season else {}
-    model, variances = UnobservedComponents(y, "local level", **waves), np.square(sigmas)
+    model = UnobservedComponents(y, "local level", **waves)
+    variances = np.square(sigmas)
     model.ssm.initialize_known(np.zeros(model.k_states), start_sd**2 * np.eye(model.k_states))
     model.loglikelihood_burn = 0
     return Task(lambda: model.loglike(variances), lambda value: Answer({"log_likelihood": (value, 0.0)}))
@@ -176,7 +177,8 @@ def statsmodels_structural(y: np.ndarray, count: int, start_sd: float) -> Task:
 
     waves = {"freq_seasonal": [{"period": 12}], "stochastic_freq_seasonal": [False]}
     model = UnobservedComponents(y, "local linear trend", autoregressive=2, **waves)
-    start, known = Initialization(model.k_states), model.k_states - 2
+    start = Initialization(model.k_states)
+    known = model.k_states - 2
     start.set((0, known), "known", constant=np.zeros(known), stationary_cov=start_sd**2 * np.eye(known))
     start.set((known, model.k_states), "stationary")
     model.ssm.initialization = start

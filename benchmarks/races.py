@@ -202,13 +202,15 @@ RACES = {
 
 def rows(suite: str) -> Iterator[list[str]]:
     for race in RACES[suite]:
-        title, theirs = race.title, None
+        title = race.title
+        theirs = None
         if race.peer:
             theirs = measure(race.peer, race.series)
             yield _row(title, race.peer, theirs, "")
             title = ""
         for contender in race.ours:
-            measured, ratio = measure(contender, race.series), ""
+            measured = measure(contender, race.series)
+            ratio = ""
             if theirs:
                 check_agreement(measured.warm, theirs.warm, contender.tolerance)
                 ratio = f"**{figure(measured.warm.speed / theirs.warm.speed)}**"
@@ -217,7 +219,8 @@ def rows(suite: str) -> Iterator[list[str]]:
 
 
 def _row(title: str, contender: Contender, measured: Measurement, ratio: str) -> list[str]:
-    warm, mark = measured.warm, " †" * measured.grown_from_a_tenth
+    warm = measured.warm
+    mark = " †" * measured.grown_from_a_tenth
     return [
         title,
         contender.name,

@@ -36,10 +36,8 @@ def read(_: np.ndarray, path: str, ours: bool, layout: str) -> Task:
 
 def rows() -> Iterator[list[str]]:
     rng = np.random.default_rng(0)
-    minutes, days = (
-        pd.date_range("2020", periods=1_000_000, freq="min", name="time"),
-        pd.date_range("2000", periods=2500, name="date"),
-    )
+    minutes = pd.date_range("2020", periods=1_000_000, freq="min", name="time")
+    days = pd.date_range("2000", periods=2500, name="date")
     wide = pd.DataFrame(rng.normal(100, 5, (2500, 400)).round(2), days).add_prefix("shop ")
     long = pd.DataFrame({"level": rng.normal(100, 5, len(minutes)).round(3)}, minutes)
     files = {

@@ -54,7 +54,8 @@ def _commands(old: dict[str, str], new: dict[str, str]) -> Iterator[list[str]]:
     importing = min(_timed(["-c", "import pymc"], new) for _ in range(4))
     loading = min(_timed(["-c", _DEPENDENCIES], new) for _ in range(4))
     yield ["loading pandas, SciPy and Numba alone, in times `import pymc`", "", f"{loading / importing:.2f}", ""]
-    counts, returns = np.random.default_rng(0).poisson(np.repeat([3, 8], [50, 53])), data.sp500_returns().iloc[-103:]
+    counts = np.random.default_rng(0).poisson(np.repeat([3, 8], [50, 53]))
+    returns = data.sp500_returns().iloc[-103:]
     series = [(name, counts) for name in ("poisson-switchpoint", "local-level", "segmented-trend")]
     # The last two were the first release's longest waits.
     series += [
@@ -66,10 +67,8 @@ def _commands(old: dict[str, str], new: dict[str, str]) -> Iterator[list[str]]:
             pd.Series(y, name="y").rename_axis("date").to_csv(path := Path(folder, "y.csv"))
             words = ["-m", "shiftzoo", "fit", name, str(path), "--seed", "1"]
             emptied = [env | {"NUMBA_CACHE_DIR": f"{folder}/{i}"} for i, env in enumerate((old, new))]
-            first, second = (
-                [_timed(words, env) for env in emptied],
-                [min(_timed(words, env) for _ in range(3)) for env in emptied],
-            )
+            first = [_timed(words, env) for env in emptied]
+            second = [min(_timed(words, env) for _ in range(3)) for env in emptied]
         yield [f"first `shiftzoo fit {name}`, {len(y):,} points", *map(seconds, first), _ratio(*first)]
         yield ["the second, in times `import pymc`", *(f"{x / importing:.2f}" for x in second), _ratio(*second)]
 

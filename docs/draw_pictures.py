@@ -11,7 +11,8 @@ from tempfile import TemporaryDirectory
 DOCS = Path(__file__).parent.resolve()
 
 if __name__ == "__main__":
-    wanted, sys.argv = sys.argv[1:], sys.argv[:1]
+    wanted = sys.argv[1:]
+    sys.argv = sys.argv[:1]
     study = DOCS.parent / "examples/sampler_study.py"
     with TemporaryDirectory() as folder, chdir(folder):
         for page in [DOCS.parent / "README.md", *DOCS.rglob("*.md")]:

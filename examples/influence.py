@@ -13,7 +13,8 @@ from pandas import read_csv
 import shiftzoo as sz
 
 if sys.argv[1:]:
-    source, targets = sz.read_series(*sys.argv[1:3]), sz.read_table(sys.argv[3] if sys.argv[3:] else sys.argv[1])
+    source = sz.read_series(*sys.argv[1:3])
+    targets = sz.read_table(sys.argv[3] if sys.argv[3:] else sys.argv[1])
 else:
     rates = read_csv(CURRENCY_FILE, index_col=0, parse_dates=True).sort_index()["2000":"2009"]
     source = (rates["JPY"] / rates["USD"]).rename("USD/JPY")

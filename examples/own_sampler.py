@@ -17,7 +17,8 @@ from shiftzoo.datasets import coal_disasters
 
 
 def langevin(target: Any, draws: int, rng: np.random.Generator, adjusted: bool, step: float = 1.3) -> np.ndarray:
-    point, kept = target.start, []
+    point = target.start
+    kept = []
     height, slope = target.value_and_gradient(point)
     for _ in range(50 + draws):
         push = rng.standard_normal(target.size)
@@ -25,7 +26,9 @@ def langevin(target: Any, draws: int, rng: np.random.Generator, adjusted: bool, 
         new_height, new_slope = target.value_and_gradient(proposal)
         back = push + step / 2 * (slope + new_slope)
         if not adjusted or height - new_height + (back @ back - push @ push) / 2 < rng.standard_exponential():
-            point, height, slope = proposal, new_height, new_slope
+            point = proposal
+            height = new_height
+            slope = new_slope
         kept.append(point)
     return np.array(kept[50:])
 

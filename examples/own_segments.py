@@ -14,9 +14,11 @@ from shiftzoo import extend
 
 @numba.njit(nogil=True)
 def log_marginals(out: Any, sums: Any, constants: Any, shared: float, scratch: Any, first: int, stop: int) -> None:
-    shape, rate = constants[0], constants[1]
+    shape = constants[0]
+    rate = constants[1]
     for i in range(len(out)):
-        a, b = shape + stop - (first + i), rate + sums[0, stop] - sums[0, first + i]
+        a = shape + stop - (first + i)
+        b = rate + sums[0, stop] - sums[0, first + i]
         out[i] = math.lgamma(a) - a * math.log(b) - math.lgamma(shape) + shape * math.log(rate)
 
 

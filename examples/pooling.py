@@ -32,12 +32,14 @@ if (is_positive := (prices > 0).all()).mean() > 0.5:
     if not is_positive.all():
         print("Left out, since a price is not positive:", *prices.columns[~is_positive])
     prices = np.log(prices.loc[:, is_positive])
-table, others = prices.iloc[:, :PREDICTED], prices.iloc[:, PREDICTED:]
+table = prices.iloc[:, :PREDICTED]
+others = prices.iloc[:, PREDICTED:]
 factors = others.mean(axis=1).to_frame("market") if others.size else None
 
 rows = []
 for start in np.unique(np.linspace(0, len(table) - FITTED - HELD_OUT, STRETCHES).astype(int)):
-    past, future = table.iloc[start : start + FITTED], table.iloc[start + FITTED : start + FITTED + HELD_OUT]
+    past = table.iloc[start : start + FITTED]
+    future = table.iloc[start + FITTED : start + FITTED + HELD_OUT]
     with warnings.catch_warnings():
         # Daily prices have wild days, of which most fits would warn. Only their forecasts are scored here.
         warnings.simplefilter("ignore", sz.ModelWarning)

@@ -22,7 +22,8 @@ def barker(
     """One chain on any posterior with a gradient. It returns its points and its own statistics."""
     point = target.start
     height, slope = target.value_and_gradient(point)
-    points, accepted = [], []
+    points = []
+    accepted = []
     for _ in range(tune + draws):
         # Each coordinate's move is turned uphill more often than not.
         move = step * rng.standard_normal(target.size)
@@ -31,7 +32,9 @@ def barker(
         correction = np.sum(np.logaddexp(0, -move * slope) - np.logaddexp(0, move * new_slope))
         is_accepted = new_height - height + correction > -rng.standard_exponential()
         if is_accepted or (not corrected and np.isfinite(new_height)):
-            point, height, slope = point + move, new_height, new_slope
+            point = point + move
+            height = new_height
+            slope = new_slope
         points.append(point)
         accepted.append(is_accepted)
     return np.array(points[tune:]), {"accepted": np.array(accepted[tune:])}

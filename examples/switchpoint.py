@@ -14,7 +14,8 @@ import shiftzoo as sz
 y = sz.read_series(*sys.argv[1:3]) if sys.argv[1:] else nasdaq.load()["Volume"]["2003":"2004-06"]
 model = sz.PoissonSwitchpoint(y, unit="auto")
 
-sampled, exact = sz.fit(model, "gibbs", seed=1), sz.fit(model, "exact", seed=1)
+sampled = sz.fit(model, "gibbs", seed=1)
+exact = sz.fit(model, "exact", seed=1)
 print(sampled)
 print(sz.geweke(sampled).round(2))
 likeliest = exact.change_probability.nlargest(6).sort_index().to_frame("exact")

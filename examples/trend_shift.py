@@ -13,10 +13,12 @@ from arch.data import nasdaq, sp500
 import shiftzoo as sz
 
 if sys.argv[1:]:
-    y, events = np.log(sz.read_series(*sys.argv[1:3])), None
+    y = np.log(sz.read_series(*sys.argv[1:3]))
+    events = None
     factors = np.log(sz.read_series(*sys.argv[3:5])) if sys.argv[3:] else None
 else:
-    y, events = np.log(nasdaq.load()["Adj Close"]["2016-01-04":"2016-10-31"]), {"Brexit vote": "2016-06-24"}
+    y = np.log(nasdaq.load()["Adj Close"]["2016-01-04":"2016-10-31"])
+    events = {"Brexit vote": "2016-06-24"}
     factors = np.log(sp500.load()["Adj Close"]).rename("S&P 500")
 
 model = sz.TrendShift(y, factors, events)

@@ -19,7 +19,9 @@ _PRIOR_DRAWS = 500
 def make_groups(fit: Any, names: tuple[str, ...], seed: int) -> dict[str, Any]:
     for name in names:
         one_of("a group", name, _GROUPS)
-    model, groups, wanted = fit.model, {}, names or _GROUPS
+    model = fit.model
+    groups = {}
+    wanted = names or _GROUPS
     sizes = fit.idata.posterior.sizes
     job = Job(sizes["draw"], sizes["chain"], None, seed, available_cores(), True)
     check_numbers(job.chains * job.draws, model.y.size, "fit again with fewer draws")

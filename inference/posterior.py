@@ -30,11 +30,14 @@ class Posterior:
         self, model: Model, run: Run, provenance: dict[str, Any], groups: dict[str, Any] | None = None
     ) -> None:
         run = _without_arbitrary_evidence(model, run)
-        self.model, self.run, self.provenance = model, run, provenance
+        self.model = model
+        self.run = run
+        self.provenance = provenance
         self._loaded_groups = groups
         self.backend: str = provenance["backend"]
         self.seconds: float = provenance["seconds"]
-        self.log_evidence, self.log_evidence_error = run.log_evidence, run.log_evidence_error
+        self.log_evidence = run.log_evidence
+        self.log_evidence_error = run.log_evidence_error
         self._last_table = LastTable()
 
     @cached_property
@@ -55,7 +58,8 @@ class Posterior:
     @property
     def _variables(self) -> dict[str, Variable]:
         """The draws, with any that the user has put in ``idata`` in their place."""
-        coords, draws = self.model.coords, self.run.draws
+        coords = self.model.coords
+        draws = self.run.draws
         own = {
             name: Variable(draws[name], {dim: coords[dim] for dim in dims})
             for name, dims in self.model.variables.items()
@@ -122,7 +126,8 @@ class Posterior:
         groups = self._editable_groups
         stats = self.run.stats if groups is None else groups.get("sample_stats")
         divergences = int(stats["diverging"].sum()) if stats and "diverging" in stats else 0
-        known, caveats = self.model.known_marginals(), self.model.caveats
+        known = self.model.known_marginals()
+        caveats = self.model.caveats
         variables = judged_variables(self)
         return diagnose(variables, divergences, self.run, known, caveats, self._last_table, self.model.derived)
 

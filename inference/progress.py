@@ -38,8 +38,12 @@ def _in_notebook(label: str, total: float) -> Iterator[Tick]:
     from IPython.display import HTML, DisplayHandle
 
     # The caller's context says which cell the output belongs to.
-    handle, lock, context = DisplayHandle(), threading.Lock(), copy_context()
-    done, shown, last = 0.0, False, time.monotonic()
+    handle = DisplayHandle()
+    lock = threading.Lock()
+    context = copy_context()
+    done = 0.0
+    shown = False
+    last = time.monotonic()
 
     def advance(share: float) -> None:
         nonlocal done, shown, last
@@ -48,7 +52,8 @@ def _in_notebook(label: str, total: float) -> Iterator[Tick]:
             if time.monotonic() - last >= PAUSE:
                 bar = HTML(f'{escape(label)} <progress value="{done:.4g}" max="{total:g}"></progress>')
                 context.run(handle.update if shown else handle.display, bar)
-                shown, last = True, time.monotonic()
+                shown = True
+                last = time.monotonic()
 
     try:
         yield advance

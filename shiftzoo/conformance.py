@@ -41,7 +41,8 @@ def check_conformance(model: Any, backends: Sequence[str] | None = None, seed: i
     >>> from shiftzoo.datasets import coal_disasters
     >>> extend.check_conformance(sz.PoissonSwitchpoint(coal_disasters()), ["exact", "gibbs"])
     """
-    model, rng = as_fittable(model), np.random.default_rng(seed)
+    model = as_fittable(model)
+    rng = np.random.default_rng(seed)
     truth = model.draw_prior(rng)
     truth |= model.simulate(truth, rng)
     for name, dims in (model.variables | {"y": ("time",)}).items():
@@ -62,10 +63,12 @@ def check_conformance(model: Any, backends: Sequence[str] | None = None, seed: i
 def _check_likelihood(model: Any, rng: np.random.Generator) -> None:
     target = Target(model.likelihood(), len(model.y))
     z = target.space.unconstrain(target.likelihood.starting_points())[0] + 0.1
-    theta, steps = target.space.constrain(z[None]), 1e-5 * np.eye(len(z))
+    theta = target.space.constrain(z[None])
+    steps = 1e-5 * np.eye(len(z))
     slopes = [(target.value_and_gradient(z + h)[0] - target.value_and_gradient(z - h)[0]) / 2e-5 for h in steps]
     assert_allclose(target.value_and_gradient(z)[1], slopes, 1e-4, 1e-4, err_msg="the gradient is not the likelihood's")
-    value, settled = target.likelihood.log_likelihood(theta)[0], model.resolved_arguments()
+    value = target.likelihood.log_likelihood(theta)[0]
+    settled = model.resolved_arguments()
     again = model.with_data(model.y, **settled).likelihood().log_likelihood(theta)[0]
     assert_allclose(again, value, err_msg="arguments and resolved_arguments must rebuild the same model")
     if isinstance(model, Sequential) and not model.obstacle(Sequential):  # type: ignore[attr-defined]

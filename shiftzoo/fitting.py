@@ -96,7 +96,8 @@ def fit(
     >>> fit.backend, fit.changepoints
     ('exact', [1891])
     """
-    model, job = as_model(model), make_job(draws, chains, tune, seed, cores, progress)
+    model = as_model(model)
+    job = make_job(draws, chains, tune, seed, cores, progress)
     automatic = isinstance(backend, str) and backend == "auto"
     if automatic and options:
         raise InputError(f"name the backend that {', '.join(options)} is meant for; auto takes no options")

@@ -44,7 +44,8 @@ def informative_models() -> dict[str, Any]:
     y, x = rng.normal(size=(2, LENGTH))
     y[7] = np.nan
     uneven = pd.Series(y, np.cumsum(np.resize([1, 1, 3], LENGTH)))
-    nu, about = priors.gamma(6.0, 1.0, shift=2.0), priors.log_normal
+    nu = priors.gamma(6.0, 1.0, shift=2.0)
+    about = priors.log_normal
     rate = {"change_rate": priors.beta(4.0, 60.0)}
     noise = {"sigma_obs": about(1.0, 0.3), "sigma_level": about(0.4, 0.3)}
     smooth = {"sigma_obs": about(1.0, 0.3), "sigma_slope": about(0.15, 0.3)}
@@ -132,7 +133,8 @@ def regime_models(y: np.ndarray, x: np.ndarray) -> dict[str, Any]:
 
 
 def structural_models(y: np.ndarray, x: np.ndarray, uneven: pd.Index) -> dict[str, Any]:
-    about, counts = priors.log_normal, np.abs(y).round()
+    about = priors.log_normal
+    counts = np.abs(y).round()
     level = {"sigma_obs": about(1.0, 0.3), "sigma_level": about(0.4, 0.3)}
     reverting = {
         "sigma_slope": about(0.15, 0.3),
@@ -222,7 +224,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sz.DataWarning)
     everything = pairs()
     chosen = [pair for pair in everything if all(word in " ".join(pair) for word in sys.argv[1:])]
-    limit, results = FALSE_ALARM / len(everything), {}
+    limit = FALSE_ALARM / len(everything)
+    results = {}
     print(f"{len(everything)} pairs, so a pair fails at p < {limit:.2g}", file=sys.stderr)
     with ProcessPoolExecutor(available_cores()) as pool:
         futures = {pool.submit(run, pair, limit, SIMULATIONS[pair[1]]): pair for pair in chosen}

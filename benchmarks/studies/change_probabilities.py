@@ -25,14 +25,16 @@ BORDERLINE = {"white": (m.white, 0.5, 2.0), "red": (m.red(0.6), 1.5, 4.5), "heav
 
 
 def one(kind: str, seed: int) -> dict[str, Any]:
-    rng, t = np.random.default_rng([seed, zlib.crc32(kind.encode())]), np.arange(LENGTH)
+    rng = np.random.default_rng([seed, zlib.crc32(kind.encode())])
+    t = np.arange(LENGTH)
     at = int(rng.integers(20, LENGTH - 20))
     if kind in WALKS:
         size, spike = WALKS[kind]
         y = rng.normal(size=LENGTH).cumsum() + spike * (t == at) + seed % 2 * rng.normal(0, 0.5, LENGTH)
     else:
         noise, smallest, largest = BORDERLINE[kind]
-        size, y = seed % 2 * rng.uniform(smallest, largest), noise(rng, LENGTH)
+        size = seed % 2 * rng.uniform(smallest, largest)
+        y = noise(rng, LENGTH)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         fit = sz.find_changes(y + size * (t > at), draws=500, chains=2, seed=seed, cores=1, progress=False)

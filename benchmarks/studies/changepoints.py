@@ -57,7 +57,8 @@ def hits(marked: set[int], found: set[int], margin: int) -> int:
 
 def f1(annotations: list[list[int]], found: list[int], margin: int = 5) -> float:
     """By the same authors' definition, in which the first point counts as a change."""
-    sets, ours = [{0, *marked} for marked in annotations], {0, *found}
+    sets = [{0, *marked} for marked in annotations]
+    ours = {0, *found}
     precision = hits(set().union(*sets), ours, margin) / len(ours)
     recall = np.mean([hits(marked, ours, margin) / len(marked) for marked in sets])
     return float(2 * precision * recall / (precision + recall))
@@ -80,7 +81,8 @@ def turing_series() -> dict[str, Any]:
 
 def turing_scores(series: dict[str, Any], changepoints: list[int]) -> tuple[float, float]:
     """The covering and F1."""
-    found, marks = [last + 1 for last in changepoints], series["annotations"]
+    found = [last + 1 for last in changepoints]
+    marks = series["annotations"]
     return float(np.mean([covering(marked, found, len(series["values"])) for marked in marks])), f1(marks, found)
 
 
@@ -95,7 +97,8 @@ def turing(series: dict[str, Any]) -> Row:
 def latency(series: dict[str, Any]) -> Row:
     """Its F1 is within 2 points, and gives no credit for the first point."""
     fit, row = found_by_default(np.array(series["values"], dtype=float))
-    marked, found = set(series["changes"]), {last + 1 for last in fit.changepoints}
+    marked = set(series["changes"])
+    found = {last + 1 for last in fit.changepoints}
     right = hits(marked, found, 2)
     return row | {
         "F1": 2 * right / (len(marked) + len(found)),
@@ -112,7 +115,8 @@ def chromosome(series: dict[str, Any]) -> Row:
 
 
 def story(name: str) -> Row:
-    table, given = sz.read_table(vendor_file(f"{name}.csv")), {}
+    table = sz.read_table(vendor_file(f"{name}.csv"))
+    given = {}
     if "money" in name:
         given["factors"] = table.iloc[:, 1:]
     elif "population" in table:

@@ -90,6 +90,7 @@ if __name__ == "__main__":
     table = trials.drop(columns="said").groupby(["changes", "kind"], sort=False).mean()
     overall = table.groupby("changes", sort=False).mean()
     print(table.round(2).to_string(), overall.round(3).to_string(), sep="\n\n")
-    least, mean = table["find_changes"].groupby("changes").min(), overall["find_changes"]
+    least = table["find_changes"].groupby("changes").min()
+    mean = overall["find_changes"]
     met = least.get(True, 1) >= 0.7 and mean.get(True, 1) >= 0.9 and least.get(False, 1) >= 0.9
     sys.exit(int(not met or mean.get(False, 1) < 0.95))

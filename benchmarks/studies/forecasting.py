@@ -55,7 +55,8 @@ def ahead(y: pd.Series, steps: int, region: str | None = None, cores: int = 1) -
 
 
 def smape(actual: Any, forecast: Any) -> float:
-    actual, forecast = np.asarray(actual), np.asarray(forecast)
+    actual = np.asarray(actual)
+    forecast = np.asarray(forecast)
     return float(200 * np.mean(np.abs(actual - forecast) / (np.abs(actual) + np.abs(forecast))))
 
 
@@ -176,7 +177,9 @@ def main() -> None:
     parser.add_argument("--first", type=int, metavar="N", help="only the first N cases of each part, as a trial")
     parser.add_argument("--tuning", action="store_true", help="the even-numbered cases in place of the odd")
     options = parser.parse_args()
-    parts, parity, first = options.parts or PARTS, 0 if options.tuning else 1, slice(options.first)
+    parts = options.parts or PARTS
+    parity = 0 if options.tuning else 1
+    first = slice(options.first)
     if unknown := set(parts) - set(PARTS):
         parser.error(f"there is no part {', '.join(sorted(unknown))}; choose from {', '.join(PARTS)}")
     if "daily" in parts and not os.path.isfile(PROPHET_PYTHON):
@@ -184,7 +187,8 @@ def main() -> None:
     if options.tuning:
         print("Constants were picked on these cases, so the figures flatter.\n")
     if "speed" in parts:
-        monthly, daily = read("air_passengers").iloc[:120], read("chicago_ridership").asfreq("D").iloc[-1826:]
+        monthly = read("air_passengers").iloc[:120]
+        daily = read("chicago_ridership").asfreq("D").iloc[-1826:]
         cases = [(monthly, 18, None), (daily, HORIZON_DAYS, "US")][first]
         rows = pd.concat(rows_of(speed_row, [case], workers=1) for case in cases)
         show(f"Speed on {CORES} cores: the median of {TIMED_RUNS} warm runs", rows, index=False)

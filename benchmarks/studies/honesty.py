@@ -190,7 +190,8 @@ def is_right(fit: Any, truth: Any, scale: float, offset: float) -> bool:
 def trial(number: int, seed: int) -> dict[str, Any]:
     case = CASES[number]
     rng = np.random.default_rng([seed, zlib.crc32(f"{case.model} {case.series}".encode())])
-    series, model = case.make(rng, LENGTHS[seed % len(LENGTHS)]), getattr(sz, case.model)
+    series = case.make(rng, LENGTHS[seed % len(LENGTHS)])
+    model = getattr(sz, case.model)
     scale, offset = (1.0, 0.0) if model.kind == "counts" else UNITS[seed % len(UNITS)]
     offset *= model.kind == "levels"
     with warnings.catch_warnings(record=True) as caught:
@@ -240,6 +241,7 @@ if __name__ == "__main__":
             print(row.model, row.series, row.make, row.truth, row.said, sep=" | ", file=sys.stderr)
     table = tally(trials)
     print(table.to_string(), table.groupby(["model", "suits"], sort=False).sum().to_string(), sep="\n\n")
-    silent, needless = table["silently wrong"].sum() / len(trials), trials["warned"][trials["suits"]].mean()
+    silent = table["silently wrong"].sum() / len(trials)
+    needless = trials["warned"][trials["suits"]].mean()
     print(f"\nSilently wrong: {silent:.1%} of {len(trials):,} fits. Warned: {needless:.1%} of the suitable.")
     sys.exit(int(silent > 0.03 or needless > 0.05))

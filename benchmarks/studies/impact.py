@@ -49,7 +49,8 @@ class Case(NamedTuple):
 
 def made_up(rng: np.random.Generator, effect: float = 0.0, useless: int = 0) -> tuple[pd.Series, pd.DataFrame, Any]:
     """A season, a wandering control, a level that wanders by a random amount, and unit noise."""
-    dates, before = pd.date_range("2010", periods=114, freq="MS"), 96
+    dates = pd.date_range("2010", periods=114, freq="MS")
+    before = 96
     t = np.arange(len(dates))
     level, control, *others = rng.normal(size=(2 + useless, len(t))).cumsum(axis=1)
     y = 100 + rng.uniform(0, 0.3) * level + 1.5 * control + 4 * np.sin(np.pi * t / 6 + rng.uniform(0, 6))
@@ -86,7 +87,8 @@ def trial(case: Case) -> dict[str, Any]:
     """The counterfactual does not see the later points, so one estimate serves with the effect and without it."""
     began = time.perf_counter()
     impact = sz.estimate_impact(case.y, case.start, case.controls, level=case.level, seed=1, cores=1, progress=False)
-    (_, lower, upper), after = impact.summary().loc["average"], case.y.loc[impact.start :]
+    _, lower, upper = impact.summary().loc["average"]
+    after = case.y.loc[impact.start :]
     added = (case.added + 0 * case.y)[after.index].mean()
     return {
         "group": case.group,

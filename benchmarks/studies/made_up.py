@@ -49,7 +49,8 @@ def steps(levels: Sequence[float] = (0,), noise: Any = white, slope: float = 0.0
     """``season`` is the height of a sine of period 12, or a whole pattern."""
 
     def make(rng: Rng, n: int) -> Series:
-        (mean, at), t = staircase(rng, n, levels), np.arange(n)
+        mean, at = staircase(rng, n, levels)
+        t = np.arange(n)
         pattern = season * np.sin(2 * np.pi * t / 12) if np.isscalar(season) else np.resize(season, n)
         return Series(mean + slope * t + pattern + noise(rng, n), at)
 
@@ -102,7 +103,8 @@ def overdispersed_shares(rng: Rng, n: int) -> Series:
 
 def regression(slopes: Sequence[float], noise: Any = white) -> Maker:
     def make(rng: Rng, n: int) -> Series:
-        (slope, at), x = staircase(rng, n, slopes), white(rng, n)
+        slope, at = staircase(rng, n, slopes)
+        x = white(rng, n)
         return Series(slope * x + noise(rng, n), at, {"factors": {"x": x}})
 
     return make
@@ -113,7 +115,8 @@ def spoiled(maker: Maker, size: float, run: int = 1, place: float | None = None)
 
     def make(rng: Rng, n: int) -> Series:
         series = maker(rng, n)
-        y, at = np.array(series.y, float), int((n - run) * (rng.uniform(0.05, 0.25) if place is None else place))
+        y = np.array(series.y, float)
+        at = int((n - run) * (rng.uniform(0.05, 0.25) if place is None else place))
         y[at : at + run] = np.round(y[at] + size * np.diff(y).std())
         return series._replace(y=y)
 

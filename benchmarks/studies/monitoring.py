@@ -84,21 +84,25 @@ def real() -> None:
     rows = sz.Monitor(cpu[:2000]).update(cpu[2000:])
     print(rows[rows["alarm"]][["since", "size", "relative"]], f"{rows['spike'].sum()} spikes", sep="\n")
     for name, series in json.loads(vendor_file("changepoints/outbreaks.json").read_text()).items():
-        counts, marked = np.array(series["counts"]), np.flatnonzero(series["outbreak"])
+        counts = np.array(series["counts"])
+        marked = np.flatnonzero(series["outbreak"])
         rows = sz.Monitor(counts[:26], direction="up").update(counts[26:])
         alarms, spikes = (rows.index[rows[column]].tolist() for column in ("alarm", "spike"))
         print(f"{name}: outbreak weeks {marked[0]} to {marked[-1]}, alarms {alarms}, spikes {spikes}")
 
 
 def speed(columns: int = 1000) -> None:
-    rng, days = np.random.default_rng(0), pd.date_range("2020", periods=HISTORY + 1, name="date")
+    rng = np.random.default_rng(0)
+    days = pd.date_range("2020", periods=HISTORY + 1, name="date")
     for name in ("seasonal", "Poisson"):
         y = STREAMS[name](rng, HISTORY + 20_000)
-        monitor, began = sz.Monitor(y[:HISTORY]), time.process_time()
+        monitor = sz.Monitor(y[:HISTORY])
+        began = time.process_time()
         monitor.update(y[HISTORY:])
         print(f"{name}: {(time.process_time() - began) / 20:.3f} ms a point")
     y = pd.Series(STREAMS["seasonal"](rng, HISTORY + 1), days)
-    table, monitor = pd.DataFrame(dict.fromkeys((f"c{i}" for i in range(columns)), y)), sz.Monitor(y[:-1])
+    table = pd.DataFrame(dict.fromkeys((f"c{i}" for i in range(columns)), y))
+    monitor = sz.Monitor(y[:-1])
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(file := Path(folder, "table.csv"))
         save_monitors(dict.fromkeys(table, monitor), state := Path(folder, "state"))

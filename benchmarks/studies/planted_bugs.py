@@ -26,7 +26,8 @@ Conditionals = dict[Any, Callable[[Values, Generator], Any]]
 # Not centred, so that the intercept and the slope are correlated.
 X = np.linspace(0, 2, 8)
 # Of the noise's precision.
-SHAPE, RATE = 3.0, 3.0
+SHAPE = 3.0
+RATE = 3.0
 FALSE_ALARM = 0.05
 SEEDS = 40
 
@@ -98,10 +99,13 @@ def verdicts(bug: str) -> dict[str, str]:
     """Whether each tool fails the sampler."""
     quiet: dict[str, Any] = {"seed": 1, "progress": False}
     model: Any = regression()
-    backend, options = "gibbs", {"conditionals": SWEEPS.get(bug)}
+    backend = "gibbs"
+    options = {"conditionals": SWEEPS.get(bug)}
     if bug == SCRAMBLED:
         sz.register_backend("scrambled", scrambled, "exact")
-        model, backend, options = local_level(), "scrambled", {}
+        model = local_level()
+        backend = "scrambled"
+        options = {}
     graded = sz.compare_backends(model, {"tried": (backend, options)}, reference="nuts", draws=2000, **quiet)
     passed = {
         "diagnose": sz.fit(model, backend, draws=2000, check=False, **quiet, **options).diagnose().ok,

@@ -12,7 +12,8 @@ CALM = {"white noise": m.white, "red noise": m.red(0.7), "random walk": m.red(1)
 
 
 def share(kind: str, period: int, dated: bool) -> float:
-    hits, count = [], 8 * period
+    hits = []
+    count = 8 * period
     for rng in map(np.random.default_rng, SEEDS):
         sine = np.sin(2 * np.pi * np.arange(period) / period + rng.uniform(0, 2 * np.pi))
         pattern = sine if kind == "a sine" else rng.normal(size=period)

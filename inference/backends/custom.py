@@ -122,7 +122,8 @@ class _Custom:
 
     def __call__(self, model: Model, job: Job, /, **options: Any) -> Run:
         # One chain at a time, since nothing says that the function is safe in threads.
-        alone, generators = replace(job, cores=1), job.generators(job.chains)
+        alone = replace(job, cores=1)
+        generators = job.generators(job.chains)
         takes_tune = "tune" in self._options()
         if takes_tune and job.tune is not None:
             options["tune"] = job.tune
@@ -132,7 +133,8 @@ class _Custom:
         modes = centres_of(model, target, job) if target else []
 
         def chain(number: int) -> tuple[Draws, Draws]:
-            rng, mode = generators[number], modes[number % len(modes)] if modes else None
+            rng = generators[number]
+            mode = modes[number % len(modes)] if modes else None
             result = self.sampler(Density(target, mode, rng) if target and mode else model, length, rng, **options)
             has_stats = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)
             result, stats = result if has_stats else (result, {})

@@ -14,5 +14,6 @@ def run(model: Any, job: Job, *, full: bool = False) -> Run:
     [rng] = job.generators(1)
     draws = job.by_chain(posterior.draw(job.chains * job.draws, rng))
     run = Run(draws, {}, posterior.tables, posterior.log_evidence, log_evidence_error=0.0, independent=True)
-    run.problems, run.notes = posterior.problems, posterior.notes
+    run.problems = posterior.problems
+    run.notes = posterior.notes
     return run

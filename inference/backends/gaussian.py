@@ -40,13 +40,15 @@ def laplace(model: Any, job: Job) -> Run:
 
 def advi(model: Any, job: Job, *, steps: int | None = None) -> Run:
     steps = steps if steps is None else whole_number("steps", steps)
-    target, compiling = target_of(model), 0.0
+    target = target_of(model)
+    compiling = 0.0
     if issubclass(type(model), Marginal | Variational):
         mode, *others = find_modes(target, job)
     else:
         # With the latents explicit the mode is far from typical.
         start = target.space.unconstrain(target.likelihood.starting_points())[0]
-        mode, others = Mode(start, 0.1 * np.eye(len(start)), 0.0), []
+        mode = Mode(start, 0.1 * np.eye(len(start)), 0.0)
+        others = []
     if issubclass(type(model), Variational):
         with quiet_pymc():
             began = time.perf_counter()
@@ -65,7 +67,9 @@ def advi(model: Any, job: Job, *, steps: int | None = None) -> Run:
 
 def _ascend(target: Target, start: Mode, steps: int, rng: Generator, tick: Tick) -> tuple[Array, Array]:
     """Natural-gradient ascent of the ELBO, with the reparameterised gradient that vanishes on a normal posterior."""
-    mean, root, size = start.location.copy(), start.root.copy(), len(start.location)
+    mean = start.location.copy()
+    root = start.root.copy()
+    size = len(start.location)
     for step in range(steps):
         shocks = rng.standard_normal((_BATCH // 2, size))
         shocks = np.vstack([shocks, -shocks])
@@ -86,7 +90,8 @@ def _judged(model: Any, target: Target, mean: Array, root: Array, job: Job) -> R
     shock_rng, latent_rng = job.generators(2)
     wanted = job.chains * job.draws
     shocks = shock_rng.standard_normal((max(wanted, _FEWEST_WEIGHTS), len(mean)))
-    z, log_determinant = mean + shocks @ root.T, np.linalg.slogdet(root)[1] + _log_volume(mean)
+    z = mean + shocks @ root.T
+    log_determinant = np.linalg.slogdet(root)[1] + _log_volume(mean)
     log_weights = target.log_density(z, job) + 0.5 * (shocks**2).sum(axis=1) + log_determinant
     size = effective_size(log_weights)
     if not size:
@@ -115,7 +120,8 @@ def _judged(model: Any, target: Target, mean: Array, root: Array, job: Job) -> R
 def _correction(z: Array, weights: Array) -> float:
     """The largest change that the weights make to a mean or an sd, among those that are not noise."""
     standard = (z - z.mean(axis=0)) / z.std(axis=0)
-    shift, noise = weights @ standard, np.sqrt(((weights - 1 / len(z)) ** 2) @ (1 + standard**2) ** 2 / 4)
+    shift = weights @ standard
+    noise = np.sqrt(((weights - 1 / len(z)) ** 2) @ (1 + standard**2) ** 2 / 4)
     gaps = np.maximum(np.abs(shift), np.abs(np.sqrt(weights @ (standard - shift) ** 2) - 1))
     return float(np.max(gaps * (gaps > 2 * noise)))
 

@@ -71,7 +71,8 @@ class _Chains:
         self._run(_USUAL_TUNING if job.tune is None else job.tune, 0)
 
     def double(self) -> None:
-        size, kept = self._job.draws, self._job.draws // 2
+        size = self._job.draws
+        kept = self._job.draws // 2
         for values in self._draws.values():
             for first in range(0, len(values), size):
                 values[first : first + kept] = values[first + size % 2 + 1 : first + size : 2].copy()
@@ -87,8 +88,11 @@ class _Chains:
 
     def _sample(self, tune: int, kept: int, number: int, tick: Tick) -> None:
         """Fills one chain's draws from ``kept`` on."""
-        job, chain, stride = self._job, self._chains[number], self._stride
-        sweeps, first = tune + stride * (job.draws - kept), number * job.draws + kept
+        job = self._job
+        chain = self._chains[number]
+        stride = self._stride
+        sweeps = tune + stride * (job.draws - kept)
+        first = number * job.draws + kept
         for start, stop, _ in _batches(chain, tune, 1, tuning=True):
             tick((stop - start) / sweeps)
         for start, stop, batch in _batches(chain, job.draws - kept, stride, tuning=False):
@@ -97,7 +101,8 @@ class _Chains:
 
 
 def _batches(chain: Chain, draws: int, stride: int, tuning: bool) -> Iterator[tuple[int, int, Draws]]:
-    done, size = 0, max(4 // stride, 1)
+    done = 0
+    size = max(4 // stride, 1)
     while done < draws:
         size = min(size, draws - done)
         began = time.perf_counter()

@@ -87,7 +87,8 @@ def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
 def adapt(proposal: Proposal, target: Target, job: Job, rng: Generator) -> float:
     """Refit the proposal until it is good. Returns its effective draws per proposal."""
     count = max(500, 100 * target.space.size)
-    points, weights = [], []
+    points = []
+    weights = []
     efficiency = 0.0
     for _ in range(_ROUNDS):
         z, log_weights = _weigh(proposal, target, count, job, rng)
@@ -106,7 +107,8 @@ def adapt(proposal: Proposal, target: Target, job: Job, rng: Generator) -> float
 
 def _weigh(proposal: Proposal, target: Target, count: int, job: Job, rng: Generator) -> tuple[Array, Array]:
     z = proposal.draw(count, rng)
-    inside, density = np.isfinite(z).all(axis=1), np.full(count, -np.inf)
+    inside = np.isfinite(z).all(axis=1)
+    density = np.full(count, -np.inf)
     density[inside] = target.log_density(z[inside], job)
     alive = np.isfinite(density)
     density[alive] -= proposal.log_density(z[alive])

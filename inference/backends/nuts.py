@@ -110,7 +110,8 @@ def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effo
             trace = sampler.wait(timeout=0.1)
             break
         except TimeoutError:
-            share, reported = (recorded - reported) / (effort.tune + draws), recorded
+            share = (recorded - reported) / (effort.tune + draws)
+            reported = recorded
         try:
             tick(share)
         except BaseException:

@@ -63,7 +63,8 @@ def _one_pass(model: Any, job: Job, two_clouds: bool, particles: int | None, ban
 def _run_passes(model: Any, dynamics: Dynamics, one_pass: Any, count: int, job: Job) -> Run:
     loops.pointer(dynamics.step)
     passes: list[Pass] = job.run(one_pass, job.generators(job.chains), "Filtering")
-    z, records = np.concatenate([one.z for one in passes]), np.stack([one.records for one in passes])
+    z = np.concatenate([one.z for one in passes])
+    records = np.stack([one.records for one in passes])
     if dynamics.complete:
         draws = job.by_chain(
             dynamics.space.split(dynamics.space.constrain(z)) | concatenate([one.latents for one in passes])
@@ -93,7 +94,8 @@ def _run_passes(model: Any, dynamics: Dynamics, one_pass: Any, count: int, job: 
 
 def _between_runs(values: Array) -> float:
     """The independent draws that would scatter the runs' means this much. A path is judged as a whole."""
-    within, between = values.var(axis=1), values.mean(axis=1).var(axis=0, ddof=1)
+    within = values.var(axis=1)
+    between = values.mean(axis=1).var(axis=0, ddof=1)
     with np.errstate(all="ignore"):
         share = np.mean(between / (within.mean(axis=0) + between))
     return float(len(values) / share) if share > 0 else float(len(values))

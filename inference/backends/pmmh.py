@@ -24,11 +24,13 @@ _INDEPENDENT = 2
 
 
 def run(model: Any, job: Job, *, particles: int | None = None) -> Run:
-    dynamics, tune = model.dynamics(), 50 if job.tune is None else job.tune
+    dynamics = model.dynamics()
+    tune = 50 if job.tune is None else job.tune
     # The variance of a filter's log likelihood is about T over twice its particles, and should be near one.
     count = 1 if dynamics.integrated else 16 * (2 + len(dynamics.rows) // 32)
     count = count if particles is None else whole_number("particles", particles)
-    target, [rng] = Target(model.likelihood(), len(model.y)), job.generators(1)
+    target = Target(model.likelihood(), len(model.y))
+    [rng] = job.generators(1)
     proposal = Proposal(target.space, find_modes(target, job))
     adapt(proposal, target, job, rng)
     loops.pointer(dynamics.step)
@@ -37,7 +39,8 @@ def run(model: Any, job: Job, *, particles: int | None = None) -> Run:
         job.generators(job.chains),
         "PMMH",
     )
-    z, log_weights = np.vstack([z[tune:] for z, _ in chains]), np.concatenate([weights for _, weights in chains])
+    z = np.vstack([z[tune:] for z, _ in chains])
+    log_weights = np.concatenate([weights for _, weights in chains])
     filters = job.chains * ((_INDEPENDENT + 1) * (tune + job.draws) + 1)
     result = Run(job.by_chain(target.complete(z, rng, job)), evaluations=filters).counting(target)
     result.log_evidence = float(logsumexp(log_weights) - np.log(len(log_weights)))
@@ -50,21 +53,28 @@ def _chain(
     dynamics: Dynamics, count: int, proposal: Proposal, draws: int, rng: Generator, tick: Tick
 ) -> tuple[Array, Array]:
     """The points, and the log weights of the independent proposals, which also estimate the evidence."""
-    points, log_weights = np.empty((draws, dynamics.space.size)), []
+    points = np.empty((draws, dynamics.space.size))
+    log_weights = []
     root = 0.6 * np.linalg.cholesky(np.atleast_2d(np.cov(proposal.central(proposal.draw(400, rng)).T)))
     z = proposal.central(proposal.draw(2, rng))[:1]
-    density, log_proposal = _log_posterior(dynamics, count, z, rng)[0], proposal.log_density(z)[0]
+    density = _log_posterior(dynamics, count, z, rng)[0]
+    log_proposal = proposal.log_density(z)[0]
     for block in in_blocks(draws, 10):
         fresh = proposal.draw(_INDEPENDENT * (block.stop - block.start), rng)
-        densities, heights = _log_posterior(dynamics, count, fresh, rng), proposal.log_density(fresh)
+        densities = _log_posterior(dynamics, count, fresh, rng)
+        heights = proposal.log_density(fresh)
         log_weights.append(densities - heights)
         for i, weight in enumerate(log_weights[-1]):
             if weight > density - log_proposal - rng.standard_exponential():
-                z, density, log_proposal = fresh[i : i + 1], densities[i], heights[i]
+                z = fresh[i : i + 1]
+                density = densities[i]
+                log_proposal = heights[i]
             if (i + 1) % _INDEPENDENT == 0:
                 moved = z + root @ rng.standard_normal(len(root))
                 if (other := _log_posterior(dynamics, count, moved, rng)[0]) > density - rng.standard_exponential():
-                    z, density, log_proposal = moved, other, proposal.log_density(moved)[0]
+                    z = moved
+                    density = other
+                    log_proposal = proposal.log_density(moved)[0]
                 points[block.start + i // _INDEPENDENT] = z[0]
         tick((block.stop - block.start) / draws)
     return points, np.concatenate(log_weights)

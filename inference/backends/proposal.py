@@ -79,7 +79,8 @@ class Proposal:
     def __init__(self, space: ParameterSpace, modes: list[Mode]) -> None:
         self._space = space
         everything = np.arange(space.size)
-        proper, improper = everything[space.proper], everything[~space.proper]
+        proper = everything[space.proper]
+        improper = everything[~space.proper]
         wide = _DEFENSIVE_STRETCH * (modes[0].root @ modes[0].root.T)[np.ix_(improper, improper)]
         self._components = [_Component(improper, modes[0].location[improper], wide)]
         shares = [0.01]
@@ -111,7 +112,8 @@ class Proposal:
     def adapt(self, z: Array, log_weights: Array) -> None:
         weights = tempered(log_weights, 10.0 * self._space.size)
         points = 1 / np.sum(weights**2)
-        z, weights = z[weights > 0], weights[weights > 0]
+        z = z[weights > 0]
+        weights = weights[weights > 0]
         for _ in range(3):
             owned = softmax(self._log_parts(z), axis=0) * weights
             for component, share in zip(self._components, owned, strict=True):
@@ -124,13 +126,15 @@ class Proposal:
 
         Scales that trade off lie on an arc, whose logs would make two long, thin arms.
         """
-        everything, unlogged = np.arange(self._space.size), self._space.rows[:, 0] == families.HALF_NORMAL
+        everything = np.arange(self._space.size)
+        unlogged = self._space.rows[:, 0] == families.HALF_NORMAL
         x = np.where(unlogged, np.exp(np.minimum(z, 100.0)), z)
         clusters = _k_means((x - x.mean(axis=0)) / (x.std(axis=0) + 1e-300), _CLUSTERS_EACH * len(everything), rng)
         floor = _LEAST_SPREAD * np.diag(x.var(axis=0) + 1e-300)
         members = [x[clusters == number] for number in np.unique(clusters)]
         # A peak that the draws have missed must keep its component.
-        at_peaks, peak_shares = self._components, self._shares
+        at_peaks = self._components
+        peak_shares = self._shares
         self._components = [
             _Component(everything, own.mean(axis=0), np.cov(own.T, bias=True) + floor, unlogged) for own in members
         ]
@@ -152,8 +156,10 @@ class Proposal:
     def extend(self, z: Array, log_weights: Array) -> None:
         """Incremental mixture importance sampling: a new component wherever the weights are heaviest."""
         inside = np.isfinite(z).all(axis=1)
-        z, log_weights = z[inside], log_weights[inside]
-        scaled, left = (z - z.mean(axis=0)) / np.sqrt(np.diag(self._components[1].scatter)), log_weights.copy()
+        z = z[inside]
+        log_weights = log_weights[inside]
+        scaled = (z - z.mean(axis=0)) / np.sqrt(np.diag(self._components[1].scatter))
+        left = log_weights.copy()
         heavy = log_weights > np.median(log_weights)
         for _ in range(_ADDED):
             centre = np.argmax(left)
@@ -172,7 +178,8 @@ class Proposal:
 
 def _k_means(points: Array, count: int, rng: Generator) -> Array:
     """Each point's cluster. The first centres are picked far apart, so that a small basin gets its own."""
-    centres, nearest = np.empty((count, points.shape[1])), np.ones(len(points))
+    centres = np.empty((count, points.shape[1]))
+    nearest = np.ones(len(points))
     for number in range(count):
         centres[number] = points[rng.choice(len(points), p=nearest / nearest.sum())]
         squares = np.sum((points - centres[number]) ** 2, axis=1) + 1e-300

@@ -73,7 +73,8 @@ class RandomScanGibbs(pm.step_methods.arraystep.ArrayStepShared):  # type: ignor
         blocked: bool = True,
         conditionals: Conditionals | None = None,
     ) -> None:
-        model, tools = pm.modelcontext(model), pm.pytensorf
+        model = pm.modelcontext(model)
+        tools = pm.pytensorf
         variables = model.value_vars if vars is None else pm.util.get_value_vars_from_user_vars(vars, model)
         point = initial_point or model.initial_point()
         shared = tools.make_shared_replacements(point, variables, model)

@@ -24,7 +24,8 @@ _REACH = (0.08, 1.2)
 
 def explore(target: Target, workers: Workers, rng: Generator) -> Array:
     """Points that are roughly draws from the posterior, on the unconstrained scale. The priors must be proper."""
-    cloud, power = _Cloud(target, workers, rng), 0.0
+    cloud = _Cloud(target, workers, rng)
+    power = 0.0
     for _ in range(_MOST_STAGES):
         if power == 1:
             break
@@ -37,7 +38,8 @@ def explore(target: Target, workers: Workers, rng: Generator) -> Array:
 
 
 def _largest_rise(log_likelihood: Array, most: float) -> float:
-    wanted, rise = _KEPT * np.isfinite(log_likelihood).sum(), most
+    wanted = _KEPT * np.isfinite(log_likelihood).sum()
+    rise = most
     while effective_size(rise * log_likelihood) < wanted and rise > 1e-300:
         rise *= 0.8
     return rise
@@ -59,7 +61,9 @@ class _Cloud:
 
     def move(self, power: float) -> Array:
         """One step of differential evolution Metropolis, on a random half of the coordinates or on all."""
-        rng, z, (count, size) = self._rng, self._z, self._z.shape
+        rng = self._rng
+        z = self._z
+        count, size = self._z.shape
         gaps = z[rng.permutation(count)] - z[rng.permutation(count)]
         moving = rng.random((count, size)) < rng.choice([0.4, 1.0], (count, 1))
         proposed = z + np.exp(rng.uniform(np.log(_REACH[0]), np.log(_REACH[1]), (count, 1))) * gaps * moving
@@ -73,9 +77,7 @@ class _Cloud:
         return z
 
     def _evaluate(self, z: Array) -> tuple[Array, Array]:
-        log_prior, density = (
-            self._target.space.evaluate(z).log_prior.sum(axis=1),
-            self._target.log_density(z, self._workers),
-        )
+        log_prior = self._target.space.evaluate(z).log_prior.sum(axis=1)
+        density = self._target.log_density(z, self._workers)
         with np.errstate(invalid="ignore"):
             return log_prior, np.where(np.isfinite(density), density - log_prior, -np.inf)

@@ -52,9 +52,11 @@ def log_prior_group(fit: Any) -> Any:
     posterior = stacks.group(fit.idata, "posterior")
     if isinstance(fit.model, PyMCModel):
         return fit.model.log_density_group(posterior, "prior")
-    sample, terms = {dim: posterior[dim] for dim in ("chain", "draw")}, {}
+    sample = {dim: posterior[dim] for dim in ("chain", "draw")}
+    terms = {}
     for name, values in fit.findings.parameter_draws().items():
-        space, dims = ParameterSpace({name: fit.model.priors[name]}), fit.model.variables.get(name, ())
+        space = ParameterSpace({name: fit.model.priors[name]})
+        dims = fit.model.variables.get(name, ())
         density = _own_density(space, space.unconstrain(values.reshape(len(values), -1)))
         shaped = density.reshape(*map(len, sample.values()), *values.shape[1:])
         terms[name] = xr.DataArray(shaped, sample | {dim: posterior[dim] for dim in dims}, (*sample, *dims))

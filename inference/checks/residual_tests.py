@@ -36,7 +36,8 @@ def wild_values(z: Array, labels: pd.Index, least_sd: float) -> tuple[Misfit, Ar
     tame = np.abs(gaps) <= 4 * robust_sd(z)
     tame[np.argmax(np.abs(gaps))] = False
     sd = max(float(np.sqrt(np.mean(gaps[tame] ** 2))), least_sd, 1e-12)
-    sizes, freedom = np.abs(gaps) / sd, max(tame.sum() - 3, 1)
+    sizes = np.abs(gaps) / sd
+    freedom = max(tame.sum() - 3, 1)
     wild = sizes > max(-special.stdtrit(freedom, ALPHA / 2 / len(z)), 4.5)
     at = np.flatnonzero(wild)
     what = "Some values are" if len(at) > 1 else "One value is"
@@ -91,7 +92,8 @@ def trend(z: Array, times: Array, number: Array, sloped: bool) -> Misfit:
     """A slope within the regimes or, if they have slopes already, a curve."""
     x = within_regimes(times, number)
     x = within_regimes(x * x, number, times) if sloped else x
-    products, squares = np.bincount(number, x * z), np.bincount(number, x * x)
+    products = np.bincount(number, x * z)
+    squares = np.bincount(number, x * x)
     each = products[squares > 1e-9] ** 2 / squares[squares > 1e-9]
     common = products.sum() ** 2 / max(squares.sum(), 1e-9)
     p_value = 2 * min(special.chdtrc(max(len(each), 1), each.sum() / z.var()), special.chdtrc(1, common / z.var()))
@@ -105,11 +107,13 @@ def largest_shift(values: Array, number: Array) -> tuple[int, float]:
     """The likeliest place of a shift in the mean within any regime, by CUSUM, and Siegmund's p-value."""
     sizes = np.bincount(number)
     before = np.arange(len(values)) - (sizes.cumsum() - sizes)[number] + 1
-    after, centred = sizes[number] - before, within_regimes(values, number)
+    after = sizes[number] - before
+    centred = within_regimes(values, number)
     scores = np.abs(centred.cumsum()) * np.sqrt(sizes[number] / np.maximum(before * after, 1))
     scores = np.where(np.minimum(before, after) >= 5, scores, 0.0) / (centred.std() or 1.0)
     at = int(np.argmax(scores))
-    b, reach = max(scores[at], 1.5), np.log(np.maximum(sizes / 5 - 1, 1)).sum()
+    b = max(scores[at], 1.5)
+    reach = np.log(np.maximum(sizes / 5 - 1, 1)).sum()
     return at, float(np.exp(-b * b / 2) / np.sqrt(2 * np.pi) * (1.4 * (b - 1 / b) * reach + 4 / b))
 
 
@@ -149,10 +153,12 @@ def changing_variance(z: Array, labels: pd.Index) -> Iterator[Misfit]:
 
 
 def shape(z: Array) -> Iterator[Misfit]:
-    count, centred = len(z), (z - z.mean()) / z.std()
+    count = len(z)
+    centred = (z - z.mean()) / z.std()
     gain = student_log_likelihood(centred - np.median(centred)) + 0.5 * count * (np.log(2 * np.pi) + 1)
     squares = centred * centred
-    kurtosis, skewness = np.mean(squares * squares), np.mean(squares * centred)
+    kurtosis = np.mean(squares * squares)
+    skewness = np.mean(squares * centred)
     seen = f"The noise has heavy tails (kurtosis {kurtosis:.1f}, where normal noise has 3)."
     yield judged("heavy tails", kurtosis, special.ndtr(-np.sqrt(2 * max(gain, 0))), gain > 0.01 * count, seen)
     p_value = 2 * special.stdtr(count / 2, -abs(skewness) * np.sqrt((count + 6) / 6))
@@ -168,7 +174,8 @@ def spread(z: Array) -> Misfit:
 
 def repeated_values(y: Array, labels: pd.Index) -> Iterator[Misfit]:
     """Ties, which a continuous density cannot give."""
-    tied, zeros = y[1:] == y[:-1], np.mean(y == 0)
+    tied = y[1:] == y[:-1]
+    zeros = np.mean(y == 0)
     yield Misfit("mostly zero", zeros, seen=f"{zeros:.0%} of the values are exactly zero." if zeros > 0.4 else "")
     edges = np.flatnonzero(np.r_[True, ~tied, True])
     at = int(np.argmax(np.diff(edges)))

@@ -26,7 +26,9 @@ def rivals(regimes: Regimes, times: Array, missed: int | None) -> Iterator[Misfi
 
     If a change was ``missed`` after some point, the rival must beat the segmentation with that one too.
     """
-    y, changes, price = regimes.values, int(regimes.number[-1]), 0.5 * np.log(len(times))
+    y = regimes.values
+    changes = int(regimes.number[-1])
+    price = 0.5 * np.log(len(times))
     ours = regimes.log_likelihood - price * regimes.parameters - _PLACE_COST * (changes - 1)
     if missed is not None and not regimes.sloped:
         finer = within_regimes(y, regimes.number + (np.arange(len(y)) > missed))

@@ -140,7 +140,8 @@ def check_model(findings: Findings[Any], advice: Mapping[str, str] | None = None
     """``advice`` takes the place of the model's own."""
     if columns := findings.column_residuals():
         return _check_columns(findings.model.y, columns)
-    model, residuals = findings.model, findings.residuals()
+    model = findings.model
+    residuals = findings.residuals()
     estimates = {name: np.median(values, axis=0) for name, values in findings.parameter_draws().items()}
     if residuals is None:
         verdict = check_residuals(model, Residuals(np.full(len(model.y), np.nan), advice or {}), estimates)
@@ -170,7 +171,8 @@ def all_misfits_but(*kinds: str) -> list[str]:
 
 def check_residuals(model: Any, residuals: Residuals, estimates: Draws) -> ModelVerdict:
     """``estimates`` are set against the priors of those names."""
-    notes, misfits = [], []
+    notes = []
+    misfits = []
     scores = pd.Series(np.nan, model.y.index, name="residuals")
     if np.isfinite(residuals.scores).sum() < _FEWEST:
         notes.append(f"Fewer than {_FEWEST} residuals are too few to test.")
@@ -205,8 +207,11 @@ def describe_wandering(verdict: ModelVerdict) -> str:
 
 
 def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
-    seen, regimes = np.flatnonzero(np.isfinite(residuals.scores)), residuals.regimes
-    clock, labels, raw = Clock(model.y.index), model.y.index[seen], residuals.scores[seen]
+    seen = np.flatnonzero(np.isfinite(residuals.scores))
+    regimes = residuals.regimes
+    clock = Clock(model.y.index)
+    labels = model.y.index[seen]
+    raw = residuals.scores[seen]
     times = clock.times()[seen] if model.arguments.get("elapsed") else seen.astype(float)
     # Points that were set aside are no misfit. Zero returns that are left out still are.
     values = model.y.dropna() if model.kind == "returns" else model.y[model.scored]
@@ -216,7 +221,8 @@ def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
     if not z.std() > 1e-9:
         return [*misfits, wild]
     number = np.zeros(len(z), int) if regimes is None else regimes.number
-    phases, expected = clock.times(wall=True)[seen], clock.calendar_periods()
+    phases = clock.times(wall=True)[seen]
+    expected = clock.calendar_periods()
     modelled = getattr(model, "season", ())
     season = tests.season(raw, phases, expected, modelled)
     if regimes is not None and number[-1] >= 6 and not season.seen:
@@ -241,7 +247,8 @@ def _run_tests(model: Any, residuals: Residuals) -> list[Misfit]:
 
 def _causes(misfits: list[Misfit]) -> list[Misfit]:
     """One fault fails many tests, and advice for its symptoms would mislead. This keeps the likeliest causes."""
-    tested, failed = {misfit.kind for misfit in misfits}, {misfit.kind: misfit for misfit in misfits if misfit.seen}
+    tested = {misfit.kind for misfit in misfits}
+    failed = {misfit.kind: misfit for misfit in misfits if misfit.seen}
 
     def among(*kinds: str) -> list[Misfit]:
         return [failed[kind] for kind in kinds if kind in failed]

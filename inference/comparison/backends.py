@@ -92,7 +92,8 @@ def compare_backends(
     >>> table["ok"].tolist()
     [True, True]
     """
-    model, job = as_fittable(model), make_job(draws, chains, tune, seed, cores, progress)
+    model = as_fittable(model)
+    job = make_job(draws, chains, tune, seed, cores, progress)
     able = backends_for(model)
     skipped = [name for name in able[1:] if backends is None and BACKENDS[name].slow(model)]
     entries = read_entries([name for name in able if name not in skipped] if backends is None else backends)
@@ -128,7 +129,8 @@ def compare_backends(
 
 
 def general_remarks(table: pd.DataFrame) -> list[str]:
-    reference, skipped = table.attrs["reference"], table.attrs["skipped"]
+    reference = table.attrs["reference"]
+    skipped = table.attrs["skipped"]
     remarks = [f"bias is in posterior sds from {reference}; one under detectable could go unseen."]
     if reference == "none":
         remarks = [
@@ -197,7 +199,8 @@ def _histograms(fits: dict[str, Posterior], best: Reference | None) -> Shared:
         entries = list(draws.values())
         finite = [entry.values[np.isfinite(entry.values)] for entry in entries]
         ends = [np.quantile(values, [0.002, 0.998]) for values in finite if len(values)]
-        lower, upper = np.min(ends, initial=np.inf), np.max(ends, initial=-np.inf)
+        lower = np.min(ends, initial=np.inf)
+        upper = np.max(ends, initial=-np.inf)
         if entries[0].discrete:
             stride = np.ceil((upper - lower + 1) / 60)
             edges = np.arange(np.floor(lower) - 0.5, upper + stride + 0.5, stride)

@@ -84,16 +84,20 @@ def bridge_evidence(
         raise InputError(f"{type(model).__name__} has no likelihood with its latents integrated out, so no bridge")
     if obstacle := model.obstacle(Differentiable if foreign else Marginal):
         raise InputError(f"bridge sampling cannot be used: {obstacle}")
-    problems, target = model.evidence_doubts() if foreign else [], target_of(model)
-    (chains, draws), pooled = next(iter(fit.run.draws.values())).shape[:2], fit.findings.draws
+    problems = model.evidence_doubts() if foreign else []
+    target = target_of(model)
+    chains, draws = next(iter(fit.run.draws.values())).shape[:2]
+    pooled = fit.findings.draws
     if draws < 2 * FEWEST_DRAWS or chains * draws < 8 * target.space.size:
         raise InputError(f"{chains * draws:,} draws are too few for {target.space.size} parameters; fit with more")
     z = model.compiled.points_of(pooled) if foreign else target.space.unconstrain(target.space.join(pooled))
     z = z.reshape(chains, draws, -1)
     job = make_job(1, 1, None, fit.provenance["seed"] + 1 if seed is None else seed, None, progress)
     # A proposal fitted to the draws that it is compared with would bias the estimate.
-    learnt, kept = z[:, : draws // 2].reshape(-1, z.shape[2]), z[:, draws // 2 :].reshape(-1, z.shape[2])
-    centre, spread = learnt.mean(axis=0), learnt.std(axis=0)
+    learnt = z[:, : draws // 2].reshape(-1, z.shape[2])
+    kept = z[:, draws // 2 :].reshape(-1, z.shape[2])
+    centre = learnt.mean(axis=0)
+    spread = learnt.std(axis=0)
     if not spread.all():
         raise InputError("a parameter never moved in this fit; use another backend")
     with single_threaded_blas():
@@ -122,16 +126,19 @@ def bridge_evidence(
 def _bridge(of_draws: Array, of_proposals: Array, most_effective: float) -> tuple[float, float]:
     """Meng and Wong's iteration, on the log of the posterior over the proposal. ``of_draws`` is (chain, draw)."""
     size = effective_size(np.nan_to_num(of_draws, neginf=-1e100), "bulk", most_effective)
-    log_shares, value = np.log(np.array([size, len(of_proposals)]) / (size + len(of_proposals))), np.median(of_draws)
+    log_shares = np.log(np.array([size, len(of_proposals)]) / (size + len(of_proposals)))
+    value = np.median(of_draws)
     for _ in range(1000):
         above = of_proposals - np.logaddexp(log_shares[0] + of_proposals, log_shares[1] + value)
         below = -np.logaddexp(log_shares[0] + of_draws, log_shares[1] + value)
-        last, value = value, logsumexp(above, b=1 / above.size) - logsumexp(below, b=1 / below.size)
+        last = value
+        value = logsumexp(above, b=1 / above.size) - logsumexp(below, b=1 / below.size)
         if not abs(value - last) > 1e-8:
             break
     else:
         return float(value), np.inf
-    above, below = np.exp(above - above.max()), np.exp(below - below.max())
+    above = np.exp(above - above.max())
+    below = np.exp(below - below.max())
     variance = above.var() / above.mean() ** 2 / above.size
     variance += below.var() / below.mean() ** 2 / effective_size(below, "mean", most_effective)
     return float(value), float(np.sqrt(variance))

@@ -27,7 +27,8 @@ class Cost(NamedTuple):
 
 
 def timed_fit(model: Model, name: str, job: Job, options: Mapping[str, object]) -> tuple[Posterior, Cost]:
-    backend, warming = BACKENDS[name], 0.0
+    backend = BACKENDS[name]
+    warming = 0.0
     if backend.warms_up:
         began = time.perf_counter()
         # The real run reports any failure.

@@ -24,13 +24,16 @@ def sequential_pit(model: PyMCModel, start: object, job: Job) -> pd.Series:
     if len(observed) != 1 or observed[0].ndim != 1:
         raise InputError("to be predicted step by step, a pm.Model must observe exactly one vector, oldest first")
     y = observed[0].to_series()
-    position, rng = first_scored(y, start), job.generators(1)[0]
+    position = first_scored(y, start)
+    rng = job.generators(1)[0]
     if model.log_likelihood_terms(model.named(model.start[None])).shape[1] != len(y):
         raise InputError(
             f"{y.name} has one joint density, as a multivariate or time-series distribution does. To be predicted step"
             " by step, each entry needs its own, given the free variables and any earlier entries"
         )
-    pits, least_effective, log_weights = [], np.inf, None
+    pits = []
+    least_effective = np.inf
+    log_weights = None
     for t in range(position, len(y)):
         if log_weights is None or needs_refit(log_weights):
             own_job = replace(job, chains=_CHAINS, draws=-(-job.draws // _CHAINS), seed=job.seed + t)
@@ -40,7 +43,8 @@ def sequential_pit(model: PyMCModel, start: object, job: Job) -> pd.Series:
             replicates = model.replicate(fit.findings.draws, rng)
             log_weights = np.zeros(len(terms))
         weights = special.softmax(log_weights)
-        below, tied = weights @ (replicates[:, t] < y.iloc[t]), weights @ (replicates[:, t] == y.iloc[t])
+        below = weights @ (replicates[:, t] < y.iloc[t])
+        tied = weights @ (replicates[:, t] == y.iloc[t])
         pits.append(below + rng.random() * tied)
         log_weights = log_weights + terms[:, t]
     if not least_effective >= _FEWEST_EFFECTIVE:

@@ -43,7 +43,8 @@ def _entry(label: str | None, item: object) -> Entry:
     if isinstance(item, tuple | list) and len(item) == 2:
         name, options = item
     elif isinstance(item, Mapping):
-        name, options = item.get("backend", label), {key: x for key, x in item.items() if key != "backend"}
+        name = item.get("backend", label)
+        options = {key: x for key, x in item.items() if key != "backend"}
     if not isinstance(name, str) or not isinstance(options, Mapping):
         raise InputError(
             f"there is no backend named {item!r:.60}; give a name, or a name and its options, as in"

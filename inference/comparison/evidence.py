@@ -21,12 +21,14 @@ def log_evidence(model: Any, given: int, job: Job) -> tuple[float, float]:
         raise InputError(obstacle)
     able = backends_for(model)
     if "exact" in able:
-        value, error = model.exact_posterior(job).log_evidence, 0.0
+        value = model.exact_posterior(job).log_evidence
+        error = 0.0
     elif "importance" in able:
         run = importance.sample_parameters(Target(weighable_likelihood(model), len(model.y)), replace(job, chains=2))[1]
         if run.problems or run.log_evidence is None or run.log_evidence_error is None:
             raise InputError("its importance weights cannot be trusted")
-        value, error = run.log_evidence, run.log_evidence_error
+        value = run.log_evidence
+        error = run.log_evidence_error
     else:
         raise InputError("no backend gives it an evidence that can be trusted")
     if not model.scored[:given].any():
@@ -34,7 +36,8 @@ def log_evidence(model: Any, given: int, job: Job) -> tuple[float, float]:
     if not hasattr(model, "one_step"):
         raise InputError("it cannot be conditioned on the first points, as the other models are")
     # A handful of points barely moves the prior, which therefore serves as the proposal.
-    space, [rng] = weighable_likelihood(model).space, job.generators(1)
+    space = weighable_likelihood(model).space
+    [rng] = job.generators(1)
     log_weights = np.nan_to_num(
         model.one_step(space.constrain(space.draw(_PRIOR_DRAWS, rng)), given, rng).log_density.sum(axis=1), nan=-np.inf
     )

@@ -74,7 +74,8 @@ def graded_row(tried: Attempt, reference: Reference | None) -> Row:
     fit = tried.fit
     if fit is None:
         return {"ok": False, "reason": tried.failure}
-    diagnosis, run = fit.diagnose(), fit.run
+    diagnosis = fit.diagnose()
+    run = fit.run
     row: Row = tried.cost._asdict() | {name: getattr(diagnosis, name) for name in ("min_ess", "max_rhat", "max_geweke")}
     row["ess_per_second"] = diagnosis.min_ess / (tried.cost.seconds or np.nan)
     row["evaluations"] = run.evaluations
@@ -82,7 +83,9 @@ def graded_row(tried: Attempt, reference: Reference | None) -> Row:
     row["ess_per_thousand"] = 1000 * diagnosis.min_ess / (run.evaluations or np.nan)
     row["log_evidence"] = fit.log_evidence
     row["evidence_error"] = fit.log_evidence_error
-    problems, agreement, remark = list(diagnosis.problems), "", ""
+    problems = list(diagnosis.problems)
+    agreement = ""
+    remark = ""
     if reference is None:
         problems.append(UNGRADED)
     elif reference.fit is fit:

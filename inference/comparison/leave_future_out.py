@@ -134,10 +134,12 @@ def _goes_on(model: Any) -> bool:
 
 def _reweighted(model: Any, start: int, job: Job, as_mass: bool, horizon: int) -> Steps:
     """Importance weights carry a fit forward until their Pareto k calls for a new one."""
-    y, result = model.observed, Steps.empty(len(model.y) - start)
+    y = model.observed
+    result = Steps.empty(len(model.y) - start)
     far = set(_far_points(model, start, horizon)) if horizon > 1 else set()
     rng = np.random.default_rng([job.seed, start])
-    log_weights, variance = None, 0.0
+    log_weights = None
+    variance = 0.0
 
     def score(t: int, point: _Point, weights: Array) -> None:
         correction = _log_mass_over_density(y[t], point.location, point.scale, point.freedom) if as_mass else 0.0
@@ -231,7 +233,8 @@ def needs_refit(log_weights: Array) -> bool:
 
 def _log_mass_over_density(y: float, location: Array, scale: Array, freedom: Array) -> Array:
     # In the lower tail, where a difference of probabilities keeps its digits.
-    z, half = -np.abs(y - location) / scale, 0.5 / scale
+    z = -np.abs(y - location) / scale
+    half = 0.5 / scale
     mass = special.stdtr(freedom, z + half) - special.stdtr(freedom, z - half)
     with np.errstate(divide="ignore"):
         return np.where(mass > 0, np.log(mass * scale) - stats.t.logpdf(z, freedom), 0.0)

@@ -38,7 +38,8 @@ def rank_models(
         raise InputError(f"{tables[0]!r} is a model of a table, and only models of one series are ranked")
     whole_numbers = bool(own) and _check_comparable(own)
     _check_observations(own, foreign)
-    table, notes = Table(np.nan, pd.Index(list(models), name="model"), _FIGURES), {name: list[str]() for name in models}
+    table = Table(np.nan, pd.Index(list(models), name="model"), _FIGURES)
+    notes = {name: list[str]() for name in models}
     with single_threaded_blas():
         frozen, pointwise = _score_points(table, own, start, horizon, whole_numbers, job, notes)
         _fill_evidence(table, frozen, foreign, fits, whole_numbers, job, notes)
@@ -70,7 +71,9 @@ def _score_points(
     if not models:
         return {}, {}
     y = next(iter(models.values())).y
-    position, frozen, steps = first_scored(y, start), {}, {}
+    position = first_scored(y, start)
+    frozen = {}
+    steps = {}
     if position + horizon >= len(y):
         raise InputError(f"horizon={horizon} leaves nothing to score among the {len(y) - position} points from start")
     check_numbers(job.draws, 8 * len(y), "ask for fewer draws, or compare on a shorter stretch")
@@ -161,7 +164,8 @@ def _fill_evidence(
     discrete = {name: x.kind == "counts" for name, x in models.items()} | {
         k: x.discrete_data for k, x in foreign.items()
     }
-    given, fullest = 0, np.any(list(masks.values()), axis=0)
+    given = 0
+    fullest = np.any(list(masks.values()), axis=0)
     if foreign and models:
         fullest = next(iter(models.values())).y.notna().to_numpy()
     elif models:
@@ -200,7 +204,8 @@ def _bridged(model: Any, fit: Posterior | None, job: Job, notes: list[str]) -> t
 
 def _stacking_weights(scores: Array) -> Array:
     """The mixture of the predictions with the best log score, by EM."""
-    densities, weights = softmax(scores, axis=1), np.full(scores.shape[1], 1 / scores.shape[1])
+    densities = softmax(scores, axis=1)
+    weights = np.full(scores.shape[1], 1 / scores.shape[1])
     for _ in range(20_000):
         gain = (densities / (densities @ weights)[:, None]).mean(axis=0)
         weights = weights * gain
@@ -225,7 +230,8 @@ def _verdict(table: pd.DataFrame, labels: pd.Index, foreign: list[str]) -> str:
 
 
 def _on_predictions(table: pd.DataFrame, labels: pd.Index) -> str:
-    best, rivals = table.index[0], table.dropna(subset="log_score").iloc[1:]
+    best = table.index[0]
+    rivals = table.dropna(subset="log_score").iloc[1:]
     span = f"the {len(labels):,} points from {show(labels[0])} to {show(labels[-1])}"
     if rivals.empty:
         return f"Only {best} could be scored, on {span}."

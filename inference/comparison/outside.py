@@ -76,7 +76,8 @@ def _read(given: OutsideDraws, what: str) -> tuple[Draws, Draws, float]:
         return {str(name): np.asarray(values) for name, values in given.items()}, {}, seconds
     else:
         raise InputError(f"{what} must be ArviZ's draws, a NetCDF file or CmdStan's CSV files, not {given!r:.60}")
-    posterior, stats = groups.get("posterior"), groups.get("sample_stats")
+    posterior = groups.get("posterior")
+    stats = groups.get("sample_stats")
     if posterior is None or not {"chain", "draw"} <= set(posterior.dims):
         raise InputError(f"{what} has no posterior with the dimensions chain and draw")
     draws = {str(name): x.values for name, x in posterior.transpose("chain", "draw", ...).data_vars.items()}

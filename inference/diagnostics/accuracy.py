@@ -39,14 +39,16 @@ class _Sample:
     """One scalar's draws, and what is worked out from them once."""
 
     def __init__(self, entry: Scalar, fit: Posterior) -> None:
-        self.label, self.raw = entry.label, entry.values
+        self.label = entry.label
+        self.raw = entry.values
         # Spreads each whole value evenly over its unit interval, so that quantiles move smoothly.
         jitter = (
             np.random.default_rng(list(entry.label.encode())).uniform(-0.5, 0.5, self.raw.shape)
             if entry.discrete
             else 0
         )
-        self.values, self._limit = self.raw + jitter, fit.run.ess_limits.get(entry.variable, np.inf)
+        self.values = self.raw + jitter
+        self._limit = fit.run.ess_limits.get(entry.variable, np.inf)
         self._independent = fit.run.independent
 
     def size(self, values: Array) -> float:
@@ -100,7 +102,8 @@ class Reference:
                 return Accuracy(np.inf, f"Some draws of {sample.label} are not finite.", np.inf, np.nan)
         pairs = [(sample, self._samples[sample.label]) for sample in ours]
         means, errors = zip(*(_mean_gap(*pair) for pair in pairs), strict=True)
-        tails, spreads = [_tail_gaps(*pair) for pair in pairs], [_spread_gap(*pair) for pair in pairs]
+        tails = [_tail_gaps(*pair) for pair in pairs]
+        spreads = [_spread_gap(*pair) for pair in pairs]
         together = {*combinations(range(min(len(ours), _ALL_PAIRS)), 2), *((i, i + 1) for i in range(len(ours) - 1))}
         correlations = [_correlation_gap(pairs[i], pairs[j]) for i, j in sorted(together)]
         # Standard errors are themselves estimated, hence a margin on the normal quantile.
@@ -141,7 +144,8 @@ def _samples(fit: Posterior) -> list[_Sample]:
 
 
 def _mean_gap(ours: _Sample, theirs: _Sample) -> tuple[Gap, float]:
-    sd, distance = max(theirs.values.std(), 1e-300), abs(ours.raw.mean() - theirs.raw.mean())
+    sd = max(theirs.values.std(), 1e-300)
+    distance = abs(ours.raw.mean() - theirs.raw.mean())
     # The wider of the two: a short run of a heavy tail understates its own spread.
     error = max(ours.values.std(), sd) * np.sqrt(1 / ours.sizes[0] + 1 / theirs.sizes[0])
     return Gap(f"mean of {ours.label}", distance / sd, distance / error), error / sd
@@ -149,7 +153,8 @@ def _mean_gap(ours: _Sample, theirs: _Sample) -> tuple[Gap, float]:
 
 def _spread_gap(ours: _Sample, theirs: _Sample) -> Gap:
     """By the mean absolute deviation, which heavy tails disturb less than they do the sd."""
-    mine, true = ours.deviations.mean(), max(theirs.deviations.mean(), 1e-300)
+    mine = ours.deviations.mean()
+    true = max(theirs.deviations.mean(), 1e-300)
     scatter = max(ours.deviations.std(), theirs.deviations.std(), 1e-300)
     error = scatter * np.sqrt(1 / min(ours.sizes) + 1 / min(theirs.sizes))
     size = abs(mine - true) / max(true, theirs.values.std() * np.sqrt(2 / np.pi))
@@ -169,7 +174,9 @@ def _tail_gaps(ours: _Sample, theirs: _Sample) -> list[Gap]:
 
 def _correlation_gap(first: tuple[_Sample, _Sample], second: tuple[_Sample, _Sample]) -> Gap:
     """Its size is the error in the sd of the pair's standardised sum or difference, whichever is worse."""
-    correlations, scatters, shares = [], [], []
+    correlations = []
+    scatters = []
+    shares = []
     for x, y in zip(first, second, strict=True):
         products = x.standard * y.standard
         correlations.append(products.mean())

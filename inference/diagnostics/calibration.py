@@ -40,7 +40,8 @@ class Trial:
     quantities: OwnQuantities
 
     def __call__(self, seed: int) -> Outcome:
-        model, rng = self.model, np.random.default_rng([seed, 1])
+        model = self.model
+        rng = np.random.default_rng([seed, 1])
         truth = model.draw_prior(rng)
         with np.errstate(all="ignore"):
             truth |= model.simulate(truth, rng)
@@ -102,7 +103,8 @@ def _rank(true: float, chain: Array, rng: Generator) -> float:
 
 def uniformity(ranks: Array) -> dict[str, float]:
     """Three tests with a Bonferroni correction: of the whole ECDF, and of the normal scores' mean and variance."""
-    scores, count = special.ndtri(ranks), len(ranks)
+    scores = special.ndtri(ranks)
+    count = len(ranks)
     below = stats.chi2.cdf(count * scores.var(), count - 1)
     p_values = [
         stats.kstest(ranks, "uniform").pvalue,

@@ -98,9 +98,11 @@ def spectral_density_at_zero(values: Array) -> Array:
     longest = min(int(10 * math.log10(m)), m - 2)
     covariances = np.stack([np.vecdot(centred[..., : m - k], centred[..., k:]) for k in range(longest + 1)], -1) / m
     # Levinson's recursion gives every order for the price of the last.
-    variance, weights = covariances[..., 0], np.zeros_like(covariances[..., 1:])
+    variance = covariances[..., 0]
+    weights = np.zeros_like(covariances[..., 1:])
     with np.errstate(all="ignore"):
-        least, density = m * np.log(variance), variance * m / (m - 1)
+        least = m * np.log(variance)
+        density = variance * m / (m - 1)
         for order in range(1, longest + 1):
             known = weights[..., : order - 1]
             reflection = (covariances[..., order] - (known * covariances[..., order - 1 : 0 : -1]).sum(-1)) / variance
@@ -123,6 +125,7 @@ def _z(values: Array, first: float, last: float) -> Array:
     spread = np.maximum(*(np.abs(window - centre).max(axis=-1, keepdims=True) for window in (head, tail)))
     # A chain that never moves comes out as NaN, and one that only steps between the windows as infinite.
     with np.errstate(all="ignore"):
-        head, tail = (head - centre) / spread, (tail - centre) / spread
+        head = (head - centre) / spread
+        tail = (tail - centre) / spread
         variance = sum(spectral_density_at_zero(window) / window.shape[-1] for window in (head, tail))
         return (head.mean(axis=-1) - tail.mean(axis=-1)) / np.sqrt(variance)

@@ -46,7 +46,8 @@ class Simulators:
 
     def successive_conditional(self, rng: Generator) -> list[Row]:
         """The latents are drawn afresh with the data, since in some models they depend on earlier observations."""
-        rows, parameters = [], Draws()
+        rows = []
+        parameters = Draws()
         for _ in range(self.steps):
             state = self._completed(parameters, rng)
             state |= self._swept(state, rng)

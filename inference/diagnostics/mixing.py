@@ -17,17 +17,20 @@ def split(chains: Array) -> Array:
 
 def effective_sizes(halves: Array) -> Array:
     """By Geyer's initial monotone sequence. A constant series has as many effective draws as draws."""
-    count, length = halves.shape[1] * halves.shape[2], halves.shape[2]
+    count = halves.shape[1] * halves.shape[2]
+    length = halves.shape[2]
     spread = np.ptp(halves, axis=(1, 2), keepdims=True)
     halves = (halves - halves[:, :1, :1]) / np.where(spread > 0, spread, 1.0)
-    means, size = halves.mean(axis=2, keepdims=True), fft.next_fast_len(2 * length, True)
+    means = halves.mean(axis=2, keepdims=True)
+    size = fft.next_fast_len(2 * length, True)
     spectrum = fft.rfft(halves - means, size)
     covariances = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), size)[:, :length] / length
     within = covariances[:, :1] * length / (length - 1)
     with np.errstate(all="ignore"):
         rho = 1 - (within - covariances) / (covariances[:, :1] + means.var(axis=1, ddof=1))
     rho[:, 0], last = 1.0, max((length - 3) // 2, 0)
-    pairs, rows = rho[:, 0 : 2 * last + 1 : 2] + rho[:, 1 : 2 * last + 2 : 2], np.arange(len(rho))
+    pairs = rho[:, 0 : 2 * last + 1 : 2] + rho[:, 1 : 2 * last + 2 : 2]
+    rows = np.arange(len(rho))
     stop = np.where((pairs <= 0).any(axis=1), np.argmax(pairs <= 0, axis=1), last)
     time = 2 * (np.minimum.accumulate(pairs, axis=1) * (np.arange(last + 1) < stop[:, None])).sum(axis=1) - 1
     time += np.where(pairs[rows, stop] >= 0, rho[rows, 2 * stop], np.maximum(rho[rows, 2 * stop], 0))
@@ -43,9 +46,11 @@ def r_hats(halves: Array) -> Array:
 
 def normal_scores(chains: Array) -> Array:
     """Of the ranks among all the chains, with ties averaged."""
-    flat, count = chains.reshape(len(chains), -1), chains[0].size
+    flat = chains.reshape(len(chains), -1)
+    count = chains[0].size
     # For every whole and half rank.
-    table, scores = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4)), np.empty(flat.shape)
+    table = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
+    scores = np.empty(flat.shape)
     for out, values in zip(scores, flat, strict=True):
         order = np.argsort(values)
         edges = np.r_[0, np.flatnonzero(np.diff(values[order])) + 1, count]

@@ -82,7 +82,8 @@ class LastTable:
 
     def __init__(self) -> None:
         self._key: Any = None
-        self._table, self._finite = pd.DataFrame(), dict[int, bool]()
+        self._table = pd.DataFrame()
+        self._finite = dict[int, bool]()
 
     def is_finite(self, values: Array) -> bool:
         """An array on disk is read through only once."""
@@ -95,7 +96,8 @@ class LastTable:
     def of(self, entries: list[Scalar], ess_limits: Mapping[str, float]) -> pd.DataFrame:
         key = [(entry.label, entry.values.shape, zlib.crc32(entry.values.data)) for entry in entries], dict(ess_limits)
         if key != self._key:
-            self._table, self._key = diagnostic_table(entries, ess_limits), key
+            self._table = diagnostic_table(entries, ess_limits)
+            self._key = key
         return self._table.copy()
 
 
@@ -112,15 +114,18 @@ def effective_size(values: Array, method: str, limit: float = np.inf) -> float:
 
 def _rows(values: Array, limits: list[float], tail: float) -> Array:
     """For ``values`` of shape (scalar, chain, draw)."""
-    pooled, rows = values.reshape(len(values), -1), np.full((len(values), len(_COLUMNS)), np.nan)
+    pooled = values.reshape(len(values), -1)
+    rows = np.full((len(values), len(_COLUMNS)), np.nan)
     # Sorting first is far quicker than NumPy's own selection.
     quantiles, tails = np.split(np.quantile(np.sort(pooled), [0.05, 0.5, 0.95, tail, 1 - tail], 1), [3])
     rows[:, :5] = np.column_stack([pooled.mean(axis=1), pooled.std(axis=1), *quantiles])
     sound = np.flatnonzero(np.isfinite(pooled).all(axis=1))
     if values.shape[2] < FEWEST_DRAWS or not len(sound):
         return rows
-    chains, halves = values[sound], mixing.split(values[sound])
-    normal, centres = mixing.normal_scores(halves), np.median(np.sort(halves.reshape(len(sound), -1)), axis=1)
+    chains = values[sound]
+    halves = mixing.split(values[sound])
+    normal = mixing.normal_scores(halves)
+    centres = np.median(np.sort(halves.reshape(len(sound), -1)), axis=1)
     sizes = [
         mixing.effective_sizes(halves),
         mixing.effective_sizes(normal),

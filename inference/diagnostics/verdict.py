@@ -73,8 +73,10 @@ def diagnose(
     derived: Container[str] = (),
 ) -> Diagnosis:
     entries = list(tables.scalars(variables))
-    table, (chains, draws) = last.of(entries, run.ess_limits), entries[0].values.shape
-    problems, notes = list(run.problems), [*caveats, *run.notes]
+    table = last.of(entries, run.ess_limits)
+    chains, draws = entries[0].values.shape
+    problems = list(run.problems)
+    notes = [*caveats, *run.notes]
 
     broken = [name for name, variable in variables.items() if not last.is_finite(variable.values)]
     if broken:

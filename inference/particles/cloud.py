@@ -27,7 +27,8 @@ class Cloud(NamedTuple):
 def reweigh(log_weights: Array, log_density: Array, weights: Array) -> tuple[float, float]:
     """Adds the densities and normalises both kinds of weight. Returns the predictive log score and the ESS."""
     count = len(weights)
-    whole, tops = count - count % WIDTH, spread(DEAD)
+    whole = count - count % WIDTH
+    tops = spread(DEAD)
     for i in range(0, whole, WIDTH):
         updated = at_least(load(log_weights, i) + load(log_density, i), DEAD)
         store(log_weights, i, updated)
@@ -71,8 +72,11 @@ def gather(values: Array, ancestors: Array, spare: Array) -> None:
 @vector_kernel
 def shrink_and_jitter(cloud: Cloud, priors: Array, bandwidth: float, key: int) -> None:
     """Liu and West's move of evenly weighted parameters, which keeps their mean and covariance."""
-    z, (size, count) = cloud.z, cloud.z.shape
-    mean, covariance, shocks = np.zeros(size), np.zeros((size, size)), np.empty((size, count))
+    z = cloud.z
+    size, count = cloud.z.shape
+    mean = np.zeros(size)
+    covariance = np.zeros((size, size))
+    shocks = np.empty((size, count))
     for j in range(size):
         mean[j] = z[j].sum() / count
         for k in range(j + 1):
@@ -81,7 +85,8 @@ def shrink_and_jitter(cloud: Cloud, priors: Array, bandwidth: float, key: int) -
                 total += (z[j, i] - mean[j]) * (z[k, i] - mean[k])
             covariance[j, k] = covariance[k, j] = total / count
         covariance[j, j] = covariance[j, j] * (1 + 1e-9) + 1e-18
-    root, keep = bandwidth * np.linalg.cholesky(covariance), math.sqrt(1 - bandwidth**2)
+    root = bandwidth * np.linalg.cholesky(covariance)
+    keep = math.sqrt(1 - bandwidth**2)
     fill_normal(shocks, key)
     for j in range(size):
         for i in range(count):

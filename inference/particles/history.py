@@ -20,7 +20,8 @@ def history_table(records: Array, dynamics: Dynamics, index: pd.Index) -> pd.Dat
     """Pools runs (run, time, column): the least ESS, the mean score, and the moments of all the particles together."""
     pooled = records.mean(axis=0)
     pooled[:, loops.ESS] = records[..., loops.ESS].min(axis=0)
-    means, sds = records[..., loops.STATE_MEAN :: 2], records[..., loops.STATE_SD :: 2]
+    means = records[..., loops.STATE_MEAN :: 2]
+    sds = records[..., loops.STATE_SD :: 2]
     pooled[:, loops.STATE_SD :: 2] = np.sqrt((sds**2).mean(axis=0) + means.var(axis=0))
     pooled[np.isnan(dynamics.rows[:, 0]), loops.SCORE] = np.nan
     return pd.DataFrame(pooled, index, record_columns(dynamics))
@@ -29,7 +30,8 @@ def history_table(records: Array, dynamics: Dynamics, index: pd.Index) -> pd.Dat
 def history_panels(table: pd.DataFrame) -> list[Panel]:
     panels = []
     for name in table.columns[loops.STATE_MEAN :: 2]:
-        mean, reach = table[name], 2 * table[f"{name}_sd"]
+        mean = table[name]
+        reach = 2 * table[f"{name}_sd"]
         band = pd.DataFrame({"mean": mean, "lower": mean - reach, "upper": mean + reach})
         # The first steps show only the prior, whose width would flatten the rest.
         panels.append(Panel(f"{name} given the data so far: mean and two sds", band=band.iloc[len(band) // 40 :]))

@@ -35,7 +35,8 @@ class _Scratch(NamedTuple):
 
 @cache
 def pointer(step: Any) -> Any:
-    matrix, vector = numba.float64[:, ::1], numba.float64[::1]
+    matrix = numba.float64[:, ::1]
+    vector = numba.float64[::1]
     return as_pointer(step, numba.void(matrix, matrix, vector, vector, matrix, vector))
 
 
@@ -94,7 +95,8 @@ def filter_cloud(
     """
     scratch = _scratch(setting, len(cloud.log_weights))
     for t in range(len(rows)):
-        key, record = subkey(seed, done + t), records[t]
+        key = subkey(seed, done + t)
+        record = records[t]
         record[SCORE], record[ESS] = _propagate(step, cloud, setting, rows[t], key, scratch)
         record[STATE_MEAN], record[STATE_SD] = moments(cloud.states, 0, scratch.weights)
         _record_parameters(record, cloud, scratch.weights)
@@ -145,7 +147,8 @@ def filter_each(
 ) -> Array:
     """A bootstrap filter for each row of ``theta``. Gives each one's log likelihood and last mean and sd."""
     results = np.zeros((len(theta), 3))
-    scratch, no_parameters = _scratch(setting, log_weights.shape[1]), np.empty((0, 0))
+    scratch = _scratch(setting, log_weights.shape[1])
+    no_parameters = np.empty((0, 0))
     for m in range(len(theta)):
         cloud = Cloud(states[m], theta[m].reshape(-1, 1), no_parameters, log_weights[m])
         for t in range(len(rows)):

@@ -56,7 +56,9 @@ def bootstrap(dynamics: Dynamics, theta: Array, count: int, rng: Generator) -> A
 
 def learn(dynamics: Dynamics, dual: bool, count: int, bandwidth: float, draws: int, rng: Generator, tick: Tick) -> Pass:
     length = len(dynamics.rows)
-    step, setting, seed = loops.pointer(dynamics.step), setting_for(dynamics, bandwidth), new_seed(rng)
+    step = loops.pointer(dynamics.step)
+    setting = setting_for(dynamics, bandwidth)
+    seed = new_seed(rng)
     cloud = parameters = prior_cloud(dynamics, count, rng)
     if dual:
         cloud = Cloud(
@@ -65,7 +67,8 @@ def learn(dynamics: Dynamics, dual: bool, count: int, bandwidth: float, draws: i
     records = np.empty((length, loops.PARAMETERS + 2 * dynamics.space.size))
     values, parents = NO_LINEAGE
     if dynamics.complete:
-        values, parents = np.empty((length, count)), np.empty((length, count), np.uint32)
+        values = np.empty((length, count))
+        parents = np.empty((length, count), np.uint32)
     for block in in_blocks(length, max(BATCH_WORK // (count * dynamics.state_size), 1)):
         rest = (setting, dynamics.rows[block], seed, block.start, records[block], values[block], parents[block])
         if dual:

@@ -34,14 +34,21 @@ class _Population(NamedTuple):
 
 class SMC2:
     def __init__(self, dynamics: Dynamics, count: int, inner: int, rng: Generator, tick: Tick) -> None:
-        self._dynamics, self._count, self._inner, self._rng, self._tick = dynamics, count, inner, rng, tick
+        self._dynamics = dynamics
+        self._count = count
+        self._inner = inner
+        self._rng = rng
+        self._tick = tick
         self._failures = 0
-        self._step, self._setting = loops.pointer(dynamics.step), setting_for(dynamics)
+        self._step = loops.pointer(dynamics.step)
+        self._setting = setting_for(dynamics)
 
     def run(self, draws: int) -> Pass:
-        rows, count = self._dynamics.rows, self._count
+        rows = self._dynamics.rows
+        count = self._count
         population = self._begin(self._dynamics.space.draw(count, self._rng))
-        log_weights, weights = np.full(count, -np.log(count)), np.empty(count)
+        log_weights = np.full(count, -np.log(count))
+        weights = np.empty(count)
         records = np.empty((len(rows), loops.PARAMETERS + 2 * self._dynamics.space.size))
         for t, record in enumerate(records):
             scores, _, sds = summary = self._advance(population, rows[t : t + 1]).T.copy()
@@ -81,7 +88,8 @@ class SMC2:
         covariance = (population.z - mean).T @ ((population.z - mean) * weights[:, None])
         # A cloud that has collapsed to a point keeps a little of its former spread, to grow back from.
         covariance += np.diag(population.z.var(axis=0) / self._count + 1e-12)
-        root, standard = np.linalg.cholesky(covariance), stats.multivariate_t(np.zeros(len(mean)), df=5)
+        root = np.linalg.cholesky(covariance)
+        standard = stats.multivariate_t(np.zeros(len(mean)), df=5)
         chosen = systematic_resample(log_weights, self._count, self._rng)
         population = _Population(*(array[chosen] for array in population))
         moves = 0.0
@@ -89,7 +97,8 @@ class SMC2:
             old = np.linalg.solve(root, (population.z - mean).T).T
             # Independent proposals mix fastest. A random walk now and then frees those stuck in the tails.
             if attempt % 3 == 1:
-                new, correction = old + 0.7 * self._rng.standard_normal(old.shape), 0.0
+                new = old + 0.7 * self._rng.standard_normal(old.shape)
+                correction = 0.0
             else:
                 new = standard.rvs(self._count, self._rng).reshape(old.shape)
                 correction = standard.logpdf(old) - standard.logpdf(new)

@@ -119,12 +119,14 @@ class ListsChanges:
         >>> sz.fit(sz.MeanShift(y), seed=1).changes()["relative"].round(1).to_dict()
         {29: 0.5}
         """
-        (found, labels), tail = self.found_changes(), (1 - number_between("level", level, 0, 1)) / 2
+        found, labels = self.found_changes()
+        tail = (1 - number_between("level", level, 0, 1)) / 2
         read_min_size(min_size)
         rows = []
         for change in found:
             earliest, latest = labels[list(date_interval(change, level))]
-            before, after = np.median(change.before), np.median(change.after)
+            before = np.median(change.before)
+            after = np.median(change.after)
             lower, upper = np.quantile(change.after - change.before, [tail, 1 - tail])
             sizes = [change.size, lower, upper, relative_size(change)]
             rows.append([change.kind, change.probability, earliest, latest, before, after, *sizes])
@@ -150,7 +152,8 @@ def trivial_cuts(path: Array, positions: list[int], variance: float, ceilings: A
     The ``path`` that the changes make is fitted by a line between each two. The change whose loss costs least goes,
     until all cost more than a trivial one. Each accounts for no more variance than its entry of ``ceilings``.
     """
-    sums, kept = _sums(path), np.arange(len(positions))
+    sums = _sums(path)
+    kept = np.arange(len(positions))
     ceilings = np.full(len(positions), np.inf) if ceilings is None else ceilings
     while len(kept):
         edges = np.r_[0, np.array(positions)[kept] + 1, len(path)]

@@ -67,9 +67,11 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the library the cause was found."""
     if _QUIET.get():
         return
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("shiftzoo"):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -23,7 +23,8 @@ class CompiledLikelihood(ABC):
         self.constants = constants
 
     def log_likelihood(self, theta: Array) -> Array:
-        points, no_gradient = np.array(theta, float, order="C"), np.empty(0)
+        points = np.array(theta, float, order="C")
+        no_gradient = np.empty(0)
         return np.array([self.kernel(point, self.y, no_gradient, *self.constants) for point in points])
 
     def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
@@ -59,7 +60,8 @@ class NumericalLikelihood:
     """
 
     def __init__(self, priors: dict[str, Prior], function: Callable[[Draws], Array]) -> None:
-        self.space, self._function = ParameterSpace(priors), function
+        self.space = ParameterSpace(priors)
+        self._function = function
 
     def log_likelihood(self, theta: Array) -> Array:
         with np.errstate(all="ignore"):

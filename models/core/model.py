@@ -114,7 +114,8 @@ class Model(ABC):
             cls.__init__.__doc__ = cls.__doc__
 
     def __init__(self, y: pd.Series, **arguments: Any) -> None:
-        self.y, self.arguments = y, arguments
+        self.y = y
+        self.arguments = arguments
         self.priors: dict[str, Prior] = {}
         # Each posterior variable with its dimensions, and the labels along those.
         self.variables: dict[str, tuple[str, ...]] = {}

@@ -40,7 +40,8 @@ class LikelihoodOp(Op):
 
 @numba_funcify.register(LikelihoodOp)
 def _funcify(op: LikelihoodOp, **unused: Any) -> Any:
-    kernel, constants = op.likelihood.kernel, op.likelihood.constants
+    kernel = op.likelihood.kernel
+    constants = op.likelihood.constants
 
     @numba.njit
     def evaluate(theta: Array, y: Array) -> tuple[Array, Array]:

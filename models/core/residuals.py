@@ -93,7 +93,8 @@ def normal_log_likelihood(errors: Array) -> float:
 
 def student_log_likelihood(errors: Array) -> float:
     """The most that Student-t noise with few degrees of freedom gives to errors about zero."""
-    best, squares = -np.inf, errors**2
+    best = -np.inf
+    squares = errors**2
     variance = max(robust_sd(errors) ** 2, 1e-3 * squares.mean(), 1e-300)
     for nu in (1.5, 3.0, 6.0):
         for _ in range(3):

@@ -70,7 +70,8 @@ def read_cmdstan(texts: dict[str, str]) -> dict[str, Any]:
     import pandas as pd
 
     tables = [pd.read_csv(path, comment="#").tail(_kept_rows(text)) for path, text in texts.items()]
-    values, entries = np.stack([table[tables[0].columns].to_numpy() for table in tables]), dict[str, list[Any]]()
+    values = np.stack([table[tables[0].columns].to_numpy() for table in tables])
+    entries = dict[str, list[Any]]()
     for column, label in enumerate(tables[0].columns):
         name, *position = label.split(".")
         entries.setdefault(name, []).append((tuple(int(i) - 1 for i in position), column))

@@ -47,8 +47,10 @@ class StructuredModel(Model):
 
     def __init__(self, y: Any, **arguments: Any) -> None:
         super().__init__(y, **arguments)
-        self._elapsed, named = true_or_false("elapsed", arguments["elapsed"]), arguments.get("outliers")
-        clock, automatic = Clock(self.y.index), isinstance(named, str)
+        self._elapsed = true_or_false("elapsed", arguments["elapsed"])
+        named = arguments.get("outliers")
+        clock = Clock(self.y.index)
+        automatic = isinstance(named, str)
         self._times = clock.times() if self._elapsed else np.arange(len(self.y), dtype=float)
         self._spikes = outlier_mask(self.y, [] if named is None or automatic else named, self._times)
         self._closures = self._find_closures()
@@ -99,7 +101,8 @@ class StructuredModel(Model):
 
     def _find_pattern(self) -> None:
         """The calendar comes first, or its days would pass for a season's high harmonics."""
-        season, holidays = self.arguments.get("season"), self.arguments.get("holidays")
+        season = self.arguments.get("season")
+        holidays = self.arguments.get("holidays")
         learns = isinstance(season, str) and season == "auto" and self._takes_pattern()
         self._calendar = find_calendar(self._for_season(), holidays, learns)
         self._season = self._find_season()

@@ -44,7 +44,8 @@ class Target:
         theta, slope, log_prior, prior_gradient = self.space.evaluate(z)
         value, gradient = self.likelihood.value_and_gradient(theta)
         with np.errstate(all="ignore"):
-            value, gradient = value + log_prior.sum(), gradient * slope + prior_gradient
+            value = value + log_prior.sum()
+            gradient = gradient * slope + prior_gradient
             if np.isfinite(value + gradient.sum()):
                 return float(value), gradient
         return -np.inf, np.zeros_like(z)
@@ -110,7 +111,8 @@ def by_quadrature(
     """
     if likelihood.space.size > 2:
         raise InputError(f"quadrature takes one or two parameters, and this likelihood has {likelihood.space.size}")
-    target, pool = Target(likelihood, length), workers or OneByOne()
+    target = Target(likelihood, length)
+    pool = workers or OneByOne()
     starts = likelihood.starting_points() if starts is None else starts
     lattice = Lattice(lambda z: target.log_density(z, pool), np.clip(target.space.unconstrain(starts), -30, 8))
     log_evidence = lattice.log_integral if target.space.proper.all() else np.nan

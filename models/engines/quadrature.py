@@ -25,23 +25,29 @@ class Effort(NamedTuple):
 
 
 # Their integrals are good to about 1e-7, 1e-5 and 1e-3.
-FINE, COARSE, SPARSE = Effort(17.0, 0.5, 0.5), Effort(12.0, 1.5, 0.5), Effort(7.0, 2.5, 1.0)
+FINE = Effort(17.0, 0.5, 0.5)
+COARSE = Effort(12.0, 1.5, 0.5)
+SPARSE = Effort(7.0, 2.5, 1.0)
 
 
 class Lattice:
     """``log_density`` maps points (n, d) to (n,). Every mode that matters must be uphill from one of ``seeds``."""
 
     def __init__(self, log_density: Callable[[Array], Array], seeds: Array, effort: Effort = FINE) -> None:
-        self._log_density, self._known, self._heights = log_density, pd.Index([], np.int64), np.empty(0)
+        self._log_density = log_density
+        self._known = pd.Index([], np.int64)
+        self._heights = np.empty(0)
         self._negligible, curvature, widest = effort
         size = seeds.shape[1]
-        self._offsets, axes = np.array(list(product((-1, 0, 1), repeat=size))), np.eye(size, dtype=int)
+        self._offsets = np.array(list(product((-1, 0, 1), repeat=size)))
+        axes = np.eye(size, dtype=int)
         self.step = np.full(size, widest)
         self.points = seeds = self._climb(seeds, axes, curvature) if effort is SPARSE else seeds
         while True:
             self._flood(np.round(np.vstack([seeds, self.points]) / self.step).astype(int))
             centre = self._values(self._nodes)
-            self.points, self.weights = self._nodes * self.step, softmax(centre)
+            self.points = self._nodes * self.step
+            self.weights = softmax(centre)
             bends = [self._values(self._nodes + axis) + self._values(self._nodes - axis) - 2 * centre for axis in axes]
             splits = np.array([1 + (self.weights @ np.minimum(np.abs(bend), 1e3) > curvature) for bend in bends])
             if splits.max() == 1:
@@ -51,7 +57,8 @@ class Lattice:
 
     def draw(self, count: int, rng: Generator) -> Array:
         """Independent draws by rejection, under a ceiling that each cell takes from its neighbours."""
-        centre, around = self._values(self._nodes), self._values(self._nodes[:, None] + self._offsets)
+        centre = self._values(self._nodes)
+        around = self._values(self._nodes[:, None] + self._offsets)
         # A cell reaches halfway to its neighbours. The margin is for the density's bulge between them.
         ceiling = centre + 0.6 * (around.reshape(len(centre), -1).max(axis=1) - centre) + 0.2
         rate = np.exp(logsumexp(centre) - logsumexp(ceiling))
@@ -59,10 +66,8 @@ class Lattice:
         while len(kept) < count:
             cells = rng.choice(len(ceiling), int(1.03 * (count - len(kept)) / rate) + 10, p=softmax(ceiling))
             shifts = rng.uniform(-0.5, 0.5, (len(cells), len(self.step)))
-            points, needed = (
-                (self._nodes[cells] + shifts) * self.step,
-                ceiling[cells] - rng.standard_exponential(len(cells)),
-            )
+            points = (self._nodes[cells] + shifts) * self.step
+            needed = ceiling[cells] - rng.standard_exponential(len(cells))
             # The density itself is needed only where its interpolation leaves the verdict in doubt.
             heights, doubt = self._interpolated(around.reshape(len(centre), -1)[cells], shifts)
             if (close := ~(np.abs(heights - needed) > doubt)).any():
@@ -83,7 +88,8 @@ class Lattice:
 
     def _climb(self, seeds: Array, axes: Array, curvature: float) -> Array:
         """Finds the peaks and the step along the axes alone, so that no whole lattice is spent on a step too wide."""
-        nodes, moves = np.round(seeds / self.step).astype(int), np.vstack([0 * axes[:1], axes, -axes])
+        nodes = np.round(seeds / self.step).astype(int)
+        moves = np.vstack([0 * axes[:1], axes, -axes])
         while True:
             around = self._values(nodes[:, None] + moves).reshape(len(nodes), -1)
             if (best := around.argmax(axis=1)).any():
@@ -118,7 +124,8 @@ class Lattice:
 
     def _flood(self, frontier: Array) -> None:
         """Keeps every node that matters, spreading out from ``frontier``."""
-        kept, top = np.empty(0, np.int64), -np.inf
+        kept = np.empty(0, np.int64)
+        top = -np.inf
         while len(frontier):
             values = self._values(frontier)
             top = max(top, values.max())

@@ -36,7 +36,8 @@ def profile(y: Array, columns: Array, grid: Array = WHITE) -> Profile:
 
 def powers(times: Array, degree: int) -> Array:
     """A row for each power of the standardised times, from zero."""
-    scaled, rows = (times - times.mean()) / (times.std() or 1.0), np.ones((degree + 1, len(times)))
+    scaled = (times - times.mean()) / (times.std() or 1.0)
+    rows = np.ones((degree + 1, len(times)))
     for power in range(degree):
         rows[power + 1] = rows[power] * scaled
     return rows
@@ -51,11 +52,16 @@ def robust_sd(values: Array) -> float:
 @vector_kernel
 def _nested_log_likelihoods(columns: Array, grid: Array) -> Array:
     size, count = columns.shape
-    out, white, root = np.empty((len(grid), size - 1)), np.empty((size, count)), np.zeros((size, size))
-    gain, weight = np.empty(count), np.empty(count)
+    out = np.empty((len(grid), size - 1))
+    white = np.empty((size, count))
+    root = np.zeros((size, size))
+    gain = np.empty(count)
+    weight = np.empty(count)
     for row in range(len(grid)):
-        phi, drive = grid[row, 0], grid[row, 1]
-        variance, log_determinant = drive / (1 - phi * phi), 0.0
+        phi = grid[row, 0]
+        drive = grid[row, 1]
+        variance = drive / (1 - phi * phi)
+        log_determinant = 0.0
         for t in range(count):
             total = variance + 1 - drive
             if t and abs(total * weight[t - 1] ** 2 - 1) < 1e-12:

@@ -15,7 +15,8 @@ def effective_size(log_weights: Array) -> float:
 def choose_ancestors(weights: Array, offset: float, ancestors: Array) -> None:
     """Systematic resampling. Counting where each particle's share ends leaves no branch to mispredict."""
     count = len(ancestors)
-    ends, total = np.zeros(count + 1, np.int32), offset
+    ends = np.zeros(count + 1, np.int32)
+    total = offset
     for i in range(len(weights) - 1):
         total += count * weights[i]
         ends[np.uint64(min(int(total), count))] += 1

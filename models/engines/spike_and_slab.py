@@ -63,7 +63,8 @@ def ridges(grams: Grams) -> Array:
 
 def likely_subsets(grams: Grams, target: int, candidates: list[int]) -> Subsets:
     """Each size is half as likely beforehand as the one before, and the subsets of a size are alike."""
-    ridge, is_candidate = ridges(grams), np.isin(np.arange(grams.products.shape[1]), candidates)
+    ridge = ridges(grams)
+    is_candidate = np.isin(np.arange(grams.products.shape[1]), candidates)
     shape = (1, *ridge.shape)
     beam = _Swept(
         [()],
@@ -73,9 +74,11 @@ def likely_subsets(grams: Grams, target: int, candidates: list[int]) -> Subsets:
         np.zeros(shape[:3]),
     )
     base = grams.log_weights[:, None] - math.log(len(_SLAB_WIDTHS))
-    members, found = [*beam.members], [base - 0.5 * grams.freedom * np.log(beam.variances[..., target])]
+    members = [*beam.members]
+    found = [base - 0.5 * grams.freedom * np.log(beam.variances[..., target])]
     for size in range(1, min(len(candidates), _MOST_COLUMNS, grams.freedom // _POINTS_A_COLUMN) + 1):
-        variances, squares = beam.variances[..., candidates], beam.variances[..., [target]]
+        variances = beam.variances[..., candidates]
+        squares = beam.variances[..., [target]]
         left = np.maximum(squares - beam.covariances[..., candidates] ** 2 / variances, 1e-14 * squares)
         determinants = beam.log_determinant[..., None] + np.log(variances / ridge[..., candidates])
         log_prior = -size * math.log(2) - math.log(math.comb(len(candidates), size))
@@ -102,7 +105,8 @@ def _best_additions(members: list[tuple[int, ...]], candidates: list[int], score
 
 
 def _swept(beam: _Swept, grams: Grams, ridge: Array, target: int, parents: Array, added: Array) -> _Swept:
-    earlier, own = beam.rows[parents], np.arange(len(parents))
+    earlier = beam.rows[parents]
+    own = np.arange(len(parents))
     pivots = beam.variances[parents, :, :, added]
     products = grams.products[:, added].transpose(1, 0, 2)[:, :, None]
     row = (products - np.einsum("bmsk,bmskc->bmsc", earlier[own, :, :, :, added], earlier)) / np.sqrt(pivots)[..., None]

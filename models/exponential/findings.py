@@ -31,7 +31,9 @@ class GrowthFindings(Findings[Model]):
 
     def __init__(self, model: Model, draws: Draws, tables: Draws, regression: Autoregression) -> None:
         super().__init__(model, draws, tables)
-        self._regression, self._expected, self._order = regression, regression.expected, len(model.coords["lag"]) - 1
+        self._regression = regression
+        self._expected = regression.expected
+        self._order = len(model.coords["lag"]) - 1
 
     @property
     def probability_explosive(self) -> float:
@@ -68,14 +70,17 @@ class GrowthFindings(Findings[Model]):
         return paths
 
     def residuals(self) -> Residuals:
-        model, (design, response, *_) = self.model, self._regression
-        scores, draws = np.full(len(model.y), np.nan), self.thinned(200)
+        model = self.model
+        design, response, *_ = self._regression
+        scores = np.full(len(model.y), np.nan)
+        draws = self.thinned(200)
         errors = (model.observed[model.scored] - self._expected(draws)).mean(axis=0)
         scores[model.scored] = errors / np.median(draws["sigma"])
         misfits = []
         if self.probability_explosive > 0.9 and len(errors) > 2 * design.shape[1] + 8:
             # A unit root with a drift that grows also curves upwards, and needs no explosion.
-            steps, curve = response - design[:, 1], powers(np.flatnonzero(model.scored).astype(float), 2)
+            steps = response - design[:, 1]
+            curve = powers(np.flatnonzero(model.scored).astype(float), 2)
             rival = profile(steps, np.vstack([curve[:2], np.diff(design[:, 1:]).T])).log_likelihood[-1]
             lead = max(rival, profile(response, curve).log_likelihood[-1]) - normal_log_likelihood(errors)
             text = "A parabola explains the series better than exponential growth does, so it may not be explosive."
@@ -101,14 +106,18 @@ class GrowthFindings(Findings[Model]):
         return {"order": self._order, "probability_explosive": self.probability_explosive}
 
     def panels(self) -> list[Panel]:
-        y, fitted, trend = self.model.y, self.fitted(), least_squares(self.model.y, self._order).trend.to_frame()
+        y = self.model.y
+        fitted = self.fitted()
+        trend = least_squares(self.model.y, self._order).trend.to_frame()
         title = f"{y.name or 'The series'}, with the optimal moving average"
         return [Panel(title, y, fitted, trend), Panel("Residuals", y - fitted["mean"])]
 
     def forecast_paths(self, h: int, rng: Generator) -> tuple[pd.Index, Array]:
         """From the last run of observed lags. Any observed points after it are taken as they come."""
-        model, draws = self.model, self.draws
-        lags, y = self._order + 1, model.observed
+        model = self.model
+        draws = self.draws
+        lags = self._order + 1
+        y = model.observed
         start = np.flatnonzero(model.y.notna().rolling(lags).sum() == lags)[-1] + 1
         paths = np.tile(np.r_[y[start - lags :], np.full(h, np.nan)], (len(draws["sigma"]), 1))
         for t in np.flatnonzero(np.isnan(paths[0])):

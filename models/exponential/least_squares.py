@@ -54,11 +54,13 @@ def least_squares(y: pd.Series, order: int) -> LeastSquares:
     intercept = constant * (1 - a.sum())
     average = intercept + sum(weight * y.shift(lag) for lag, weight in enumerate(weights, 1))
     # By recursion from the first value, which needs no P0 and so holds at w = 1.
-    trend, first = np.full(len(y), np.nan), int(np.argmax(y.notna()))
+    trend = np.full(len(y), np.nan)
+    first = int(np.argmax(y.notna()))
     trend[first] = y.iloc[first]
     for t in range(first + 1, len(y)):
         trend[t] = constant + w * trend[t - 1]
-    roots, residuals = companion_roots(weights), y - average
+    roots = companion_roots(weights)
+    residuals = y - average
     return LeastSquares(
         order=order,
         w=w,
@@ -79,7 +81,8 @@ def first_stage(y: Array) -> tuple[float, float, Array]:
     """``w``, the constant, and ``F``. The changes are regressed, so that a ``w`` near one keeps its digits."""
     changes = np.diff(y)
     both = np.isfinite(changes)
-    centre, drift = y[:-1][both].mean(), changes[both].mean()
+    centre = y[:-1][both].mean()
+    drift = changes[both].mean()
     level = np.where(both, y[:-1] - centre, 0.0)
     pull = np.nansum(level * (changes - drift)) / (level @ level or 1.0)
     pull = pull if abs(pull) > 1e-13 else 0.0

@@ -65,7 +65,8 @@ class ExponentialTrend(Model):
         self._centre = self.y.dropna().iloc[0] if centre is None else number_between("centre", centre, -np.inf)
         if self._constant == "intercept":
             self._centre = 0.0
-        move, lags = float(np.sqrt(np.mean(changes**2))) or 1e-6 * abs(self._centre) or 1.0, self.order + 1
+        move = float(np.sqrt(np.mean(changes**2))) or 1e-6 * abs(self._centre) or 1.0
+        lags = self.order + 1
         # Without a floor, a series with no noise would have no posterior. This one is a little above rounding.
         floor = max(1e-14 * float(self.y.abs().max()), 1e-15 * move)
         # On an explosive series the steps are all growth, and only what is left of them is noise.
@@ -126,12 +127,14 @@ class ExponentialTrend(Model):
     def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
         design, response, _, mean, sd = self._regression
         design, gap = design * sd, response - design @ mean
-        location, scale = np.zeros((len(theta), stop)), np.ones((len(theta), stop))
+        location = np.zeros((len(theta), stop))
+        scale = np.ones((len(theta), stop))
         # The rows so far, as a triangle. Its singular values serve every sigma at once.
         root: Any = np.zeros((len(mean), len(mean) + 1))
         for row, t in enumerate(np.flatnonzero(self._complete[:stop])):
             left, singular, axes = np.linalg.svd(root[:, :-1])
-            rotated, shrink = axes @ design[row], 1 / (theta**2 + singular**2)
+            rotated = axes @ design[row]
+            shrink = 1 / (theta**2 + singular**2)
             location[:, t] = self.observed[t] - gap[row] + shrink @ (rotated * singular * (left.T @ root[:, -1]))
             scale[:, t] = theta[:, 0] * np.sqrt(1 + shrink @ rotated**2)
             root = np.linalg.qr(np.vstack([root, np.r_[design[row], gap[row]]]), "r")[: len(mean)]
@@ -139,8 +142,11 @@ class ExponentialTrend(Model):
 
     def leave_one_out(self, draws: Draws) -> Array:
         """A point enters its own equation and the next ones, each of them linearly."""
-        weights, sigma, lags = draws["weights"], draws["sigma"][:, None], self.order + 1
-        residuals, scored = np.zeros((len(sigma), len(self.y) + lags)), np.r_[self._complete, np.zeros(lags)]
+        weights = draws["weights"]
+        sigma = draws["sigma"][:, None]
+        lags = self.order + 1
+        residuals = np.zeros((len(sigma), len(self.y) + lags))
+        scored = np.r_[self._complete, np.zeros(lags)]
         residuals[:, np.flatnonzero(self._complete)] = self.observed[self._complete] - self._regression.expected(draws)
         loadings = np.column_stack([np.ones(len(sigma)), -weights]).T[..., None]
         pull = sum(loading * residuals[:, lag : lag + len(self.y)] for lag, loading in enumerate(loadings))
@@ -158,7 +164,8 @@ class ExponentialTrend(Model):
 
     @property
     def _regression(self) -> Autoregression:
-        y, at = self.observed - self._centre, np.flatnonzero(self._complete)
+        y = self.observed - self._centre
+        at = np.flatnonzero(self._complete)
         design = np.column_stack([np.ones(len(at)), y[at[:, None] - np.arange(1, self.order + 2)]])
         mean, sd = np.vstack([self.priors[name].rows for name in (self._constant, "weights")]).T[3:]
         return Autoregression(design, y[at], self._centre, mean, sd)

@@ -15,7 +15,8 @@ _NULL_WALKS = 499
 # A score must hold for this many points in a row, which one shock alone seldom achieves.
 _DURATION = 5
 # Over a longer history, a limit that held for the whole would miss every known bubble. So it holds for each short span.
-_LONGEST_WHOLE, _SPAN = 500, 50
+_LONGEST_WHOLE = 500
+_SPAN = 50
 
 
 class Limits(NamedTuple):
@@ -37,7 +38,8 @@ def smallest_window(length: int) -> int:
 
 def bootstrap_limits(y: Array, score: Array, window: int, lags: int, false_alarm: float, rng: Generator) -> Limits:
     """From walks with the series' gaps, drift, momentum and changing variance. It takes two rounds too."""
-    limit, span = SUSPECT, len(y) if len(y) <= _LONGEST_WHOLE else _SPAN
+    limit = SUSPECT
+    span = len(y) if len(y) <= _LONGEST_WHOLE else _SPAN
     scored = np.isfinite(score)
     for count in (_NULL_WALKS // 10, _NULL_WALKS):
         walks = null_walks(y, date_episodes(y, score > limit, window), count, rng)
@@ -50,8 +52,10 @@ def bootstrap_limits(y: Array, score: Array, window: int, lags: int, false_alarm
 
 
 def alarms(score: Array, limits: Limits) -> Array:
-    scored, raised = np.isfinite(score), np.zeros(len(score), bool)
-    runs, passed = ndimage.label(score[scored] > limits.dating)[0], _held(score[scored]) > limits.alarm
+    scored = np.isfinite(score)
+    raised = np.zeros(len(score), bool)
+    runs = ndimage.label(score[scored] > limits.dating)[0]
+    passed = _held(score[scored]) > limits.alarm
     if passed.any() and limits.span < len(score):
         passed |= (score[scored] > limits.peak) & (np.bincount(runs)[runs] >= 3)
     raised[scored] = np.isin(runs, runs[passed])
@@ -73,13 +77,18 @@ def backward_sup(y: Array, window: int, lags: int) -> Array:
 @vector_kernel
 def _backward_sup(rows: Array, fewest: int, stride: int) -> Array:
     """A row is the lagged steps, the last level and the step. Each start keeps Welford's running moments."""
-    (length, size), most = rows.shape, len(rows) // stride + 1
-    out, (counts, shares, scores) = np.full((2, length), np.nan), np.zeros((3, most))
-    (means, gaps), (moments, left), seen = np.zeros((2, size, most)), np.zeros((2, size, size, most)), 0
+    length, size = rows.shape
+    most = len(rows) // stride + 1
+    out = np.full((2, length), np.nan)
+    counts, shares, scores = np.zeros((3, most))
+    means, gaps = np.zeros((2, size, most))
+    moments, left = np.zeros((2, size, size, most))
+    seen = 0
     for end in range(length):
         if math.isnan(rows[end].sum()):
             continue
-        begun, seen = seen // stride + 1, seen + 1
+        begun = seen // stride + 1
+        seen = seen + 1
         for s in range(begun):
             counts[s] += 1
             shares[s] = 1 / counts[s]
@@ -96,7 +105,10 @@ def _backward_sup(rows: Array, fewest: int, stride: int) -> Array:
                 for j in range(lag + 1, i + 1):
                     for s in range(full):
                         left[i, j, s] -= left[i, lag, s] * left[j, lag, s] / (left[lag, lag, s] + 1e-300)
-        xx, xd, dd, mean = left[size - 2, size - 2], left[size - 1, size - 2], left[size - 1, size - 1], means[size - 1]
+        xx = left[size - 2, size - 2]
+        xd = left[size - 1, size - 2]
+        dd = left[size - 1, size - 1]
+        mean = means[size - 1]
         for s in range(full):
             # The floor keeps rounding in a straight line from passing for curvature.
             spread = max(xx[s] * dd[s] - xd[s] * xd[s], 1e-12 * xx[s] * (dd[s] + counts[s] * mean[s] ** 2))

@@ -39,11 +39,13 @@ class RegressionLikelihood(CompiledLikelihood):
     reads_series = False
 
     def __init__(self, regression: Autoregression, sigma: Prior, y: Array) -> None:
-        self._regression, (design, response, _, mean, sd) = regression, regression
+        self._regression = regression
+        design, response, _, mean, sd = regression
         left, self.singular, self._axes = np.linalg.svd(design * sd, full_matrices=False)
         gap = response - design @ mean
         self.projections = left.T @ gap
-        self.rest, self.count = float(np.sum((gap - left @ self.projections) ** 2)), len(gap)
+        self.rest = float(np.sum((gap - left @ self.projections) ** 2))
+        self.count = len(gap)
         constants = (self.singular, self.projections, self.rest, self.count)
         super().__init__(ParameterSpace({"sigma": sigma}), _log_likelihood, y, *constants)
 
@@ -68,12 +70,14 @@ class RegressionLikelihood(CompiledLikelihood):
 
 class RegressionChain:
     def __init__(self, likelihood: RegressionLikelihood, share: float, rng: Generator) -> None:
-        self._likelihood, self._rng = likelihood, rng
+        self._likelihood = likelihood
+        self._rng = rng
         z = np.clip(likelihood.space.unconstrain(likelihood.starting_points())[0], -30, 8) + 4 * share - 2
         self._state = np.r_[z, np.zeros(len(likelihood.singular))]
 
     def resume(self, state: Draws) -> None:
-        likelihood, theta = self._likelihood, self._likelihood.space.join(state)
+        likelihood = self._likelihood
+        theta = self._likelihood.space.join(state)
         self._state = np.r_[likelihood.space.unconstrain(theta)[0], likelihood.draw_rotated(theta, self._rng)[0]]
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
@@ -86,7 +90,8 @@ class RegressionChain:
 def _log_likelihood(
     theta: Array, y: Array, gradient: Array, singular: Array, projections: Array, rest: float, count: int
 ) -> float:
-    noise, spare = theta[0] ** 2, count - len(singular)
+    noise = theta[0] ** 2
+    spare = count - len(singular)
     value = count * math.log(2 * math.pi) + spare * math.log(noise) + rest / noise
     slope = (spare - rest / noise) / noise
     for j in range(len(singular)):

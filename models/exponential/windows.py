@@ -19,12 +19,16 @@ def window_fits(y: Array, window: int) -> Array:
     for end in range(window - 1, len(y)):
         count = mean_x = mean_d = xx = xd = dd = 0.0
         for t in range(end - window + 1, end):
-            x, d = y[t] - mean_x, y[t + 1] - y[t] - mean_d
+            x = y[t] - mean_x
+            d = y[t + 1] - y[t] - mean_d
             if d == d:
                 count += 1
                 share = (count - 1) / count
-                mean_x, mean_d = mean_x + x / count, mean_d + d / count
-                xx, xd, dd = xx + share * x * x, xd + share * x * d, dd + share * d * d
+                mean_x = mean_x + x / count
+                mean_d = mean_d + d / count
+                xx = xx + share * x * x
+                xd = xd + share * x * d
+                dd = dd + share * d * d
         if count > max(window / 2, 3) and xx > 0:
             # The floor keeps rounding in a straight line from passing for curvature.
             noise = max(dd - xd * xd / xx, 1e-12 * (dd + count * mean_d**2)) / (count - 2)
@@ -38,7 +42,8 @@ def alarm_threshold(y: Array, window: int, false_alarm: float, rng: Generator) -
     A bubble would pass for momentum and hide itself. So the steps are learnt without any stretch that may be one,
     and then again without only those that pass that first, lenient limit.
     """
-    score, limit = window_fits(y, window)[1], SUSPECT
+    score = window_fits(y, window)[1]
+    limit = SUSPECT
     for walks in (_NULL_WALKS // 10, _NULL_WALKS):
         suspects = date_episodes(y, score > limit, window)
         highest = [np.fmax.reduce(window_fits(walk, window)[1]) for walk in null_walks(y, suspects, walks, rng)]
@@ -48,7 +53,8 @@ def alarm_threshold(y: Array, window: int, false_alarm: float, rng: Generator) -
 
 def null_walks(y: Array, suspects: list[tuple[int, int, int, float]], count: int, rng: Generator) -> Array:
     """A wild bootstrap of AR(1) steps: each shock keeps its size and place, and gets a random sign."""
-    steps, calm = np.diff(y), np.diff(y)
+    steps = np.diff(y)
+    calm = np.diff(y)
     for start, end, _, _ in suspects:
         calm[start:end] = np.nan
     if np.isfinite(calm[1:] * calm[:-1]).sum() < _FEWEST_STEPS or not np.nanstd(calm) > 1e-9 * np.nanmax(np.abs(steps)):
@@ -83,7 +89,8 @@ def date_episodes(y: Array, alarms: Array, window: int) -> list[tuple[int, int, 
     """
     raised = np.flatnonzero(alarms)
     runs = np.split(raised, np.flatnonzero(np.diff(raised) > window // 2) + 1) if len(raised) else []
-    changes, episodes = np.diff(y), list[tuple[int, int, int, float]]()
+    changes = np.diff(y)
+    episodes = list[tuple[int, int, int, float]]()
     for run in runs:
         earliest = min(max(run[0] - window + 1, episodes[-1][1] if episodes else 0), run[0] - 1)
         best = (-np.inf, earliest, int(run[-1]), np.nan)

@@ -34,7 +34,8 @@ class Compiled:
 
     @cached_property
     def with_gradient(self) -> stacks.ThreadSafe:
-        tools, density = stacks.pymc().pytensorf, self._log_density()
+        tools = stacks.pymc().pytensorf
+        density = self._log_density()
         return self._compile([density, tools.gradient(tools.rewrite_pregrad(density), self._declared.value_vars)])
 
     @cached_property

@@ -97,7 +97,8 @@ class PyMCModel(Model):
 
     def replicate(self, draws: Draws, rng: Generator) -> Array:
         """Its one observed variable, drawn again for each draw."""
-        simulator, count = self._simulator, len(draws[self.parameter_names[0]])
+        simulator = self._simulator
+        count = len(draws[self.parameter_names[0]])
         rows = ({name: draws[name][i] for name in self.parameter_names} for i in range(count))
         return np.array([simulator.draw_observed(row, rng)[simulator.observed[0]] for row in rows])
 
@@ -106,7 +107,8 @@ class PyMCModel(Model):
         import pytensor
         import pytensor.tensor as pt
 
-        declared, stop = self._declared, pytensor.shared(np.array(0))
+        declared = self._declared
+        stop = pytensor.shared(np.array(0))
         [terms] = declared.logp(declared.observed_RVs, sum=False)
         density = declared.logp(declared.free_RVs) + pt.switch(pt.arange(terms.shape[0]) < stop, terms, 0.0).sum()
         return Compiled(declared, self._point, [stop], density)
@@ -140,7 +142,9 @@ class PyMCModel(Model):
         """PyMC's full-rank ADVI, with a falling learning rate."""
         import pytensor
 
-        pm, rate, moments = stacks.pymc(), pytensor.shared(0.03), list[float]()
+        pm = stacks.pymc()
+        rate = pytensor.shared(0.03)
+        moments = list[float]()
         shapes = {value.name: self._point[value.name].shape for value in self._declared.value_vars}
         parts = np.split(start, np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])[:-1])
         point = {name: part.reshape(shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
@@ -229,7 +233,10 @@ class DrawsAlone(PyMCModel):
 
     def __init__(self, saved_class: str | None, y: pd.Series, variables: Any, coords: Any, observed: Any) -> None:
         Model.__init__(self, y)
-        self.saved_class, self.variables, self.coords, self._observed = saved_class, variables, coords, observed
+        self.saved_class = saved_class
+        self.variables = variables
+        self.coords = coords
+        self._observed = observed
         self.resolved: dict[str, Any] = {}
 
     def obstacle(self, capability: type) -> str | None:
@@ -293,7 +300,8 @@ class _Chain:
         self._x[:] = self._model.compiled.points_of({name: np.asarray(x)[None] for name, x in state.items()})[0]
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
-        points, kinds = np.empty((sweeps, len(self._x))), dict(enumerate(self._model.kinds))
+        points = np.empty((sweeps, len(self._x)))
+        kinds = dict(enumerate(self._model.kinds))
         for point in points:
             sweep(self._log_density, self._x, kinds, self._widths, tuning, self._rng, self._own)
             point[:] = self._x

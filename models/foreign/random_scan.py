@@ -32,7 +32,8 @@ def supports(model: Any, variables: list[Any], point: dict[str, Array]) -> list[
 
     found: list[range | type] = []
     for value in variables:
-        node, shape = model.values_to_rvs[value].owner, point[value.name].shape
+        node = model.values_to_rvs[value].owner
+        shape = point[value.name].shape
         kind = int if value in model.discrete_value_vars else float
         bound = _BOUNDS.get(node.op.name) if kind is int else None
         ends = [as_tensor(end) for end in bound(*node.op.dist_params(node))] if bound else []
@@ -73,7 +74,8 @@ def sweep(
             own[move - len(places)](x, rng)
             continue
         i = places[move]
-        kind, old = kinds[i], x[i]
+        kind = kinds[i]
+        old = x[i]
         if isinstance(kind, range):
             x[i] = rng.choice(kind, p=softmax([along(value, i) for value in kind]))
             continue

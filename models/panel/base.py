@@ -110,10 +110,8 @@ class PanelModel(Model):
         return super().obstacle(capability)
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
-        form, state = (
-            self.form,
-            self.complete_parameters({x: parameters[x] for x in self.priors if x in parameters}, rng),
-        )
+        form = self.form
+        state = self.complete_parameters({x: parameters[x] for x in self.priors if x in parameters}, rng)
         length, width = form.values.shape
         state["loading"] = rng.normal(0, form.loading_sd(state)[:, None], (width, form.trends))
         state["drift"] = rng.normal(0, form.drift_sd(state["sigma_level"]))
@@ -132,7 +130,8 @@ class PanelModel(Model):
         return state | {"y": rng.normal(signal, state["sigma_obs"])}
 
     def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
-        form, rows = self.form, []
+        form = self.form
+        rows = []
         for state in each_draw(draws):
             loading = state["loading"] / form.loading_sd(state)[:, None]
             for trend, anchor in enumerate(form.anchors):

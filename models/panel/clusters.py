@@ -68,7 +68,8 @@ def _likely_runs(chances: Array, sizes: Array) -> list[slice]:
 
 
 def _widened(core: slice, radius: int, is_free: Array) -> slice:
-    start, stop = core.start, core.stop
+    start = core.start
+    stop = core.stop
     while start > core.start - radius and is_free[start - 1]:
         start -= 1
     while stop < min(core.stop + radius, len(is_free)) and is_free[stop]:

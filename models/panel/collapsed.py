@@ -71,7 +71,8 @@ def update_series(
 @vector_kernel
 def _evidence(channel: Channel, is_counted: Array) -> Array:
     """(times, paths, paths + 1): the precision, and last the information, that these series give."""
-    size, counted = channel.loadings.shape[1], np.flatnonzero(is_counted)
+    size = channel.loadings.shape[1]
+    counted = np.flatnonzero(is_counted)
     out = np.zeros((len(channel.values), size, size + 1))
     for t in range(len(out)):
         for i in counted:
@@ -89,7 +90,8 @@ def _evidence(channel: Channel, is_counted: Array) -> Array:
 def _posterior(first: Array, second: Array) -> Common:
     """Of standard normals given both pieces of evidence, by Gauss-Jordan inversion in place."""
     length, size, _ = first.shape
-    means, covariances = np.zeros((length, size)), np.empty((length, size, size))
+    means = np.zeros((length, size))
+    covariances = np.empty((length, size, size))
     for t in range(length):
         for a in range(size):
             for b in range(size):
@@ -139,16 +141,19 @@ def _move(
     rng: Generator,
 ) -> None:
     # The means and the variances, at each time, of the series' noise and of its steps.
-    terms, trial = np.empty((2, 2, len(values))), np.empty((2, 2, len(values)))
+    terms = np.empty((2, 2, len(values)))
+    trial = np.empty((2, 2, len(values)))
     filtered = np.empty((2, len(values)))
     for kind in (NOISE, STEPS):
         _project(channels[kind], common[kind], i, terms[kind])
     density = _log_prior(channels, drift, i) + _filter(values, start, terms, filtered)
-    least, most = math.log(_STEP_RANGE[0] / math.sqrt(len(values))), math.log(_STEP_RANGE[1])
+    least = math.log(_STEP_RANGE[0] / math.sqrt(len(values)))
+    most = math.log(_STEP_RANGE[1])
     for round_ in range(2 * _ROUNDS):
         kind = round_ % 2
         channel = channels[kind]
-        old_sd, old_loadings = channel.sds[i], channel.loadings[i].copy()
+        old_sd = channel.sds[i]
+        old_loadings = channel.loadings[i].copy()
         correction = _propose(channel, common[kind], i, math.exp(rng.uniform(least, most)), rng)
         if correction > -math.inf:
             _project(channel, common[kind], i, trial[kind])
@@ -175,10 +180,13 @@ def _copy(source: Array, target: Array) -> None:
 @kernel
 def _propose(channel: Channel, common: Common, i: int, step: float, rng: Generator) -> float:
     """Changes the series' sd and loadings in place. Returns the log of the Hastings factor, or -inf for no proposal."""
-    loadings, sd, size = channel.loadings[i], channel.sds[i], channel.loadings.shape[1]
+    loadings = channel.loadings[i]
+    sd = channel.sds[i]
+    size = channel.loadings.shape[1]
     if size == 0 or rng.random() < 1 / 3:
         # The loadings keep their ratio to the sd, or their size.
-        factor, scales_all = math.exp(step * rng.standard_normal()), rng.random() < 0.5
+        factor = math.exp(step * rng.standard_normal())
+        scales_all = rng.random() < 0.5
         channel.sds[i] *= factor
         for a in range(size * scales_all):
             loadings[a] *= factor
@@ -209,7 +217,8 @@ def _project(channel: Channel, common: Common, i: int, out: Array) -> None:
     """The mean and the variance of the series' term at each time."""
     loadings = channel.loadings[i]
     for t in range(out.shape[1]):
-        mean, variance = 0.0, channel.sds[i] ** 2 + channel.jumps[t, i]
+        mean = 0.0
+        variance = channel.sds[i] ** 2 + channel.jumps[t, i]
         for a in range(len(loadings)):
             mean += loadings[a] * common.means[t, a]
             for b in range(len(loadings)):
@@ -238,7 +247,9 @@ def _log_prior(channels: tuple[Channel, Channel], drift: float, i: int) -> float
 @kernel
 def _filter(values: Array, start: float, terms: Array, filtered: Array) -> float:
     """The Kalman filter of the whole level. Returns the log likelihood, and leaves the moments in ``filtered``."""
-    mean, variance, total = 0.0, start, 0.0
+    mean = 0.0
+    variance = start
+    total = 0.0
     for t in range(len(values)):
         if t:
             mean += terms[STEPS, 0, t]

@@ -35,12 +35,15 @@ def redraw_dates(
     walks: Walks, values: Array, reach: Array, rate: float, own_rate: float, edges: Array, rng: Generator
 ) -> None:
     """Updates ``reach`` and ``walks.moved`` in place. A window runs from each of ``edges`` to the next."""
-    width, later = values.shape[1], _later_evidence(walks, values)
+    width = values.shape[1]
+    later = _later_evidence(walks, values)
     shares, log_priors = _reaches(rate, own_rate)
     moments = np.zeros((2, width))
     _filter(walks, values, 0, 1, moments)
     for window in range(len(edges) - 1):
-        start, stop, active = edges[window], edges[window + 1], 0
+        start = edges[window]
+        stop = edges[window + 1]
+        active = 0
         for t in range(start, stop):
             active += reach[t] > 0 or walks.moved[t].max() > 0
         if active <= 1:
@@ -70,13 +73,18 @@ def redraw_each_date(
     time's jumps summed out, and they are then drawn given it. Half the proposals are from its prior, and half from
     its posterior if there were no jump.
     """
-    (length, width), later = values.shape, _later_evidence(walks, values)
+    length, width = values.shape
+    later = _later_evidence(walks, values)
     shares, log_priors = _reaches(rate, own_rate)
-    moments, scores, changes = np.zeros((2, width)), np.empty((2, width)), np.zeros(length)
-    factors, other_factors = np.empty((1, 2, width)), np.empty((1, 2, width))
+    moments = np.zeros((2, width))
+    scores = np.empty((2, width))
+    changes = np.zeros(length)
+    factors = np.empty((1, 2, width))
+    other_factors = np.empty((1, 2, width))
     _filter(walks, values, 0, 1, moments)
     for t in range(1, length):
-        precision, information = 1.0, -steps[t]
+        precision = 1.0
+        information = -steps[t]
         for i in range(width):
             ahead, evidence = _with_point(later[t + 1, 0, i], later[t + 1, 1, i], values[t, i], walks.noise[i])
             kept = 1 / (1 + ahead * (walks.wandering[i] + moments[1, i]))
@@ -109,7 +117,8 @@ def redraw_each_date(
 def _log_importance(step: float, mean: float, precision: float, log_weights: Array) -> float:
     """Of the trend's step: its density, with the jumps summed out, over its proposal's."""
     without_jumps = 0.5 * (math.log(precision) - precision * (step - mean) ** 2)
-    largest, total = log_weights.max(), 0.0
+    largest = log_weights.max()
+    total = 0.0
     for log_weight in log_weights:
         total += math.exp(log_weight - largest)
     return without_jumps + largest + math.log(total) - np.logaddexp(without_jumps, -0.5 * step**2)
@@ -133,7 +142,8 @@ def _log_factor(variance: float, precision: float, score: float) -> float:
 @kernel
 def _reaches(rate: float, own_rate: float) -> tuple[Array, Array]:
     """For no shared date and for each reach: the share of the series that move, and its log prior."""
-    shares, log_priors = np.empty(len(SHARES) + 1), np.full(len(SHARES) + 1, math.log(rate / len(SHARES)))
+    shares = np.empty(len(SHARES) + 1)
+    log_priors = np.full(len(SHARES) + 1, math.log(rate / len(SHARES)))
     shares[0] = own_rate
     log_priors[0] = math.log1p(-rate)
     for k in range(len(SHARES)):
@@ -146,7 +156,8 @@ def _filter(walks: Walks, values: Array, start: int, stop: int, moments: Array) 
     """Takes the levels' means and variances on through these times."""
     for t in range(start, stop):
         for i in range(values.shape[1]):
-            predicted, seen = moments[1, i] + step_variance(walks, t, i), is_seen(values[t, i])
+            predicted = moments[1, i] + step_variance(walks, t, i)
+            seen = is_seen(values[t, i])
             gain = predicted / (predicted + walks.noise[i])
             moments[0, i] += gain * (values[t, i] - moments[0, i]) if seen else 0.0
             moments[1, i] = gain * walks.noise[i] if seen else predicted
@@ -180,7 +191,9 @@ def jump_factors(walks: Walks, values: Array, start: int, stop: int, moments: Ar
     ``moments`` are the levels' just before it, and ``later`` is what the points after it say of its last levels.
     """
     width = values.shape[1]
-    factors, ahead, moments = np.empty((stop - start, 2, width)), later.copy(), moments.copy()
+    factors = np.empty((stop - start, 2, width))
+    ahead = later.copy()
+    moments = moments.copy()
     for t in range(stop - 1, start - 1, -1):
         for i in range(width):
             precision, information = _with_point(ahead[0, i], ahead[1, i], values[t, i], walks.noise[i])
@@ -192,7 +205,8 @@ def jump_factors(walks: Walks, values: Array, start: int, stop: int, moments: Ar
         for i in range(width):
             # The disturbance smoother's N and r.
             kept = 1 / (1 + own[0, i] * moments[1, i])
-            precision, score = kept * own[0, i], kept * (own[1, i] - own[0, i] * moments[0, i])
+            precision = kept * own[0, i]
+            score = kept * (own[1, i] - own[0, i] * moments[0, i])
             own[0, i] = _log_factor(walks.jumps[0, i], precision, score)
             own[1, i] = _log_factor(walks.jumps[1, i], precision, score)
         _filter(walks, values, t, t + 1, moments)
@@ -211,7 +225,9 @@ def _odds(small: float, large: float) -> tuple[float, float, float]:
 def _log_weights(factors: Array, shares: Array, log_priors: Array) -> Array:
     """Of each time and reach, and last of no date at all."""
     length, _, width = factors.shape
-    log_weights, stays, moves = np.zeros(length * len(shares) + 1), np.empty(width), np.empty(width)
+    log_weights = np.zeros(length * len(shares) + 1)
+    stays = np.empty(width)
+    moves = np.empty(width)
     quiet = log_priors[0] + width * math.log1p(-shares[0])
     for t in range(length):
         excess = 0.0
@@ -243,7 +259,9 @@ def _draw_date(factors: Array, log_weights: Array, shares: Array, reach: Array, 
 @kernel
 def _draw_movers(factors: Array, share: float, needs_one: bool, moved: Array, rng: Generator) -> None:
     width = len(moved)
-    chances, large_shares, log_none = np.empty(width), np.empty(width), np.zeros(width + 1)
+    chances = np.empty(width)
+    large_shares = np.empty(width)
+    log_none = np.zeros(width + 1)
     for i in range(width - 1, -1, -1):
         stay, small, large = _odds(factors[0, i], factors[1, i])
         odds = share * (small + large) / ((1 - share) * stay)

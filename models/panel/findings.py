@@ -59,7 +59,8 @@ class PanelFindings(Findings["PanelModel"]):
     @cached_property
     def states(self) -> list[Draws]:
         """A few hundred draws, each with its ``level``."""
-        rng, form = np.random.default_rng(0), self.model.form
+        rng = np.random.default_rng(0)
+        form = self.model.form
         count = int(np.clip(_LEVEL_CELLS // form.values.size, *_LEVEL_DRAWS))
         return [state | {"level": form.draw_levels(state, rng)} for state in each_draw(self.thinned(count))]
 
@@ -69,10 +70,13 @@ class PanelFindings(Findings["PanelModel"]):
         return np.array([self._signal(state, state["level"]) for state in self.states])
 
     def forecast_paths(self, h: int, rng: Generator, factors: Any = None) -> tuple[pd.Index, Array]:
-        form, model = self.model.form, self.model
-        given, aligned = getattr(model, "given_factors", {}), getattr(model, "factors", model.y.iloc[:, :0])
+        form = self.model.form
+        model = self.model
+        given = getattr(model, "given_factors", {})
+        aligned = getattr(model, "factors", model.y.iloc[:, :0])
         labels, later = future_factors(given, aligned, h, factors)
-        width, paths = form.values.shape[1], []
+        width = form.values.shape[1]
+        paths = []
         for state in self.states * max(_FORECAST_PATHS // len(self.states), 1):
             variances = state["sigma_level"] ** 2 + np.zeros((h, width))
             if form.has_jumps:
@@ -93,7 +97,8 @@ class PanelFindings(Findings["PanelModel"]):
         return self._cells(labels), np.array(paths)
 
     def replicate(self, rng: Generator) -> Array:
-        form, rows = self.model.form, []
+        form = self.model.form
+        rows = []
         for state in each_draw(self.draws):
             signal = (
                 form.scales.centre + form.draw_levels(state, rng) + form.regressors(state) @ form.coefficients(state)
@@ -107,7 +112,8 @@ class PanelFindings(Findings["PanelModel"]):
 
     def column_residuals(self) -> dict[str, Residuals]:
         """One-step errors under one draw of the common paths, so that they are independent if the model is right."""
-        form, state = self.model.form, self.states[-1]
+        form = self.model.form
+        state = self.states[-1]
         scores = levels.filtered(form.walks(state), form.own_part(state))[2]
         scores[self.model.scored.argmax(axis=0), np.arange(scores.shape[1])] = np.nan
 

@@ -54,7 +54,8 @@ class PanelChain:
         return {name: np.array([draw[name] for draw in kept]) for name in self._names} if kept else {}
 
     def _sweep(self, tuning: bool) -> None:
-        form, state = self._form, self._state
+        form = self._form
+        state = self._state
         ridges.turn_trends(state, self._rng)
         regressors = form.regressors(state)
         if self._sweeps >= _OPENING_SWEEPS:
@@ -81,10 +82,12 @@ class PanelChain:
 
     def _trade_jump_and_wandering(self, regressors: Array) -> None:
         """Either may explain a faint step. Each series proposes both from the prior, at one of the shared dates."""
-        state, rng = self._state, self._rng
+        state = self._state
+        rng = self._rng
         if not (shared := np.flatnonzero(state["reach"])).size:
             return
-        date, width = rng.choice(shared), len(state["sigma_level"])
+        date = rng.choice(shared)
+        width = len(state["sigma_level"])
         proposed = {"moved": state["moved"].copy(), "sigma_level": self._priors["sigma_level"].draw(1, rng)[0]}
         proposed["moved"][date] = dates.draw_grades(dates.SHARES[state["reach"][date] - 1], rng.random(width))
         gain = self._log_likelihoods(state | proposed, regressors) - self._log_likelihoods(state, regressors)
@@ -99,7 +102,8 @@ class PanelChain:
 
     def _prior_of_coefficients(self, state: Draws) -> tuple[Array, Array]:
         """(series, regressors): the means and the sds."""
-        form, places = self._form, self._places
+        form = self._form
+        places = self._places
         means, sds = np.zeros((2, form.values.shape[1], places["beta"].stop))
         sds[:, 0] = form.drift_sd(state["sigma_level"])
         sds[:, places["loading"]] = form.loading_sd(state)[:, None]
@@ -110,7 +114,8 @@ class PanelChain:
         return means, sds
 
     def _draw_coefficients(self, regressors: Array) -> None:
-        form, state = self._form, self._state
+        form = self._form
+        state = self._state
         products = levels.cross_products(form.walks(state), form.values, regressors)[0]
         if self._sweeps >= _OPENING_SWEEPS:
             self._pool(products)
@@ -139,7 +144,9 @@ class PanelChain:
                 state[name][place] = families.constrain(self._rows[name][place], drawn)[0]
 
     def _draw_jumps(self, own: Array) -> None:
-        state, rng, length = self._state, self._rng, len(own)
+        state = self._state
+        rng = self._rng
+        length = len(own)
         # About as long as the gaps between jumps would be best, and every length is tried.
         window = int(np.exp(rng.uniform(*np.log([_WINDOWS[0], min(2 * length, _WINDOWS[1])]))))
         edges = np.unique(np.r_[1, np.arange(1 + rng.integers(window), length, window), length])
@@ -153,7 +160,8 @@ class PanelChain:
         shift = step_changes.cumsum()[:, None]
         levels.subtract_product(own, shift, state["loading"].T.copy(), own)
         state["trend"] = state["trend"] + shift
-        is_shared, movers = state["reach"][1:] > 0, np.count_nonzero(state["moved"][1:], axis=1)
+        is_shared = state["reach"][1:] > 0
+        movers = np.count_nonzero(state["moved"][1:], axis=1)
         counts = {
             "change_rate": (is_shared.sum(), length - 1),
             "own_rate": (movers[~is_shared].sum(), np.sum(~is_shared) * own.shape[1]),
@@ -165,7 +173,9 @@ class PanelChain:
 
     def _draw_common_paths(self, own: Array) -> None:
         """A trend is drawn given the own levels, and again given the whole ones. One or the other leaves it free."""
-        state, rng, walks = self._state, self._rng, self._form.walks(self._state)
+        state = self._state
+        rng = self._rng
+        walks = self._form.walks(self._state)
         normals = normal_rows(new_keys(1, rng), own.size).reshape(own.shape)
         level = levels.draw_levels(walks, own, normals)
         for k in range(self._form.trends):
@@ -178,7 +188,9 @@ class PanelChain:
         self._draw_given_whole_levels(own, level, walks)
 
     def _draw_given_whole_levels(self, own: Array, level: Array, walks: levels.Walks) -> None:
-        form, state, width = self._form, self._state, own.shape[1]
+        form = self._form
+        state = self._state
+        width = own.shape[1]
         noise_loading = state.get("noise_loading", np.empty((width, 0)))
         errors = own - level
         if form.common_noises:
@@ -218,7 +230,9 @@ class PanelChain:
             state |= {"common_noise": common_noise, "noise_loading": noise.loadings}
 
     def _move_along_ridges(self) -> None:
-        form, state, rng = self._form, self._state, self._rng
+        form = self._form
+        state = self._state
+        rng = self._rng
         if form.common_noises > 1:
             ridges.turn_common_noises(form, state, self._priors["noise_strength"], rng)
         ridges.rescale_paths(form, state, rng)
@@ -237,7 +251,9 @@ def _regress(products: Array, means: Array, sds: Array) -> tuple[Array, Array, A
     Also its log likelihood with them integrated out, less the filter's constant.
     """
     width, size = sds.shape
-    roots, whitened, log_likelihoods = np.zeros((width, size, size)), np.empty((width, size)), np.empty(width)
+    roots = np.zeros((width, size, size))
+    whitened = np.empty((width, size))
+    log_likelihoods = np.empty(width)
     for i in range(width):
         squares = products[size, size, i]
         for a in range(size):

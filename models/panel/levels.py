@@ -44,11 +44,14 @@ def is_seen(value: float) -> bool:
 def filtered(walks: Walks, values: Array) -> Array:
     """(3, times, series): each level's mean and variance given the points so far, and the standardised errors."""
     length, width = values.shape
-    out, mean, variance = np.empty((3, length, width)), np.zeros(width), np.zeros(width)
+    out = np.empty((3, length, width))
+    mean = np.zeros(width)
+    variance = np.zeros(width)
     for t in range(length):
         for i in range(width):
             predicted = variance[i] + step_variance(walks, t, i)
-            seen, precision = is_seen(values[t, i]), 1 / (predicted + walks.noise[i])
+            seen = is_seen(values[t, i])
+            precision = 1 / (predicted + walks.noise[i])
             out[2, t, i] = (values[t, i] - mean[i]) * math.sqrt(precision)
             mean[i] += predicted * precision * (values[t, i] - mean[i]) if seen else 0.0
             variance[i] = predicted * walks.noise[i] * precision if seen else predicted
@@ -60,7 +63,8 @@ def filtered(walks: Walks, values: Array) -> Array:
 @vector_kernel
 def draw_levels(walks: Walks, values: Array, normals: Array) -> Array:
     """Forward filtering and backward sampling. Overwrites the standard ``normals`` with the levels."""
-    moments, (length, width) = filtered(walks, values), values.shape
+    moments = filtered(walks, values)
+    length, width = values.shape
     for i in range(width):
         normals[-1, i] = moments[0, -1, i] + math.sqrt(moments[1, -1, i]) * normals[-1, i]
     for t in range(length - 2, -1, -1):
@@ -78,12 +82,19 @@ def cross_products(walks: Walks, values: Array, regressors: Array) -> tuple[Arra
 
     Also the log of each series' normalising constant.
     """
-    (length, width), size = values.shape, regressors.shape[1] + 1
-    products, means, errors = np.zeros((size, size, width)), np.zeros((size, width)), np.empty((size, width))
-    variance, gain, weight, constants = np.zeros(width), np.empty(width), np.empty(width), np.zeros(width)
+    length, width = values.shape
+    size = regressors.shape[1] + 1
+    products = np.zeros((size, size, width))
+    means = np.zeros((size, width))
+    errors = np.empty((size, width))
+    variance = np.zeros(width)
+    gain = np.empty(width)
+    weight = np.empty(width)
+    constants = np.zeros(width)
     for t in range(length):
         for i in range(width):
-            predicted, seen = variance[i] + step_variance(walks, t, i), is_seen(values[t, i])
+            predicted = variance[i] + step_variance(walks, t, i)
+            seen = is_seen(values[t, i])
             precision = 1 / (predicted + walks.noise[i])
             constant = 0.5 * (vector_math.log(precision) - LOG_TWO_PI)
             constants[i] += constant if seen else 0.0
@@ -110,7 +121,8 @@ def cross_products(walks: Walks, values: Array, regressors: Array) -> tuple[Arra
 @vector_kernel
 def pool_errors(values: Array, levels: Array, noise: Array, loading: Array) -> Array:
     """(2, times): the precision and the information that the errors give about a term with this loading."""
-    out, scaled = np.empty((2, len(values))), loading / noise
+    out = np.empty((2, len(values)))
+    scaled = loading / noise
     for t in range(len(values)):
         precision = information = 0.0
         for i in range(len(loading)):
@@ -148,7 +160,9 @@ def subtract_product(values: Array, regressors: Array, coefficients: Array, out:
 @vector_kernel
 def draw_walk(precisions: Array, information: Array, normals: Array) -> Array:
     """A standard random walk from zero, given what each time says of it."""
-    means, variances, path = np.zeros(len(normals)), np.zeros(len(normals)), np.zeros(len(normals))
+    means = np.zeros(len(normals))
+    variances = np.zeros(len(normals))
+    path = np.zeros(len(normals))
     for t in range(1, len(normals)):
         variances[t] = 1 / (1 / (variances[t - 1] + 1) + precisions[t])
         means[t] = variances[t] * (means[t - 1] / (variances[t - 1] + 1) + information[t])

@@ -98,7 +98,8 @@ class SharedShift(PanelModel):
 
     def _start(self, rng: Generator) -> Draws:
         """With no jumps, and as much wandering as the moves over a few steps show."""
-        (length, width), noise = self.y.shape, self.scales.noise
+        length, width = self.y.shape
+        noise = self.scales.noise
         lag = max(min(length // 10, 8), 1)
         growth = (self.y.diff(lag).abs().median().fillna(0).to_numpy() / 0.6745) ** 2 - 3 * noise**2
         state = self.simulate(self.draw_prior(rng), rng)

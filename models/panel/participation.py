@@ -17,8 +17,10 @@ def joining_probabilities(values: Array) -> Array:
 
     Its noise and wandering are the likeliest on a grid, where one jump is allowed at any date.
     """
-    length, width = len(values), len(_WANDERING_SHARES)
-    moves, span = np.var(np.diff(values)) or 1.0, np.ptp(values)
+    length = len(values)
+    width = len(_WANDERING_SHARES)
+    moves = np.var(np.diff(values)) or 1.0
+    span = np.ptp(values)
     noise = (1 - _WANDERING_SHARES) * moves / 2
     jumps = jump_sds(np.full(width, np.sqrt(moves / 2)), np.full(width, span)) ** 2
     walks = Walks(noise, _WANDERING_SHARES * moves, np.full(width, span**2), jumps, np.zeros((length, width), np.int8))

@@ -51,13 +51,15 @@ class SdSampler:
 
     def _walk(self, z: Array) -> tuple[Array, Array]:
         """Steps of every size, in one sd or the other."""
-        rng, width = self._rng, z.shape[1]
+        rng = self._rng
+        width = z.shape[1]
         steps = np.exp(rng.uniform(self._log_steps[0], self._log_steps[1], width)) * rng.standard_normal(width)
         return z + steps * (np.arange(2)[:, None] == rng.integers(2, size=width)), np.zeros(width)
 
     def _independent(self, z: Array) -> tuple[Array, Array]:
         """From a Student-t that is fitted to the tuning draws."""
-        rng, ((first, both), (_, second)) = self._rng, _WIDENING**2 * self._covariance
+        rng = self._rng
+        (first, both), (_, second) = _WIDENING**2 * self._covariance
         first = first + np.exp(2 * self._log_steps[0]) / 4
         slope = both / first
         sds = np.sqrt([first, second - slope * both + np.exp(2 * self._log_steps[0]) / 4])
@@ -71,6 +73,7 @@ class SdSampler:
 
     def _learn(self, z: Array) -> None:
         self._tuned += 1
-        weight, gaps = max(2 / (1 + self._tuned), _ADAPTATION), z - self._mean
+        weight = max(2 / (1 + self._tuned), _ADAPTATION)
+        gaps = z - self._mean
         self._mean += weight * gaps
         self._covariance = (1 - weight) * (self._covariance + weight * gaps[:, None] * gaps)

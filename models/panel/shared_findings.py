@@ -83,7 +83,8 @@ class SharedFindings(PanelFindings, ListsChanges):
         return {"changepoints": self.changepoints, "changes": self.changes().reset_index()}
 
     def headline(self) -> str:
-        by_date, width = self._by_date(), self.model.y.shape[1]
+        by_date = self._by_date()
+        width = self.model.y.shape[1]
         if not by_date:
             minor = " that matters" if self._moves else ""
             return f"There is no abrupt change{minor} in the {width} series, together or alone."
@@ -97,7 +98,8 @@ class SharedFindings(PanelFindings, ListsChanges):
         return " ".join(sentences)
 
     def panels(self) -> list[Panel]:
-        y, noise = self.model.y, self.model.scales.noise
+        y = self.model.y
+        noise = self.model.scales.noise
         signal = pd.DataFrame(self.signals.mean(axis=0), y.index, y.columns)
         scaled = (signal - signal.median()) / np.hypot(signal.std(), noise)
         title = "Each series' level less its median, in its own sds. Dotted lines mark the changes"
@@ -107,10 +109,12 @@ class SharedFindings(PanelFindings, ListsChanges):
         return [*panels, Panel("The expected number of series that jump", spikes=self.change_probability.sum(axis=1))]
 
     def _sentence(self, moves: list[_Move]) -> str:
-        y, parts = self.model.y, []
+        y = self.model.y
+        parts = []
         plain = [move for move in moves if not move.change.is_trivial] or moves
         for move in sorted(plain, key=self._weight, reverse=True)[:_MOST_NAMED]:
-            size, share = move.change.size, relative_size(move.change)
+            size = move.change.size
+            share = relative_size(move.change)
             percentage = (
                 f" ({abs(share):.{int(abs(share) < 0.1)}%})"
                 if abs(share) < 10 and np.median(move.change.before) > 0
@@ -165,7 +169,8 @@ class SharedFindings(PanelFindings, ListsChanges):
 
     def _change(self, moved: Array, series: int, cluster: Cluster) -> Change | None:
         """None unless it is likely that the series rose, or likely that it fell. A jump of about zero is no change."""
-        first, stop = cluster.window.start, cluster.window.stop
+        first = cluster.window.start
+        stop = cluster.window.stop
         jumps = moved[:, first:stop, series]
         drifts = np.array([state["drift"][series] for state in self.states])
         steps = (np.diff(self.signals[:, first - 1 : stop, series]) - drifts[:, None]) * jumps

@@ -113,7 +113,8 @@ class CommonFindings(PanelFindings):
         >>> list(sz.fit(sz.CommonTrends(table), draws=100, seed=1).gap("0", "1").index)
         ['trend', 'rest', 'total']
         """
-        y, draws = self.model.y, self.draws
+        y = self.model.y
+        draws = self.draws
         for name in (first, second):
             if str(name) not in y:
                 raise InputError(f"there is no series named {name!r}; this fit has {', '.join(y.columns[:20])}")
@@ -138,7 +139,8 @@ class CommonFindings(PanelFindings):
         return {"shared_share": float(np.median(self._shared_shares())), **tables}
 
     def headline(self) -> str:
-        form, shares = self.model.form, pd.Series(self._shared_shares(), self.model.y.columns)
+        form = self.model.form
+        shares = pd.Series(self._shared_shares(), self.model.y.columns)
         subject = "One shared trend accounts" if form.trends == 1 else f"{form.trends} shared trends account"
         beyond = " beyond the factors" if form.factors.size else ""
         sentences = [
@@ -156,7 +158,8 @@ class CommonFindings(PanelFindings):
         return " ".join(sentences)
 
     def panels(self) -> list[Panel]:
-        y, trends = self.model.y, self.trends()
+        y = self.model.y
+        trends = self.trends()
         scaled = (y - self.model.scales.centre) / y.std()
         panels = [Panel("Each series less its first value, in its own sds", grid=scaled)]
         for trend, anchor in list(zip(self.model.coords["common"], self.model.form.anchors, strict=True))[

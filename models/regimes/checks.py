@@ -79,7 +79,8 @@ def advice_for(layout: Layout) -> dict[str, str]:
 
 def predictive_scores(likelihood: RegimeLikelihood, theta: Array) -> Array:
     """Each point's place in its one-step prediction, as a standard normal."""
-    y, form = likelihood.y, likelihood.form
+    y = likelihood.y
+    form = likelihood.form
     weights, _, location, scale, _ = states.predict(theta, y, form)
     standardised = (y - location) / (np.sqrt(location) if form.noise == POISSON else scale[:, None])
     # Beyond the reach of probabilities, the distance from the nearest state's prediction stands in.
@@ -124,7 +125,8 @@ def brief_misfit(probability: pd.DataFrame) -> Misfit:
 
 def persistence_misfit(likelihood: RegimeLikelihood, theta: Array) -> Misfit:
     """Sets the chain against one that draws each time's regime afresh, which is only a shape for the noise."""
-    y, form = without_gaps(likelihood.y), likelihood.form
+    y = without_gaps(likelihood.y)
+    form = likelihood.form
     values = unpack(theta, form)
     forgetful = values._replace(transition=np.tile(stationary(values.transition), (form.regimes, 1)))
     ours, theirs = (forward_pass(one, y, form).filtered.log_likelihood for one in (values, forgetful))
@@ -165,7 +167,9 @@ def best_rival(likelihood: RegimeLikelihood, theta: Array) -> Rival | None:
 
     There is none if a prior is improper, or the draws are too few to fit a proposal to.
     """
-    layout, y, form = likelihood.layout, likelihood.y, likelihood.form
+    layout = likelihood.layout
+    y = likelihood.y
+    form = likelihood.form
     if not likelihood.space.proper.all() or len(np.unique(theta, axis=0)) < 3 * likelihood.space.size:
         return None
     plain = replace(layout, regimes=1, order_by=None)

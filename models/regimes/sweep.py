@@ -176,7 +176,9 @@ def _add_by_regime(out: Array, by_regime: Array, path: Array, multiplier: Array)
 
 @vector_loop
 def _observations_given_path(given: _Given) -> float:
-    y, path, form = given.y, given.path, given.form
+    y = given.y
+    path = given.path
+    form = given.form
     table = given.values.table
     signal = given.scratch[0]
     for k in range(form.regimes):

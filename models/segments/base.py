@@ -102,10 +102,12 @@ class SegmentModel(StructuredModel):
     def _build(self, y: pd.Series, family: type[SegmentFamily], known: Draws, *common: Any, **own: Any) -> None:
         """``known`` is what the family needs to know of each time. ``common`` follows this class's own arguments."""
         names = ("n_changes", "min_length", "season", "harmonics", "holidays", "elapsed", "outliers", "priors")
-        self._known, arguments = known, dict(zip(names, common, strict=True)) | own
+        self._known = known
+        arguments = dict(zip(names, common, strict=True)) | own
         self._family_class = family
         super().__init__(y, **arguments)
-        seen, n_changes = np.flatnonzero(self.scored), arguments["n_changes"]
+        seen = np.flatnonzero(self.scored)
+        n_changes = arguments["n_changes"]
         if len(seen) < 2:
             raise InputError(f"y without its outliers needs at least 2 observed values, but has {len(seen)}")
         fixed = FREE if n_changes is None else whole_number("n_changes", n_changes, 0)
@@ -136,13 +138,15 @@ class SegmentModel(StructuredModel):
             defaults["change_rate"] = beta(1.0, clock[-1] - clock[0])
         if self.has_pattern:
             spread = np.diff(self._for_season().to_numpy()[seen] - known["rough_season"][seen]).std() / np.sqrt(2)
-            count, calendar = len(self._season.labels), self._calendar
+            count = len(self._season.labels)
+            calendar = self._calendar
             size = (
                 np.hypot(np.abs(self._rough[:count]).max(initial=0.0), spread if self.kind == "levels" else 0.2) or 1.0
             )
             defaults["season_weight"] = normal(0.0, size, self._rough.shape)
             if self.holidays:
-                mean, sd = np.r_[np.zeros(count), calendar.prior_mean], np.r_[np.full(count, size), calendar.prior_sd]
+                mean = np.r_[np.zeros(count), calendar.prior_mean]
+                sd = np.r_[np.full(count, size), calendar.prior_sd]
                 defaults["season_weight"] = normal(mean, sd, self._rough.shape)
             self.coords["harmonic"] = pd.Index([*self._season.labels, *self.holidays], name="harmonic")
         self.priors = self._family.priors = resolve_priors(defaults, arguments["priors"])
@@ -166,7 +170,8 @@ class SegmentModel(StructuredModel):
     def declare(self, data: Observed) -> None:
         from shiftzoo.models.segments import declaration
 
-        timeline, name = self._timeline, self._family.shared
+        timeline = self._timeline
+        name = self._family.shared
         shared = self.priors[name].declare(name) if name else None
         first = declaration.segmentation(
             self.priors, np.diff(timeline.clock), self.arguments["n_changes"], timeline.min_length
@@ -201,9 +206,11 @@ class SegmentModel(StructuredModel):
 
     def quick_evidence(self, workers: Workers, rng: Generator) -> tuple[float, float]:
         """The log evidence and the probability of no change. With a season, by Chib's identity."""
-        weights, occam = self._rough, 0.0
+        weights = self._rough
+        occam = 0.0
         if self.has_pattern:
-            chain, prior = self.gibbs_chain(0, 1, rng), self.priors["season_weight"]
+            chain = self.gibbs_chain(0, 1, rng)
+            prior = self.priors["season_weight"]
             chain.advance(60, True)
             weights = chain.advance(100, False)["season_weight"].mean(axis=0)
             occam = -np.sum(
@@ -214,10 +221,14 @@ class SegmentModel(StructuredModel):
 
     def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
         """A component is a draw of the segment's start, and then of its parameters."""
-        likelihood, family, seen = self.likelihood().unthinned(), self._family, self._timeline.seen
+        likelihood = self.likelihood().unthinned()
+        family = self._family
+        seen = self._timeline.seen
         shared, rate = likelihood.unpack(theta)
-        count, risk = int(np.sum(seen < stop)), np.diff(self._timeline.clock, prepend=np.nan)
-        log_density, after = np.zeros((len(theta), stop)), np.empty((len(theta), count), np.int64)
+        count = int(np.sum(seen < stop))
+        risk = np.diff(self._timeline.clock, prepend=np.nan)
+        log_density = np.zeros((len(theta), stop))
+        after = np.empty((len(theta), count), np.int64)
         for i, point in enumerate(theta):
             segments, value = likelihood.at(point)
             sums = recursions.forward(segments, value, rate[i], False)
@@ -226,7 +237,8 @@ class SegmentModel(StructuredModel):
             after[i] = recursions.filtered_starts(segments, value, sums, rng.random(count))
         at = np.broadcast_to(np.arange(count), after.shape)
         changed = ~(rng.random(after.shape) < (1 - rate[:, None]) ** risk[:count])
-        before, shared = np.where(changed | (at == 0), at, np.roll(after, 1, axis=1)), shared.repeat(count)
+        before = np.where(changed | (at == 0), at, np.roll(after, 1, axis=1))
+        shared = shared.repeat(count)
 
         def component(starts: Array, stops: Array) -> Any:
             parameters = family.draw(likelihood.statistics, starts.ravel(), stops.ravel(), shared, rng)
@@ -238,19 +250,22 @@ class SegmentModel(StructuredModel):
             out[:, seen[:count]] = np.broadcast_to(values, shared.shape).reshape(after.shape)
             return out
 
-        both, y = (component(before, at), component(after, at + 1)), family.values[at.ravel()]
+        both = (component(before, at), component(after, at + 1))
+        y = family.values[at.ravel()]
         predicted, updated = (StudentT(by_time(d.mean()), by_time(d.std()), by_time(NORMAL)) for d in both)
         pit = both[0].cdf(y) - (rng.random(len(y)) * both[0].pmf(y) if hasattr(both[0].dist, "pmf") else 0.0)
         return with_sample(OneStep(log_density, predicted, updated, by_time(pit)), by_time(both[0].rvs(len(y), rng)))
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
-        timeline, family = self._timeline, self._family
+        timeline = self._timeline
+        family = self._family
         ends = self._draw_segmentation(parameters.get("change_rate", 0.0), rng)[None]
         shared = np.full((1, 1), parameters[family.shared] if family.shared else 0.5)
         spread = timeline.spread(
             ends, lambda starts, *_: family.draw_from_prior(len(starts), shared[0].repeat(len(starts)), rng)
         )
-        paths, y = family.paths(spread, timeline.known), np.full(len(self.y), np.nan)
+        paths = family.paths(spread, timeline.known)
+        y = np.full(len(self.y), np.nan)
         known = family.known | {"season": timeline.waves[timeline.seen] @ parameters.get("season_weight", np.empty(0))}
         observed = {name: values[:, timeline.seen] for name, values in paths.items()}
         y[timeline.seen] = family.observe(observed, known, shared, np.roll(ends, 1, axis=1), 0.0, rng)[0]
@@ -279,7 +294,8 @@ class SegmentModel(StructuredModel):
         return self._family.non_conjugate_prior()
 
     def _given_season(self, weights: Array) -> SegmentLikelihood:
-        space, timeline = ParameterSpace({name: self.priors[name] for name in self._parameters}), self._timeline
+        space = ParameterSpace({name: self.priors[name] for name in self._parameters})
+        timeline = self._timeline
         return SegmentLikelihood(space, self._family, timeline, timeline.waves[timeline.seen] @ weights)
 
     def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:
@@ -288,7 +304,8 @@ class SegmentModel(StructuredModel):
 
     def _draw_segmentation(self, rate: Any, rng: Generator) -> Array:
         _, seen, _, _, clock, fixed, least, *_ = self._timeline
-        ends, start = np.arange(len(seen)) == len(seen) - 1, 0
+        ends = np.arange(len(seen)) == len(seen) - 1
+        start = 0
         if fixed != FREE:
             places = np.sort(rng.choice(len(seen) - 1 - (fixed + 1) * (least - 1), fixed, replace=False))
             ends[places + np.arange(1, fixed + 1) * (least - 1)] = True

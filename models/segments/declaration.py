@@ -35,7 +35,9 @@ def segmented_trend(data: Observed, priors: dict[str, Prior], layout: Layout, li
     y[t] = start + slope (t - the segment's first time) + season[t] + e[t],   e[t] = rho e[t-1] + N(0, sigma²)
     start ~ N(centre, (reach sigma)²),   slope ~ N(0, (reach sigma / span)²),   sigma² ~ InverseGamma
     """
-    (first, rho, known, owners), (centre, reach, span), points = layout, line, np.arange(len(data.values))
+    first, rho, known, owners = layout
+    centre, reach, span = line
+    points = np.arange(len(data.values))
     sigma = pt.sqrt(priors["variance"].declare("variance", data.dims))[first]
     start = centre + reach * sigma * pm.Normal("start_score", dims=data.dims)[first]
     slope = reach / span * sigma * pm.Normal("slope_score", dims=data.dims)[first]
@@ -43,7 +45,8 @@ def segmented_trend(data: Observed, priors: dict[str, Prior], layout: Layout, li
     mean = pm.Deterministic("mean", start[owners] + slope[owners] * elapsed, dims="time")[data.positions]
     pm.Deterministic("sigma", sigma[owners], dims="time")
     pm.Deterministic("last_slope", slope[-1])
-    fresh, mean = pt.eq(first, points), mean + known["season"]
+    fresh = pt.eq(first, points)
+    mean = mean + known["season"]
     carried = pt.switch(fresh, 0.0, rho * (data.values - mean)[points - 1])
     observe_given_lags(data, pm.Normal, mu=mean + carried, sigma=sigma / pt.sqrt(1 - fresh * rho**2))
 
@@ -65,7 +68,8 @@ def negative_binomial_shift(data: Observed, priors: dict[str, Prior], layout: La
     y[t] ~ NegativeBinomial(size exposure[t] exp(season[t]), p[segment of t]),   rate = size (1 - p) / p
     p ~ Beta(1 + size b, a)
     """
-    (first, size, known, owners), gamma = layout, priors["segment_rate"]
+    first, size, known, owners = layout
+    gamma = priors["segment_rate"]
     p = pm.Beta("p", 1 + size / gamma.scale, gamma.a, dims=data.dims)[first]
     pm.Deterministic("rate", (size * (1 - p) / p)[owners], dims="time")
     n = size * known["exposure"] * pt.exp(known["season"])
@@ -122,7 +126,8 @@ def segmentation(priors: dict[str, Prior], gaps: Array, n_changes: int | None, m
         number = pt.concatenate([np.zeros(1, int), change.cumsum()])
     else:
         free = count - 1 - (n_changes + 1) * (min_length - 1)
-        change, order = pt.zeros(free, "int64"), np.arange(1, n_changes + 1)
+        change = pt.zeros(free, "int64")
+        order = np.arange(1, n_changes + 1)
         for j in range(n_changes):
             place = pm.DiscreteUniform(f"free_place_{j}", 1, free - j)
             change += pt.eq((1 - change).cumsum(), place) * (1 - change)

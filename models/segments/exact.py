@@ -20,7 +20,9 @@ class Quadrature:
     """The nodes and their weights. It keeps the recursions that it runs, as far as memory allows, to use them again."""
 
     def __init__(self, likelihood: SegmentLikelihood, workers: Workers) -> None:
-        self._likelihood, self.space, count = likelihood, likelihood.space, len(likelihood.timeline.seen)
+        self._likelihood = likelihood
+        self.space = likelihood.space
+        count = len(likelihood.timeline.seen)
         self._kept: dict[bytes, recursions.Forward] = {}
         if self.space.size:
             # A step of the recursion costs as much as a hundred steps of a filter.
@@ -28,10 +30,14 @@ class Quadrature:
             seeds = np.clip(self.space.unconstrain(likelihood.starting_points()), -15, 8)
             effort = SPARSE if likelihood.timeline.thinned else COARSE if count > _FINE_LATTICE else FINE
             lattice = Lattice(lambda z: target.log_density(z, workers), seeds, effort)
-            self.z, self.weights = lattice.points, lattice.weights
-            self.step, self.log_evidence = lattice.step, lattice.log_integral
+            self.z = lattice.points
+            self.weights = lattice.weights
+            self.step = lattice.step
+            self.log_evidence = lattice.log_integral
         else:
-            self.z, self.weights, self.step = np.empty((1, 0)), np.ones(1), np.empty(0)
+            self.z = np.empty((1, 0))
+            self.weights = np.ones(1)
+            self.step = np.empty(0)
             self.log_evidence = float(self.log_likelihood(self.z)[0])
         if not self.space.proper.all():
             self.log_evidence = np.nan
@@ -54,9 +60,13 @@ class Quadrature:
 
 
 def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPosterior:
-    nodes, space, count = Quadrature(likelihood, workers), likelihood.space, len(likelihood.timeline.seen)
-    theta, free = nodes.theta, likelihood.timeline.fixed == recursions.FREE
-    counts, time = count if count <= _COUNTED_EXACTLY and free else 0, np.ptp(likelihood.timeline.clock) + 1
+    nodes = Quadrature(likelihood, workers)
+    space = likelihood.space
+    count = len(likelihood.timeline.seen)
+    theta = nodes.theta
+    free = likelihood.timeline.fixed == recursions.FREE
+    counts = count if count <= _COUNTED_EXACTLY and free else 0
+    time = np.ptp(likelihood.timeline.clock) + 1
     tables: Draws = {"best_parameters": theta[np.argmax(nodes.weights)]} if space.size else {}
 
     def draw(total: int, rng: Generator) -> Draws:
@@ -68,7 +78,8 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
         def visit(item: tuple[Array, Generator]) -> Array:
             summed = np.zeros(count + counts)
             for node in item[0]:
-                sums, rows = nodes.forward(node), np.flatnonzero(chosen == node)
+                sums = nodes.forward(node)
+                rows = np.flatnonzero(chosen == node)
                 for part in in_blocks(len(rows), max(_CACHED_NUMBERS // count, 1)):
                     drawn = likelihood.segmentations(theta[node], sums, len(rows[part]), item[1])
                     packed[rows[part]] = np.packbits(drawn, axis=1)

@@ -47,7 +47,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
 
     def __init__(self, model: Any, draws: Draws, tables: Draws, family: SegmentFamily, timeline: Timeline) -> None:
         super().__init__(model, draws, tables)
-        self._family, self._timeline = family, timeline
+        self._family = family
+        self._timeline = timeline
         self._paths = family.path_names
 
     @property
@@ -94,7 +95,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
         [29]
         """
         tail = (1 - number_between("level", level, 0, 1)) / 2
-        changes, labels = np.flatnonzero(self._best)[:-1], self.model.y.index[self._timeline.seen]
+        changes = np.flatnonzero(self._best)[:-1]
+        labels = self.model.y.index[self._timeline.seen]
         rows = [
             (probability, *labels[np.quantile(places, [tail, 1 - tail], method="inverted_cdf")])
             for probability, places in self._places
@@ -103,16 +105,20 @@ class SegmentFindings(Findings[Any], ListsChanges):
 
     def found_changes(self) -> tuple[list[Change], pd.Index]:
         """Each is named after the quantity that moved most surely."""
-        seen, positions, found = self._timeline.seen, np.flatnonzero(self._best)[:-1], []
+        seen = self._timeline.seen
+        positions = np.flatnonzero(self._best)[:-1]
+        found = []
         for number, (position, (probability, places)) in enumerate(zip(positions, self._places, strict=True)):
             sides = sides_of(self._estimates, self._reach, number)
             sureness = sureness_of(sides)
             name = max(sureness, key=sureness.__getitem__)
             kind, quantity = _KINDS.get(name, ("coefficient", name))
             before, after = sides[name].T
-            size, base = float(np.median(after - before)), float(np.median(before))
+            size = float(np.median(after - before))
+            base = float(np.median(before))
             if kind == "turn":
-                size, base = size * np.abs(self._reach[:, number]).min(), float(np.median(sides["level"][:, 0]))
+                size = size * np.abs(self._reach[:, number]).min()
+                base = float(np.median(sides["level"][:, 0]))
             found.append(Change(int(position), kind, quantity, probability, places, before, after, size, base))
         if moves := [i for i, change in enumerate(found) if change.kind in ("step", "turn")]:
             path = self.fitted()["mean"].to_numpy()[seen]
@@ -144,7 +150,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
         >>> fit.segments()["mean"].round().tolist()[1]
         6.0
         """
-        tail, labels = (1 - number_between("level", level, 0, 1)) / 2, self.model.y.index[self._timeline.seen]
+        tail = (1 - number_between("level", level, 0, 1)) / 2
+        labels = self.model.y.index[self._timeline.seen]
         starts, lasts = self._bounds
         columns = {"start": labels[starts], "end": labels[lasts], "points": lasts - starts + 1}
         for name, values in self._estimates.items():
@@ -180,7 +187,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
         return band(values, self.model.y.index, level)
 
     def headline(self) -> str:
-        none, season = self.count_probability.iloc[0], self.model._season
+        none = self.count_probability.iloc[0]
+        season = self.model._season
         if self.changepoints:
             return (
                 describe(self._estimates, self.change_intervals(), self._reach, season.clock, none)
@@ -203,21 +211,24 @@ class SegmentFindings(Findings[Any], ListsChanges):
         }
 
     def panels(self) -> list[Panel]:
-        y, name = self.model.y, self.model.y.name or "The series"
+        y = self.model.y
+        name = self.model.y.name or "The series"
         title = f"{name}, with the mean and its 90% band"
         if self._paths == ["sigma"]:
-            y, title = (
-                (y - self._timeline.known["centre"]).abs(),
-                f"{name}: the size of each value, with the sd and its 90% band",
-            )
+            y = (y - self._timeline.known["centre"]).abs()
+            title = f"{name}: the size of each value, with the sd and its 90% band"
         changes = Panel("Probability that a regime ends here", spikes=self.change_probability)
         return [Panel(title, y, self.fitted(), marks=self.changepoints), changes]
 
     def forecast_paths(self, h: int, rng: Generator, **given: Any) -> tuple[pd.Index, Array]:
         """Changes go on at their own rate, unless their number was fixed."""
-        model, family, draws, last = self.model, self._family, self.draws, self._timeline.seen[-1]
+        model = self.model
+        family = self._family
+        draws = self.draws
+        last = self._timeline.seen[-1]
         labels, known = model._future(h, **given)
-        times, shared = np.r_[model._times[-1], model._times_of(labels)], self._shared(draws)
+        times = np.r_[model._times[-1], model._times_of(labels)]
+        shared = self._shared(draws)
         weights = draws.get("season_weight", np.empty((1, 0)))
         known |= {"time": times[1:], "step": np.diff(times), "season": weights @ model.pattern_columns(labels).T}
         fresh = (
@@ -240,8 +251,10 @@ class SegmentFindings(Findings[Any], ListsChanges):
         return labels, family.observe(family.paths(parameters, known), known, shared, fresh, error, rng)
 
     def replicate(self, rng: Generator) -> Array:
-        seen, known = self._timeline.seen, self._known(self.draws, self._timeline.seen)
-        paths, fresh = {name: self.draws[name][:, seen] for name in self._paths}, np.roll(self._ends(), 1, axis=1)
+        seen = self._timeline.seen
+        known = self._known(self.draws, self._timeline.seen)
+        paths = {name: self.draws[name][:, seen] for name in self._paths}
+        fresh = np.roll(self._ends(), 1, axis=1)
         return self._family.observe(paths, known, self._shared(self.draws), fresh, 0.0, rng)[:, self._timeline.owners]
 
     def log_likelihood(self) -> Array:
@@ -257,15 +270,19 @@ class SegmentFindings(Findings[Any], ListsChanges):
 
     def residuals(self) -> Residuals:
         """About the reported segmentation."""
-        model, seen, scores = self.model, self._timeline.seen, np.full(len(self.model.y), np.nan)
-        number, middles = np.r_[0, self._best[:-1].cumsum()], seen[self._middles]
+        model = self.model
+        seen = self._timeline.seen
+        scores = np.full(len(self.model.y), np.nan)
+        number = np.r_[0, self._best[:-1].cumsum()]
+        middles = seen[self._middles]
         estimates = {name: np.median(self.draws[name][:, middles], axis=0)[number] for name in self._paths}
         own = self._family.residuals(number, estimates, self._season, float(np.median(self._shared(self.draws))))
         scores[seen], none = own.scores, self._second_opinion
         text = f"The probability of no change turns on a vague prior: it is {none:.2g} if small ones are expected."
         misfits = [*own.misfits, Misfit("vague prior", none, seen=f"{text} One may have been missed." * (none < 0.02))]
         if len(model.outliers) > 3 and not model.season:
-            clock, whole = model._season.clock, model.y.dropna()
+            clock = model._season.clock
+            whole = model.y.dropna()
             period = strongest_period(whole.to_numpy(), clock.times(whole.index, wall=True), clock.calendar_periods())
             text = f"The series has a season of {period.length:g} steps, which was taken for outliers."
             misfits += [Misfit("season", period.length, period.p_value, text)] * (period.p_value < 0.002)
@@ -322,7 +339,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
         """Where no change is reported: the probability of none under a prior that expects small ones, against one."""
         if self.changepoints or self._timeline.fixed != recursions.FREE or self._family.non_conjugate_prior():
             return np.nan
-        shared, timeline = float(np.median(self._shared(self.draws))), self._timeline
+        shared = float(np.median(self._shared(self.draws)))
+        timeline = self._timeline
         statistics = self._family.second_opinion(self._season, shared)
         if statistics is None or len(timeline.seen) < 2 * timeline.min_length:
             return np.nan
@@ -334,7 +352,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
     @cached_property
     def _places(self) -> list[tuple[float, Array]]:
         """For each changepoint: the probability of a change nearer to it than to any other, and draws of where."""
-        changes, found = np.flatnonzero(self._best)[:-1], []
+        changes = np.flatnonzero(self._best)[:-1]
+        found = []
         edges = np.r_[0, (changes[:-1] + changes[1:]) // 2 + 1, len(self._best) - 1]
         for change, low, high in zip(changes, edges, edges[1:], strict=False):
             nearest_first = low + np.argsort(np.abs(np.arange(low, high) - change), kind="stable")
@@ -346,7 +365,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
     @cached_property
     def _reach(self) -> Array:
         """(2, changes): the time to each change from the middles of the segments before and after it."""
-        times, lasts = self._family.known["time"], self._bounds[1][:-1]
+        times = self._family.known["time"]
+        lasts = self._bounds[1][:-1]
         middles = times[self._middles]
         return (times[lasts] + times[lasts + 1]) / 2 - np.array([middles[:-1], middles[1:]])
 
@@ -363,7 +383,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
     @cached_property
     def _estimates(self) -> Draws:
         """Draws of each quantity in the middle of each reported segment, which carry the doubt about its ends."""
-        at, estimates = self._timeline.seen[self._middles], Draws()
+        at = self._timeline.seen[self._middles]
+        estimates = Draws()
         for name in self._paths:
             values = self.draws[name][:, at]
             if values.ndim == 3:
@@ -371,7 +392,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
                 continue
             estimates[name] = values
             if name == "mean" and "last_slope" in self.draws:
-                times, other = self._timeline.known["time"], np.where(at + 1 < len(self.model.y), at + 1, at - 1)
+                times = self._timeline.known["time"]
+                other = np.where(at + 1 < len(self.model.y), at + 1, at - 1)
                 estimates["slope"] = (self.draws[name][:, other] - values) / (times[other] - times[at])
         return estimates
 
@@ -389,7 +411,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
 
     @cached_property
     def _best(self) -> Array:
-        none, count = self.count_probability.iloc[0], len(self._timeline.seen)
+        none = self.count_probability.iloc[0]
+        count = len(self._timeline.seen)
         if none > 0.5:
             return np.arange(count) == count - 1
         if self._family.non_conjugate_prior():
@@ -397,7 +420,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
             return kinds[counts.argmax()]
         likelihood = self._likelihood()
         theta = self.tables.get("best_parameters", np.median(self._theta(likelihood, self.draws), axis=0))
-        best, changed = likelihood.best(theta), self.draws["n_changes"] > 0
+        best = likelihood.best(theta)
+        changed = self.draws["n_changes"] > 0
         if best.sum() == 1 and none < 0.25 and changed.any():
             drawn = self._ends()[changed]
             # A change whose date is vague loses to none at all on every single date, though not in sum.

@@ -21,7 +21,8 @@ from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
 _SLIDE, _RELOCATE, _PARAMETERS, _WHOLE, _FLIP, _FLIP_PAIRS = range(6)
 # Sweeps are made in rounds of a fixed size, so that the draws do not depend on how they are asked for.
-_ROUND, _SEASONAL_ROUND = 20, 2
+_ROUND = 20
+_SEASONAL_ROUND = 2
 
 
 class Scoring(NamedTuple):
@@ -41,8 +42,11 @@ class SegmentChain:
     def __init__(
         self, likelihood: SegmentLikelihood, number: int, rng: Generator, season: tuple[Prior, Array] | None = None
     ) -> None:
-        self._likelihood, self._rng, self._ready = likelihood, rng, list[Draws]()
-        timeline, starts = likelihood.timeline, likelihood.starting_points()
+        self._likelihood = likelihood
+        self._rng = rng
+        self._ready = list[Draws]()
+        timeline = likelihood.timeline
+        starts = likelihood.starting_points()
         self._z = np.clip(likelihood.space.unconstrain(starts)[number % len(starts)], -15, 8)
         places = np.arange(timeline.min_length, len(timeline.seen) - timeline.min_length + 1, timeline.min_length) - 1
         changes = min(5 * number, len(places) // 3) if timeline.fixed == FREE else timeline.fixed
@@ -72,12 +76,15 @@ class SegmentChain:
         return _SEASONAL_ROUND if self._prior else _ROUND
 
     def _round(self) -> Draws:
-        likelihood, space, family = self._likelihood, self._likelihood.space, self._likelihood.family
+        likelihood = self._likelihood
+        space = self._likelihood.space
+        family = self._likelihood.family
         if self._prior:
             statistics = Statistics(*family.statistics(self._waves @ self.weights))
             segments = likelihood.timeline.segments(family, statistics)
         else:
-            statistics, segments = likelihood.statistics, likelihood.at(space.constrain(self._z[None])[0])[0]
+            statistics = likelihood.statistics
+            segments = likelihood.at(space.constrain(self._z[None])[0])[0]
         # With a season there is no exact backend to turn to, so more is spent on crossing between modes.
         whole = (60 if self._prior else 30) / len(self._ends)
         theta, ends = _sweeps(
@@ -94,7 +101,8 @@ class SegmentChain:
     def _update_season(self, prior: Prior, paths: Draws, shared: float, fresh: Array) -> None:
         def scoring(weights: Array) -> Scoring:
             terms = self._likelihood.family.season_terms(paths, self._waves @ weights, self._waves, shared, fresh)
-            gap, precision = weights - prior.shift, np.broadcast_to(prior.scale**-2.0, len(weights))
+            gap = weights - prior.shift
+            precision = np.broadcast_to(prior.scale**-2.0, len(weights))
             information = terms[2] + np.diag(precision)
             step = np.linalg.solve(information, terms[1] - precision * gap)
             return Scoring(terms[0] - 0.5 * precision @ gap**2, weights + step, np.linalg.cholesky(information))
@@ -150,7 +158,9 @@ def _fill_gains(out: Array, terms: _Terms, start: int, stop: int) -> None:
 @kernel
 def _slide(ends: Array, terms: _Terms, rng: Generator) -> None:
     """Redraws each change anywhere between its neighbours."""
-    changes, gains, start = np.flatnonzero(ends), np.empty(len(ends)), 0
+    changes = np.flatnonzero(ends)
+    gains = np.empty(len(ends))
+    start = 0
     for j in range(len(changes) - 1):
         ends[changes[j]] = False
         _fill_gains(gains, terms, start, changes[j + 1] + 1)
@@ -164,7 +174,8 @@ def _relocate(ends: Array, terms: _Terms, rng: Generator) -> None:
     changes = np.flatnonzero(ends)
     if len(changes) > 1:
         ends[changes[int(rng.random() * (len(changes) - 1))]] = False
-        gains, start = np.full(len(ends), -np.inf), 0
+        gains = np.full(len(ends), -np.inf)
+        start = 0
         for end in np.flatnonzero(ends):
             _fill_gains(gains, terms, start, int(end) + 1)
             start = int(end) + 1
@@ -178,7 +189,10 @@ def _flip(ends: Array, width: int, terms: _Terms, rng: Generator) -> None:
     A brief excursion needs the pair: either of its changes alone fits no better than neither.
     """
     (fill, _, sums, constants, _, _, least, _), shared, scratch, weights, one = terms
-    start, following, known, whole = 0, _next_end(ends, 0), (-1, -1), 0.0
+    start = 0
+    following = _next_end(ends, 0)
+    known = (-1, -1)
+    whole = 0.0
     for i in range(len(ends) - 1 - width):
         j = i + width
         if following <= i:
@@ -186,7 +200,8 @@ def _flip(ends: Array, width: int, terms: _Terms, rng: Generator) -> None:
         if following >= j and ends[i] == ends[j]:
             stop = (_next_end(ends, j + 1) if following == j else following) + 1
             if known != (start, stop):
-                known, whole = (start, stop), _term(terms, start, stop)
+                known = (start, stop)
+                whole = _term(terms, start, stop)
             gain = -whole
             for a, b in ((start, i + 1), (i + 1, j + 1), (j + 1, stop)):
                 if b - a >= least:
@@ -204,9 +219,12 @@ def _flip(ends: Array, width: int, terms: _Terms, rng: Generator) -> None:
 @kernel
 def _values(z: Array, priors: Array, has_shared: bool) -> tuple[float, float, float]:
     """The shared parameter, the rate and their log prior."""
-    shared, rate, log_prior = 0.5, 0.5, 0.0
+    shared = 0.5
+    rate = 0.5
+    log_prior = 0.0
     for j in range(len(z)):
-        value, log_prior = families.constrain(priors[j], z[j])[0], log_prior + families.log_prior(priors[j], z[j])[0]
+        value = families.constrain(priors[j], z[j])[0]
+        log_prior = log_prior + families.log_prior(priors[j], z[j])[0]
         shared, rate = (value, rate) if has_shared and not j else (shared, value)
     return shared, rate, log_prior
 
@@ -235,7 +253,8 @@ def _update_parameters(
 def _sweeps(
     z: Array, ends: Array, total: int, whole: float, segments: Segments, priors: Array, has_shared: bool, rng: Generator
 ) -> tuple[Array, Array]:
-    theta, drawn = np.empty((total, len(z))), np.zeros((total, len(ends)), np.bool_)
+    theta = np.empty((total, len(z)))
+    drawn = np.zeros((total, len(ends)), np.bool_)
     stale = True
     for sweep in range(total):
         order = np.arange(6 if segments.fixed == FREE else 4)

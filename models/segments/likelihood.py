@@ -72,9 +72,12 @@ class SegmentLikelihood(CompiledLikelihood):
     reads_series = False
 
     def __init__(self, space: ParameterSpace, family: SegmentFamily, timeline: Timeline, season: Any = 0.0) -> None:
-        self.family, self.timeline, self._season = family, timeline, season
+        self.family = family
+        self.timeline = timeline
+        self._season = season
         self.statistics = Statistics(*family.statistics(season))
-        self.segments, self._names = timeline.segments(family, self.statistics), list(family.dimensions())
+        self.segments = timeline.segments(family, self.statistics)
+        self._names = list(family.dimensions())
         self._tables: dict[float, Segments] = {}
         bounds = np.array([prior.support for prior in space.priors.values()]).reshape(-1, 2)
         super().__init__(space, _log_likelihood, timeline.y, self.segments, bool(family.shared), bounds)
@@ -91,7 +94,8 @@ class SegmentLikelihood(CompiledLikelihood):
 
     def at(self, theta: Array, reused: bool = False) -> tuple[Segments, float]:
         """The segments and the shared parameter. They are tabulated if that value of it will be ``reused``."""
-        shared, size = float(self.unpack(theta)[0]), len(self.timeline.seen) ** 2 / 2
+        shared = float(self.unpack(theta)[0])
+        size = len(self.timeline.seen) ** 2 / 2
         reused = (reused or not self.family.shared) and self.family.costly
         if (
             reused
@@ -132,7 +136,8 @@ class SegmentLikelihood(CompiledLikelihood):
         return self.variables(self.paths(theta, ends, rng), ends)
 
     def paths(self, theta: Array, ends: Array, rng: Generator, statistics: Statistics | None = None) -> Draws:
-        shared, statistics = self.unpack(theta)[0], statistics or self.statistics
+        shared = self.unpack(theta)[0]
+        statistics = statistics or self.statistics
         parameters = self.timeline.spread(
             ends, lambda a, b, rows: self.family.draw(statistics, a, b, shared[rows], rng)
         )
@@ -149,7 +154,8 @@ def _log_likelihood(
     """The gradient is by central differences, in steps that keep each parameter inside its range."""
     values = np.empty(2 * len(gradient) + 1)
     for k in range(len(values)):
-        point, j = theta.copy(), k // 2
+        point = theta.copy()
+        j = k // 2
         if j < len(gradient):
             room = min(theta[j] - bounds[j, 0], bounds[j, 1] - theta[j], 1 + abs(theta[j]))
             # A thinned recursion is not quite smooth.

@@ -207,7 +207,8 @@ class RateShift(_CountModel):
     1891
     """
 
-    family, forecast_inputs = PoissonFamily, ("exposure",)
+    family = PoissonFamily
+    forecast_inputs = ("exposure",)
     cli_options = (
         Option("exposure", "column", "A column of FILE, or a number: what each count is out of."),
         Option("noise", str, "'poisson' (the default) or 'negative-binomial'."),
@@ -270,7 +271,8 @@ class ProportionShift(_CountModel):
     [19]
     """
 
-    family, forecast_inputs = BinomialFamily, ("trials",)
+    family = BinomialFamily
+    forecast_inputs = ("trials",)
     cli_options = (Option("trials", "column", "A column of FILE, or a number. Default 1."), *SegmentModel.cli_options)
 
     def __init__(
@@ -330,7 +332,8 @@ class VarianceShift(SegmentModel):
     [49]
     """
 
-    kind, family = "returns", VarianceFamily
+    kind = "returns"
+    family = VarianceFamily
     cli_options = (Option("centre", float, "The returns' mean. Default 0."), *SegmentModel.cli_options)
 
     def __init__(
@@ -348,7 +351,8 @@ class VarianceShift(SegmentModel):
         priors: Overrides = None,
     ) -> None:
         common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
-        y, self._centre = as_series(returns, name="returns"), number_between("centre", centre, -np.inf)
+        y = as_series(returns, name="returns")
+        self._centre = number_between("centre", centre, -np.inf)
         if not 1e-100 < (y - centre).abs().max() < 1e100:
             raise InputError(
                 f"returns that are at most {(y - centre).abs().max():g} from their centre have no variance to fit"
@@ -404,7 +408,8 @@ class RegressionShift(SegmentModel):
     [49]
     """
 
-    family, forecast_inputs = RegressionFamily, ("factors",)
+    family = RegressionFamily
+    forecast_inputs = ("factors",)
     cli_options = (
         Option("factors", "table", "A file of factors, on any calendar. May be repeated."),
         *SegmentModel.cli_options,
@@ -427,7 +432,8 @@ class RegressionShift(SegmentModel):
         priors: Overrides = None,
     ) -> None:
         common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
-        y, factors = as_series(y, least=4), factor_table(factors)
+        y = as_series(y, least=4)
+        factors = factor_table(factors)
         if not factors:
             raise InputError("RegressionShift needs factors (--factors); with none, use MeanShift or SegmentedTrend")
         refuse_repeats(["intercept", "sigma", "start", "end", "points", *factors], "factors and built-in names")
@@ -446,7 +452,8 @@ class RegressionShift(SegmentModel):
                 raise InputError(
                     f"coefficient_prior must be a vector of {design.shape[1]} and a square matrix of that size"
                 )
-            self._family.centre, self._family.root = centre, root
+            self._family.centre = centre
+            self._family.root = root
         if filled.any():
             self.add_caveat(carried_caveat(filled))
 
@@ -458,7 +465,8 @@ class RegressionShift(SegmentModel):
 
     def _for_season(self) -> pd.Series:
         """Less the factors' part, since they may carry the season themselves."""
-        y, design = super()._for_season(), self._known["design"]
+        y = super()._for_season()
+        design = self._known["design"]
         return y - design @ np.linalg.lstsq(design[y.notna()], y.dropna())[0]
 
     def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:

@@ -55,7 +55,8 @@ def mdl_changepoints(y: Any, n_changes: int | None = None, search: str = "greedy
 
 def greedy_search(values: Array, n_changes: int | None) -> tuple[list[int], float]:
     """Where each segment but the last stops, and the squared error."""
-    count, sums = len(values), np.r_[0.0, values.cumsum()]
+    count = len(values)
+    sums = np.r_[0.0, values.cumsum()]
     splits: list[tuple[float, int, int, int]] = []
 
     def offer(start: int, stop: int) -> None:
@@ -67,7 +68,9 @@ def greedy_search(values: Array, n_changes: int | None) -> tuple[list[int], floa
             heapq.heappush(splits, (-gains[at], start + 1 + at, start, stop))
 
     offer(0, count)
-    stops, errors, best = list[int](), [float(values.var()) * count], 0
+    stops = list[int]()
+    errors = [float(values.var()) * count]
+    best = 0
     while len(stops) < (_most_changes(count) if n_changes is None else n_changes):
         loss, at, start, stop = heapq.heappop(splits)
         stops.append(at)
@@ -96,7 +99,8 @@ def _optimal_count(values: Array) -> list[int]:
 
     Those optima form a convex chain, which is bisected from no change down to half the penalty that greedy implies.
     """
-    count, sums = len(values), np.r_[0.0, values.cumsum()]
+    count = len(values)
+    sums = np.r_[0.0, values.cumsum()]
 
     def solve(penalty: float) -> tuple[list[int], float]:
         stops = _optimal(sums, -1, penalty)
@@ -106,9 +110,11 @@ def _optimal_count(values: Array) -> list[int]:
     def length(solution: tuple[list[int], float]) -> float:
         return _length(count, len(solution[0]), solution[1]) if len(solution[0]) <= _most_changes(count) else np.inf
 
-    greedy, none = greedy_search(values, None), (list[int](), float(values @ values))
+    greedy = greedy_search(values, None)
+    none = (list[int](), float(values @ values))
     finest = solve(max(greedy[1] / count, _ROUNDING) * np.log(count))
-    best, pending = min(none, greedy, finest, key=length), [(none, finest)]
+    best = min(none, greedy, finest, key=length)
+    pending = [(none, finest)]
     while pending:
         coarse, fine = pending.pop()
         between = len(fine[0]) - len(coarse[0])
@@ -123,7 +129,8 @@ def _optimal_count(values: Array) -> list[int]:
 def _optimal(sums: Array, changes: int, penalty: float) -> list[int]:
     """Exactly ``changes`` of them or, if that is negative, any number at ``penalty`` each."""
     scores = _best_scores(sums, changes, penalty)
-    stops, layer = [len(sums) - 1], len(scores) - 1
+    stops = [len(sums) - 1]
+    layer = len(scores) - 1
     while stops[-1]:
         stop = stops[-1]
         totals = scores[layer, :stop] + (sums[stop] - sums[:stop]) ** 2 / np.arange(stop, 0, -1)
@@ -141,8 +148,10 @@ def _fill_fits(out: Array, sums: Array, last: float) -> None:
 @kernel
 def _best_scores(sums: Array, changes: int, penalty: float) -> Array:
     """The most explained squares before each start, a row for each number of changes so far."""
-    count, oldest = len(sums) - 1, 0
-    scores, fits = np.full((max(changes + 1, 1), count + WIDTH), -np.inf), np.zeros(count + WIDTH)
+    count = len(sums) - 1
+    oldest = 0
+    scores = np.full((max(changes + 1, 1), count + WIDTH), -np.inf)
+    fits = np.zeros(count + WIDTH)
     scores[0, 0] = 0.0
     for stop in range(1, count):
         _fill_fits(fits[oldest:stop], sums[oldest:stop], sums[stop])

@@ -80,7 +80,8 @@ def _weigh_classes(noise: NoiseForm, theta: Array, multipliers: Array, cavities:
         for t in range(shape[1]):
             if not noise.observed[t]:
                 continue
-            mean, variance = cavities.mean[i, t], cavities.variance[i, t]
+            mean = cavities.mean[i, t]
+            variance = cavities.variance[i, t]
             log_density = class_weights(own, t, mean, variance, probabilities)
             if len(keys):
                 out.classes[i, t] = pick_class(probabilities, subkey(keys[i], -2), t)
@@ -175,7 +176,8 @@ class EstimatedLikelihood(ConditionallyGaussian):
         return log_likelihoods(self.system, theta, values, variances) + constants + self._log_jacobian
 
     def value_and_gradient(self, theta: Array) -> tuple[float, Array]:
-        points, gradient = difference_points(np.array(theta, float), self.space.rows), np.empty(len(theta))
+        points = difference_points(np.array(theta, float), self.space.rows)
+        gradient = np.empty(len(theta))
         heights = self.approximate(points)
         fill_gradient(points, heights, gradient)
         return heights[0], gradient
@@ -251,7 +253,8 @@ class EstimatedLikelihood(ConditionallyGaussian):
         def downhill(z: Array) -> tuple[float, Array]:
             terms = self.space.evaluate(z)
             value, gradient = self.value_and_gradient(terms.theta)
-            value, gradient = value + terms.log_prior.sum(), gradient * terms.jacobian + terms.gradient
+            value = value + terms.log_prior.sum()
+            gradient = gradient * terms.jacobian + terms.gradient
             return (-value, -gradient) if np.isfinite(value + gradient.sum()) else (1e100, np.zeros(len(z)))
 
         options = {"maxiter": 15, "gtol": 0.05}

@@ -127,12 +127,14 @@ class Assembly:
         return Linear(system, guess, columns)
 
     def _place(self, component: Component) -> Placed:
-        tables, blocks = component.regressors(self.timeline), component.blocks(self.timeline)
+        tables = component.regressors(self.timeline)
+        blocks = component.blocks(self.timeline)
         check_layout(component, tables, blocks, self.timeline)
         regressors = {
             name: table.set_axis(pd.Index(self.timeline.times)) for name, table in tables.items() if table.size
         }
-        first_state, first_shock = self.state_size, self._shock_count
+        first_state = self.state_size
+        first_shock = self._shock_count
         block_states = []
         for block in blocks:
             if block.feeds and not (block.feeds in self.placed and len(self.placed[block.feeds].states)):
@@ -149,7 +151,8 @@ class Assembly:
         self.places[name] = slice(self.unknown_count, self.unknown_count + size)
 
     def _fill_arrays(self) -> None:
-        length, started = len(self.timeline.times), []
+        length = len(self.timeline.times)
+        started = []
         self.loadings = np.zeros((length, self.state_size))
         for own in self.placed.values():
             for block, states in zip(own.blocks, own.block_states, strict=True):

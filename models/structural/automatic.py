@@ -91,7 +91,8 @@ def settings_for(
         raise InputError("give only one of exposure and trials")
     recurs = season is not None or not (holidays is None or holidays is False)
     closed = find_closures(y, given_days(y.index, holidays)).at(y.index) & recurs
-    values, per = y.mask(closed), np.ones(len(y))
+    values = y.mask(closed)
+    per = np.ones(len(y))
     arguments: dict[str, Any] = {"elapsed": Clock(y.index).absences() is not None}
     if log is not None and true_or_false("log", log):
         refuse_where(values <= 0, values, "log=True needs a positive series")
@@ -204,7 +205,8 @@ def _with_tails(setting: Setting, noise: Noise, values: pd.Series) -> Setting:
             setting, y=setting.y * (1 + _JITTER * wobble) + _JITTER * wobble * (not values.any()), score=-setting.log
         )
     errors = errors - np.median(errors)
-    normal, student = normal_log_likelihood(errors), student_log_likelihood(errors)
+    normal = normal_log_likelihood(errors)
+    student = student_log_likelihood(errors)
     seen = values.dropna().to_numpy()
     is_heavy = (
         student - normal > _HEAVY_TAILS + _HEAVY_TAILS_EACH * len(errors) and np.mean(np.diff(seen) == 0) < _MOST_TIES

@@ -30,7 +30,9 @@ class ShockVariable(NamedTuple):
 
 def shock_variables(own: Placed, assembly: Assembly) -> tuple[ShockVariable | None, ShockVariable | None]:
     """Of a component's steps, and of its stationary start."""
-    name, count, stationary = own.component.name, own.shocks.stop - own.shocks.start, len(own.stationary_states)
+    name = own.component.name
+    count = own.shocks.stop - own.shocks.start
+    stationary = len(own.stationary_states)
     by_step = {"step": assembly.timeline.labels[1:], f"{name}_shock": pd.RangeIndex(count)}
     steps = ShockVariable(f"{name}_shocks", by_step)
     start = ShockVariable(f"{name}_start_shocks", {f"{name}_start_shock": pd.RangeIndex(stationary)})
@@ -38,7 +40,9 @@ def shock_variables(own: Placed, assembly: Assembly) -> tuple[ShockVariable | No
 
 
 def draw_auxiliary(design: Design, priors: dict[str, Prior], draws: Draws, rng: Generator) -> Draws:
-    assembly, count, length = design.assembly, len(draws["level"]), len(design.y)
+    assembly = design.assembly
+    count = len(draws["level"])
+    length = len(design.y)
     loadings, values, spreads = _kept(design, design.jumps.without_lasting(draws) if design.jumps else draws)
     system = _several_series(_start_system(design, priors), loadings, len(design.paths))
     theta = design.theta(draws, count)
@@ -60,17 +64,19 @@ def draw_auxiliary(design: Design, priors: dict[str, Prior], draws: Draws, rng: 
 
 def _kept(design: Design, draws: Draws) -> tuple[Array, Array, Array]:
     """For each kept number, time after time and then the last states: its loading, its draws and its usual move."""
-    assembly, count, length = design.assembly, len(draws["level"]), len(design.y)
-    unknowns, loadings, values = assembly.join(draws, count), [], []
+    assembly = design.assembly
+    count = len(draws["level"])
+    length = len(design.y)
+    unknowns = assembly.join(draws, count)
+    loadings = []
+    values = []
     for number, path in enumerate(design.paths):
         column = sum(other.name == path.name for other in design.paths[:number])
         values.append((draws[path.name][:, :, column] if path.along else draws[path.name]) - unknowns @ path.unknowns.T)
         loadings.append(np.broadcast_to(path.states, (length, assembly.state_size)))
     spreads = np.tile([_usual_move(x, design.scale.noise) for x in values], length)
-    rows, columns = (
-        [np.stack(loadings, axis=1).reshape(-1, assembly.state_size)],
-        [np.stack(values, axis=2).reshape(count, -1)],
-    )
+    rows = [np.stack(loadings, axis=1).reshape(-1, assembly.state_size)]
+    columns = [np.stack(values, axis=2).reshape(count, -1)]
     for name, states in design.last_states.items():
         rows.append(np.eye(assembly.state_size)[states])
         columns.append(draws[name].reshape(count, -1))
@@ -92,7 +98,8 @@ def _start_system(design: Design, priors: dict[str, Prior]) -> System:
 
 def _several_series(system: System, loadings: Array, series: int) -> System:
     """With ``series`` observations at each time, and any further ones at the last."""
-    length, standing = len(system.observed), len(system.steps)
+    length = len(system.observed)
+    standing = len(system.steps)
     kinds = np.full(len(loadings), standing)
     kinds[: length * series : series] = system.step_kinds
     return system._replace(

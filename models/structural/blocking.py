@@ -21,7 +21,8 @@ class HeldCoefficients:
 
     def __init__(self, form: ConditionallyGaussian) -> None:
         self._form = form
-        whole, assembly = form.system, form.design.assembly
+        whole = form.system
+        assembly = form.design.assembly
         names = [name for own in assembly.placed.values() if own.component.recurs for name in own.regressors]
         marks = {name: np.ones(assembly.tables[name].shape[1]) for name in names}
         held = assembly.join(marks, 1)[0, form.linear.columns] > 0
@@ -47,7 +48,8 @@ class HeldCoefficients:
         """A draw for each row of ``theta`` and of ``held``. Normal noise needs no classes."""
         form = self._form
         if classes is None:
-            values, variances = form.noise.points[:1], theta[:, :1] ** 2
+            values = form.noise.points[:1]
+            variances = theta[:, :1] ** 2
         else:
             values, variances, _ = observe(form.noise, theta, classes)
         if held.size:

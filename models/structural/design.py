@@ -151,7 +151,8 @@ class Design:
 
     def noise_form(self, spread: Array | float = 1.0) -> sites.NoiseForm:
         """``spread`` multiplies the noise's sd."""
-        noise, observed = self.noise, self.observed
+        noise = self.noise
+        observed = self.observed
         y = np.where(observed, noise.modelled(self.y.to_numpy()), 0.0)
         per = np.where(observed, self.data.per, 1.0)
         points = np.zeros((5, len(y)))
@@ -217,7 +218,8 @@ class Design:
                 checking.check_matrices(own.component, own.blocks, priors)
 
     def _paths(self, own: Placed) -> list[Path]:
-        assembly, paths = self.assembly, []
+        assembly = self.assembly
+        paths = []
         for readout in own.component.readouts(assembly.loadings[:, own.states]) if own.blocks else ():
             on_states = np.atleast_2d(readout.states)
             states = np.zeros((len(on_states), assembly.state_size))

@@ -99,7 +99,8 @@ class StructuralFindings(Findings[StructuredModel]):
     @cached_property
     def outlier_probability(self) -> pd.Series:
         """The probability that each point is wild. It is zero in a model without `Outliers`, and NaN where missing."""
-        design, probability = self._design, np.zeros(len(self._design.y))
+        design = self._design
+        probability = np.zeros(len(self._design.y))
         if design.has_outliers:
             probability = special.softmax(self._log_densities(self.thinned(1000)), axis=0)[1].mean(axis=0)
         return pd.Series(probability, design.y.index, name="outlier_probability").where(design.observed)
@@ -213,11 +214,9 @@ class StructuralFindings(Findings[StructuredModel]):
         return results | {"attribution": self.attribution()}
 
     def panels(self) -> list[Panel]:
-        y, table, events = (
-            self.model.y.where(self._design.observed | self._design.closed),
-            self.decomposition(),
-            self._events(),
-        )
+        y = self.model.y.where(self._design.observed | self._design.closed)
+        table = self.decomposition()
+        events = self._events()
         panels = [
             Panel(f"{y.name or 'The series'}, with the fit and its 90% band", y, self.fitted(), marks=self._marks())
         ]
@@ -275,14 +274,17 @@ class StructuralFindings(Findings[StructuredModel]):
             )
 
     def _predict(self, future: Future, rng: Generator) -> Array:
-        design, draws = self._design, self.draws
+        design = self._design
+        draws = self.draws
         count = len(draws["level"])
-        theta, unknowns = design.theta(draws, count), design.assembly.join(draws, count)
+        theta = design.theta(draws, count)
+        unknowns = design.assembly.join(draws, count)
         signal = later_signal(design, future, theta, unknowns, last_states(design, draws, rng), rng)
         values = parts.noise_values(draws, [-1])
         if design.jumps:
             added, spread = later_jumps(design, design.jumps, future, draws, rng)
-            signal, values = signal + added, parts.with_spread(values, spread)
+            signal = signal + added
+            values = parts.with_spread(values, spread)
         paths = design.noise.draw(signal, values, future.per, rng)
         if design.noise.link and not (design.is_gaussian or design.noise.out_of):
             # The exponential of a heavy tail has no mean, and one far draw would be the whole of a table's.
@@ -311,7 +313,9 @@ class StructuralFindings(Findings[StructuredModel]):
         return wording.likely_outliers(self.outlier_probability)
 
     def _component_panels(self, whole_factors: bool) -> list[Panel]:
-        design, draws, events = self._design, self.thinned(500), self._events()
+        design = self._design
+        draws = self.thinned(500)
+        events = self._events()
         paths = {name: x for name, x in self._parts(draws, slice(None)).items() if name not in events}
         paths = parts.with_whole_factors(design, draws, paths) if whole_factors else paths
         if "slope" in draws:

@@ -35,11 +35,13 @@ class Future(NamedTuple):
 def future_of(design: Design, h: int, factors: Any = None, offset: Any = None, **amounts: Any) -> Future:
     """``amounts`` may give the exposure or the trials. By default the last observed one goes on."""
     labels, values = future_factors(design.given_factors, design.factors, h, factors)
-    known, ahead = design.data.offset if offset is None else as_series(offset, name="offset", least=1), np.zeros(h)
+    known = design.data.offset if offset is None else as_series(offset, name="offset", least=1)
+    ahead = np.zeros(h)
     if known is not None:
         later = later_values(known, design.y.index, labels, "offset", offset is None)
         ahead = carried(later, labels, design.offset[-1], "the offset")
-    what, per = design.noise.out_of, np.ones(h)
+    what = design.noise.out_of
+    per = np.ones(h)
     if unused := [name for name, value in amounts.items() if name != what and value is not None]:
         raise InputError(f"a forecast with {design.noise.name} noise takes no {unused[0]}")
     if what:
@@ -50,7 +52,8 @@ def future_of(design: Design, h: int, factors: Any = None, offset: Any = None, *
 
 def last_states(design: Design, draws: Draws, rng: Generator) -> Array:
     """(draws, m), as the engine has them."""
-    assembly, count = design.assembly, len(draws["level"])
+    assembly = design.assembly
+    count = len(draws["level"])
     states = np.zeros((count, assembly.state_size))
     kept = {int(places[0]): name for name, places in design.last_states.items()}
     for own in assembly.placed.values():
@@ -69,7 +72,8 @@ def later_signal(
     """A path for each row, from its ``states`` at the last point. Without ``rng``, its mean."""
     assembly = _later_assembly(design, future)
     system = _states_alone(design, assembly)
-    signal, width = (unknowns @ assembly.regressors[1:].T) + future.offset, normal_count(system)
+    signal = (unknowns @ assembly.regressors[1:].T) + future.offset
+    width = normal_count(system)
     for rows in in_blocks(len(theta), max(_BLOCK_NUMBERS // width, 8)):
         normals = np.zeros((1, width)) if rng is None else normal_rows(new_keys(len(theta[rows]), rng), width)
         normals[:, : assembly.state_size] = 0.0
@@ -84,7 +88,8 @@ def later_jumps(design: Design, form: JumpForm, future: Future, draws: Draws, rn
     the largest step's sd, since a new turn would otherwise run on without bound.
     """
     assembly = _later_assembly(design, future)
-    steps, loadings = assembly.timeline.steps, form.total_loadings(assembly)
+    steps = assembly.timeline.steps
+    loadings = form.total_loadings(assembly)
     states = form.respond(draws["jump_shape"], draws["jump_size"], loadings[:1])[1]
     # The last level and slope hold their own jumps already.
     states[:, LEVEL] -= states @ form.level_weights
@@ -105,12 +110,14 @@ def _later_assembly(design: Design, future: Future) -> Assembly:
 def simulate(design: Design, values: Draws, rng: Generator) -> Draws:
     """New latents, and a new series, from one value of each prior."""
     assembly = design.assembly
-    system, unknowns = _states_alone(design, assembly), assembly.join(values, 1)
+    system = _states_alone(design, assembly)
+    unknowns = assembly.join(values, 1)
     normals = rng.standard_normal((1, normal_count(system)))
     theta = design.theta(values, 1)
     drawn = simulate_states(system, theta, unknowns @ assembly.start_regressors, normals, STATES + SIGNAL)
     signal = drawn.signal[0] + assembly.regressors @ unknowns[0] + design.offset
-    latents, given = design.read(drawn.states, unknowns), values
+    latents = design.read(drawn.states, unknowns)
+    given = values
     if form := design.jumps:
         one = {name: np.asarray(x)[None] for name, x in values.items()}
         latents = form.added_to(one | latents, one["jump_rate"], *form.draw(one["jump_rate"], design.can_jump, rng))
@@ -122,6 +129,7 @@ def simulate(design: Design, values: Draws, rng: Generator) -> Draws:
 
 def _states_alone(design: Design, assembly: Assembly) -> System:
     """With every unknown fixed at zero."""
-    nothing, observed = np.zeros(assembly.unknown_count), np.ones(len(assembly.loadings), bool)
+    nothing = np.zeros(assembly.unknown_count)
+    observed = np.ones(len(assembly.loadings), bool)
     space = design.space(design.default_priors)
     return assembly.linear(space, Unknowns(nothing, nothing, nothing), observed, 0.0, 0.0).system

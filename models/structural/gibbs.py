@@ -42,7 +42,8 @@ class StructuralChain:
             self._normals = self._fresh_normals(1)
 
     def resume(self, state: Draws) -> None:
-        form, rng = self._form, self._rng
+        form = self._form
+        rng = self._rng
         # A model with no parameter has one that stands for nothing.
         if form.design.parameters:
             self._walker.position[:] = form.space.unconstrain(form.space.join(state))[0]
@@ -53,7 +54,8 @@ class StructuralChain:
                 move_normals(self._held.system, form.noise, theta, self._classes, self._normals, rng)
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
-        form, held = self._form, self._held
+        form = self._form
+        held = self._held
         if form.has_counts or form.has_classes or len(held.values):
             z, classes, coefficients, normals = map(
                 np.vstack, zip(*(self._sweep(tuning) for _ in range(sweeps)), strict=True)
@@ -62,7 +64,8 @@ class StructuralChain:
             z = sweep_parameters(
                 form.system, form.noise, form.space.rows, self._walker, None, None, sweeps, tuning, self._rng
             )
-            classes, coefficients = None, np.empty((sweeps, 0))
+            classes = None
+            coefficients = np.empty((sweeps, 0))
         if tuning:
             return {}
         theta = form.space.constrain(z)
@@ -72,7 +75,9 @@ class StructuralChain:
 
     def _sweep(self, tuning: bool) -> tuple[Array, Array, Array, Array]:
         """Returns the new position, classes, held coefficients and normals."""
-        form, held, rng = self._form, self._held, self._rng
+        form = self._form
+        held = self._held
+        rng = self._rng
         theta = form.space.constrain(self._walker.position[None])
         self._update_latents(theta)
         if form.noise.nodes > 1:
@@ -93,7 +98,9 @@ class StructuralChain:
 
     def _update_classes(self, theta: Array) -> None:
         """For counts the sweep is under the Gaussian sites. It is reversible, so their weights accept or reject it."""
-        form, system, rng = self._form, self._held.system, self._rng
+        form = self._form
+        system = self._held.system
+        rng = self._rng
         root = np.ones((1, 1))
         if len(system.prior_mean):
             root = generalised_least_squares(system, theta, *observe(form.noise, theta, self._classes)[:2], True).root[
@@ -111,13 +118,15 @@ class StructuralChain:
         return normal_rows(new_keys(count, self._state_rng), normal_count(self._held.system))
 
     def _first_position(self, share: float, starts: Array | None) -> Array:
-        form, rng = self._form, self._rng
+        form = self._form
+        rng = self._rng
         space = form.space
         if starts is not None:
             return np.clip(space.unconstrain(starts)[int(share * len(starts))], -30, 30)
         if isinstance(form, EstimatedLikelihood):
             return np.clip(space.unconstrain(form.mode[None])[0], -30, 30) + rng.standard_normal(space.size)
-        theta, sigmas = space.constrain(space.draw(1, rng)), are_sigmas(space)
+        theta = space.constrain(space.draw(1, rng))
+        sigmas = are_sigmas(space)
         logs = np.r_[-3 * share, -3 * (1 - share), np.full(space.size, -2 - 3 * share)][: sigmas.sum()]
         defaults = form.defaults.rows[:, 4]
         theta[0, sigmas] = (defaults * form.design.scale.noise / form.design.scale.shock)[sigmas] * np.exp(logs)

@@ -40,7 +40,8 @@ def interweave(form: ConditionallyGaussian, system: System, position: Array, cla
     """Moves ``position`` and ``classes`` in place."""
     candidates = form.space.priors["nu"].draw_unconstrained(WIDTH - 1, rng)[:, 0]
     move_freedom(system, form.noise, form.space.rows, position, classes, candidates, rng)
-    theta, normals = form.space.constrain(position[None]), normal_rows(new_keys(1, rng), normal_count(system))
+    theta = form.space.constrain(position[None])
+    normals = normal_rows(new_keys(1, rng), normal_count(system))
     values, variances, _ = observe(form.noise, theta, classes)
     signal = draw_states(system, theta, values, variances, normals, SIGNAL).signal[0]
     given_signal(form.noise, form.space.rows, position, theta[0], signal, classes[0], rng)
@@ -97,7 +98,8 @@ def _at_same_quantiles(noise: NoiseForm, theta: Array, classes: Array, key: int)
         log_weights = noise_classes(noise, theta[i])[1]
         for j in range(nodes - 1, -1, -1):
             above[i, j] = above[i, j + 1] + math.exp(log_weights[j])
-    moved, possible = np.empty((len(theta), len(classes)), classes.dtype), np.ones(len(theta), np.bool_)
+    moved = np.empty((len(theta), len(classes)), classes.dtype)
+    possible = np.ones(len(theta), np.bool_)
     for t in range(len(classes)):
         own = classes[t] % nodes
         tail = above[0, own + 1] + uniform(subkey(key, t)) * (above[0, own] - above[0, own + 1])
@@ -119,12 +121,14 @@ def _log_density(z: float, given: tuple[NoiseForm, Array, Array, int, Array]) ->
     """Of one of the noise's parameters, given the squared errors."""
     noise, priors, theta, place, squares = given
     theta[place] = families.constrain(priors[place], z)[0]
-    half, rate = 0.5 * theta[noise.places[FREEDOM]], parameter(noise, theta, WILD_RATE, 0.0)
+    half = 0.5 * theta[noise.places[FREEDOM]]
+    rate = parameter(noise, theta, WILD_RATE, 0.0)
     regular = 2 * half * theta[noise.places[SCALE]] ** 2
     wild = regular + 2 * half * parameter(noise, theta, WILD_SIZE, 0.0) ** 2
     total = len(squares) * (math.lgamma(half + 0.5) - math.lgamma(half) - 0.5 * math.log(regular))
     if rate:
-        regular_weight, wild_weight = math.log1p(-rate), math.log(rate) + 0.5 * math.log(regular / wild)
+        regular_weight = math.log1p(-rate)
+        wild_weight = math.log(rate) + 0.5 * math.log(regular / wild)
         for square in squares:
             first = regular_weight - (half + 0.5) * vector_math.log(1 + square / regular)
             second = wild_weight - (half + 0.5) * vector_math.log(1 + square / wild)
@@ -140,7 +144,8 @@ def given_signal(
     noise: NoiseForm, priors: Array, position: Array, theta: Array, signal: Array, classes: Array, rng: Generator
 ) -> None:
     """Redraws the classes in place; and before them a Student-t's parameters, with the classes integrated out."""
-    squares, count = np.empty(len(signal)), 0
+    squares = np.empty(len(signal))
+    count = 0
     for t in range(len(signal)):
         squares[count] = (noise.points[VALUE, t] - signal[t]) ** 2 / noise.points[SPREAD, t]
         count += noise.observed[t]
@@ -151,7 +156,9 @@ def given_signal(
                 position[place] = slice_sample(_log_density, given, position[place], _WIDTH, 1, rng)
                 theta[place] = families.constrain(priors[place], position[place])[0]
     multipliers, log_weights = noise_classes(noise, theta)
-    precisions, weights, key = np.empty(len(multipliers)), np.empty(len(multipliers)), new_key(rng)
+    precisions = np.empty(len(multipliers))
+    weights = np.empty(len(multipliers))
+    key = new_key(rng)
     for j in range(len(multipliers)):
         precisions[j] = 1 / (multipliers[j] * theta[noise.places[SCALE]] ** 2)
         log_weights[j] -= 0.5 * math.log(multipliers[j])
@@ -167,7 +174,8 @@ def _draw_class(square: float, precisions: Array, log_heights: Array, chance: fl
     """Given a squared error. ``log_heights`` are the classes' log weights at an error of zero."""
     for j in range(len(weights)):
         weights[j] = log_heights[j] - 0.5 * square * precisions[j]
-    top, total = largest(weights), 0.0
+    top = largest(weights)
+    total = 0.0
     for j in range(len(weights)):
         weights[j] = vector_math.exp(weights[j] - top)
         total += weights[j]

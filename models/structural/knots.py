@@ -83,7 +83,8 @@ def dp_knots(y: Any, n_trends: int, min_length: int = 1) -> list[Any]:
     series = as_series(y)
     seen = np.flatnonzero(series.notna())
     values = series.to_numpy()[seen]
-    n_trends, min_length = whole_number("n_trends", n_trends), whole_number("min_length", min_length)
+    n_trends = whole_number("n_trends", n_trends)
+    min_length = whole_number("min_length", min_length)
     refusal = InputError(f"{len(seen)} observed points cannot hold {n_trends} trends of {min_length} or more steps")
     if n_trends >= len(seen):
         raise refusal
@@ -109,7 +110,8 @@ class _Splitter:
         self.ends = (int(seen[0]), int(seen[-1]))
         # A knot may fall where one column has a gap.
         filled = pd.DataFrame(y).interpolate(limit_direction="both").to_numpy()
-        self._y, self._margin = filled - filled[0], min_length
+        self._y = filled - filled[0]
+        self._margin = min_length
         # Every comparison allows for rounding, so that shifting or scaling the series breaks no tie differently.
         self.rounding = 1e-10 * np.ptp(filled, axis=0).max() + 16 * np.finfo(float).eps * np.abs(filled).max()
 
@@ -122,7 +124,8 @@ class _Splitter:
     def split(self, start: int, end: int) -> list[int]:
         """New knots, with the segment's own largest distance as the threshold."""
         threshold = self._farthest(start, end)[1]
-        knots, pending = [], [(start, end)] if threshold > self.rounding else []
+        knots = []
+        pending = [(start, end)] if threshold > self.rounding else []
         while pending:
             start, end = pending.pop()
             at, distance = self._farthest(start, end)
@@ -153,8 +156,11 @@ def _extend_from(start: int, times: Array, values: Array, min_length: int, score
     """Offers every later point a trend that begins at ``start``."""
     squares = products = spans = 0.0
     for end in range(start + 1, len(times)):
-        span, rise = times[end] - times[start], values[end] - values[start]
-        squares, products, spans = squares + rise * rise, products + rise * span, spans + span * span
+        span = times[end] - times[start]
+        rise = values[end] - values[start]
+        squares = squares + rise * rise
+        products = products + rise * span
+        spans = spans + span * span
         if span >= min_length:
             slope = rise / span
             cost = (squares - 2 * slope * products + slope * slope * spans) / (end - start + 1)

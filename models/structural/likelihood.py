@@ -55,7 +55,9 @@ def fill_gradient(points: Array, heights: Array, gradient: Array) -> None:
 @kernel
 def _log_likelihood(theta: Array, y: Array, gradient: Array, system: System, rows: Array, logged: bool) -> float:
     """The lanes take eight points at once, so central differences cost less than a backward pass would."""
-    points, values, log_jacobian = difference_points(theta, rows[: len(gradient)]), y.copy(), 0.0
+    points = difference_points(theta, rows[: len(gradient)])
+    values = y.copy()
+    log_jacobian = 0.0
     variances = np.empty((len(points), 1))
     for i in range(len(points)):
         variances[i, 0] = points[i, 0] ** 2
@@ -79,7 +81,8 @@ class GaussianLikelihood(CompiledLikelihood):
         self.has_ridges = design.has_ridges
         self.linear = design.linear(design.unknowns(priors))
         self.system = self.linear.system
-        y, space = design.y.to_numpy(), design.space(priors)
+        y = design.y.to_numpy()
+        space = design.space(priors)
         self.values = design.noise.modelled(y)[None].copy()
         self._log_jacobian = np.nansum(design.noise.log_jacobian(y))
         super().__init__(space, _log_likelihood, y, self.system, space.rows, design.noise.link is not None)
@@ -137,7 +140,9 @@ def are_sigmas(space: ParameterSpace) -> Array:
 
 def scattered_points(defaults: ParameterSpace, given: ParameterSpace) -> Array:
     """Sigmas of many sizes up to their default priors' scales, with the other parameters from their own priors."""
-    rng, count, sigmas = np.random.default_rng(0), _TRIED * given.size, are_sigmas(given)
+    rng = np.random.default_rng(0)
+    count = _TRIED * given.size
+    sigmas = are_sigmas(given)
     points = given.constrain(np.hstack([prior.draw_starts(count, rng) for prior in given.priors.values()]))
     points[:, sigmas] = defaults.rows[sigmas, 4] * np.exp(-_LOG_RANGE * rng.random((count, sigmas.sum())))
     return points

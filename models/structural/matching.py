@@ -41,7 +41,8 @@ def _tilt(
     """
     own = math.log((y + 0.5) / (trials - y + 0.5)) if family == BINOMIAL else math.log(y + 0.5)
     weight = variance * (min(y, trials - y) if family == BINOMIAL else y)
-    offset, curvature = (own - mean) * weight / (1 + weight), 1 / variance
+    offset = (own - mean) * weight / (1 + weight)
+    curvature = 1 / variance
     for _ in range(_NEWTON_STEPS):
         _, slope, information = count_terms(family, y, trials, size, mean + offset)
         curvature = information + 1 / variance
@@ -49,10 +50,8 @@ def _tilt(
         offset += min(max(step, -1.0), 1.0)
         if step * step * curvature < 1e-6:
             break
-    sd, top = (
-        1 / math.sqrt(curvature),
-        count_terms(family, y, trials, size, mean + offset)[0] - 0.5 * offset**2 / variance,
-    )
+    sd = 1 / math.sqrt(curvature)
+    top = count_terms(family, y, trials, size, mean + offset)[0] - 0.5 * offset**2 / variance
     mass = first = second = 0.0
     for i in range(len(_NODES)):
         at = offset + sd * _NODES[i]
@@ -69,9 +68,11 @@ def _tilt(
 @kernel
 def tilted_reference(noise: NoiseForm, size: float, means: Array, variances: Array) -> Array:
     """A `NoiseForm.reference`: the signal given each count, from its prediction by the other points."""
-    out, points = np.zeros((2, len(means))), noise.points
+    out = np.zeros((2, len(means)))
+    points = noise.points
     for t in np.flatnonzero(noise.observed):
-        y, shift = points[VALUE, t], points[LOG_EXPOSURE, t]
+        y = points[VALUE, t]
+        shift = points[LOG_EXPOSURE, t]
         _, mean, out[1, t] = _tilt(
             noise.family, y, points[TRIALS, t], bounded_size(size, y), means[t] + shift, variances[t]
         )
@@ -91,7 +92,9 @@ def _equivalent(
 
 def match_scale_mixture(constants: Array, point: Array, mean: float, variance: float, out: Array) -> None:
     """``constants`` are the classes' variances, and then their log weights."""
-    count, error, top = len(constants) // 2, point[VALUE] - mean, -math.inf
+    count = len(constants) // 2
+    error = point[VALUE] - mean
+    top = -math.inf
     for j in range(count):
         top = max(top, constants[count + j] - 0.5 * error * error / (variance + constants[j] * point[SPREAD]))
     mass = information = square = 0.0
@@ -107,8 +110,12 @@ def match_scale_mixture(constants: Array, point: Array, mean: float, variance: f
 
 def match_count(constants: Array, point: Array, mean: float, variance: float, out: Array) -> None:
     """``constants`` are the family, the size, the rate of wild counts, and their mean."""
-    family, y, trials, shift = int(constants[0]), point[VALUE], point[TRIALS], point[LOG_EXPOSURE]
-    size, rate = bounded_size(constants[1], y), constants[2]
+    family = int(constants[0])
+    y = point[VALUE]
+    trials = point[TRIALS]
+    shift = point[LOG_EXPOSURE]
+    size = bounded_size(constants[1], y)
+    rate = constants[2]
     regular, tilted_mean, tilted_sd = _tilt(family, y, trials, size, mean + shift, variance)
     regular += point[NORMALISER] + (size_normaliser(y, size) if family == NEGATIVE_BINOMIAL else 0.0)
     value, noise, _ = count_site(family, y, trials, size, tilted_mean, tilted_sd)
@@ -118,5 +125,6 @@ def match_count(constants: Array, point: Array, mean: float, variance: float, ou
     if rate:
         wild = math.log(rate) + wild_count_log_probability(family, y, trials, math.log(constants[3]) + shift)
         out[2] = np.logaddexp(math.log1p(-rate) + regular, wild)
-        share, score = -math.expm1(wild - out[2]), (out[0] - mean) / (variance + noise)
+        share = -math.expm1(wild - out[2])
+        score = (out[0] - mean) / (variance + noise)
         _equivalent(mean, variance, share * score, share * score * score, share / (variance + noise), out)

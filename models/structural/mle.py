@@ -69,7 +69,8 @@ class _Profile:
 
     def evaluate(self, points: Array) -> tuple[Array, Array]:
         """The log likelihoods, and the best factors on the variances."""
-        theta, system = self.theta(points), self.linear.system
+        theta = self.theta(points)
+        system = self.linear.system
         fit = generalised_least_squares(system, theta, self.values, theta[:, :1] ** 2, False)
         freedom = self.count - len(system.prior_mean)
         with np.errstate(all="ignore"):
@@ -122,7 +123,8 @@ class TrendEstimate:
         self.variances = pd.Series(self._theta[0, profile.sigmas] ** 2, variances)
         self.parameters = pd.Series(self._theta[0, ~profile.sigmas], labels[~profile.sigmas])
 
-        system, names = profile.linear.system, self._labels(list(design.assembly.tables))
+        system = profile.linear.system
+        names = self._labels(list(design.assembly.tables))
         root = np.tril(
             generalised_least_squares(system, self._theta, profile.values, self._theta[:, :1] ** 2, True).root[0]
         )
@@ -162,7 +164,8 @@ class TrendEstimate:
         return float(-2 * loglike + 2 * estimated) / self._profile.count
 
     def _labels(self, names: list[str]) -> list[str]:
-        design, labels = self._design, []
+        design = self._design
+        labels = []
         for name in names:
             entries = [x for dim in design.variables[name] for x in design.coords[dim]]
             shown = [f"{x:g}" if name == "sigma_season" else show(x) for x in entries]
@@ -208,8 +211,10 @@ class TrendEstimate:
         >>> list(sz.LocalLevel(y).mle().forecast(2).index)
         [60, 61]
         """
-        design, system = self._design, self._profile.linear.system
-        future, zeros = future_of(design, whole_number("h", h), factors, offset), np.zeros((1, normal_count(system)))
+        design = self._design
+        system = self._profile.linear.system
+        future = future_of(design, whole_number("h", h), factors, offset)
+        zeros = np.zeros((1, normal_count(system)))
         states = draw_states(system, self._theta, self._profile.values, self._theta[:, :1] ** 2, zeros, STATES).states
         signal = later_signal(design, future, self._theta, self._unknowns, states[:, :, -1].T.copy(), None)
         return pd.Series(
@@ -230,7 +235,8 @@ def _estimable(design: Design) -> Array:
         assembly.join({name: x * 0 + 1 for own in design.components for name, x in own.own_estimates().items()}, 1)[0]
         > 0
     )
-    moves, estimable = np.diff(assembly.regressors[design.observed], axis=0), ~leaning
+    moves = np.diff(assembly.regressors[design.observed], axis=0)
+    estimable = ~leaning
     for place in np.flatnonzero(leaning):
         rest = moves[:, place] - moves[:, estimable] @ np.linalg.lstsq(moves[:, estimable], moves[:, place])[0]
         estimable[place] = np.linalg.norm(rest) > 1e-6

@@ -127,7 +127,8 @@ class Structural(StructuredModel):
         if isinstance(outliers, str):
             raise InputError(f"outliers must be a list of labels, not {outliers!r}; to have them found, add Outliers()")
         y = as_series(y, name="counts" if family.out_of else "y", least=_FEWEST_POINTS)
-        self._values, per = y, np.ones(len(y))
+        self._values = y
+        per = np.ones(len(y))
         if family.out_of:
             self.kind = "counts"
             counts = as_counts(y / self.unit, "counts", 'for amounts use noise="normal", with log=True', _FEWEST_POINTS)

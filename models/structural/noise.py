@@ -80,7 +80,8 @@ class Noise(ABC):
 
     def log_densities(self, y: Array, signal: Array, values: Draws, per: Array) -> Array:
         """Of each observation together with its being regular and, if it can be, wild. These are the first axis."""
-        rate, modelled = values.get("outlier_rate"), self.modelled(y)
+        rate = values.get("outlier_rate")
+        modelled = self.modelled(y)
         weights = {False: 0.0} if rate is None else {False: np.log1p(-rate), True: np.log(rate)}
         terms = []
         for wild, weight in weights.items():
@@ -276,7 +277,8 @@ class Binomial(Counts):
         return stats.randint(0, trials + 1) if wild else stats.binom(trials, special.expit(signal))
 
     def declare(self, signal: Tensor, values: dict[str, Tensor], per: Array, wild: bool) -> Declared:
-        pm, trials = stacks.pymc(), per.astype(np.int64)
+        pm = stacks.pymc()
+        trials = per.astype(np.int64)
         if wild:
             return pm.DiscreteUniform, {"lower": 0, "upper": trials}
         return pm.Binomial, {"n": trials, "logit_p": signal}

@@ -52,14 +52,16 @@ def later_rows(design: Design, likelihood: GaussianLikelihood, labels: pd.Index,
     """As `Scheduled` asks. Each point is one step after the last."""
     times = design.data.times[-1] + done + np.arange(1.0, len(labels) + 1)
     assembly = Assembly(design.components, Timeline(labels, times, pd.DataFrame(index=range(len(labels)))))
-    linear, rows = likelihood.linear, np.zeros((len(labels), _LOADINGS))
+    linear = likelihood.linear
+    rows = np.zeros((len(labels), _LOADINGS))
     rows[:, _VALUE] = np.where(design.data.closures.at(labels), np.nan, -assembly.regressors @ linear.guess)
     onward = np.tile(linear.system.steps[0], (len(labels), 1))
     return np.column_stack([rows, assembly.loadings, assembly.regressors[:, linear.columns], onward])
 
 
 def with_value(design: Design, row: Array, value: float) -> Array:
-    filled, y = row.copy(), np.array([value])
+    filled = row.copy()
+    y = np.array([value])
     filled[_VALUE] += design.noise.modelled(y)[0]
     filled[_LOG_JACOBIAN] = np.nan_to_num(design.noise.log_jacobian(y))[0]
     return filled
@@ -135,8 +137,11 @@ def _step_each(
     scratch: Array,
 ) -> None:
     own, entries, cross, innovation, block_scratch = vectors
-    size, mean, covariance = len(cross), moments[:1].T, moments[1:]
-    loading, steps = row[_LOADINGS : _LOADINGS + size], row[_LOADINGS + size :]
+    size = len(cross)
+    mean = moments[:1].T
+    covariance = moments[1:]
+    loading = row[_LOADINGS : _LOADINGS + size]
+    steps = row[_LOADINGS + size :]
     for i in range(len(log_density)):
         if i < theta.shape[1]:
             for j in range(len(own)):

@@ -62,7 +62,8 @@ def in_own_units(design: Design, draws: Draws, at: Positions) -> Draws:
 
 
 def _shared_out(design: Design, parts: Draws, at: Positions) -> Draws:
-    level, per = parts.pop("level"), design.shown_per[at]
+    level = parts.pop("level")
+    per = design.shown_per[at]
     others = sum(parts.values(), np.zeros(level.shape))
     others[np.abs(others) < _SMALL] = _SMALL
     alone = design.noise.centre(level, per)
@@ -85,7 +86,8 @@ def slope(design: Design, draws: Draws) -> Array:
     """The level's rise over the next step, in the series' own units."""
     if not design.noise.link:
         return draws["slope"]
-    level, per = _level(design, draws, slice(None)), design.shown_per
+    level = _level(design, draws, slice(None))
+    per = design.shown_per
     return design.noise.centre(level + draws["slope"], per) - design.noise.centre(level, per)
 
 

@@ -42,14 +42,18 @@ def predict_signal(
         return prediction.one_step(system, theta, values, theta[:, :1] ** 2, stop, NO_MATCHING), np.empty(0)
     noise = design.noise_form(spread)
     if noise.family == sites.SCALE_MIXTURE:
-        match, constants = match_scale_mixture, np.array([np.concatenate(_classes(noise, point)) for point in theta])
+        match = match_scale_mixture
+        constants = np.array([np.concatenate(_classes(noise, point)) for point in theta])
     else:
-        match, constants = match_count, np.tile([noise.family, 1.0, 0.0, 1.0], (len(theta), 1))
+        match = match_count
+        constants = np.tile([noise.family, 1.0, 0.0, 1.0], (len(theta), 1))
         for column, place in enumerate(noise.places[[sites.SCALE, sites.WILD_RATE, sites.WILD_SIZE]], 1):
             if place >= 0:
                 constants[:, column] = theta[:, place]
-    address, points = address_of(match, *MATCH_ARGUMENTS), np.ascontiguousarray(noise.points.T)
-    matching, unused = Matching(address, constants, points, np.zeros((len(theta), stop))), np.zeros((1, 1))
+    address = address_of(match, *MATCH_ARGUMENTS)
+    points = np.ascontiguousarray(noise.points.T)
+    matching = Matching(address, constants, points, np.zeros((len(theta), stop)))
+    unused = np.zeros((1, 1))
     return prediction.one_step(system, theta, unused, unused, stop, matching), matching.log_density
 
 
@@ -61,7 +65,8 @@ def _classes(noise: sites.NoiseForm, theta: Array) -> tuple[Array, Array]:
 
 def onward_with_jumps(design: Design, system: System, earlier: JumpForm, draws: Draws, rng: Generator) -> OneStep:
     """Given each draw's parameters and jumps, from a fit to the first points. Later jumps come from the prior."""
-    (count, stop), length = draws["level"].shape, len(design.y)
+    count, stop = draws["level"].shape
+    length = len(design.y)
     shapes, sizes, spreads = earlier.draw(draws["jump_rate"], design.can_jump, rng)
     shapes[:, :stop] = draws["jump_shape"]
     sizes[:, :stop] = draws["jump_size"]
@@ -88,7 +93,8 @@ def one_step(
     signal, log_density = predict_signal(design, system, theta, stop, spread)
     if design.noise.out_of:
         return _one_count(design, theta, signal, log_density, rng)
-    y, mean = design.y.to_numpy()[:stop], signal.mean
+    y = design.y.to_numpy()[:stop]
+    mean = signal.mean
     modelled = design.noise.modelled(y)
     if design.is_gaussian:
         sd = updated_sd = np.sqrt(signal.variance + theta[:, :1] ** 2)
@@ -109,13 +115,16 @@ def one_step(
 @kernel
 def _draw_class_sds(noise: sites.NoiseForm, theta: Array, signal: Predicted, keys: Array) -> tuple[Array, Array]:
     """The sd of each point's error in one class: drawn by the classes' own weights, and drawn given the point."""
-    before, after = np.ones(signal.mean.shape), np.ones(signal.mean.shape)
+    before = np.ones(signal.mean.shape)
+    after = np.ones(signal.mean.shape)
     for i in range(len(theta)):
         own = sites.make_sites(noise, theta[i])
-        weights, given = np.exp(own.log_weights), np.empty(len(own.log_weights))
+        weights = np.exp(own.log_weights)
+        given = np.empty(len(own.log_weights))
         for t in range(len(before[i])):
             if noise.observed[t]:
-                variance, unit = signal.variance[i, t], own.variances[t]
+                variance = signal.variance[i, t]
+                unit = own.variances[t]
                 class_weights(own, t, signal.mean[i, t], variance, given)
                 before[i, t] = math.sqrt(variance + unit * own.multipliers[pick_class(weights, keys[i], t)])
                 after[i, t] = math.sqrt(variance + unit * own.multipliers[pick_class(given, keys[i], t)])
@@ -124,8 +133,12 @@ def _draw_class_sds(noise: sites.NoiseForm, theta: Array, signal: Predicted, key
 
 def _one_count(design: Design, theta: Array, signal: Predicted, log_density: Array, rng: Generator) -> OneStep:
     """Its components give only a regular count's rough mean and sd."""
-    (mean, variance), stop = signal, log_density.shape[1]
-    noise, y, per, sd = design.noise, design.y.to_numpy()[:stop], design.data.per[:stop], np.sqrt(variance)
+    mean, variance = signal
+    stop = log_density.shape[1]
+    noise = design.noise
+    y = design.y.to_numpy()[:stop]
+    per = design.data.per[:stop]
+    sd = np.sqrt(variance)
     values = {name: x[:, None] for name, x in design.space(design.default_priors).split(theta).items() if x.ndim == 1}
     drawn = rng.normal(mean, sd)
     regular = noise.distribution(drawn, values, per, wild=False)
@@ -172,7 +185,9 @@ def residual_scores(design: Design, draws: Draws) -> Array:
 
 def _count_scores(design: Design, noise: Counts, values: Draws, mean: Array, variance: Array) -> Array:
     """Randomised quantile residuals."""
-    y, per, sd = design.y.to_numpy(), design.data.per, np.sqrt(variance)
+    y = design.y.to_numpy()
+    per = design.data.per
+    sd = np.sqrt(variance)
     below, through = (
         noise.with_wild(_count_cdf(noise, x, values, per, mean, sd), x, mean, values, per) for x in (y - 1, y)
     )

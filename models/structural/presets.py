@@ -112,7 +112,8 @@ class TrendModel(Structural):
         return [Level()]
 
     def _find_closures(self) -> Closures:
-        season, holidays = self.arguments["season"], self.arguments["holidays"]
+        season = self.arguments["season"]
+        holidays = self.arguments["holidays"]
         if isinstance(season, PlainPeriods) or (season is None and (holidays is None or holidays is False)):
             return Closures()
         return find_closures(self.y, given_days(self.y.index, holidays))
@@ -358,7 +359,8 @@ class TrendShift(TrendModel):
 
     def _trend(self) -> list[Component]:
         y = self._calendar.removed_from(self._for_season())
-        knots, shortest = self.arguments["knots"], self.arguments["min_length"]
+        knots = self.arguments["knots"]
+        shortest = self.arguments["min_length"]
         limit = {} if shortest is None else {"min_length": shortest}
         if knots is None or (isinstance(knots, str) and knots.replace("_", "-") == "tp-tbsm"):
             knots = tp_tbsm(self._season.removed_from(y), **limit)

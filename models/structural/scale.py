@@ -34,7 +34,8 @@ class RoughFit:
     def __init__(self, values: Array, assembly: Assembly, robust: bool, counts: bool) -> None:
         seen = np.flatnonzero(~np.isnan(values))
         matrix, places, recurring = _regressors(assembly, seen)
-        moves, changes = np.diff(matrix, axis=0), np.diff(values[seen])
+        moves = np.diff(matrix, axis=0)
+        changes = np.diff(values[seen])
         estimate = _least_squares(moves, changes, robust)
         errors = changes - moves @ estimate
         self.errors = errors
@@ -53,7 +54,9 @@ class RoughFit:
         self.rest = np.full(len(values), np.nan)
         self.rest[seen] = values[seen] - matrix @ estimate
 
-        move, noise, shock = _size(self.changes, False), _size(errors, robust), _size(self.changes - drift, robust)
+        move = _size(self.changes, False)
+        noise = _size(errors, robust)
+        shock = _size(self.changes - drift, robust)
         if counts:
             move, noise, shock = (max(size, _LEAST_COUNT_MOVE) for size in (move, noise, shock))
         elif not noise > 1e-14 * np.abs(values[seen]).max() + 1e-9 * np.abs(changes).max():
@@ -73,7 +76,9 @@ class RoughFit:
 
 def _regressors(assembly: Assembly, seen: Array) -> tuple[Array, dict[str, slice], Array]:
     """At the observed points, checked; each prior's columns; and which columns recur."""
-    tables, names, recurring = {}, [], []
+    tables = {}
+    names = []
+    recurring = []
     for own in assembly.placed.values():
         for name, table in own.regressors.items():
             if name in own.component.own_estimates():
@@ -99,7 +104,8 @@ def _regressors(assembly: Assembly, seen: Array) -> tuple[Array, dict[str, slice
 
 def _least_squares(moves: Array, changes: Array, robust: bool) -> Array:
     """If ``robust``, iteratively reweighted."""
-    sizes, trust = np.linalg.norm(moves, axis=0), np.ones(len(changes))
+    sizes = np.linalg.norm(moves, axis=0)
+    trust = np.ones(len(changes))
     for _ in range(_REWEIGHTINGS if robust else 1):
         estimate = np.linalg.lstsq(moves / sizes * trust[:, None], changes * trust)[0] / sizes
         errors = changes - moves @ estimate
@@ -111,13 +117,15 @@ def _relative_errors(moves: Array, errors: Array) -> Array:
     """Each coefficient's, as if it were alone, for errors of unit size that are correlated with their neighbours."""
     signs = np.clip(errors, *np.quantile(errors, [0.02, 0.98]))
     correlation = np.clip(signs[1:] @ signs[:-1] / max(signs @ signs, 1e-300), -_MOST_CORRELATION, _MOST_CORRELATION)
-    squares, products = np.sum(moves**2, axis=0), np.sum(moves[1:] * moves[:-1], axis=0)
+    squares = np.sum(moves**2, axis=0)
+    products = np.sum(moves[1:] * moves[:-1], axis=0)
     return np.sqrt((squares + 2 * correlation * products) * len(errors) / (len(errors) - moves.shape[1])) / squares
 
 
 def _size(moves: Array, robust: bool) -> float:
     """The root mean square."""
     if robust:
-        centre, limit = np.median(moves), _WILD * robust_sd(moves)
+        centre = np.median(moves)
+        limit = _WILD * robust_sd(moves)
         moves = np.clip(moves, centre - limit, centre + limit)
     return float(np.sqrt(np.mean(moves**2)))

@@ -70,7 +70,8 @@ def bounded_size(size: float, y: float) -> float:
 @inlined
 def size_normaliser(y: float, size: float) -> float:
     """``lgamma(y + size) - lgamma(size)``, joined so as to keep its digits."""
-    total, ratio = y + size, y / size
+    total = y + size
+    ratio = y / size
     log_ratio = vector_math.log(1 + ratio) + (ratio - ((1 + ratio) - 1)) / (1 + ratio)
     remainders = vector_math.stirling_remainder(total) - vector_math.stirling_remainder(size)
     return size * log_ratio + y * (vector_math.log(total) - 1) + remainders
@@ -79,7 +80,8 @@ def size_normaliser(y: float, size: float) -> float:
 @inlined
 def count_site(family: int, y: float, trials: float, size: float, mean: float, sd: float) -> tuple[float, float, float]:
     """A site's value and variance, and the mean log likelihood, by two-point quadrature about ``mean``."""
-    low, high = count_terms(family, y, trials, size, mean - sd), count_terms(family, y, trials, size, mean + sd)
+    low = count_terms(family, y, trials, size, mean - sd)
+    high = count_terms(family, y, trials, size, mean + sd)
     variance = 1 / max(0.5 * (low[2] + high[2]), _LEAST_INFORMATION)
     return mean + variance * 0.5 * (low[1] + high[1]), variance, 0.5 * (low[0] + high[0])
 
@@ -99,9 +101,11 @@ def parameter(noise: NoiseForm, theta: Array, which: int, default: float) -> flo
 @kernel
 def noise_classes(noise: NoiseForm, theta: Array) -> tuple[Array, Array]:
     """Each class's multiplier of the variance, and the log of its prior probability."""
-    nodes, rate = noise.nodes, parameter(noise, theta, WILD_RATE, 0.0)
+    nodes = noise.nodes
+    rate = parameter(noise, theta, WILD_RATE, 0.0)
     count = 2 * nodes if noise.places[WILD_RATE] >= 0 else nodes
-    multipliers, log_weights = np.ones(count), np.zeros(count)
+    multipliers = np.ones(count)
+    log_weights = np.zeros(count)
     if noise.places[FREEDOM] >= 0:
         shape = 0.5 * theta[noise.places[FREEDOM]]
         spacing = 1 / math.sqrt(shape + 1)
@@ -138,9 +142,14 @@ def make_sites(noise: NoiseForm, theta: Array) -> Sites:
 
 @kernel
 def _fill_count_sites(noise: NoiseForm, size: float, wild_mean: float, sites: Sites) -> None:
-    family, points, (values, variances, _, _, corrections) = noise.family, noise.points, sites
+    family = noise.family
+    points = noise.points
+    values, variances, _, _, corrections = sites
     for t in range(len(values)):
-        y, shift, mean, sd = points[VALUE, t], points[LOG_EXPOSURE, t], noise.reference[0, t], noise.reference[1, t]
+        y = points[VALUE, t]
+        shift = points[LOG_EXPOSURE, t]
+        mean = noise.reference[0, t]
+        sd = noise.reference[1, t]
         value, variances[t], height = count_site(family, y, points[TRIALS, t], bounded_size(size, y), mean + shift, sd)
         values[t] = value - shift
         squares = ((values[t] - mean) ** 2 + sd * sd) / variances[t]
@@ -170,7 +179,8 @@ class Observations(NamedTuple):
 @kernel
 def observe(noise: NoiseForm, theta: Array, classes: Array) -> Observations:
     """Given each point's class. ``classes`` has a row for each of ``theta``, or one for all."""
-    rows, length = len(classes), len(noise.observed)
+    rows = len(classes)
+    length = len(noise.observed)
     for place in noise.places:
         for i in range(len(theta)):
             if place >= 0 and theta[i, place] != theta[0, place]:
@@ -178,7 +188,8 @@ def observe(noise: NoiseForm, theta: Array, classes: Array) -> Observations:
     out = Observations(np.empty((rows, length)), np.empty((rows, length)), np.zeros(rows))
     for i in range(rows):
         values, variances, multipliers, log_weights, corrections = make_sites(noise, theta[i])
-        own, total = classes[min(i, len(classes) - 1)], 0.0
+        own = classes[min(i, len(classes) - 1)]
+        total = 0.0
         for t in range(length):
             out.values[i, t] = values[t]
             out.variances[i, t] = variances[t] * multipliers[own[t]]
@@ -193,7 +204,9 @@ def count_remainder(
     noise: NoiseForm, size: float, values: Array, variances: Array, classes: Array, signal: Array
 ) -> float:
     """The regular counts' log likelihood less that of their sites, up to a constant."""
-    family, points, terms = noise.family, noise.points, np.empty(len(signal))
+    family = noise.family
+    points = noise.points
+    terms = np.empty(len(signal))
     for t in range(len(signal)):
         y = points[VALUE, t]
         exact = count_terms(family, y, points[TRIALS, t], bounded_size(size, y), signal[t] + points[LOG_EXPOSURE, t])[0]
@@ -212,14 +225,15 @@ def _sum_of_regular(terms: Array, observed: Array, classes: Array) -> float:
 @kernel
 def log_weights(noise: NoiseForm, theta: Array, observations: Observations, classes: Array, signal: Array) -> Array:
     """For each row of ``signal``: the log of the counts' likelihood over that of their sites."""
-    out, shifted, constant = np.empty(len(signal)), np.empty(signal.shape[1]), 0.0
+    out = np.empty(len(signal))
+    shifted = np.empty(signal.shape[1])
+    constant = 0.0
     for i in range(len(signal)):
-        row, own = min(i, len(observations.values) - 1), classes[min(i, len(classes) - 1)]
-        size, values, variances = (
-            parameter(noise, theta[i], SCALE, 1.0),
-            observations.values[row],
-            observations.variances[row],
-        )
+        row = min(i, len(observations.values) - 1)
+        own = classes[min(i, len(classes) - 1)]
+        size = parameter(noise, theta[i], SCALE, 1.0)
+        values = observations.values[row]
+        variances = observations.variances[row]
         if row == i:
             constant = 0.0
             for side in (-1.0, 1.0):

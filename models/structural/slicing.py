@@ -64,7 +64,8 @@ class Trade(NamedTuple):
 
 def trades_among(space: ParameterSpace, length: float) -> Array:
     """For priors that reach down to nothing, under which the ridges bend and earlier moves are mostly noise."""
-    columns, trades = space.columns, []
+    columns = space.columns
+    trades = []
     for (first, second), (factor, power, doubt) in _TRADES.items():
         if first in columns and second in columns:
             log_worth = math.log(space.priors[first].scale / (space.priors[second].scale * factor * length**power))
@@ -75,7 +76,8 @@ def trades_among(space: ParameterSpace, length: float) -> Array:
 
 def new_walker(position: Array, places: Array, trades: Array | None = None) -> Walker:
     """With ``trades``, it crosses ridges by trading one variance for another, and not along its earlier moves."""
-    size, tuned = len(position), np.zeros(1, np.int64)
+    size = len(position)
+    tuned = np.zeros(1, np.int64)
     history = np.zeros((_HISTORY if trades is None else 0, size))
     trades = np.empty((0, len(Trade._fields))) if trades is None else trades
     return Walker(position, np.full(size, _FIRST_WIDTH), history, tuned, places, trades, np.empty((0, 0)))
@@ -91,7 +93,8 @@ def _log_densities(
     normals: Array | None,
     shocks: Array,
 ) -> Array:
-    theta, out = np.empty(z.shape), np.zeros(len(z))
+    theta = np.empty(z.shape)
+    out = np.zeros(len(z))
     for i in range(len(z)):
         for j in range(len(priors)):
             theta[i, j] = families.constrain(priors[j], z[i, j])[0]
@@ -136,11 +139,15 @@ def sweep_parameters(
 
     The points that shrinkage would try do not depend on their densities, so eight are tried at once.
     """
-    position, size = walker.position, len(walker.position)
-    out, direction = np.empty((sweeps, size)), np.empty(size)
-    points, offsets = np.empty((WIDTH, size)), np.empty(WIDTH)
+    position = walker.position
+    size = len(walker.position)
+    out = np.empty((sweeps, size))
+    direction = np.empty(size)
+    points = np.empty((WIDTH, size))
+    offsets = np.empty(WIDTH)
     for sweep in range(sweeps):
-        known, axes = min(walker.tuned[0], len(walker.history)), len(walker.places)
+        known = min(walker.tuned[0], len(walker.history))
+        axes = len(walker.places)
         order = np.arange(axes + len(walker.trades) + (size // 2 if size > 2 and known > 2 * size else 0))
         shuffle(order, rng)
         density = math.nan
@@ -148,8 +155,10 @@ def sweep_parameters(
             trade = move - axes if move < axes + len(walker.trades) else -1
             width = _TRADE_WIDTH if trade >= 0 else _choose_direction(walker, int(move), known, direction, rng)
             slip, coupling = (rng.standard_normal(), 2 * rng.random() - 1) if trade >= 0 else (0.0, 0.0)
-            drop, low = rng.standard_exponential(), -width * rng.random()
-            high, chosen = low + width, -1
+            drop = rng.standard_exponential()
+            low = -width * rng.random()
+            high = low + width
+            chosen = -1
             for _ in range(_MOST_BATCHES):
                 # The first pass of a sweep spends a lane on the present point.
                 first = 1 if math.isnan(density) else 0
@@ -191,7 +200,8 @@ def _choose_direction(walker: Walker, move: int, known: int, direction: Array, r
         for j in range(len(direction)):
             direction[j] = j == walker.places[move]
         return walker.widths[walker.places[move]]
-    first, second = int(known * rng.random()), int(known * rng.random())
+    first = int(known * rng.random())
+    second = int(known * rng.random())
     for j in range(len(direction)):
         direction[j] = walker.history[first, j] - walker.history[second, j]
     return _DIFFERENCE_WIDTH
@@ -200,9 +210,12 @@ def _choose_direction(walker: Walker, move: int, known: int, direction: Array, r
 @inner_kernel
 def _trade(point: Array, trade: Array, slip: float, coupling: float, offset: float) -> None:
     """Adds ``offset`` to the log of the ratio of two variances, and keeps their sum. That preserves volume."""
-    first, second, coupled = int(trade[0]), int(trade[1]), int(trade[4])
+    first = int(trade[0])
+    second = int(trade[1])
+    coupled = int(trade[4])
     ratio = 2 * (point[first] - point[second] + trade[2] + trade[3] * slip)
-    before, after = np.logaddexp(0.0, ratio), np.logaddexp(0.0, ratio + offset)
+    before = np.logaddexp(0.0, ratio)
+    after = np.logaddexp(0.0, ratio + offset)
     point[first] += 0.5 * (before - after + offset)
     point[second] += 0.5 * (before - after)
     if coupled >= 0:
@@ -214,7 +227,8 @@ def move_normals(
     system: System, noise: NoiseForm, theta: Array, classes: Array, normals: Array, rng: Generator
 ) -> None:
     """Six elliptical slice updates. A draw is linear in its normals, so one pass gives every ellipse."""
-    ends, same = np.zeros((WIDTH, normals.shape[1])), np.empty((WIDTH, theta.shape[1]))
+    ends = np.zeros((WIDTH, normals.shape[1]))
+    same = np.empty((WIDTH, theta.shape[1]))
     for lane in range(WIDTH):
         for j in range(theta.shape[1]):
             same[lane, j] = theta[0, j]
@@ -223,11 +237,15 @@ def move_normals(
     _turn(normals[0], ends[0], 0.0, ends[0], ends[1])
     values, variances, _ = observe(noise, theta, classes)
     signals = draw_states(system, same, values, variances, ends, SIGNAL).signal
-    size, mean, tried = sites.parameter(noise, theta[0], sites.SCALE, 1.0), signals[0], np.empty(signals.shape[1])
+    size = sites.parameter(noise, theta[0], sites.SCALE, 1.0)
+    mean = signals[0]
+    tried = np.empty(signals.shape[1])
     density = sites.count_remainder(noise, size, values[0], variances[0], classes[0], signals[1])
     for lane in range(2, WIDTH):
-        height, angle = density - rng.standard_exponential(), 2 * math.pi * rng.random()
-        low, high = angle - 2 * math.pi, angle
+        height = density - rng.standard_exponential()
+        angle = 2 * math.pi * rng.random()
+        low = angle - 2 * math.pi
+        high = angle
         for _ in range(_MOST_SHRINKS):
             _turn(signals[1], signals[lane], angle, mean, tried)
             proposed = sites.count_remainder(noise, size, values[0], variances[0], classes[0], tried)
@@ -243,6 +261,7 @@ def move_normals(
 @kernel
 def _turn(start: Array, quarter: Array, angle: float, centre: Array, out: Array) -> None:
     """The point at this angle on the ellipse through ``start`` and, a quarter turn on, ``quarter``."""
-    cosine, sine = math.cos(angle), math.sin(angle)
+    cosine = math.cos(angle)
+    sine = math.sin(angle)
     for i in range(len(out)):
         out[i] = centre[i] + cosine * (start[i] - centre[i]) + sine * (quarter[i] - centre[i])

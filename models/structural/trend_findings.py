@@ -55,7 +55,8 @@ class TrendFindings(StructuralFindings, ListsChanges):
         count = self.model.y.count()
         picked = self.model.arguments["knots"] is None or isinstance(self.model.arguments["knots"], str)
         limit = -special.stdtrit(count / 2, 0.005 / count if picked else 0.025 / len(kept))
-        mean, covariance = changes.mean(axis=0), np.atleast_2d(np.cov(changes.T))
+        mean = changes.mean(axis=0)
+        covariance = np.atleast_2d(np.cov(changes.T))
         # Neighbouring knots share a turn between them, so the weakest is set to zero until the rest stand alone.
         while kept:
             scores = np.abs(mean[kept]) / np.sqrt(np.maximum(np.diag(covariance)[kept], 1e-300))
@@ -63,12 +64,14 @@ class TrendFindings(StructuralFindings, ListsChanges):
                 break
             j = kept.pop(int(np.argmin(scores)))
             gain = covariance[j] / max(covariance[j, j], 1e-300)
-            mean, covariance = mean - gain * mean[j], covariance - np.outer(gain, covariance[j])
+            mean = mean - gain * mean[j]
+            covariance = covariance - np.outer(gain, covariance[j])
         return [self.knots[j] for j in kept]
 
     def found_changes(self) -> tuple[list[Change], pd.Index]:
         """The ``turns``. Their dates are given, and each one's probability is that of its direction."""
-        labels, found = self._design.y.index, []
+        labels = self._design.y.index
+        found = []
         edges = np.r_[0, labels.get_indexer(self.turns), len(labels) - 1]
         for start, at, stop in zip(edges, edges[1:], edges[2:], strict=False):
             trend = self._trend_at([start, at, stop])
@@ -104,7 +107,8 @@ class TrendFindings(StructuralFindings, ListsChanges):
         >>> fit.slopes()["mean"].round(1).tolist()
         [-1.0, 1.0]
         """
-        index, starts = self._design.y.index, self._starts
+        index = self._design.y.index
+        starts = self._starts
         if self._smooth:
             rises = np.diff(self.thinned(1000)["level"])
             return band(rises / self._design.assembly.timeline.steps, index[:-1].rename("start"), level)
@@ -114,7 +118,8 @@ class TrendFindings(StructuralFindings, ListsChanges):
         return table
 
     def headline(self) -> str:
-        change, index = self.attribution(0.95), self.model.y.index
+        change = self.attribution(0.95)
+        index = self.model.y.index
         total = sum(self._parts(self.draws, [0, -1]).values()) @ np.array([-1, 1])
         lower, upper = np.quantile(total, [0.025, 0.975])
         sentence = f"From {show(index[0])} to {show(index[-1])} the series moved by {total.mean():+.4g}"
@@ -137,7 +142,8 @@ class TrendFindings(StructuralFindings, ListsChanges):
         return f"{sentence}.{self.model.pattern_sentence()}"
 
     def results(self) -> dict[str, Any]:
-        slopes, season = self.slopes(), {"season": self._season.periods}
+        slopes = self.slopes()
+        season = {"season": self._season.periods}
         slopes = slopes.tail(1) if self._smooth else slopes
         return (
             {"knots": self.knots, "turns": self.turns} | season | {"attribution": self.attribution(), "slopes": slopes}
@@ -166,19 +172,23 @@ class TrendFindings(StructuralFindings, ListsChanges):
 
     def _missed_turn(self) -> Misfit:
         """Knots on either side of a turn leave it to the level, whose wandering then hides it."""
-        design, seen, times = self._design, np.flatnonzero(self.model.scored), self._design.data.times
+        design = self._design
+        seen = np.flatnonzero(self.model.scored)
+        times = self._design.data.times
         others = sum(
             table.to_numpy() @ self.draws[name].mean(axis=0)
             for name, table in design.assembly.tables.items()
             if name != "slope_change"
         )
-        y, line = (self.model.observed - design.offset - others)[seen], powers(times[seen], 1)
+        y = (self.model.observed - design.offset - others)[seen]
+        line = powers(times[seen], 1)
         places = np.unique(np.quantile(seen, np.linspace(0.1, 0.9, 17), method="lower"))
         fits = [
             profile(y, np.vstack([line, np.maximum(times[seen] - times[at], 0)]), WANDERING).log_likelihood
             for at in places
         ]
-        gains, at = np.diff(fits)[:, -1], int(np.argmax(np.diff(fits)[:, -1]))
+        gains = np.diff(fits)[:, -1]
+        at = int(np.argmax(np.diff(fits)[:, -1]))
         p_value = min(float(special.chdtrc(1, 2 * gains[at])) * len(seen), 1.0)
         text = f"The slope changes near {show(self.model.y.index[places[at]])}, where there is no knot to show it."
         return Misfit("missed turn", gains[at], p_value, text if p_value < 0.002 else "")

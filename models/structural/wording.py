@@ -113,7 +113,8 @@ def _factor(design: Design, draws: Draws, name: str, effect: Array) -> str:
 
 def _level(design: Design, draws: Draws) -> str:
     """Counts are compared at one exposure or number of trials, the last, so that a change in that is no change."""
-    index, per = design.y.index, design.shown_per
+    index = design.y.index
+    per = design.shown_per
     ends = design.noise.centre(parts.on_signal_scale(design, draws, [0, -1])["level"], per[-1:])
     held = [
         text
@@ -122,7 +123,8 @@ def _level(design: Design, draws: Draws) -> str:
     ]
     subject = f"{' and '.join(held)}, the level".capitalize() if held else "The level"
     units = f" ({design.noise.out_of} {number(per[-1] / design.unit)})" if np.ptp(per) else ""
-    change, (first, last) = ends[:, 1] - ends[:, 0], np.median(ends, axis=0)
+    change = ends[:, 1] - ends[:, 0]
+    first, last = np.median(ends, axis=0)
     size = float(np.abs(change).mean())
     if "sigma_level" not in draws and "slope" not in draws:
         return f"{subject} is {number(last)}{units}, and is taken to be constant."
@@ -159,7 +161,8 @@ def _outliers(labels: list[Any]) -> str:
 
 def advice(design: Design) -> dict[str, str]:
     """For each kind of misfit. It names only what this model takes, and does not have."""
-    has, noise = design.variables, design.noise.name
+    has = design.variables
+    noise = design.noise.name
     wider = [
         text
         for text, helps in [

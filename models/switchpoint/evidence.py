@@ -27,7 +27,8 @@ def log_bayes_factor(log_evidence_k: Array, log_prior_k: Array) -> float:
 def log_side_evidence(prior: Prior, total: Array, points: Array) -> Array:
     """``log E[rate ** total * exp(-points * rate)]`` under the prior."""
     if is_conjugate(prior):
-        a, b = prior.a, 1 / prior.scale
+        a = prior.a
+        b = 1 / prior.scale
         return gammaln(a + total) - (a + total) * np.log(b + points) + a * np.log(b) - gammaln(a)
     space = ParameterSpace({"rate": prior})
     blocks = [_by_quadrature(space, total[i : i + 2000], points[i : i + 2000]) for i in range(0, len(total), 2000)]
@@ -38,7 +39,8 @@ def _by_quadrature(space: ParameterSpace, total: Array, points: Array) -> Array:
     """The trapezoid rule on the unconstrained scale, zooming in on each integrand until it fills the grid."""
     nodes = np.linspace(0, 1, 129)
     rows = np.arange(len(total))
-    low, high = np.full(len(total), -200.0), np.full(len(total), 200.0)
+    low = np.full(len(total), -200.0)
+    high = np.full(len(total), 200.0)
     for _ in range(12):
         z = low[:, None] + (high - low)[:, None] * nodes
         rate, _, log_prior, _ = space.evaluate(z)
@@ -46,8 +48,10 @@ def _by_quadrature(space: ParameterSpace, total: Array, points: Array) -> Array:
             terms = total[:, None] * np.log(rate) - points[:, None] * rate + log_prior
         terms[np.isnan(terms)] = -np.inf
         alive = terms >= terms.max(axis=1, keepdims=True) - 25
-        first, last = alive.argmax(axis=1), len(nodes) - 1 - alive[:, ::-1].argmax(axis=1)
+        first = alive.argmax(axis=1)
+        last = len(nodes) - 1 - alive[:, ::-1].argmax(axis=1)
         if np.all(last - first > len(nodes) // 2):
             break
-        low, high = z[rows, np.maximum(first - 1, 0)], z[rows, np.minimum(last + 1, len(nodes) - 1)]
+        low = z[rows, np.maximum(first - 1, 0)]
+        high = z[rows, np.minimum(last + 1, len(nodes) - 1)]
     return logsumexp(terms, axis=1) + np.log(z[:, 1] - z[:, 0])

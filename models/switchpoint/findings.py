@@ -44,7 +44,8 @@ class SwitchFindings(Findings[Model], ListsChanges):
         super().__init__(model, draws, tables)
         # The Bayes factor is never taken from draws, which cannot resolve so rare an event.
         self.log_bayes_factor = log_bayes_factor(log_evidence_k, log_prior_k)
-        self.unit, self._log_prior_k = unit, log_prior_k
+        self.unit = unit
+        self._log_prior_k = log_prior_k
 
     @property
     def change_probability(self) -> pd.Series:
@@ -69,7 +70,8 @@ class SwitchFindings(Findings[Model], ListsChanges):
         return [self.change_probability.iloc[:-1].idxmax()]
 
     def found_changes(self) -> tuple[list[Change], pd.Index]:
-        labels, changed = self.model.y.index, self.draws["k"] < len(self.model.y)
+        labels = self.model.y.index
+        changed = self.draws["k"] < len(self.model.y)
         if not (self.changepoints and changed.any()):
             return [], labels
         probability = self.change_probability.to_numpy()[:-1]
@@ -154,8 +156,10 @@ class SwitchFindings(Findings[Model], ListsChanges):
 
     def residuals(self) -> Residuals:
         """About each reported regime's own mean."""
-        model, seen = self.model, np.flatnonzero(self.model.scored)
-        counts, scores = model.observed[seen], np.full(len(model.y), np.nan)
+        model = self.model
+        seen = np.flatnonzero(self.model.scored)
+        counts = model.observed[seen]
+        scores = np.full(len(model.y), np.nan)
         last = np.argmax(self.change_probability.iloc[:-1]) if self.changepoints else len(scores)
         number = (seen > last).astype(int) - (seen[0] > last)
         mean = counts - within_regimes(counts, number)

@@ -40,7 +40,8 @@ def starting_switchpoint(number: int, chains: int, log_prior_k: Array) -> int:
 
 @kernel
 def _collapsed(i: int, sums: Sums, log_prior_k: Array, gammas: Array) -> float:
-    first, second = gammas[0, 0] + sums.total_before[i], gammas[1, 0] + sums.total_after[i]
+    first = gammas[0, 0] + sums.total_before[i]
+    second = gammas[1, 0] + sums.total_after[i]
     return (
         (math.lgamma(first) - first * math.log(gammas[0, 1] + sums.points_before[i]))
         + (math.lgamma(second) - second * math.log(gammas[1, 1] + sums.points_after[i]))
@@ -59,7 +60,8 @@ def _jump(i: int, sums: Sums, log_prior_k: Array, gammas: Array, rng: Generator)
         candidate = last if rng.random() < _NO_CHANGE_SHARE else int(rng.random() * len(log_prior_k))
         proposed = _collapsed(candidate, sums, log_prior_k, gammas) - (candidate == last) * log_favour
         if current - proposed < rng.standard_exponential():
-            i, current = candidate, proposed
+            i = candidate
+            current = proposed
     return i
 
 
@@ -67,7 +69,9 @@ def _jump(i: int, sums: Sums, log_prior_k: Array, gammas: Array, rng: Generator)
 def _sweeps(state: Array, sweeps: int, sums: Sums, log_prior_k: Array, gammas: Array, rng: Generator) -> Array:
     states = np.empty((sweeps, 3))
     joint = np.empty(len(log_prior_k))
-    i, log_before, log_after = int(state[0]), state[1], state[2]
+    i = int(state[0])
+    log_before = state[1]
+    log_after = state[2]
     for sweep in range(sweeps):
         order = np.arange(4)
         shuffle(order, rng)

@@ -39,7 +39,8 @@ class SwitchLikelihood:
 @kernel
 def fill_log_joint(out: Array, log_before: float, log_after: float, sums: Sums, log_prior_k: Array) -> None:
     """``log p(counts, k | rates)`` for each ``k``, but for the factorials."""
-    before, after = math.exp(log_before), math.exp(log_after)
+    before = math.exp(log_before)
+    after = math.exp(log_after)
     total_before, points_before, total_after, points_after, _ = sums
     for i in range(len(out)):
         out[i] = (
@@ -56,7 +57,8 @@ def _summed(theta: Array, sums: Sums, log_prior_k: Array) -> Array:
     joint = np.empty(len(log_prior_k))
     total_before, points_before, total_after, points_after, log_factorials = sums
     for row in range(len(theta)):
-        before, after = theta[row, 0], theta[row, 1]
+        before = theta[row, 0]
+        after = theta[row, 1]
         fill_log_joint(joint, math.log(before), math.log(after), sums, log_prior_k)
         top = largest(joint)
         mass = slope_before = slope_after = 0.0

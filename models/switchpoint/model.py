@@ -114,7 +114,9 @@ class PoissonSwitchpoint(Model):
         return SwitchChain(self._sums, self._log_prior_k, self._gammas(), start, rng)
 
     def exact_posterior(self, workers: Workers | None = None) -> ExactPosterior:
-        sums, gammas, probability = self._sums, self._gammas(), self._probability_k
+        sums = self._sums
+        gammas = self._gammas()
+        probability = self._probability_k
         shapes = gammas[:, :1] + [sums.total_before, sums.total_after]
         rates = gammas[:, 1:] + [sums.points_before, sums.points_after]
 

@@ -24,7 +24,8 @@ def exact_steps(
     scores, pits = np.full((2, len(counts) - start), np.nan)
     crps = np.full(len(scores), np.nan)
     for t in start + np.flatnonzero(~np.isnan(counts[start:])):
-        since, steps = total[t] - total[1 : t + 1], points[t] - points[1 : t + 1]
+        since = total[t] - total[1 : t + 1]
+        steps = points[t] - points[1 : t + 1]
         switched = log_prior_k[:t] + first_side[1 : t + 1] + log_side_evidence(after, since, steps)
         weights = softmax(np.r_[switched, not_yet[t] + first_side[t]])
         shape = np.r_[after.a + since, before.a + total[t]]

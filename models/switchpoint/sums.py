@@ -38,7 +38,8 @@ def dispersion(counts: Array) -> tuple[float, int]:
     before, after = side_means(sums)
     best = np.argmax(xlogy(sums.total_before, before) + xlogy(sums.total_after, after))
     fitted = np.where(np.arange(len(counts)) <= best, before[best], after[best])
-    counts, fitted = counts[fitted > 0], fitted[fitted > 0]
+    counts = counts[fitted > 0]
+    fitted = fitted[fitted > 0]
     freedom = len(counts) - 3
     if freedom < 1:
         return 0.0, 0

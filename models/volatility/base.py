@@ -55,7 +55,8 @@ class VolatilityModel(Model):
         """For each draw, the mean of each return and of the one after the last."""
         if not self._mean_names:
             return np.zeros((1, len(self.y) + 1))
-        y, coefficients = np.array(self.observed), np.column_stack([draws[name] for name in self._mean_names])
+        y = np.array(self.observed)
+        coefficients = np.column_stack([draws[name] for name in self._mean_names])
         return np.array([mean.predictions(row, y) for row in coefficients])
 
     def _with_mean(self, parameters: Draws, errors: Array) -> Array:

@@ -52,7 +52,9 @@ def features(v: Any, x: Any, length: Any, exp: Any = np.exp) -> Any:
 @vector_kernel
 def hermite_table(at: Array, lengths: Array) -> Array:
     """Row ``n + 1`` holds the function of degree ``n`` at each point. Row 0 is zero, to start the recurrence."""
-    table, ratios, gains = np.zeros((DEGREE + 2, len(at))), np.empty(len(at)), np.empty(len(at))
+    table = np.zeros((DEGREE + 2, len(at)))
+    ratios = np.empty(len(at))
+    gains = np.empty(len(at))
     for i in range(len(at)):
         ratios[i], rate, height, gains[i] = compiled_expansion(lengths[i])
         table[1, i] = height * vector_math.exp(-min(rate * at[i] * at[i], 300.0))
@@ -67,11 +69,13 @@ def hermite_slopes(table: Array, at: Array, length: float) -> tuple[Array, Array
     """Each function's derivatives by its argument and by the length, a row per degree."""
     ratio, rate, _, gain = compiled_expansion(length)
     ratio_slope = -2 * length * ratio * rate
-    by_point, by_length = np.empty((DEGREE + 1, len(at))), np.empty((DEGREE + 1, len(at)))
+    by_point = np.empty((DEGREE + 1, len(at)))
+    by_length = np.empty((DEGREE + 1, len(at)))
     for n in range(DEGREE + 1):
         growth = n / (2 * ratio) - ratio / (2 * (1 - ratio * ratio))
         for i in range(len(at)):
-            value, lowered = table[n + 1, i], gain * math.sqrt(n) * table[n, i]
+            value = table[n + 1, i]
+            lowered = gain * math.sqrt(n) * table[n, i]
             by_point[n, i] = lowered - 2 * rate * at[i] * value
             by_length[n, i] = ratio_slope * (value * (growth - at[i] * at[i] / 3) + at[i] * lowered / (2 * (1 + ratio)))
     return by_point, by_length
@@ -93,7 +97,9 @@ def polynomials(length: float) -> tuple[float, Array]:
 @inlined
 def bend(at: float, rate: float, powers: Array) -> tuple[float, float]:
     """``exp(-rate at²)`` times a polynomial, and its derivative."""
-    value, slope, at = powers[DEGREE], 0.0, min(max(at, -1e3), 1e3)
+    value = powers[DEGREE]
+    slope = 0.0
+    at = min(max(at, -1e3), 1e3)
     for power in range(DEGREE - 1, -1, -1):
         value, slope = value * at + powers[power], slope * at + value
     envelope = vector_math.exp(-rate * at * at)

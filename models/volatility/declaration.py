@@ -101,14 +101,16 @@ def garch(data: Observed, priors: dict[str, Prior], nu: Any, y: Array, start_var
     variance[t] = omega + Σ alpha[i] e[t-i]² + gamma e[t-1]² [e[t-1] < 0] + Σ beta[j] variance[t-j]
     e[t] ~ t(nu) with that variance
     """
-    p, q = priors["alpha"].size, priors["beta"].size if "beta" in priors else 0
+    p = priors["alpha"].size
+    q = priors["beta"].size if "beta" in priors else 0
 
     def step(square: Any, missing: Any, fell: Any, past: Any, omega: Any, weights: Any, gamma: Any) -> tuple[Any, Any]:
         variance = omega + (weights * past).sum() + gamma * fell * past[0]
         squares = [pt.switch(missing, variance, square)[None], past[: p - 1]]
         return pt.concatenate(squares + ([variance[None], past[p:-1]] if q else [])), variance
 
-    omega, gamma = priors["omega"].declare("omega"), pt.zeros(())
+    omega = priors["omega"].declare("omega")
+    gamma = pt.zeros(())
     weights = pt.concatenate(
         [priors[name].declare(name, f"{name}_lag") for name in ("alpha", "beta") if name in priors]
     )
@@ -116,7 +118,8 @@ def garch(data: Observed, priors: dict[str, Prior], nu: Any, y: Array, start_var
         gamma = pm.Deterministic("gamma", priors["alpha_fall"].declare("alpha_fall") - weights[:1], dims="gamma_lag")[0]
     mean = _mean(priors, y)
     nu = nu or priors["nu"].declare("nu")
-    errors, missing = (np.nan_to_num(y) - mean)[begin:], np.isnan(y[begin:])
+    errors = (np.nan_to_num(y) - mean)[begin:]
+    missing = np.isnan(y[begin:])
     sequences = [errors**2, pt.as_tensor(missing), pt.concatenate([[0.5], pt.switch(missing, 0.5, errors < 0)[:-1]])]
     start = pt.as_tensor(np.full(p + q, start_variance))
     variance = pytensor.scan(step, sequences, [start, None], [omega, weights, gamma], return_updates=False)[1]
@@ -128,7 +131,8 @@ def _mean(priors: dict[str, Prior], y: Array) -> Any:
     intercept = priors["intercept"].declare("intercept") if "intercept" in priors else pt.zeros(())
     if "ar" not in priors:
         return intercept + np.zeros(len(y))
-    ar, (_, last, steps) = priors["ar"].declare("ar"), with_last_seen(y).T
+    ar = priors["ar"].declare("ar")
+    _, last, steps = with_last_seen(y).T
     powers = pt.concatenate([[1.0], ar ** np.arange(1, steps.max() + 1)])
     return intercept * (pt.cumsum(powers) - powers)[steps.astype(int)] + powers[steps.astype(int)] * last
 
@@ -139,12 +143,15 @@ def _scored(data: Observed, y: Array) -> Array:
 
 def _returns(data: Observed, mean: Any, variance: Any, nu: Any, lagged: bool) -> None:
     """They are ``lagged`` if the observed returns have entered the mean or the variance."""
-    mean, sd = mean[data.positions], pt.sqrt(variance[data.positions])
+    mean = mean[data.positions]
+    sd = pt.sqrt(variance[data.positions])
     if _is_normal(nu):
-        distribution, parameters = pm.Normal, {"mu": mean, "sigma": sd}
+        distribution = pm.Normal
+        parameters = {"mu": mean, "sigma": sd}
     else:
         # PyMC's t takes a scale, which is less than its sd.
-        distribution, parameters = pm.StudentT, {"nu": nu, "mu": mean, "sigma": sd * pt.sqrt(1 - 2 / nu)}
+        distribution = pm.StudentT
+        parameters = {"nu": nu, "mu": mean, "sigma": sd * pt.sqrt(1 - 2 / nu)}
     if lagged:
         observe_given_lags(data, distribution, **parameters)
     else:

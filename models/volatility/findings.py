@@ -125,7 +125,8 @@ class VolatilityFindings(Findings[VolatilityModel], MeasuresRisk, ABC):
         return np.nansum(stats.t.logpdf(self._errors(self.draws), nu, scale=scales), axis=1)
 
     def headline(self) -> str:
-        path, loss = self.volatility()["median"], self.risk()["value_at_risk"].iloc[0]
+        path = self.volatility()["median"]
+        loss = self.risk()["value_at_risk"].iloc[0]
         return (
             f"Volatility ends at {path.iloc[-1]:.3g}, against a typical {path.median():.3g} and a peak of"
             f" {path.max():.3g} at {show(path.idxmax())}. The next step's 99% value at risk is {loss:.3g}."
@@ -176,7 +177,8 @@ class VolatilityFindings(Findings[VolatilityModel], MeasuresRisk, ABC):
     def _steps(self, h: int, paths: int | None, rng: Generator) -> Iterator[tuple[Array, Array]]:
         nu = self.model._nu_draws(self.draws)
         rows = np.arange(paths or len(nu)) % len(nu)
-        onward, errors = self._onward(self.draws, rows, rng), None
+        onward = self._onward(self.draws, rows, rng)
+        errors = None
         mean = np.broadcast_to(self.model._means(self.draws)[:, -1], len(nu))[rows]
         for _ in range(h):
             sd = np.sqrt(onward.send(errors))
@@ -200,7 +202,10 @@ class StochasticFindings(VolatilityFindings):
 
     def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
         theta = ParameterSpace(self.model.priors).join(draws)[rows]
-        (mu, phi, sigma), v, mean, variance = theta.T[:3], draws["log_variance"][rows, -1], 0.0, 1.0
+        mu, phi, sigma = theta.T[:3]
+        v = draws["log_variance"][rows, -1]
+        mean = 0.0
+        variance = 1.0
         errors = np.broadcast_to(self._errors(draws)[:, -1], len(draws["mu"]))[rows]
         while True:
             if self._form.leverage:
@@ -227,16 +232,20 @@ class GarchFindings(VolatilityFindings):
 
     def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
         """Beyond the next step, a draw whose weights sum past one is scaled back, or it would explode."""
-        p, q = self._form.p, self._form.q
+        p = self._form.p
+        q = self._form.q
         ends = [np.r_[e[-1], squares[::-1][:p], variances[::-1][:q]] for variances, squares, e in self._paths(draws)]
-        errors, past = np.array(ends)[rows, 0], np.array(ends)[rows, 1:]
-        theta, restraint = ParameterSpace(self.model.priors).join(draws)[rows], np.ones(1)
+        errors = np.array(ends)[rows, 0]
+        past = np.array(ends)[rows, 1:]
+        theta = ParameterSpace(self.model.priors).join(draws)[rows]
+        restraint = np.ones(1)
         gamma = theta[:, 1 + p + q] - theta[:, 1] if self._form.asymmetric else 0.0
         while True:
             falls = np.where(np.isnan(errors), 0.5, errors < 0) * past[:, 0]
             variance = theta[:, 0] + ((theta[:, 1 : 1 + p + q] * past).sum(axis=1) + gamma * falls) / restraint
             errors = yield variance
-            restraint, past = np.maximum(self._persistence(draws)[rows], 1.0), np.roll(past, 1, axis=1)
+            restraint = np.maximum(self._persistence(draws)[rows], 1.0)
+            past = np.roll(past, 1, axis=1)
             past[:, 0] = errors**2
             if q:
                 past[:, p] = variance

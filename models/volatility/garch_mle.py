@@ -20,7 +20,8 @@ class GarchEstimate:
 
 
 def maximise(model: VolatilityModel, likelihood: Likelihood, form: Form) -> GarchEstimate:
-    lags, root = form.p + form.q + form.asymmetric, np.sqrt(model._mean_square)
+    lags = form.p + form.q + form.asymmetric
+    root = np.sqrt(model._mean_square)
     units = np.array(model._with_nu([model._mean_square, *[1.0] * lags, *[root, 1.0][: form.mean_terms]], 10.0))
 
     def downhill(x: Array) -> tuple[float, Array]:

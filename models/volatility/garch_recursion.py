@@ -40,7 +40,9 @@ def fall_share(errors: Array, t: int) -> float:
 
 @inlined
 def _next_variance(theta: Array, errors: Array, squares: Array, variance: Array, t: int, form: Form) -> float:
-    p, start, total = form.p, form.start, theta[0]
+    p = form.p
+    start = form.start
+    total = theta[0]
     if t < form.begin:
         return start
     for lag in range(1, p + 1):
@@ -56,7 +58,8 @@ def _next_variance(theta: Array, errors: Array, squares: Array, variance: Array,
 def variances(theta: Array, y: Array, form: Form) -> tuple[Array, Array, Array]:
     """The variances, the squared errors with its expectation in place of each missing one, and the errors."""
     errors = mean.errors(mean_part(theta, form), y)
-    variance, squares = np.empty(len(y)), errors * errors
+    variance = np.empty(len(y))
+    squares = errors * errors
     for t in range(len(y)):
         variance[t] = _next_variance(theta, errors, squares, variance, t, form)
         if math.isnan(errors[t]):
@@ -66,12 +69,17 @@ def variances(theta: Array, y: Array, form: Form) -> tuple[Array, Array, Array]:
 
 @vector_kernel
 def log_likelihood(theta: Array, y: Array, gradient: Array, form: Form) -> float:
-    nu, p, start, fall = noise.nu_of(theta, form.fixed_nu), form.p, form.start, 1 + form.p + form.q
+    nu = noise.nu_of(theta, form.fixed_nu)
+    p = form.p
+    start = form.start
+    fall = 1 + form.p + form.q
     variance, squares, errors = variances(theta, y, form)
-    slope, by_square = np.empty(len(y)), np.empty(len(y))
+    slope = np.empty(len(y))
+    by_square = np.empty(len(y))
     logs = falls = pulls = count = 0.0
     for t in range(len(y)):
-        seen, precision = 1.0 if errors[t] == errors[t] else 0.0, 1 / variance[t]
+        seen = 1.0 if errors[t] == errors[t] else 0.0
+        precision = 1 / variance[t]
         ratio = seen * squares[t] * precision
         pull = noise.pull(ratio, nu)
         logs += seen * vector_math.log(variance[t])

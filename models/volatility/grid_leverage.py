@@ -34,7 +34,9 @@ def _fill_moments(work: Array, u: Array, error: float, point: Point, mass: Array
         mean, variance = next_shock(error * work[_ROOT, j], point)
         work[_MEAN, j], work[_SD, j] = point.phi * u[j] + mean, math.sqrt(variance)
         work[_INVERSE, j] = 1 / work[_SD, j]
-    floor, low, high = mass.sum() * vector_math.exp(-0.5 * band * band), 0, len(u)
+    floor = mass.sum() * vector_math.exp(-0.5 * band * band)
+    low = 0
+    high = len(u)
     while low < high and mass[low] <= floor:
         low += 1
     while low < high and mass[high - 1] <= floor:
@@ -45,7 +47,8 @@ def _fill_moments(work: Array, u: Array, error: float, point: Point, mass: Array
 @inlined
 def _successors(work: Array, j: int, u: Array, per_step: float, band: float) -> tuple[int, int]:
     # Whole lanes are filled, which on average adds the last sd on each side.
-    middle, half = (work[_MEAN, j] - u[0]) * per_step, (band - 1) * work[_SD, j] * per_step
+    middle = (work[_MEAN, j] - u[0]) * per_step
+    half = (band - 1) * work[_SD, j] * per_step
     return int(min(max(middle - half + 1, 0), len(u))) & -WIDTH, int(min(max(middle + half + 1, 0), len(u)))
 
 
@@ -58,7 +61,8 @@ def predict(
     per_step = 1 / (u[1] - u[0])
     factor /= per_step * _ROOT_TWO_PI
     for j in range(*_fill_moments(work, u, error, point, mass, band)):
-        weight, (start, stop) = mass[j] * work[_INVERSE, j] * factor, _successors(work, j, u, per_step, band)
+        weight = mass[j] * work[_INVERSE, j] * factor
+        start, stop = _successors(work, j, u, per_step, band)
         for i in range(start, stop, WIDTH):
             z = (load(u, i) - work[_MEAN, j]) * work[_INVERSE, j]
             store(out, i, load(out, i) + weight * vector_math.exp(-0.5 * z * z))
@@ -79,7 +83,9 @@ def predict_backward(
         for i in range(start, stop, WIDTH):
             z = (load(u, i) - work[_MEAN, j]) * work[_INVERSE, j]
             term = load(later, i) * vector_math.exp(-0.5 * z * z)
-            plain, first, second = plain + term, first + term * z, second + term * z * z
+            plain = plain + term
+            first = first + term * z
+            second = second + term * z * z
         inverse = work[_INVERSE, j]
         out[j] = total(plain) * inverse * factor
         work[_FIRST, j] = total(first) * inverse**2 * factor
@@ -89,12 +95,17 @@ def predict_backward(
 @vector_kernel
 def add_slopes(slopes: Array, later: Array, mass: Array, u: Array, error: float, point: Point, work: Array) -> float:
     """One transition's part in the derivatives by mu, phi, sigma, rho and nu. Returns that by the error."""
-    rho, share, inverse = point.rho, point.share, 1 / point.nu
+    rho = point.rho
+    share = point.share
+    inverse = 1 / point.nu
     norm = by_phi = by_rho = by_log_size = by_sigma = by_share = by_inverse = 0.0
     known = error if error == error else 0.0
     for j in range(len(u)):
-        by_mean, by_variance, r = mass[j] * work[_FIRST, j], mass[j] * work[_SECOND, j], known * work[_ROOT, j]
-        size, damping = shock_size(r, point.nu), 1 / (1 + (r * r - 2) * inverse)
+        by_mean = mass[j] * work[_FIRST, j]
+        by_variance = mass[j] * work[_SECOND, j]
+        r = known * work[_ROOT, j]
+        size = shock_size(r, point.nu)
+        damping = 1 / (1 + (r * r - 2) * inverse)
         spread_part = 2 * rho * (1 - share * share) * size * size * by_variance
         outer = rho * (share * size * by_mean + spread_part)
         norm += mass[j] * later[j]

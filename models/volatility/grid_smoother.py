@@ -170,7 +170,8 @@ def _log_tilt(u: float, t: int, path: Array, y: Array, point: Point) -> float:
 @spliced
 def _jitter(path: Array, y: Array, point: Point, rng: Generator) -> None:
     """A Metropolis step at each point, so that the path's moves are not whole multiples of the grid's step."""
-    last, phi = len(path) - 1, point.phi
+    last = len(path) - 1
+    phi = point.phi
     inner = 1 / (1 + phi * phi)
     for parity in range(2):
         for t in range(parity, last + 1, 2):

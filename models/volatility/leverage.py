@@ -59,7 +59,8 @@ def shock_size(standardised: float, nu: float) -> float:
 @inlined
 def next_shock(standardised: float, point: Point) -> tuple[float, float]:
     """The mean and variance of the log variance's next shock. A missing return leaves it standard."""
-    size, seen = point.rho * shock_size(standardised, point.nu), standardised == standardised
+    size = point.rho * shock_size(standardised, point.nu)
+    seen = standardised == standardised
     variance = 1 - point.rho * point.rho + (1 - point.share * point.share) * size * size
     return point.share * size if seen else 0.0, variance if seen else 1.0
 

@@ -13,11 +13,13 @@ from shiftzoo.models.volatility.t_process_joint import guide_path, log_likelihoo
 class GridLikelihood(CompiledLikelihood):
     def __init__(self, model: VolatilityModel, form: leverage.Form) -> None:
         super().__init__(ParameterSpace(model.priors), grid_smoother.log_likelihood, model.observed, form)
-        self._model, self._form = model, form
+        self._model = model
+        self._form = form
 
     def starting_points(self) -> Array:
         """Slow swings in the variance, and quick ones: either can explain heavy tails."""
-        model, rest = self._model, [*[0.0] * self._form.leverage, *self._model._rough_mean]
+        model = self._model
+        rest = [*[0.0] * self._form.leverage, *self._model._rough_mean]
         level = np.log(model._mean_square) if model._mean_names else np.log(np.nanmedian(self.y**2)) + 1
         return np.array([model._with_nu([level, *pair, *rest]) for pair in [(0.95, 0.25), (0.3, 0.8)]])
 
@@ -31,7 +33,8 @@ class JointLikelihood(CompiledLikelihood):
         space = ParameterSpace(model.priors | {name: normal(0.0, 1.0, shape) for name, shape in shapes.items()})
         y, lagged = (model._with_lags() / scale).T.copy()
         super().__init__(space, log_likelihood, y, lagged, guide_path(y), model._fixed_nu)
-        self._model, self._scale = model, scale
+        self._model = model
+        self._scale = scale
 
     def starting_points(self) -> Array:
         start = self._model._with_nu([0.8, 0.0, 0.02, 3.0, 0.2])
@@ -48,10 +51,13 @@ class JointLikelihood(CompiledLikelihood):
 class GarchLikelihood(CompiledLikelihood):
     def __init__(self, model: VolatilityModel, form: garch_recursion.Form) -> None:
         super().__init__(ParameterSpace(model.priors), garch_recursion.log_likelihood, model.observed, form)
-        self._model, self._form = model, form
+        self._model = model
+        self._form = form
 
     def starting_points(self) -> Array:
-        model, (p, q, asymmetric, *_), points = self._model, self._form, []
+        model = self._model
+        p, q, asymmetric, *_ = self._form
+        points = []
         for shock, memory in [(0.08, 0.88), (0.25, 0.2)]:
             omega = model._mean_square * (1 - shock - memory * (q > 0))
             weights = [*[shock / p] * p, *[memory / max(q, 1)] * q, *[shock / p] * asymmetric]

@@ -37,7 +37,8 @@ def errors(coefficients: Array, y: Array) -> Array:
 @kernel
 def add_gradient(gradient: Array, coefficients: Array, y: Array, by_error: Array) -> None:
     """The chain rule, from the derivative by each error. That is zero where there is none."""
-    predicted, onward = predictions(coefficients, y), 0.0
+    predicted = predictions(coefficients, y)
+    onward = 0.0
     for t in range(len(y) - 1, -1, -1):
         if len(coefficients) and predicted[t] == predicted[t]:
             onward -= by_error[t]
@@ -73,6 +74,7 @@ def least_squares(terms: int, y: Array) -> Array:
 
 def with_last_seen(y: Array) -> Array:
     """For each time: the return unless it is the first, the last one seen before it, and the steps since that."""
-    times, seen = np.arange(len(y)), np.isfinite(y)
+    times = np.arange(len(y))
+    seen = np.isfinite(y)
     last = np.r_[0, np.maximum.accumulate(times * seen)[:-1]]
     return np.column_stack([np.where(seen.cumsum() > 1, y, np.nan), np.nan_to_num(y[last]), times - last])

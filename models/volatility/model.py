@@ -120,18 +120,15 @@ class StochasticVolatility(VolatilityModel):
         return OneStep(log_density, StudentT(means, predicted, nu), StudentT(means, updated, nu))
 
     def leave_one_out(self, draws: Draws) -> Array:
-        y, theta = self.observed, ParameterSpace(self.priors).join(draws)
+        y = self.observed
+        theta = ParameterSpace(self.priors).join(draws)
         return np.array([grid_prediction.leave_one_out(point, y, self._form) for point in theta])
 
     def dynamics(self) -> Dynamics:
-        start, constants = (
-            partial(stochastic_filter.start, self._form.leverage),
-            stochastic_filter.constants_of(self._form),
-        )
-        rows, size = (
-            with_last_seen(self.observed) if "ar" in self.priors else self.observed[:, None].copy(),
-            1 + 2 * self._form.leverage,
-        )
+        start = partial(stochastic_filter.start, self._form.leverage)
+        constants = stochastic_filter.constants_of(self._form)
+        rows = with_last_seen(self.observed) if "ar" in self.priors else self.observed[:, None].copy()
+        size = 1 + 2 * self._form.leverage
         return Dynamics(ParameterSpace(self.priors), start, self.step_kernel(), constants, rows, "log_variance", size)
 
     @staticmethod
@@ -145,7 +142,8 @@ class StochasticVolatility(VolatilityModel):
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
         point = point_of(ParameterSpace(self.priors).join(parameters)[0], self._form)
-        shocks, standardised = rng.standard_normal(len(self.y)), noise.draw(point.nu, len(self.y), rng)
+        shocks = rng.standard_normal(len(self.y))
+        standardised = noise.draw(point.nu, len(self.y), rng)
         v = simulate_path(shocks, np.where(self.scored, standardised, np.nan), point)
         return {"log_variance": v, "y": self._with_mean(parameters, np.exp(v / 2) * standardised)}
 
@@ -256,8 +254,10 @@ class TProcessVolatility(VolatilityModel):
         nu = np.asarray(parameters.get("nu", self._fixed_nu))
         process_scale = t_process_filter.draw_scale(nu, rng)
         weights = np.sqrt(parameters["gamma"] * process_scale) * rng.standard_normal(basis.SIZE)
-        path, returns = rng.standard_normal(len(self.y)), noise.draw(nu, len(self.y), rng)
-        v, x = np.float64(rng.standard_normal()), np.float64(0)
+        path = rng.standard_normal(len(self.y))
+        returns = noise.draw(nu, len(self.y), rng)
+        v = np.float64(rng.standard_normal())
+        x = np.float64(0)
         level = 2 * np.log(self.scale)
         unstored = {"earlier_log_variance": np.asarray(v + level), "process_scale": process_scale}
         for t, missing in enumerate(np.isnan(self.observed)):
@@ -328,7 +328,8 @@ class Garch(VolatilityModel):
     ) -> None:
         given = {"asymmetric": asymmetric, "mean": mean, "start_variance": start_variance, "priors": priors}
         super().__init__(returns, noise, nu, p=p, q=q, **given)
-        self.p, self.q = whole_number("p", p), whole_number("q", q, 0)
+        self.p = whole_number("p", p)
+        self.q = whole_number("q", q, 0)
         if p + q + 2 > self.y.count():
             raise InputError(f"p = {p} and q = {q} are too many lags for {self.y.count()} returns")
         if start_variance is None:
@@ -360,7 +361,8 @@ class Garch(VolatilityModel):
         y = np.array(self.observed[:stop])
         variance = np.array([garch_recursion.variances(point, y, self._form)[0] for point in theta])
         draws = ParameterSpace(self.priors).split(theta)
-        nu, means = self._nu_draws(draws)[:, None], np.nan_to_num(self._means(draws)[:, :stop])
+        nu = self._nu_draws(draws)[:, None]
+        means = np.nan_to_num(self._means(draws)[:, :stop])
         return single_component(np.where(self.scored[:stop], y, np.nan), means, np.sqrt(variance * (1 - 2 / nu)), nu)
 
     def mle(self) -> GarchEstimate:

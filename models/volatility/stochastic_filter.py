@@ -31,8 +31,13 @@ def start(leverage: bool, theta: Array, rng: Generator) -> Array:
 
 @vector_kernel
 def _full_step(states: Array, theta: Array, constants: Array, row: Array, shocks: Array, log_density: Array) -> None:
-    count, leverage, terms = len(log_density), int(constants[1]), int(constants[2])
-    own, means, shock, v = np.empty((len(theta) + 1, count)), np.zeros(count), shocks[0].copy(), states[0]
+    count = len(log_density)
+    leverage = int(constants[1])
+    terms = int(constants[2])
+    own = np.empty((len(theta) + 1, count))
+    means = np.zeros(count)
+    shock = shocks[0].copy()
+    v = states[0]
     for j in range(len(theta)):
         for i in range(count):
             own[j, i] = theta[j, i if theta.shape[1] > 1 else 0]
@@ -51,7 +56,8 @@ def _full_step(states: Array, theta: Array, constants: Array, row: Array, shocks
         log_density[i] = noise.log_constant(nu[i]) + noise.log_kernel((row[0] - means[i]) ** 2, v[i], nu[i])
     for i in range(count * leverage):
         size = shock_size((row[0] - means[i]) * vector_math.exp(-0.5 * max(v[i], noise.LOWEST)), nu[i])
-        share, seen = mean_share(nu[i]), size == size
+        share = mean_share(nu[i])
+        seen = size == size
         states[1, i], states[2, i] = share * size if seen else 0.0, (1 - share * share) * size * size if seen else 1.0
 
 
@@ -60,10 +66,16 @@ def step(states: Array, theta: Array, constants: Array, row: Array, shocks: Arra
     if len(constants) > 1:
         _full_step(states, theta, constants, row, shocks, log_density)
         return
-    square, fixed_nu, last = row[0] * row[0], constants[0], len(theta) - 1
+    square = row[0] * row[0]
+    fixed_nu = constants[0]
+    last = len(theta) - 1
     if theta.shape[1] == 1:
-        mu, phi, sigma, nu = theta[0, 0], theta[1, 0], theta[2, 0], noise.nu_of(theta[:, 0], fixed_nu)
-        constant, whole = noise.log_constant(nu), len(log_density) - len(log_density) % WIDTH
+        mu = theta[0, 0]
+        phi = theta[1, 0]
+        sigma = theta[2, 0]
+        nu = noise.nu_of(theta[:, 0], fixed_nu)
+        constant = noise.log_constant(nu)
+        whole = len(log_density) - len(log_density) % WIDTH
         # In lanes, normal noise skips the t's logarithm. The compiler's own vectors would take both branches.
         for i in range(0, whole, WIDTH):
             moved = mu + phi * (load(states, i) - mu) + sigma * load(shocks, i)

@@ -49,7 +49,9 @@ class VolatilityChain:
     def __init__(
         self, space: ParameterSpace, y: Array, form: Form, start: Array, particles: int, rng: Generator
     ) -> None:
-        self._space, self._particles, self._rng = space, particles, rng
+        self._space = space
+        self._particles = particles
+        self._rng = rng
         z = np.clip(space.unconstrain(start[None])[0], -8, 8)
         theta = space.constrain(z[None])[0]
         squares = mean.errors(mean_part(theta, form), np.array(y)) ** 2
@@ -64,7 +66,8 @@ class VolatilityChain:
         moments = np.array([level, np.full(len(y), 0.25)])
         self._state = _State(z, np.zeros(len(y)), z.copy(), covariance, np.sqrt(covariance), moments, np.zeros(3))
         _place_anchors(self._problem.anchors, moments)
-        gaussian, (point, errors, _) = stochastic_path.empty_gaussian(len(y)), _at(z, self._problem)
+        gaussian = stochastic_path.empty_gaussian(len(y))
+        point, errors, _ = _at(z, self._problem)
         stochastic_path.approximate(gaussian, errors, point, self._problem.anchors)
         stochastic_path.factor(gaussian, point.phi, self._state.u, -1, 1)
         stochastic_path.unroll(self._state.u, gaussian, rng.standard_normal(len(y)))
@@ -76,7 +79,8 @@ class VolatilityChain:
         self._state.u[:] = (state["log_variance"] - point.mu) / point.sigma
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
-        z, paths = np.empty((sweeps, self._space.size)), np.empty((sweeps, len(self._state.u)))
+        z = np.empty((sweeps, self._space.size))
+        paths = np.empty((sweeps, len(self._state.u)))
         if self._particles:
             for sweep in range(sweeps):
                 _update_by_particles(self._state, self._problem, self._particles, self._rng)
@@ -89,7 +93,8 @@ class VolatilityChain:
 @kernel
 def _at(z: Array, problem: _Problem) -> tuple[Point, Array, float]:
     """The parameters, the errors that they leave, and their log prior."""
-    theta, log_prior = np.empty(len(z)), 0.0
+    theta = np.empty(len(z))
+    log_prior = 0.0
     for j in range(len(z)):
         theta[j] = families.constrain(problem.rows[j], z[j])[0]
         log_prior += families.log_prior(problem.rows[j], z[j])[0]
@@ -106,8 +111,12 @@ def _copy(target: Array, source: Array) -> None:
 @kernel
 def _update_blocks(state: _State, problem: _Problem, gaussian: Gaussian, work: Array, rng: Generator) -> None:
     """All the stretches between evenly spaced knots at once: long ones, and now and then short ones too."""
-    u, (point, errors, _) = state.u, _at(state.z, problem)
-    old, new, proposal, count = work[0], work[1], work[2], len(u)
+    u = state.u
+    point, errors, _ = _at(state.z, problem)
+    old = work[0]
+    new = work[1]
+    proposal = work[2]
+    count = len(u)
     stochastic_path.approximate(gaussian, errors, point, problem.anchors)
     stochastic_path.log_terms(old, u, errors, point)
     stochastic_path.log_weights(old, old, u, gaussian)
@@ -140,7 +149,8 @@ def _transition(work: Array, states: Array, t: int, given: tuple[Array, Point]) 
 @kernel
 def _update_by_particles(state: _State, problem: _Problem, count: int, rng: Generator) -> None:
     point, errors, _ = _at(state.z, problem)
-    v, start = point.mu + point.sigma * state.u, (point.mu, point.sigma / math.sqrt(1 - point.phi**2))
+    v = point.mu + point.sigma * state.u
+    start = (point.mu, point.sigma / math.sqrt(1 - point.phi**2))
     returns = (errors * errors, point.nu)
     for _ in range(_scans(state)):
         conditional_smc.update_path(v, start, _transition, (errors, point), noise.log_kernels, returns, count, rng)
@@ -150,18 +160,24 @@ def _update_by_particles(state: _State, problem: _Problem, count: int, rng: Gene
 @kernel
 def _propose(state: _State, independent: bool, rng: Generator) -> tuple[Array, float]:
     """From a t fitted to the posterior, or by a random walk. Also gives the log of the Hastings ratio."""
-    size, root = len(state.z), state.root
-    z, whitened = state.mean.copy() if independent else state.z.copy(), np.empty(size)
+    size = len(state.z)
+    root = state.root
+    z = state.mean.copy() if independent else state.z.copy()
+    whitened = np.empty(size)
     scale = math.sqrt(_FREEDOM / (2 * rng.standard_gamma(_FREEDOM / 2)))
-    scale, old, new = scale if independent else math.exp(state.progress[_LOG_STEP]), _FREEDOM, _FREEDOM
+    scale = scale if independent else math.exp(state.progress[_LOG_STEP])
+    old = _FREEDOM
+    new = _FREEDOM
     for j in range(size):
-        shock, gap = scale * rng.standard_normal(), state.z[j] - state.mean[j]
+        shock = scale * rng.standard_normal()
+        gap = state.z[j] - state.mean[j]
         for i in range(j, size):
             z[i] += root[i, j] * shock
         for i in range(j):
             gap -= root[j, i] * whitened[i]
         whitened[j] = gap / root[j, j]
-        old, new = old + whitened[j] ** 2, new + shock * shock
+        old = old + whitened[j] ** 2
+        new = new + shock * shock
     return z, 0.5 * (_FREEDOM + size) * math.log(new / old) if independent else 0.0
 
 
@@ -170,8 +186,13 @@ def _update_non_centred(
     state: _State, problem: _Problem, gaussian: Gaussian, work: Array, tuning: bool, rng: Generator
 ) -> None:
     """Holds the path's standardised residuals, which say almost nothing about the parameters."""
-    shocks, scratch, proposal, progress = work[0], work[1], work[2], state.progress
-    z, hastings, current = state.z, 0.0, 0.0
+    shocks = work[0]
+    scratch = work[1]
+    proposal = work[2]
+    progress = state.progress
+    z = state.z
+    hastings = 0.0
+    current = 0.0
     for turn in range(4):
         independent = turn != 2
         if turn:
@@ -200,19 +221,25 @@ def _update_non_centred(
 @kernel
 def _update_centred(state: _State, problem: _Problem, work: Array, rng: Generator) -> None:
     """Given the log variances, which mixes well just where the approximation is poor: when sigma is large."""
-    u, scratch, proposal = state.u, work[1], work[2]
+    u = state.u
+    scratch = work[1]
+    proposal = work[2]
     point, errors, current = _at(state.z, problem)
     current += stochastic_path.log_terms(scratch, u, errors, point) - len(u) * math.log(point.sigma)
     for _ in range(2):
-        z, j = state.z.copy(), int(rng.random() * len(state.z))
+        z = state.z.copy()
+        j = int(rng.random() * len(state.z))
         z[j] += math.sqrt(state.covariance[j, j]) * math.exp(1 - 3 * rng.random()) * rng.standard_normal()
         other, errors, density = _at(z, problem)
-        shift, stretch = (point.mu - other.mu) / other.sigma, point.sigma / other.sigma
+        shift = (point.mu - other.mu) / other.sigma
+        stretch = point.sigma / other.sigma
         for t in range(len(u)):
             proposal[t] = shift + stretch * u[t]
         density += stochastic_path.log_terms(scratch, proposal, errors, other) - len(u) * math.log(other.sigma)
         if current - density < rng.standard_exponential():
-            current, point, state.z[j] = density, other, z[j]
+            current = density
+            point = other
+            state.z[j] = z[j]
             _copy(u, proposal)
 
 
@@ -229,8 +256,13 @@ def _place_anchors(anchors: Anchors, moments: Array) -> None:
 def _adapt(state: _State, problem: _Problem) -> None:
     """Running moments that forget the start."""
     state.progress[_SCANS] += 1
-    rate, point, size = 3 / (state.progress[_SCANS] + 12), _at(state.z, problem)[0], len(state.z)
-    centre, variance, covariance, root = state.moments[0], state.moments[1], state.covariance, state.root
+    rate = 3 / (state.progress[_SCANS] + 12)
+    point = _at(state.z, problem)[0]
+    size = len(state.z)
+    centre = state.moments[0]
+    variance = state.moments[1]
+    covariance = state.covariance
+    root = state.root
     for t in range(len(centre)):
         gap = point.mu + point.sigma * state.u[t] - centre[t]
         centre[t] += rate * gap
@@ -258,7 +290,8 @@ def _scans(state: _State) -> int:
 def _sweeps(
     z: Array, paths: Array, state: _State, problem: _Problem, tuning: bool, blocks: bool, rng: Generator
 ) -> None:
-    gaussian, work = stochastic_path.empty_gaussian(len(state.u)), np.empty((3, len(state.u)))
+    gaussian = stochastic_path.empty_gaussian(len(state.u))
+    work = np.empty((3, len(state.u)))
     for sweep in range(len(z)):
         for _ in range(_scans(state)):
             order = np.arange(3)

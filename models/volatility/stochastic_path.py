@@ -49,12 +49,18 @@ def empty_gaussian(length: int) -> Gaussian:
 def approximate(out: Gaussian, errors: Array, point: Point, anchors: Anchors) -> None:
     linear, precision, slope, drift, tightness = out[:5]
     centre, sharpness, below, above = anchors
-    mu, sigma, inverse = point.mu, point.sigma, 1 / point.nu
+    mu = point.mu
+    sigma = point.sigma
+    inverse = 1 / point.nu
     for t in range(len(errors)):
-        low, high = min((errors[t] * below[t]) ** 2, 100.0), min((errors[t] * above[t]) ** 2, 100.0)
-        low_damping, high_damping = 1 + (low - 2) * inverse, 1 + (high - 2) * inverse
+        low = min((errors[t] * below[t]) ** 2, 100.0)
+        high = min((errors[t] * above[t]) ** 2, 100.0)
+        low_damping = 1 + (low - 2) * inverse
+        high_damping = 1 + (high - 2) * inverse
         common = 0.5 * (1 + inverse) / (low_damping * high_damping)
-        low, high, seen = low * high_damping * common, high * low_damping * common, errors[t] == errors[t]
+        low = low * high_damping * common
+        high = high * low_damping * common
+        seen = errors[t] == errors[t]
         curvature = (low - high) * sharpness[t]
         precision[t] = sigma * sigma * curvature if seen else 0.0
         linear[t] = sigma * (0.5 * (low + high - 1) + curvature * (centre[t] - mu)) if seen else 0.0
@@ -76,15 +82,20 @@ def factor(gaussian: Gaussian, phi: float, u: Array, first_knot: int, spacing: i
     """The Cholesky factor, given the path at the knots. A knot's own sd is zero."""
     linear, precision, slope, drift, tightness, offset, lean, sd = gaussian
     # The state's precision and linear term, from the times before it.
-    known, pulled, knot = 1 - phi * phi, 0.0, first_knot
+    known = 1 - phi * phi
+    pulled = 0.0
+    knot = first_knot
     for t in range(len(u)):
         link = slope[t] * tightness[t]
         variance = 1 / (known + (precision[t] + slope[t] * link))
         middle = variance * (pulled + (linear[t] - link * drift[t]))
         if t == knot:
-            variance, middle, knot = 0.0, u[t], knot + spacing
+            variance = 0.0
+            middle = u[t]
+            knot = knot + spacing
         offset[t], lean[t], sd[t] = middle, variance * link, variance
-        known, pulled = tightness[t] - link * link * variance, tightness[t] * drift[t] + link * middle
+        known = tightness[t] - link * link * variance
+        pulled = tightness[t] * drift[t] + link * middle
     for t in range(len(u)):
         sd[t] = math.sqrt(sd[t])
 
@@ -110,8 +121,12 @@ def standardise(shocks: Array, gaussian: Gaussian, u: Array) -> None:
 @vector_kernel
 def log_jacobian(gaussian: Gaussian) -> float:
     """Of `unroll`. One logarithm serves four points."""
-    sd, quarter, total = gaussian.sd, len(gaussian.sd) // 4, 0.0
-    second, third, fourth = sd[quarter:], sd[2 * quarter :], sd[3 * quarter :]
+    sd = gaussian.sd
+    quarter = len(gaussian.sd) // 4
+    total = 0.0
+    second = sd[quarter:]
+    third = sd[2 * quarter :]
+    fourth = sd[3 * quarter :]
     for t in range(quarter):
         total += vector_math.log(sd[t] * second[t] * third[t] * fourth[t])
     for t in range(4 * quarter, len(sd)):
@@ -122,12 +137,13 @@ def log_jacobian(gaussian: Gaussian) -> float:
 @vector_kernel
 def log_terms(out: Array, u: Array, errors: Array, point: Point) -> float:
     """Each return's log density with that of the next state. Returns the whole log density of both series."""
-    mu, phi, sigma, nu = point.mu, point.phi, point.sigma, point.nu
-    total, constant, onward = (
-        0.5 * (math.log(1 - phi * phi) - (1 - phi * phi) * u[0] ** 2),
-        noise.log_constant(nu),
-        u[1:],
-    )
+    mu = point.mu
+    phi = point.phi
+    sigma = point.sigma
+    nu = point.nu
+    total = 0.5 * (math.log(1 - phi * phi) - (1 - phi * phi) * u[0] ** 2)
+    constant = noise.log_constant(nu)
+    onward = u[1:]
     # Apart, since vector instructions would take both branches of the noise.
     if nu > noise.NORMAL_BEYOND:
         for t in range(len(u)):

@@ -38,15 +38,20 @@ def _gram(v: Array, length: float, problem: Problem) -> tuple[Array, Array]:
 
 @kernel
 def _squared_errors(a: float, b: float, factor: Array) -> float:
-    vv, vx, vn = factor[SIZE, SIZE], factor[SIZE, SIZE + 1], factor[SIZE, SIZE + 2]
-    xx, xn, nn = factor[SIZE + 1, SIZE + 1], factor[SIZE + 1, SIZE + 2], factor[SIZE + 2, SIZE + 2]
+    vv = factor[SIZE, SIZE]
+    vx = factor[SIZE, SIZE + 1]
+    vn = factor[SIZE, SIZE + 2]
+    xx = factor[SIZE + 1, SIZE + 1]
+    xn = factor[SIZE + 1, SIZE + 2]
+    nn = factor[SIZE + 2, SIZE + 2]
     return nn + a * (a * vv - 2 * vn) + b * (b * xx - 2 * xn) + 2 * a * b * vx
 
 
 @kernel
 def _collapsed(z: Array, log_scale: float, gram: Array, problem: Problem) -> tuple[float, Array]:
     """The log density of the parameters and the path with the weights integrated out, and the factor that gave it."""
-    sigma, factor = value_of(z, SIGMA, problem), gram.copy()
+    sigma = value_of(z, SIGMA, problem)
+    factor = gram.copy()
     ridge = sigma * sigma / (value_of(z, GAMMA, problem) * math.exp(log_scale))
     for k in range(SIZE):
         factor[k, k] += ridge
@@ -66,11 +71,15 @@ def _log_mean_density(x: float, given: tuple[Array, int, Array, Problem]) -> flo
 @kernel
 def update_parameters(state: State, problem: Problem, rng: Generator) -> Array:
     """Returns the returns' table at the new length."""
-    z, log_scale = state.z, state.log_scale[0]
+    z = state.z
+    log_scale = state.log_scale[0]
     gram, of_x = _gram(state.v, value_of(z, LENGTH, problem), problem)
     current, factor = _collapsed(z, log_scale, gram, problem)
     for j in (LENGTH, GAMMA, LENGTH, SIGMA, LENGTH, GAMMA):
-        moved, other_gram, other_table, shock = z.copy(), gram, of_x, rng.standard_normal()
+        moved = z.copy()
+        other_gram = gram
+        other_table = of_x
+        shock = rng.standard_normal()
         moved[j] += shock * (0.3 if j == LENGTH else 1.3 if j == GAMMA else 1.7 / math.sqrt(len(state.v)))
         if j == LENGTH:
             # A smoother function needs more amplitude for the same bends.
@@ -78,13 +87,18 @@ def update_parameters(state: State, problem: Problem, rng: Generator) -> Array:
             other_gram, other_table = _gram(state.v, value_of(moved, LENGTH, problem), problem)
         density, other_factor = _collapsed(moved, log_scale, other_gram, problem)
         if current - density < rng.standard_exponential():
-            current, factor, gram, of_x = density, other_factor, other_gram, other_table
+            current = density
+            factor = other_factor
+            gram = other_gram
+            of_x = other_table
             z[j], z[GAMMA] = moved[j], moved[GAMMA]
     if not math.isfinite(current):
         return of_x
     for j in (A, B):
         z[j] = slice_sample(_log_mean_density, (z, j, factor, problem), z[j], 1.0, 10, rng)
-    a, b, sigma = value_of(z, A, problem), value_of(z, B, problem), value_of(z, SIGMA, problem)
+    a = value_of(z, A, problem)
+    b = value_of(z, B, problem)
+    sigma = value_of(z, SIGMA, problem)
     for k in range(SIZE):
         explained = factor[k, SIZE + 2] - a * factor[k, SIZE] - b * factor[k, SIZE + 1]
         state.weights[k] = explained + sigma * rng.standard_normal()
@@ -97,7 +111,8 @@ def _log_tail_density(x: float, given: tuple[Array, int, float, Array, Problem])
     """Of gamma or nu, holding the weights' variance: the process's scale makes up the difference."""
     z, j, log_variance, ratios, problem = given
     z[j] = x
-    nu, log_scale = value_of(z, NU, problem), log_variance - math.log(value_of(z, GAMMA, problem))
+    nu = value_of(z, NU, problem)
+    log_scale = log_variance - math.log(value_of(z, GAMMA, problem))
     total = families.log_prior(problem.rows[j], x)[0] - math.lgamma(nu / 2)
     total += nu / 2 * (math.log(nu / 2 - 1) - log_scale) - (nu / 2 - 1) * math.exp(-log_scale)
     constant = noise.log_constant(nu)
@@ -108,7 +123,8 @@ def _log_tail_density(x: float, given: tuple[Array, int, float, Array, Problem])
 
 @kernel
 def update_tails(state: State, problem: Problem, rng: Generator) -> None:
-    z, ratios = state.z, problem.squares * np.exp(-state.v)
+    z = state.z
+    ratios = problem.squares * np.exp(-state.v)
     log_variance = state.log_scale[0] + math.log(value_of(z, GAMMA, problem))
     for j in range(GAMMA, len(z), NU - GAMMA):
         z[j] = slice_sample(_log_tail_density, (z, j, log_variance, ratios, problem), z[j], 1.5, 10, rng)

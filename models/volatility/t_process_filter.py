@@ -12,7 +12,8 @@ from shiftzoo.models.engines.numerics import Array, Draws, Generator, vector_ker
 from shiftzoo.models.volatility import noise
 from shiftzoo.models.volatility.basis import PAIRS, SIZE, hermite_table
 
-_MEAN, _COVARIANCE = 2, 2 + SIZE
+_MEAN = 2
+_COVARIANCE = 2 + SIZE
 _TRIANGLE = np.tril_indices(SIZE)
 STATE_SIZE = _COVARIANCE + len(_TRIANGLE[0])
 
@@ -23,7 +24,8 @@ def draw_scale(nu: Array, rng: Generator) -> Array:
 
 
 def start(constants: Array, theta: Array, rng: Generator) -> Array:
-    (fixed_nu, level), count = constants, theta.shape[1]
+    fixed_nu, level = constants
+    count = theta.shape[1]
     states = np.zeros((STATE_SIZE, count))
     states[0] = level + rng.standard_normal(count)
     states[1] = draw_scale(theta[-1] if fixed_nu == noise.ESTIMATED else np.full(count, fixed_nu), rng)
@@ -42,15 +44,26 @@ def complete(theta: Array, paths: Array, states: Array, rng: Generator) -> Draws
 
 @vector_kernel
 def step(states: Array, theta: Array, constants: Array, row: Array, shocks: Array, log_density: Array) -> None:
-    count, fixed_nu, level = len(log_density), constants[0], constants[1]
+    count = len(log_density)
+    fixed_nu = constants[0]
+    level = constants[1]
     own = theta + np.zeros(count)
-    v, x = states[0] - level, np.full(count, row[1] * math.exp(-level / 2))
-    of_v, of_x, amplitude = hermite_table(v, own[3]), hermite_table(x, own[3]), np.sqrt(own[2] * states[1])
-    features, gain = np.empty((SIZE, count)), np.zeros((SIZE, count))
-    mean, variance, at = own[0] * v + own[1] * x, own[4] * own[4], _COVARIANCE
+    v = states[0] - level
+    x = np.full(count, row[1] * math.exp(-level / 2))
+    of_v = hermite_table(v, own[3])
+    of_x = hermite_table(x, own[3])
+    amplitude = np.sqrt(own[2] * states[1])
+    features = np.empty((SIZE, count))
+    gain = np.zeros((SIZE, count))
+    mean = own[0] * v + own[1] * x
+    variance = own[4] * own[4]
+    at = _COVARIANCE
     for j in range(SIZE):
-        feature, pulled = features[j], gain[j]
-        first, second, weight = of_v[PAIRS[j, 0] + 1], of_x[PAIRS[j, 1] + 1], states[_MEAN + j]
+        feature = features[j]
+        pulled = gain[j]
+        first = of_v[PAIRS[j, 0] + 1]
+        second = of_x[PAIRS[j, 1] + 1]
+        weight = states[_MEAN + j]
         for i in range(count):
             feature[i] = amplitude[i] * first[i] * second[i]
             mean[i] += feature[i] * weight[i]
@@ -61,7 +74,8 @@ def step(states: Array, theta: Array, constants: Array, row: Array, shocks: Arra
             at += 1
     for j in range(SIZE):
         _add_product(variance, features[j], gain[j], 1.0)
-    sd, at = np.sqrt(variance), _COVARIANCE
+    sd = np.sqrt(variance)
+    at = _COVARIANCE
     for j in range(SIZE):
         for i in range(count):
             gain[j, i] /= sd[i]

@@ -13,7 +13,8 @@ from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.volatility import basis, noise
 from shiftzoo.models.volatility.findings import VolatilityFindings
 
-_FILTER_DRAWS, _FILTER_PARTICLES = 40, 100
+_FILTER_DRAWS = 40
+_FILTER_PARTICLES = 100
 
 
 class ProcessFindings(VolatilityFindings):
@@ -58,19 +59,22 @@ class ProcessFindings(VolatilityFindings):
     def _function_panels(self) -> list[Panel]:
         low, high = np.quantile(self.thinned(200)["log_variance"], [0.01, 0.99])
         worst, best = np.nanquantile(self.model.observed, [0.005, 0.995])
-        v, x = np.linspace(low, high, 61), np.linspace(worst, best, 61)
+        v = np.linspace(low, high, 61)
+        x = np.linspace(worst, best, 61)
         panels = []
         for at in v[[15, 45]]:
             curve = self.learned_function(at, x).droplevel(0)
             panels.append(Panel(f"Next log variance from {at:.2f}, with a 90% band", band=curve, across="last return"))
-        curve, still = self.learned_function(v, 0.0).droplevel(1), pd.DataFrame({"no change": v}, v)
+        curve = self.learned_function(v, 0.0).droplevel(1)
+        still = pd.DataFrame({"no change": v}, v)
         title = "Next log variance after a return of zero"
         return [*panels, Panel(title, band=curve, lines=still, across="log variance")]
 
     def _expected(self, draws: Draws, v: Array, x: Array) -> Array:
         """``v`` and ``x`` broadcast against (draws, points)."""
         level = np.log(self.model._mean_square)
-        v, x = v - level, x * np.exp(-level / 2)
+        v = v - level
+        x = x * np.exp(-level / 2)
         a, b, length = (draws[name][:, None] for name in ("a", "b", "length_scale"))
         return level + a * v + b * x + np.einsum("nk,npk->np", draws["basis_weights"], basis.features(v, x, length))
 
@@ -88,7 +92,8 @@ class ProcessFindings(VolatilityFindings):
         return np.column_stack(paths)
 
     def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
-        v, x = draws["log_variance"][rows, -1:], np.nan_to_num(self.model.observed[-1])
+        v = draws["log_variance"][rows, -1:]
+        x = np.nan_to_num(self.model.observed[-1])
         draws = {name: values[rows] for name, values in draws.items() if name != "log_variance"}
         while True:
             v = self._expected(draws, v, x) + draws["sigma"][:, None] * rng.standard_normal(v.shape)

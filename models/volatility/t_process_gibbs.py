@@ -13,7 +13,8 @@ from shiftzoo.models.volatility.t_process_non_centred import adapt_guide, update
 from shiftzoo.models.volatility.t_process_state import NU, Problem, State, step, transition_at, value_of
 
 # Scans for each draw. Tuning takes the fewest, and asks for more where the draws are slow to forget.
-_FEWEST_SCANS, _MOST_SCANS = 4, 14
+_FEWEST_SCANS = 4
+_MOST_SCANS = 14
 _LAG = 4
 
 
@@ -29,7 +30,10 @@ class ProcessChain:
         rng: Generator,
     ) -> None:
         y, lagged = (data / scale).T.copy()
-        self._space, self._level, self._count, self._rng = space, 2 * np.log(scale), count, rng
+        self._space = space
+        self._level = 2 * np.log(scale)
+        self._count = count
+        self._rng = rng
         self._problem = Problem(np.r_[np.nan, y * y], lagged, space.rows, fixed_nu)
         v = np.r_[0.0, guide_path(y).clip(-8, 8)] + 0.2 * rng.standard_normal(len(y) + 1)
         z = np.clip(space.unconstrain(start[None])[0], -8, 8)
@@ -44,7 +48,9 @@ class ProcessChain:
         self._state.log_scale[:] = np.log(state["process_scale"])
 
     def advance(self, sweeps: int, tuning: bool) -> Draws:
-        state, draws, scans = self._state, [], _FEWEST_SCANS if tuning else self._scans_needed()
+        state = self._state
+        draws = []
+        scans = _FEWEST_SCANS if tuning else self._scans_needed()
         for _ in range(sweeps):
             _sweep(state, self._problem, self._count, scans, tuning, self._rng)
             draws.append((state.z.copy(), state.v[1:] + self._level, state.weights.copy()))
@@ -66,7 +72,8 @@ class ProcessChain:
 @kernel
 def _sweep(state: State, problem: Problem, count: int, scans: int, tuning: bool, rng: Generator) -> None:
     for _ in range(scans):
-        of_x, nu = update_parameters(state, problem, rng), value_of(state.z, NU, problem)
+        of_x = update_parameters(state, problem, rng)
+        nu = value_of(state.z, NU, problem)
         update_function(state, problem, of_x, tuning, rng)
         f = transition_at(state.z, state.weights, problem, of_x)
         conditional_smc.update_path(state.v, (0.0, 1.0), step, f, noise.log_kernels, (problem.squares, nu), count, rng)

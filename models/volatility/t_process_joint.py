@@ -47,7 +47,9 @@ def _mix(weights: Array, table: Array, side: int) -> Array:
     """Sums the weights over their degree on ``side``, leaving a coefficient for each degree on the other."""
     mixed = np.zeros((DEGREE + 1, table.shape[1]))
     for k in range(SIZE):
-        out, source, weight = mixed[PAIRS[k, 1 - side]], table[PAIRS[k, side] + 1], weights[k]
+        out = mixed[PAIRS[k, 1 - side]]
+        source = table[PAIRS[k, side] + 1]
+        weight = weights[k]
         for t in range(len(out)):
             out[t] += weight * source[t]
     return mixed
@@ -57,8 +59,13 @@ def _mix(weights: Array, table: Array, side: int) -> Array:
 def unroll(theta: Array, lagged: Array, guide: Array, fixed_nu: float) -> tuple[Array, float, Array, Array]:
     """The path from before the first point, the weights' amplitude, the returns' table and its mixture."""
     count = len(lagged)
-    a, b, gamma, length, sigma = theta[0], theta[1], theta[2], theta[3], theta[4]
-    weights, shocks = theta[-count - 1 - SIZE : -count - 1], theta[-count - 1 :]
+    a = theta[0]
+    b = theta[1]
+    gamma = theta[2]
+    length = theta[3]
+    sigma = theta[4]
+    weights = theta[-count - 1 - SIZE : -count - 1]
+    shocks = theta[-count - 1 :]
     log_scale = process_scale(theta[-count - 2 - SIZE], noise.nu_of(theta[:6], fixed_nu))[0]
     amplitude = math.sqrt(gamma * math.exp(log_scale))
     of_x = hermite_table(lagged, np.full(count, length))
@@ -67,7 +74,9 @@ def unroll(theta: Array, lagged: Array, guide: Array, fixed_nu: float) -> tuple[
     v = np.empty(count + 1)
     v[0], keep = shocks[0], 1 / (1 + _GUIDE_PRECISION * sigma * sigma)
     for t in range(count):
-        older, newer, bend = 0.0, 1.0, mixed[0, t]
+        older = 0.0
+        newer = 1.0
+        bend = mixed[0, t]
         for n in range(DEGREE):
             older, newer = newer, (gain * v[t] / ROOTS[n + 1]) * newer - (ratio * ROOTS[n] / ROOTS[n + 1]) * older
             bend += mixed[n + 1, t] * newer
@@ -86,10 +95,14 @@ def _dot(first: Array, second: Array, third: Array) -> float:
 
 @vector_kernel
 def log_likelihood(theta: Array, y: Array, gradient: Array, lagged: Array, guide: Array, fixed_nu: float) -> float:
-    count, nu = len(y), noise.nu_of(theta[:6], fixed_nu)
-    score_at, shocks_at = len(theta) - count - 2 - SIZE, len(theta) - count - 1
+    count = len(y)
+    nu = noise.nu_of(theta[:6], fixed_nu)
+    score_at = len(theta) - count - 2 - SIZE
+    shocks_at = len(theta) - count - 1
     path, amplitude, of_x, mixed = unroll(theta, lagged, guide, fixed_nu)
-    before, after, adjoint = path[:-1], np.maximum(path[1:], noise.LOWEST), np.empty(count)
+    before = path[:-1]
+    after = np.maximum(path[1:], noise.LOWEST)
+    adjoint = np.empty(count)
     levels = falls = pulls = seen_count = 0.0
     for t in range(count):
         seen = 1.0 if y[t] == y[t] else 0.0
@@ -100,9 +113,13 @@ def log_likelihood(theta: Array, y: Array, gradient: Array, lagged: Array, guide
         pulls += pull
         seen_count += seen
         adjoint[t] = seen * (pull - 0.5)
-    score, sigma, shocks = theta[score_at], theta[4], theta[shocks_at + 1 :]
-    keep, ones = 1 / (1 + _GUIDE_PRECISION * sigma * sigma), np.ones(count)
-    root, lean = math.sqrt(keep), _GUIDE_PRECISION * sigma * keep
+    score = theta[score_at]
+    sigma = theta[4]
+    shocks = theta[shocks_at + 1 :]
+    keep = 1 / (1 + _GUIDE_PRECISION * sigma * sigma)
+    ones = np.ones(count)
+    root = math.sqrt(keep)
+    lean = _GUIDE_PRECISION * sigma * keep
     # The guide less the expected log variance, and the shocks as the model has them.
     gap = (guide - path[1:] + sigma * root * shocks) / keep
     true_shocks = root * shocks + lean * gap
@@ -129,7 +146,8 @@ def log_likelihood(theta: Array, y: Array, gradient: Array, lagged: Array, guide
     gradient[shocks_at] = onward
     gradient[0], gradient[1] = _dot(adjoint, before, ones), _dot(adjoint, lagged, ones)
     weights = theta[score_at + 1 : shocks_at]
-    x_by_length, mixed_v = hermite_slopes(of_x, lagged, theta[3])[1], _mix(amplitude * weights, of_v, 0)
+    x_by_length = hermite_slopes(of_x, lagged, theta[3])[1]
+    mixed_v = _mix(amplitude * weights, of_v, 0)
     for n in range(DEGREE + 1):
         gradient[3] += _dot(adjoint, mixed[n], v_by_length[n]) + _dot(adjoint, mixed_v[n], x_by_length[n])
     by_log_variance = 0.0
@@ -147,5 +165,6 @@ def log_likelihood(theta: Array, y: Array, gradient: Array, lagged: Array, guide
 @kernel
 def _scale_slope(score: float, nu: float, score_step: float, nu_step: float, by_log_variance: float) -> float:
     """A central difference of the scalar `process_scale`, for which numba has no digamma."""
-    up, down = process_scale(score + score_step, nu + nu_step), process_scale(score - score_step, nu - nu_step)
+    up = process_scale(score + score_step, nu + nu_step)
+    down = process_scale(score - score_step, nu - nu_step)
     return (by_log_variance * (up[0] - down[0]) + up[1] - down[1]) / (2 * (score_step + nu_step))

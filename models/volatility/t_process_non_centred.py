@@ -34,14 +34,19 @@ def _joint(
     x: Array, z: Array, precision: float, keep: Array, of_x: Array, problem: Problem
 ) -> tuple[float, Array, Array]:
     """The log density, its gradient and the path. ``x`` is the weights, a, b, and each ``v[t] - keep[t] f``."""
-    count, nu, length = len(problem.lagged), value_of(z, NU, problem), value_of(z, LENGTH, problem)
-    (a, a_stretch), (b, b_stretch) = (
-        families.constrain(problem.rows[A], x[SIZE]),
-        families.constrain(problem.rows[B], x[SIZE + 1]),
-    )
+    count = len(problem.lagged)
+    nu = value_of(z, NU, problem)
+    length = value_of(z, LENGTH, problem)
+    a, a_stretch = families.constrain(problem.rows[A], x[SIZE])
+    b, b_stretch = families.constrain(problem.rows[B], x[SIZE + 1])
     f = transition_of(a, b, length, value_of(z, SIGMA, problem), x, problem.lagged, of_x)
-    v, gradient, (slopes, by_f, scores) = np.empty(count + 1), np.zeros(len(x)), np.empty((3, count))
-    rest, by_rest, after, squares = x[SIZE + 2 :], gradient[SIZE + 2 :], v[1:], problem.squares[1:]
+    v = np.empty(count + 1)
+    gradient = np.zeros(len(x))
+    slopes, by_f, scores = np.empty((3, count))
+    rest = x[SIZE + 2 :]
+    by_rest = gradient[SIZE + 2 :]
+    after = v[1:]
+    squares = problem.squares[1:]
     v[0], density = rest[0], -0.5 * rest[0] ** 2
     for t in range(count):
         bend, slope = basis.bend(v[t], f.rate, f.powers[t])
@@ -56,7 +61,9 @@ def _joint(
     for t in range(count - 1, -1, -1):
         by_rest[t + 1] = scores[t] + onward
         by_f[t] += keep[t + 1] * by_rest[t + 1]
-        onward, by_a, by_b = slopes[t] * by_f[t], by_a + by_f[t] * v[t], by_b + by_f[t] * problem.lagged[t]
+        onward = slopes[t] * by_f[t]
+        by_a = by_a + by_f[t] * v[t]
+        by_b = by_b + by_f[t] * problem.lagged[t]
     by_rest[0], by_power = onward - v[0], np.empty((DEGREE + 1, count))
     for t in range(count):
         by_power[0, t] = by_f[t] * vector_math.exp(-f.rate * v[t] * v[t])
@@ -69,20 +76,26 @@ def _joint(
         gradient[k] = by_pair[PAIRS[k, 0], PAIRS[k, 1]] - precision * x[k]
     for j, slope in enumerate((by_a * a_stretch, by_b * b_stretch)):
         log_prior, prior_slope = families.log_prior(problem.rows[j], x[SIZE + j])
-        density, gradient[SIZE + j] = density + log_prior, slope + prior_slope
+        density = density + log_prior
+        gradient[SIZE + j] = slope + prior_slope
     return density, gradient, v
 
 
 @vector_kernel
 def _metric(state: State, precision: float, keep: Array, of_x: Array, problem: Problem) -> Array:
     """The factor of Fisher's information about the weights, a and b, along the path that tuning found typical."""
-    centre, slopes, sigma = state.guide[0], state.guide[4], value_of(state.z, SIGMA, problem)
-    direct, size = features(centre, of_x, value_of(state.z, LENGTH, problem), 2), SIZE + 2
+    centre = state.guide[0]
+    slopes = state.guide[4]
+    sigma = value_of(state.z, SIGMA, problem)
+    direct = features(centre, of_x, value_of(state.z, LENGTH, problem), 2)
+    size = SIZE + 2
     for t in range(len(centre) - 1):
         direct[SIZE, t], direct[SIZE + 1, t] = state.tuned[2] * centre[t], state.tuned[3] * problem.lagged[t]
-    carried, design = np.zeros(size), np.empty((len(centre) - 1, size))
+    carried = np.zeros(size)
+    design = np.empty((len(centre) - 1, size))
     for t in range(len(design)):
-        root, carry = math.sqrt(0.4 * keep[t + 1] ** 2 + ((1 - keep[t + 1]) / sigma) ** 2), slopes[t] * keep[t]
+        root = math.sqrt(0.4 * keep[t + 1] ** 2 + ((1 - keep[t + 1]) / sigma) ** 2)
+        carry = slopes[t] * keep[t]
         for k in range(size):
             carried[k] = carry * carried[k] + direct[k, t]
             design[t, k] = root * carried[k]
@@ -108,8 +121,12 @@ def _kick(momentum: Array, gradient: Array, size: float, factor: Array, sds: Arr
 @kernel
 def update_function(state: State, problem: Problem, of_x: Array, tuning: bool, rng: Generator) -> None:
     """Hamiltonian Monte Carlo on ``f`` and the path together, with a step of random size."""
-    f, v, z = transition_at(state.z, state.weights, problem, of_x), state.v, state.z
-    x, (keep, sds), precision = np.empty(SIZE + 2 + len(v)), np.empty((2, len(v))), math.exp(-state.log_scale[0])
+    f = transition_at(state.z, state.weights, problem, of_x)
+    v = state.v
+    z = state.z
+    x = np.empty(SIZE + 2 + len(v))
+    keep, sds = np.empty((2, len(v)))
+    precision = math.exp(-state.log_scale[0])
     precision /= value_of(z, GAMMA, problem)
     for k in range(SIZE + 2):
         x[k] = state.weights[k] if k < SIZE else z[k - SIZE]
@@ -122,8 +139,10 @@ def update_function(state: State, problem: Problem, of_x: Array, tuning: bool, r
     # On an unstable path rounding errors grow, and the steps do not give it back.
     if not np.abs(path - v).sum() < 1e-4:
         return
-    factor, momentum = _metric(state, precision, keep, of_x, problem), rng.standard_normal(len(x))
-    energy, size = 0.5 * np.dot(momentum, momentum) - density, math.exp(state.tuned[1] - 1.5 * rng.random())
+    factor = _metric(state, precision, keep, of_x, problem)
+    momentum = rng.standard_normal(len(x))
+    energy = 0.5 * np.dot(momentum, momentum) - density
+    size = math.exp(state.tuned[1] - 1.5 * rng.random())
     for leap in range(_LEAPS):
         _kick(momentum, gradient, size if leap else size / 2, factor, sds)
         velocity = momentum[: SIZE + 2].copy()
@@ -149,15 +168,18 @@ def _guided(
 
     Each step is drawn towards where the later returns want it, by a backward filter on the linearised model.
     """
-    count, variance = len(v), sigma * sigma
-    (slope, intercept, linear, precision), (keep, lift, sd) = lines, np.empty((3, count))
+    count = len(v)
+    variance = sigma * sigma
+    slope, intercept, linear, precision = lines
+    keep, lift, sd = np.empty((3, count))
     tight = pulled = 0.0
     for t in range(count - 1, -1, -1):
         pulled = linear[t] + slope[t] * (pulled - tight * intercept[t])
         tight = precision[t] + slope[t] * slope[t] * tight
         spread = variance if t else 1.0
         keep[t] = 1 / (1 + spread * tight)
-        tight, pulled = tight * keep[t], pulled * keep[t]
+        tight = tight * keep[t]
+        pulled = pulled * keep[t]
         lift[t], sd[t] = spread * pulled, math.sqrt(spread * keep[t])
     density = expected = 0.0
     for t in range(count):
@@ -177,8 +199,12 @@ def _guided(
 @kernel
 def update_sigma(state: State, problem: Problem, f: Transition, rng: Generator) -> None:
     """Holds the guided shocks, which say far less about sigma than the path or the plain shocks do."""
-    v, z, row, nu = state.v, state.z, problem.rows[SIGMA], value_of(state.z, NU, problem)
-    lines, (shocks, proposal) = np.zeros((4, len(v))), np.empty((2, len(v)))
+    v = state.v
+    z = state.z
+    row = problem.rows[SIGMA]
+    nu = value_of(state.z, NU, problem)
+    lines = np.zeros((4, len(v)))
+    shocks, proposal = np.empty((2, len(v)))
     for t in range(len(v)):
         centre, lines[2, t], lines[3, t] = state.guide[0, t], state.guide[1, t], state.guide[2, t]
         if t < len(v) - 1:
@@ -190,7 +216,8 @@ def update_sigma(state: State, problem: Problem, f: Transition, rng: Generator) 
         density = _guided(proposal, shocks, True, families.constrain(row, moved)[0], nu, f, lines, problem)
         density += families.log_prior(row, moved)[0]
         if current - density < rng.standard_exponential():
-            current, z[SIGMA] = density, moved
+            current = density
+            z[SIGMA] = moved
             for t in range(len(v)):
                 v[t] = proposal[t]
 
@@ -198,11 +225,13 @@ def update_sigma(state: State, problem: Problem, f: Transition, rng: Generator) 
 @kernel
 def adapt_guide(state: State, problem: Problem, f: Transition, nu: float) -> None:
     state.tuned[0] += 1
-    rate, guide = 3 / (state.tuned[0] + 12), state.guide
+    rate = 3 / (state.tuned[0] + 12)
+    guide = state.guide
     for j in (A, B):
         state.tuned[2 + j] += rate * (families.constrain(problem.rows[j], state.z[j])[1] - state.tuned[2 + j])
     for t, v in enumerate(state.v):
-        ratio, seen = min(problem.squares[t] * math.exp(-v), 50.0), problem.squares[t] == problem.squares[t]
+        ratio = min(problem.squares[t] * math.exp(-v), 50.0)
+        seen = problem.squares[t] == problem.squares[t]
         pull = noise.pull(ratio, nu)
         curvature = pull / (1 + ratio / (nu - 2))
         guide[0, t] += rate * (v - guide[0, t])

@@ -16,7 +16,8 @@ _PARTICLES = 128
 
 def continue_filter(draws: Draws, nu: Array, data: Array, scale: float, rng: Generator) -> OneStep:
     """``data`` has each return and its lag. The times that the draws cover are left at zero."""
-    done, nu = draws["log_variance"].shape[1], np.minimum(nu, NORMAL)
+    done = draws["log_variance"].shape[1]
+    nu = np.minimum(nu, NORMAL)
     y, lagged = (data[done:] / scale).T.copy()
     out = np.zeros((3, len(nu), len(data)))
     for i, last in enumerate(draws["log_variance"][:, -1] - 2 * np.log(scale)):
@@ -41,7 +42,9 @@ def _weigh(weights: Array, states: Array, square: float, nu: float) -> float:
 @kernel
 def _filter(last: float, squares: Array, f: Transition, nu: float, rng: Generator) -> Array:
     """Each log density, a log variance drawn before the return, and one drawn after it."""
-    out, states, work = np.empty((3, len(squares))), np.full(_PARTICLES, last), np.empty((2, _PARTICLES))
+    out = np.empty((3, len(squares)))
+    states = np.full(_PARTICLES, last)
+    work = np.empty((2, _PARTICLES))
     ancestors = np.empty(_PARTICLES, np.uint32)
     for t in range(len(squares)):
         step(work, states, t, f)

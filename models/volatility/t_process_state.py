@@ -74,13 +74,16 @@ def transition_of(
 
 @kernel
 def transition_at(z: Array, weights: Array, problem: Problem, of_x: Array) -> Transition:
-    a, b, length = value_of(z, A, problem), value_of(z, B, problem), value_of(z, LENGTH, problem)
+    a = value_of(z, A, problem)
+    b = value_of(z, B, problem)
+    length = value_of(z, LENGTH, problem)
     return transition_of(a, b, length, value_of(z, SIGMA, problem), weights, problem.lagged, of_x)
 
 
 @vector_kernel
 def step(work: Array, states: Array, t: int, f: Transition) -> None:
-    powers, drift = f.powers[t], f.drift[t]
+    powers = f.powers[t]
+    drift = f.drift[t]
     for i in range(len(states)):
         work[0, i], work[1, i] = f.a * states[i] + drift + basis.bend(states[i], f.rate, powers)[0], f.sigma
 
@@ -89,9 +92,12 @@ def step(work: Array, states: Array, t: int, f: Transition) -> None:
 def features(v: Array, of_x: Array, length: float, spare_rows: int) -> Array:
     """A row for each basis function, and a column for each step of the path."""
     count = len(v) - 1
-    of_v, out = hermite_table(v[:-1], np.full(count, length)), np.empty((SIZE + spare_rows, count))
+    of_v = hermite_table(v[:-1], np.full(count, length))
+    out = np.empty((SIZE + spare_rows, count))
     for k in range(SIZE):
-        row, first, second = out[k], of_v[PAIRS[k, 0] + 1], of_x[PAIRS[k, 1] + 1]
+        row = out[k]
+        first = of_v[PAIRS[k, 0] + 1]
+        second = of_x[PAIRS[k, 1] + 1]
         for t in range(count):
             row[t] = first[t] * second[t]
     return out
@@ -105,7 +111,8 @@ def eliminate(matrix: Array, count: int) -> float:
     """
     log_determinant = 0.0
     for j in range(count):
-        pivot, root = matrix[j], math.sqrt(matrix[j, j])
+        pivot = matrix[j]
+        root = math.sqrt(matrix[j, j])
         log_determinant += math.log(root)
         for k in range(len(pivot)):
             pivot[k] = pivot[k] / root if k >= j else 0.0

@@ -232,7 +232,8 @@ def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpo
 
     selection, output = _groups(flags)
     selection = _with_own_logs(model, selection, flags)
-    columns, arguments = selection.columns(file), selection.model_arguments(model, file, flags)
+    columns = selection.columns(file)
+    arguments = selection.model_arguments(model, file, flags)
     checkpoint = checkpoint or (f"{output.out}.rows.jsonl" if output.out else None)
     task = MODELS[model].load() if model in MODELS else sz.forecast if model == "forecast" else sz.find_changes
     with ExitStack() as stack:
@@ -295,7 +296,8 @@ def influence(source: str, targets: str, n_changes: int | None, top: int, shared
     from shiftzoo.reports.document import influence_document
 
     selection, output = _groups(flags)
-    series, columns = selection.series(source), selection.columns(targets, main=False)
+    series = selection.series(source)
+    columns = selection.columns(targets, main=False)
     table = sz.rank_influence(series, columns, n_changes=n_changes, shared=shared)
     output.send(influence_document(table, series.name, lambda: sz.plot_influence(series, columns, table)), rows=top)
 
@@ -352,10 +354,12 @@ def _with_own_logs(model: str, selection: Any, flags: dict[str, Any]) -> Any:
 def _built(model: str, file: str, selection: Any, flags: dict[str, Any]) -> Any:
     selection = _with_own_logs(model, selection, flags)
     if model in TABLE_MODELS:
-        table, arguments = selection.whole_table(file), selection.model_arguments(model, file, flags)
+        table = selection.whole_table(file)
+        arguments = selection.model_arguments(model, file, flags)
         factors = arguments.get("factors") or ()
         return TABLE_MODELS[model].load()({name: x for name, x in table.items() if x.name not in factors}, **arguments)
-    y, arguments = selection.series(file), selection.model_arguments(model, file, flags)
+    y = selection.series(file)
+    arguments = selection.model_arguments(model, file, flags)
     # A model that cannot do without its factors then says so itself.
     kind = MODELS[model].load()
     return kind(y, **(dict.fromkeys({"factors"} & set(inspect.signature(kind).parameters)) | arguments))

@@ -28,7 +28,8 @@ def compile_model(name: str) -> None:
             fit(TABLE_MODELS[name].load()(table), "gibbs", draws=20, tune=20, seed=0, progress=False).headline()
         return
     kind = MODELS[name].load()
-    flags, y = {option.name for option in kind.cli_options}, _example(kind.kind)
+    flags = {option.name for option in kind.cli_options}
+    y = _example(kind.kind)
     needed: dict[str, Any] = {"factors": np.sin(np.arange(_LENGTH))} if name == "regression-shift" else {}
     needed |= {"trials": 50} if "trials" in flags else {}
     variants: list[dict[str, Any]] = [
@@ -67,7 +68,8 @@ def compile_analyses() -> None:
 
 
 def _example(kind: str) -> pd.Series:
-    rng, shift = np.random.default_rng(0), np.arange(_LENGTH) > _LENGTH / 2
+    rng = np.random.default_rng(0)
+    shift = np.arange(_LENGTH) > _LENGTH / 2
     values = {
         "counts": rng.poisson(3 + 6 * shift),
         "levels": rng.normal(5 * shift),

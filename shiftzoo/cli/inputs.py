@@ -54,7 +54,8 @@ class Selection:
     def series(self, file: str) -> pd.Series:
         sheet = self._open(file, True, self.column)
         whole = self._between(sheet.series(sheet.choose(self.column)))
-        y, notes = self._without_holidays(whole), list(sheet.notes)
+        y = self._without_holidays(whole)
+        notes = list(sheet.notes)
         if self.drop_holidays:
             notes.append(f"{len(whole) - len(y):,} empty or zero rows dropped")
         elif (zeros := (y == 0).sum()) and y.min() == 0 and y.median() > 20:
@@ -65,7 +66,8 @@ class Selection:
 
     def columns(self, file: str, main: bool = True) -> dict[str, Any]:
         """Every value column, or in its place the error that it raised."""
-        sheet, columns = self._open(file, main, self.column if main else None), {}
+        sheet = self._open(file, main, self.column if main else None)
+        columns = {}
         for name in sheet.value_names:
             try:
                 columns[name] = self._transformed(self._without_holidays(self._between(sheet.series(name))))
@@ -147,12 +149,11 @@ class Selection:
 
         Columns that are named without a file are in the ``main`` one, whose own series is never among them all.
         """
-        files, found = files or (main,) * bool(columns), {}
+        files = files or (main,) * bool(columns)
+        found = {}
         for number, file in enumerate(files):
-            sheet, wanted = (
-                self._open(file, file == main),
-                columns[number : number + 1] if len(columns) == len(files) else columns,
-            )
+            sheet = self._open(file, file == main)
+            wanted = columns[number : number + 1] if len(columns) == len(files) else columns
             own = sheet.choose(self.column) if file == main and not wanted else None
             every = [name for name in sheet.value_names if name != own]
             for series in map(sheet.series, [sheet.choose(name) for name in wanted] or every):
@@ -181,7 +182,8 @@ class Selection:
 
     def _between(self, y: pd.Series) -> pd.Series:
         """From ``start`` to ``end``, both included. A year or a month stands for all of it."""
-        dated, bounds = isinstance(y.index, pd.DatetimeIndex), []
+        dated = isinstance(y.index, pd.DatetimeIndex)
+        bounds = []
         for flag, text in (("--start", self.start), ("--end", self.end)):
             try:
                 if text is not None and dated:

@@ -44,7 +44,9 @@ class Watch:
             check_writable(self.state)
             monitors = load_monitors(self.state) if self.state.exists() else {}
             self._check_settings(monitors)
-            known, judged, failures = len(monitors), {}, {}
+            known = len(monitors)
+            judged = {}
+            failures = {}
             for name, column in columns.items():
                 try:
                     if isinstance(column, InputError):
@@ -89,9 +91,11 @@ class Watch:
 
 def _say(name: str, rows: pd.DataFrame, as_json: bool) -> int:
     """Prints a line for each alarm, and returns their number. Spikes go to standard error."""
-    is_alarm, is_spike = rows["alarm"].to_numpy(), rows["spike"].to_numpy()
+    is_alarm = rows["alarm"].to_numpy()
+    is_spike = rows["spike"].to_numpy()
     for at in (is_alarm | is_spike).nonzero()[0]:
-        label, row = rows.index[at], rows.iloc[at]
+        label = rows.index[at]
+        row = rows.iloc[at]
         if is_spike[at]:
             remark(results.spike_sentence(name, label, row))
             continue

@@ -100,7 +100,8 @@ def decode(value: Any) -> Any:
             return _decode_distribution(content)
         case "component":
             import_module("shiftzoo.components")  # A process that only loads a fit has defined none yet.
-            found, arguments = find_component(content[0]), decode(content[1])
+            found = find_component(content[0])
+            arguments = decode(content[1])
             return found(**arguments) if found else UndefinedComponent(content[0], arguments)
         case "calendar":
             calendar = CalendarDays(**decode(content))
@@ -199,7 +200,8 @@ def _decode_distribution(content: dict[str, Any]) -> Any:
 
     if not content["module"].startswith(("pymc.distributions.", "pytensor.tensor.random.")):
         raise ValueError("not one of PyMC's distributions")
-    kind, parameters = getattr(import_module(content["module"]), content["class"]), decode(content["parameters"])
+    kind = getattr(import_module(content["module"]), content["class"])
+    parameters = decode(content["parameters"])
     if not issubclass(kind, RandomVariable | pm.distributions.distribution.SymbolicRandomVariable):
         raise ValueError("not a distribution")
     build = kind() if issubclass(kind, RandomVariable) else kind.rv_op

@@ -31,7 +31,8 @@ _ARRAYS = ("draws", "stats", "tables")
 
 
 def save(fit: Posterior, path: str | PathLike[str]) -> None:
-    model, groups = fit.model, stored_groups(fit)
+    model = fit.model
+    groups = stored_groups(fit)
     labels = {name: dict(group.indexes) for name, group in groups.items()}
     every = [pair for indexes in labels.values() for pair in indexes.items()]
     shared = {dim: index for dim, index in every if dim in model.coords and index.equals(model.coords[dim])}
@@ -162,7 +163,8 @@ def _model(about: dict[str, Any], observed: Any) -> Model:
             warn(f"Only the draws of this {about['model']} are loaded, and they are unsound: {error}.", DataWarning)
             about["run"] |= {"log_evidence": None, "log_evidence_error": None}
         else:
-            model.arguments, model.caveats = model.arguments | about["given"], about["caveats"]
+            model.arguments = model.arguments | about["given"]
+            model.caveats = about["caveats"]
             return model
     elif about["model"]:
         warn(
@@ -171,7 +173,9 @@ def _model(about: dict[str, Any], observed: Any) -> Model:
             DataWarning,
         )
     alone = DrawsAlone(about["model"], about["y"], about["variables"], about["labels"], observed)
-    alone.arguments, alone.resolved, alone.caveats = about["given"], about["chosen"], about["caveats"]
+    alone.arguments = about["given"]
+    alone.resolved = about["chosen"]
+    alone.caveats = about["caveats"]
     alone.derived = tuple(about.get("derived", ()))
     return alone
 

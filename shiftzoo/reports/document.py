@@ -42,17 +42,21 @@ class Document:
         return {title: table for title, table in self.tables.items() if title not in self.details}
 
     def add_check(self, check: Any) -> None:
-        self.model_verdict, self.model_ok = str(check).splitlines(), check.ok
+        self.model_verdict = str(check).splitlines()
+        self.model_ok = check.ok
         self.residual_figure = (lambda: _plots().draw_panels(check.panels())) if check.residuals.count() else None
         self.content |= {"model_ok": check.ok, "model_problems": check.problems, "model_checks": check.table}
 
 
 def fit_document(fit: Any) -> Document:
-    diagnosis, results, headline = fit.diagnose(), fit.findings.results(), fit.headline()
+    diagnosis = fit.diagnose()
+    results = fit.findings.results()
+    headline = fit.headline()
     if fit.run.candidates:
         results = {"changepoints": [], **results, "candidates": fit.candidates}
     evidence = "" if fit.log_evidence is None else f", log evidence {fit.log_evidence:.3f}"
-    summary, provenance = fit.summary(), fit.provenance
+    summary = fit.summary()
+    provenance = fit.provenance
     posterior = f"Posterior ({fit.backend}, seed {provenance['seed']}, {fit.seconds:.2f} s{evidence})"
     tables = {posterior: summary} | {
         name.replace("_", " ").capitalize(): x for name, x in results.items() if isinstance(x, pd.DataFrame) and len(x)
@@ -75,7 +79,8 @@ def name_of(y: pd.Series | pd.DataFrame) -> object:
 
 
 def impact_document(impact: Any) -> Document:
-    diagnosis, headline = impact.diagnose(), impact.headline()
+    diagnosis = impact.diagnose()
+    headline = impact.headline()
     tables = {
         f"Effect ({impact.level:.0%} intervals, seed {impact.seed})": impact.summary(),
         "One lasting step": impact.step,
@@ -87,7 +92,8 @@ def impact_document(impact: Any) -> Document:
     content |= {name: getattr(impact, name).to_dict() for name in ("peak", "detectable", "methods")}
     content |= {"ok": diagnosis.ok, "problems": diagnosis.problems, "notes": diagnosis.notes}
     parts = [getattr(impact, name).add_prefix(f"{name} ") for name in ("counterfactual", "pointwise", "cumulative")]
-    title, verdict = f"Impact on {impact.y.name or 'the series'}", str(diagnosis).splitlines()
+    title = f"Impact on {impact.y.name or 'the series'}"
+    verdict = str(diagnosis).splitlines()
     tables = {name: table for name, table in tables.items() if table is not None and len(table)}
     document = Document(title, headline, verdict, diagnosis.ok, tables, content, [impact.plot])
     if len(impact.placebos):
@@ -112,7 +118,8 @@ def plan_document(detectable: pd.Series, steps: int, name: Any) -> Document:
 
 
 def forecast_document(forecast: Any) -> Document:
-    diagnosis, headline = forecast.diagnose(), forecast.headline()
+    diagnosis = forecast.diagnose()
+    headline = forecast.headline()
     tables = {f"Forecast ({forecast.level:.0%} intervals, seed {forecast.seed})": forecast.table}
     tables |= {} if forecast.backtest is None else {"Backtest": forecast.backtest}
     tables["Models"] = forecast.weights.to_frame()
@@ -120,7 +127,8 @@ def forecast_document(forecast: Any) -> Document:
     content |= {"total": forecast.total(), "weights": forecast.weights, "backtest": forecast.backtest}
     content |= {"season": forecast.season, "holidays": forecast.holidays}
     content |= {"ok": diagnosis.ok, "problems": diagnosis.problems, "notes": diagnosis.notes}
-    title, verdict = f"Forecast of {forecast.y.name or 'the series'}", str(diagnosis).splitlines()
+    title = f"Forecast of {forecast.y.name or 'the series'}"
+    verdict = str(diagnosis).splitlines()
     document = Document(title, headline, verdict, diagnosis.ok, tables, content, [forecast.plot])
     document.reproduce = f"sz.forecast(y, {len(forecast.table)}, {forecast.settings}seed={forecast.seed})"
     document.add_check(forecast.check_model())
@@ -189,7 +197,9 @@ def _code(fit: Any) -> str:
         f", {name}={value!r}" if isinstance(value, str | int | float) else f", {name}={name}"
         for name, value in given.items()
     )
-    y, (chains, draws), provenance = fit.model.y, fit._sizes, fit.provenance
+    y = fit.model.y
+    chains, draws = fit._sizes
+    provenance = fit.provenance
     home = "sz." if type(fit.model).__module__.startswith("shiftzoo.") else ""
     model = f"{home}{provenance['model']}(y{arguments})" if y.notna().any(axis=None) else "model"
     data = f"# y: {len(y):,} points, {show(y.index[0])} to {show(y.index[-1])}\n" if y.notna().any(axis=None) else ""
@@ -200,7 +210,8 @@ def _code(fit: Any) -> str:
 
 
 def influence_document(table: pd.DataFrame, source: Any, figure: Callable[[], Any]) -> Document:
-    cuts, scored = table.attrs["changepoints"], table[table["reason"] == ""]
+    cuts = table.attrs["changepoints"]
+    scored = table[table["reason"] == ""]
     survivors = scored.index[scored["q_value"] < 0.05]
     named = f": {', '.join(map(str, survivors[:10]))}" if len(survivors) else ""
     finding = (

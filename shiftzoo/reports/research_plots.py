@@ -175,7 +175,8 @@ def _plot_costs(tables: dict[str, pd.DataFrame], rate: str) -> Figure:
 
 def _draw_cost(axis: Axes, row: pd.Series, rate: str, colour: str) -> None:
     """With a standard error where the table has one, and otherwise with any sd over repeats."""
-    cost, bias = 1000 / row[rate], min(row["bias"], _LARGEST_BIAS)
+    cost = 1000 / row[rate]
+    bias = min(row["bias"], _LARGEST_BIAS)
     of_rate, of_bias = (np.nan_to_num(row.get(f"{x}_se", row.get(f"{x}_sd", 0.0))) for x in (rate, "bias"))
     axis.vlines(cost, 0, np.nan_to_num(row["detectable"]), color=colour, alpha=0.25, linewidth=5)
     axis.errorbar(cost, bias, of_bias, cost * min(of_rate / row[rate], 0.9), color=colour, capsize=2, linewidth=1)
@@ -184,7 +185,8 @@ def _draw_cost(axis: Axes, row: pd.Series, rate: str, colour: str) -> None:
 
 def plot_moments(table: pd.DataFrame, false_alarm: float) -> Figure:
     """``table`` is that of `geweke_joint`, worst first."""
-    shown, limit = table.head(_MOST_MOMENTS)[::-1], -special.ndtri(false_alarm / 2 / len(table))
+    shown = table.head(_MOST_MOMENTS)[::-1]
+    limit = -special.ndtri(false_alarm / 2 / len(table))
     figure, [axis] = axes_grid(1)
     figure.set_size_inches(9, 1.4 + 0.25 * len(shown))
     axis.axvspan(-limit, limit, color="0.92")

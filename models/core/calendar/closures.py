@@ -73,7 +73,8 @@ def _always_zero(is_zero: Array, groups: list[Array], occasions: Array) -> list[
     ]
     open_points = ~np.any([own & again for own, again in zip(whole, repeated, strict=True)], axis=0)
     chance = (np.sum(is_zero & open_points) + 0.5) / (open_points.sum() + 1)
-    explained, found = np.zeros(len(is_zero), bool), []
+    explained = np.zeros(len(is_zero), bool)
+    found = []
     for group, own in zip(groups, whole, strict=True):
         new = own & ~explained
         times_seen = pd.Series(occasions[new]).groupby(group[new]).nunique()

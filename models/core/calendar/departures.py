@@ -41,7 +41,8 @@ class Departures:
         within_day = pd.Series(values).groupby(seconds).transform("median").to_numpy()
         daily = pd.Series(values - within_day).groupby(days).mean()
         daily = daily.reindex(np.arange(self.first, days.max() + 1))
-        weekday, ordinary = weekdays(daily.index.to_numpy()), daily.mask(daily.index.isin(ignored))
+        weekday = weekdays(daily.index.to_numpy())
+        ordinary = daily.mask(daily.index.isin(ignored))
         self.weekly = np.zeros(7)
         for _ in range(3):
             level = (ordinary - self.weekly[weekday]).rolling(_WINDOW, min_periods=1, center=True).median()
@@ -78,15 +79,18 @@ class Departures:
         days = self.observed(days)
         if not len(days):
             return Effect(0.0, np.ones(7), 0.0, np.inf)
-        values, weekday = self.values[days - self.first], weekdays(days)
-        sd, level = self._sd[weekday], _median(values + self.weekly[weekday]) or 1e-300
+        values = self.values[days - self.first]
+        weekday = weekdays(days)
+        sd = self._sd[weekday]
+        level = _median(values + self.weekly[weekday]) or 1e-300
         replacing = 1 - self.weekly / level
         readings = [
             (_median(values), np.ones(7), 0.0),
             (level, replacing.clip(0, 1), _HEAD_START),
             (level, replacing.clip(0, _LARGEST_SHARE), -_HEAD_START),
         ]
-        unexplained, effects = _log_density(values, sd), []
+        unexplained = _log_density(values, sd)
+        effects = []
         # A day that always falls on one weekday cannot tell them apart.
         for size, shares, head_start in readings[: 1 if len(days) > 1 and np.ptp(weekday) == 0 else None]:
             expected = size * shares[weekday]

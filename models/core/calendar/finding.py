@@ -40,7 +40,8 @@ def find_calendar(y: pd.Series, holidays: Any, learn: bool, before: int = 0, aft
     """``y`` is on the scale where effects add up. ``holidays="auto"`` names none, and asks to ``learn``."""
     if isinstance(holidays, CalendarDays):
         return holidays
-    is_auto, is_named = isinstance(holidays, str) and holidays == "auto", _names_days(holidays)
+    is_auto = isinstance(holidays, str) and holidays == "auto"
+    is_named = _names_days(holidays)
     learn = is_auto or (learn and (is_named or holidays is None))
     if not isinstance(y.index, pd.DatetimeIndex | pd.PeriodIndex):
         if is_named or is_auto:
@@ -48,8 +49,10 @@ def find_calendar(y: pd.Series, holidays: Any, learn: bool, before: int = 0, aft
         return CalendarDays()
     if not (is_named or learn):
         return CalendarDays()
-    step, days = Clock(y.index).step, day_numbers(y.index)
-    first, last = int(max(days[0], days[-1] - _MOST_DAYS)), int(days[-1] + _YEARS_AHEAD * YEAR)
+    step = Clock(y.index).step
+    days = day_numbers(y.index)
+    first = int(max(days[0], days[-1] - _MOST_DAYS))
+    last = int(days[-1] + _YEARS_AHEAD * YEAR)
     named = named_days(holidays, _years(y.index), before, after) if is_named else NamedDays({}, [])
     if step <= 1:
         found = _by_day(y[days >= first].dropna(), named, learn, last)
@@ -84,7 +87,8 @@ def standing_out(y: pd.Series) -> list[str]:
 
 
 def _by_day(y: pd.Series, named: NamedDays, learn: bool, last: int) -> CalendarDays:
-    days, chosen = day_numbers(y.index), dict(named.days)
+    days = day_numbers(y.index)
+    chosen = dict(named.days)
     wall = y.index.to_timestamp() if isinstance(y.index, pd.PeriodIndex) else y.index.tz_localize(None)
     seconds = (wall - wall.normalize()).total_seconds().to_numpy() if len(np.unique(days)) < len(days) else 0 * days
 
@@ -174,7 +178,8 @@ def _first_three(days: Array, first: int) -> tuple[int, ...]:
 
 def _gain(measured: Departures, days: Array, is_likely: bool) -> float:
     """Unless it is likely beforehand, a day must show at least twice, and no one time may carry it."""
-    seen, effect = measured.observed(days), measured.effect(days)
+    seen = measured.observed(days)
+    effect = measured.effect(days)
     if is_likely or effect.gain <= _BAR:
         return effect.gain
     strongest = np.argmax(np.abs(measured.values[seen - measured.first]))
@@ -183,7 +188,8 @@ def _gain(measured: Departures, days: Array, is_likely: bool) -> float:
 
 def _shared_prior(sizes: Array, errors: Array, kinds: Array, noise: float) -> tuple[Array, Array]:
     """Each day's prior mean and sd. Only a country's holidays are enough alike to have a mean other than zero."""
-    mean, sd = np.zeros(len(sizes)), np.full(len(sizes), 3 * noise)
+    mean = np.zeros(len(sizes))
+    sd = np.full(len(sizes), 3 * noise)
     for kind in np.unique(kinds):
         own = kinds == kind
         seen = own & np.isfinite(errors)
@@ -211,7 +217,8 @@ def _by_month(y: pd.Series, named: NamedDays, months: int, surely: bool) -> Cale
     if months > 3 or (len(y) < _FEWEST_MONTHS and not surely):
         return CalendarDays()
     closed = np.unique(np.concatenate([np.empty(0, np.int64), *(named.days[name] for name in named.public)]))
-    times, period = Clock(y.index).times(), 12 // months
+    times = Clock(y.index).times()
+    period = 12 // months
     usual = np.vstack([powers(times, 1), waves(times, period, period // 2)])
     basis = np.linalg.qr(usual.T)[0]
     candidates = _regressed(np.zeros(len(y)), y.index, {WORKING_DAYS: closed} | named.days, span)
@@ -230,7 +237,8 @@ def _regressed(departures: Array, labels: pd.Index, days: dict[str, Array], span
     """With rough effects by ridge regression."""
     zeros = np.zeros(len(days))
     found = CalendarDays(days, np.ones((len(days), 7)), zeros, zeros, zeros, span, np.iinfo(np.int32).max)
-    columns, noise = found.columns(labels), max(robust_sd(departures), 1e-150)
+    columns = found.columns(labels)
+    noise = max(robust_sd(departures), 1e-150)
     columns -= columns.mean(axis=0)
     rough = np.linalg.solve(columns.T @ columns + 0.1 * np.eye(len(days)), columns.T @ departures)
     return found._replace(rough=rough, prior_sd=zeros + np.hypot(noise, np.sqrt(np.mean(rough**2)) if days else 0.0))

@@ -14,8 +14,10 @@ from shiftzoo.models.core.series import as_label
 from shiftzoo.models.engines.numerics import Array
 
 # The headers under which a table may give each thing. The second of each is Prophet's.
-_NAME, _DATE = ("name", "holiday"), ("date", "ds")
-_BEFORE, _AFTER = ("before", "lower_window"), ("after", "upper_window")
+_NAME = ("name", "holiday")
+_DATE = ("date", "ds")
+_BEFORE = ("before", "lower_window")
+_AFTER = ("after", "upper_window")
 _EXAMPLE = 'a country such as "US", or names with their dates, such as {"sale": ["2023-11-24", "2024-11-29"]}'
 _SOME_DATES = pd.DatetimeIndex(["2000-01-01", "2000-01-02"])
 
@@ -56,7 +58,8 @@ def named_days(holidays: Any, years: range, before: int = 0, after: int = 0) -> 
         for name, days in own.items():
             found[name] = [*found.get(name, []), *days]
     centres = {name: np.unique(np.array(days, np.int64)) for name, days in found.items()}
-    taken, around = np.concatenate([np.empty(0, np.int64), *centres.values()]), {}
+    taken = np.concatenate([np.empty(0, np.int64), *centres.values()])
+    around = {}
     for name, centre in centres.items():
         back, on = np.maximum(windows.get(name, (0, 0)), (before, after))
         for shift in [*range(-back, 0), *range(1, on + 1)]:
@@ -140,7 +143,8 @@ def _country_calendar(text: str) -> Any:
     from holidays.registry import COUNTRIES, FINANCIAL
 
     codes = {_squeezed(alias): entry[1] for name, entry in (FINANCIAL | COUNTRIES).items() for alias in (name, *entry)}
-    country, region = text.strip(), ""
+    country = text.strip()
+    region = ""
     if _squeezed(country) not in codes:
         country, _, region = country.replace("/", "-").replace(",", "-").partition("-")
     if _squeezed(country) not in codes:

@@ -58,7 +58,10 @@ def recurring_rules(first: int, last: int) -> list[Rule]:
     days = np.arange(first, last + 1)
     months = days.astype("M8[D]").astype("M8[M]")
     starts, ends = (edge.astype("M8[D]").astype(np.int64) for edge in (months, months + np.timedelta64(1, "M")))
-    month, date, left, weekday = months.astype(np.int64) % 12, days - starts + 1, ends - 1 - days, weekdays(days)
+    month = months.astype(np.int64) % 12
+    date = days - starts + 1
+    left = ends - 1 - days
+    weekday = weekdays(days)
     rules = [Rule("the month's last day", days[left == 0]), Rule("the month's last day but one", days[left == 1])]
     rules += [Rule(f"day {number} of the month", days[date == number]) for number in range(1, 29)]
     first_working = np.busday_offset(starts.astype("M8[D]"), 0, "forward").astype(np.int64)

@@ -11,9 +11,15 @@ import numpy as np
 from shiftzoo.models.engines.numerics import Array, kernel
 
 # The OTHER families stand for any distribution that only PyMC can evaluate. They add just the Jacobian.
-NORMAL, OTHER_REAL = 0, 1
-HALF_NORMAL, GAMMA, INVERSE_GAMMA, LOG_NORMAL, OTHER_POSITIVE = 2, 3, 4, 5, 6
-BETA, OTHER_INTERVAL = 7, 8
+NORMAL = 0
+OTHER_REAL = 1
+HALF_NORMAL = 2
+GAMMA = 3
+INVERSE_GAMMA = 4
+LOG_NORMAL = 5
+OTHER_POSITIVE = 6
+BETA = 7
+OTHER_INTERVAL = 8
 # A gamma variable of shape ``a`` to the power ``b``, such as the root of an inverse gamma. Saved fits hold these codes.
 POWER_GAMMA = 9
 
@@ -24,7 +30,9 @@ _LOG_RANGE = 650.0
 @kernel
 def constrain(row: Array, z: float) -> tuple[float, float]:
     """The value at ``z``, and its derivative."""
-    family, shift, scale = row[0], row[3], row[4]
+    family = row[0]
+    shift = row[3]
+    scale = row[4]
     if family <= OTHER_REAL:
         return shift + scale * z, scale
     if family <= OTHER_POSITIVE or family == POWER_GAMMA:
@@ -49,7 +57,9 @@ def unconstrain(row: Array, value: float) -> float:
 @kernel
 def log_prior(row: Array, z: float) -> tuple[float, float]:
     """The log density of ``z``, Jacobian included, and its derivative."""
-    family, a, b = row[0], row[1], row[2]
+    family = row[0]
+    a = row[1]
+    b = row[2]
     if family == NORMAL:
         return -0.5 * z * z - _LOG_ROOT_TWO_PI, -z
     if family == HALF_NORMAL:

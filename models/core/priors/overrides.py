@@ -95,7 +95,8 @@ def _override(name: str, dist: Any, default: Prior) -> Prior:
 
 
 def _check_support(name: str, support: tuple[float, float], domain: tuple[float, float]) -> None:
-    (lower, upper), (least, most) = support, domain
+    lower, upper = support
+    least, most = domain
     if lower < least or upper > most:
         raise InputError(
             f"the prior for {name} covers ({lower:g}, {upper:g}), but {name} must lie in ({least:g}, {most:g});"
@@ -177,7 +178,8 @@ def _transformed(prior: Prior, kind: str, number: Any, on_left: bool) -> Prior |
 
 
 def _affine(prior: Prior, shift: Any, stretch: Any) -> Prior:
-    shift, scale = shift + stretch * prior.shift, stretch * prior.scale
+    shift = shift + stretch * prior.shift
+    scale = stretch * prior.scale
     if prior.family == families.BETA and np.all(scale < 0):
         return replace(prior, a=prior.b, b=prior.a, shift=shift + scale, scale=-scale)
     return replace(prior, shift=shift, scale=np.abs(scale) if prior.family == families.NORMAL else scale)
@@ -267,7 +269,8 @@ def _support(dist: Any) -> tuple[float, float]:
 
     with stacks.pymc().Model(model=None) as scratch:
         variable = scratch.register_rv(stacks.resized(dist, tuple(dist.shape)), "x")
-    transform, ends = scratch.rvs_to_transforms[variable], np.array([-np.inf, np.inf])
+    transform = scratch.rvs_to_transforms[variable]
+    ends = np.array([-np.inf, np.inf])
     if transform is not None:
         with np.errstate(all="ignore"):
             column = pt.constant(ends.reshape(2, *[1] * variable.ndim))

@@ -122,7 +122,8 @@ class Clock:
             for at, near, rest in [(count - 1, count, times[count:]), (-count, -count - 1, times[:-count])]:
                 gap = abs(times[at] - times[near])
                 if self._numbered and gap > max(np.ptp(rest), _LEAST_STRAY_GAP):
-                    stray, nearest = show(self._index[at]), show(self._index[near])
+                    stray = show(self._index[at])
+                    nearest = show(self._index[near])
                     return f"{stray} is {gap:,.0f} steps from {nearest} and the other labels"
         return None
 

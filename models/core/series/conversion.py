@@ -21,7 +21,8 @@ def as_pandas(data: Any) -> Any:
     if library == "xarray" and hasattr(data, "dims"):
         data = data.squeeze([dim for dim in data.sizes if data.sizes[dim] == 1 and len(data.sizes) > 1], drop=True)
         if len(data.sizes) in (1, 2) and (len(data.sizes) == 1 or hasattr(data, "ndim")):
-            name, data = getattr(data, "name", None), data.reset_coords(drop=True).to_pandas()
+            name = getattr(data, "name", None)
+            data = data.reset_coords(drop=True).to_pandas()
             data = data.rename(name) if isinstance(data, pd.Series) else data
             data = data.T if isinstance(getattr(data, "columns", None), pd.DatetimeIndex) else data
     elif library in ("polars", "pyarrow"):

@@ -63,7 +63,8 @@ def later_amounts(given: Any, labels: pd.Index, what: str) -> Array:
 
 def absent_zeros(y: pd.Series) -> str | None:
     """Says so if small counts skip rows and have no zero, as a table made by counting events does."""
-    clock, values = Clock(y.index), y.dropna()
+    clock = Clock(y.index)
+    values = y.dropna()
     if not clock.regular or not 0 < values.min() <= _SMALL_COUNT or (values % 1).any() or not clock.absences():
         return None
     fill = "y.reindex(range(y.index[0], y.index[-1] + 1), fill_value=0)"

@@ -34,7 +34,9 @@ _COMPACT_CLOCK = r"(?P<hour>\d\d)(?:(?P<minute>\d\d)(?P<second>\d\d)?)?(?P<zone>
 _ANY_MONTH = f"(?i:{'|'.join(MONTHS)})"
 _NAME = rf"(?P<name>{_ANY_MONTH})\.?"
 _ERA = rf"(?P<era>{'|'.join(ERAS)})\.?\s?(?P<year>\d{{1,3}}|元)(?:\s?\(\d{{4}}年?\))?"
-_FULL, _YEAR, _DAY = r"(?P<year>\d{4})", r"(?P<year>\d{4}|\d\d)", r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?"
+_FULL = r"(?P<year>\d{4})"
+_YEAR = r"(?P<year>\d{4}|\d\d)"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|er)?"
 _MONTH_DAY = r"\s?[-/.年년]\s?(?P<month>\d\d?)\s?[-/.月월]\s?(?P<day>\d\d?)\s?[日일.]?(?:\s?\(.{1,3}\))?"
 _DAYS = (
     _FULL + _MONTH_DAY,

@@ -54,7 +54,8 @@ def with_years(cells: Sequence[str]) -> list[str]:
     whole, before, years = list(cells), Fields(), [_year(found) for cell in cells if (found := fields_of(cell))]
     direction = -1 if years and years[0] > years[-1] else 1
     for i, cell in enumerate(cells):
-        found, part = fields_of(cell), part_of_year(cell)
+        found = fields_of(cell)
+        part = part_of_year(cell)
         if not found and "era" in before and _grain(before) == "year" and re.fullmatch(r"\d\d?(年度?)?", tidy(cell)):
             whole[i] = before["era"] + tidy(cell)
         elif not found and part and before and _grain(before) != "day":
@@ -120,11 +121,15 @@ def _moments(known: list[Fields], order: str) -> pd.DatetimeIndex:
     """NaT where there is no such date."""
     rows = []
     for found in known:
-        year, month, day = _year(found), _month(found), int(found.get("day", 1))
+        year = _year(found)
+        month = _month(found)
+        day = int(found.get("day", 1))
         if "one" in found:
-            one, two = int(found["one"]), int(found["two"])
+            one = int(found["one"])
+            two = int(found["two"])
             year, month, day = {"dmy": (year, two, one), "mdy": (year, one, two), "ymd": (one, two, year)}[order]
-        hour, minute = int(found.get("hour", 0)), int(found.get("minute", 0))
+        hour = int(found.get("hour", 0))
+        minute = int(found.get("minute", 0))
         hour = hour % 12 + 12 * (found["half"].lower() == "pm") if "half" in found else hour
         second = float(found.get("second", "0").replace(",", "."))
         seconds = 3600 * hour + 60 * minute + second if hour <= 24 and minute < 60 and second < 61 else np.nan
@@ -149,7 +154,8 @@ def calendar_dates(years: np.ndarray, months: np.ndarray, days: np.ndarray) -> p
 
 def week_starts(years: np.ndarray, weeks: np.ndarray) -> pd.DatetimeIndex:
     """ISO weeks' Mondays. If some year then lacks its week 53, the Sundays of epidemiological weeks."""
-    ones, tries = np.ones(len(years)), []
+    ones = np.ones(len(years))
+    tries = []
     for shift in (0, 1):
         fourths = [calendar_dates(years + later, ones, 4 * ones) for later in (0, 1)]
         first, end = (fourth - pd.to_timedelta((fourth.day_of_week + shift) % 7, "D") for fourth in fourths)

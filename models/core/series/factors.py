@@ -33,7 +33,8 @@ def factor_table(factors: Any) -> dict[str, pd.Series]:
 
 def align_factors(factors: dict[str, pd.Series], y: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
     """The factors on the series' calendar, and how many values of each were carried forward."""
-    aligned, counts = {}, {}
+    aligned = {}
+    counts = {}
     first = int(np.argmax(y.notna()))
     for name, values in factors.items():
         column, carried = carry_forward(values, y.index, f"the factor {name!r}")
@@ -74,7 +75,8 @@ def carried_caveat(filled: pd.Series, what: str = "Factor values") -> str:
 
 def future_factors(own: dict[str, pd.Series], aligned: pd.DataFrame, h: int, factors: Any) -> tuple[pd.Index, Array]:
     """Labels and values for ``h`` more steps, from ``factors`` or the model's ``own``."""
-    index, labels = aligned.index, future_labels(aligned.index, h)
+    index = aligned.index
+    labels = future_labels(aligned.index, h)
     table = own if factors is None else factor_table(factors)
     if isinstance(factors, np.ndarray | list) and len(table) == len(own):
         table = dict(zip(own, table.values(), strict=True))

@@ -15,7 +15,9 @@ from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import robust_sd
 
 # In typical moves between neighbours.
-_LOW_BAR, _MIDDLE_BAR, _HIGH_BAR = 2.0, 3.2, 6.0
+_LOW_BAR = 2.0
+_MIDDLE_BAR = 3.2
+_HIGH_BAR = 6.0
 # In ranges of the other values.
 _FAR_RANGES = 3.0
 # Far values recur if they are this share of the points at their phase, and at least this many.
@@ -91,7 +93,8 @@ def is_smooth(values: Array) -> bool:
 
 def _moves(values: Array, times: Array | None = None) -> Array:
     """The differences less what the local slope, a running median, accounts for."""
-    moves, gaps = np.diff(values), 1.0 if times is None else np.maximum(np.diff(times), 1e-9)
+    moves = np.diff(values)
+    gaps = 1.0 if times is None else np.maximum(np.diff(times), 1e-9)
     slope = ndimage.median_filter(moves / gaps, min(21, len(moves) // 2 * 2 + 1), mode="mirror")
     return moves - slope * gaps
 
@@ -105,11 +108,13 @@ def _spikes(values: Array, times: Array) -> Array:
     if len(values) < 12:
         return spikes
     spikes = _fill_values(values)
-    values, times = values[~spikes], times[~spikes]
+    values = values[~spikes]
+    times = times[~spikes]
     if len(values) < 12:
         return spikes
     # The local slope's own noise would hide modest spikes, so the overall one stands in unless they clearly differ.
-    moves, plain = _moves(values, times), np.diff(values)
+    moves = _moves(values, times)
+    plain = np.diff(values)
     gaps = np.maximum(np.diff(times), 1e-9)
     plain -= np.mean((plain - moves) / gaps) * gaps
     moves = np.where(np.abs(plain - moves) > 0.7 * robust_sd(moves), moves, plain)
@@ -131,11 +136,13 @@ def _spikes(values: Array, times: Array) -> Array:
 def _fill_values(values: Array) -> Array:
     """Runs of one value in a series that otherwise moves, which begin and end with a leap out of its range."""
     edges = np.flatnonzero(np.r_[True, values[1:] != values[:-1], True])
-    lengths, found = np.diff(edges), np.zeros(len(values), bool)
+    lengths = np.diff(edges)
+    found = np.zeros(len(values), bool)
     moving = np.repeat(lengths < 4, lengths)
     if moving.mean() > 0.5 and not moving.all():
         low, high = np.quantile(values[moving], [0.02, 0.98])
-        margin, at_ends = 6 * noise_sd(values[moving]), np.repeat(np.isin(edges[:-1], [0, edges[-2]]), lengths)
+        margin = 6 * noise_sd(values[moving])
+        at_ends = np.repeat(np.isin(edges[:-1], [0, edges[-2]]), lengths)
         # A series may well start or end at rest, so a run there must be far out indeed.
         margins = np.where(at_ends, 10 * max(margin, high - low), margin)
         found = ~moving & ((values < low - margins) | (values > high + margins))

@@ -50,7 +50,8 @@ def _in_zone(wall: pd.DatetimeIndex, index: pd.DatetimeIndex) -> pd.DatetimeInde
 def _by_month(days: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex | None:
     """If the dates keep to a few places in the month: a day, the last, a first working day, a third Friday."""
     months = np.unique(12 * days.year + days.month - 1)
-    stride, each = max(int(np.gcd.reduce(np.diff(months))), 1), max(round(len(days) / len(months)), 1)
+    stride = max(int(np.gcd.reduce(np.diff(months))), 1)
+    each = max(round(len(days) / len(months)), 1)
     if len(days) > 2 and len(set(np.diff(days))) == 1 and len(set(days.day)) > 1 and not days.is_month_end.all():
         return None
     count = 12 * steps if len(months) > 1 and np.diff(months).max() > stride else steps + 1
@@ -59,7 +60,8 @@ def _by_month(days: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex | None:
     if np.ptp(months) >= 30 and stride == 1:
         later = later[np.isin(later % 12, months % 12)]
     own, ahead = (_places(x) for x in (12 * days.year.to_numpy() + days.month.to_numpy() - 1, later))
-    chosen, left = [], np.ones(len(days), bool)
+    chosen = []
+    left = np.ones(len(days), bool)
     for _ in range(each):
         matches = (own == days.to_numpy("M8[D]")) & left
         chosen.append(best := int(np.argmax(matches.sum(axis=1))))
@@ -108,7 +110,8 @@ def _by_session(wall: pd.DatetimeIndex, gap: pd.Timedelta, steps: int) -> pd.Dat
     days = wall.normalize()
     weekly = wall[-1] - wall[0] > 27 * _DAY
     starts = days - pd.to_timedelta(days.day_of_week * weekly, "D")
-    counts, period = pd.Series(wall - starts).value_counts(), 7 * _DAY if weekly else _DAY
+    counts = pd.Series(wall - starts).value_counts()
+    period = 7 * _DAY if weekly else _DAY
     slots = counts.index[counts > 0.4 * counts.max()].sort_values()
     open_days = np.ones(7, bool) if weekly else _open_days(days)
     if (

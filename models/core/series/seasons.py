@@ -85,7 +85,8 @@ class Season:
     """
 
     def __init__(self, y: pd.Series, asked: Any, harmonics: Any = None) -> None:
-        self.clock, self._y = Clock(y.index), y.dropna()
+        self.clock = Clock(y.index)
+        self._y = y.dropna()
         self.automatic = isinstance(asked, str) and asked == "auto"
         self.is_plain = isinstance(asked, PlainPeriods)
         self._times = self.clock.times(self._y.index, wall=True)
@@ -104,7 +105,9 @@ class Season:
             raise InputError(
                 f"harmonics needs a season, and one number for all its {len(periods)} periods or one for each"
             )
-        self.periods, self.harmonics, self._kept = [], [], []
+        self.periods = []
+        self.harmonics = []
+        self._kept = []
         self._centring = None
         for period, count in zip(periods, counts, strict=True):
             self._add(period, count)
@@ -152,7 +155,8 @@ class Season:
     def weights(self) -> Array:
         """A quick estimate from the differences, by iteratively reweighted least squares, which steps barely move."""
         moves = np.diff(np.column_stack([self.columns(self._y.index), self._times]), axis=0)
-        changes, trust = np.diff(self._y), np.ones(len(moves))
+        changes = np.diff(self._y)
+        trust = np.ones(len(moves))
         for _ in range(6):
             weights = np.linalg.lstsq(moves * trust[:, None], changes * trust)[0]
             gaps = changes - moves @ weights
@@ -244,7 +248,8 @@ def strongest_period(values: Array, times: Array, expected: Iterable[float] = ()
     best = Period(np.nan, 1.0, 0.0)
     if len(values) < 8 or not np.diff(values).std() > 1e-12 * np.abs(values).max():
         return best
-    tamed, span = _tamed(values, times), times[-1] - times[0] + 1
+    tamed = _tamed(values, times)
+    span = times[-1] - times[0] + 1
     possible = [float(period) for period in expected if 2 <= period <= span / 2 and repeats(times, period)]
     tried = dict.fromkeys(possible, 1.5 * len(possible) + search)
     if search:
@@ -274,7 +279,8 @@ def _tamed(values: Array, times: Array, period: float | None = None) -> Array:
 
     A move that comes in most cycles of a whole ``period`` is left as it is.
     """
-    moves, gaps = np.diff(values), np.clip(np.diff(times), 1.0, _LONGEST_GAP)
+    moves = np.diff(values)
+    gaps = np.clip(np.diff(times), 1.0, _LONGEST_GAP)
     moves = moves - np.median(moves / gaps) * gaps
     usual = np.zeros(len(moves))
     if period and period % 1 == 0:
@@ -308,9 +314,11 @@ def _candidates(moves: Array, times: Array) -> list[float]:
     power = np.abs(fft.rfft(np.bincount(times.round().astype(int), moves - moves.mean()), size))[1:] ** 2
     frequency = np.arange(1, len(power) + 1) / size
     # The differences' spectrum: of white noise, of a random walk, or of red noise or a local level between them.
-    shape, stride = 4 * np.sin(np.pi * frequency) ** 2, max(len(power) // 2000, 1)
+    shape = 4 * np.sin(np.pi * frequency) ** 2
+    stride = max(len(power) // 2000, 1)
     shapes = np.array([(shape + top) / (shape * tilt + 1) for top in (1e-4, 0.03, 0.3) for tilt in (0, 0.5, 3, 30)])
-    few, seen = shapes[:, ::stride], power[::stride]
+    few = shapes[:, ::stride]
+    seen = power[::stride]
     background = shapes[np.argmin(np.log(np.mean(seen / few, axis=1) + 1e-300) + np.log(few).mean(axis=1))]
     power = power / background
     power /= np.median(power) / np.log(2) + 1e-300

@@ -56,5 +56,6 @@ def _refuse_apart(table: pd.DataFrame) -> None:
     seen = table.notna().to_numpy(np.float32)
     count, groups = connected_components(seen.T @ seen > 0)
     if count > 1:
-        first, other = table.columns[0], table.columns[np.argmax(groups != groups[0])]
+        first = table.columns[0]
+        other = table.columns[np.argmax(groups != groups[0])]
         raise InputError(f"the columns {first!r} and {other!r} have no dates in common, and no other column links them")

@@ -29,7 +29,8 @@ def dithered(y: pd.Series, is_positive: bool) -> pd.Series:
 def _widths(values: Array) -> Array:
     if tick := tick_of(values):
         return np.full(len(values), tick)
-    moves, tolerance = np.diff(values), 1e-12 * np.abs(values).max()
+    moves = np.diff(values)
+    tolerance = 1e-12 * np.abs(values).max()
     lengths = np.diff(np.flatnonzero(np.r_[True, np.abs(moves) > tolerance, True]))
     stuck = np.repeat(lengths >= _STUCK, lengths)
     # A line has no noise either.

@@ -89,7 +89,8 @@ def _with_room(index: pd.Index) -> pd.Index:
     """Nanoseconds reach only to 2262, and their differences to 292 years. Dates near either limit get microseconds."""
     if not isinstance(index, pd.DatetimeIndex) or index.unit != "ns":
         return index
-    first, last = index[0].year, index[-1].year
+    first = index[0].year
+    last = index[-1].year
     is_cramped = last - first > _ROOMY_YEARS or not _ROOMY_RANGE[0] < first <= last < _ROOMY_RANGE[1]
     return index.as_unit("us") if is_cramped and not index.nanosecond.any() else index
 

@@ -25,7 +25,8 @@ def backward_sample(
     length, size = mass.shape
     path = np.empty(length, np.int64)
     weights = np.ones(size)
-    first, count = 0, size
+    first = 0
+    count = size
     for t in range(length - 1, -1, -1):
         if t < length - 1:
             first, count = transition_into(weights, path[t + 1], t, model)

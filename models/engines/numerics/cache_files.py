@@ -64,7 +64,8 @@ class _CheckedFiles:
 
     def load(self, key: Any) -> Any:
         content = self._path(key).read_bytes()
-        digest, payload = content[:_DIGEST_SIZE], content[_DIGEST_SIZE:]
+        digest = content[:_DIGEST_SIZE]
+        payload = content[_DIGEST_SIZE:]
         if hashlib.sha256(payload).digest() != digest:
             return None
         saved_key, compiled = pickle.loads(payload)

@@ -44,7 +44,8 @@ def cache_root() -> Path | None:
 def folder_of(module: str) -> Path | None:
     if (root := cache_root()) is None:
         return None
-    name, seen = module.removeprefix("shiftzoo."), set[str]()
+    name = module.removeprefix("shiftzoo.")
+    seen = set[str]()
     waiting = [name]
     while waiting:
         if (other := waiting.pop()) not in seen:
@@ -74,7 +75,8 @@ def _source(name: str) -> tuple[bytes, list[str]]:
         base = Path(root, *name.split("."))
         for path in (base.with_suffix(".py"), base / "__init__.py"):
             with suppress(OSError):
-                text, names = path.read_bytes(), []
+                text = path.read_bytes()
+                names = []
                 for module, *members in _IMPORT.findall(text):
                     names += [module, *(module + b"." + x for x in re.findall(rb"\b[a-z]\w*", b" ".join(members)))]
                 return hashlib.sha256(text).digest(), [found.decode() for found in names]

@@ -50,7 +50,8 @@ def _pair(key: int, counter: int) -> tuple[float, float]:
 def fill_normal(out: Array, key: int) -> None:
     flat = out.reshape(-1)
     half = len(flat) // 2
-    first, second = flat[:half], flat[half:]
+    first = flat[:half]
+    second = flat[half:]
     for i in range(half):
         first[i], second[i] = _pair(key, i)
     if len(flat) % 2:

@@ -16,7 +16,8 @@ NEGLIGIBLE = 40.0
 @kernel
 def largest(values: Array) -> float:
     """Of a contiguous array, ignoring NaN."""
-    whole, tops = len(values) - len(values) % WIDTH, spread(-math.inf)
+    whole = len(values) - len(values) % WIDTH
+    tops = spread(-math.inf)
     for i in range(0, whole, WIDTH):
         tops = at_least(load(values, i), tops)
     top = greatest(tops)
@@ -33,7 +34,9 @@ def _negligible_lanes(values: Array, start: int, floor: float) -> bool:
 @kernel
 def draw_index(log_weights: Array, rng: Generator) -> int:
     """One position, drawn by its weight. Overwrites ``log_weights``, which must be contiguous."""
-    top, low, high = largest(log_weights), 0, len(log_weights) - 1
+    top = largest(log_weights)
+    low = 0
+    high = len(log_weights) - 1
     # Most of a sharp posterior's range holds nothing, and is passed over eight at a time.
     while high - low >= WIDTH and _negligible_lanes(log_weights, low, top - NEGLIGIBLE):
         low += WIDTH
@@ -90,12 +93,15 @@ def slice_sample(
     """
     height = log_density(start, given) - rng.standard_exponential()
     low = start - width * rng.random()
-    high, left = low + width, rng.integers(0, most_steps) if most_steps > 1 else 0
+    high = low + width
+    left = rng.integers(0, most_steps) if most_steps > 1 else 0
     right = most_steps - 1 - left
     while left and log_density(low, given) > height:
-        low, left = low - width, left - 1
+        low = low - width
+        left = left - 1
     while right and log_density(high, given) > height:
-        high, right = high + width, right - 1
+        high = high + width
+        right = right - 1
     for _ in range(200):
         value = low + (high - low) * rng.random()
         if log_density(value, given) > height:

@@ -47,7 +47,8 @@ def log(x: Any) -> Any:
 def stirling_remainder(x: float) -> float:
     """``lgamma(x) - x log(x) + x``, which is small. Callers join the large terms in a way that keeps their digits."""
     z = x + 4
-    w, ratio = 1 / z, z * z * z / (x * (x + 1) * (x + 2)) * z / (x + 3)
+    w = 1 / z
+    ratio = z * z * z / (x * (x + 1) * (x + 2)) * z / (x + 3)
     series = w * (1 / 12 - w * w * (1 / 360 - w * w * (1 / 1260 - w * w * (1 / 1680 - w * w / 1188))))
     return x * log(z / x) - 4 + 0.5 * log(6.283185307179586 * w * ratio * ratio) + series
 

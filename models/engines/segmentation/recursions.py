@@ -28,7 +28,8 @@ _RECENT = 32
 _TOLERANCE = 0.002
 # In the backward pass, a stop with less probability than this hands it to the one before.
 _LIGHT_STOP = 2e-4
-_MATRIX, _VECTOR = numba.float64[:, ::1], numba.float64[::1]
+_MATRIX = numba.float64[:, ::1]
+_VECTOR = numba.float64[::1]
 _LOG_MARGINALS = numba.void(_VECTOR, _MATRIX, _VECTOR, numba.float64, _MATRIX, numba.int64, numba.int64)
 _PREPARE = numba.float64(_MATRIX, _VECTOR, numba.float64, _MATRIX, numba.boolean)
 
@@ -71,7 +72,9 @@ def scratch_for(segments: Segments, shared: float, whole: bool) -> tuple[Array, 
 @kernel
 def log_prior_constant(segments: Segments, rate: float) -> float:
     """The log prior of a segmentation is this, plus `log_start_weight` for each of its segments."""
-    count, fixed, least = len(segments.clock), segments.fixed, segments.min_length
+    count = len(segments.clock)
+    fixed = segments.fixed
+    least = segments.min_length
     if fixed == FREE:
         return math.log1p(-min(rate, 1 - 1e-15)) * (segments.clock[count - least] - segments.clock[0])
     free = count - (fixed + 1) * (least - 1)
@@ -100,8 +103,11 @@ def _steady(clock: Array) -> bool:
 
 @kernel
 def log_start_weights(segments: Segments, rate: float) -> Array:
-    clock, least, log_stay = segments.clock, segments.min_length, math.log1p(-min(rate, 1 - 1e-15))
-    out, count = np.empty(len(clock)), len(clock)
+    clock = segments.clock
+    least = segments.min_length
+    log_stay = math.log1p(-min(rate, 1 - 1e-15))
+    out = np.empty(len(clock))
+    count = len(clock)
     even = clock[-1] - clock[0] == count - 1 and _steady(clock)
     for start in range(count):
         same = even and least < start <= count - 2 * least
@@ -112,12 +118,14 @@ def log_start_weights(segments: Segments, rate: float) -> Array:
 @kernel
 def _weigh(work: Array, entry: Array, layer: int, oldest: int, width: int) -> tuple[float, float]:
     """From the costs in ``work`` to weights relative to the largest. Returns the log of that one, and their sum."""
-    row, origin = work.shape[1], np.uint64(oldest)
+    row = work.shape[1]
+    origin = np.uint64(oldest)
     for i in range(width):
         work[1, i] = work[0, i] + entry[layer, origin + np.uint64(i)]
     # Padded to whole lanes, since a scalar remainder would cost as much as the rest of a short segment.
     store(work, row + width, spread(IMPOSSIBLE))
-    tops, sums = spread(IMPOSSIBLE), spread(0.0)
+    tops = spread(IMPOSSIBLE)
+    sums = spread(0.0)
     for at in range(row, row + width, WIDTH):
         tops = at_least(load(work, at), tops)
     top = greatest(tops)
@@ -172,25 +180,27 @@ def _add_blocks(
     The block is then summed afresh, so its error never builds up.
     """
     fill, _, sums, constants, _, _, _, _ = segments
-    one, top = work[0][:1], recent
+    one = work[0][:1]
+    top = recent
     for b in range(len(blocks)):
         start = int(blocks[b, _STAND_IN])
         if blocks[b, _SUMMED] > 0:
             fill(one, sums, constants, shared, scratch, start, stop)
             blocks[b, _MASS] = entry[0, start] + one[0] + blocks[b, _EXCESS]
             top = max(top, blocks[b, _MASS])
-    total, last = math.exp(recent - top), stop == entry.shape[1]
+    total = math.exp(recent - top)
+    last = stop == entry.shape[1]
     for b in range(len(blocks)):
-        begin, width, waited = (
-            int(blocks[b, _BEGIN]),
-            int(blocks[b, _END] - blocks[b, _BEGIN]),
-            stop - blocks[b, _SUMMED],
-        )
+        begin = int(blocks[b, _BEGIN])
+        width = int(blocks[b, _END] - blocks[b, _BEGIN])
+        waited = stop - blocks[b, _SUMMED]
         share = vector_math.exp(blocks[b, _MASS] - top)
         if last or 4 * waited > stop - begin or waited * (share * blocks[b, _DRIFT]) ** 2 > _TOLERANCE**2:
             fill(work[0][:width], sums, constants, shared, scratch, begin, stop)
             peak, weight = _weigh(work, entry, 0, begin, width)
-            weights, heaviest, distance = work[1][:width], 0, 0.0
+            weights = work[1][:width]
+            heaviest = 0
+            distance = 0.0
             while weights[heaviest] < 0.999999 and heaviest < width - 1:
                 heaviest += 1
             for i in range(width):
@@ -199,7 +209,8 @@ def _add_blocks(
             blocks[b, _MASS], blocks[b, _SUMMED] = peak + blocks[b, _EXCESS], stop
             blocks[b, _DRIFT] = math.sqrt(distance / weight) / (stop - begin - heaviest)
             if blocks[b, _MASS] > top:
-                total, top = total * math.exp(top - blocks[b, _MASS]), blocks[b, _MASS]
+                total = total * math.exp(top - blocks[b, _MASS])
+                top = blocks[b, _MASS]
             share = vector_math.exp(blocks[b, _MASS] - top)
         total += share
     return top if maximum else top + math.log(total)
@@ -209,11 +220,16 @@ def _add_blocks(
 def forward(segments: Segments, shared: float, rate: float, maximum: bool) -> Forward:
     """With ``maximum``, only the best path counts."""
     fill, _, sums, constants, clock, fixed, least, thinned = segments
-    count, layers, weights = len(clock), max(fixed + 1, 1), log_start_weights(segments, rate)
-    entry, first = np.full((layers, count), IMPOSSIBLE), np.zeros(count + least + 1, np.int64)
-    (scratch, bound), work = scratch_for(segments, shared, True), np.empty((2, count + WIDTH))
+    count = len(clock)
+    layers = max(fixed + 1, 1)
+    weights = log_start_weights(segments, rate)
+    entry = np.full((layers, count), IMPOSSIBLE)
+    first = np.zeros(count + least + 1, np.int64)
+    scratch, bound = scratch_for(segments, shared, True)
+    work = np.empty((2, count + WIDTH))
     entry[0, 0], totals, costs = weights[0], np.full(count + 1, IMPOSSIBLE), work[0]
-    blocks, used = np.zeros((64, 7)), 0
+    blocks = np.zeros((64, 7))
+    used = 0
     for stop in range(least, count + 1):
         first[stop] = oldest = max(first[stop], first[stop - 1])
         if thinned:
@@ -233,7 +249,8 @@ def forward(segments: Segments, shared: float, rate: float, maximum: bool) -> Fo
         if fixed == FREE and stop < count:
             # Each path through a dropped start has a twin that changes here, and is far heavier. The twin is
             # allowed only once its new segment is long enough.
-            limit, dropped = entry[0, stop] + math.log(PRUNING_ERROR / count) - bound, 0
+            limit = entry[0, stop] + math.log(PRUNING_ERROR / count) - bound
+            dropped = 0
             while dropped < used and blocks[dropped, _MASS] < limit:
                 first[stop + least], dropped = int(blocks[dropped, _END]), dropped + 1
             if not used:
@@ -251,7 +268,8 @@ def start_probabilities(
     oldest = sums.first[stop]
     width = stop - segments.min_length + 1 - oldest
     segments.log_marginals(work[0][:width], segments.sums, segments.constants, shared, scratch, oldest, stop)
-    share, weights = 1 / _weigh(work, sums.entry, layer, oldest, width)[1], work[1][:width]
+    share = 1 / _weigh(work, sums.entry, layer, oldest, width)[1]
+    weights = work[1][:width]
     for i in range(width):
         weights[i] *= share
     return oldest, weights
@@ -261,10 +279,13 @@ def start_probabilities(
 def marginals(segments: Segments, shared: float, sums: Forward, counts: int) -> tuple[Array, Array]:
     """The probability of a change after each point, and of each number of changes below ``counts``."""
     layers, count = sums.entry.shape
-    scratch, work = scratch_for(segments, shared, True)[0], np.empty((2, count + WIDTH))
-    reach, later = np.zeros((layers, count + 1)), np.zeros((count + 1, counts + 1))
+    scratch = scratch_for(segments, shared, True)[0]
+    work = np.empty((2, count + WIDTH))
+    reach = np.zeros((layers, count + 1))
+    later = np.zeros((count + 1, counts + 1))
     reach[-1, -1] = later[-1, 0] = 1.0
-    probability, handed_on = np.zeros(count), 0.0
+    probability = np.zeros(count)
+    handed_on = 0.0
     for stop in range(count, 0, -1):
         for layer in range(layers):
             if reach[layer, stop] > 1e-12:
@@ -275,7 +296,8 @@ def marginals(segments: Segments, shared: float, sums: Forward, counts: int) -> 
                         continue
                     reach[layer, stop], handed_on = handed_on, 0.0
                 oldest, weights = start_probabilities(work, scratch, segments, shared, sums, layer, stop)
-                before, share = reach[max(layer - 1, 0), oldest:stop], reach[layer, stop]
+                before = reach[max(layer - 1, 0), oldest:stop]
+                share = reach[layer, stop]
                 for i in range(len(weights)):
                     before[i] += share * weights[i]
                 for i in range(len(weights) if counts else 0):
@@ -288,7 +310,8 @@ def marginals(segments: Segments, shared: float, sums: Forward, counts: int) -> 
 @spliced
 def _bisect(totals: Array, target: float) -> int:
     """NumPy's `searchsorted`, which numba is slow to compile."""
-    low, high = 0, len(totals) - 1
+    low = 0
+    high = len(totals) - 1
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if totals[middle] < target else (low, middle)
@@ -299,10 +322,12 @@ def _bisect(totals: Array, target: float) -> int:
 def trace_back(segments: Segments, shared: float, sums: Forward, rng: Generator, draws: int, maximum: bool) -> Array:
     """Segmentations, drawn or the best. Those that stop at one point share the work of that point."""
     layers, count = sums.entry.shape
-    scratch, work = scratch_for(segments, shared, True)[0], np.empty((2, count + WIDTH))
+    scratch = scratch_for(segments, shared, True)[0]
+    work = np.empty((2, count + WIDTH))
     ends = np.zeros((draws, count), np.bool_)
     # Each draw waits in a linked list, at the point and in the layer where its next segment stops.
-    head, behind = np.full((layers, count + 1), -1), np.arange(draws) - 1
+    head = np.full((layers, count + 1), -1)
+    behind = np.arange(draws) - 1
     head[-1, -1] = draws - 1
     for stop in range(count, 0, -1):
         for layer in range(layers):
@@ -319,7 +344,9 @@ def trace_back(segments: Segments, shared: float, sums: Forward, rng: Generator,
             while draw >= 0:
                 ends[draw, stop - 1] = True
                 at = best if maximum else _bisect(weights, rng.random() * weights[-1])
-                start, below, following = oldest + at, max(layer - 1, 0), behind[draw]
+                start = oldest + at
+                below = max(layer - 1, 0)
+                following = behind[draw]
                 behind[draw], head[below, start] = head[below, start], draw
                 draw = following
     return ends
@@ -328,7 +355,8 @@ def trace_back(segments: Segments, shared: float, sums: Forward, rng: Generator,
 @kernel
 def filtered_starts(segments: Segments, shared: float, sums: Forward, uniforms: Array) -> Array:
     """For each point, a draw of where its segment began, given the points up to it alone."""
-    scratch, work = scratch_for(segments, shared, True)[0], np.empty((2, len(uniforms) + WIDTH))
+    scratch = scratch_for(segments, shared, True)[0]
+    work = np.empty((2, len(uniforms) + WIDTH))
     starts = np.empty(len(uniforms), np.int64)
     for t in range(len(uniforms)):
         start, weights = start_probabilities(work, scratch, segments, shared, sums, 0, t + 1)
@@ -344,7 +372,9 @@ def filtered_starts(segments: Segments, shared: float, sums: Forward, uniforms: 
 def log_joint(segments: Segments, shared: Array, rate: Array, ends: Array) -> Array:
     """The log probability of the data together with each segmentation, at its own parameters."""
     fill, prepare, sums, constants, clock, fixed, least, _ = segments
-    out, one, scratch = np.empty(len(ends)), np.empty(1), np.empty((2, len(clock) + 1))
+    out = np.empty(len(ends))
+    one = np.empty(1)
+    scratch = np.empty((2, len(clock) + 1))
     for draw in range(len(ends)):
         prepare(sums, constants, shared[draw], scratch, False)
         out[draw], start, log_stay = (
@@ -364,7 +394,10 @@ def log_joint(segments: Segments, shared: Array, rate: Array, ends: Array) -> Ar
 def log_bayes_factor_of_one(segments: Segments, shared: float) -> float:
     """Of exactly one change, anywhere that it may be, against none."""
     fill, _, sums, constants, clock, _, least, _ = segments
-    count, scratch, one, total = len(clock), scratch_for(segments, shared, True)[0], np.empty(1), -math.inf
+    count = len(clock)
+    scratch = scratch_for(segments, shared, True)[0]
+    one = np.empty(1)
+    total = -math.inf
     later = np.empty(count)
     fill(later, sums, constants, shared, scratch, 0, count)
     for i in range(least, count - least + 1):
@@ -380,7 +413,8 @@ def tabulated(segments: Segments, shared: float) -> Segments:
 
 @kernel
 def _tabulate(segments: Segments, shared: float) -> tuple[Array, Array]:
-    count, (scratch, bound) = len(segments.clock), scratch_for(segments, shared, True)
+    count = len(segments.clock)
+    scratch, bound = scratch_for(segments, shared, True)
     table = np.empty((1, count * (count + 1) // 2))
     for stop in range(1, count + 1):
         row = table[0][stop * (stop - 1) // 2 : stop * (stop + 1) // 2]

@@ -42,7 +42,9 @@ def step_table(blocks: Sequence[PlacedBlock]) -> tuple[Array, Array]:
 
 def make_structure(blocks: Sequence[PlacedBlock], probes: Array) -> Structure:
     """``probes`` are parameter vectors in general position, at which no entry is zero by chance."""
-    table, changes, shocks = [], [], []
+    table = []
+    changes = []
+    shocks = []
     first_parameter = first_state = first_shock = 0
     for number, block in enumerate(blocks):
         size = len(block.states)
@@ -75,7 +77,8 @@ def _table(rows: object, width: int) -> Array:
 def _used_entries(block: PlacedBlock, address: int, probes: Array) -> tuple[Array, Array]:
     """The rows and columns at which T - I, and R, are not always zero."""
     size = len(block.states)
-    in_change, in_root = np.zeros((size, size), bool), np.zeros((size, block.shocks), bool)
+    in_change = np.zeros((size, size), bool)
+    in_root = np.zeros((size, block.shocks), bool)
     steps = np.unique(block.steps[block.steps > 0]).astype(float)
     for theta in probes:
         _mark_used(address, theta[list(block.parameters)], steps, in_change, in_root)
@@ -87,7 +90,8 @@ def _mark_used(address: int, parameters: Array, steps: Array, in_change: Array, 
     """Every step is tried, since an entry may belong to one alone, as a lag's does in an autoregression."""
     size, shocks = in_root.shape
     for step in steps:
-        transition, root = np.zeros((size, size)), np.zeros((size, shocks))
+        transition = np.zeros((size, size))
+        root = np.zeros((size, shocks))
         for i in range(size):
             transition[i, i] = 1.0
         call(address, (parameters, step, transition, root))
@@ -138,8 +142,10 @@ def fill_step(structure: Structure, theta: Array, steps: Array, entries: Array, 
 @lane_kernel
 def matrices_at(system: System, theta: Array) -> Matrices:
     """For one parameter vector."""
-    structure, state_size = system.structure, len(system.start_sd)
-    entries, start_root = np.empty((len(system.steps), len(structure.entries))), np.zeros((state_size, state_size))
+    structure = system.structure
+    state_size = len(system.start_sd)
+    entries = np.empty((len(system.steps), len(structure.entries)))
+    start_root = np.zeros((state_size, state_size))
     scratch = new_scratch(structure, state_size)
     for kind in range(len(entries)):
         fill_step(structure, theta, system.steps[kind], entries[kind], scratch)
@@ -147,7 +153,8 @@ def matrices_at(system: System, theta: Array) -> Matrices:
         start_root[i, i] = system.start_sd[i]
     for number in range(len(structure.blocks)):
         if structure.blocks[number, STATIONARY]:
-            size, states = structure.blocks[number, SIZE], structure.states[structure.blocks[number, FIRST_STATE] :]
+            size = structure.blocks[number, SIZE]
+            states = structure.states[structure.blocks[number, FIRST_STATE] :]
             _call_block(structure, number, theta, math.inf, size, scratch)
             for i in range(size):
                 for j in range(size):
@@ -158,7 +165,8 @@ def matrices_at(system: System, theta: Array) -> Matrices:
 @inner_kernel
 def lane_matrices(system: System, theta: Array, first: int) -> Matrices:
     """For the eight parameter vectors from row ``first`` on."""
-    state_size, count = len(system.start_sd), min(WIDTH, len(theta) - first)
+    state_size = len(system.start_sd)
+    count = min(WIDTH, len(theta) - first)
     entries = lanes.zeros((len(system.steps), len(system.structure.entries)))
     start_root = lanes.zeros((state_size, state_size))
     by_lane = np.empty((count, entries.size + start_root.size))

@@ -39,8 +39,11 @@ def padded(rows: Array) -> Array:
 
 @inner_kernel
 def dense_at(system: System, theta: Array, width: int) -> Dense:
-    matrices, structure = matrices_at(system, theta), system.structure
-    kinds, size, count = len(matrices.entries), len(system.start_sd), 0
+    matrices = matrices_at(system, theta)
+    structure = system.structure
+    kinds = len(matrices.entries)
+    size = len(system.start_sd)
+    count = 0
     for entry in range(structure.change_count):
         count += structure.entries[entry, ROW] != structure.entries[entry, COLUMN]
     dense = Dense(
@@ -65,7 +68,8 @@ def dense_at(system: System, theta: Array, width: int) -> Dense:
 def _fill_kind(system: System, entries: Array, kind: int, dense: Dense) -> None:
     coupling = 0
     for entry in range(len(entries)):
-        row, column = system.structure.entries[entry, ROW], system.structure.entries[entry, COLUMN]
+        row = system.structure.entries[entry, ROW]
+        column = system.structure.entries[entry, COLUMN]
         if entry >= system.structure.change_count:
             dense.roots[kind, column, row] += entries[entry]
         elif row == column:
@@ -106,7 +110,8 @@ def copy_into(target: Array, source: Array) -> None:
 @inner_loop
 def times_matrix(gaussian: Array, vector: Array, out: Array) -> tuple[float, float]:
     """``out = matrix @ vector``. Returns the vector's products with that, and with the Gaussian's own vector."""
-    size, width = len(gaussian) - 1, len(vector)
+    size = len(gaussian) - 1
+    width = len(vector)
     for j in range(0, width, WIDTH):
         total = spread(0.0)
         for i in range(size):
@@ -129,7 +134,8 @@ def condition_on(gaussian: Array, cross: Array, innovation: float, precision: fl
 @inner_loop
 def transform(gaussian: Array, dense: Dense, kind: int, transposed: bool, scratch: Array) -> None:
     """The matrix becomes ``T matrix T'``, and the vector ``T vector``; or the same with T transposed."""
-    size, width = len(gaussian) - 1, gaussian.shape[1]
+    size = len(gaussian) - 1
+    width = gaussian.shape[1]
     target, source = (COLUMN, ROW) if transposed else (ROW, COLUMN)
     for j in range(0, width, WIDTH):
         diagonal = load(dense.diagonals, kind * width + j)
@@ -145,7 +151,8 @@ def transform(gaussian: Array, dense: Dense, kind: int, transposed: bool, scratc
             store(gaussian, i * width + j, dense.diagonals[kind, i] * load(scratch, i * width + j))
         store(gaussian, size * width + j, load(scratch, size * width + j))
     for coupling in range(len(dense.places)):
-        row, taken = dense.places[coupling, target], dense.places[coupling, source]
+        row = dense.places[coupling, target]
+        taken = dense.places[coupling, source]
         add_multiple(gaussian[row], scratch[taken], dense.couplings[kind, coupling])
 
 
@@ -155,7 +162,8 @@ def times_transposed(vector: Array, dense: Dense, kind: int, scratch: Array) -> 
     for j in range(0, len(vector), WIDTH):
         store(scratch, j, load(vector, j) * load(dense.diagonals[kind], j))
     for coupling in range(len(dense.places)):
-        row, column = dense.places[coupling, ROW], dense.places[coupling, COLUMN]
+        row = dense.places[coupling, ROW]
+        column = dense.places[coupling, COLUMN]
         add_multiple(scratch, dense.units[column], dense.couplings[kind, coupling] * vector[row])
     copy_into(vector, scratch)
 

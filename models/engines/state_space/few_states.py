@@ -58,7 +58,8 @@ def lane_log_likelihoods(system: System, theta: Array, values: Array, variances:
     """
     if len(theta) != WIDTH or not has_few_states(system):
         return log_likelihoods(system, theta, values, variances)
-    out, constant = np.empty(WIDTH), observed_count(system) * LOG_TWO_PI
+    out = np.empty(WIDTH)
+    constant = observed_count(system) * LOG_TWO_PI
     deviance = constant + _filter(system, _lane_steps(system, theta), values, variances, shocks)
     scatter(as_matrix(out, WIDTH, 1), 0, 0, -0.5 * deviance)
     for lane in range(WIDTH):
@@ -73,9 +74,12 @@ def draw_path(system: System, theta: Array, values: Array, variances: Array, nor
     if not has_few_states(system):
         drawn = draw_states(system, theta, values, variances, normals, SIGNAL + STATES)
         return drawn.states, drawn.signal
-    (length, size), steps = system.loadings.shape, _steps(system, theta)[0]
-    moves, record = np.zeros((length, _MOST_STATES)), np.zeros((length, _MOST_STATES + 1))
-    states, signal = np.empty((size, 1, length)), np.empty((1, length))
+    length, size = system.loadings.shape
+    steps = _steps(system, theta)[0]
+    moves = np.zeros((length, _MOST_STATES))
+    record = np.zeros((length, _MOST_STATES + 1))
+    states = np.empty((size, 1, length))
+    signal = np.empty((1, length))
     _fill_prior_moves(system, matrices_at(system, theta[0]), normals[0], moves)
     _filter_difference(system, steps, values[0], variances[0], normals[0, size:], moves, record)
     _add_smoothed_moves(system, steps, record, moves)
@@ -87,7 +91,8 @@ def draw_path(system: System, theta: Array, values: Array, variances: Array, nor
 def has_few_states(system: System) -> bool:
     places = system.structure.entries
     for entry in range(system.structure.change_count):
-        row, column = places[entry, ROW], places[entry, COLUMN]
+        row = places[entry, ROW]
+        column = places[entry, COLUMN]
         if row != column and (row != 0 or column != 1):
             return False
     return 0 < len(system.start_mean) <= _MOST_STATES and not len(system.prior_mean)
@@ -98,14 +103,16 @@ def _steps(system: System, theta: Array) -> Array:
     """For each row of ``theta``, a row for each kind of step. One more makes the first state from its mean."""
     structure = system.structure
     out = np.zeros((len(theta), len(system.steps) + 1, _STEP_SIZE))
-    entries, root = np.empty(len(structure.entries)), np.empty((_MOST_STATES, _MOST_STATES))
+    entries = np.empty(len(structure.entries))
+    root = np.empty((_MOST_STATES, _MOST_STATES))
     _fill_steps(system, theta, entries, root, new_scratch(structure, _MOST_STATES), out)
     return out
 
 
 @inner_kernel
 def _lane_steps(system: System, theta: Array) -> Array:
-    by_lane, steps = _steps(system, theta).reshape(WIDTH, -1), lanes.zeros((len(system.steps) + 1, _STEP_SIZE))
+    by_lane = _steps(system, theta).reshape(WIDTH, -1)
+    steps = lanes.zeros((len(system.steps) + 1, _STEP_SIZE))
     for kind in range(len(steps)):
         for i in range(_STEP_SIZE):
             steps[kind, i] = gather(by_lane, 0, kind * _STEP_SIZE + i)
@@ -114,7 +121,8 @@ def _lane_steps(system: System, theta: Array) -> Array:
 
 @inner_loop
 def _fill_steps(system: System, theta: Array, entries: Array, root: Array, scratch: Array, out: Array) -> None:
-    structure, places = system.structure, system.structure.entries
+    structure = system.structure
+    places = system.structure.entries
     for lane in range(len(theta)):
         for kind in range(len(system.steps) + 1):
             out[lane, kind, _T00] = out[lane, kind, _T11] = out[lane, kind, _T22] = 1.0
@@ -124,7 +132,8 @@ def _fill_steps(system: System, theta: Array, entries: Array, root: Array, scrat
             for entry in range(structure.change_count):
                 step[places[entry, ROW] if places[entry, ROW] == places[entry, COLUMN] else _T01] += entries[entry]
             for pair in range(len(structure.pairs)):
-                first, second = structure.pairs[pair, 0], structure.pairs[pair, 1]
+                first = structure.pairs[pair, 0]
+                second = structure.pairs[pair, 1]
                 step[_Q00 + _MOST_STATES * places[first, ROW] + places[second, ROW]] += entries[first] * entries[second]
         for i in range(_MOST_STATES):
             for j in range(_MOST_STATES):
@@ -144,8 +153,10 @@ def _add_stationary_roots(structure: Structure, theta: Array, root: Array, scrat
         block = structure.blocks[number]
         if not block[blocks.STATIONARY]:
             continue
-        size, states = block[blocks.SIZE], structure.states[block[blocks.FIRST_STATE] :]
-        transition, own = as_matrix(scratch, size, size), as_matrix(scratch[size * size :], size, size)
+        size = block[blocks.SIZE]
+        states = structure.states[block[blocks.FIRST_STATE] :]
+        transition = as_matrix(scratch, size, size)
+        own = as_matrix(scratch[size * size :], size, size)
         parameters = scratch[2 * size * size : 2 * size * size + block[blocks.PARAMETER_COUNT]]
         for i in range(len(parameters)):
             parameters[i] = theta[structure.parameters[block[blocks.FIRST_PARAMETER] + i, 0]]
@@ -168,13 +179,16 @@ def _three(row: Array) -> tuple[float, float, float]:
 @inner_loop
 def _filter(system: System, steps: Array, values: Array, variances: Array, shocks: Array) -> Lanes:
     """Returns the log determinant plus the squares."""
-    (a0, a1, a2), zero = _three(system.start_mean), spread(0.0)
-    moments, deviance = _Moments(spread(a0), spread(a1), spread(a2), zero, zero, zero, zero, zero, zero), zero
+    a0, a1, a2 = _three(system.start_mean)
+    zero = spread(0.0)
+    moments = _Moments(spread(a0), spread(a1), spread(a2), zero, zero, zero, zero, zero, zero)
+    deviance = zero
     for t in range(len(system.observed)):
         moments = _predict(moments, system, steps, shocks, t)
         if system.observed[t]:
             signal = _signal_of(moments, system, t)
-            innovation, variance = gather(values, 0, t) - signal.mean, signal.variance + gather(variances, 0, t)
+            innovation = gather(values, 0, t) - signal.mean
+            variance = signal.variance + gather(variances, 0, t)
             precision = 1.0 / variance
             moments = _condition_on(moments, signal, innovation, precision)
             deviance = deviance + (vector_math.log(variance) + innovation * precision * innovation)
@@ -191,7 +205,10 @@ def _predict(moments: _Moments, system: System, steps: Array, shocks: Array, t: 
     """Into time ``t``. At time zero it adds the first state's covariance."""
     a0, a1, a2, p00, p01, p02, p11, p12, p22 = moments
     step = steps[_step_into(system, t)]
-    t00, t11, t22, t01 = step[_T00], step[_T11], step[_T22], step[_T01]
+    t00 = step[_T00]
+    t11 = step[_T11]
+    t22 = step[_T22]
+    t01 = step[_T01]
     shock0, shock1, shock2 = _three(shocks[t]) if len(shocks) else (0.0, 0.0, 0.0)
     return _Moments(
         t00 * a0 + t01 * a1,
@@ -220,7 +237,9 @@ def _signal_of(moments: _Moments, system: System, t: int) -> _Signal:
 @inner_loop
 def _condition_on(moments: _Moments, signal: _Signal, innovation: Lanes, precision: Lanes) -> _Moments:
     a0, a1, a2, p00, p01, p02, p11, p12, p22 = moments
-    gain0, gain1, gain2 = signal.cross0 * precision, signal.cross1 * precision, signal.cross2 * precision
+    gain0 = signal.cross0 * precision
+    gain1 = signal.cross1 * precision
+    gain2 = signal.cross2 * precision
     return _Moments(
         a0 + gain0 * innovation,
         a1 + gain1 * innovation,
@@ -237,12 +256,14 @@ def _condition_on(moments: _Moments, signal: _Signal, innovation: Lanes, precisi
 @inner_loop
 def _fill_prior_moves(system: System, matrices: Matrices, normals: Array, moves: Array) -> None:
     """What each time adds to the states in a draw from the prior."""
-    (length, size), structure = system.loadings.shape, system.structure
+    length, size = system.loadings.shape
+    structure = system.structure
     for i in range(size):
         for j in range(size):
             moves[0, i] += matrices.start_root[i, j] * normals[j]
     for entry in range(structure.change_count, len(structure.entries)):
-        row, first = structure.entries[entry, ROW], size + length + structure.entries[entry, COLUMN]
+        row = structure.entries[entry, ROW]
+        first = size + length + structure.entries[entry, COLUMN]
         for t in range(1, length):
             moves[t, row] += matrices.entries[system.step_kinds[t], entry] * normals[first + t * structure.shock_count]
 
@@ -258,7 +279,8 @@ def _filter_difference(
         a0, a1, a2, p00, p01, p02, p11, p12, p22 = _predict(moments, system, steps, moves[:0], t)
         moments = _Moments(a0 + moves[t, 0], a1 + moves[t, 1], a2 + moves[t, 2], p00, p01, p02, p11, p12, p22)
         if system.observed[t]:
-            signal, noise = _signal_of(moments, system, t), variances[min(t, len(variances) - 1)]
+            signal = _signal_of(moments, system, t)
+            noise = variances[min(t, len(variances) - 1)]
             innovation = values[t] - math.sqrt(noise) * normals[t] - signal.mean
             precision = 1.0 / (signal.variance + noise)
             moments = _condition_on(moments, signal, innovation, precision)
@@ -277,7 +299,9 @@ def _add_smoothed_moves(system: System, steps: Array, record: Array, moves: Arra
         if system.observed[t]:
             z0, z1, z2 = _three(system.loadings[t])
             error = record[t, _MOST_STATES] - record[t, 0] * r0 - record[t, 1] * r1 - record[t, 2] * r2
-            r0, r1, r2 = r0 + z0 * error, r1 + z1 * error, r2 + z2 * error
+            r0 = r0 + z0 * error
+            r1 = r1 + z1 * error
+            r2 = r2 + z2 * error
         moves[t, 0] += step[_Q00] * r0 + step[_Q01] * r1 + step[_Q02] * r2
         moves[t, 1] += step[_Q01] * r0 + step[_Q11] * r1 + step[_Q12] * r2
         moves[t, 2] += step[_Q02] * r0 + step[_Q12] * r1 + step[_Q22] * r2
@@ -288,7 +312,8 @@ def _add_smoothed_moves(system: System, steps: Array, record: Array, moves: Arra
 def _run_forward(system: System, steps: Array, moves: Array, states: Array, signal: Array) -> None:
     x0, x1, x2 = _three(system.start_mean)
     for t in range(len(moves)):
-        step, (z0, z1, z2) = steps[_step_into(system, t)], _three(system.loadings[t])
+        step = steps[_step_into(system, t)]
+        z0, z1, z2 = _three(system.loadings[t])
         x0 = step[_T00] * x0 + step[_T01] * x1 + moves[t, 0]
         x1 = step[_T11] * x1 + moves[t, 1]
         x2 = step[_T22] * x2 + moves[t, 2]

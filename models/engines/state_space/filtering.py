@@ -55,7 +55,8 @@ class Moments(NamedTuple):
 
 @inner_kernel
 def zero_moments(system: System) -> Moments:
-    size, width = len(system.start_mean), len(system.prior_mean) + 1
+    size = len(system.start_mean)
+    width = len(system.prior_mean) + 1
     return Moments(
         lanes.zeros((size, width)),
         lanes.zeros((size, size)),
@@ -68,7 +69,8 @@ def zero_moments(system: System) -> Moments:
 @inner_kernel
 def start_moments(system: System, matrices: Matrices) -> Moments:
     """Before the first observation."""
-    moments, (columns, size) = zero_moments(system), system.start_regressors.shape
+    moments = zero_moments(system)
+    columns, size = system.start_regressors.shape
     times_own_transpose(matrices.start_root, moments.covariance)
     for i in range(size):
         moments.means[i, columns] = spread(system.start_mean[i])
@@ -91,13 +93,15 @@ def kalman_filter(
     system: System, matrices: Matrices, values: Array, variances: Array, first: int, keep: int
 ) -> Filtered:
     """For the eight rows of ``values`` and ``variances`` from ``first`` on."""
-    (length, size), width = system.loadings.shape, len(system.prior_mean) + 1
+    length, size = system.loadings.shape
+    width = len(system.prior_mean) + 1
     record = Record(
         lanes.zeros((length if keep >= GAINS else 0, size)),
         lanes.zeros((length if keep >= GAINS else 0,)),
         lanes.zeros((length if keep >= INNOVATIONS else 0, width)),
     )
-    moments, products = start_moments(system, matrices), lanes.zeros((width, width))
+    moments = start_moments(system, matrices)
+    products = lanes.zeros((width, width))
     waiting = lanes.zeros((width, 2, _BATCH))
     from_innovations = _forward(system, matrices, values, variances, first, moments, waiting, products, record)
     squares, from_coefficients = _integrate_coefficients(system, products)
@@ -118,7 +122,8 @@ def _forward(
 ) -> Lanes:
     """Adds the whitened columns' products to ``products``. Returns the sum of the innovations' log variances."""
     means, covariance, cross, innovations, scratch = moments
-    log_determinant, held = spread(0.0), 0
+    log_determinant = spread(0.0)
+    held = 0
     for t in range(len(system.observed)):
         if t:
             predict(means, covariance, system.structure, matrices.entries[system.step_kinds[t]], scratch)
@@ -156,7 +161,10 @@ def _forward(
 def _add_products(waiting: Array, products: Array) -> None:
     """Four times at once, since the pace is set by writing to memory."""
     for i in range(len(products)):
-        a, b, c, d = waiting[i, 1, 0], waiting[i, 1, 1], waiting[i, 1, 2], waiting[i, 1, 3]
+        a = waiting[i, 1, 0]
+        b = waiting[i, 1, 1]
+        c = waiting[i, 1, 2]
+        d = waiting[i, 1, 3]
         for j in range(i + 1):
             other = waiting[j, 0]
             products[i, j] = products[i, j] + a * other[0] + b * other[1] + c * other[2] + d * other[3]
@@ -165,9 +173,11 @@ def _add_products(waiting: Array, products: Array) -> None:
 @inner_loop
 def _integrate_coefficients(system: System, products: Array) -> tuple[Lanes, Lanes]:
     """Adds the prior to ``products`` and factorises them in place. Returns the squares left, and a log determinant."""
-    last, log_determinant = len(products) - 1, spread(0.0)
+    last = len(products) - 1
+    log_determinant = spread(0.0)
     for j in range(last):
-        mean, precision = system.prior_mean[j], system.prior_precision[j]
+        mean = system.prior_mean[j]
+        precision = system.prior_precision[j]
         products[j, j] += precision
         products[last, j] += precision * mean
         products[last, last] += precision * mean * mean
@@ -211,8 +221,10 @@ class LeastSquares(NamedTuple):
 def generalised_least_squares(
     system: System, theta: Array, values: Array, variances: Array, keep_root: bool
 ) -> LeastSquares:
-    width, count = len(system.prior_mean) + 1, observed_count(system)
-    root, terms = np.empty((len(theta) if keep_root else 0, width * width)), np.empty((3, len(theta)))
+    width = len(system.prior_mean) + 1
+    count = observed_count(system)
+    root = np.empty((len(theta) if keep_root else 0, width * width))
+    terms = np.empty((3, len(theta)))
     for first in range(0, len(theta), WIDTH):
         filtered = kalman_filter(system, lane_matrices(system, theta, first), values, variances, first, NOTHING)
         for i, term in enumerate((log_likelihood_of(filtered, count), filtered.log_determinant, filtered.squares)):

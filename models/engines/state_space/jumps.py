@@ -95,7 +95,8 @@ class _Work(NamedTuple):
 
 @inner_kernel
 def _new_work(model: _Model, window: int) -> _Work:
-    (size, width), rank = model.dense.units.shape, model.shapes.directions.shape[1]
+    size, width = model.dense.units.shape
+    rank = model.shapes.directions.shape[1]
     return _Work(
         np.zeros((window, width)),
         np.zeros(window),
@@ -130,18 +131,23 @@ def move_jumps(
     """
     dense = dense_at(system, theta, series.loadings.shape[1])
     model = _Model(dense, shapes, series, jumps, system.step_kinds, system.observed)
-    count, longest = len(edges) - 1, 0
+    count = len(edges) - 1
+    longest = 0
     for number in range(count):
         longest = max(longest, edges[number + 1] - edges[number])
-    past, work = _first_state(system, dense), _new_work(model, longest)
-    future, stored = np.zeros(past.shape), np.zeros((count, len(past), past.shape[1]))
-    backward, key = rng.random() < 0.5, new_key(rng)
+    past = _first_state(system, dense)
+    work = _new_work(model, longest)
+    future = np.zeros(past.shape)
+    stored = np.zeros((count, len(past), past.shape[1]))
+    backward = rng.random() < 0.5
+    key = new_key(rng)
     # The first pass stores what the second will not yet have seen.
     for drawing in (False, True):
         forward = drawing != backward
         for place in range(count):
             number = place if forward else count - 1 - place
-            start, stop = edges[number], edges[number + 1]
+            start = edges[number]
+            stop = edges[number + 1]
             if drawing:
                 earlier, later = (past, stored[number]) if forward else (stored[number], future)
                 _move_in_window(model, earlier, later, start, stop, wild, subkey(key, number), work)
@@ -188,10 +194,12 @@ def _filter_backward(model: _Model, information: Array, start: int, stop: int, w
     """From what the points after a window say of its last state, to the same for the window before."""
     for t in range(stop - 1, start - 1, -1):
         if model.observed[t]:
-            precision, loading = 1 / model.series.variances[model.jumps.wild[t], t], model.series.loadings[t]
+            precision = 1 / model.series.variances[model.jumps.wild[t], t]
+            loading = model.series.loadings[t]
             add_outer(information, loading, precision, len(information) - 1)
             add_multiple(information[-1], loading, precision * model.series.values[t])
-        shape, kind = model.jumps.shapes[t], model.step_kinds[t]
+        shape = model.jumps.shapes[t]
+        kind = model.step_kinds[t]
         for j in range(model.shapes.ranks[shape]):
             variance = model.shapes.variances[model.jumps.grades[t], shape]
             integrate_shock(information, model.shapes.directions[shape, j], variance, work.cross)
@@ -203,14 +211,19 @@ def _filter_backward(model: _Model, information: Array, start: int, stop: int, w
 @inner_loop
 def _smooth(model: _Model, t: int, row: int, work: _Work) -> tuple[float, float]:
     """Takes one observation into N and r. Returns its smoothing error and that error's variance."""
-    smoothed, loading, product = work.smoothed, model.series.loadings[t], work.cross
-    size, width = len(smoothed) - 1, len(loading)
+    smoothed = work.smoothed
+    loading = model.series.loadings[t]
+    product = work.cross
+    size = len(smoothed) - 1
+    width = len(loading)
     quadratic, linear = times_matrix(smoothed, work.gains[row], product)
-    error, information = work.errors[row] - linear, work.precisions[row] + quadratic
+    error = work.errors[row] - linear
+    information = work.precisions[row] + quadratic
     add_multiple(smoothed[size], loading, error)
     add_multiple(product, loading, -0.5 * information)
     for j in range(0, width, WIDTH):
-        own_loading, own_product = load(loading, j), load(product, j)
+        own_loading = load(loading, j)
+        own_product = load(product, j)
         for i in range(size):
             at = i * width + j
             store(smoothed, at, load(smoothed, at) - loading[i] * own_product - product[i] * own_loading)
@@ -244,13 +257,17 @@ def _remove_one(jumps: Jumps, start: int, stop: int, wild: bool, chance: float) 
 def _move_in_window(
     model: _Model, past: Array, future: Array, start: int, stop: int, wild: bool, key: int, work: _Work
 ) -> None:
-    jumps, weights, chosen_weights = model.jumps, work.candidates[0], work.candidates[2]
+    jumps = model.jumps
+    weights = work.candidates[0]
+    chosen_weights = work.candidates[2]
     left = _remove_one(jumps, start, stop, wild, uniform(subkey(key, -1)))
     copy_into(work.moving, past)
     _filter(model, work.moving, start, stop, work)
     join(work.moving, future, work.equations, work.smoothed)
     # Each time in turn takes the choice over by its share of the weight so far. Weights are in units of exp(top).
-    top, so_far, chosen = 0.0, (left + 2) / (left + 1), -1
+    top = 0.0
+    so_far = (left + 2) / (left + 1)
+    chosen = -1
     for t in range(stop - 1, start - 1, -1):
         if model.observed[t]:
             error, information = _smooth(model, t, t - start, work)
@@ -278,7 +295,10 @@ def _move_in_window(
 @inner_loop
 def _score_jumps(model: _Model, t: int, work: _Work) -> None:
     """A shock of variance v along a direction has the Bayes factor ``(1 + v N)^(-1/2) exp(v r² / (2 (1 + v N)))``."""
-    shapes, smoothed, exponents, factors = model.shapes, work.smoothed, work.candidates[0], work.candidates[1]
+    shapes = model.shapes
+    smoothed = work.smoothed
+    exponents = work.candidates[0]
+    factors = work.candidates[1]
     size, count = shapes.first_directions.shape
     is_free = t > 0 and model.jumps.shapes[t] == NO_JUMP
     for first in range(0, count, WIDTH):
@@ -291,7 +311,8 @@ def _score_jumps(model: _Model, t: int, work: _Work) -> None:
             information += row * direction
             score += smoothed[size, i] * direction
         for grade in range(len(shapes.variances)):
-            at, variance = grade * count + first, load(shapes.variances[grade], first)
+            at = grade * count + first
+            variance = load(shapes.variances[grade], first)
             factor = 1.0 / sqrt(1.0 + variance * at_least(information, 0.0))
             exponent = load(shapes.log_odds, at) + 0.5 * variance * (score * factor) * (score * factor)
             store(exponents, at, exponent if is_free else spread(NEVER))
@@ -304,7 +325,8 @@ def _score_jumps(model: _Model, t: int, work: _Work) -> None:
 @inner_loop
 def _score_joint(shapes: Shapes, shape: int, work: _Work) -> None:
     """The same along several directions, by the Cholesky factor of ``I + v N``. The scores are its last row."""
-    rank, (products, root) = shapes.ranks[shape], (work.joint[0], work.joint[1])
+    rank = shapes.ranks[shape]
+    products, root = (work.joint[0], work.joint[1])
     for i in range(rank):
         products[rank, i] = times_matrix(work.smoothed, shapes.directions[shape, i], work.cross)[1]
         for j in range(i + 1):
@@ -312,7 +334,9 @@ def _score_joint(shapes: Shapes, shape: int, work: _Work) -> None:
             for k in range(len(work.smoothed) - 1):
                 products[i, j] += shapes.directions[shape, j, k] * work.cross[k]
     for grade in range(len(shapes.variances)):
-        variance, squares, factor = shapes.variances[grade, shape], 0.0, 1.0
+        variance = shapes.variances[grade, shape]
+        squares = 0.0
+        factor = 1.0
         for j in range(rank):
             for i in range(j, rank + 1):
                 rest = variance * products[i, j] + (i == j)
@@ -329,7 +353,8 @@ def _score_joint(shapes: Shapes, shape: int, work: _Work) -> None:
 @inner_loop
 def _score_wild(model: _Model, t: int, wild: bool, error: float, information: float, work: _Work) -> None:
     """It is the last candidate, and has lanes of its own."""
-    at, series = model.shapes.log_odds.size, model.series
+    at = model.shapes.log_odds.size
+    series = model.series
     store(work.candidates[0], at, spread(NEVER))
     if wild and not model.jumps.wild[t]:
         variance = series.variances[1, t] - series.variances[0, t]
@@ -342,7 +367,10 @@ def _score_wild(model: _Model, t: int, wild: bool, error: float, information: fl
 @inner_loop
 def _exponentiate(candidates: Array, top: float) -> tuple[float, float]:
     """Turns the exponents into weights, in units of the exponential of a new ``top``. Returns that, and their sum."""
-    exponents, factors, tops, sums = candidates[0], candidates[1], spread(top), spread(0.0)
+    exponents = candidates[0]
+    factors = candidates[1]
+    tops = spread(top)
+    sums = spread(0.0)
     for j in range(0, len(exponents), WIDTH):
         tops = at_least(load(exponents, j), tops)
     top = greatest(tops)
@@ -357,12 +385,15 @@ def _exponentiate(candidates: Array, top: float) -> tuple[float, float]:
 @inner_kernel
 def draw_sizes(system: System, theta: Array, shapes: Shapes, series: Series, jumps: Jumps, rng: Generator) -> Array:
     """Of all the jumps together, (n, rank), by Durbin and Koopman's simulation smoother."""
-    length, dense = len(series.values), dense_at(system, theta, series.loadings.shape[1])
+    length = len(series.values)
+    dense = dense_at(system, theta, series.loadings.shape[1])
     model = _Model(dense, shapes, series, jumps, system.step_kinds, system.observed)
-    gaussian, work = _first_state(system, dense), _new_work(model, length)
+    gaussian = _first_state(system, dense)
+    work = _new_work(model, length)
     for root in dense.start_roots:
         add_multiple(gaussian[-1], root, rng.standard_normal())
-    sizes, normals = np.zeros((length, shapes.directions.shape[1])), np.empty((length, dense.roots.shape[1] + 1))
+    sizes = np.zeros((length, shapes.directions.shape[1]))
+    normals = np.empty((length, dense.roots.shape[1] + 1))
     fill_normal(normals, new_key(rng))
     for t in range(length):
         for j in range(shapes.ranks[jumps.shapes[t]]):
@@ -376,7 +407,8 @@ def draw_sizes(system: System, theta: Array, shapes: Shapes, series: Series, jum
 def _filter_difference(model: _Model, gaussian: Array, sizes: Array, normals: Array, work: _Work) -> None:
     """Of the series less one from the prior. The filter is linear, so its vector serves as the sum of both states."""
     for t in range(len(sizes)):
-        shape, kind = model.jumps.shapes[t], model.step_kinds[t]
+        shape = model.jumps.shapes[t]
+        kind = model.step_kinds[t]
         if t:
             predict(gaussian, model.dense, kind, work.scratch)
             for j in range(model.dense.roots.shape[1]):
@@ -391,7 +423,8 @@ def _filter_difference(model: _Model, gaussian: Array, sizes: Array, normals: Ar
 
 @inner_loop
 def _add_smoothed_sizes(model: _Model, sizes: Array, work: _Work) -> None:
-    later, size = work.smoothed[-1], len(work.smoothed) - 1
+    later = work.smoothed[-1]
+    size = len(work.smoothed) - 1
     for t in range(len(sizes) - 1, -1, -1):
         if model.observed[t]:
             error = work.errors[t]

@@ -50,11 +50,13 @@ class Sites(NamedTuple):
 @vector_loop
 def class_weights(sites: Sites, t: int, mean: float, variance: float, out: Array) -> float:
     """Fills ``out`` with the classes' probabilities for a signal of this mean and variance. Returns the log density."""
-    square, own = (sites.values[t] - mean) ** 2, sites.variances[t]
+    square = (sites.values[t] - mean) ** 2
+    own = sites.variances[t]
     for j in range(len(out)):
         out[j] = sites.log_weights[j] - 0.5 * square / (variance + own * sites.multipliers[j])
     out[0] += sites.corrections[0, t] - sites.corrections[1, t]
-    top, total = largest(out), 0.0
+    top = largest(out)
+    total = 0.0
     for j in range(len(out)):
         out[j] = vector_math.exp(out[j] - top) / math.sqrt(variance + own * sites.multipliers[j])
         total += out[j]
@@ -98,10 +100,13 @@ def redraw_classes(
 
     A sweep ``backward`` is the reverse of one forward, so that a random choice between them is reversible.
     """
-    (length, size), structure = system.loadings.shape, system.structure
-    matrices, key = matrices_at(system, theta), new_key(rng)
+    length, size = system.loadings.shape
+    structure = system.structure
+    matrices = matrices_at(system, theta)
+    key = new_key(rng)
     start, known = _given_coefficients(system, root, rng)
-    past, future = _Gaussian(start, np.empty((size, size))), _Gaussian(np.zeros((size, 1)), np.zeros((size, size)))
+    past = _Gaussian(start, np.empty((size, size)))
+    future = _Gaussian(np.zeros((size, 1)), np.zeros((size, size)))
     times_own_transpose(matrices.start_root, past.matrix)
     stored = _Gaussian(np.empty((length, size, 1)), np.empty((length, size, size)))
     work = _Work(
@@ -122,7 +127,9 @@ def redraw_classes(
 def _given_coefficients(system: System, root: Array, rng: Generator) -> tuple[Array, Array]:
     """For one draw of them: the first state's mean, and the part of each observation that is not the states'."""
     count = len(system.prior_mean)
-    coefficients, start, known = np.empty(count), system.start_mean.copy(), system.baseline.copy()
+    coefficients = np.empty(count)
+    start = system.start_mean.copy()
+    known = system.baseline.copy()
     for i in range(count - 1, -1, -1):
         total = root[count, i] + rng.standard_normal()
         for k in range(i + 1, count):
@@ -151,7 +158,8 @@ def _one_pass(
     key: int,
     work: _Work,
 ) -> None:
-    length, moving = len(classes), past if forward else future
+    length = len(classes)
+    moving = past if forward else future
     for count in range(length):
         t = count if forward else length - 1 - count
         if forward and count:
@@ -160,14 +168,16 @@ def _one_pass(
             _predict_backward(future, system.structure, entries[system.step_kinds[t + 1]], work)
         if not system.observed[t]:
             continue
-        loading, other = system.loadings[t], _Gaussian(stored.vector[t], stored.matrix[t])
+        loading = system.loadings[t]
+        other = _Gaussian(stored.vector[t], stored.matrix[t])
         if drawing:
             mean, variance = _signal_given_both(past if forward else other, other if forward else future, loading, work)
             class_weights(sites, t, known[t] + mean, variance, work.probabilities)
             classes[t] = pick_class(work.probabilities, key, t)
         else:
             _copy(moving, other)
-        value, noise = sites.values[t] - known[t], sites.variances[t] * sites.multipliers[classes[t]]
+        value = sites.values[t] - known[t]
+        noise = sites.variances[t] * sites.multipliers[classes[t]]
         if forward:
             precision = 1 / (signal_variance(past.matrix, loading, work.cross) + noise)
             work.innovation[0] = value - dot(loading, past.vector[:, 0])
@@ -195,7 +205,8 @@ def _add_information(future: _Gaussian, loading: Array, value: float, precision:
 @inner_loop
 def _predict_backward(future: _Gaussian, structure: Structure, entries: Array, work: _Work) -> None:
     """Integrating a shock out of the likelihood has the algebra of observing a zero, with R's column as the loading."""
-    places, column = structure.entries, work.column
+    places = structure.entries
+    column = work.column
     for shock in range(structure.shock_count):
         for i in range(len(column)):
             column[i] = 0.0
@@ -213,7 +224,9 @@ def _predict_backward(future: _Gaussian, structure: Structure, entries: Array, w
 @inner_loop
 def _signal_given_both(past: _Gaussian, future: _Gaussian, loading: Array, work: _Work) -> tuple[float, float]:
     """With ``h = (I + Ω P)⁻¹ Z'``, the mean of ``Z x`` is ``h'(a + P ω)``, and its variance ``h' P Z'``."""
-    equations, h, size = work.equations, work.column, len(loading)
+    equations = work.equations
+    h = work.column
+    size = len(loading)
     for i in range(size):
         for j in range(size):
             equations[i, j] = (i == j) + dot(future.matrix[i], past.matrix[j])

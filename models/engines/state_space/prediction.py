@@ -57,7 +57,8 @@ NO_MATCHING = Matching(0, np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 0)))
 def one_step(system: System, theta: Array, values: Array, variances: Array, stop: int, matching: Matching) -> Predicted:
     """From the earlier observations, for each time before ``stop``. The coefficients are learnt on the way."""
     out = Predicted(np.zeros((len(theta), stop)), np.zeros((len(theta), stop)))
-    whitened, matched = lanes.zeros((len(system.prior_mean),)), np.ones((WIDTH, 3))
+    whitened = lanes.zeros((len(system.prior_mean),))
+    matched = np.ones((WIDTH, 3))
     for first in range(0, len(theta), WIDTH):
         matrices = lane_matrices(system, theta, first)
         learning = _Learning(start_moments(system, matrices), _prior_root(system), whitened, matched)
@@ -98,7 +99,8 @@ def _predict_each(
         if matching.address:
             value, noise = _match(matching, out, first, t, learning.matched)
         else:
-            value, noise = gather(values, first, t), gather(variances, first, t)
+            value = gather(values, first, t)
+            noise = gather(variances, first, t)
         innovations[columns] += value - system.baseline[t]
         precision = 1.0 / (from_states + noise)
         condition_on(means, covariance, cross, innovations, precision)
@@ -112,7 +114,9 @@ def _predict_each(
 @inner_loop
 def _match(matching: Matching, predicted: Predicted, first: int, t: int, matched: Array) -> tuple[Lanes, Lanes]:
     for row in range(first, min(first + WIDTH, len(predicted.mean))):
-        mean, variance, own = predicted.mean[row, t], predicted.variance[row, t], matched[row - first]
+        mean = predicted.mean[row, t]
+        variance = predicted.variance[row, t]
+        own = matched[row - first]
         call(matching.address, (matching.constants[row], matching.points[t], mean, variance, own))
         matching.log_density[row, t] = own[2]
     return gather(matched, 0, 0), gather(matched, 0, 1)
@@ -167,10 +171,13 @@ def _smooth_backward(
     system: System, matrices: Matrices, filtered: Filtered, first: int, work: Moments, out: Deleted
 ) -> None:
     later, information, product, errors, scratch = work
-    structure, record, (size, width) = system.structure, filtered.record, later.shape
+    structure = system.structure
+    record = filtered.record
+    size, width = later.shape
     for t in range(len(system.observed) - 1, -1, -1):
         if system.observed[t]:
-            gain, loading = record.gains[t], system.loadings[t]
+            gain = record.gains[t]
+            loading = system.loadings[t]
             for j in range(width):
                 errors[j] = record.precisions[t] * record.innovations[t, j] - dot(gain, later[:, j])
             for i in range(size):
@@ -194,7 +201,8 @@ def _smooth_backward(
 @inner_loop
 def _without_coefficients(root: Array, errors: Array) -> Lanes:
     """Takes the regressors' part out of the last smoothing error. Returns the precision that it loses to them."""
-    columns, lost = len(errors) - 1, spread(0.0)
+    columns = len(errors) - 1
+    lost = spread(0.0)
     for j in range(columns + 1):
         for k in range(j):
             errors[j] -= root[j, k] * errors[k]

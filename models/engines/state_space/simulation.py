@@ -22,7 +22,9 @@ from shiftzoo.models.engines.state_space.steps import dot, times_transition, tim
 from shiftzoo.models.engines.state_space.system import Matrices, System
 
 # What to keep of a draw besides its coefficients. They may be added up.
-STATES, SIGNAL, SHOCKS = 1, 2, 4
+STATES = 1
+SIGNAL = 2
+SHOCKS = 4
 
 
 class Drawn(NamedTuple):
@@ -60,8 +62,10 @@ class _Draw(NamedTuple):
 @lane_kernel
 def draw_states(system: System, theta: Array, values: Array, variances: Array, normals: Array, keep: int) -> Drawn:
     """The coefficients and the states given the observations, for each row of ``theta``."""
-    out, count = _new_output(system, len(theta), keep), observed_count(system)
-    draw, errors = _new_draw(system), lanes.zeros((len(system.observed),))
+    out = _new_output(system, len(theta), keep)
+    count = observed_count(system)
+    draw = _new_draw(system)
+    errors = lanes.zeros((len(system.observed),))
     for first in range(0, len(theta), WIDTH):
         matrices = lane_matrices(system, theta, first)
         filtered = kalman_filter(system, matrices, values, variances, first, GAINS)
@@ -79,7 +83,8 @@ def draw_states(system: System, theta: Array, values: Array, variances: Array, n
 @lane_kernel
 def simulate_states(system: System, theta: Array, starts: Array, normals: Array, keep: int) -> Drawn:
     """From the prior, with the coefficients at zero and ``starts`` (b, m) added to the first state."""
-    out, draw = _new_output(system, len(theta), keep), _new_draw(system)
+    out = _new_output(system, len(theta), keep)
+    draw = _new_draw(system)
     for first in range(0, len(theta), WIDTH):
         matrices = lane_matrices(system, theta, first)
         _read_shocks(normals, first, draw)
@@ -146,7 +151,8 @@ def _set_first_state(system: System, matrices: Matrices, draw: _Draw) -> None:
 @inner_loop
 def _step(system: System, matrices: Matrices, draw: _Draw, t: int) -> None:
     """``x = T x + R shocks``, into time ``t``."""
-    places, entries = system.structure.entries, matrices.entries[system.step_kinds[t]]
+    places = system.structure.entries
+    entries = matrices.entries[system.step_kinds[t]]
     times_transition(draw.state, system.structure, entries, draw.scratch)
     for entry in range(system.structure.change_count, len(entries)):
         draw.state[places[entry, ROW], 0] += entries[entry] * draw.shocks[t, places[entry, COLUMN]]
@@ -194,7 +200,9 @@ def _fill_errors(
 @inner_loop
 def _add_smoothed_shocks(system: System, matrices: Matrices, gains: Array, errors: Array, draw: _Draw) -> None:
     """The disturbance smoother's backward pass. The state holds r[t], the weighted sum of the later innovations."""
-    structure, later, size = system.structure, draw.state, len(draw.state)
+    structure = system.structure
+    later = draw.state
+    size = len(draw.state)
     for i in range(size):
         later[i, 0] = spread(0.0)
     for t in range(len(errors) - 1, -1, -1):
@@ -202,7 +210,8 @@ def _add_smoothed_shocks(system: System, matrices: Matrices, gains: Array, error
         for i in range(size):
             later[i, 0] += system.loadings[t, i] * smoothing_error
         if t:
-            places, entries = structure.entries, matrices.entries[system.step_kinds[t]]
+            places = structure.entries
+            entries = matrices.entries[system.step_kinds[t]]
             for entry in range(structure.change_count, len(entries)):
                 draw.shocks[t, places[entry, COLUMN]] += entries[entry] * later[places[entry, ROW], 0]
             times_transposed(later, structure, entries, draw.scratch)
@@ -213,7 +222,8 @@ def _add_smoothed_shocks(system: System, matrices: Matrices, gains: Array, error
 @inner_loop
 def _run_forward(system: System, matrices: Matrices, draw: _Draw, out: Drawn, first: int) -> None:
     """From the first state, and into ``out``."""
-    (length, count), size = draw.shocks.shape, len(draw.state)
+    length, count = draw.shocks.shape
+    size = len(draw.state)
     for j in range(len(draw.coefficients)):
         scatter(out.coefficients, first, j, draw.coefficients[j])
     for t in range(length):

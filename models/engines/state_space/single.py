@@ -47,7 +47,8 @@ def draw_coefficients(system: System, theta: Array, values: Array, variances: Ar
 
 def _factorise(system: System, whitened: Array) -> Array | None:
     """As `Filtered.root`."""
-    products, pull = whitened.T @ whitened, system.prior_precision * system.prior_mean
+    products = whitened.T @ whitened
+    pull = system.prior_precision * system.prior_mean
     products.ravel()[: -1 : len(products) + 1] += system.prior_precision
     products[-1, :-1] += pull
     products[-1, -1] += pull @ system.prior_mean
@@ -61,7 +62,8 @@ def whiten(system: System, theta: Array, values: Array, variances: Array) -> tup
 
     With no regressors, none are kept, and the squares are in.
     """
-    (columns, size), matrices = system.start_regressors.shape, matrices_at(system, theta)
+    columns, size = system.start_regressors.shape
+    matrices = matrices_at(system, theta)
     moments = Moments(
         np.empty((size, columns + 1)),
         np.empty((size, size)),
@@ -83,7 +85,8 @@ def _forward(
     system: System, entries: Array, values: Array, variances: Array, moments: Moments, earlier: Array, out: Array
 ) -> float:
     means, covariance, cross, innovations, scratch = moments
-    settled, total = False, 0.0
+    settled = False
+    total = 0.0
     precision = weight = log_term = 0.0
     for t in range(len(values)):
         loading = system.loadings[t]
@@ -102,7 +105,8 @@ def _forward(
         else:
             variance = signal_variance(covariance, loading, cross) + variances[min(t, len(variances) - 1)]
             precision = 1 / variance
-            weight, log_term = math.sqrt(precision), LOG_TWO_PI + math.log(variance)
+            weight = math.sqrt(precision)
+            log_term = LOG_TWO_PI + math.log(variance)
             condition_on(means, covariance, cross, innovations, precision)
             settled = _is_unchanged(covariance, earlier) and t > 0 and system.observed[t - 1]
         total += log_term

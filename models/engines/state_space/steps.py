@@ -42,9 +42,11 @@ def predict(means: Array, covariance: Array, structure: Structure, entries: Arra
         times_transition(means, structure, entries, scratch)
         times_transition(covariance, structure, entries, scratch)
         times_transition(covariance.T, structure, entries, scratch)
-    places, pairs = structure.entries, structure.pairs
+    places = structure.entries
+    pairs = structure.pairs
     for pair in range(len(pairs)):
-        first, second = pairs[pair, 0], pairs[pair, 1]
+        first = pairs[pair, 0]
+        second = pairs[pair, 1]
         covariance[places[first, ROW], places[second, ROW]] += entries[first] * entries[second]
 
 
@@ -98,6 +100,7 @@ def rotate_in(root: Array, row: Array) -> None:
     """Folds one more row of a least-squares problem into its upper triangular factor, by Givens rotations."""
     for j in range(len(root)):
         radius = sqrt(root[j, j] * root[j, j] + row[j] * row[j])
-        cosine, sine = root[j, j] / radius, row[j] / radius
+        cosine = root[j, j] / radius
+        sine = row[j] / radius
         for k in range(j, len(row)):
             root[j, k], row[k] = cosine * root[j, k] + sine * row[k], cosine * row[k] - sine * root[j, k]

@@ -43,11 +43,13 @@ def _log_gamma(x: float) -> float:
 @vector_kernel
 def _poisson(out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int) -> None:
     """Exposure is in expected counts, so that rates are near one."""
-    shape, rate = constants[0], constants[1]
+    shape = constants[0]
+    rate = constants[1]
     prior = shape * (log(shape / rate) - 1) + stirling_remainder(shape)
     for i in range(len(out)):
         start = np.uint64(first) + np.uint64(i)
-        a, b = shape + (sums[0, stop] - sums[0, start]), rate + (sums[1, stop] - sums[1, start])
+        a = shape + (sums[0, stop] - sums[0, start])
+        b = rate + (sums[1, stop] - sums[1, start])
         out[i] = a * (log(a / b) - 1) + stirling_remainder(a) - prior + (sums[2, stop] - sums[2, start])
 
 
@@ -56,7 +58,8 @@ def _binomial(out: Array, sums: Array, constants: Array, shared: float, scratch:
     prior = _log_beta(constants[0], constants[1])
     for i in range(len(out)):
         start = np.uint64(first) + np.uint64(i)
-        a, b = constants[0] + (sums[0, stop] - sums[0, start]), constants[1] + (sums[1, stop] - sums[1, start])
+        a = constants[0] + (sums[0, stop] - sums[0, start])
+        b = constants[1] + (sums[1, stop] - sums[1, start])
         out[i] = _log_beta(a, b) - prior + (sums[2, stop] - sums[2, start])
 
 
@@ -77,11 +80,13 @@ def _prepare_negative_binomial(sums: Array, constants: Array, shared: float, scr
 def _negative_binomial(
     out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int
 ) -> None:
-    shape, weight = constants[0], 1 + shared * constants[1]
+    shape = constants[0]
+    weight = 1 + shared * constants[1]
     prior = _log_beta(shape, weight)
     for i in range(len(out)):
         start = np.uint64(first) + np.uint64(i)
-        a, b = shape + (sums[0, stop] - sums[0, start]), weight + shared * (sums[1, stop] - sums[1, start])
+        a = shape + (sums[0, stop] - sums[0, start])
+        b = weight + shared * (sums[1, stop] - sums[1, start])
         out[i] = _log_beta(a, b) - prior + (sums[2, stop] - sums[2, start]) + (scratch[0, stop] - scratch[0, start])
 
 
@@ -120,12 +125,14 @@ class PoissonFamily(_CountFamily):
 
     def default_priors(self) -> dict[str, Prior]:
         mean, variance = self._moments(self.known["exposure"] * np.exp(self.known["rough_season"]))
-        self._mean, shape = mean, max(mean**2 / variance, 0.5)
+        self._mean = mean
+        shape = max(mean**2 / variance, 0.5)
         self._log_factorials = special.gammaln(self.values + 1)
         return {"segment_rate": gamma(shape, shape / mean)}
 
     def statistics(self, season: Any) -> Statistics:
-        expected, prior = self._mean * self.known["exposure"] * np.exp(season), self.priors["segment_rate"]
+        expected = self._mean * self.known["exposure"] * np.exp(season)
+        prior = self.priors["segment_rate"]
         sums = running_sums(self.values, expected, self.values * np.log(expected) - self._log_factorials)
         return Statistics(sums, np.array([prior.a, self._mean / prior.scale], dtype=float))
 
@@ -158,28 +165,29 @@ class NegativeBinomialFamily(PoissonFamily):
     """
 
     shared = "size"
-    log_marginals, prepare = staticmethod(_negative_binomial), staticmethod(_prepare_negative_binomial)
+    log_marginals = staticmethod(_negative_binomial)
+    prepare = staticmethod(_prepare_negative_binomial)
     advice: ClassVar[dict[str, str]] = dict.fromkeys(["overdispersion", "underdispersion", "skew"], "Use find_changes.")
 
     def default_priors(self) -> dict[str, Prior]:
-        priors, exposure = super().default_priors(), self.known["exposure"] * np.exp(self.known["rough_season"])
+        priors = super().default_priors()
+        exposure = self.known["exposure"] * np.exp(self.known["rough_season"])
         # From neighbours, whose differences no change of rate inflates.
         moves = np.diff(self.values / exposure) ** 2 / (1 / exposure[1:] + 1 / exposure[:-1])
         excess = max(moves.mean() - self._mean, 0.1 * self._mean)
         return {"size": log_normal(self._mean**2 / excess, 1.5)} | priors
 
     def statistics(self, season: Any) -> Statistics:
-        exposure, prior = self.known["exposure"] * np.exp(season), self.priors["segment_rate"]
+        exposure = self.known["exposure"] * np.exp(season)
+        prior = self.priors["segment_rate"]
         sums = np.vstack(
             [running_sums(self.values, exposure, -self._log_factorials), np.r_[self.values, 0], np.r_[exposure, 0]]
         )
         return Statistics(sums, np.array([prior.a, 1 / prior.scale], dtype=float))
 
     def draw(self, statistics: Statistics, starts: Array, stops: Array, shared: Array, rng: Generator) -> Draws:
-        (shape, rate), (total, exposure) = (
-            statistics.constants,
-            statistics.sums[:2, stops] - statistics.sums[:2, starts],
-        )
+        shape, rate = statistics.constants
+        total, exposure = statistics.sums[:2, stops] - statistics.sums[:2, starts]
         return {"rate": shared * rng.standard_gamma(shape + total) / rng.standard_gamma(1 + shared * (rate + exposure))}
 
     def draw_from_prior(self, count: int, shared: Array, rng: Generator) -> Draws:
@@ -211,7 +219,8 @@ class NegativeBinomialFamily(PoissonFamily):
     def season_terms(
         self, paths: Draws, season: Array, waves: Array, shared: float, fresh: Array
     ) -> tuple[float, Array, Array]:
-        size, log_p = shared * self.known["exposure"] * np.exp(season), -np.log1p(paths["rate"] / shared)
+        size = shared * self.known["exposure"] * np.exp(season)
+        log_p = -np.log1p(paths["rate"] / shared)
         value = np.sum(special.gammaln(self.values + size) - special.gammaln(size) + size * log_p)
         score = size * (special.digamma(self.values + size) - special.digamma(size) + log_p)
         return value, score @ waves, waves.T * (size * -np.expm1(log_p)) @ waves
@@ -232,7 +241,8 @@ class BinomialFamily(_CountFamily):
         return {"segment_probability": beta(max(weight * mean, 0.5), max(weight * (1 - mean), 0.5))}
 
     def statistics(self, season: Any) -> Statistics:
-        failures, prior = self.known["trials"] - self.values, self.priors["segment_probability"]
+        failures = self.known["trials"] - self.values
+        prior = self.priors["segment_probability"]
         ways = -np.log1p(self.known["trials"]) - special.betaln(self.values + 1, failures + 1)
         return Statistics(running_sums(self.values, failures, ways), np.array([prior.a, prior.b], dtype=float))
 

@@ -87,7 +87,8 @@ class SegmentFamily(ABC):
     prepare: ClassVar[Callable[..., float]] = staticmethod(_nothing_to_prepare)
 
     def __init__(self, values: Array, known: Draws) -> None:
-        self.values, self.known = values, known
+        self.values = values
+        self.known = known
         self.priors = self.default_priors()
 
     @abstractmethod
@@ -199,7 +200,8 @@ class SegmentFamily(ABC):
     def residuals(self, number: Array, estimates: Draws, season: Any, shared: float) -> Residuals:
         """For the observed points, given the ``number`` of each one's regime and the paths that it reports."""
         distribution = self.distribution(estimates, self.known | {"season": season}, np.asarray(shared))
-        through, sd = distribution.cdf(self.values), np.maximum(distribution.std(), 1e-12)
+        through = distribution.cdf(self.values)
+        sd = np.maximum(distribution.std(), 1e-12)
         below = distribution.cdf(self.values - 1) if hasattr(distribution.dist, "pmf") else through
         return Residuals(quantile_residuals(below, through, (self.values - distribution.mean()) / sd))
 
@@ -209,5 +211,6 @@ class SegmentFamily(ABC):
 
 
 def gaussian_season_terms(errors: Array, waves: Array, sd: Any) -> tuple[float, Array, Array]:
-    errors, waves = errors / sd, waves / np.reshape(sd, (-1, 1))
+    errors = errors / sd
+    waves = waves / np.reshape(sd, (-1, 1))
     return -0.5 * errors @ errors, errors @ waves, waves.T @ waves

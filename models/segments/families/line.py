@@ -28,9 +28,12 @@ from shiftzoo.models.segments.families.family import (
 
 _ONE = np.uint64(1)
 # The rows after the sums.
-_TIME, _VALUE, _BY_LENGTH = 14, 15, 16
+_TIME = 14
+_VALUE = 15
+_BY_LENGTH = 16
 # The inverse gamma's shape, and its scale as a share of the noise's variance.
-_SHAPE, _SHARE = 1.5, 0.3
+_SHAPE = 1.5
+_SHARE = 0.3
 # For a smooth series, what stands in for the noise, as a share of its spread.
 _RESOLUTION = 0.3
 
@@ -48,12 +51,22 @@ def _normal_equations(
     sums: Array, prior: tuple[float, ...], s: np.uint64, stop: np.uint64, rho: float
 ) -> tuple[float, float, float, float, float, float]:
     """For the line's start and slope: the precision's three entries, the two means, and the variance's scale."""
-    e, r, first = stop - _ONE, 1 - rho, 1 - rho * rho
-    steps, x0, y0 = float(np.int32(e - s)), sums[_TIME, s], sums[_VALUE, s]
-    g, x, d, y = sums[0, e] - sums[0, s], sums[1, e] - sums[1, s], sums[2, e] - sums[2, s], sums[3, e] - sums[3, s]
-    gx, xx = sums[5, e] - sums[5, s] - x0 * g, (sums[8, e] - sums[8, s]) - x0 * (2 * x - steps * x0)
-    xd, xy = sums[9, e] - sums[9, s] - x0 * d, sums[10, e] - sums[10, s] - x0 * y
-    a11, a12 = prior[2] + first + steps * r * r, r * (g + r * (x - steps * x0))
+    e = stop - _ONE
+    r = 1 - rho
+    first = 1 - rho * rho
+    steps = float(np.int32(e - s))
+    x0 = sums[_TIME, s]
+    y0 = sums[_VALUE, s]
+    g = sums[0, e] - sums[0, s]
+    x = sums[1, e] - sums[1, s]
+    d = sums[2, e] - sums[2, s]
+    y = sums[3, e] - sums[3, s]
+    gx = sums[5, e] - sums[5, s] - x0 * g
+    xx = (sums[8, e] - sums[8, s]) - x0 * (2 * x - steps * x0)
+    xd = sums[9, e] - sums[9, s] - x0 * d
+    xy = sums[10, e] - sums[10, s] - x0 * y
+    a11 = prior[2] + first + steps * r * r
+    a12 = r * (g + r * (x - steps * x0))
     a22 = prior[3] + (sums[4, e] - sums[4, s]) + r * (2 * gx + r * xx)
     b1 = first * y0 + r * (d + r * y)
     b2 = (sums[6, e] - sums[6, s]) + r * (sums[7, e] - sums[7, s] + xd + r * xy)
@@ -63,7 +76,8 @@ def _normal_equations(
         + r * (2 * (sums[12, e] - sums[12, s]) + r * (sums[13, e] - sums[13, s]))
     )
     inverse = 1 / (a11 * a22 - a12 * a12)
-    start, slope = (a22 * b1 - a12 * b2) * inverse, (a11 * b2 - a12 * b1) * inverse
+    start = (a22 * b1 - a12 * b2) * inverse
+    slope = (a11 * b2 - a12 * b1) * inverse
     return a11, a12, a22, start, slope, prior[1] + 0.5 * max(squares - start * b1 - slope * b2, 0.0)
 
 
@@ -71,7 +85,9 @@ def _normal_equations(
 def _log_marginals(
     out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int
 ) -> None:
-    origin, end, prior = np.uint64(first), np.uint64(stop), (constants[0], constants[1], constants[2], constants[3])
+    origin = np.uint64(first)
+    end = np.uint64(stop)
+    prior = (constants[0], constants[1], constants[2], constants[3])
     stationary = max(1 - shared * shared, 1e-100)
     for i in range(len(out)):
         start = origin + np.uint64(i)
@@ -83,9 +99,15 @@ def _log_marginals(
 @kernel
 def _draw(sums: Array, constants: Array, starts: Array, stops: Array, rho: Array, rng: Generator) -> Array:
     """The value at each segment's first point, its slope and its innovations' sd."""
-    out, prior = np.empty((3, len(starts))), (constants[0], constants[1], constants[2], constants[3])
+    out = np.empty((3, len(starts)))
+    prior = (constants[0], constants[1], constants[2], constants[3])
     for i in range(len(starts)):
-        a11, a12, a22, height, slope, scale = prior[2], 0.0, prior[3], 0.0, 0.0, prior[1]
+        a11 = prior[2]
+        a12 = 0.0
+        a22 = prior[3]
+        height = 0.0
+        slope = 0.0
+        scale = prior[1]
         if stops[i] > starts[i]:
             a11, a12, a22, height, slope, scale = _normal_equations(
                 sums, prior, np.uint64(starts[i]), np.uint64(stops[i]), rho[i]
@@ -101,7 +123,8 @@ def _steepness(values: Array, times: Array, noise: float) -> float:
     """The root mean square slope of a few stretches, beyond what noise gives. Medians keep a step from counting."""
     squares = []
     for at in np.array_split(np.arange(len(values)), int(np.clip(len(values) // 15, 1, 6))):
-        early, late = at[: -max(len(at) // 4, 1)], at[max(len(at) // 4, 1) :]
+        early = at[: -max(len(at) // 4, 1)]
+        late = at[max(len(at) // 4, 1) :]
         if len(early):
             gaps = times[late] - times[early]
             squares.append(
@@ -117,13 +140,16 @@ class LineFamily(SegmentFamily):
 
     def default_priors(self) -> dict[str, Prior]:
         """Also sets ``line``. Conjugacy ties it to sigma, so it widens as far as the series exceeds its noise."""
-        plain, times = self.values - self.known["rough_season"], self.known["time"]
+        plain = self.values - self.known["rough_season"]
+        times = self.known["time"]
         self._scale = spread_of(plain)
         # Below the first floor the sums lose their digits. The second keeps runs of a rounded value from being regimes.
         noise = max(noise_sd(plain, times), 1e-6 * np.sqrt(len(plain)) * self._scale)
-        reach, noise = max(self._scale / noise, 1.0), max(noise, 2.5 * tick_of(self.values))
+        reach = max(self._scale / noise, 1.0)
+        noise = max(noise, 2.5 * tick_of(self.values))
         if is_smooth(plain):  # It has no noise to speak of, and every bend would be a change.
-            noise, reach = max(noise, _RESOLUTION * self._scale), min(reach, 1 / _RESOLUTION)
+            noise = max(noise, _RESOLUTION * self._scale)
+            reach = min(reach, 1 / _RESOLUTION)
         span = min(times[-1] + 1, self._scale / _steepness(plain, times, noise))
         self.line = LinePrior(float(plain.mean()), float(reach), float(span))
         return {
@@ -143,9 +169,15 @@ class LineFamily(SegmentFamily):
         )
 
     def _statistics(self, centred: Array, start: float, slope: float) -> Statistics:
-        values, times, variance = centred / self._scale, self.known["time"], self.priors["variance"]
-        g, x, d, y = np.diff(times), times[:-1], np.diff(values), values[:-1]
-        sums, half = np.zeros((_BY_LENGTH + 1, len(values) + 1)), np.arange(len(values) + 1) / 2
+        values = centred / self._scale
+        times = self.known["time"]
+        variance = self.priors["variance"]
+        g = np.diff(times)
+        x = times[:-1]
+        d = np.diff(values)
+        y = values[:-1]
+        sums = np.zeros((_BY_LENGTH + 1, len(values) + 1))
+        half = np.arange(len(values) + 1) / 2
         terms = [g, x, d, y, g * g, g * x, g * d, g * y, x * x, x * d, x * y, d * d, d * y, y * y]
         np.cumsum(terms, axis=1, out=sums[:_TIME, 1:-1])
         sums[_TIME, :-1], sums[_VALUE, :-1], shape, scale = times, values, variance.a, variance.scale / self._scale**2
@@ -158,7 +190,8 @@ class LineFamily(SegmentFamily):
         return {"start": self.line.centre + start, "slope": slope, "sigma": sigma}
 
     def draw_from_prior(self, count: int, shared: Array, rng: Generator) -> Draws:
-        (centre, reach, span), sigma = self.line, np.sqrt(self.priors["variance"].draw(count, rng)[:, 0])
+        centre, reach, span = self.line
+        sigma = np.sqrt(self.priors["variance"].draw(count, rng)[:, 0])
         return {
             "start": rng.normal(centre, reach * sigma),
             "slope": rng.normal(0, reach / span * sigma),
@@ -194,7 +227,8 @@ class LineFamily(SegmentFamily):
         return {"start": draws["mean"][rows, first], "slope": slope, "sigma": sigma}
 
     def last_parameters(self, draws: Draws, time: float) -> Draws:
-        start, sigma = draws["mean"][:, -1], draws["sigma"][:, -1]
+        start = draws["mean"][:, -1]
+        sigma = draws["sigma"][:, -1]
         return {"start": start, "slope": draws["last_slope"], "sigma": sigma, "origin": np.full(len(start), time)}
 
     def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
@@ -229,14 +263,16 @@ class LineFamily(SegmentFamily):
 
     def residuals(self, number: Array, estimates: Draws, season: Any, shared: float) -> Residuals:
         values = self.values - season
-        errors, sizes = within_regimes(values, number, self.known["time"]), np.bincount(number)
+        errors = within_regimes(values, number, self.known["time"])
+        sizes = np.bincount(number)
         carried = np.r_[0.0, errors[:-1] * (number[1:] == number[:-1])]
         rho = float(np.clip(errors @ carried / max(carried @ carried, 1e-300), -0.995, 0.995))
         innovations = (errors - rho * carried) * np.where(np.diff(number, prepend=-1), np.sqrt(1 - rho**2), 1.0)
         pooled = max(float(np.mean(innovations**2)), 1e-300)
         # A few points are fitted almost exactly, so each variance leans on the pooled one.
         variances = (np.bincount(number, innovations**2) + 2 * pooled) / (sizes + 2)
-        common, own = normal_log_likelihood(innovations), -0.5 * sizes @ (np.log(2 * np.pi * variances) + 1)
+        common = normal_log_likelihood(innovations)
+        own = -0.5 * sizes @ (np.log(2 * np.pi * variances) + 1)
         differ = own - common > 0.5 * np.log(len(values)) * number[-1]
         fit = (own if differ else common) + 0.5 * len(sizes) * np.log(1 - rho**2)
         regimes = Regimes(number, values, True, fit, 2 + 2 * len(sizes) + differ * number[-1])

@@ -36,7 +36,8 @@ def _length_terms(count: float, variance: float, sigma: float, scale: float) -> 
 @vector_kernel
 def _prepare(sums: Array, constants: Array, shared: float, scratch: Array, whole: bool) -> float:
     """`_length_terms` from the longest segment down. The bound is the most that a posterior exceeds its prior."""
-    (variance, scale, largest), count = constants, sums.shape[1] - 1
+    variance, scale, largest = constants
+    count = sums.shape[1] - 1
     for i in range(count if whole else 0):
         scratch[0, i], scratch[1, i] = _length_terms(float(np.int32(count - i)), variance, shared, scale)
     return 0.5 * (math.log1p(count * variance * (scale / shared) ** 2) + largest / variance)
@@ -46,22 +47,29 @@ def _prepare(sums: Array, constants: Array, shared: float, scratch: Array, whole
 def _log_marginals(
     out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int
 ) -> None:
-    half_precision, origin = 0.5 * (constants[1] / shared) ** 2, np.uint64(first)
-    longest, total, squares = np.uint64(sums.shape[1] - 1 - (stop - first)), sums[0, stop], sums[1, stop]
+    half_precision = 0.5 * (constants[1] / shared) ** 2
+    origin = np.uint64(first)
+    longest = np.uint64(sums.shape[1] - 1 - (stop - first))
+    total = sums[0, stop]
+    squares = sums[1, stop]
     if len(out) == 1:
         constant, weight = _length_terms(float(stop - first), constants[0], shared, constants[1])
         out[0] = constant + weight * (total - sums[0, first]) ** 2 - half_precision * (squares - sums[1, first])
         return
     for i in range(len(out)):
-        start, at = origin + np.uint64(i), longest + np.uint64(i)
+        start = origin + np.uint64(i)
+        at = longest + np.uint64(i)
         fitted = scratch[1, at] * (total - sums[0, start]) ** 2
         out[i] = scratch[0, at] + fitted - half_precision * (squares - sums[1, start])
 
 
 class MeanFamily(SegmentFamily):
-    shared, costly, pruning = "sigma", False, "by a proven bound"
+    shared = "sigma"
+    costly = False
+    pruning = "by a proven bound"
     conjugate: ClassVar[dict[str, str]] = {"segment_mean": "Normal"}
-    log_marginals, prepare = staticmethod(_log_marginals), staticmethod(_prepare)
+    log_marginals = staticmethod(_log_marginals)
+    prepare = staticmethod(_prepare)
 
     def default_priors(self) -> dict[str, Prior]:
         plain = self.values - self.known["rough_season"]
@@ -80,7 +88,8 @@ class MeanFamily(SegmentFamily):
         )
 
     def draw(self, statistics: Statistics, starts: Array, stops: Array, shared: Array, rng: Generator) -> Draws:
-        (sums, constants), precision = statistics, (self._scale / shared) ** 2
+        sums, constants = statistics
+        precision = (self._scale / shared) ** 2
         variance = 1 / (1 / constants[0] + (stops - starts) * precision)
         z = variance * (sums[0, stops] - sums[0, starts]) * precision + np.sqrt(variance) * rng.standard_normal(
             len(starts)

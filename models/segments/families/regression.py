@@ -25,7 +25,8 @@ from shiftzoo.models.segments.families.family import (
     running_sums,
 )
 
-_SHAPE, _SHARE = 1.5, 0.5
+_SHAPE = 1.5
+_SHARE = 0.5
 
 
 @vector_kernel
@@ -33,11 +34,14 @@ def _log_marginals(
     out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int
 ) -> None:
     """Cholesky's factorisation for many segments at once, with the innermost loops across them."""
-    size, count, origin = int(constants[1]), len(out), np.uint64(first)
+    size = int(constants[1])
+    count = len(out)
+    origin = np.uint64(first)
     root = np.empty((len(sums) - 1, count))
     for i in range(size):
         for j in range(i + 1):
-            at, above = i * (i + 1) // 2, j * (j + 1) // 2
+            at = i * (i + 1) // 2
+            above = j * (j + 1) // 2
             top = sums[at + j, stop] + (i == j) * (1 + (i == size - 1))
             for s in range(count):
                 root[at + j, s] = top - sums[at + j, origin + np.uint64(s)]
@@ -64,11 +68,13 @@ class RegressionFamily(SegmentFamily):
     """``known["design"]`` begins with the constant. Coefficients are ``centre + sigma root @ N(0, I)``."""
 
     conjugate: ClassVar[dict[str, str]] = {"variance": "InverseGamma"}
-    log_marginals, prepare = staticmethod(_log_marginals), staticmethod(_bound)
+    log_marginals = staticmethod(_log_marginals)
+    prepare = staticmethod(_bound)
 
     def default_priors(self) -> dict[str, Prior]:
         """Zellner's unit-information prior about the whole series' fit, widened by as much as that misses by."""
-        x, y = self.known["design"], self.values - self.known["rough_season"]
+        x = self.known["design"]
+        y = self.values - self.known["rough_season"]
         orthogonal, triangle = np.linalg.qr(x)
         self.centre = np.linalg.solve(triangle, y @ orthogonal)
         errors = y - x @ self.centre
@@ -83,7 +89,9 @@ class RegressionFamily(SegmentFamily):
         return {"variance": inverse_gamma(_SHAPE, _SHARE * noise**2)}
 
     def statistics(self, season: Any) -> Statistics:
-        prior, x, half = self.priors["variance"], self.known["design"], np.arange(len(self.values) + 1) / 2
+        prior = self.priors["variance"]
+        x = self.known["design"]
+        half = np.arange(len(self.values) + 1) / 2
         both = np.column_stack([x @ self.root, (self.values - season - x @ self.centre) / np.sqrt(prior.scale)]).T
         rows, columns = np.tril_indices(len(both))
         by_length = special.gammaln(prior.a + half) - special.gammaln(prior.a) - half * np.log(2 * np.pi * prior.scale)
@@ -91,7 +99,8 @@ class RegressionFamily(SegmentFamily):
         return Statistics(sums, np.array([prior.a, len(both)], dtype=float))
 
     def draw(self, statistics: Statistics, starts: Array, stops: Array, shared: Array, rng: Generator) -> Draws:
-        prior, size = self.priors["variance"], len(self.centre) + 1
+        prior = self.priors["variance"]
+        size = len(self.centre) + 1
         products = np.zeros((len(starts), size, size)) + np.diag(np.r_[np.ones(size - 1), 2.0])
         products[:, *np.tril_indices(size)] += (statistics.sums[:-1, stops] - statistics.sums[:-1, starts]).T
         root = np.linalg.cholesky(products)
@@ -144,7 +153,10 @@ class RegressionFamily(SegmentFamily):
         return gaussian_season_terms(errors, waves, paths["sigma"])
 
     def residuals(self, number: Array, estimates: Draws, season: Any, shared: float) -> Residuals:
-        x, y, scores, fit = self.known["design"], self.values - season, np.empty(len(number)), 0.0
+        x = self.known["design"]
+        y = self.values - season
+        scores = np.empty(len(number))
+        fit = 0.0
         for regime in range(number[-1] + 1):
             own = number == regime
             short = own.sum() < x.shape[1] + 4

@@ -25,7 +25,8 @@ def _log_marginals(
 ) -> None:
     for i in range(len(out)):
         start = np.uint64(first) + np.uint64(i)
-        length, squares = np.uint64(stop) - start, sums[0, stop] - sums[0, start]
+        length = np.uint64(stop) - start
+        squares = sums[0, stop] - sums[0, start]
         own = sums[2, length] - (constants[0] + 0.5 * np.int32(length)) * log(1 + 0.5 * squares)
         out[i] = own - 0.5 * (sums[1, stop] - sums[1, start])
 
@@ -41,14 +42,16 @@ class VarianceFamily(SegmentFamily):
         return {"variance": inverse_gamma(0.5, 0.25 * np.quantile(blocks[blocks > 0], 0.25))}
 
     def statistics(self, season: Any) -> Statistics:
-        prior, half = self.priors["variance"], np.arange(len(self.values) + 1) / 2
+        prior = self.priors["variance"]
+        half = np.arange(len(self.values) + 1) / 2
         scale = prior.scale * self.known["step"] * np.exp(season)
         sums = running_sums((self.values - self.known["centre"]) ** 2 / scale, np.log(2 * np.pi * scale))
         by_length = special.gammaln(prior.a + half) - special.gammaln(prior.a)
         return Statistics(np.vstack([sums, by_length]), np.array([prior.a], dtype=float))
 
     def draw(self, statistics: Statistics, starts: Array, stops: Array, shared: Array, rng: Generator) -> Draws:
-        prior, squares = self.priors["variance"], statistics.sums[0, stops] - statistics.sums[0, starts]
+        prior = self.priors["variance"]
+        squares = statistics.sums[0, stops] - statistics.sums[0, starts]
         return {"sigma": np.sqrt(prior.scale * (1 + squares / 2) / rng.standard_gamma(prior.a + (stops - starts) / 2))}
 
     def draw_from_prior(self, count: int, shared: Array, rng: Generator) -> Draws:

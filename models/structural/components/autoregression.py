@@ -27,7 +27,8 @@ _LONGEST_STEP = 10_000
 @register_jitable
 def _durbin_levinson(sigma: float, partials: Array, coefficients: Array, root: Array) -> None:
     """Fills in the coefficients, and the lower Cholesky factor of the covariance of as many values in a row."""
-    order, sd = len(partials), sigma
+    order = len(partials)
+    sd = sigma
     for i in range(order):
         sd /= math.sqrt(1 - partials[i] ** 2)
     for i in range(order):
@@ -37,7 +38,8 @@ def _durbin_levinson(sigma: float, partials: Array, coefficients: Array, root: A
                 root[i, j] += coefficients[lag] * root[i - 1 - lag, j]
         sd *= math.sqrt(1 - partials[i] ** 2)
         for lag in range((i + 1) // 2):
-            near, far = coefficients[lag], coefficients[i - 1 - lag]
+            near = coefficients[lag]
+            far = coefficients[i - 1 - lag]
             coefficients[lag] = near - partials[i] * far
             coefficients[i - 1 - lag] = far - partials[i] * near
         coefficients[i] = partials[i]
@@ -46,7 +48,8 @@ def _durbin_levinson(sigma: float, partials: Array, coefficients: Array, root: A
 @register_jitable
 def _add_cholesky(stationary: Array, transition: Array, rank: int, root: Array) -> None:
     """Of ``S S' - (T S)(T S)'``, which is what a step of several units adds. Only its first ``rank`` rows are new."""
-    order, carried = len(stationary), np.zeros(stationary.shape)
+    order = len(stationary)
+    carried = np.zeros(stationary.shape)
     for i in range(order):
         for j in range(order):
             for k in range(order):
@@ -64,7 +67,8 @@ def _add_cholesky(stationary: Array, transition: Array, rank: int, root: Array) 
 def autoregression_matrices(parameters: Array, step: float, transition: Array, root: Array) -> None:
     """For the latest values, newest first. The parameters are the sigma and the partial autocorrelations."""
     order = len(transition)
-    coefficients, stationary = np.zeros(order), root if math.isinf(step) else np.zeros((order, order))
+    coefficients = np.zeros(order)
+    stationary = root if math.isinf(step) else np.zeros((order, order))
     _durbin_levinson(parameters[0], parameters[1:], coefficients, stationary)
     if math.isinf(step):
         return
@@ -131,14 +135,17 @@ class AR(Component):
         """ar[t] = Σ coefficient[i] ar[t-i] + N(0, sigma_ar²),   from its stationary distribution"""
         import pytensor.tensor as pt
 
-        order, sigma = self.order, values["sigma_ar"]
+        order = self.order
+        sigma = values["sigma_ar"]
         coefficients, stationary = _declare_durbin_levinson(sigma, values["ar_partial"], order)
         companion = pt.concatenate([coefficients[None], np.eye(order)[:-1]])
         lengths, kinds = np.unique(_whole_steps(self.timeline).astype(int), return_inverse=True)
-        transitions, roots = [], []
+        transitions = []
+        roots = []
         for length in lengths:
             transitions.append(pt.linalg.matrix_power(companion, int(length)))
-            new, carried = min(length, order), transitions[-1] @ stationary
+            new = min(length, order)
+            carried = transitions[-1] @ stationary
             added = (stationary @ stationary.T - carried @ carried.T)[:new, :new]
             root = sigma if length == 1 else pt.linalg.cholesky(added)
             roots.append(pt.set_subtensor(pt.zeros((order, min(lengths[-1], order)))[:new, :new], root))

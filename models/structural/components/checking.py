@@ -48,7 +48,8 @@ def check_class(component: Component) -> None:
 
 def check_layout(component: Component, regressors: Regressors, blocks: list[Block], timeline: Timeline) -> None:
     """Its regressors and blocks have the right types and shapes for these times."""
-    kind, length = type(component).__name__, len(timeline.times)
+    kind = type(component).__name__
+    length = len(timeline.times)
     rows = f"a row for each of the {length} times of the timeline that it is given"
     if not isinstance(regressors, Mapping) or not all(
         isinstance(table, pd.DataFrame) and len(table) == length for table in regressors.values()
@@ -135,7 +136,9 @@ def check_declaration(component: Component, blocks: list[Block], priors: dict[st
     """From the same parameters and shocks, `Component.declare` gives the states that the matrices give."""
     import pytensor.tensor as pt
 
-    kind, values, rng = type(component).__name__, _some_values(priors), np.random.default_rng(0)
+    kind = type(component).__name__
+    values = _some_values(priors)
+    rng = np.random.default_rng(0)
     moves = [rng.standard_normal((len(component.timeline.steps), block.shock_count)) for block in blocks]
     starts = [rng.standard_normal(block.size * (block.start == "stationary")) for block in blocks]
     expected = np.hstack(

@@ -98,7 +98,8 @@ class Cycle(Component):
         """(cycle, other)[t] = cycle_damping rotation(2 π / cycle_period) (cycle, other)[t-1] + N(0, sigma_cycle² I)"""
         import pytensor.tensor as pt
 
-        steps, damping = self.timeline.steps[:, None, None], values["cycle_damping"]
+        steps = self.timeline.steps[:, None, None]
+        damping = values["cycle_damping"]
         angles = 2 * np.pi * steps / values["cycle_period"]
         rotations = pt.cos(angles) * np.eye(2) + pt.sin(angles) * np.array([[0.0, 1.0], [-1.0, 0.0]])
         sd = values["sigma_cycle"] / pt.sqrt(1 - damping**2)

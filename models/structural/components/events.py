@@ -143,8 +143,10 @@ class Events(Component):
         """A fading effect waits unseen until its date."""
         blocks = []
         for place, name in enumerate(self._fading):
-            time, start = self.placed[name].time, [("event_effect", list(self.placed).index(name))]
-            loadings, steps = timeline.times[:, None] >= time, np.diff(np.maximum(timeline.times, time))
+            time = self.placed[name].time
+            start = [("event_effect", list(self.placed).index(name))]
+            loadings = timeline.times[:, None] >= time
+            steps = np.diff(np.maximum(timeline.times, time))
             blocks.append(Block(fading_matrices, loadings, [("half_life", place)], 0, start, steps=steps))
         return blocks
 
@@ -186,7 +188,8 @@ class Events(Component):
 
 def _profile(event: Event, times: Array, half_life: Array | float) -> Array:
     """The share of an event's effect that is felt at each time."""
-    since, begun = np.maximum(times - event.time, 0.0), 1.0 * (times >= event.time)
+    since = np.maximum(times - event.time, 0.0)
+    begun = 1.0 * (times >= event.time)
     match event.shape:
         case "pulse":
             return begun * (since < event.length if event.length else since == 0)

@@ -138,7 +138,8 @@ class Regression(Component):
         """A part for each factor."""
         parts = {}
         for place, name in enumerate(self.factors):
-            beta, values = draws["beta"][:, place, None], regressors["beta"][name].to_numpy()
+            beta = draws["beta"][:, place, None]
+            values = regressors["beta"][name].to_numpy()
             parts[name] = beta * values
             if name in self._drifting:
                 drift = draws["drifting_beta"][:, :, self._drifting.index(name)] - beta

@@ -135,7 +135,8 @@ class Season(Component):
 
     def _shrunk_sds(self, scale: Scale) -> Array:
         """Empirical Bayes. A harmonic's variance is partly its own, and partly that of the waves around it."""
-        squares, errors = scale.estimates["season_weight"] ** 2, scale.errors["season_weight"] ** 2
+        squares = scale.estimates["season_weight"] ** 2
+        errors = scale.errors["season_weight"] ** 2
         excess = pd.Series(squares - errors)
         own = excess.groupby([label.split()[1] for label in self.waves.labels]).transform("mean").clip(lower=0.0)
         by_period = (excess / errors).clip(upper=_CLEAR).groupby(self.waves.period_of)

@@ -62,7 +62,9 @@ class Errors:
 
     def grams(self, columns: Array, start: int, models: Array) -> Grams:
         """Of the points before ``start``, under those ``models`` of the grid."""
-        count, products, log_weights = self._known.shape[1], [], []
+        count = self._known.shape[1]
+        products = []
+        log_weights = []
         system = self._with(columns, Span(start, start))
         for model in models:
             whitened, height = self._whiten(system, model, start)
@@ -77,7 +79,8 @@ class Errors:
         """Of each column: its standardised one-step errors before the start, and its forecast's errors from there."""
         count = self._known.shape[1]
         whitened = self._whiten(self._with(columns, span), model, span.start)[0]
-        known, past = whitened[:, :count], whitened[: span.start]
+        known = whitened[:, :count]
+        past = whitened[: span.start]
         products = past[:, :count].T @ past
         coefficients = np.linalg.solve(products[:, :count] + self._precisions, products[:, count:])
         residuals = whitened[:, count:] - known @ coefficients
@@ -150,7 +153,8 @@ def _log_uniform(shares: Array, smallest: float, largest: float, nothing: float 
 
 def _known_columns(design: Design, size: float) -> Array:
     """A constant, and then columns with standard normal coefficients. The last scales the priors' means together."""
-    assembly, unknowns = design.assembly, design.unknowns(design.default_priors)
+    assembly = design.assembly
+    unknowns = design.unknowns(design.default_priors)
     used = np.flatnonzero(assembly.regressors.any(axis=0))
     columns = assembly.regressors[:, used]
     return np.column_stack(

@@ -38,10 +38,12 @@ class Regression:
         self.inclusion = self._subsets.inclusion(grams.products.shape[1])
 
     def pieces(self, count: int, each: int, rng: Generator) -> Iterator[Piece]:
-        log_weights, ridge = self._subsets.log_weights.transpose(1, 0, 2), ridges(self._grams)
+        log_weights = self._subsets.log_weights.transpose(1, 0, 2)
+        ridge = ridges(self._grams)
         cells, repeats = np.unique(systematic_resample(log_weights.ravel(), count, rng), return_counts=True)
         for model, subset, slab, repeat in zip(*np.unravel_index(cells, log_weights.shape), repeats, strict=True):
-            used, products = list(self._subsets.members[subset]), self._grams.products[model]
+            used = list(self._subsets.members[subset])
+            products = self._grams.products[model]
             covariance = np.linalg.inv(products[np.ix_(used, used)] + np.diag(ridge[model, slab, used]))
             mean = covariance @ products[used, self._target]
             squares = products[self._target, self._target] - mean @ products[used, self._target]
@@ -78,7 +80,8 @@ class SyntheticControl:
         self.log_evidence = float(special.logsumexp(self._log_weights()) - 0.5 * fitted * np.log(grams.freedom))
 
     def pieces(self, count: int, each: int, rng: Generator) -> Iterator[Piece]:
-        squares, mean = self._squares(), self.weights[self._used]
+        squares = self._squares()
+        mean = self.weights[self._used]
         models, repeats = np.unique(systematic_resample(self._log_weights(), count, rng), return_counts=True)
         for model, repeat in zip(models, repeats, strict=True):
             covariance = self._covariance(self._products[model], squares[model] / self._freedom)

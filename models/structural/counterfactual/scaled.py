@@ -101,7 +101,8 @@ class Scaled:
         """Of the series, by the likelier method, in units of its moves. They are NaN where it is not seen."""
         method = max(self.methods, key=lambda method: method.log_evidence)
         weights = np.vstack([piece.weights for piece in method.pieces(64, 4, rng)]).mean(axis=0)
-        span, errors = Span(self.start, self.start), np.full(len(self.values), np.nan)
+        span = Span(self.start, self.start)
+        errors = np.full(len(self.values), np.nan)
         model = int(method.model_weights.argmax())
         errors[: self.start] = self.errors.residuals(self._columns @ -weights[:, None], span, model)[:, 0]
         return np.where(self.errors.observed, errors, np.nan)
@@ -118,11 +119,9 @@ class Scaled:
         """Each column's one-step errors at all the points, with no controls, in robust sds of the earlier ones."""
         squares = np.einsum("mii->mi", self.grams.products).clip(1e-300)
         models = np.argmax(self.grams.log_weights[:, None] - 0.5 * self.grams.freedom * np.log(squares), axis=0)
-        errors, whole, found = (
-            self._errors_of_all(),
-            Span(len(self.values), len(self.values)),
-            np.empty(self.values.shape),
-        )
+        errors = self._errors_of_all()
+        whole = Span(len(self.values), len(self.values))
+        found = np.empty(self.values.shape)
         for model in np.unique(models):
             found[:, models == model] = errors.residuals(self._columns[:, models == model], whole, model)
         past = found[: self.start][self.errors.observed[: self.start]]
@@ -153,7 +152,8 @@ class Scaled:
         """``models`` are those of the method's Gram matrices. ``sizes`` are the pieces, and the draws of each."""
         columns = self._columns[: span.stop].copy()
         columns[span.start :, target] = 0.0
-        paths, weights = [], []
+        paths = []
+        weights = []
         for model, group in groupby(list(method.pieces(*sizes, rng)), lambda piece: piece.model):
             _, own, sds = zip(*group, strict=True)
             weights.append(np.vstack(own))
@@ -167,11 +167,13 @@ class Scaled:
 
     def lasting_step(self, rng: Generator) -> Array:
         """Draws of one step at the start, on this scale, from all the points."""
-        errors, count = self._errors_of_all(), len(self.values)
+        errors = self._errors_of_all()
+        count = len(self.values)
         columns = np.column_stack([self._columns[:, SERIES], np.arange(count) >= self.start])
         grams = errors.grams(columns, count, ALL_MODELS)
         squares, products, precisions = grams.products.reshape(-1, 4).T[[0, 1, 3]]
-        left, freedom = squares - products**2 / precisions, grams.freedom - 1
+        left = squares - products**2 / precisions
+        freedom = grams.freedom - 1
         # The step's prior is flat in the series' units, as the level's is.
         log_weights = grams.log_weights - 0.5 * (np.log(precisions) + freedom * np.log(left))
         models = np.argmax(log_weights + rng.gumbel(size=(_STEP_DRAWS, GRID_SIZE)), axis=1)
@@ -209,7 +211,8 @@ def scales_for(
     y: pd.Series, controls: pd.DataFrame, exposure: Array, start: int, season: Any, holidays: Any, log: bool | None
 ) -> list[Scaled]:
     """In logs if the past allows, and in the series' own units. Nothing of ``y`` from ``start`` on shapes them."""
-    past, scales = (y / exposure).mask(np.arange(len(y)) >= start), []
+    past = (y / exposure).mask(np.arange(len(y)) >= start)
+    scales = []
     for is_logged in [True, False] if log is None else [log]:
         try:
             [setting] = settings_for(past, season, holidays, log=is_logged)

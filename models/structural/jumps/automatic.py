@@ -66,5 +66,6 @@ def _relative(y: pd.Series, given: Any, what: str) -> Array:
 
 
 def _plainest(settings: list[Setting]) -> Setting:
-    best, margin = settings[0], _LOGS_GAIN + _LOGS_GAIN_EACH * settings[0].y.count()
+    best = settings[0]
+    margin = _LOGS_GAIN + _LOGS_GAIN_EACH * settings[0].y.count()
     return next((own for own in settings if not own.log and own.score > best.score - margin), best)

@@ -41,7 +41,8 @@ class JumpChain:
         self._jumps = jumps
         self._rng, self._candidate_rng = rng.spawn(2)
         self._candidates = np.empty((0, WIDTH - 1))
-        length, possible = len(design.y), np.flatnonzero(design.can_jump)
+        length = len(design.y)
+        possible = np.flatnonzero(design.can_jump)
         rate_priors = priors["jump_rate"].rows[:, 1:3].copy()
         self._target = target = Target(
             form.system._replace(baseline=np.empty(length)),
@@ -81,8 +82,11 @@ class JumpChain:
         self._normals = normal_rows(new_keys(1, self._rng), normal_count(target.bare))
 
     def resume(self, state: Draws) -> None:
-        form, own, rng = self._form, self._state, self._rng
-        design, noise = form.design, form.noise
+        form = self._form
+        own = self._state
+        rng = self._rng
+        design = form.design
+        noise = form.noise
         self.advance(0, tuning=True)
         one = {name: np.asarray(value)[None] for name, value in state.items()}
         if design.parameters:
@@ -114,7 +118,9 @@ class JumpChain:
         return {} if tuning else self._read(kept)
 
     def _sweep(self, count: int, tuning: bool) -> Kept:
-        form, state, rows = self._form, self._state, 0 if tuning else count
+        form = self._form
+        state = self._state
+        rows = 0 if tuning else count
         kept = Kept(
             np.empty((rows, form.space.size)),
             np.empty((form.design.assembly.state_size, rows, len(state.known))),
@@ -143,7 +149,8 @@ class JumpChain:
         return taken
 
     def _read(self, kept: Kept) -> Draws:
-        form, design = self._form, self._form.design
+        form = self._form
+        design = self._form.design
         theta = form.space.constrain(kept.positions)
         draws = {name: x for name, x in form.space.split(theta).items() if name in design.parameters}
         draws |= design.read(kept.states, form.linear.unknowns(kept.coefficients))
@@ -151,12 +158,14 @@ class JumpChain:
 
     def _sliced(self) -> Array:
         """The places of the parameters that get slice updates. A Student-t's tails have cheaper ones."""
-        noise, count = self._form.noise, self._form.space.size if self._form.design.parameters else 0
+        noise = self._form.noise
+        count = self._form.space.size if self._form.design.parameters else 0
         return np.setdiff1d(np.arange(count), noise.places[sites.FREEDOM :] if noise.nodes > 1 else ())
 
     def _first_position(self, share: float) -> Array:
         """With enough wandering that only plain jumps come at first. The rest come as the wandering dies down."""
-        form, design = self._form, self._form.design
+        form = self._form
+        design = self._form.design
         theta = np.median(form.defaults.constrain(form.defaults.draw(25, self._rng)), axis=0, keepdims=True)
         for name, size in _FIRST_WANDERING.items():
             if name in design.parameters:
@@ -173,10 +182,12 @@ def _draw_classes(noise: sites.NoiseForm, theta: Array, signal: Array, rng: Gene
     log_likelihoods = -0.5 * (np.log(2 * np.pi * variances) + (own.values - signal)[:, None] ** 2 / variances)
     if noise.family != sites.SCALE_MIXTURE and len(own.multipliers) > 1:
         # A wild count says nothing of the signal. A regular one has its own likelihood in the place of its site's.
-        size, points = sites.parameter(noise, theta, sites.SCALE, 1.0), noise.points
+        size = sites.parameter(noise, theta, sites.SCALE, 1.0)
+        points = noise.points
         log_likelihoods[:, 1] += own.corrections[1]
         for t, y in enumerate(points[sites.VALUE]):
-            bounded, log_mean = sites.bounded_size(size, y), signal[t] + points[sites.LOG_EXPOSURE, t]
+            bounded = sites.bounded_size(size, y)
+            log_mean = signal[t] + points[sites.LOG_EXPOSURE, t]
             log_likelihoods[t, 0] = sites.count_terms(noise.family, y, points[sites.TRIALS, t], bounded, log_mean)[0]
             log_likelihoods[t, 0] += points[sites.NORMALISER, t]
             if noise.family == sites.NEGATIVE_BINOMIAL:

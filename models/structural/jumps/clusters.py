@@ -45,7 +45,8 @@ class Cluster(NamedTuple):
 
 def events_of(draws: Draws, seen: Array) -> Events:
     """``seen`` has the positions of the observed points."""
-    found, first = [], 0
+    found = []
+    first = 0
     for piece in pieces(draws["jump_size"]):
         rows = slice(first, first + len(piece))
         shapes = np.asarray(draws["jump_shape"][rows])
@@ -63,7 +64,8 @@ def events_of(draws: Draws, seen: Array) -> Events:
 def clusters_of(events: Events, form: JumpForm, count: int, length: int) -> list[Cluster]:
     """In order of time, for ``count`` draws. Jumps in the mean that go the same way may stand in for each other."""
     names = np.array(["spread", *(shape.kind for shape in form.shapes[1:])])
-    kinds, found = names[events.shapes], []
+    kinds = names[events.shapes]
+    found = []
     pools = [kinds == "coefficient"] + [
         np.isin(kinds, own) & ((events.sizes > 0) == rises)
         for own in (_MEAN_KINDS, ["swing"], ["spread"])
@@ -81,14 +83,18 @@ def clusters_of(events: Events, form: JumpForm, count: int, length: int) -> list
 def _peel(events: Events, count: int, length: int) -> Iterator[Events]:
     """Takes the window with the most probability beyond chance, and from each draw the jump nearest its middle."""
     events = events.where(np.argsort(events.times, kind="stable"))
-    left, by_chance = np.ones(len(events.times), bool), (0.5 + len(events.times) / count) / length
+    left = np.ones(len(events.times), bool)
+    by_chance = (0.5 + len(events.times) / count) / length
     halves = np.r_[0, np.unique((1.5 ** np.arange(30)).astype(int))]
     halves = halves[halves <= max(min(_VAGUEST * length, 0.5 / by_chance), _MARGIN)]
     expected = np.bincount(events.times, minlength=length) / count
-    excess, widest = np.zeros((len(halves), length)), int(halves[-1])
-    low, high = 0, length
+    excess = np.zeros((len(halves), length))
+    widest = int(halves[-1])
+    low = 0
+    high = length
     while True:
-        centres, sums = np.arange(max(low - widest, 0), min(high + widest, length)), np.r_[0.0, expected.cumsum()]
+        centres = np.arange(max(low - widest, 0), min(high + widest, length))
+        sums = np.r_[0.0, expected.cumsum()]
         held = sums[np.minimum(centres + halves[:, None] + 1, length)] - sums[np.maximum(centres - halves[:, None], 0)]
         # Among windows that hold all of one jump, the narrowest wins, and then the one on the likeliest date.
         excess[:, centres] = np.minimum(held, 1) - by_chance * (2 * halves[:, None] + 1) + 1e-6 * expected[centres]
@@ -96,7 +102,8 @@ def _peel(events: Events, count: int, length: int) -> Iterator[Events]:
         if excess[row, centre] < _LEAST_EXCESS:
             return
         reach = int(_REACH * halves[row]) + _MARGIN
-        low, high = int(centre) - reach, int(centre) + reach + 1
+        low = int(centre) - reach
+        high = int(centre) + reach + 1
         near = np.arange(*np.searchsorted(events.times, [low, high]))
         near = near[left[near]]
         near = near[np.argsort(np.abs(events.times[near] - centre), kind="stable")]

@@ -48,7 +48,8 @@ class _JumpStates(Component):
 
 def whole_start(design: Design, priors: dict[str, Prior], assembly: Assembly | None = None) -> Linear:
     """With all of the first states' prior in the filter, so that no coefficient stands for a part of it."""
-    assembly, unknowns = assembly or design.assembly, design.unknowns(priors)
+    assembly = assembly or design.assembly
+    unknowns = design.unknowns(priors)
     is_start = assembly.join(dict.fromkeys(assembly.starts, np.ones(1)), 1)[0] > 0
     is_flat = is_start & (unknowns.sd > _FLAT_SD * design.scale.move)
     mean = np.where(is_flat, unknowns.guess, unknowns.mean)
@@ -83,13 +84,15 @@ def collapse(design: Design, form: JumpForm, priors: dict[str, Prior]) -> Collap
     own = _JumpStates(bool({"ramp", "burst"} & set(form.kinds)), np.array(columns).T)
     assembly = Assembly([*design.components, own], design.assembly.timeline)
     linear = whole_start(design, priors, assembly)
-    system, steps = linear.system, assembly.timeline.steps
+    system = linear.system
+    steps = assembly.timeline.steps
 
     along = np.ascontiguousarray(form.coefficient_directions(assembly)[:, linear.columns])
     weighted = along * system.prior_precision
     sizes = np.sqrt(np.mean((system.regressors @ along.T) ** 2, axis=0))
     precisions = np.maximum((weighted * along).sum(axis=1), (sizes / (_FLAT_SD * design.scale.move)) ** 2)
-    reading, first_sds = weighted / precisions[:, None], precisions**-0.5
+    reading = weighted / precisions[:, None]
+    first_sds = precisions**-0.5
     return Collapsed(
         system,
         padded(assembly.loadings),
@@ -130,7 +133,8 @@ def _engine_shapes(form: JumpForm, places: Array, first_sds: Array) -> Shapes:
 
 def _state_places(form: JumpForm, assembly: Assembly, own: _JumpStates) -> Array:
     """(the jumps' states, the model's): one where they are the same."""
-    places, added = np.zeros((form.size, assembly.state_size)), assembly.placed[own.name].states
+    places = np.zeros((form.size, assembly.state_size))
+    added = assembly.placed[own.name].states
     places[LEVEL, assembly.placed["level"].states[0]] = 1.0
     if "turn" in form.kinds:
         places[SLOPE, assembly.placed["slope"].states[0]] = 1.0

@@ -26,7 +26,8 @@ def declare_jumps(form: JumpForm, values: dict[str, Tensor], possible: Array) ->
     state[t] = T state[t-1] + size[t] direction[shape[t]]
     log sigma[t] = log sigma[t-1] + changed[t] N(0, 1.2²),   changed[t] ~ Bernoulli(the last jump_rate)
     """
-    rates, kinds = values["jump_rate"], len(form.kinds) - form.has_spread
+    rates = values["jump_rate"]
+    kinds = len(form.kinds) - form.has_spread
     left = [pt.exp(pt.log1p(-rates[:kind]).sum()) for kind in range(kinds + 1)]
     pairs = zip(form.kind_of[1:], form.shapes[1:], strict=True)
     of_shapes = [rates[kind] * left[kind] * shape.share for kind, shape in pairs]
@@ -39,7 +40,8 @@ def declare_jumps(form: JumpForm, values: dict[str, Tensor], possible: Array) ->
     moves = (size[:, :, None] * pt.as_tensor(form.directions)[shape]).sum(axis=1)
     states = declare_recursion(moves[0], pt.as_tensor(form.transitions()), moves[1:])
 
-    count, spread = pt.neq(shape, 0).sum(), pt.ones(len(possible))
+    count = pt.neq(shape, 0).sum()
+    spread = pt.ones(len(possible))
     if form.has_spread:
         changed = pm.Bernoulli("spread_changed", rates[-1] * possible, dims="time")
         spread = pt.exp((changed * SPREAD_SD * pm.Normal("spread_shocks", dims="time")).cumsum())

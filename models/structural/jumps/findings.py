@@ -72,7 +72,8 @@ class JumpFindings(StructuralFindings, ListsChanges):
     @property
     def change_probability(self) -> pd.Series:
         """For each label, the probability that a jump of any kind and size comes next."""
-        events, probability = self._reading.events, np.zeros(len(self.model.y))
+        events = self._reading.events
+        probability = np.zeros(len(self.model.y))
         cells = np.unique(events.draws * len(self._labels) + events.times - 1)
         probability[self._paths.seen] = np.bincount(cells % len(self._labels), minlength=len(self._labels))
         return pd.Series(probability / self._paths.count, self.model.y.index, name="change_probability")
@@ -133,7 +134,8 @@ class JumpFindings(StructuralFindings, ListsChanges):
         """
         tail = (1 - number_between("level", level, 0, 1)) / 2
         edges = np.unique([0, *(change.position + 1 for change in self._major), len(self._labels)])
-        starts, sizes = edges[:-1], np.diff(edges)
+        starts = edges[:-1]
+        sizes = np.diff(edges)
         columns = {"start": self._labels[starts], "end": self._labels[edges[1:] - 1], "points": sizes}
         for name, path in self._paths.quantities().items():
             lower, median, upper = np.quantile(np.add.reduceat(path, starts, 1) / sizes, [tail, 0.5, 1 - tail], axis=0)
@@ -141,7 +143,8 @@ class JumpFindings(StructuralFindings, ListsChanges):
         return pd.DataFrame(columns, pd.RangeIndex(1, len(starts) + 1, name="segment"))
 
     def headline(self) -> str:
-        reading, design = self._reading, self._design
+        reading = self._reading
+        design = self._design
         told = [not blip for blip in reading.blips]
         minor = int(np.sum(np.logical_and(self.minor_changes(None), told)))
         doubtful = reading.doubtful
@@ -164,10 +167,13 @@ class JumpFindings(StructuralFindings, ListsChanges):
         return results | ({"effects": effects} if len(effects) else {})
 
     def panels(self) -> list[Panel]:
-        paths, name = self._paths, self.model.y.name or "The series"
-        points, title = self.model.y.where(~self._design.closed), str(name)
+        paths = self._paths
+        name = self.model.y.name or "The series"
+        points = self.model.y.where(~self._design.closed)
+        title = str(name)
         if self._design.noise.out_of and np.ptp(self._design.shown_per):
-            points, title = points / self._design.shown_per, f"{name} for each of its {self._design.noise.out_of}"
+            points = points / self._design.shown_per
+            title = f"{name} for each of its {self._design.noise.out_of}"
             title = title.replace("each of its exposure", "a unit of exposure")
             per = 1.0
         else:

@@ -12,7 +12,8 @@ from shiftzoo.models.structural.design import Design
 from shiftzoo.models.structural.jumps.clusters import Events
 from shiftzoo.models.structural.jumps.shapes import COEFFICIENTS, JumpForm
 
-NOISE, SWING = "noise", "season"
+NOISE = "noise"
+SWING = "season"
 # A Student-t's variance is taken as if it had at least this many degrees of freedom, as its tails are no movement.
 _LEAST_FREEDOM = 5.0
 
@@ -52,7 +53,8 @@ class Paths:
     @cached_property
     def trend(self) -> Array:
         """The level, with the factors at their means."""
-        assembly, level = self.design.assembly, self.draws["level"][:, self._at]
+        assembly = self.design.assembly
+        level = self.draws["level"][:, self._at]
         if "beta" not in self.draws:
             return level
         return level + (self.draws["beta"] @ (assembly.tables["beta"].mean().to_numpy() + self._origins))[:, None]
@@ -105,7 +107,8 @@ class Paths:
     @cached_property
     def noise_variance(self) -> Array:
         """For counts it is that of the log or the log odds, and at most one."""
-        design, draws = self.design, self.draws
+        design = self.design
+        draws = self.draws
         if design.noise.out_of:
             mean = design.noise.centre(self.mean_trend, design.data.per[self.seen])
             mean *= 1 - mean / design.data.per[self.seen] if design.noise.out_of == "trials" else 1.0
@@ -121,7 +124,9 @@ class Paths:
     @cached_property
     def coefficients(self) -> Draws:
         """Each factor's, by name."""
-        form, draws, table = self.form, self.draws, self.design.assembly.tables.get("beta")
+        form = self.form
+        draws = self.draws
+        table = self.design.assembly.tables.get("beta")
         found = {}
         for place, name in enumerate(form.factor_names):
             state = COEFFICIENTS + form.coefficient_names.index(name)
@@ -132,7 +137,8 @@ class Paths:
     @cached_property
     def swing(self) -> tuple[Array, float]:
         """The season's size as a multiple of its rough pattern, and that pattern's sd."""
-        pattern, waves = self.form.component.pattern, self.design.assembly.tables["season_weight"].to_numpy()[self._at]
+        pattern = self.form.component.pattern
+        waves = self.design.assembly.tables["season_weight"].to_numpy()[self._at]
         shape = waves @ pattern
         first = self.draws["season_weight"] @ (waves.T @ shape) / (shape @ shape)
         return first[:, None] + self.form.state_path(self.draws, COEFFICIENTS)[:, self._at], float(shape.std())
@@ -145,7 +151,8 @@ class Paths:
 
     def quantities(self) -> Draws:
         """What describes a segment, in the series' own units."""
-        design, mean = self.design, self.own(self.with_bursts)
+        design = self.design
+        mean = self.own(self.with_bursts)
         found = {"mean": mean}
         if design.noise.out_of or not (design.y.dropna() % 1).any():
             found["probability" if design.noise.out_of == "trials" else "rate"] = mean

@@ -113,7 +113,8 @@ class Reading:
             parts = list(takewhile(partial(self._is_within, course), groups)) if course else []
             if course and parts and (probability := self._probability(course, parts)) >= _LIKELY:
                 yield self._ramp(groups[0][0]._replace(probability=probability), course)
-                previous, groups = course, groups[len(parts) :]
+                previous = course
+                groups = groups[len(parts) :]
                 continue
             if any(cluster.probability >= _LIKELY for cluster in groups[0]):
                 yield self._describe(groups[0])
@@ -122,7 +123,8 @@ class Reading:
     def _course(self, group: list[Cluster], previous: Course | None) -> Course | None:
         if not any(cluster.kind in _GRADUAL for cluster in group):
             return None
-        first, paths = group[0], self._paths
+        first = group[0]
+        paths = self._paths
         own_length = LIVES * np.median(self._lives[first.typical.shapes])
         longest = int(min(_LONGEST_RAMP, _LONGEST_RAMP_SHARE * self._length) + own_length)
         calm = int(np.quantile(first.events.times, 0.05)) - 1
@@ -159,10 +161,12 @@ class Reading:
         lead = min(group, key=lambda cluster: (_PRECEDENCE.index(cluster.kind), -cluster.probability))
         if lead.kind in ("step", "ramp", "burst"):
             return self._move(lead, group)
-        paths, (rows, times) = self._paths, lead.typical[:2]
+        paths = self._paths
+        rows, times = lead.typical[:2]
         if lead.kind == "turn":
             size = float(np.median(lead.typical.sizes))
-            level, slope = paths.trend[rows, times - 1], paths.slope[rows, times]
+            level = paths.trend[rows, times - 1]
+            slope = paths.slope[rows, times]
             before, after = (paths.rise(level, x) for x in (slope - lead.typical.sizes, slope))
             # How far it takes the series from its old line, over as long as both lines hold.
             reach = lead.time * (self._length - lead.time) / self._length
@@ -172,7 +176,8 @@ class Reading:
             effect = float(np.clip(change.effect * reach, -most, most)) * _TURN_SHARE
             return _Read(change._replace(effect=effect, base=self._base(lead)), size)
         quantity, path, unit = paths.quantity_of(lead.kind, lead.typical)
-        before, after = path[rows, times - 1], path[rows, times]
+        before = path[rows, times - 1]
+        after = path[rows, times]
         size = float(np.median(after - before) * unit)
         scale = paths.own_unit(lead.time) if lead.kind != "coefficient" else 1.0
         scale *= unit if lead.kind == "swing" else 1.0
@@ -182,10 +187,13 @@ class Reading:
 
     def _move(self, lead: Cluster, group: list[Cluster]) -> _Read:
         """A step, a ramp or a burst, with whatever came right after it."""
-        paths, rows = self._paths, lead.typical.draws
+        paths = self._paths
+        rows = lead.typical.draws
         events = Events(*map(np.concatenate, zip(*(cluster.events for cluster in group), strict=True)))
-        kinds, lives = self._kinds[events.shapes], self._lives[events.shapes]
-        first, last = np.full(paths.count, self._length), np.zeros(paths.count, int)
+        kinds = self._kinds[events.shapes]
+        lives = self._lives[events.shapes]
+        first = np.full(paths.count, self._length)
+        last = np.zeros(paths.count, int)
         np.minimum.at(first, events.draws, events.times)
         np.maximum.at(last, events.draws, events.times)
         with np.errstate(divide="ignore"):
@@ -197,7 +205,8 @@ class Reading:
         least = max(_CANCELLED * largest, min(wandering, _PARTLY_UNDONE * largest))
         has_cancelled = len(group) > 1 and lead.kind != "burst" and abs(np.median(lasting)) < least
         is_blip = has_cancelled or (lead.kind != "ramp" and self._is_soon_over(rows, first[rows]))
-        before, kind = paths.trend[rows, first[rows] - 1], "burst" if is_blip else lead.kind
+        before = paths.trend[rows, first[rows] - 1]
+        kind = "burst" if is_blip else lead.kind
         length = round(LIVES * float(np.median(self._lives[lead.typical.shapes]))) + group[-1].time - group[0].time
         if kind == "burst":
             span = np.minimum(first[rows, None] + np.arange(self._min_length), self._length - 1)
@@ -224,7 +233,8 @@ class Reading:
     def _ramp(self, start: Cluster, course: Course) -> _Read:
         """Its size leaves out what the earlier slope would have added."""
         paths = self._paths
-        rows, last_calm = start.events.draws, start.events.times - 1
+        rows = start.events.draws
+        last_calm = start.events.times - 1
         before = paths.trend[rows, last_calm]
         slope = course.slope + np.median(speeds_of(paths.mean_trend - paths.mean_jumps, paths.times))
         drift = slope * (paths.times[course.end] - paths.times[last_calm])
@@ -233,7 +243,8 @@ class Reading:
         return _Read(change._replace(length=course.length), float(np.median(after - before)))
 
     def _change(self, cluster: Cluster, kind: str, quantity: str, before: Array, after: Array) -> Change:
-        effect, base = float(np.median(after) - np.median(before)), float(np.median(before))
+        effect = float(np.median(after) - np.median(before))
+        base = float(np.median(before))
         positions = cluster.events.times - 1
         return Change(cluster.time - 1, kind, quantity, cluster.probability, positions, before, after, effect, base)
 

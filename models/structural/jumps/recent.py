@@ -21,12 +21,16 @@ class Departure(NamedTuple):
 
 def recent_departure(paths: Paths, most: int) -> Departure | None:
     """Sets the last ``most`` points against each draw without the jumps that came among them."""
-    design, draws, last = paths.design, paths.draws, paths.seen[-most:]
+    design = paths.design
+    draws = paths.draws
+    last = paths.seen[-most:]
     recent = draws | {"jump_shape": draws["jump_shape"] * (np.arange(len(design.y)) >= last[0])}
     signal = (parts.signal(design, draws) - paths.form.path(recent, paths.form.total_loadings()))[:, last]
     values = parts.noise_values(draws, [last[0] - 1])
-    y, per = design.y.to_numpy()[last], design.data.per[last]
-    regular, modelled = design.noise.distribution(signal, values, per, wild=False), design.noise.modelled(y)
+    y = design.y.to_numpy()[last]
+    per = design.data.per[last]
+    regular = design.noise.distribution(signal, values, per, wild=False)
+    modelled = design.noise.modelled(y)
     above = np.median(regular.sf(modelled - bool(design.noise.out_of)), axis=0) < _UNLIKELY / 2
     below = np.median(regular.cdf(modelled), axis=0) < _UNLIKELY / 2
     points = int(max(np.cumprod(departs[::-1]).sum() for departs in (above, below)))

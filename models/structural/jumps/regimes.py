@@ -23,14 +23,18 @@ from shiftzoo.models.structural.sites import NoiseForm
 @inner_kernel
 def move_unseen_spread(target: Target, state: State, progress: Progress, rng: Generator) -> None:
     """With the states integrated out."""
-    noise, theta, length = target.noise, parameters_of(target, state)[0], len(state.known)
-    thetas, multipliers = np.empty((WIDTH, len(theta))), np.empty(length)
+    noise = target.noise
+    theta = parameters_of(target, state)[0]
+    length = len(state.known)
+    thetas = np.empty((WIDTH, len(theta)))
+    multipliers = np.empty(length)
     of_classes = sites.noise_classes(noise, theta)[0]
     for lane in range(WIDTH):
         copy_vector(theta, thetas[lane])
     for t in range(length):
         multipliers[t] = of_classes[state.classes[0, t]]
-    values, scales = noise.points[sites.VALUE : sites.VALUE + 1], _scales(target, theta)
+    values = noise.points[sites.VALUE : sites.VALUE + 1]
+    scales = _scales(target, theta)
     fixed = unseen.Noise(
         target.bare,
         progress.walker.shocks,
@@ -48,9 +52,13 @@ def move_unseen_spread(target: Target, state: State, progress: Progress, rng: Ge
 @inner_kernel
 def move_seen_spread(target: Target, state: State, progress: Progress, signal: Array, rng: Generator) -> None:
     """Given the signal."""
-    noise, theta, count = target.noise, parameters_of(target, state)[0], len(target.possible) + 1
+    noise = target.noise
+    theta = parameters_of(target, state)[0]
+    count = len(target.possible) + 1
     multipliers = sites.noise_classes(noise, theta)[0]
-    sums, changes, seen = np.zeros(count + 1), np.zeros(count), 0
+    sums = np.zeros(count + 1)
+    changes = np.zeros(count)
+    seen = 0
     for t in range(len(signal)):
         if noise.observed[t]:
             sums[seen + 1] = (
@@ -58,8 +66,10 @@ def move_seen_spread(target: Target, state: State, progress: Progress, signal: A
             )
             changes[seen] = progress.spread[t]
             seen += 1
-    scales, attempts = _scales(target, theta), 4 + 2 * round(progress.usual[SPREADS])
-    errors, log_odds = spread.Errors(sums, target.log_gammas), _log_odds_of_spread(progress)
+    scales = _scales(target, theta)
+    attempts = 4 + 2 * round(progress.usual[SPREADS])
+    errors = spread.Errors(sums, target.log_gammas)
+    log_odds = _log_odds_of_spread(progress)
     _rescale(scales, spread.split_and_merge(errors, changes, scales, log_odds, attempts, rng), state.position)
     for i in range(1, count):
         progress.spread[target.possible[i - 1]] = changes[i]

@@ -25,7 +25,11 @@ from shiftzoo.models.structural.scale import RoughFit
 
 # Of ramps and bursts, in steps.
 HALF_LIVES = (2.0, 8.0)
-LEVEL, SLOPE, RAMPS, BURSTS, COEFFICIENTS = 0, 1, 2, 4, 6
+LEVEL = 0
+SLOPE = 1
+RAMPS = 2
+BURSTS = 4
+COEFFICIENTS = 6
 # A jump's sd is one of four, evenly spaced in logs, with these probabilities.
 GRADE_WEIGHTS = np.array([0.5, 0.3, 0.15, 0.05])
 _NEEDS = {
@@ -110,7 +114,8 @@ class JumpForm:
     def loadings(self, assembly: Assembly | None = None) -> dict[str, Array]:
         """The weights of `path` for each part of the signal: at the data's times, or at an assembly's."""
         assembly = assembly or self._assembly
-        states, parts = np.eye(self.size), {"level": self.level_weights[None]}
+        states = np.eye(self.size)
+        parts = {"level": self.level_weights[None]}
         if "burst" in self.kinds:
             parts["bursts"] = states[[BURSTS]] + states[BURSTS + 1]
         columns = assembly.regressors @ self.coefficient_directions(assembly).T - self.pivots
@@ -130,7 +135,8 @@ class JumpForm:
     def transitions(self) -> Array:
         """(steps, states, states): what `respond` does between jumps."""
         steps = self._assembly.timeline.steps
-        matrices, fading = np.tile(np.eye(self.size), (len(steps), 1, 1)), np.arange(RAMPS, COEFFICIENTS)
+        matrices = np.tile(np.eye(self.size), (len(steps), 1, 1))
+        fading = np.arange(RAMPS, COEFFICIENTS)
         matrices[:, LEVEL, SLOPE] = steps
         matrices[:, fading, fading] = np.tile(decays(steps), 2)
         return matrices
@@ -148,7 +154,8 @@ class JumpForm:
         """As `path`, over any ``steps`` and from any ``start``. It also gives the last states."""
         steps = self._assembly.timeline.steps if steps is None else steps
         states = np.zeros((len(shapes), self.size)) if start is None else start.copy()
-        shapes, sizes = np.ascontiguousarray(shapes, np.int16), np.ascontiguousarray(sizes, float)
+        shapes = np.ascontiguousarray(shapes, np.int16)
+        sizes = np.ascontiguousarray(sizes, float)
         weights = np.array(weights, float, ndmin=2, order="C")
         return respond(shapes, sizes, self.directions, steps, decays(steps), weights, states), states
 
@@ -170,7 +177,8 @@ class JumpForm:
     def draw(self, rates: Array, possible: Array, rng: Generator) -> tuple[Array, Array, Array]:
         """From the prior, for each row of ``rates``, where ``possible``: shapes, sizes, and changes in log spread."""
         size = (len(rates), len(possible))
-        bounds, chance = self.probabilities(rates).cumsum(axis=1)[:, :-1], rng.random(size)
+        bounds = self.probabilities(rates).cumsum(axis=1)[:, :-1]
+        chance = rng.random(size)
         shapes = sum((chance > bound[:, None] for bound in bounds.T), np.zeros(size, np.int16)) * possible
         sds = self.sds[rng.choice(len(GRADE_WEIGHTS), size, p=GRADE_WEIGHTS), shapes]
         used = self.used[shapes]
@@ -179,9 +187,12 @@ class JumpForm:
 
     def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
         """The grades given the sizes. Shocks that no jump uses come from their prior."""
-        shapes, sizes = np.asarray(draws["jump_shape"]), np.asarray(draws["jump_size"])
-        grades, at = rng.choice(len(GRADE_WEIGHTS), shapes.shape, p=GRADE_WEIGHTS), np.nonzero(shapes)
-        sds, squares = self.sds[:, shapes[at]], (sizes[at] ** 2).sum(axis=1)
+        shapes = np.asarray(draws["jump_shape"])
+        sizes = np.asarray(draws["jump_size"])
+        grades = rng.choice(len(GRADE_WEIGHTS), shapes.shape, p=GRADE_WEIGHTS)
+        at = np.nonzero(shapes)
+        sds = self.sds[:, shapes[at]]
+        squares = (sizes[at] ** 2).sum(axis=1)
         log_weights = np.log(GRADE_WEIGHTS)[:, None] - self.ranks[shapes[at]] * np.log(sds) - 0.5 * squares / sds**2
         grades[at] = np.argmax(log_weights + rng.gumbel(size=log_weights.shape), axis=0)
         shocks = np.where(self.used[shapes], sizes / self.sds[grades, shapes][..., None], rng.normal(size=sizes.shape))
@@ -198,7 +209,8 @@ class JumpForm:
 
     def _set_coefficients(self, pattern: Array | None) -> None:
         """Each is a direction among the model's unknowns. A factor's is scaled to an sd of one, about its mean."""
-        assembly, self._changing = self._assembly, dict[str, Draws]()
+        assembly = self._assembly
+        self._changing = dict[str, Draws]()
         if pattern is not None:
             self._changing["season"] = {"season_weight": pattern}
         for name, values in assembly.tables["beta"].items() if "coefficient" in self.kinds else ():
@@ -248,7 +260,8 @@ def respond(
             for k in range(sizes.shape[2] if shapes[i, t] else 0):
                 for j in range(states.shape[1]):
                     states[i, j] += sizes[i, t, k] * directions[shapes[i, t], k, j]
-            total, row = 0.0, min(t, len(weights) - 1)
+            total = 0.0
+            row = min(t, len(weights) - 1)
             for j in range(states.shape[1]):
                 total += weights[row, j] * states[i, j]
             out[i, t] = total
@@ -286,9 +299,11 @@ def _kinds(given: Jumps, assembly: Assembly, counts: bool) -> list[str]:
 def _default_sizes(rough: RoughFit, counts: bool) -> dict[str, list[float]]:
     """The smallest would just stand out of a random walk, and the largest spans the series."""
     net = rough.net[~np.isnan(rough.net)]
-    move, reach = rough.scale.noise, float(np.ptp(ndimage.median_filter(net, 3, mode="nearest")))
+    move = rough.scale.noise
+    reach = float(np.ptp(ndimage.median_filter(net, 3, mode="nearest")))
     if counts:
-        move, reach = min(move, _LARGEST_COUNT_MOVE), float(np.clip(reach, *_COUNT_RANGES))
+        move = min(move, _LARGEST_COUNT_MOVE)
+        reach = float(np.clip(reach, *_COUNT_RANGES))
     else:
         reach = max(reach, 20 * move)
     gentlest_turn = 15 * move / len(net)
@@ -303,13 +318,15 @@ def _default_sizes(rough: RoughFit, counts: bool) -> dict[str, list[float]]:
 
 
 def _pattern(given: Jumps, assembly: Assembly, scale: Scale) -> Array:
-    season, waves = assembly.placed["season"].component, assembly.tables["season_weight"].to_numpy()
+    season = assembly.placed["season"].component
+    waves = assembly.tables["season_weight"].to_numpy()
     if given.pattern is not None:
         if np.shape(given.pattern) != waves.shape[1:] or not np.any(given.pattern):
             raise InputError(f"pattern needs a weight for each of the season's {waves.shape[1]} waves, not all zero")
         return np.array(given.pattern, float)
     assert isinstance(season, Season)
-    weights, period_of = scale.estimates["season_weight"], season.waves.period_of
+    weights = scale.estimates["season_weight"]
+    period_of = season.waves.period_of
     clearness = np.bincount(period_of, (weights / scale.errors["season_weight"]) ** 2 - 1)
     strongest = np.argmax(np.where(np.bincount(period_of) > 0, clearness, -math.inf))
     return weights * (period_of == strongest)

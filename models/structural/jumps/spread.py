@@ -38,12 +38,16 @@ def _split_weights(errors: Errors, start: int, stop: int, out: Array) -> float:
 
     ``out`` has them up to a factor. Returns the log of their sum over that of the unsplit regime.
     """
-    sums, log_gammas, count = errors.sums[start : stop + 1], errors.log_gammas, stop - start
+    sums = errors.sums[start : stop + 1]
+    log_gammas = errors.log_gammas
+    count = stop - start
     for i in range(count - 1):
-        left, right = max(sums[i + 1] - sums[0], 1e-300), max(sums[count] - sums[i + 1], 1e-300)
+        left = max(sums[i + 1] - sums[0], 1e-300)
+        right = max(sums[count] - sums[i + 1], 1e-300)
         out[i] = log_gammas[i + 1] - 0.5 * (i + 1) * vector_math.log(left)
         out[i] += log_gammas[count - i - 1] - 0.5 * (count - i - 1) * vector_math.log(right)
-    top, total = largest(out), 0.0
+    top = largest(out)
+    total = 0.0
     for i in range(count - 1):
         out[i] = vector_math.exp(out[i] - top)
         total += out[i]
@@ -88,21 +92,29 @@ def split_and_merge(
     Each attempt replaces one or two regimes by one or two. Their boundary and sds are drawn as under a flat prior on
     the logs, so that the likelihood cancels from the acceptance ratio but for `_split_weights`.
     """
-    length, first_log = len(changes), math.log(scales.theta[scales.places[0]])
-    starts, logs, count = np.zeros(length + 2, np.int64), np.full(length + 1, first_log), 1
+    length = len(changes)
+    first_log = math.log(scales.theta[scales.places[0]])
+    starts = np.zeros(length + 2, np.int64)
+    logs = np.full(length + 1, first_log)
+    count = 1
     for t in range(1, length):
         if changes[t]:
             starts[count] = t
             logs[count] = logs[count - 1] + changes[t]
             count += 1
     starts[count] = length
-    new_starts, new_logs, weights = starts.copy(), logs.copy(), np.empty(length)
+    new_starts = starts.copy()
+    new_logs = logs.copy()
+    weights = np.empty(length)
     for _ in range(attempts):
-        taken, made = 1 + (rng.random() < 0.5), 1 + (rng.random() < 0.5)
+        taken = 1 + (rng.random() < 0.5)
+        made = 1 + (rng.random() < 0.5)
         if taken > count:
             continue
         k = int(rng.random() * (count - taken + 1))
-        start, stop, new_count = starts[k], starts[k + taken], count + made - taken
+        start = starts[k]
+        stop = starts[k + taken]
+        new_count = count + made - taken
         if stop - start < made:
             continue
         for j in range(new_count + 1):

@@ -65,7 +65,9 @@ def sweep_with_normal_mixtures(
     target: Target, state: State, progress: Progress, normals: Array, freedoms: Array, kept: Kept, rng: Generator
 ) -> None:
     """A sweep for each row of ``freedoms``, which are `move_freedom`'s candidates. With no ``kept`` rows, it tunes."""
-    noise, shocks, tuning = target.noise, progress.walker.shocks, not len(kept.positions)
+    noise = target.noise
+    shocks = progress.walker.shocks
+    tuning = not len(kept.positions)
     has_outliers = noise.places[sites.WILD_RATE] >= 0
     for sweep in range(len(freedoms)):
         _move_coefficients(target, state, 0.0, rng)
@@ -98,7 +100,8 @@ def sweep_with_normal_mixtures(
 def sweep_with_counts(
     target: Target, state: State, progress: Progress, normals: Array, sweeps: int, kept: Kept, rng: Generator
 ) -> None:
-    noise, tuning = target.noise, not len(kept.positions)
+    noise = target.noise
+    tuning = not len(kept.positions)
     for sweep in range(sweeps):
         has_settled = progress.sweeps[0] >= SETTLING_SWEEPS
         for update in range(0 if len(state.coefficients) else 1, 3):
@@ -136,7 +139,8 @@ def _weighed_path(target: Target, state: State, normals: Array) -> tuple[Array, 
 @inner_kernel
 def _move_coefficients(target: Target, state: State, persistence: float, rng: Generator) -> None:
     """``persistence`` is the new ones' correlation with the old, as in a Crank-Nicolson step."""
-    system, count = target.with_coefficients, len(state.coefficients)
+    system = target.with_coefficients
+    count = len(state.coefficients)
     if not count:
         return
     copy_vector(state.known, system.baseline)
@@ -180,7 +184,8 @@ def _release_sizes(target: Target, state: State, shocks: Array) -> None:
 
     Given its size, a jump could not take over from the wandering, nor give way to it. `_move_jumps` draws them anew.
     """
-    collapsed, shapes = target.collapsed, np.zeros((1, len(shocks)), state.shapes.dtype)
+    collapsed = target.collapsed
+    shapes = np.zeros((1, len(shocks)), state.shapes.dtype)
     for t in range(1, len(shocks)):
         shape = state.shapes[t]
         for i in range(shocks.shape[1]):
@@ -196,15 +201,18 @@ def _release_sizes(target: Target, state: State, shocks: Array) -> None:
 @inner_kernel
 def _path(collapsed: Collapsed, shapes: Array, sizes: Array) -> Array:
     """What jumps of these ``shapes``, (1, n), add to the signal."""
-    own, start = sizes.reshape(1, len(sizes), -1), np.zeros((1, collapsed.directions.shape[2]))
+    own = sizes.reshape(1, len(sizes), -1)
+    start = np.zeros((1, collapsed.directions.shape[2]))
     return respond(shapes, own, collapsed.directions, collapsed.steps, collapsed.decays, collapsed.weights, start)[0]
 
 
 @inner_kernel
 def _move_jumps(target: Target, state: State, progress: Progress, rng: Generator) -> None:
     """And then their sizes, with the coefficients that they can change integrated out along the way."""
-    collapsed, regressors = target.collapsed, target.with_coefficients.regressors
-    theta, coefficients = parameters_of(target, state)[0], state.coefficients
+    collapsed = target.collapsed
+    regressors = target.with_coefficients.regressors
+    theta = parameters_of(target, state)[0]
+    coefficients = state.coefficients
     for k in range(len(collapsed.along)):
         gap = collapsed.prior_means[k] - _dot(collapsed.reading[k], coefficients)
         for j in range(len(coefficients)):
@@ -216,7 +224,8 @@ def _move_jumps(target: Target, state: State, progress: Progress, rng: Generator
     series, was_wild = _series(target, theta, state, shift)
     jumps = Jumps(state.shapes, state.grades, was_wild.copy())
     _set_log_odds(collapsed, progress.rates)
-    is_opening, wild_first = progress.sweeps[0] < _OPENING_SWEEPS, rng.random() < 0.5
+    is_opening = progress.sweeps[0] < _OPENING_SWEEPS
+    wild_first = rng.random() < 0.5
     for move in range(0 if progress.sweeps[0] < _SMOOTH_SWEEPS else 8 if is_opening else 2):
         wild = shift > 0 and (is_opening or wild_first == (move == 0))
         log_window = (
@@ -257,9 +266,12 @@ def _wild_shift(noise: NoiseForm, rng: Generator) -> int:
 @inner_kernel
 def _series(target: Target, theta: Array, state: State, shift: int) -> tuple[Series, Array]:
     """And which points are wild. One whose class has no partner ``shift`` away stays as it is."""
-    own, length = make_sites(target.noise, theta), len(state.known)
+    own = make_sites(target.noise, theta)
+    length = len(state.known)
     regular_count = shift if target.noise.places[sites.WILD_RATE] >= 0 else _REGULAR_NODES
-    variances, log_odds, is_wild = np.empty((2, length)), np.full(length, NEVER), np.zeros(length, np.int8)
+    variances = np.empty((2, length))
+    log_odds = np.full(length, NEVER)
+    is_wild = np.zeros(length, np.int8)
     for t in range(length):
         node = np.int64(state.classes[0, t])
         is_wild[t] = shift > 0 and 0 <= node - shift < regular_count
@@ -297,9 +309,11 @@ def _window_edges(length: int, expected: float, log_window: float, rng: Generato
 
 @inner_loop
 def _draw_rates(target: Target, state: State, progress: Progress, rng: Generator) -> None:
-    trials, kinds = len(target.possible), target.collapsed.kinds
+    trials = len(target.possible)
+    kinds = target.collapsed.kinds
     for kind in range(len(progress.rates)):
-        is_spread, count = target.has_spread and kind == len(progress.rates) - 1, 0
+        is_spread = target.has_spread and kind == len(progress.rates) - 1
+        count = 0
         for t in target.possible:
             count += progress.spread[t] != 0 if is_spread else kinds[state.shapes[t]] == kind
         trials = (len(target.possible) if is_spread else trials) - count
@@ -328,7 +342,8 @@ def _finish_sweep(target: Target, state: State, progress: Progress, states: Arra
         for t in range(len(state.sizes)):
             copy_vector(state.sizes[t], kept.sizes[row, t])
         return
-    weight, has_outliers = _adaptation(progress), target.noise.places[sites.WILD_RATE] >= 0
+    weight = _adaptation(progress)
+    has_outliers = target.noise.places[sites.WILD_RATE] >= 0
     first_wild = target.noise.nodes if has_outliers else 2 * _REGULAR_NODES
     for i in range(len(progress.usual)):
         progress.usual[i] *= 1 - weight

@@ -32,8 +32,12 @@ def move_tails(
     system: System, shocks: Array, noise: NoiseForm, priors: Array, position: Array, classes: Array, rng: Generator
 ) -> None:
     """In place, for noise with no class of outliers."""
-    offsets, densities, theta = np.empty(WIDTH), np.zeros(WIDTH), np.empty((WIDTH, len(position)))
-    low, angle, direction = -_WIDTH * rng.random(), 0.5 * math.pi * rng.random(), np.zeros(len(position))
+    offsets = np.empty(WIDTH)
+    densities = np.zeros(WIDTH)
+    theta = np.empty((WIDTH, len(position)))
+    low = -_WIDTH * rng.random()
+    angle = 0.5 * math.pi * rng.random()
+    direction = np.zeros(len(position))
     shrink(low, low + _WIDTH, offsets, rng)
     direction[noise.places[SCALE]] = math.cos(angle)
     direction[noise.places[FREEDOM]] = math.sin(angle)
@@ -44,14 +48,17 @@ def move_tails(
                 densities[lane] += families.log_prior(priors[j], position[j] + offsets[lane] * direction[j])[0]
     log_threshold = _LOG_THRESHOLDS[0] + (_LOG_THRESHOLDS[1] - _LOG_THRESHOLDS[0]) * rng.random()
     threshold = _wandering_variance(system, theta[0]) * math.exp(log_threshold)
-    nodes, above, shares = np.empty((WIDTH, noise.nodes)), np.zeros((WIDTH, noise.nodes + 1)), np.empty(WIDTH)
+    nodes = np.empty((WIDTH, noise.nodes))
+    above = np.zeros((WIDTH, noise.nodes + 1))
+    shares = np.empty(WIDTH)
     for lane in range(WIDTH):
         multipliers, log_weights = noise_classes(noise, theta[lane])
         for j in range(noise.nodes - 1, -1, -1):
             nodes[lane, j] = theta[lane, noise.places[SCALE]] ** 2 * multipliers[j]
             above[lane, j] = above[lane, j + 1] + math.exp(log_weights[j])
         shares[lane] = _share_above(threshold, nodes[lane], above[lane])
-    moved, variances = np.empty((WIDTH, len(classes)), classes.dtype), np.empty((WIDTH, len(classes)))
+    moved = np.empty((WIDTH, len(classes)), classes.dtype)
+    variances = np.empty((WIDTH, len(classes)))
     _carry_classes(noise, above, shares, classes, new_key(rng), moved, densities)
     for lane in range(WIDTH):
         for t in range(len(classes)):
@@ -69,7 +76,8 @@ def move_tails(
 @inner_kernel
 def _wandering_variance(system: System, theta: Array) -> float:
     """The trace of Q, which the noise's parameters have no part in."""
-    entries, total = matrices_at(system, theta).entries, 0.0
+    entries = matrices_at(system, theta).entries
+    total = 0.0
     for kind in range(len(entries)):
         for entry in range(system.structure.change_count, entries.shape[1]):
             total += entries[kind, entry] ** 2 / len(entries)
@@ -95,7 +103,8 @@ def _carry_classes(
     ``above`` has the prior's mass from each class up. A point's place in that mass is uniform, and gives its class.
     """
     visible = hidden = 0
-    bound, rest = above[0, 0] * shares[0], above[0, 0] * (1 - shares[0])
+    bound = above[0, 0] * shares[0]
+    rest = above[0, 0] * (1 - shares[0])
     for t in range(len(classes)):
         node = np.int64(classes[t])
         for lane in range(WIDTH):

@@ -47,10 +47,12 @@ def turning_points(paths: Paths) -> list[int]:
         lowest = t if value < path[lowest] else lowest
         if direction >= 0 and path[highest] - value > least:
             found += [highest] if direction else []
-            direction, lowest = -1, t
+            direction = -1
+            lowest = t
         elif direction <= 0 and value - path[lowest] > least:
             found += [lowest] if direction else []
-            direction, highest = 1, t
+            direction = 1
+            highest = t
     return found
 
 

@@ -23,7 +23,8 @@ _LONGEST_EXCURSION = 45
 
 def are_trivial(paths: Paths, changes: list[Change], sizes: Array) -> Array:
     """The changes are in order of time, and their ``sizes`` are on the signal's scale."""
-    length, trivial = len(paths.seen), np.zeros(len(changes), bool)
+    length = len(paths.seen)
+    trivial = np.zeros(len(changes), bool)
     kinds = np.array([change.kind for change in changes], str)
     positions = np.array([change.position for change in changes], int)
     of_level = paths.movement + _SEASON_SHARE * paths.recurring_variance
@@ -31,7 +32,8 @@ def are_trivial(paths: Paths, changes: list[Change], sizes: Array) -> Array:
     shares = (positions + 1) * (length - positions - 1) / length**2
     ceilings = np.where(kinds == "turn", (sizes * shares * length) ** 2 / 12, sizes**2 * shares)
 
-    lasting, path = np.isin(kinds, ["step", "ramp", "turn"]), paths.mean_jumps.copy()
+    lasting = np.isin(kinds, ["step", "ramp", "turn"])
+    path = paths.mean_jumps.copy()
     for start, end in _excursions(np.flatnonzero(lasting), kinds, positions, sizes):
         points = positions[end] - positions[start]
         trivial[[start, end]] = importance(sizes[start] ** 2 * points / length, points, length) < of_level

@@ -51,11 +51,14 @@ class Noise(NamedTuple):
 @inner_kernel
 def move_regimes(noise: Noise, changes: Array, log_odds: float, rng: Generator) -> float:
     """In place. Returns the factor by which the ``scales`` move."""
-    first_log, room = math.log(noise.scales.theta[noise.scales.places[0]]), 2 + _BIRTHS_AND_DEATHS
+    first_log = math.log(noise.scales.theta[noise.scales.places[0]])
+    room = 2 + _BIRTHS_AND_DEATHS
     for t in noise.possible:
         room += changes[t] != 0
     regimes = Regimes(np.ones(WIDTH, np.int64), np.zeros((WIDTH, room), np.int64), np.full((WIDTH, room), first_log))
-    starts, logs, count = regimes.starts[0], regimes.logs[0], 1
+    starts = regimes.starts[0]
+    logs = regimes.logs[0]
+    count = 1
     for i in range(len(noise.possible)):
         if changes[noise.possible[i]]:
             starts[count] = i + 1
@@ -78,16 +81,21 @@ def move_regimes(noise: Noise, changes: Array, log_odds: float, rng: Generator) 
 @inner_kernel
 def _replace_change(noise: Noise, regimes: Regimes, reach: int, log_odds: float, rng: Generator) -> None:
     """Takes out one change, or none. It competes with nothing, and with rivals from the prior."""
-    places, log_weights = len(noise.possible), np.zeros(WIDTH)
-    taken, start, change = int(rng.random() * regimes.counts[0]), 0, 0.0
+    places = len(noise.possible)
+    log_weights = np.zeros(WIDTH)
+    taken = int(rng.random() * regimes.counts[0])
+    start = 0
+    change = 0.0
     if taken:
-        start, change = regimes.starts[0, taken], regimes.logs[0, taken] - regimes.logs[0, taken - 1]
+        start = regimes.starts[0, taken]
+        change = regimes.logs[0, taken] - regimes.logs[0, taken - 1]
         _merge(regimes, taken, reach)
     left = regimes.counts[0] - 1
     log_share = math.log(places / (WIDTH - 1) * (left + 1) / (left + 2))
     for lane in range(1, WIDTH):
         if lane > 1 or not taken:
-            start, change = 1 + int(rng.random() * places), SPREAD_SD * rng.standard_normal()
+            start = 1 + int(rng.random() * places)
+            change = SPREAD_SD * rng.standard_normal()
         _copy_lane(regimes, 0, lane)
         is_free = _split(regimes, lane, start, change, reach)
         log_weights[lane] = log_odds + log_share - log_change_prior(change) if is_free else -math.inf
@@ -100,7 +108,9 @@ def _replace_change(noise: Noise, regimes: Regimes, reach: int, log_odds: float,
 @inner_loop
 def _merge(regimes: Regimes, k: int, reach: int) -> None:
     """Undoes the `_split` that made regime ``k`` of the first lane."""
-    starts, logs, count = regimes.starts[0], regimes.logs[0], regimes.counts[0] - 1
+    starts = regimes.starts[0]
+    logs = regimes.logs[0]
+    count = regimes.counts[0] - 1
     shift = logs[k] - logs[k - 1] if reach == _ALL_LATER else 0.0
     if reach == _BEFORE:
         logs[k - 1] = logs[k]
@@ -113,7 +123,9 @@ def _merge(regimes: Regimes, k: int, reach: int) -> None:
 @inner_loop
 def _split(regimes: Regimes, lane: int, start: int, change: float, reach: int) -> bool:
     """False if a regime starts there already."""
-    starts, logs, k = regimes.starts[lane], regimes.logs[lane], 1
+    starts = regimes.starts[lane]
+    logs = regimes.logs[lane]
+    k = 1
     while starts[k] < start:
         k += 1
     if starts[k] == start:
@@ -132,14 +144,17 @@ def _split(regimes: Regimes, lane: int, start: int, change: float, reach: int) -
 @inner_kernel
 def _slice_regime(noise: Noise, regimes: Regimes, moves_start: bool, rng: Generator) -> None:
     """One regime's start or its sd, with the others held."""
-    starts, offsets = regimes.starts[0], np.empty(WIDTH)
+    starts = regimes.starts[0]
+    offsets = np.empty(WIDTH)
     k = moves_start + int(rng.random() * (regimes.counts[0] - moves_start))
     if moves_start:
         # The start is the whole part of a continuous place.
         place = starts[k] + rng.random()
-        low, high = starts[k - 1] + 1 - place, starts[k + 1] - place
+        low = starts[k - 1] + 1 - place
+        high = starts[k + 1] - place
     else:
-        place, low = regimes.logs[0, k], -_LOG_SD_WIDTH * rng.random()
+        place = regimes.logs[0, k]
+        low = -_LOG_SD_WIDTH * rng.random()
         high = low + _LOG_SD_WIDTH
     shrink(low, high, offsets, rng)
     for lane in range(1, WIDTH):
@@ -194,7 +209,8 @@ def _log_densities(noise: Noise, regimes: Regimes) -> Array:
 @inner_loop
 def _fill_variances(noise: Noise, regimes: Regimes) -> None:
     for lane in range(WIDTH):
-        start, count = 0, regimes.counts[lane]
+        start = 0
+        count = regimes.counts[lane]
         for k in range(count):
             stop = noise.possible[regimes.starts[lane, k + 1] - 1] if k + 1 < count else len(noise.multipliers)
             variance = math.exp(2 * regimes.logs[lane, k])

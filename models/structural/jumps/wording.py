@@ -66,8 +66,10 @@ class Wording:
         return sentences + self._turning_points()
 
     def _clause(self, change: Change) -> str:
-        before, after = np.median(change.before), np.median(change.after)
-        date, verb = self._date(change.position), "rose" if after > before else "fell"
+        before = np.median(change.before)
+        after = np.median(change.after)
+        date = self._date(change.position)
+        verb = "rose" if after > before else "fell"
         if change.kind == "turn":
             slopes = self._from_to(before * self._steps_a_period, after * self._steps_a_period)
             return f"the trend turned after {date}, when its slope went {slopes} {self._period}{self._doubt(change)}"
@@ -94,7 +96,8 @@ class Wording:
         span = self._from_to(np.median(first), np.median(last))
         verb = "rose" if np.median(last - first) > 0 else "fell"
         opening = "Before that there is" if is_before else "There is"
-        turning_points, bend = self._turning_points(), trend.bend(paths)
+        turning_points = self._turning_points()
+        bend = trend.bend(paths)
         if trend.wanders(paths):
             opening = "Before that it" if is_before else "It"
             overall = [f"Overall {self._subject} {verb} {span}."] if trend.is_clear(last - first) else []
@@ -112,7 +115,8 @@ class Wording:
 
     def _turning_points(self) -> list[str]:
         """Of many, only the highest and the lowest."""
-        path, positions = self._paths.own(self._paths.mean_trend), trend.turning_points(self._paths)
+        path = self._paths.own(self._paths.mean_trend)
+        positions = trend.turning_points(self._paths)
         if not positions:
             return []
         peaks = positions[int(path[positions[0]] < path[0]) :: 2]

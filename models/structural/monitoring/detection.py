@@ -119,12 +119,16 @@ def watch(
     settings: Settings, state: State, values: Array, per: Array, steps: Array, regressors: Array, records: Array
 ) -> None:
     """Fills a row of ``records`` for each point. ``per`` is its exposure or its trials."""
-    steady, stepped, scratch = state.steady, state.stepped, np.empty(max(SUPPOSED, filters.STATES))
+    steady = state.steady
+    stepped = state.stepped
+    scratch = np.empty(max(SUPPOSED, filters.STATES))
     for t in range(len(values)):
-        record, row = records[t], regressors[t]
+        record = records[t]
+        row = regressors[t]
         filters.predict(steady, steps[t])
         filters.predict(stepped, steps[t])
-        known, leverage = math.log(per[t]) if settings.family == sites.NEGATIVE_BINOMIAL else 0.0, 0.0
+        known = math.log(per[t]) if settings.family == sites.NEGATIVE_BINOMIAL else 0.0
+        leverage = 0.0
         for j in range(len(row)):
             known += row[j] * state.coefficients[j]
             leverage += row[j] * row[j] / state.information[j]
@@ -192,7 +196,8 @@ def _suppose_steps(state: State, point: Point, error: float) -> None:
 
     The wide kinds have a Cauchy's tail: a point beyond their reach becomes their centre, at a cost in weight.
     """
-    stepped, parent = state.stepped, int(np.argmax(state.steady.log_weights))
+    stepped = state.stepped
+    parent = int(np.argmax(state.steady.log_weights))
     widest = math.inf if point.family == sites.SCALE_MIXTURE else _WIDEST_COUNT_STEP
     for i in range(len(stepped.means)):
         if state.counts[POINTS] - stepped.notes[i, START] > OLDEST:
@@ -202,7 +207,8 @@ def _suppose_steps(state: State, point: Point, error: float) -> None:
         places[kind] = np.argmin(stepped.log_weights)
         stepped.log_weights[places[kind]] = math.inf
     for kind in range(len(_STEPS)):
-        i, (weight, mean, sd, overshoot) = places[kind], _STEPS[kind]
+        i = places[kind]
+        weight, mean, sd, overshoot = _STEPS[kind]
         filters.copy_filter(state.steady, parent, stepped, i)
         reach = min(sd * point.unit, widest)
         beyond = abs(error) / reach if mean == 0 else 0.0
@@ -217,11 +223,17 @@ def _suppose_steps(state: State, point: Point, error: float) -> None:
 @kernel
 def _update_steady(state: State, point: Point, known: float, doubt: float, scratch: Array) -> tuple[float, float]:
     """Returns the point's log density, and its error on the signal's scale with any spike taken out."""
-    steady, size = state.steady, len(state.steady.means)
-    log_density, total, error, scale_score = -math.inf, 0.0, 0.0, 0.0
+    steady = state.steady
+    size = len(state.steady.means)
+    log_density = -math.inf
+    total = 0.0
+    error = 0.0
+    scale_score = 0.0
     for i in range(size):
-        mean, variance = known + filters.signal_mean(steady, i), filters.signal_variance(steady, i) + doubt
-        dispersion, freedom = steady.parameters[i, DISPERSION], steady.parameters[i, FREEDOM]
+        mean = known + filters.signal_mean(steady, i)
+        variance = filters.signal_variance(steady, i) + doubt
+        dispersion = steady.parameters[i, DISPERSION]
+        freedom = steady.parameters[i, FREEDOM]
         evidence = observe(point, mean, variance, dispersion, freedom)
         filters.condition(steady, i, variance, evidence, scratch)
         weight = math.exp(steady.log_weights[i]) * evidence.regular
@@ -251,7 +263,8 @@ def _update_stepped(stepped: Bank, point: Point, known: float, doubt: float, log
         if stepped.log_weights[i] == -math.inf:
             continue
         variance = filters.signal_variance(stepped, i) + doubt + stepped.notes[i, UNSETTLED]
-        dispersion, freedom = stepped.parameters[i, DISPERSION], stepped.parameters[i, FREEDOM]
+        dispersion = stepped.parameters[i, DISPERSION]
+        freedom = stepped.parameters[i, FREEDOM]
         evidence = observe(point, known + filters.signal_mean(stepped, i), variance, dispersion, freedom)
         filters.condition(stepped, i, variance, evidence, scratch)
         gain = evidence.log_density - log_steady
@@ -272,7 +285,8 @@ def _learn_coefficients(state: State, row: Array, error: float, leverage: float)
 
 @kernel
 def _vary_parameters(steady: Bank, family: int, unit: float, key: int) -> None:
-    best, worst = int(np.argmax(steady.log_weights)), int(np.argmin(steady.log_weights))
+    best = int(np.argmax(steady.log_weights))
+    worst = int(np.argmin(steady.log_weights))
     if best == worst:
         return
     filters.copy_filter(steady, best, steady, worst)
@@ -297,7 +311,9 @@ def _decide(
     settings: Settings, state: State, known: float, trials: float, is_seen: bool, record: Array, weights: Array
 ) -> None:
     """Records the probability of a shift that matters, and adopts the new level if there is an alarm."""
-    stepped, wanted, total = state.stepped, 0.0, 0.0
+    stepped = state.stepped
+    wanted = 0.0
+    total = 0.0
     largest = 0.0
     for i in range(SUPPOSED):
         largest = max(largest, _borne_out(stepped, i))
@@ -321,7 +337,8 @@ def _decide(
         for j in range(SUPPOSED):
             together += weights[j] * (stepped.notes[j, START] == stepped.notes[i, START])
         if together > most:
-            most, record[SINCE] = together, stepped.notes[i, START]
+            most = together
+            record[SINCE] = stepped.notes[i, START]
     record[BEFORE] = known + after - step
     record[AFTER] = known + after
     state.refinement[0] = max(state.refinement[0], _REFINING_SHARE * abs(step))
@@ -341,7 +358,8 @@ def _borne_out(stepped: Bank, i: int) -> float:
 @kernel
 def _adopt(state: State, weights: Array, log_doubt: float) -> None:
     """The old level stays on as a supposed step of the weight ``log_doubt``, to undo a false alarm in silence."""
-    steady, stepped = state.steady, state.stepped
+    steady = state.steady
+    stepped = state.stepped
     filters.copy_filter(steady, int(np.argmax(steady.log_weights)), state.spare, 0)
     filters.merge(stepped, weights, steady)
     for i in range(SUPPOSED):
@@ -358,9 +376,11 @@ def _chance_of_mattering(settings: Settings, state: State, i: int, known: float,
     stepped = state.stepped
     if stepped.notes[i, SUPPORT] == _UNDOING:
         return 0.0
-    step, sd = stepped.means[i, STEP], math.sqrt(max(stepped.covariances[i, STEP, STEP], 1e-300))
+    step = stepped.means[i, STEP]
+    sd = math.sqrt(max(stepped.covariances[i, STEP, STEP], 1e-300))
     signal = known + stepped.means[i, filters.LEVEL] - step
-    before, chance = own_units(settings.link, signal, trials), 0.0
+    before = own_units(settings.link, signal, trials)
+    chance = 0.0
     least = max(settings.least_size, settings.least_share * abs(before))
     for sign in (-1, 1):
         if settings.direction != -sign:

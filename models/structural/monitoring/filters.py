@@ -64,7 +64,8 @@ def predict(bank: Bank, steps: float) -> None:
             bank.covariances[i, a, LEVEL] += steps * bank.covariances[i, a, SLOPE]
             bank.covariances[i, a, AR] *= kept
         # The slope's shocks within a gap reach the level too.
-        of_slope, within = steps * bank.parameters[i, SLOPE_VARIANCE], max(steps - 1, 0.0)
+        of_slope = steps * bank.parameters[i, SLOPE_VARIANCE]
+        within = max(steps - 1, 0.0)
         bank.covariances[i, LEVEL, LEVEL] += steps * bank.parameters[i, LEVEL_VARIANCE]
         bank.covariances[i, LEVEL, LEVEL] += of_slope * within * (2 * within + 1) / 6
         bank.covariances[i, LEVEL, SLOPE] += of_slope * within / 2
@@ -87,7 +88,8 @@ def signal_variance(bank: Bank, i: int) -> float:
 @kernel
 def condition(bank: Bank, i: int, variance: float, evidence: Evidence, gains: Array) -> None:
     """Matches the moments of the mixture of a regular point and a spike. ``variance`` is the whole signal's."""
-    regular, move = evidence.regular, evidence.move
+    regular = evidence.regular
+    move = evidence.move
     for a in range(STATES):
         gains[a] = (bank.covariances[i, a, LEVEL] + bank.covariances[i, a, AR]) / variance
     change = regular * ((1 - regular) * move * move - evidence.shrinkage * variance)

@@ -71,7 +71,9 @@ def link_of(design: Design) -> int:
 
 def state_after(design: Design, draws: Draws) -> detection.State:
     """At the history's last point. Past jumps are in the level, and what is left of a burst is in the AR."""
-    assembly, jumps, count = design.assembly, design.jumps, len(draws["level"])
+    assembly = design.assembly
+    jumps = design.jumps
+    count = len(draws["level"])
     assert jumps
     unknowns = assembly.join(draws, count)
     swings = jumps.respond(draws["jump_shape"], draws["jump_size"], jumps.level_weights)[1][:, COEFFICIENTS:]

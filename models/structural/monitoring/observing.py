@@ -36,7 +36,8 @@ def observe(point: Point, mean: float, variance: float, dispersion: float, freed
     """``dispersion`` is the square of a Student-t's scale, or one over a negative binomial's size."""
     bounded = min(max(mean, -_LARGEST_SIGNAL), _LARGEST_SIGNAL)
     if point.family == sites.SCALE_MIXTURE:
-        error, scale = point.value - mean, _SPIKE_SCALE * point.unit
+        error = point.value - mean
+        scale = _SPIKE_SCALE * point.unit
         log_regular, move, shrinkage = _student(error, variance, dispersion, freedom)
         log_spike = math.log(scale / (math.pi * (scale * scale + error * error)))
     elif point.family == sites.BINOMIAL:
@@ -63,7 +64,8 @@ def predictive_freedom(variance: float, dispersion: float, freedom: float) -> fl
 @inlined
 def _student(error: float, variance: float, dispersion: float, freedom: float) -> tuple[float, float, float]:
     """The update is the variational one, which reweights the noise by the residual."""
-    total, nu = variance + dispersion, predictive_freedom(variance, dispersion, freedom)
+    total = variance + dispersion
+    nu = predictive_freedom(variance, dispersion, freedom)
     # The log of a ratio of gamma functions, to two digits even at one degree of freedom.
     normaliser = -0.5 * LOG_TWO_PI - 1 / (4 * nu) + 1 / (40 * nu**3)
     log_density = normaliser - 0.5 * math.log(total) - 0.5 * (nu + 1) * math.log1p(error * error / (total * nu))
@@ -80,7 +82,8 @@ def _count(y: float, signal: float, variance: float, dispersion: float) -> tuple
 
     A normal on the log scale would have too long an upper tail, and would learn an outbreak as normal.
     """
-    mean, size = math.exp(signal), sites.bounded_size(1 / (variance + dispersion + variance * dispersion), y)
+    mean = math.exp(signal)
+    size = sites.bounded_size(1 / (variance + dispersion + variance * dispersion), y)
     log_density = sites.count_terms(sites.NEGATIVE_BINOMIAL, y, 0.0, size, signal)[0]
     log_density += sites.size_normaliser(y, size) - math.lgamma(y + 1)
     ratio = worth = 1.0
@@ -95,7 +98,8 @@ def _count(y: float, signal: float, variance: float, dispersion: float) -> tuple
 def _successes(y: float, trials: float, signal: float, variance: float) -> tuple[float, float, float]:
     """Likewise, the chance is taken for a beta."""
     variance = max(variance, 1 / sites.AS_GOOD_AS_POISSON / trials)
-    a, b = (1 + math.exp(signal)) / variance, (1 + math.exp(-signal)) / variance
+    a = (1 + math.exp(signal)) / variance
+    b = (1 + math.exp(-signal)) / variance
     log_density = sites.size_normaliser(y, a) + sites.size_normaliser(trials - y, b)
     log_density -= sites.size_normaliser(trials, a + b)
     log_density += math.lgamma(trials + 1) - math.lgamma(y + 1) - math.lgamma(trials - y + 1)

@@ -18,7 +18,10 @@ def in_own_units(link: int, signal: Array, trials: Array) -> Array:
 
 def quantiles(settings: Settings, records: Array, trials: Array, shares: Array) -> Array:
     """A row for each of ``shares``, of each point's prediction."""
-    mean, variance, noise, shares = records[:, MEAN], records[:, VARIANCE], records[:, NOISE], shares[:, None]
+    mean = records[:, MEAN]
+    variance = records[:, VARIANCE]
+    noise = records[:, NOISE]
+    shares = shares[:, None]
     if settings.family == sites.SCALE_MIXTURE:
         signals = mean + np.sqrt(variance + noise) * special.stdtrit(records[:, TAILS], shares)
         return in_own_units(settings.link, signals, trials)

@@ -89,7 +89,8 @@ def explosive_episodes(
     1
     """
     y = as_series(y, least=8)
-    values, rolling = np.array(y), one_of("method", method, ("rolling", "recursive")) == "rolling"
+    values = np.array(y)
+    rolling = one_of("method", method, ("rolling", "recursive")) == "rolling"
     if whole_number("lags", lags, 0) and rolling:
         raise InputError('lags belongs to method="recursive"')
     if window is None:
@@ -102,11 +103,17 @@ def explosive_episodes(
         raise InputError(f"too few windows of {window} have enough observed points that differ; choose another length")
     rng = np.random.default_rng(seed)
     if rolling:
-        threshold, span, p_value = alarm_threshold(values, window, false_alarm, rng), len(y), None
-        raised, dating = score > threshold, threshold
+        threshold = alarm_threshold(values, window, false_alarm, rng)
+        span = len(y)
+        p_value = None
+        raised = score > threshold
+        dating = threshold
     else:
         limits = recursive.bootstrap_limits(values, score, window, lags, false_alarm, rng)
-        threshold, dating, span, p_value = limits.alarm, limits.dating, limits.span, limits.p_value
+        threshold = limits.alarm
+        dating = limits.dating
+        span = limits.span
+        p_value = limits.p_value
         raised = recursive.alarms(score, limits)
         if raised.any() and limits.p_value > max(0.05, 2 * false_alarm):
             warn(

@@ -119,7 +119,9 @@ def plot_influence(source: Any, targets: Any, table: pd.DataFrame, top: int = 4)
     """
     from shiftzoo.reports.plots import draw_panels
 
-    source, named, panels = as_series(source, name="source").dropna(), _named(targets), []
+    source = as_series(source, name="source").dropna()
+    named = _named(targets)
+    panels = []
     cuts = table.attrs.get("changepoints", [])
     for name, row in table.dropna(subset="likelihood").head(whole_number("top", top)).iterrows():
         pair = pd.concat([source, _overlap(source, named[name], name)], axis=1, sort=True).ffill()
@@ -172,7 +174,8 @@ def _score(source: pd.Series, cuts: pd.Index, target: pd.Series, shared: bool) -
 
 
 def _shared_scores(extended: Array, edges: Array) -> dict[str, float]:
-    starts, length = edges[1:-1], edges[-1]
+    starts = edges[1:-1]
+    length = edges[-1]
     if not starts.size:
         return {"shared_probability": 0.0, "shared_p_value": 1.0}
     probabilities = joining_probabilities(extended)
@@ -193,13 +196,16 @@ def _extended(values: Array) -> Array:
 def _unexplained_shares(extended: Array, edges: Array) -> Array:
     """For each rotation, the share of its variance that the segments' means leave."""
     count = edges[-1]
-    sums, squares = np.zeros(len(extended) + 1), np.zeros(len(extended) + 1)
+    sums = np.zeros(len(extended) + 1)
+    squares = np.zeros(len(extended) + 1)
     for t in range(len(extended)):
         sums[t + 1], squares[t + 1] = sums[t] + extended[t], squares[t] + extended[t] ** 2
     error = squares[count:] - squares[:-count]
     total = error - (sums[count:] - sums[:-count]) ** 2 / count
     for j in range(len(edges) - 1):
-        left, right, share = sums[edges[j] :], sums[edges[j + 1] :], 1 / (edges[j + 1] - edges[j])
+        left = sums[edges[j] :]
+        right = sums[edges[j + 1] :]
+        share = 1 / (edges[j + 1] - edges[j])
         for turn in range(len(error)):
             error[turn] -= (right[turn] - left[turn]) ** 2 * share
     return error / total

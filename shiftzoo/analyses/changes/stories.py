@@ -14,7 +14,8 @@ from shiftzoo.result import Fit
 def stories(fit: Fit) -> dict[str, list[Any]]:
     """The posterior of the one model, in two parts. Each one's log evidence is relative to the whole model's."""
     counts = np.asarray(fit.findings.draws["n_changes"])
-    none, has_changes = float(np.mean(counts == 0)), bool(fit.changepoints)
+    none = float(np.mean(counts == 0))
+    has_changes = bool(fit.changepoints)
     first, second = fit.model.priors["jump_rate"].rows[:, 1:3].T
     prior_none = np.exp(np.sum(betaln(first, second + fit.model.scored.sum() - 1) - betaln(first, second)))
     probabilities = np.array([1 - none, none])

@@ -48,7 +48,8 @@ def candidates(
     settings |= {"holidays": holidays} if holidays else {}
     remarks = [f"{found.sentence().strip()[:-1]}, in the models that can score one."] * bool(found.periods)
     remarks += [f"{absent}, so time is elapsed in the models that allow it."] * bool(absent)
-    models, refusals = {}, {}
+    models = {}
+    refusals = {}
     for name in chosen:
         try:
             model = MODELS[name].load()

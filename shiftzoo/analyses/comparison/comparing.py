@@ -65,7 +65,8 @@ def compare_models(
     >>> table.index[0]
     'level'
     """
-    job, remarks = make_job(whole_number("draws", draws, 100), 1, None, seed, cores, progress), list[str]()
+    job = make_job(whole_number("draws", draws, 100), 1, None, seed, cores, progress)
+    remarks = list[str]()
     if _is_entry(models) or (isinstance(models, list | tuple) and any(map(_is_entry, models))):
         models = by_name(models)
     elif not isinstance(models, Mapping):
@@ -105,7 +106,8 @@ def by_name(entries: Any) -> dict[str, Any]:
     """One model, or several. Those without names go by their class, and are numbered where one comes again."""
     if isinstance(entries, Mapping):
         return dict(entries)
-    named, seen = {}, Counter[str]()
+    named = {}
+    seen = Counter[str]()
     for entry in entries if isinstance(entries, list | tuple) else [entries]:
         kind = type(entry.model if isinstance(entry, Posterior) else entry)
         name = kind.__name__ if issubclass(kind, Model) and kind is not PyMCModel else "PyMC model"

@@ -91,7 +91,8 @@ def check_predictions(
     >>> sz.check_predictions(sz.LocalLevel(y), draws=200, seed=1).ok
     True
     """
-    model, job = as_fittable(model), make_job(draws, 1, None, seed, None, progress)
+    model = as_fittable(model)
+    job = make_job(draws, 1, None, seed, None, progress)
     if isinstance(model, PyMCModel):
         values = sequential_pit(model, start, job)
     else:
@@ -111,7 +112,8 @@ def check_predictions(
 
 def backtest_value_at_risk(pit: Array) -> pd.DataFrame:
     """The exact binomial test of the count, and a test of clustering against the same breaches placed at random."""
-    rows, rng = [], np.random.default_rng(0)
+    rows = []
+    rng = np.random.default_rng(0)
     for tail in _TAILS:
         at = np.flatnonzero(pit < tail)
         clustered = int(np.sum(np.diff(at) <= _SOON))

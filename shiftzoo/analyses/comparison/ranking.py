@@ -77,7 +77,9 @@ class Ranking(Table):
         if weights.empty:
             raise InputError("no model was scored, so there are no weights to combine forecasts by")
         seed = self.attrs["seed"] if seed is None else seed
-        rng, parts, used = np.random.default_rng([seed, 1]), [], set[str]()
+        rng = np.random.default_rng([seed, 1])
+        parts = []
+        used = set[str]()
         for name, count in zip(weights.index, rng.multinomial(_PATHS, weights / weights.sum()), strict=True):
             if count:
                 findings = self._fit(name).findings

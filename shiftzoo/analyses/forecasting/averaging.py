@@ -105,7 +105,8 @@ def forecast(
     >>> sz.forecast(y, 3, seed=1).table["median"].round(-1).to_dict()
     {60: 110.0, 61: 110.0, 62: 110.0}
     """
-    y, job = as_series(y, least=_FEWEST_POINTS), make_job(_DRAWS, _CHAINS, _TUNE, seed, cores, progress)
+    y = as_series(y, least=_FEWEST_POINTS)
+    job = make_job(_DRAWS, _CHAINS, _TUNE, seed, cores, progress)
     modelling = {"season": season, "holidays": holidays, "factors": factors, "exposure": exposure, "trials": trials}
     request = _Request(
         whole_number("steps", steps),
@@ -136,7 +137,8 @@ def _forecast(y: pd.Series, request: _Request, job: Job, warns: bool) -> Forecas
     # Models go side by side and their chains one after another, which keeps the cores full with the fewest hand-overs.
     with quietly():
         members = job.each(partial(fit_member, replace(job, cores=1)), models, "Fitting")
-        weights, [rng] = weights_of(members), job.generators(1)
+        weights = weights_of(members)
+        [rng] = job.generators(1)
         counts = _shared_out(request.draws, weights.to_numpy())
         paths = [
             _paths(member, count, request.steps, amounts, rng)
@@ -172,6 +174,7 @@ def _shared_out(total: int, weights: Array) -> Array:
 
 def _paths(member: Member, count: int, steps: int, amounts: dict[str, Any], rng: Generator) -> tuple[pd.Index, Array]:
     """Each posterior draw goes on in as many ways as are needed."""
-    findings, rounds = member.posterior.findings, -(-count // (_CHAINS * _DRAWS))
+    findings = member.posterior.findings
+    rounds = -(-count // (_CHAINS * _DRAWS))
     drawn = [findings.forecast_paths(steps, rng, **amounts) for _ in range(rounds)]
     return drawn[0][0], rng.permutation(np.vstack([paths for _, paths in drawn]))[:count]

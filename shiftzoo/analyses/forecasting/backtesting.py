@@ -15,8 +15,10 @@ _FEWEST_BEFORE = 8
 def backtest_table(result: Forecast, count: int, forecast_from: Callable[[int, int], Forecast]) -> pd.DataFrame:
     """A row for each origin, which is the last point that its forecast saw. They are a horizon apart, or as far apart
     as the later half of the series allows. ``forecast_from(stop, steps)`` knows the points before ``stop``."""
-    y, steps = result.y, len(result.table)
-    latest, earliest = len(y) - steps, max(len(y) // 2, _FEWEST_BEFORE)
+    y = result.y
+    steps = len(result.table)
+    latest = len(y) - steps
+    earliest = max(len(y) // 2, _FEWEST_BEFORE)
     if latest < earliest:
         raise InputError(
             f"a backtest of {steps} steps needs {steps + max(steps, _FEWEST_BEFORE)} points, and y has {len(y)}"
@@ -40,7 +42,9 @@ def backtest_table(result: Forecast, count: int, forecast_from: Callable[[int, i
 
 def _naive(past: pd.Series, earlier: Forecast) -> pd.Series:
     """The latest value at the same phase of the longest whole season, or else the last value."""
-    clock, seen, labels = Clock(past.index), past.dropna(), earlier.table.index
+    clock = Clock(past.index)
+    seen = past.dropna()
+    labels = earlier.table.index
     length = max((clock.in_steps(period) for period in earlier.season if clock.in_steps(period) % 1 == 0), default=1.0)
     latest = seen.groupby(clock.times(seen.index, wall=True).round() % length).last()
     return latest.reindex(clock.times(labels, wall=True).round() % length).fillna(seen.iloc[-1]).set_axis(labels)

@@ -24,7 +24,11 @@ from shiftzoo.models.structural.components.level import Level
 from shiftzoo.models.structural.components.slope import Slope
 from shiftzoo.models.structural.model import Structural
 
-LEVEL, TREND, DAMPED, REVERTING, CHANGING = "level", "steady trend", "damped trend", "reverting", "changing season"
+LEVEL = "level"
+TREND = "steady trend"
+DAMPED = "damped trend"
+REVERTING = "reverting"
+CHANGING = "changing season"
 _TRENDS: dict[str, Callable[[], list[Component]]] = {
     LEVEL: lambda: [Level()],
     TREND: lambda: [Level(), Slope(drifting=False)],
@@ -72,7 +76,8 @@ def candidate_models(settings: list[Setting]) -> list[Candidate]:
     best = settings[0]
     is_long = best.y.count() >= _LONG
     kept = [setting for setting in settings if best.score - setting.score < _FAR_BEHIND / _power(best.y.count())]
-    models, refusal = [], None
+    models = []
+    refusal = None
     for setting in kept:
         for trend in _long_trends(setting)[1 - len(kept) :] if is_long else [LEVEL, TREND, DAMPED, REVERTING]:
             try:
@@ -93,7 +98,8 @@ def _power(count: int) -> float:
 
 def _long_trends(setting: Setting) -> list[str]:
     """Within the day it is the pattern that moves, more than the trend. Two scales get only the last each."""
-    season, clock = setting.season, Clock(setting.y.index)
+    season = setting.season
+    clock = Clock(setting.y.index)
     periods = np.atleast_1d(season.period if season else [])
     is_within_day = clock.step < 1 if clock.dated else 24 in periods
     return [LEVEL, CHANGING] if is_within_day and len(periods) else [LEVEL, TREND]

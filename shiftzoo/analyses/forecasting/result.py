@@ -164,7 +164,8 @@ class Forecast:
     @cached_property
     def _diagnosis(self) -> Diagnosis:
         """The parameters may trade off freely, so long as the forecast does not."""
-        rng, chains = np.random.default_rng(self.seed), []
+        rng = np.random.default_rng(self.seed)
+        chains = []
         for name, fit in self.fits.items():
             if self.weights[name] >= _NEGLIGIBLE:
                 with quietly():

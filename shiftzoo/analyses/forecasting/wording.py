@@ -27,7 +27,9 @@ _LESSER = {
 
 def outlook(y: pd.Series, draws: pd.DataFrame, level: float, season: Sequence[float], varies: bool) -> str:
     """If it ``varies`` with a season or by shutting, any one step says little, so the average comes first."""
-    name, labels, seen = y.name or "The series", draws.columns, y.dropna()
+    name = y.name or "The series"
+    labels = draws.columns
+    seen = y.dropna()
 
     def interval(values: pd.Series) -> str:
         lower, median, upper = np.quantile(values, [(1 - level) / 2, 0.5, (1 + level) / 2])
@@ -75,7 +77,8 @@ def record(backtest: pd.DataFrame | None, level: float) -> str:
 
 def misfits(table: pd.DataFrame, season: Sequence[float]) -> tuple[list[str], list[str]]:
     """The problems and the notes, from a model check's table. The advice is in terms of ``forecast``'s arguments."""
-    failed, problems = table[~table["ok"].astype(bool)], []
+    failed = table[~table["ok"].astype(bool)]
+    problems = []
     if "calendar" in failed.index:
         problems.append(
             "Some dates stand out every year or month, and the forecast leaves them out."

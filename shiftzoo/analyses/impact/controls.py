@@ -29,7 +29,8 @@ def plain_faults(controls: pd.DataFrame, y: pd.Series, start: int) -> dict[str, 
 
 def breaks(surprises: Array, controls: pd.DataFrame, start: int) -> dict[str, str]:
     """``surprises`` are standardised one-step errors, of the series and then of each control."""
-    faults, sizes = {}, np.abs(surprises)
+    faults = {}
+    sizes = np.abs(surprises)
     limit = _BREAK_SDS * np.sqrt(1 + _SHORT_PAST / start)
     for column, name in enumerate(controls, 1):
         others = np.delete(sizes, [0, column], axis=1)
@@ -46,7 +47,8 @@ def breaks(surprises: Array, controls: pd.DataFrame, start: int) -> dict[str, st
 
 
 def _plain_fault(values: pd.Series, y: pd.Series, start: int) -> str | None:
-    before, after = values.iloc[:start][y.iloc[:start].notna()], values.iloc[start:]
+    before = values.iloc[:start][y.iloc[:start].notna()]
+    after = values.iloc[start:]
     if not np.ptp(before):
         return "it never moves before the start"
     zeros = after.index[(after == 0) & (y.iloc[start:] != 0)]

@@ -60,7 +60,8 @@ class Counterfactual:
         self.placebos = [self._placebo(DATE, trial, relevance) for trial in earlier]
         self.placebos += [one._replace(sd=pooled_sd(on_controls, one.sd, one.level)) for one in on_controls]
 
-        sizes, [rng] = (-(-job.chains * job.draws // _DRAWS_A_PIECE), _DRAWS_A_PIECE), job.generators(1)
+        sizes = (-(-job.chains * job.draws // _DRAWS_A_PIECE), _DRAWS_A_PIECE)
+        [rng] = job.generators(1)
         drawn = {own.name: scaled.forecast(own, SERIES, self.span, ALL_MODELS, sizes, rng) for own in scaled.methods}
         self.weights = pd.DataFrame({name: own.weights for name, own in drawn.items()}).drop(index=SERIES)
         real = _Trial(SERIES, self.span, {name: own.paths for name, own in drawn.items()})
@@ -80,7 +81,8 @@ class Counterfactual:
 
     def _earlier_spans(self) -> tuple[list[Span], float]:
         """In the later half of the past, as long as the real one if two fit. And how many would fit side by side."""
-        seen, stop = np.flatnonzero(self.scaled.errors.observed), self.span.start
+        seen = np.flatnonzero(self.scaled.errors.observed)
+        stop = self.span.start
         first = int(seen[max(len(seen) // 2, FEWEST_BEFORE) - 1]) + 1 if len(seen) > FEWEST_BEFORE else stop
         length = min(self._steps, max((stop - first) // 2, 1))
         if first >= stop:
@@ -150,13 +152,17 @@ class Counterfactual:
 
     def _own_units(self, trial: _Trial, centre: Array) -> Array:
         """What a small error at each step is multiplied by. It is zero where nothing was seen."""
-        at, scaled = slice(*trial.span), self.scaled
+        at = slice(*trial.span)
+        scaled = self.scaled
         units = scaled.own(centre, trial.column) if scaled.is_logged[trial.column] else np.ones(len(centre))
         return units * (self._exposure[at] * scaled.is_seen[at] if trial.column == SERIES else scaled.is_seen[at])
 
     def _placebo(self, kind: str, trial: _Trial, weight: float) -> Placebo:
-        window, at, scaled = self._window(trial), slice(*trial.span), self.scaled
-        observed, units = scaled.values[at, trial.column], self._own_units(trial, window.centre)
+        window = self._window(trial)
+        at = slice(*trial.span)
+        scaled = self.scaled
+        observed = scaled.values[at, trial.column]
+        units = self._own_units(trial, window.centre)
         expected = scaled.own(window.centre, trial.column) * (self._exposure[at] if trial.column == SERIES else 1.0)
         return Placebo(
             kind,
@@ -179,7 +185,8 @@ class Counterfactual:
         return pd.Series({one.column: abs(one.average * weights[one.column]) for one in strays}, dtype=float)
 
     def _in_own_units(self, paths: Array) -> Array:
-        scaled, at = self.scaled, slice(*self.span)
+        scaled = self.scaled
+        at = slice(*self.span)
         is_open = ~scaled.design.closed[at]
         paths = scaled.own(paths) * self._exposure[at] * is_open
         if paths.min() < 0 <= np.nanmin(scaled.given[: scaled.start]):
@@ -189,7 +196,8 @@ class Counterfactual:
 
 def _from_zero_up(paths: Array) -> Array:
     """Gives each step, and the total, a gamma distribution with the same mean and sd."""
-    steps, totals = _as_gamma(paths), _as_gamma(paths.sum(axis=1, keepdims=True))
+    steps = _as_gamma(paths)
+    totals = _as_gamma(paths.sum(axis=1, keepdims=True))
     steps += 1e-9 * steps.mean()
     return steps * totals / steps.sum(axis=1, keepdims=True)
 

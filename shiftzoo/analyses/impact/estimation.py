@@ -109,7 +109,8 @@ def estimate_impact(
     >>> round(impact.summary().at["average", "mean"])
     5
     """
-    y, job = as_series(y), make_job(draws, _CHAINS, None, seed, cores, progress)
+    y = as_series(y)
+    job = make_job(draws, _CHAINS, None, seed, cores, progress)
     modelling = {"season": season, "holidays": holidays, "log": log}
     impact = _impact(y, *_span(y, start, end), controls, exposure, modelling, level, job)
     impact.settings = as_arguments(modelling | {"end": end and show(impact.end), "exposure": exposure, "level": level})
@@ -176,7 +177,8 @@ def detectable_effect(
     >>> bool(0.04 < sz.detectable_effect(y, 28, seed=1)["relative"] < 0.08)
     True
     """
-    y, job = as_series(y), make_job(_USUAL_DRAWS, _CHAINS, None, seed, cores, progress)
+    y = as_series(y)
+    job = make_job(_USUAL_DRAWS, _CHAINS, None, seed, cores, progress)
     start = len(y) - whole_number("steps", steps)
     if y.iloc[: max(start, 0)].count() < FEWEST_BEFORE or not y.iloc[start:].count():
         raise InputError(
@@ -224,7 +226,8 @@ def _lasting_step(scales: list[Scaled], y: pd.Series, exposure: Array, level: fl
     scaled = next((scale for scale in scales if scale.takes_every_point), None)
     if scaled is None:
         return None
-    steps, after = scaled.lasting_step(*job.generators(1)), y.iloc[scaled.start :].mean()
+    steps = scaled.lasting_step(*job.generators(1))
+    after = y.iloc[scaled.start :].mean()
     per = exposure[scaled.start :][y.iloc[scaled.start :].notna()].mean()
     sizes = -after * np.expm1(-steps) if scaled.setting.log else steps * per
     relative = sizes / (after - sizes) if np.all(after > sizes) else np.nan * sizes
@@ -249,7 +252,8 @@ def _with_exposure(y: pd.Series, exposure: Any) -> tuple[pd.Series, Array]:
 
 
 def _span(y: pd.Series, start: Any, end: Any) -> tuple[int, int]:
-    at, stop = position_from(as_label(start, y.index, "start"), y.index), len(y)
+    at = position_from(as_label(start, y.index, "start"), y.index)
+    stop = len(y)
     if end is not None:
         last = as_label(end, y.index, "end")
         stop = position_from(last, y.index) + (last in y.index)

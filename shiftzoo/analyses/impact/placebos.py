@@ -7,7 +7,8 @@ from scipy import special
 
 from shiftzoo.models.engines.numerics import Array
 
-DATE, CONTROL = "date", "control"
+DATE = "date"
+CONTROL = "control"
 # The model's own width counts as this many placebos.
 _MODEL_WEIGHT = 6.0
 # A series' own past may widen what all the placebos say. They then count as this many.
@@ -97,7 +98,8 @@ def pooled_sd(placebos: list[Placebo], sd: float, level: float) -> float:
     if len(known) < _FEWEST_TO_CLIP or not level > 0:
         return sd
     sds, errors = np.log([[one.sd / one.level, abs(one.average) / one.level] for one in known]).T
-    gaps, prior_weight = sds - sds.mean(), _LOG_VARIANCE / _POWER_PRIOR[1] ** 2
+    gaps = sds - sds.mean()
+    prior_weight = _LOG_VARIANCE / _POWER_PRIOR[1] ** 2
     power = np.clip((gaps @ errors + prior_weight * _POWER_PRIOR[0]) / (gaps @ gaps + prior_weight), 0, 1)
     own_gap = np.clip(np.log(sd / level) - sds.mean(), gaps.min(), gaps.max())
     return float(sd * np.exp((power - 1) * own_gap))
@@ -105,11 +107,13 @@ def pooled_sd(placebos: list[Placebo], sd: float, level: float) -> float:
 
 def width_from(placebos: list[Placebo]) -> Width:
     """The conjugate posterior of the scores' variance, whose prior mean is one."""
-    scores, weights = np.abs([one.score for one in placebos]), np.array([one.weight for one in placebos])
+    scores = np.abs([one.score for one in placebos])
+    weights = np.array([one.weight for one in placebos])
     limit = np.inf
     if len(placebos) >= _FEWEST_TO_CLIP:
         limit = _FURTHEST * float(np.median(scores)) / _MEDIAN_OF_NORMAL
-    squares, freedom = weights * np.minimum(scores, limit) ** 2, _MODEL_WEIGHT + weights.sum()
+    squares = weights * np.minimum(scores, limit) ** 2
+    freedom = _MODEL_WEIGHT + weights.sum()
     pooled = (_MODEL_WEIGHT - 2 + squares.sum()) / freedom
     is_own = np.array([one.kind == DATE for one in placebos], bool)
     own = (_POOL_WEIGHT * pooled + squares[is_own].sum()) / (_POOL_WEIGHT + weights[is_own].sum())

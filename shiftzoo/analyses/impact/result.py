@@ -160,7 +160,8 @@ class Impact:
 
     def check_model(self) -> ModelCheck:
         """Whether the model suits the earlier points, and whether placebo tests find effects as large."""
-        expected, scaled = self._expected, self._expected.scaled
+        expected = self._expected
+        scaled = self._expected.scaled
         errors = scaled.one_step_errors(np.random.default_rng(self.seed))
         lesser = all_misfits_but(*(["season"] if scaled.model.holidays else _ADVICE))
         residuals = Residuals(errors / np.sqrt(np.nanmean(errors**2)), _ADVICE, lesser=lesser)
@@ -214,14 +215,16 @@ class Impact:
 
     def _detectable(self) -> pd.Series:
         """The larger of those of a rise and of a fall."""
-        errors, tail = self._totals - np.median(self._totals), (1 - self.level) / 2
+        errors = self._totals - np.median(self._totals)
+        tail = (1 - self.level) / 2
         low, weak, strong, high = np.quantile(errors, [tail, 1 - _POWER, _POWER, 1 - tail])
         total = max(high - weak, strong - low)
         relative = np.median(self._relative(np.full(len(errors), total)))
         return pd.Series({"average": total / len(self._labels), "cumulative": total, "relative": relative})
 
     def _weights_table(self, notes: dict[str, str]) -> pd.DataFrame:
-        expected, scaled = self._expected, self._expected.scaled
+        expected = self._expected
+        scaled = self._expected.scaled
         columns = {
             "weight": (expected.weights @ self.methods).to_numpy(),
             "probability": scaled.inclusion,
@@ -235,14 +238,16 @@ class Impact:
         return table.assign(note=[notes.get(name, "") for name in table.index])
 
     def _used_controls(self) -> list[str]:
-        table, (regression, synthetic) = self.weights, np.r_[self.methods, 0.0][:2]
+        table = self.weights
+        regression, synthetic = np.r_[self.methods, 0.0][:2]
         is_used = (table["probability"] * (regression > 0) > _USED_PROBABILITY) | (
             table["synthetic"] * synthetic > _USED_SHARE
         )
         return list(table.index[is_used])
 
     def _placebo_table(self) -> pd.DataFrame:
-        placebos, width = self._expected.placebos, self._expected.width
+        placebos = self._expected.placebos
+        width = self._expected.width
         scores = np.array([one.score for one in placebos])
         sds = np.array([one.sd * one.own_unit for one in placebos])
         columns = {
@@ -295,13 +300,15 @@ class Impact:
         ]
 
     def _effect_panels(self) -> list[Panel]:
-        start, marks = self._expected.span.start, [self.start]
+        start = self._expected.span.start
+        marks = [self.start]
         shown = self.y.iloc[max(start - max(_SPANS_SHOWN * len(self._seen), _FEWEST_SHOWN), 0) :]
         earlier = pd.Series(np.nan, self.y.index)
         for one in self._expected.placebos:
             if one.kind == DATE:
                 earlier.iloc[one.start : one.start + len(one.expected)] = one.expected
-        zero, earlier = pd.DataFrame({"no effect": 0.0}, shown.index), earlier[shown.index]
+        zero = pd.DataFrame({"no effect": 0.0}, shown.index)
+        earlier = earlier[shown.index]
         title = f"{self.y.name or 'The series'}, and what was to be expected, with a {self.level:.0%} band"
         forecasts = earlier.to_frame("placebo forecasts") if earlier.count() else None
         return [
@@ -317,7 +324,8 @@ class Impact:
         ]
 
     def _placebo_panel(self) -> Panel:
-        labels, total = self.cumulative.index, self.cumulative["mean"]
+        labels = self.cumulative.index
+        total = self.cumulative["mean"]
         others = pd.DataFrame(self._placebo_errors.cumsum(axis=1).T, labels)
         by_chance = self.cumulative[["mean", "lower", "upper"]].rsub(total, axis=0)
         title = f"The effect so far, among {others.shape[1]} placebos (grey) and the {self.level:.0%} range of chance"

@@ -46,7 +46,9 @@ def differing_thirds(effects: Array, expected: Array, level: float) -> tuple[flo
     """The mean effects over the first and the last third, if one is clearly the larger."""
     if not (third := len(expected) // 3):
         return None
-    early, late, signed = slice(third), slice(-third, None), np.sign(effects.mean()) * effects
+    early = slice(third)
+    late = slice(-third, None)
+    signed = np.sign(effects.mean()) * effects
     if any(_is_larger(signed, expected, pair, _CLEARLY_MORE, level) for pair in [(early, late), (late, early)]):
         return effects[:, early].mean(), effects[:, late].mean()
     return None
@@ -71,7 +73,8 @@ def passing_sign(effects: Array, placebos: Array, level: float) -> float:
     effect = effects.mean(axis=0)
     chance = effect - effects[:: math.ceil(len(effects) / _MOST_PATHS)]
     sums = np.pad(np.vstack([effect, placebos, chance]).cumsum(axis=1), [(0, 0), (1, 0)])
-    highest, signed = np.zeros(len(sums)), 0.0
+    highest = np.zeros(len(sums))
+    signed = 0.0
     for starts, length in _windows(len(effect)):
         totals = sums[:, starts + length] - sums[:, starts]
         scores = totals / totals[-len(chance) :].std(axis=0).clip(1e-300)

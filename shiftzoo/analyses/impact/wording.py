@@ -66,7 +66,8 @@ def _average(impact: Impact) -> str:
 
 
 def _no_effect(impact: Impact) -> str:
-    average, least = impact.summary().loc["average"], impact.detectable
+    average = impact.summary().loc["average"]
+    least = impact.detectable
     share = "" if np.isnan(least["relative"]) else f" ({number(float(f'{100 * least.relative:.2g}'))}%)"
     return (
         f"{_span(impact)} there is no clear effect on {_name(impact)}: it is {number(average['mean'], sign='+')} on"
@@ -76,7 +77,8 @@ def _no_effect(impact: Impact) -> str:
 
 
 def _surge(impact: Impact) -> str:
-    peak, clock = impact.peak, Clock(impact.y.index)
+    peak = impact.peak
+    clock = Clock(impact.y.index)
     direction = "above" if peak["mean"] > 0 else "below"
     opening = f"{_name(impact)} was well {direction} what was to be expected"
     opening = opening if impact.y.name else opening.capitalize()
@@ -111,7 +113,8 @@ def _course(impact: Impact, thirds: tuple[float, float] | None) -> list[str]:
 def _step(impact: Impact) -> list[str]:
     if impact.step is None:
         return []
-    size, relative = impact.step.loc["size"], impact.step.loc["relative"]
+    size = impact.step.loc["size"]
+    relative = impact.step.loc["relative"]
     told = f"{number(size['mean'], sign='+')} ({_interval(impact, size)})"
     if relative.notna().all():
         told = "{:+.1%} ({level:.0%} interval {:+.1%} to {:+.1%})".format(*relative, level=impact.level)
@@ -119,7 +122,8 @@ def _step(impact: Impact) -> list[str]:
 
 
 def method_note(impact: Impact, is_logged: bool, season: list[float]) -> str:
-    used, shares = impact.controls, impact.methods[impact.methods > 0]
+    used = impact.controls
+    shares = impact.methods[impact.methods > 0]
     named = ", ".join(used[:_MOST_NAMED]) + (f" and {len(used) - _MOST_NAMED} more" if used[_MOST_NAMED:] else "")
     mix = " and ".join(f"{name} {share:.0%}" for name, share in shares.items())
     periods = f"a season of {' and '.join(f'{period:g}' for period in season)} steps" if season else "no clear season"

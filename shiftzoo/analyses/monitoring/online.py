@@ -72,13 +72,12 @@ class OnlineFilter:
         rng = np.random.default_rng(seed if seed is None else whole_number("seed", seed, 0))
         self._kind: Any = type(model)
         self._step = dynamics.step
-        self._columns, self._setting, self._seed = (
-            record_columns(dynamics),
-            sequential.setting_for(dynamics),
-            sequential.new_seed(rng),
-        )
+        self._columns = record_columns(dynamics)
+        self._setting = sequential.setting_for(dynamics)
+        self._seed = sequential.new_seed(rng)
         self._cloud = sequential.prior_cloud(dynamics, count, rng)
-        self.steps, self.log_score = 0, 0.0
+        self.steps = 0
+        self.log_score = 0.0
         for block in in_blocks(len(dynamics.rows), max(sequential.BATCH_WORK // self._cloud.states.size, 1)):
             self._advance(dynamics.rows[block])
 
@@ -169,7 +168,8 @@ class OnlineFilter:
                 about = json.loads(saved["about"].item())
                 if about["format"] > _FORMAT:
                     raise InputError(f"{path} was saved by a later shiftzoo; upgrade to open it")
-                self._cloud, self._row = Cloud(*(saved[name] for name in Cloud._fields)), saved["row"]
+                self._cloud = Cloud(*(saved[name] for name in Cloud._fields))
+                self._row = saved["row"]
                 self._setting = loops.Setting(
                     saved["constants"], saved["priors"], int(saved["noise_size"]), float(saved["bandwidth"])
                 )
@@ -178,10 +178,13 @@ class OnlineFilter:
         except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
             cause = getattr(error, "strerror", None) or "it is damaged, or is not a saved filter"
             raise InputError(f"cannot open {path}: {cause}") from None
-        self._kind, self._columns, self._seed = model_class(about["model"]), about["columns"], about["seed"]
+        self._kind = model_class(about["model"])
+        self._columns = about["columns"]
+        self._seed = about["seed"]
         if self._kind is None:
             raise InputError(f"{path} filters a {about['model']}; pass that class to extend.register_model first")
-        self.steps, self.log_score = about["steps"], about["log_score"]
+        self.steps = about["steps"]
+        self.log_score = about["log_score"]
         self._schedule = _Schedule.loaded(self._kind, about["schedule"]) if "schedule" in about else None
         self._step = self._schedule.model.dynamics().step if self._schedule else self._kind.step_kernel()
         return self
@@ -192,7 +195,8 @@ class OnlineFilter:
         loops.filter_cloud(
             step, self._cloud, self._setting, rows, self._seed, self.steps, records, *sequential.NO_LINEAGE
         )
-        worst, first = int(np.argmin(records[:, loops.ESS])), self.steps + 1
+        worst = int(np.argmin(records[:, loops.ESS]))
+        first = self.steps + 1
         self.steps += len(rows)
         self.log_score += float(records[:, loops.SCORE].sum())
         self._row = rows[-1].copy()

@@ -41,11 +41,13 @@ def headline(name: str, recent: pd.DataFrame) -> str:
     judged = recent.dropna(subset="expected")
     if judged.empty:
         return f"The monitor has learnt {name} up to {show(recent.index[-1])}, and has judged no point yet."
-    alarms, span = judged[judged["alarm"]], f"the last {len(judged):,} points, up to {show(judged.index[-1])}"
+    alarms = judged[judged["alarm"]]
+    span = f"the last {len(judged):,} points, up to {show(judged.index[-1])}"
     sentences = [f"No alarm for {name} in {span}."]
     if len(alarms):
         count = "the only alarm" if len(alarms) == 1 else f"the latest of {len(alarms)}"
-        label, row = alarms.index[-1], alarms.iloc[-1]
+        label = alarms.index[-1]
+        row = alarms.iloc[-1]
         sentences = [alarm_sentence(name, label, row)]
         if row["since"] in recent.index:
             points = recent.loc[row["since"] : label, "value"].count()
@@ -57,7 +59,8 @@ def headline(name: str, recent: pd.DataFrame) -> str:
 
 
 def panels(name: str, recent: pd.DataFrame) -> list[Panel]:
-    judged, alarms = recent.dropna(subset="expected"), recent[recent["alarm"]].dropna(subset="since")
+    judged = recent.dropna(subset="expected")
+    alarms = recent[recent["alarm"]].dropna(subset="since")
     band = judged.rename(columns={"expected": "mean"})
     notes = [number(size, size / 10, "+") for size in alarms["size"]]
     title = f"{name}, its {LEVEL:.0%} expected range, and where each shift that rang the alarm began"

@@ -51,7 +51,8 @@ def load_streams(path: str | os.PathLike[str]) -> dict[str, Stream]:
         raise InputError(f"cannot open {path}: {error.strerror}") from None
     if not data.startswith(_OPENING):
         raise InputError(f"{path} is not a monitor's state")
-    content, checksum = data[:-_CHECKSUM_BYTES], data[-_CHECKSUM_BYTES:]
+    content = data[:-_CHECKSUM_BYTES]
+    checksum = data[-_CHECKSUM_BYTES:]
     if zlib.crc32(content) != int.from_bytes(checksum, "little"):
         raise InputError(f"{path} is cut short or damaged; remove it, and the monitor will learn afresh")
     line, _, arrays = content.partition(b"\n")

@@ -27,7 +27,9 @@ LEVEL = 0.99
 _THRESHOLD_SHARE = 0.33
 # A spike is rarer than a false alarm, and than this.
 _COMMONEST_SPIKE = 0.001
-_CHAINS, _DRAWS, _TUNING = 2, 100, 60
+_CHAINS = 2
+_DRAWS = 100
+_TUNING = 60
 # A series that is modelled in logs may yet fall to zero. That counts as this share of its level.
 _NEAR_ZERO = 1e-3
 # Points at a time, so that their regressors take little memory.
@@ -62,7 +64,8 @@ class Stream:
 
     def advance(self, y: pd.Series, per: Array) -> tuple[Array, pd.Index]:
         """The points' rows, and each one's ``since``. Nothing changes unless all of them can be taken."""
-        labels, closed = y.index, self.pattern.closures.at(y.index)
+        labels = y.index
+        closed = self.pattern.closures.at(y.index)
         is_seen = ~closed & (per > 0)
         values = np.where(is_seen, self._modelled(y, per), np.nan)
         per = np.where(per > 0, per, self.last_per)
@@ -71,7 +74,8 @@ class Stream:
         blocks = in_blocks(len(y), _BLOCK)
         if len(blocks) > 1:
             self.pattern.regressors(labels[-1:])  # A calendar that ends too soon says so here.
-        first, records = int(self.state.counts[detection.POINTS]), np.zeros((len(y), detection.RECORDED))
+        first = int(self.state.counts[detection.POINTS])
+        records = np.zeros((len(y), detection.RECORDED))
         for block in blocks:
             regressors = np.ascontiguousarray(self.pattern.regressors(labels[block]))
             detection.watch(
@@ -89,7 +93,8 @@ class Stream:
         return rows, since
 
     def _modelled(self, y: pd.Series, per: Array) -> Array:
-        values, settings = y.to_numpy() / self.unit, self.settings
+        values = y.to_numpy() / self.unit
+        settings = self.settings
         if settings.family != sites.SCALE_MIXTURE:
             refuse_where(values < 0, y, "the history was of counts, which cannot be negative")
             refuse_where((values > per) & (settings.family == sites.BINOMIAL), y, "a count is above its trials")
@@ -99,7 +104,8 @@ class Stream:
         return values
 
     def _rows(self, values: Array, per: Array, records: Array, first: int) -> Array:
-        link, rows = self.settings.link, np.full((len(values), len(COLUMNS)), np.nan)
+        link = self.settings.link
+        rows = np.full((len(values), len(COLUMNS)), np.nan)
         tails = np.array([1 - LEVEL, min(1 / self.request.false_alarm_every, _COMMONEST_SPIKE)]) / 2
         lower, least, upper, most = self.unit * ranges.quantiles(self.settings, records, per, np.r_[tails, 1 - tails])
         signals = records[:, [detection.MEAN, detection.BEFORE, detection.AFTER]].T
@@ -149,7 +155,8 @@ def learn(history: pd.Series, request: Request, seed: int | None, **arguments: o
     needs_amounts = out_of is not None and not isinstance(arguments[out_of], Real)
     rows = np.full((min(len(history), REMEMBERED), len(COLUMNS)), np.nan)
     rows[:, VALUE] = history.to_numpy()[-REMEMBERED:]
-    last_per, last_time = float(design.data.per[design.observed][-1]), float(pattern.clock.times()[-1])
+    last_per = float(design.data.per[design.observed][-1])
+    last_time = float(pattern.clock.times()[-1])
     state = normality.state_after(design, draws)
     return Stream(
         request,
@@ -178,7 +185,8 @@ def _model(y: pd.Series, season: object, holidays: object, exposure: object, tri
 
 def new_points(stream: Stream, y: pd.Series, ignores_revisions: bool) -> pd.Series:
     """Those after the last that was taken. The earlier ones must be as they are remembered."""
-    old, labels = y[y.index <= stream.labels[-1]], stream.labels
+    old = y[y.index <= stream.labels[-1]]
+    labels = stream.labels
     if old.empty or ignores_revisions:
         return y.iloc[len(old) :]
     # What lies before the memory cannot be checked, and is let pass as the start of a file that is read again whole.

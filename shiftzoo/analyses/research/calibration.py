@@ -122,7 +122,8 @@ def calibrate(
 
 def _judge(outcomes: list[Outcome], false_alarm: float) -> Calibration:
     troubles = Counter(outcome.trouble for outcome in outcomes if outcome.trouble)
-    flat, unusable = troubles.pop("flat", 0), troubles.pop("unusable", 0)
+    flat = troubles.pop("flat", 0)
+    unusable = troubles.pop("unusable", 0)
     notes = []
     if flat + unusable > len(outcomes) / 4:
         notes.append(

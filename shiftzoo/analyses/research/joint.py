@@ -117,7 +117,8 @@ def geweke_joint(
     >>> sz.geweke_joint(sz.PoissonSwitchpoint(np.ones(20), priors=priors), steps=300, seed=1).ok
     True
     """
-    model, job = as_fittable(model), make_job(1, 1, None, seed, 1, progress)
+    model = as_fittable(model)
+    job = make_job(1, 1, None, seed, 1, progress)
     if not isinstance(backend, str) and hasattr(backend, "conditionals"):
         options["conditionals"] = backend.conditionals
         backend = "gibbs"
@@ -136,7 +137,8 @@ def geweke_joint(
         whole_number("tune", tune, 0),
         checked_quantities(quantities),
     )
-    from_prior, from_sweeps = [], []
+    from_prior = []
+    from_sweeps = []
     seeds = np.random.SeedSequence(job.seed).generate_state(_CHAINS).tolist()
     with single_threaded_blas(), job.bar("Testing", _CHAINS) as advance:
         for first, second in (executor.map if executor else map)(simulators, seeds):

@@ -184,7 +184,8 @@ class _Runs:
 
     def __getitem__(self, name: tuple[str, str, int]) -> _Run:
         model, label, seed = name
-        entry, job = self._entries[label], replace(self._job, seed=seed)
+        entry = self._entries[label]
+        job = replace(self._job, seed=seed)
         return _Run(self._models[model], entry, BACKENDS[entry.backend], self._references.of(model), job)
 
     def fingerprints(self) -> dict[tuple[str, str, int], str]:

@@ -144,7 +144,8 @@ def _names(code: CodeType) -> set[str]:
 def _is_users(value: Any) -> bool:
     """Whether it comes from a script, a notebook or a file that is not installed, and so may have been edited."""
     module = value if isinstance(value, ModuleType) else sys.modules.get(value.__module__ or "")
-    name, file = getattr(module, "__name__", "__main__"), getattr(module, "__file__", None)
+    name = getattr(module, "__name__", "__main__")
+    file = getattr(module, "__file__", None)
     if name == "__main__":
         return True
     return file is not None and name.partition(".")[0] != "shiftzoo" and not file.startswith(_INSTALLED)

@@ -60,14 +60,16 @@ def in_parallel(
 
     Few items are in flight at once, so that memory does not grow with the table.
     """
-    waiting, suspects = deque(names), deque[Any]()
+    waiting = deque(names)
+    suspects = deque[Any]()
     running: dict[Future[Any], Any] = {}
     local_size = workers or available_cores()
     pool = given or _new_pool(local_size)
     try:
         while waiting or suspects or running:
             # After a crash, the items that were in flight run alone, so that only a culprit loses its row.
-            alone, broken = bool(suspects) and not running, False
+            alone = bool(suspects) and not running
+            broken = False
             size = workers or _size_of(pool) if pool is given else local_size
             queue, room = (suspects, int(alone)) if suspects else (waiting, _IN_FLIGHT * size - len(running))
             for name in list(islice(queue, max(room, 0))):
@@ -78,7 +80,8 @@ def in_parallel(
                 if not alone:
                     waiting.popleft()
             for future in _finished(running):
-                name, error = running.pop(future), CancelledError() if future.cancelled() else future.exception()
+                name = running.pop(future)
+                error = CancelledError() if future.cancelled() else future.exception()
                 is_lost = isinstance(error, BrokenExecutor | CancelledError)
                 broken |= is_lost
                 if is_lost and not alone:

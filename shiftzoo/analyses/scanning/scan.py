@@ -148,7 +148,8 @@ class _Task:
 
 
 def _verdicts(result: Fit | Forecast) -> Row:
-    diagnosis, check = result.diagnose(), result.check_model()
+    diagnosis = result.diagnose()
+    check = result.check_model()
     row = {
         "headline": result.headline(),
         "ok": diagnosis.ok,

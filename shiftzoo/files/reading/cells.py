@@ -20,7 +20,8 @@ from shiftzoo.models.core.series.date_forms import is_date
 
 # Below this size the careful path is quick enough.
 FAST_PATH_BYTES = 50_000
-WORKBOOK, TYPED = "workbook", "typed"
+WORKBOOK = "workbook"
+TYPED = "typed"
 _SPACE = ord(" ")
 _DECIMAL = re.compile(r"-?\d+(?:\.\d+)?")
 

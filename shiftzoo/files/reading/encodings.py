@@ -44,7 +44,8 @@ def decode(data: bytes, place: str, encoding: str | None) -> str:
 
 def _legacy_encoding(data: bytes) -> str:
     """A table often has too few letters for a detector, so East Asian text is told by its everyday characters."""
-    sample, merits = b"\n".join([line for line in data.split(b"\n") if not line.isascii()][:200]), {}
+    sample = b"\n".join([line for line in data.split(b"\n") if not line.isascii()][:200])
+    merits = {}
     for name, (standard, first, last) in _EVERYDAY.items():
         with suppress(UnicodeDecodeError):
             if _EAST_ASIAN.search(text := sample.decode(name)):

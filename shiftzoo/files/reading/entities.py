@@ -55,7 +55,8 @@ def find_entities(
     names = [name for j, name in enumerate(cells) if name not in joined and (j < 30 or is_text(cells[name]))]
     words = [name for name in names if is_text(cells[name]) and not numeric_share(cells[name]) >= 0.5]
     numbers = [name for name in names if name not in words and cells[name].dtype.kind != "M"]
-    keys, codes = list[str](), np.zeros(len(cells), "int64")
+    keys = list[str]()
+    codes = np.zeros(len(cells), "int64")
     if labels is not None and not labels.is_unique:
         times = pd.factorize(labels)[0]
         ids = sorted(numbers[:-1] if across or len(numbers) > 1 else [], key=lambda name: not KEY_NAME.search(name))
@@ -73,12 +74,15 @@ def find_entities(
                 name in words and not FLAG_NAME.search(name) and 2 * len(values) <= len(cells) and "" not in values
             )
             if grown > 1.2 * count or (grown > count and (across or is_plain or KEY_NAME.search(name))):
-                keys, codes, count = [*keys, name], finer, grown
+                keys = [*keys, name]
+                codes = finer
+                count = grown
             if count == len(cells):
                 break
     for name in [] if keys else [*words, *filter(KEY_NAME.search, numbers[:-1])]:
         if _follows_in_turn(cells[name], name, labels is None) or _is_interleaved(cells, name, labels, numbers):
-            keys, codes = [name], distinct(cells[name])[0]
+            keys = [name]
+            codes = distinct(cells[name])[0]
             break
     if not keys:
         return None
@@ -167,7 +171,8 @@ def _is_interleaved(cells: pd.DataFrame, name: str, labels: pd.Index | None, num
         return False
     times = labels.asi8 if isinstance(labels, pd.DatetimeIndex) else labels.to_numpy()
     order = np.argsort(times, kind="stable")
-    times, codes = times[order].astype(float), codes[order]
+    times = times[order].astype(float)
+    codes = codes[order]
     is_daily = not isinstance(labels, pd.DatetimeIndex) or labels.is_normalized
     if np.mean(np.diff(codes) != 0) < 1 / _MUCH_SMOOTHER:
         return False

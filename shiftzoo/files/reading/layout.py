@@ -46,7 +46,9 @@ def find_tables(rows: Rows, place: str) -> list[Grid | InputError]:
 
 def _blocks(rows: Rows) -> list[Rows]:
     """A new one begins after a gap, with a header, once the last has numbers."""
-    blocks, previous, has_numbers = [Rows()], 0, False
+    blocks = [Rows()]
+    previous = 0
+    has_numbers = False
     for number, row in rows.items():
         if not any(row):
             continue
@@ -55,7 +57,8 @@ def _blocks(rows: Rows) -> list[Rows]:
             blocks.append({})
             has_numbers = False
         blocks[-1][number] = row
-        previous, has_numbers = number, has_numbers or is_numeric
+        previous = number
+        has_numbers = has_numbers or is_numeric
     return blocks if has_numbers else blocks[:-1]
 
 
@@ -108,7 +111,8 @@ def _across(rows: Rows, place: str) -> Grid | None:
     """A table whose header holds the times."""
     numbers = list(rows)
     for i, number in enumerate(numbers[: min(_HEADER_ROWS, len(numbers) - 1)]):
-        header, below = rows[number], rows[numbers[i + 1]]
+        header = rows[number]
+        below = rows[numbers[i + 1]]
         if any(map(_is_label, header)) and sum(bool(part_of_year(x)) and not is_number(x) for x in below) > 2:
             # Years in merged cells, over their months or quarters.
             header = [
@@ -171,7 +175,8 @@ def _labelled(rows: Rows, column: int, is_label: Test, place: str) -> list[Grid]
             raise InputError(f"row {strays[0]} of {place} has {rows[strays[0]][column]!r} where a time label should be")
 
     tables: list[tuple[list[list[str]], list[int]]] = []
-    above, skipped = list[list[str]](), 0
+    above = list[list[str]]()
+    skipped = 0
     for i, (is_body, run) in enumerate(groupby(zip(numbers, data, strict=False), lambda pair: pair[1])):
         stretch = [number for number, _ in run]
         if (
@@ -202,7 +207,8 @@ def _continues(
     header: list[list[str]], body: list[int], between: list[list[str]], rows: Rows, start: int, column: int
 ) -> bool:
     """Whether the rows from ``start`` go on with a table, after a remark or its header once more."""
-    label, last = rows[start][column], rows[body[-1]][column]
+    label = rows[start][column]
+    last = rows[body[-1]][column]
     if not between:
         return True
     same_kind = (fields_of(label) or {}).keys() == (fields_of(last) or {}).keys() and (
@@ -215,12 +221,14 @@ def _continues(
 def _unlabelled(rows: Rows, place: str) -> Grid:
     numbers = [number for number, row in rows.items() if any(map(is_number, row))]
     gaps = [number for number, row in rows.items() if all(map(is_missing, row))]
-    first, last = min(numbers + gaps * (len(rows[numbers[0]]) == 1)), max(numbers + gaps)
+    first = min(numbers + gaps * (len(rows[numbers[0]]) == 1))
+    last = max(numbers + gaps)
     opening = rows[first]
     # Names may be numbers, as those of the months are.
     if len(numbers) > 1 and len(opening) > 1 and TIME_NAME.fullmatch(opening[0]) and rows[numbers[1]][0] != opening[0]:
         first = numbers[1]
-    above, blank = [row for number, row in rows.items() if number < first], [""] * len(opening)
+    above = [row for number, row in rows.items() if number < first]
+    blank = [""] * len(opening)
     # With one column, a blank line is a missing value and keeps its place, and a last word is no footer.
     if len(blank) == 1:
         last = max(rows)
@@ -230,7 +238,8 @@ def _unlabelled(rows: Rows, place: str) -> Grid:
         j = next((j for j, cell in enumerate(rows[first]) if re.search(r"\d", cell) and not is_number(cell)), 0)
         shape = re.sub(r"\d+", "0", rows[first][j])
         alike = [n for n, row in rows.items() if "0" in shape and re.sub(r"\d+", "0", row[j]) == shape]
-        first, last = min([first, *alike]), max([last, *alike])
+        first = min([first, *alike])
+        last = max([last, *alike])
         above = [row for number, row in rows.items() if number < first]
     body = [number for number in rows if first <= number <= last]
     return _named(rows, body, above, None, _passed_over(sum(number > last for number in rows), "footer"), place)
@@ -250,7 +259,8 @@ def _named(rows: Rows, body: list[int], above: list[list[str]], time: int | None
     values = [j for j in range(width) if j != time]
 
     def merit(row: list[str]) -> tuple[int, bool, bool]:
-        stamp, names = "" if time is None else row[time], {row[j] for j in values} - {""}
+        stamp = "" if time is None else row[time]
+        names = {row[j] for j in values} - {""}
         is_timed = bool(TIME_NAME.fullmatch(stamp))
         words = (
             names

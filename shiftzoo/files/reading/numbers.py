@@ -90,7 +90,8 @@ def parse_numbers(
     place: str,
 ) -> np.ndarray:
     """``clue`` is asked for the rest of the file's decimal mark when the column's own cells do not tell."""
-    text, values = cells.to_numpy(object), np.full(len(cells), np.nan)
+    text = cells.to_numpy(object)
+    values = np.full(len(cells), np.nan)
     typed = np.fromiter((type(cell) is Typed for cell in text), bool, len(text))
     values[typed] = text[typed].astype(float)
     rest = pd.Series(text, cells.index, dtype=object)

@@ -37,7 +37,8 @@ def in_order(labels: pd.Index, rows: pd.Index, duplicates: str | None, sort: boo
     """The positions to take, and what was done."""
     if labels.is_monotonic_increasing and labels.is_unique:
         return slice(None), []
-    order, notes = np.arange(len(labels)), []
+    order = np.arange(len(labels))
+    notes = []
     if labels.has_duplicates:
         if duplicates is None:
             raise InputError(_repeats(labels, rows, place))

@@ -21,7 +21,8 @@ class Periods:
         if not isinstance(labels, pd.DatetimeIndex):
             raise InputError(f"{place} has no dates to gather by period; name their column with time= (--time)")
         offset = _offset(every)
-        first, last = labels.min(), labels.max()
+        first = labels.min()
+        last = labels.max()
         if (last - first) / (first + 2 * offset - (first + offset)) > MOST_POINTS:
             raise InputError(f"every={every!r} makes more than {MOST_POINTS:,} periods of {place}; take longer ones")
         ends = pd.Series(0, pd.DatetimeIndex([first, last]))

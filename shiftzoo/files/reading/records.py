@@ -169,7 +169,8 @@ def _rows_of_mapping(node: Record, is_root: bool, place: str) -> list[Record]:
 
 
 def _json_stat(node: Record, place: str) -> list[Record]:
-    names, axes = node.get("id") or node["dimension"]["id"], []
+    names = node.get("id") or node["dimension"]["id"]
+    axes = []
     for name in names:
         category = node["dimension"][name]["category"]
         index = category.get("index") or list(category["label"])

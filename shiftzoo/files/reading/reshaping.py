@@ -10,7 +10,9 @@ from shiftzoo.files.reading.names import PART_NAMES
 from shiftzoo.models.core.series.date_forms import fields_of, is_date, part_of_year
 
 # The columns that reshaping makes.
-TIME, PART, VALUE = "the header", "the header's months", "value"
+TIME = "the header"
+PART = "the header's months"
+VALUE = "value"
 
 
 def time_positions(names: list[str]) -> list[int]:
@@ -142,5 +144,6 @@ def _melted(cells: pd.DataFrame, keys: pd.DataFrame, wide: list[str], name: str,
     block = cells[wide]
     if len({kind.kind == "O" for kind in block.dtypes}) > 1:
         block = block.apply(as_text)
-    index, values = cells.index.repeat(len(wide)), block.to_numpy().ravel()
+    index = cells.index.repeat(len(wide))
+    values = block.to_numpy().ravel()
     return pd.DataFrame(columns, index, copy=False).assign(**{VALUE: pd.Series(values, index, values.dtype)})

@@ -57,14 +57,18 @@ class Sheet:
         self._missing = None if missing is None else [as_cell(mark) for mark in _as_list(missing)]
         self._zeros = [as_cell(mark) for mark in _as_list(zeros)]
         self._how = one_of("how", how, ("sum", "mean"))
-        self._column, self._where, self._time = column, dict(where or {}), None if time is None else _as_list(time)
+        self._column = column
+        self._where = dict(where or {})
+        self._time = None if time is None else _as_list(time)
         is_plain = decimal != "," and not self._zeros
         rows, frames, self._form, self._epoch = read_cells(path, place, sheet, encoding, fast=is_plain)
         grids: list[Grid | InputError] = [Grid(frame, {}, []) for frame in frames if len(frame)] or find_tables(
             rows, place
         )
         grid, times, reshaped = self._choose_table(grids, table)
-        self._cells, self._aliases, labels = grid.cells.drop(columns=times.columns), grid.aliases, times.labels
+        self._cells = grid.cells.drop(columns=times.columns)
+        self._aliases = grid.aliases
+        labels = times.labels
         self._continental = self._form == WORKBOOK or (
             self._form == ";"
             and any(is_text(grid.cells[x]) and grid.cells[x].str.match(r"\d\d?\.").all() for x in times.columns[:1])
@@ -148,7 +152,8 @@ class Sheet:
         return match_name(names, wanted, f"{self._place} has no column", positions)
 
     def _choose_table(self, grids: list[Grid | InputError], table: int | None) -> tuple[Grid, Times, bool]:
-        found, errors = [], []
+        found = []
+        errors = []
         for grid in grids:
             try:
                 if isinstance(grid, InputError):
@@ -243,7 +248,8 @@ class Sheet:
         labels = self._labels
         if not isinstance(labels, pd.DatetimeIndex) or plain_numbers(self._cells[name].head(5)) is None:
             return False
-        values, head = plain_numbers(self._cells[name].head(1000)), labels[:1000]
+        values = plain_numbers(self._cells[name].head(1000))
+        head = labels[:1000]
         parts = [
             head.year,
             *(getattr(head, x) for x in ("quarter", "month", "day", "hour") if PART_NAMES[x].search(name)),
@@ -272,7 +278,9 @@ class Sheet:
 
     def _values(self, name: str) -> np.ndarray:
         if name not in self._parsed:
-            cells, place, marks = self._cells[name], f"column {name!r} of {self._place}", self._missing or []
+            cells = self._cells[name]
+            place = f"column {name!r} of {self._place}"
+            marks = self._missing or []
             if cells.dtype.kind == "f":
                 values = cells.to_numpy()
             else:

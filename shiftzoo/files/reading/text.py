@@ -149,7 +149,8 @@ def _fields(lines: list[str], gap: int = 1) -> list[tuple[int, int]]:
 
 def _placed(line: str, fields: list[tuple[int, int]]) -> list[str]:
     """Each word goes to the field that it overlaps most, or is nearest to."""
-    cells, (starts, stops) = [""] * len(fields), np.array(fields).T
+    cells = [""] * len(fields)
+    starts, stops = np.array(fields).T
     for token in _TOKEN.finditer(line):
         j = int(np.argmax(np.minimum(stops, token.end()) - np.maximum(starts, token.start())))
         cells[j] = f"{cells[j]} {token[0].strip(chr(34))}".strip()

@@ -21,11 +21,14 @@ def labels_from_numbers(
     """None if they look like data. Only the first column can be a plain count, unless the user ``insist``s."""
     named = insist or bool(TIME_NAME.fullmatch(name) or (TIME_NAME.search(name) and after_keys))
     hinted = named or bool(TIME_NAME.search(name))
-    steps, whole = np.diff(values), not (values % 1).any()
+    steps = np.diff(values)
+    whole = not (values % 1).any()
     moves = steps[steps != 0]
     # A long table starts again for each entity.
     steady = len(moves) > 0 and max(np.mean(moves > 0), np.mean(moves < 0)) >= (1 if is_first else 0.8)
-    low, high, stride = values.min(), values.max(), np.median(np.abs(moves)) if len(moves) else 0
+    low = values.min()
+    high = values.max()
+    stride = np.median(np.abs(moves)) if len(moves) else 0
     if (
         whole
         and (hinted or (steady and (after_keys or low > 1e7)))
@@ -92,7 +95,8 @@ def _compact(values: np.ndarray, name: str, hinted: bool) -> pd.DatetimeIndex | 
         or values.max() >= 22 * 10 ** (digits - 2)
     ):
         return None
-    years, ones = values // 10 ** (digits - 4), np.ones(len(values))
+    years = values // 10 ** (digits - 4)
+    ones = np.ones(len(values))
     if digits == 6 and PART_NAMES["week"].search(name):
         dates = week_starts(years, values % 100)
     elif digits == 7:

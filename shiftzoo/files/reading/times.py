@@ -123,7 +123,8 @@ class TimeFinder:
         raise InputError(f"{self._place} has several columns of dates; choose one with time= (--time): {listed(names)}")
 
     def _numbered(self, name: str, insist: bool = False) -> Times | None:
-        column, is_first = self._cells[name], name == self._names[0]
+        column = self._cells[name]
+        is_first = name == self._names[0]
         is_year = bool(PART_NAMES["year"].search(name))
         if self._cells.shape[1] < 2 or plain_numbers(column.head(50), blanks=True) is None:
             return None
@@ -215,9 +216,12 @@ class TimeFinder:
         return next((role for role in _FINER[grain] if role != "quarter" and values.max() <= _RANGES[role]), None)
 
     def _with_part(self, times: Times, name: str, role: str) -> Times:
-        labels, column, grains = _labels(times), self._cells[name], None
+        labels = _labels(times)
+        column = self._cells[name]
+        grains = None
         values: Any = None if role in ("part", "clock") else plain_numbers(column)
-        years, ones = np.asarray(getattr(labels, "year", labels), float), np.ones(len(labels))
+        years = np.asarray(getattr(labels, "year", labels), float)
+        ones = np.ones(len(labels))
         if role == "part":
             # A thirteenth month is the year's own figure.
             texts = [
@@ -317,7 +321,8 @@ def _grain_of(labels: pd.Index) -> str:
 def _counts_through(values: np.ndarray, role: str) -> bool:
     """Whether a column with no name goes up or down by one, as that part of a time would."""
     steps = np.diff(values)[np.diff(values) != 0]
-    top, turns = _RANGES[role], np.abs(steps) > 1
+    top = _RANGES[role]
+    turns = np.abs(steps) > 1
     wraps = (
         np.abs(steps[turns]).mean() > 0.8 * (top - 1) if turns.any() else role in ("month", "day") and values.min() >= 1
     )
