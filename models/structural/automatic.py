@@ -15,6 +15,12 @@ from shiftzoo.models.core.series import refuse_where, seasons
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.counts import as_counts, counts_out_of, nearest_whole
 from shiftzoo.models.core.series.factors import align_factors, factor_table
+from shiftzoo.models.core.types import (
+    Holidays,
+    Periods,
+    SeriesLike,
+    TableLike,
+)
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.structural.components.base import Component
 from shiftzoo.models.structural.components.calendar import Calendar
@@ -75,11 +81,11 @@ class Setting:
 
 def settings_for(
     y: pd.Series,
-    season: Any = "auto",
-    holidays: Any = None,
-    factors: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    season: Periods = "auto",
+    holidays: Holidays = None,
+    factors: TableLike | None = None,
+    exposure: SeriesLike | None = None,
+    trials: SeriesLike | None = None,
     log: bool | None = None,
     usual_periods: Sequence[float] = _USUAL_PERIODS,
 ) -> list[Setting]:
@@ -137,7 +143,12 @@ def _are_counts(values: pd.Series) -> bool:
 
 
 def _pattern(
-    signal: pd.Series, season: Any, holidays: Any, factors: Any, shuts: bool, usual: Sequence[float]
+    signal: pd.Series,
+    season: Periods,
+    holidays: Holidays,
+    factors: TableLike | None,
+    shuts: bool,
+    usual: Sequence[float],
 ) -> tuple[Season | None, list[Component], list[float]]:
     """The season, the calendar, and the periods that are clear."""
     is_auto = isinstance(season, str) and season == "auto"

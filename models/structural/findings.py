@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,11 @@ from scipy import special
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.residuals import Residuals
 from shiftzoo.models.core.structured import StructuredModel
+from shiftzoo.models.core.types import (
+    Label,
+    SeriesLike,
+    TableLike,
+)
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.numerics.spilling import mean_of_rows
 from shiftzoo.models.structural import parts, wording
@@ -206,9 +211,9 @@ class StructuralFindings(Findings[StructuredModel]):
     def headline(self) -> str:
         return wording.headline(self._design, self.draws, self.outlier_probability)
 
-    def results(self) -> dict[str, Any]:
-        results: dict[str, Any] = {"effects": self.effects(), "slopes": self.slopes().tail(1)}
-        results = {name: table for name, table in results.items() if len(table)}
+    def results(self) -> dict[str, object]:
+        tables = {"effects": self.effects(), "slopes": self.slopes().tail(1)}
+        results: dict[str, object] = {name: table for name, table in tables.items() if len(table)}
         if self._design.has_outliers:
             results["outliers"] = wording.likely_outliers(self.outlier_probability)
         return results | {"attribution": self.attribution()}
@@ -235,7 +240,12 @@ class StructuralFindings(Findings[StructuredModel]):
         }
 
     def forecast_paths(
-        self, h: int, rng: Generator, factors: Any = None, offset: Any = None, **amounts: Any
+        self,
+        h: int,
+        rng: Generator,
+        factors: TableLike | None = None,
+        offset: SeriesLike | None = None,
+        **amounts: SeriesLike | None,
     ) -> tuple[pd.Index, Array]:
         future = future_of(self._design, h, factors, offset, **amounts)
         return future.labels, self._predict(future, rng)
@@ -308,7 +318,7 @@ class StructuralFindings(Findings[StructuredModel]):
     def _events(self) -> list[str]:
         return list(self._design.coords.get("event", ()))
 
-    def _marks(self) -> list[Any]:
+    def _marks(self) -> list[Label]:
         """The labels that a plot marks."""
         return wording.likely_outliers(self.outlier_probability)
 

@@ -1,6 +1,6 @@
 """The signal after the end of the data, and from the prior."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.series.counts import later_amounts
 from shiftzoo.models.core.series.factors import carried, future_factors, later_values
+from shiftzoo.models.core.types import SeriesLike, TableLike
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, in_blocks
 from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
 from shiftzoo.models.engines.state_space.simulation import SIGNAL, STATES, normal_count, simulate_states
@@ -32,7 +33,13 @@ class Future(NamedTuple):
     per: Array
 
 
-def future_of(design: Design, h: int, factors: Any = None, offset: Any = None, **amounts: Any) -> Future:
+def future_of(
+    design: Design,
+    h: int,
+    factors: TableLike | None = None,
+    offset: SeriesLike | None = None,
+    **amounts: SeriesLike | None,
+) -> Future:
     """``amounts`` may give the exposure or the trials. By default the last observed one goes on."""
     labels, values = future_factors(design.given_factors, design.factors, h, factors)
     known = design.data.offset if offset is None else as_series(offset, name="offset", least=1)

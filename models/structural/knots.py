@@ -1,7 +1,6 @@
 """Where a series' trend turns. A point's distance is its vertical gap to the chord between its segment's ends."""
 
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +9,15 @@ from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.series import as_label, as_series, labels_at, position_from, show
 from shiftzoo.models.core.series.factors import refuse_repeats
 from shiftzoo.models.core.series.tables import as_table, is_table
+from shiftzoo.models.core.types import (
+    Label,
+    SeriesLike,
+    TableLike,
+)
 from shiftzoo.models.engines.numerics import Array, kernel
 
 
-def tp_tbsm(y: Any, min_length: int = 20) -> list[Any]:
+def tp_tbsm(y: SeriesLike | TableLike, min_length: int = 20) -> list[Label]:
     """Where a series' trend turns, by TP-TBSM.
 
     Parameters
@@ -54,7 +58,7 @@ def tp_tbsm(y: Any, min_length: int = 20) -> list[Any]:
         selected = [segments[i] for i in np.flatnonzero(errors > errors.mean() + splitter.rounding)]
 
 
-def dp_knots(y: Any, n_trends: int, min_length: int = 1) -> list[Any]:
+def dp_knots(y: SeriesLike, n_trends: int, min_length: int = 1) -> list[Label]:
     """The interior knots that minimise the sum of the trends' mean squared distances, as labels.
 
     That score favours very short trends, which ``min_length`` can forbid. Time is quadratic in the length.
@@ -169,7 +173,7 @@ def _extend_from(start: int, times: Array, values: Array, min_length: int, score
                     scores[end, trends], parents[end, trends] = scores[start, trends - 1] + cost, start
 
 
-def knot_positions(knots: Any, y: pd.Series) -> list[int]:
+def knot_positions(knots: object, y: pd.Series) -> list[int]:
     if isinstance(knots, str) or not np.iterable(knots):
         raise InputError(f'knots must be "tp-tbsm", "dp" or a list of labels, not {knots!r}')
     positions = [position_from(as_label(knot, y.index, "a knot"), y.index) for knot in knots]

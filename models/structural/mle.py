@@ -7,7 +7,6 @@ The search is over the variances' ratios, so that it can reach a variance of zer
 
 import warnings
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,10 @@ from scipy import linalg, special
 from shiftzoo.models.core.errors import whole_number
 from shiftzoo.models.core.lazy import optimize, stats
 from shiftzoo.models.core.series import show
+from shiftzoo.models.core.types import (
+    SeriesLike,
+    TableLike,
+)
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.state_space.filtering import LOG_TWO_PI, generalised_least_squares
 from shiftzoo.models.engines.state_space.simulation import STATES, draw_states, normal_count
@@ -186,7 +189,7 @@ class TrendEstimate:
             warnings.filterwarnings("ignore", ".*N > 5000")
             return float(stats.shapiro(self.residuals).pvalue)
 
-    def forecast(self, h: int, factors: Any = None, offset: Any = None) -> pd.Series:
+    def forecast(self, h: int, factors: TableLike | None = None, offset: SeriesLike | None = None) -> pd.Series:
         """The expected next values. ``Fit.forecast`` gives bands.
 
         Parameters

@@ -32,6 +32,10 @@ from shiftzoo.models.core.series.factors import carried_caveat, refuse_repeats
 from shiftzoo.models.core.series.ties import dithered
 from shiftzoo.models.core.structured import StructuredModel
 from shiftzoo.models.core.target import by_quadrature
+from shiftzoo.models.core.types import (
+    SeriesLike,
+    WildPoints,
+)
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.state_space.prediction import disturbance_smoother
 from shiftzoo.models.structural import auxiliary, future, options, particle_form, prediction
@@ -102,16 +106,16 @@ class Structural(StructuredModel):
 
     def __init__(
         self,
-        y: Any,
+        y: SeriesLike,
         components: Sequence[Component] | None = None,
         noise: str = "normal",
         log: bool = False,
         *,
-        exposure: Any = None,
-        trials: Any = None,
+        exposure: SeriesLike | None = None,
+        trials: SeriesLike | None = None,
         unit: float = 1.0,
-        outliers: Any = None,
-        offset: Any = None,
+        outliers: WildPoints = None,
+        offset: SeriesLike | None = None,
         elapsed: bool = False,
         priors: Overrides = None,
     ) -> None:
@@ -126,22 +130,28 @@ class Structural(StructuredModel):
             raise InputError(f"unit is for counts, and not for {noise} noise")
         if isinstance(outliers, str):
             raise InputError(f"outliers must be a list of labels, not {outliers!r}; to have them found, add Outliers()")
-        y = as_series(y, name="counts" if family.out_of else "y", least=_FEWEST_POINTS)
-        self._values = y
-        per = np.ones(len(y))
+        series = as_series(y, name="counts" if family.out_of else "y", least=_FEWEST_POINTS)
+        self._values = series
+        per = np.ones(len(series))
         if family.out_of:
             self.kind = "counts"
-            counts = as_counts(y / self.unit, "counts", 'for amounts use noise="normal", with log=True', _FEWEST_POINTS)
+            remedy = 'for amounts use noise="normal", with log=True'
+            counts = as_counts(series / self.unit, "counts", remedy, _FEWEST_POINTS)
             self._values, amounts[family.out_of], per = counts_out_of(counts, amounts[family.out_of], family.out_of)
-            y = self._values if self.unit == 1 else y
+            if self.unit == 1:
+                series = self._values
         components = merge_components([Level()] if components is None else components)
-        given = {"components": components, "noise": noise, "log": log, **amounts, "offset": read_offset(offset)}
-        given |= ({"unit": unit} if unit != 1 else {}) | ({} if outliers is None else {"outliers": outliers})
-        super().__init__(y, **given, elapsed=elapsed, priors=priors)
+        arguments: dict[str, object] = {"components": components, "noise": noise, "log": log, **amounts}
+        arguments["offset"] = read_offset(offset)
+        if unit != 1:
+            arguments["unit"] = unit
+        if outliers is not None:
+            arguments["outliers"] = outliers
+        super().__init__(series, **arguments, elapsed=elapsed, priors=priors)
         if log:
-            refuse_where((y <= 0) & ~self._closed & ~self._spikes, y, "log=True needs a positive series")
+            refuse_where((series <= 0) & ~self._closed & ~self._spikes, series, "log=True needs a positive series")
         if not family.out_of and any(isinstance(component, Jumps) for component in components):
-            self._values = dithered(y.mask(self._closed | self._spikes), is_positive=log)
+            self._values = dithered(series.mask(self._closed | self._spikes), is_positive=log)
         self._assemble(components, family, per)
 
     @classmethod
@@ -329,17 +339,16 @@ class Structural(StructuredModel):
         resolved = super().resolved_arguments() | self._resolved_components()
         return resolved | {"priors": {"event_effect": normal(0.0, self.design.scale.effect)} | resolved["priors"]}
 
-    def truncated(self, stop: int, **changes: Any) -> Self:
+    def truncated(self, stop: int, **changes: object) -> Self:
         design = self.design
-        known: dict[str, Any] = {
-            "offset": None if design.data.offset is None else pd.Series(design.offset, self.y.index)
-        }
+        offset = None if design.data.offset is None else pd.Series(design.offset, self.y.index)
+        known: dict[str, object] = {"offset": offset}
         return super().truncated(stop, **(known | self._truncated_components(stop) | changes))
 
-    def _resolved_components(self) -> dict[str, Any]:
+    def _resolved_components(self) -> dict[str, object]:
         return {"components": [component.resolved() for component in self.design.components]}
 
-    def _truncated_components(self, stop: int) -> dict[str, Any]:
+    def _truncated_components(self, stop: int) -> dict[str, object]:
         return {"components": [component.truncated(stop) for component in self.design.components]}
 
     def _non_conjugate_prior(self) -> str | None:
@@ -366,7 +375,7 @@ class Structural(StructuredModel):
     def _estimated(self) -> EstimatedLikelihood:
         return EstimatedLikelihood(self.design, self.priors)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """The likelihoods hold addresses, which mean nothing in another process."""
         return {name: value for name, value in vars(self).items() if name not in ("_gaussian", "_estimated")}
 
@@ -375,7 +384,7 @@ def _is_plain_beta(prior: Prior) -> bool:
     return prior.family == families.BETA and bool(np.all(prior.rows[:, 3:] == [0, 1]))
 
 
-def read_offset(offset: Any) -> pd.Series | None:
+def read_offset(offset: SeriesLike | None) -> pd.Series | None:
     return None if offset is None else as_series(offset, name="offset", least=1)
 
 

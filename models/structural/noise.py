@@ -5,7 +5,7 @@ Each family has a regular distribution, and a much wider one for the points that
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -17,10 +17,16 @@ from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.components.base import Scale, Tensor
 
-# One of SciPy's frozen distributions, whose classes are private.
-Distribution = Any
+if TYPE_CHECKING:
+    import pymc
+    from scipy.stats.distributions import rv_frozen
+
+    from shiftzoo.models.structural.log_student_t import LogStudentT
+
+# One of SciPy's distributions, with its parameters given.
+Distribution: TypeAlias = "rv_frozen"
 # A PyMC distribution's class, and its arguments.
-Declared = tuple[Any, dict[str, Tensor]]
+Declared: TypeAlias = "tuple[type[pymc.Distribution | LogStudentT], dict[str, Tensor]]"
 
 # A wild value's usual scale, in shocks, and the sd of its log.
 _WILD_SHOCKS = 10.0

@@ -4,6 +4,7 @@ Each takes ``factors`` (a DataFrame, on any calendar), ``events`` (names and dat
 ``offset``, such as the running sum of the micro factors.
 """
 
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -17,6 +18,16 @@ from shiftzoo.models.core.series import as_series, labels_at
 from shiftzoo.models.core.series.factors import factor_table
 from shiftzoo.models.core.series.seasons import PlainPeriods
 from shiftzoo.models.core.structured import OUTLIERS, StructuredModel
+from shiftzoo.models.core.types import (
+    Harmonics,
+    Holidays,
+    Label,
+    NamedEvents,
+    Periods,
+    SeriesLike,
+    TableLike,
+    WildPoints,
+)
 from shiftzoo.models.engines.numerics import Draws
 from shiftzoo.models.structural.components.base import Component
 from shiftzoo.models.structural.components.calendar import Calendar
@@ -42,17 +53,17 @@ class TrendModel(Structural):
 
     def __init__(
         self,
-        y: Any,
-        factors: Any = None,
-        events: Any = None,
+        y: SeriesLike,
+        factors: TableLike | None = None,
+        events: NamedEvents | None = None,
         *,
-        offset: Any = None,
-        season: Any = None,
-        harmonics: Any = None,
-        holidays: Any = None,
+        offset: SeriesLike | None = None,
+        season: Periods = None,
+        harmonics: Harmonics = None,
+        holidays: Holidays = None,
         season_drift: bool = False,
         elapsed: bool = False,
-        outliers: Any = None,
+        outliers: WildPoints = None,
         priors: Overrides = None,
     ) -> None:
         """Build the model on a series.
@@ -94,14 +105,24 @@ class TrendModel(Structural):
         }
         self._build(y, factors, events, offset, **time, outliers=outliers, priors=priors)
 
-    def _build(self, y: Any, factors: Any, events: Any, offset: Any, **rest: Any) -> None:
-        given = {"factors": factor_table(factors), "events": event_dates(events), "offset": read_offset(offset)}
+    def _build(
+        self,
+        y: SeriesLike,
+        factors: TableLike | None,
+        events: NamedEvents | None,
+        offset: SeriesLike | None,
+        **rest: object,
+    ) -> None:
+        table = factor_table(factors)
+        dates = event_dates(events)
+        given = {"factors": table, "events": dates, "offset": read_offset(offset)}
         StructuredModel.__init__(self, as_series(y, least=4), **given, **rest)
         if rest["season_drift"] and rest["season"] is None:
             raise InputError("season_drift needs a season")
         season = FoundSeason(self._season, bool(rest["season_drift"] and self.season))
-        components = [*self._trend(), Regression(given["factors"]), Events(given["events"]), season]
-        components += [Calendar(self._calendar)] if self.holidays else []
+        components = [*self._trend(), Regression(table), Events(dates), season]
+        if self.holidays:
+            components.append(Calendar(self._calendar))
         self._assemble(components, Normal(), np.ones(len(self.y)))
 
     @classmethod
@@ -124,10 +145,10 @@ class TrendModel(Structural):
     def findings(self, draws: Draws, tables: Draws) -> TrendFindings:
         return TrendFindings(self, draws, tables, self.design)
 
-    def _resolved_components(self) -> dict[str, Any]:
+    def _resolved_components(self) -> dict[str, object]:
         return {"season_drift": "sigma_season" in self.priors}
 
-    def _truncated_components(self, stop: int) -> dict[str, Any]:
+    def _truncated_components(self, stop: int) -> dict[str, object]:
         events = self.design.assembly.placed["events"].component.truncated(stop)
         return {"factors": self.factors, "events": events.arguments()["events"]}
 
@@ -331,20 +352,20 @@ class TrendShift(TrendModel):
 
     def __init__(
         self,
-        y: Any,
-        factors: Any = None,
-        events: Any = None,
-        knots: Any = "tp-tbsm",
+        y: SeriesLike,
+        factors: TableLike | None = None,
+        events: NamedEvents | None = None,
+        knots: str | Iterable[Label] | None = "tp-tbsm",
         *,
         min_length: int | None = None,
         n_trends: int = 9,
-        offset: Any = None,
-        season: Any = None,
-        harmonics: Any = None,
-        holidays: Any = None,
+        offset: SeriesLike | None = None,
+        season: Periods = None,
+        harmonics: Harmonics = None,
+        holidays: Holidays = None,
         season_drift: bool = False,
         elapsed: bool = False,
-        outliers: Any = None,
+        outliers: WildPoints = None,
         priors: Overrides = None,
     ) -> None:
         time = {
@@ -374,7 +395,7 @@ class TrendShift(TrendModel):
         found = self.arguments["knots"] is None or isinstance(self.arguments["knots"], str)
         return super().resolved_arguments() | ({"knots": self.knots} if found else {})
 
-    def truncated(self, stop: int, **changes: Any) -> Self:
+    def truncated(self, stop: int, **changes: object) -> Self:
         if not (self.arguments["knots"] is None or isinstance(self.arguments["knots"], str)):
             changes["knots"] = [
                 knot for knot, at in zip(self.knots, self._knot_positions, strict=True) if at < stop - 2

@@ -1,20 +1,27 @@
 """The paper's two comparisons: of sets of factors, and of the models on held-out points."""
 
+from collections.abc import Callable
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn, whole_number
 from shiftzoo.models.core.series import as_label, as_series, carry_forward, position_from
+from shiftzoo.models.core.types import (
+    NamedEvents,
+    SeriesLike,
+    TableLike,
+)
 from shiftzoo.models.structural.components.events import event_dates
-from shiftzoo.models.structural.presets import LinearDrift, LocalLevel, SmoothTrend, TrendShift
+from shiftzoo.models.structural.presets import LinearDrift, LocalLevel, SmoothTrend, TrendModel, TrendShift
 
 _MOST_CANDIDATES = 12
 
 
-def select_factors(y: Any, factors: Any, events: Any = None, *, offset: Any = None) -> pd.DataFrame:
+def select_factors(
+    y: SeriesLike, factors: TableLike, events: NamedEvents | None = None, *, offset: SeriesLike | None = None
+) -> pd.DataFrame:
     """Every subset of ``factors`` with its local level's ``aic``, best first.
 
     The diffuse AIC depends on units, so it is taken with the series and each factor standardised.
@@ -48,18 +55,21 @@ def select_factors(y: Any, factors: Any, events: Any = None, *, offset: Any = No
     if len(names) > _MOST_CANDIDATES:
         raise InputError(f"{len(names)} factors have too many subsets to try; pass at most {_MOST_CANDIDATES}")
     rows = []
-    for subset in (list(chosen) for size in range(len(names) + 1) for chosen in combinations(names, size)):
-        rows.append((subset, whole.with_data(whole.y, factors=whole.factors[subset]).mle().standardised_aic))
+    for size in range(len(names) + 1):
+        for chosen in combinations(names, size):
+            subset = list(chosen)
+            model = whole.with_data(whole.y, factors=whole.factors[subset])
+            rows.append((subset, model.mle().standardised_aic))
     return pd.DataFrame(rows, columns=["factors", "aic"]).sort_values("aic", kind="stable", ignore_index=True)
 
 
 def holdout(
-    y: Any,
-    factors: Any = None,
-    events: Any = None,
+    y: SeriesLike,
+    factors: TableLike | None = None,
+    events: NamedEvents | None = None,
     *,
     h: int = 20,
-    offset: Any = None,
+    offset: SeriesLike | None = None,
     min_length: int = 20,
     n_trends: int = 9,
 ) -> pd.DataFrame:
@@ -97,39 +107,41 @@ def holdout(
     >>> sz.holdout(y, h=10)["error"].idxmax() in ("local level", "linear drift")
     True
     """
-    y = as_series(y)
-    if len(y) - whole_number("h", h) < 4 or not y.iloc[-h:].count():
-        raise InputError(f"holding out {h} of {len(y)} points leaves too few to fit, or none to score")
-    past = y.iloc[:-h]
-    aligned = LocalLevel(y, factors, events, offset=offset).factors
+    series = as_series(y)
+    if len(series) - whole_number("h", h) < 4 or not series.iloc[-h:].count():
+        raise InputError(f"holding out {h} of {len(series)} points leaves too few to fit, or none to score")
+    index = series.index
+    past = series.iloc[:-h]
+    aligned = LocalLevel(series, factors, events, offset=offset).factors
     dates = event_dates(events)
     last = np.flatnonzero(past.notna())[-1]
-    late = [name for name, date in dates.items() if position_from(as_label(date, y.index, name), y.index) > last]
+    late = [name for name, date in dates.items() if position_from(as_label(date, index, name), index) > last]
     if late:
         warn(f"Events among the held-out points cannot be estimated, and are left out: {', '.join(late)}.", DataWarning)
-    known = np.zeros(len(y)) if offset is None else carry_forward(as_series(offset), y.index, "offset")[0].fillna(0.0)
-    past = past - np.asarray(known)[:-h]
-    shared: dict[str, Any] = {"factors": aligned.iloc[:-h], "events": {n: d for n, d in dates.items() if n not in late}}
-    builders = {
-        "local level": lambda: LocalLevel(past, **shared),
-        "linear drift": lambda: LinearDrift(past, **shared),
-        "smooth trend": lambda: SmoothTrend(past, **shared),
-        "trend shift": lambda: TrendShift(past, **shared, min_length=min_length),
-        "trend shift (dp)": lambda: TrendShift(past, **shared, knots="dp", n_trends=n_trends),
+    known = np.zeros(len(series))
+    if offset is not None:
+        known = np.asarray(carry_forward(as_series(offset), index, "offset")[0].fillna(0.0))
+    past = past - known[:-h]
+    past_factors = aligned.iloc[:-h]
+    past_events = {name: date for name, date in dates.items() if name not in late}
+    builders: dict[str, Callable[[], TrendModel]] = {
+        "local level": lambda: LocalLevel(past, past_factors, past_events),
+        "linear drift": lambda: LinearDrift(past, past_factors, past_events),
+        "smooth trend": lambda: SmoothTrend(past, past_factors, past_events),
+        "trend shift": lambda: TrendShift(past, past_factors, past_events, min_length=min_length),
+        "trend shift (dp)": lambda: TrendShift(past, past_factors, past_events, knots="dp", n_trends=n_trends),
     }
-    rows: list[list[Any]] = []
+    rows: list[list[float | str]] = []
     for build in builders.values():
         try:
             with quietly():
                 model = build()
         except InputError as error:
-            rows.append([*[np.nan] * 4, str(error)])
+            rows.append([np.nan, np.nan, np.nan, np.nan, str(error)])
             continue
         estimate = model.mle()
-        forecast = estimate.forecast(h, aligned.iloc[-h:].reset_index(drop=True)).to_numpy() + np.asarray(known)[-h:]
-        rows.append(
-            [(y.iloc[-h:] - forecast).abs().mean(), estimate.aic, estimate.ljung_box, estimate.shapiro_wilk, ""]
-        )
-    return pd.DataFrame(
-        rows, pd.Index(list(builders), name="model"), ["error", "aic", "ljung_box", "shapiro_wilk", "reason"]
-    )
+        forecast = estimate.forecast(h, aligned.iloc[-h:].reset_index(drop=True)).to_numpy() + known[-h:]
+        mean_error = (series.iloc[-h:] - forecast).abs().mean()
+        rows.append([mean_error, estimate.aic, estimate.ljung_box, estimate.shapiro_wilk, ""])
+    columns = ["error", "aic", "ljung_box", "shapiro_wilk", "reason"]
+    return pd.DataFrame(rows, pd.Index(list(builders), name="model"), columns)

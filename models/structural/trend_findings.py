@@ -1,7 +1,6 @@
 """What the named trend models add: where the trend turned, and advice in terms of their own arguments."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,9 @@ from shiftzoo.models.core.findings import band
 from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import labels_at, show
 from shiftzoo.models.core.series.seasons import Season
+from shiftzoo.models.core.types import (
+    Label,
+)
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import WANDERING, powers, profile
 from shiftzoo.models.structural.findings import StructuralFindings
@@ -41,12 +43,12 @@ class TrendFindings(StructuralFindings, ListsChanges):
         return "sigma_slope" in self.draws
 
     @property
-    def knots(self) -> list[Any]:
+    def knots(self) -> list[Label]:
         """The labels at which the slope is allowed to change."""
         return labels_at(self._design.y.index, self._starts[1:])
 
     @property
-    def turns(self) -> list[Any]:
+    def turns(self) -> list[Label]:
         """The knots at which the slope credibly changed. One picked from the same data must pass a higher bar."""
         kept = list(range(len(self.knots)))
         if not kept or len(self.draws["slope_change"]) <= 2 * len(kept):
@@ -141,13 +143,15 @@ class TrendFindings(StructuralFindings, ListsChanges):
             sentence += ". Its slope shows no credible change at any knot"
         return f"{sentence}.{self.model.pattern_sentence()}"
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> dict[str, object]:
         slopes = self.slopes()
-        season = {"season": self._season.periods}
-        slopes = slopes.tail(1) if self._smooth else slopes
-        return (
-            {"knots": self.knots, "turns": self.turns} | season | {"attribution": self.attribution(), "slopes": slopes}
-        )
+        return {
+            "knots": self.knots,
+            "turns": self.turns,
+            "season": self._season.periods,
+            "attribution": self.attribution(),
+            "slopes": slopes.tail(1) if self._smooth else slopes,
+        }
 
     def residuals(self) -> Residuals:
         advice = _ADVICE | dict.fromkeys(["trend", "another change", "mean"], _BENDS) if self._smooth else dict(_ADVICE)
@@ -167,7 +171,7 @@ class TrendFindings(StructuralFindings, ListsChanges):
     def _season(self) -> Season:
         return self._design.assembly.placed["season"].component.arguments()["found"]
 
-    def _marks(self) -> list[Any]:
+    def _marks(self) -> list[Label]:
         return self.turns
 
     def _missed_turn(self) -> Misfit:

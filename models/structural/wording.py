@@ -1,12 +1,11 @@
 """A structural fit in words: its headline, and what to do about each misfit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.calendar.days import WORKING_DAYS
 from shiftzoo.models.core.series import labels_at, show
+from shiftzoo.models.core.types import Label
 from shiftzoo.models.core.wording import number, per_cent
 from shiftzoo.models.engines.numerics import Array, Draws
 from shiftzoo.models.structural import parts
@@ -19,7 +18,7 @@ _MOST_NAMED = 3
 _BOUNDS = (0.025, 0.975)
 
 
-def likely_outliers(probability: pd.Series) -> list[Any]:
+def likely_outliers(probability: pd.Series) -> list[Label]:
     return labels_at(probability.index, np.flatnonzero(probability > 0.5))
 
 
@@ -152,7 +151,7 @@ def calendar_sentence(design: Design, effects: Draws) -> str:
     return f"The calendar matters most through {', '.join(named)}{others}."
 
 
-def _outliers(labels: list[Any]) -> str:
+def _outliers(labels: list[Label]) -> str:
     if not labels:
         return "No point is likely to be an outlier."
     named = ", ".join(map(show, labels[:_MOST_NAMED])) + (" and more" if len(labels) > _MOST_NAMED else "")

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,11 @@ from shiftzoo.models.core.priors import Prior, log_normal
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.state_space.blocks import BlockFunction
 
-# A PyTensor variable. Importing its type would import PyTensor, which takes longer than most fits do.
-Tensor = Any
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+# It is named in quotes, since importing PyTensor takes longer than most fits do.
+Tensor: TypeAlias = "TensorVariable"
 # A prior's name, or its name and a place in its vector.
 Reference = str | tuple[str, int]
 # Each vector of fixed coefficients by its prior's name. The columns are its regressors, and are named as a dimension.

@@ -1,6 +1,6 @@
 """Holidays, and other days that stand out."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from shiftzoo.models.core.calendar.days import CalendarDays
 from shiftzoo.models.core.calendar.finding import find_calendar
 from shiftzoo.models.core.errors import InputError, true_or_false, whole_number
 from shiftzoo.models.core.priors import Prior, normal
+from shiftzoo.models.core.types import Holidays
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.structural.components.base import Component, Regressors, Scale, Timeline
 
@@ -47,7 +48,9 @@ class Calendar(Component):
     noun = "the holiday"
     recurs = True
 
-    def __init__(self, holidays: Any = None, before: int = 0, after: int = 0, learn: bool = True) -> None:
+    def __init__(
+        self, holidays: Holidays | CalendarDays = None, before: int = 0, after: int = 0, learn: bool = True
+    ) -> None:
         self.holidays = holidays
         self.before = whole_number("before", before, 0)
         self.after = whole_number("after", after, 0)

@@ -1,9 +1,9 @@
 """What known events did."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,10 @@ from shiftzoo.models.core.errors import InputError, number_between, one_of
 from shiftzoo.models.core.priors import Prior, log_normal, normal
 from shiftzoo.models.core.series import as_label, position_from, show
 from shiftzoo.models.core.series.factors import refuse_repeats
+from shiftzoo.models.core.types import (
+    Label,
+    NamedEvents,
+)
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.structural.components.base import (
     Block,
@@ -23,6 +27,9 @@ from shiftzoo.models.structural.components.base import (
     Tensor,
     Timeline,
 )
+
+# Names with their dates, which may also come as pairs.
+GivenEvents: TypeAlias = NamedEvents | Iterable[tuple[str, Label]] | None
 
 SHAPES = ("step", "pulse", "ramp", "fading")
 # The sd of the log of a half-life. Its 95% range is then about a hundredfold.
@@ -75,7 +82,7 @@ class Events(Component):
 
     def __init__(
         self,
-        events: Any,
+        events: GivenEvents,
         shape: str | Mapping[str, str] = "step",
         length: float | Mapping[str, float | None] | None = None,
     ) -> None:
@@ -200,7 +207,7 @@ def _profile(event: Event, times: Array, half_life: Array | float) -> Array:
     return begun
 
 
-def event_dates(events: Any) -> dict[str, Any]:
+def event_dates(events: GivenEvents) -> dict[str, Label]:
     """Each event's date by its name, from a mapping, pairs or a table."""
     if events is None:
         return {}
@@ -221,14 +228,14 @@ def _with_plain_headers(table: pd.DataFrame) -> dict[str, pd.Series]:
     return {str(header).strip().lower(): column for header, column in table.items()}
 
 
-def _column_of(events: Any, header: str) -> dict[str, Any]:
+def _column_of(events: GivenEvents, header: str) -> dict[str, object]:
     """By event, the cells of a table's column that are not empty."""
     table = _with_plain_headers(events) if isinstance(events, pd.DataFrame) else {}
     pairs = zip(table["name"], table[header], strict=True) if header in table else ()
     return {str(name): value for name, value in pairs if not pd.isna(value) and value != ""}
 
 
-def _by_event(events: dict[str, Any], what: str, given: Any, default: Any) -> dict[str, Any]:
+def _by_event(events: dict[str, Label], what: str, given: object, default: object) -> dict[str, object]:
     if not isinstance(given, Mapping):
         return dict.fromkeys(events, given)
     if unknown := [name for name in given if name not in events]:
@@ -236,7 +243,7 @@ def _by_event(events: dict[str, Any], what: str, given: Any, default: Any) -> di
     return dict.fromkeys(events, default) | dict(given)
 
 
-def _first_observed(name: str, date: Any, y: pd.Series, shape: str) -> int:
+def _first_observed(name: str, date: Label, y: pd.Series, shape: str) -> int:
     seen = np.flatnonzero(y.notna())
     label = as_label(date, y.index, f"the event {name!r}")
     position = position_from(label, y.index)

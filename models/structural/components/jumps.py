@@ -81,7 +81,7 @@ class Jumps(Component):
 
     def settled(self, kinds: list[str], sizes: dict[str, list[float]], pattern: Array | None) -> Self:
         """With what the model has worked out from the data and the other components."""
-        settled = type(self)(kinds, self.min_size, self.min_length, sizes, pattern)
+        settled: Self = type(self)(kinds, self.min_size, self.min_length, sizes, pattern)
         settled._as_given = self
         return settled
 

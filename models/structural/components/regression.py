@@ -1,7 +1,7 @@
 """What other series explain."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,9 @@ import pandas as pd
 from shiftzoo.models.core.errors import InputError, true_or_false
 from shiftzoo.models.core.priors import Prior, half_normal, normal
 from shiftzoo.models.core.series.factors import factor_table, refuse_repeats
+from shiftzoo.models.core.types import (
+    TableLike,
+)
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.structural.components.base import (
     Block,
@@ -51,7 +54,7 @@ class Regression(Component):
     name = "regression"
     noun = "the factor"
 
-    def __init__(self, factors: Any, drifting: bool | list[str] = False) -> None:
+    def __init__(self, factors: TableLike | None, drifting: bool | list[str] = False) -> None:
         self.factors = factor_table(factors)
         self.drifting = drifting
         if isinstance(drifting, list | tuple):

@@ -169,7 +169,7 @@ class Slope(Component):
         return {}
 
 
-def _step_moments(steps: Array, damping: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _step_moments(steps: Array, damping: "Tensor | None") -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """At unit sigma: how far a slope of one moves the level; and the slope's variance, the covariance, the level's."""
     import pytensor.tensor as pt
 
