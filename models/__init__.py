@@ -4,7 +4,10 @@ This file imports nothing heavy, so that the command line can list the models at
 """
 
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from shiftzoo.models.core.model import Model
 
 
 class Entry(NamedTuple):
@@ -12,9 +15,9 @@ class Entry(NamedTuple):
     class_name: str
     purpose: str
     # A third party's class. The zoo's own are imported when they are needed.
-    registered: Any = None
+    registered: "type[Model] | None" = None
 
-    def load(self) -> Any:
+    def load(self) -> "type[Model]":
         return self.registered or getattr(import_module(f"{__name__}.{self.module}"), self.class_name)
 
 
@@ -50,6 +53,6 @@ def every_model() -> dict[str, Entry]:
     return MODELS | TABLE_MODELS
 
 
-def model_class(class_name: str) -> Any:
+def model_class(class_name: str) -> "type[Model] | None":
     """Only registered models are found, so that a file cannot import what it likes."""
     return next((entry.load() for entry in every_model().values() if entry.class_name == class_name), None)

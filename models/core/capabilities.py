@@ -1,25 +1,57 @@
 """What a model can offer. A backend asks for one of these, and never names a model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, ClassVar, Protocol, TypeVar, runtime_checkable
+
+from numpy.typing import ArrayLike
 
 from shiftzoo.models.core.predictions import OneStep
-from shiftzoo.models.core.priors import ParameterSpace
+from shiftzoo.models.core.priors import ParameterSpace, Prior
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pymc as pm
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# A full conditional: from every value by name and a generator to a draw of one variable, or of each in a block.
+ConditionalDraw = Callable[[Draws, Generator], ArrayLike | Sequence[ArrayLike]]
+# By a variable's name, or by a tuple of names.
+Conditionals = Mapping[str | tuple[str, ...], ConditionalDraw]
+
+
+class ModelLike(Protocol):
+    """A `Model`, as it is seen by the modules that `Model` itself imports."""
+
+    y: "pd.Series"
+    priors: dict[str, Prior]
+    variables: dict[str, tuple[str, ...]]
+    forecast_inputs: ClassVar[tuple[str, ...]]
+
+    @property
+    def observed(self) -> Array: ...
+
+    @property
+    def scored(self) -> Array: ...
+
+    def obstacle(self, capability: type) -> str | None: ...
+
+    def simulate(self, parameters: Draws, rng: Generator) -> Draws: ...
 
 
 class Workers(Protocol):
     """Spreads work over the cores, shows progress, and stops on Ctrl-C."""
 
-    def each(self, function: Callable[[Any], Any], items: Any, label: str) -> list[Any]:
+    def each(self, function: Callable[[Item], Result], items: Iterable[Item], label: str) -> list[Result]:
         """``[function(item) for item in items]``. One call should last well under a second."""
 
 
 class OneByOne:
     """The `Workers` of a caller who names none."""
 
-    def each(self, function: Callable[[Any], Any], items: Any, label: str) -> list[Any]:
+    def each(self, function: Callable[[Item], Result], items: Iterable[Item], label: str) -> list[Result]:
         return [function(item) for item in items]
 
 
@@ -147,7 +179,7 @@ class Dynamics:
 class Declared(Protocol):
     """A PyMC declaration."""
 
-    def to_pymc(self, marginal: bool = False) -> Any: ...
+    def to_pymc(self, marginal: bool = False) -> "pm.Model": ...
 
 
 @runtime_checkable
@@ -184,7 +216,7 @@ class Conditional(Protocol):
 class Customisable(Protocol):
     """Conditional updates that a user may replace."""
 
-    def with_conditionals(self, conditionals: Any) -> Conditional: ...
+    def with_conditionals(self, conditionals: Conditionals) -> Conditional: ...
 
 
 @runtime_checkable
@@ -234,7 +266,7 @@ class Streaming(StateSpace, Protocol):
 class Scheduled(StateSpace, Protocol):
     """A state-space form whose later rows follow from their labels."""
 
-    def later_rows(self, labels: Any, done: int) -> Array:
+    def later_rows(self, labels: "pd.Index", done: int) -> Array:
         """The rows of `Dynamics` for points that come ``done`` steps after the data, as if each value were zero."""
 
     def with_value(self, row: Array, value: float) -> Array:

@@ -1,12 +1,11 @@
 """The errors and warnings that users see, and the checks of arguments that raise them."""
 
 import operator
-import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import SupportsIndex, cast
 
 # Sizes far above real use. Beyond them the machine would run out of memory, so the answer is a quick refusal.
 MOST_FILE_BYTES = 500_000_000
@@ -67,11 +66,14 @@ def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's own line, however deep in the library the cause was found."""
     if _QUIET.get():
         return
-    frame = sys._getframe()
+    # Imported here, since this module must stay light.
+    import inspect
+
+    frame = inspect.currentframe()
     level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("shiftzoo"):
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("shiftzoo"):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -85,9 +87,9 @@ def quietly() -> Iterator[None]:
         _QUIET.reset(token)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: object, least: int = 1) -> int:
     try:
-        number = operator.index(value)
+        number = operator.index(cast(SupportsIndex, value))
     except TypeError:
         number = None
     if number is None or isinstance(value, bool) or number < least:
@@ -95,26 +97,27 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return number
 
 
-def number_between(name: str, value: Any, lower: float, upper: float = float("inf")) -> float:
+def number_between(name: str, value: object, lower: float, upper: float = float("inf")) -> float:
     """``value`` as a float strictly between the bounds."""
+    number = cast(float, value)
     try:
-        valid = not isinstance(value, bool) and lower < value < upper
+        valid = not isinstance(value, bool) and lower < number < upper
     except (TypeError, ValueError):
         valid = False
     if not valid:
         bounds = f"above {lower:g}" if upper == float("inf") else f"between {lower:g} and {upper:g}"
         raise InputError(f"{name} must be a finite number {bounds}, not {value!r}")
-    return float(value)
+    return float(number)
 
 
-def true_or_false(name: str, value: Any) -> bool:
-    # By name, which NumPy's shares: this module must stay light.
+def true_or_false(name: str, value: object) -> bool:
+    # NumPy's boolean type has the same name, so this accepts it without importing NumPy.
     if type(value).__name__ != "bool":
         raise InputError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
-def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
     return value

@@ -3,19 +3,24 @@
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.models.core.capabilities import Marginal, Sequential
+from shiftzoo.models.core.capabilities import Marginal, ModelLike, Sequential
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.residuals import Residuals, normal_scores
+from shiftzoo.models.core.types import Label
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.numerics.spilling import Spilled
 
 M = TypeVar("M")
+# Thinned draws hold at most this many numbers of any variable, unless that would leave too few draws.
 _MOST_THINNED = 10_000_000
+_FEWEST_THINNED = 100
+# A one-step prediction is a component drawn from a mixture, so the residuals are averaged over this many.
+_RESIDUAL_REPEATS = 20
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,7 @@ class Panel:
     band: pd.DataFrame | None = None
     lines: pd.DataFrame | None = None
     spikes: pd.Series | None = None
-    marks: Sequence[Any] = ()
+    marks: Sequence[Label] = ()
     # Set when the horizontal axis is not time.
     across: str | None = None
     notes: Sequence[str] = ()
@@ -106,7 +111,7 @@ class Findings(Generic[M]):
         means = [f"{name} {values.mean():.4g}" for name, values in self.draws.items() if values.ndim == 1]
         return f"Posterior means: {', '.join(means[:8])}." if means else "The model has no scalar variables."
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> dict[str, object]:
         """The main results by name: numbers, labels, lists and small DataFrames."""
         return {}
 
@@ -124,8 +129,8 @@ class Findings(Generic[M]):
         raise InputError("this model has no forecast here; use pm.sample_posterior_predictive on fit.idata")
 
     def takes(self, name: str) -> bool:
-        """Whether a forecast may be told this of its steps."""
-        model: Any = self.model
+        """Whether a forecast takes an argument of this name, such as its steps' factors or exposure."""
+        model = cast(ModelLike, self.model)
         return name in (*inspect.signature(self.forecast_paths).parameters, *model.forecast_inputs)
 
     def replicate(self, rng: Generator) -> Array:
@@ -138,11 +143,13 @@ class Findings(Generic[M]):
 
     def residuals(self) -> Residuals | None:
         """For the check of the model. By default from its one-step predictions, at the posterior medians."""
-        model: Any = self.model
+        model = cast(ModelLike, self.model)
         if not issubclass(type(model), Sequential) or model.obstacle(Sequential):
             return None
-        theta = np.tile(np.median(model.likelihood().space.join(self.draws), axis=0), (20, 1))
-        location, scale, freedom = model.one_step(theta, len(model.y), np.random.default_rng(0)).predicted
+        sequential = cast(Sequential, model)
+        medians = np.median(sequential.likelihood().space.join(self.draws), axis=0)
+        theta = np.tile(medians, (_RESIDUAL_REPEATS, 1))
+        location, scale, freedom = sequential.one_step(theta, len(model.y), np.random.default_rng(0)).predicted
         scores = normal_scores((model.observed - location) / scale, freedom).mean(axis=0)
         return Residuals(np.where(model.scored, scores, np.nan))
 
@@ -152,21 +159,22 @@ class Findings(Generic[M]):
 
     def parameter_draws(self) -> Draws:
         """The draws of whatever has a prior, by the prior's name."""
-        model: Any = self.model
+        model = cast(ModelLike, self.model)
         return {name: self.draws[name] for name in model.priors if name in self.draws}
 
     def log_likelihood(self) -> Array:
         """Of the whole series, for each draw. By default with the latents integrated out."""
-        model: Any = self.model
-        if not issubclass(type(model), Marginal):
-            raise InputError(f"{type(model).__name__} has no likelihood to scale")
-        likelihood = model.likelihood()
+        if not issubclass(type(self.model), Marginal):
+            raise InputError(f"{type(self.model).__name__} has no likelihood to scale")
+        likelihood = cast(Marginal, self.model).likelihood()
         return likelihood.log_likelihood(likelihood.space.join(self.draws))
 
     def thinned(self, most: int) -> Draws:
         """At most this many draws, taken evenly from all the chains. A very long series gets fewer."""
-        most = min(most, max(_MOST_THINNED // max(x[0].size for x in self.draws.values()), 100))
-        stride = -(-len(next(iter(self.draws.values()))) // most)
+        widest = max(values[0].size for values in self.draws.values())
+        most = min(most, max(_MOST_THINNED // widest, _FEWEST_THINNED))
+        total = len(next(iter(self.draws.values())))
+        stride = -(-total // most)  # rounded up
         return {
             name: np.asarray(
                 values[np.arange(0, len(values), stride)] if isinstance(values, Spilled) else values[::stride]

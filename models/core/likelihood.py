@@ -16,11 +16,12 @@ class CompiledLikelihood(ABC):
     # False where the constants sum the series up, and the kernel never looks at it.
     reads_series: ClassVar[bool] = True
 
-    def __init__(self, space: ParameterSpace, kernel: Callable[..., float], y: Array, *constants: Any) -> None:
+    def __init__(self, space: ParameterSpace, kernel: Callable[..., float], y: Array, *constants: object) -> None:
         self.space = space
         self.kernel = kernel
         self.y = np.array(y)
-        self.constants = constants
+        # Their types differ from one kernel to another.
+        self.constants: tuple[Any, ...] = constants
 
     def log_likelihood(self, theta: Array) -> Array:
         points = np.array(theta, float, order="C")

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,12 @@ from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.core.priors.improper import NO_EVIDENCE, describe_improper, improper_names, refuse_improper
 from shiftzoo.models.core.priors.parents import PARENT_REMEDY, ParentPrior
 from shiftzoo.models.core.series import show
+from shiftzoo.models.core.types import SeriesLike, TableLike
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
+
+if TYPE_CHECKING:
+    import pymc as pm
+    import xarray as xr
 
 
 class Observed(NamedTuple):
@@ -49,7 +54,7 @@ class Option(NamedTuple):
 
     name: str
     # From the text to the value. Or "flag", or "column". Or a file: "table", "series", "events", "holidays".
-    parse: Callable[[str], Any] | str
+    parse: Callable[[str], object] | str
     help: str
 
 
@@ -109,13 +114,14 @@ class Model(ABC):
     cli_options: ClassVar[tuple[Option, ...]] = ()
 
     def __init_subclass__(cls) -> None:
-        # Or help() would show a base class's constructor.
+        # Without this, help() would show a base class's constructor.
         if "__init__" in vars(cls) and not cls.__init__.__doc__:
             cls.__init__.__doc__ = cls.__doc__
 
-    def __init__(self, y: pd.Series, **arguments: Any) -> None:
+    def __init__(self, y: pd.Series, **arguments: object) -> None:
         self.y = y
-        self.arguments = arguments
+        # Their types differ by name and by subclass.
+        self.arguments: dict[str, Any] = arguments
         self.priors: dict[str, Prior] = {}
         # Each posterior variable with its dimensions, and the labels along those.
         self.variables: dict[str, tuple[str, ...]] = {}
@@ -133,7 +139,7 @@ class Model(ABC):
         """The values that the likelihood scores, NaN where missing."""
         return self.y.to_numpy()
 
-    def to_pymc(self, marginal: bool = False) -> Any:
+    def to_pymc(self, marginal: bool = False) -> "pm.Model":
         """The model as PyMC declares it.
 
         Inside another ``pm.Model`` it becomes a part of that one. Under ``pm.Model("a")`` its variables and dimensions
@@ -161,8 +167,9 @@ class Model(ABC):
 
         seen = np.flatnonzero(self.scored)
         data = Observed(self.observed[seen], seen, self.observed_dim)
+        declare = self._declare_marginal if marginal else self.declare
         with empty_model({**self.coords, data.dims: self.coords["time"][seen]}) as declared:
-            (self._declare_marginal if marginal else self.declare)(data)
+            declare(data)
         if declared.parent is None:
             self._warn_of_unheld([variable.name for variable in declared.free_RVs])
         return declared
@@ -212,8 +219,9 @@ class Model(ABC):
             return None
         if capability is StateSpace and (names := improper_names(self.priors)):
             return describe_improper(names, "the particles cannot be drawn from it")
-        compiled = capability in (Conditional, Ancestral)
-        return self._non_conjugate_prior() or (self._uncompiled_prior() if compiled else None)
+        if obstacle := self._non_conjugate_prior():
+            return obstacle
+        return self._uncompiled_prior() if capability in (Conditional, Ancestral) else None
 
     def fitting_obstacle(self) -> str | None:
         """Why no backend can fit this model alone: a prior that uses variables of an enclosing PyMC model."""
@@ -245,7 +253,7 @@ class Model(ABC):
         """The numbers in one draw."""
         return sum(math.prod(len(self.coords[dim]) for dim in dims) for dims in self.variables.values())
 
-    def observed_data(self) -> Any:
+    def observed_data(self) -> "xr.Dataset":
         """ArviZ's group of that name."""
         import xarray
 
@@ -282,7 +290,7 @@ class Model(ABC):
         """The posterior variables that have a prior of their own."""
         return [name for name in self.variables if name in self.priors]
 
-    def resolved_arguments(self) -> dict[str, Any]:
+    def resolved_arguments(self) -> dict[str, object]:
         """The constructor arguments that would repeat whatever this model picked from its data."""
         return {"priors": {**(self.arguments.get("priors") or {}), **self.priors}}
 
@@ -290,12 +298,12 @@ class Model(ABC):
         """All that its posterior depends on besides its class, for a checkpoint to tell it by."""
         return [self.y, self.arguments]
 
-    def with_data(self, y: Any, **changes: Any) -> Self:
+    def with_data(self, y: SeriesLike | TableLike, **changes: object) -> Self:
         """The same model on other data, or with other arguments. Its caveats raise no warning."""
         with quietly():
             return type(self)(y, **(self.arguments | changes))
 
-    def truncated(self, stop: int, **changes: Any) -> Self:
+    def truncated(self, stop: int, **changes: object) -> Self:
         """The same model, knowing only the points before ``stop``."""
         return self.with_data(self.y.iloc[:stop], **changes)
 

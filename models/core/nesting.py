@@ -1,14 +1,19 @@
 """The ``pm.Model`` that a declaration is written into, alone or inside a user's own."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.types import Label
+
+if TYPE_CHECKING:
+    import pymc
 
 pm = stacks.pymc()
 
@@ -22,7 +27,7 @@ class Submodel(pm.Model):  # type: ignore[name-defined]
     """
 
     def __init__(self) -> None:
-        self._own_lengths: dict[str, Any] = {}
+        self._own_lengths: dict[str, TensorVariable | int] = {}
         super().__init__()
 
     @property
@@ -30,17 +35,19 @@ class Submodel(pm.Model):  # type: ignore[name-defined]
         return str(self.parent.prefix)
 
     @property
-    def dim_lengths(self) -> dict[str, Any]:
+    def dim_lengths(self) -> dict[str, TensorVariable | int]:
         return dict(super().dim_lengths) | self._own_lengths
 
-    def add_coord(self, name: str, values: Any = None, *, length: Any = None) -> None:
+    def add_coord(
+        self, name: str, values: Iterable[Label] | None = None, *, length: TensorVariable | int | None = None
+    ) -> None:
         full_name = self.name_for(name)
         if full_name in self.coords and not np.array_equal(_as_tuple(values), self.coords[full_name]):
             raise InputError(f"the enclosing PyMC model has other labels for the dimension {full_name!r}. {_REMEDY}")
         super().add_coord(full_name, values, length=length)
         self._own_lengths[name] = super().dim_lengths[full_name] if length is None else length
 
-    def add_named_variable(self, var: Any, dims: Any = None) -> None:
+    def add_named_variable(self, var: TensorVariable, dims: str | Sequence[str | None] | None = None) -> None:
         if dims is not None:
             plain = (dims,) if isinstance(dims, str) else dims
             dims = tuple(self.name_for(dim) if dim in self._own_lengths else dim for dim in plain)
@@ -49,7 +56,7 @@ class Submodel(pm.Model):  # type: ignore[name-defined]
         super().add_named_variable(var, dims)
 
 
-def empty_model(coords: Mapping[str, pd.Index]) -> Any:
+def empty_model(coords: Mapping[str, pd.Index]) -> "pymc.Model":
     """With these dimensions, inside the model on the context stack if there is one."""
     declared = pm.Model() if pm.Model.get_context(error_if_none=False) is None else Submodel()
     for name, labels in coords.items():
@@ -59,5 +66,5 @@ def empty_model(coords: Mapping[str, pd.Index]) -> Any:
     return declared
 
 
-def _as_tuple(labels: Any) -> Any:
+def _as_tuple(labels: Iterable[Label] | None) -> tuple[Label, ...] | None:
     return None if labels is None else tuple(labels)

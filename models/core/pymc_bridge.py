@@ -1,6 +1,7 @@
 """Declares a compiled likelihood in PyMC, as one PyTensor Op that the numba backend can call directly."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import numba
 import numpy as np
@@ -10,8 +11,10 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.raise_op import Assert
+from pytensor.tensor import TensorVariable
 
 from shiftzoo.models.core import stacks
+from shiftzoo.models.core.capabilities import Marginal, ModelLike
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.likelihood import CompiledLikelihood
 from shiftzoo.models.engines.numerics import Array, Generator
@@ -26,20 +29,23 @@ class LikelihoodOp(Op):
     def __init__(self, likelihood: CompiledLikelihood) -> None:
         self.likelihood = likelihood
 
-    def make_node(self, theta: Any, y: Any) -> Any:
+    def make_node(self, theta: TensorVariable, y: TensorVariable) -> Apply:
         return Apply(self, [pt.as_tensor(x).astype("float64") for x in (theta, y)], [pt.dscalar(), pt.dvector()])
 
-    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]) -> None:
         theta, y = (np.array(x) for x in inputs)
-        outputs[1][0] = gradient = np.zeros(len(theta))
+        gradient = np.zeros(len(theta))
+        outputs[1][0] = gradient
         outputs[0][0] = np.asarray(self.likelihood.kernel(theta, y, gradient, *self.likelihood.constants))
 
-    def backward(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+    def backward(
+        self, inputs: Sequence[TensorVariable], outputs: Sequence[TensorVariable], cotangents: Sequence[TensorVariable]
+    ) -> list[TensorVariable]:
         return [cotangents[0] * outputs[1], grad_not_implemented(self, 1, inputs[1])]
 
 
 @numba_funcify.register(LikelihoodOp)
-def _funcify(op: LikelihoodOp, **unused: Any) -> Any:
+def _funcify(op: LikelihoodOp, **unused: object) -> Callable[[Array, Array], tuple[Array, Array]]:
     kernel = op.likelihood.kernel
     constants = op.likelihood.constants
 
@@ -51,20 +57,20 @@ def _funcify(op: LikelihoodOp, **unused: Any) -> Any:
     return evaluate
 
 
-def declare_likelihood(model: Any, values: Array, seen: Array, dims: str) -> None:
+def declare_likelihood(model: ModelLike, values: Array, seen: Array, dims: str) -> None:
     """Add the likelihood's parameters and the observed ``y`` to the model on the context stack."""
-    likelihood = model.likelihood()
+    likelihood = cast(Marginal, model).likelihood()
     if not isinstance(likelihood, CompiledLikelihood):
         raise InputError(f"the likelihood of {type(model).__name__} is not compiled, so PyMC cannot use it")
     op = LikelihoodOp(likelihood)
 
-    def logp(value: Any, theta: Any, _: Any) -> Any:
+    def logp(value: TensorVariable, theta: TensorVariable, _: TensorVariable) -> TensorVariable:
         if not likelihood.reads_series:
             refusal = Assert("this marginal model is bound to its own data; build a new model on the other series")
             theta = refusal(theta, pt.eq(value, values).all())
         return op(theta, pt.set_subtensor(pt.as_tensor(likelihood.y)[seen], value))[0]
 
-    def draw(theta: Array, _: Array, rng: Generator, size: Any = None) -> Array:
+    def draw(theta: Array, _: Array, rng: Generator, size: Sequence[int] | None = None) -> Array:
         batch = theta.shape[:-1] if size is None else tuple(size)
         points = np.broadcast_to(theta, (*batch, theta.shape[-1])).reshape(-1, theta.shape[-1])
         series = [model.simulate(likelihood.space.split(point), rng)["y"][seen] for point in points]

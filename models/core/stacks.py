@@ -3,18 +3,27 @@
 import inspect
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from shiftzoo.models.engines.numerics import Array
 
+if TYPE_CHECKING:
+    import xarray as xr
+    from arviz import InferenceData
+    from pytensor.tensor import TensorVariable
+
+# ArviZ 1 keeps a fit's groups in the first, and ArviZ 0 in the second.
+Container: TypeAlias = "xr.DataTree | InferenceData"
+
 
 @cache
-def arviz() -> Any:
+def arviz() -> ModuleType:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
@@ -22,7 +31,7 @@ def arviz() -> Any:
 
 
 @cache
-def pymc() -> Any:
+def pymc() -> ModuleType:
     arviz()
     # True of every pip install, and no model here leans on PyTensor's BLAS.
     warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
@@ -44,7 +53,7 @@ def tail_probability() -> float:
     return min(rcParams["stats.ci_prob"], 1 - rcParams["stats.ci_prob"])
 
 
-def container(groups: dict[str, Any]) -> Any:
+def container(groups: "dict[str, xr.Dataset]") -> Container:
     """The installed ArviZ's own container, from xarray datasets."""
     if _is_arviz_one():
         import xarray
@@ -53,17 +62,17 @@ def container(groups: dict[str, Any]) -> Any:
     return arviz().InferenceData(**groups)
 
 
-def group(idata: Any, name: str) -> Any:
+def group(idata: Container, name: str) -> "xr.Dataset | None":
     """One group of either container as a dataset, or None."""
-    found: Any = getattr(idata, name, None)
+    found: xr.Dataset | xr.DataTree = getattr(idata, name, None)
     return found.to_dataset() if hasattr(found, "to_dataset") else found
 
 
-def groups(idata: Any) -> dict[str, Any]:
+def groups(idata: Container) -> "dict[str, xr.Dataset]":
     return {name: group(idata, name) for name in (idata.children if _is_arviz_one() else idata.groups())}
 
 
-def read_cmdstan(texts: dict[str, str]) -> dict[str, Any]:
+def read_cmdstan(texts: dict[str, str]) -> "dict[str, xr.Dataset]":
     """The posterior and the sample statistics, from each chain's CSV text by its path. ArviZ 1 has no reader."""
     if not _is_arviz_one():
         return groups(arviz().from_cmdstan(posterior=list(texts)))
@@ -71,7 +80,8 @@ def read_cmdstan(texts: dict[str, str]) -> dict[str, Any]:
 
     tables = [pd.read_csv(path, comment="#").tail(_kept_rows(text)) for path, text in texts.items()]
     values = np.stack([table[tables[0].columns].to_numpy() for table in tables])
-    entries = dict[str, list[Any]]()
+    # For each variable: the position of each of its entries, and the column that holds it.
+    entries: dict[str, list[tuple[tuple[int, ...], int]]] = {}
     for column, label in enumerate(tables[0].columns):
         name, *position = label.split(".")
         entries.setdefault(name, []).append((tuple(int(i) - 1 for i in position), column))
@@ -79,9 +89,10 @@ def read_cmdstan(texts: dict[str, str]) -> dict[str, Any]:
     for name, found in entries.items():
         shape = [i + 1 for i in max(found)[0]]
         arrays[name] = values[:, :, [column for _, column in sorted(found)]].reshape(*values.shape[:2], *shape)
-    stats = {"diverging": arrays["divergent__"] > 0} if "divergent__" in arrays else {}
-    posterior = {name: x for name, x in arrays.items() if not name.endswith("__")}
-    return groups(arviz().from_dict({"posterior": posterior} | ({"sample_stats": stats} if stats else {})))
+    by_group = {"posterior": {name: x for name, x in arrays.items() if not name.endswith("__")}}
+    if "divergent__" in arrays:
+        by_group["sample_stats"] = {"diverging": arrays["divergent__"] > 0}
+    return groups(arviz().from_dict(by_group))
 
 
 def _kept_rows(text: str) -> int:
@@ -106,7 +117,7 @@ def power_scaling(values: Array, log_density: Array) -> Array:
         return (arviz().psense if _is_arviz_one() else arviz().psens)(idata)["x"].values
 
 
-def nutpie_scales_from_draws() -> dict[str, Any]:
+def nutpie_scales_from_draws() -> dict[str, str | bool]:
     import nutpie
 
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
@@ -114,23 +125,23 @@ def nutpie_scales_from_draws() -> dict[str, Any]:
     return {"use_grad_based_mass_matrix": False}
 
 
-def parameters_of(dist: Any) -> list[Any]:
+def parameters_of(dist: "TensorVariable") -> "list[TensorVariable]":
     """A distribution's inputs without its size and random streams. ``Truncated`` does not list them itself."""
     op = dist.owner.op
     if not hasattr(op, "base_rv_op"):
         return list(op.dist_params(dist.owner))
-    return [value for value in dist.owner.inputs if hasattr(value.type, "dtype")][
-        -len(op.base_rv_op.ndims_params) - 2 :
-    ]
+    tensors = [value for value in dist.owner.inputs if hasattr(value.type, "dtype")]
+    # The base distribution's parameters, and then the two bounds.
+    return tensors[-len(op.base_rv_op.ndims_params) - 2 :]
 
 
-def is_flat(dist: Any) -> bool:
+def is_flat(dist: "TensorVariable") -> bool:
     """Whether a PyMC distribution is one of the improper ones, or a truncation of one."""
     op = dist.owner.op
     return getattr(getattr(op, "base_rv_op", op), "name", None) in ("flat", "half_flat")
 
 
-def resized(dist: Any, shape: tuple[int, ...]) -> Any:
+def resized(dist: "TensorVariable", shape: "Sequence[int | TensorVariable]") -> "TensorVariable":
     """A fresh copy of a PyMC distribution with this shape."""
     return pymc().distributions.shape_utils.change_dist_size(dist, shape)
 
@@ -140,10 +151,10 @@ class ThreadSafe:
 
     _lock = threading.Lock()
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Sequence[Array]]) -> None:
         self._function = function
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Sequence[Array]:
         with self._lock:
             return self._function(*arguments)
 

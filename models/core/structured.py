@@ -1,8 +1,9 @@
 """A model whose series may have a season, outliers, and uneven gaps between its labels."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from shiftzoo.models.core.calendar.closures import Closures
 from shiftzoo.models.core.calendar.finding import find_calendar
@@ -16,12 +17,16 @@ from shiftzoo.models.core.series.seasons import Season
 from shiftzoo.models.engines.numerics import Array
 
 
-def periods_from(text: str) -> Any:
-    return {"auto": "auto", "none": []}[text] if text in ("auto", "none") else [float(x) for x in text.split(",")]
+def periods_from(text: str) -> str | list[float]:
+    if text == "auto":
+        return text
+    return [] if text == "none" else [float(x) for x in text.split(",")]
 
 
-def outliers_from(text: str) -> Any:
-    return {"auto": "auto", "none": []}.get(text, text.split(","))
+def outliers_from(text: str) -> str | list[str]:
+    if text == "auto":
+        return text
+    return [] if text == "none" else text.split(",")
 
 
 HOLIDAYS = Option(
@@ -45,10 +50,10 @@ class StructuredModel(Model):
 
     _season: Season
 
-    def __init__(self, y: Any, **arguments: Any) -> None:
+    def __init__(self, y: pd.Series, **arguments: object) -> None:
         super().__init__(y, **arguments)
         self._elapsed = true_or_false("elapsed", arguments["elapsed"])
-        named = arguments.get("outliers")
+        named = self.arguments.get("outliers")
         clock = Clock(self.y.index)
         automatic = isinstance(named, str)
         self._times = clock.times() if self._elapsed else np.arange(len(self.y), dtype=float)
@@ -61,7 +66,8 @@ class StructuredModel(Model):
             self._spikes = outlier_mask(rest, named, self._times)
             if self._spikes.any() and arguments["season"] is not None:
                 self._season = self._find_season()
-        self.season, self.outliers = self._season.periods, labels_at(self.y.index, np.flatnonzero(self._spikes))
+        self.season = self._season.periods
+        self.outliers = labels_at(self.y.index, np.flatnonzero(self._spikes))
         self.holidays = list(self._calendar.days)
         if stray := clock.stray():
             self.add_caveat(f"The date {stray}. If it is a slip, correct it or leave that point out.")
@@ -74,7 +80,8 @@ class StructuredModel(Model):
 
     def outlier_caveat(self) -> str:
         some = ", ".join(map(show, self.outliers[:5])) + (" and more" if len(self.outliers) > 5 else "")
-        latest = " The latest may instead be the start of a change." * bool(self._spikes[self.y.notna()][-1])
+        ends_in_spike = self._spikes[self.y.notna()][-1]
+        latest = " The latest may instead be the start of a change." if ends_in_spike else ""
         return (
             f"Isolated spikes are set aside as outliers ({len(self.outliers)}: {some}). outliers=[] keeps them.{latest}"
         )
@@ -83,15 +90,18 @@ class StructuredModel(Model):
     def observed(self) -> Array:
         return np.where(self._spikes | self._closed, np.nan, self.y.to_numpy())
 
-    def resolved_arguments(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"outliers": self.outliers} if isinstance(self.arguments.get("outliers"), str) else {}
+    def resolved_arguments(self) -> dict[str, object]:
+        found: dict[str, object] = {}
+        if isinstance(self.arguments.get("outliers"), str):
+            found["outliers"] = self.outliers
         if "season" in self.arguments:
             found |= self._season.arguments() | {"holidays": self._calendar if self.holidays else None}
             # A series whose only season is that it shuts must still be known to have one.
-            found["season"] = found["season"] or ([] if self._closed.any() else None)
+            if not found["season"]:
+                found["season"] = [] if self._closed.any() else None
         return super().resolved_arguments() | found
 
-    def truncated(self, stop: int, **changes: Any) -> Self:
+    def truncated(self, stop: int, **changes: object) -> Self:
         if self.outliers and not isinstance(self.arguments["outliers"], str):
             changes["outliers"] = self.y.index[:stop][self._spikes[:stop]]
         return super().truncated(stop, **changes)
@@ -120,10 +130,10 @@ class StructuredModel(Model):
         shut = " Times at which it is always zero are taken to be shut." if self._closed.any() else ""
         return self._season.sentence() + self._calendar.sentence() + shut
 
-    def _for_season(self) -> Any:
+    def _for_season(self) -> pd.Series:
         """The series on the scale where a season adds to it."""
         return self.y.mask(self._spikes | self._closed)
 
-    def _times_of(self, labels: Any) -> Array:
+    def _times_of(self, labels: pd.Index) -> Array:
         """Of labels after the series' end."""
         return self._season.clock.times(labels) if self._elapsed else len(self.y) + np.arange(len(labels), dtype=float)

@@ -1,11 +1,20 @@
 """A model's marginal posterior on the unconstrained scale, as samplers and quadrature see it."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from shiftzoo.models.core.capabilities import ExactPosterior, Likelihood, Marginal, OneByOne, PseudoMarginal, Workers
+from shiftzoo.models.core.capabilities import (
+    Differentiable,
+    ExactPosterior,
+    Likelihood,
+    Marginal,
+    ModelLike,
+    OneByOne,
+    PseudoMarginal,
+    Workers,
+)
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, in_blocks
 from shiftzoo.models.engines.numerics.arrays import place
@@ -24,7 +33,8 @@ class Target:
         self.gradient_evaluations = 0
         # A likelihood may work on several points at once, and be no quicker with fewer. Its scratch grows with them.
         batch = getattr(likelihood, "batch", 1)
-        self._block = batch * -(-int(np.clip(_BLOCK_WORK // (length * batch), 2, 500)) // batch)
+        wanted = int(np.clip(_BLOCK_WORK // (length * batch), 2, 500))
+        self._block = batch * -(-wanted // batch)  # rounded up to whole batches
 
     def log_density(self, z: Array, workers: Workers) -> Array:
         self.evaluations += len(z)
@@ -53,21 +63,24 @@ class Target:
     def complete(self, z: Array, rng: Generator, workers: Workers) -> Draws:
         """Every posterior variable, from draws of the parameters."""
         theta = self.space.constrain(z)
-        return self.space.split(theta) | draw_in_blocks(
-            lambda block, own: self.likelihood.draw_latents(theta[block], own), len(theta), self._block, rng, workers
-        )
+
+        def draw_block(block: slice, stream: Generator) -> Draws:
+            return self.likelihood.draw_latents(theta[block], stream)
+
+        return self.space.split(theta) | draw_in_blocks(draw_block, len(theta), self._block, rng, workers)
 
 
-def target_of(model: Any) -> Target:
+def target_of(model: ModelLike) -> Target:
     """Over the parameters if the latents integrate out, and otherwise over both."""
-    return Target(model.likelihood() if isinstance(model, Marginal) else model.joint_likelihood(), len(model.y))
+    likelihood = model.likelihood() if isinstance(model, Marginal) else cast(Differentiable, model).joint_likelihood()
+    return Target(likelihood, len(model.y))
 
 
-def weighable_likelihood(model: Any) -> Likelihood:
+def weighable_likelihood(model: ModelLike) -> Likelihood:
     """For importance weights, which need no more than an unbiased estimate."""
-    if isinstance(model, PseudoMarginal) and not model.obstacle(PseudoMarginal):  # type: ignore[attr-defined]
+    if isinstance(model, PseudoMarginal) and not model.obstacle(PseudoMarginal):
         return model.estimated_likelihood()
-    return model.likelihood()
+    return cast(Marginal, model).likelihood()
 
 
 def draw_in_blocks(
@@ -76,8 +89,13 @@ def draw_in_blocks(
     """Each block goes straight to its place, since joining them at the end would double the memory."""
     draws: Draws = {}
     blocks = in_blocks(total, size)
+
+    def fill(piece: tuple[slice, Generator]) -> None:
+        block, stream = piece
+        place(draw(block, stream), draws, block, total)
+
     work = zip(blocks, rng.spawn(len(blocks)), strict=True)
-    workers.each(lambda item: place(draw(*item), draws, item[0], total), work, "Drawing the latents")
+    workers.each(fill, work, "Drawing the latents")
     return draws
 
 

@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.engines.numerics import Array, Draws
+
+if TYPE_CHECKING:
+    import pymc as pm
+    from pytensor.tensor import TensorVariable
 
 
 class Compiled:
@@ -17,7 +21,13 @@ class Compiled:
     model's own log density.
     """
 
-    def __init__(self, declared: Any, initial_point: Draws, data: Sequence[Any] = (), density: Any = None) -> None:
+    def __init__(
+        self,
+        declared: "pm.Model",
+        initial_point: Draws,
+        data: "Sequence[TensorVariable]" = (),
+        density: "TensorVariable | None" = None,
+    ) -> None:
         self._density = density
         self._declared = declared
         self._initial_point = initial_point
@@ -65,13 +75,13 @@ class Compiled:
         free = [self._declared[name] for name in self.free_names]
         transforms = self._declared.rvs_to_transforms
         values = [transforms[rv].forward(rv, *rv.owner.inputs) if transforms[rv] else rv + 0 for rv in free]
-        options: dict[str, Any] = {"on_unused_input": "ignore", "allow_input_downcast": True, "mode": "FAST_COMPILE"}
+        options = {"on_unused_input": "ignore", "allow_input_downcast": True, "mode": "FAST_COMPILE"}
         return stacks.ThreadSafe(pytensor.function(free, values, **options))
 
-    def _log_density(self) -> Any:
+    def _log_density(self) -> "TensorVariable":
         return self._declared.logp() if self._density is None else self._density
 
-    def _compile(self, outputs: list[Any]) -> stacks.ThreadSafe:
+    def _compile(self, outputs: "list[TensorVariable]") -> stacks.ThreadSafe:
         tools = stacks.pymc().pytensorf
         outputs, joined = tools.join_nonshared_inputs(self._initial_point, outputs, self._declared.value_vars)
         inputs = {shared: shared.type() for shared in self._data}

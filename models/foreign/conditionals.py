@@ -1,23 +1,25 @@
 """A user's own full conditionals, as updates of a ``pm.Model``'s flat point."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from shiftzoo.models.core.capabilities import ConditionalDraw, Conditionals
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.foreign.compiled import Compiled
-
-# By a variable's name, or by a tuple of names: a function of (every value by name, generator) that draws them.
-Conditionals = Mapping[str | tuple[str, ...], Callable[[Draws, Generator], Any]]
 
 
 class OwnConditional:
     """``observed`` is what the function is shown of the data, and ``data`` what ``compiled`` needs of them."""
 
     def __init__(
-        self, key: str | tuple[str, ...], draw: Any, compiled: Compiled, observed: Draws, data: Sequence[Array] = ()
+        self,
+        key: str | tuple[str, ...],
+        draw: ConditionalDraw,
+        compiled: Compiled,
+        observed: Draws,
+        data: Sequence[Array] = (),
     ) -> None:
         self._is_block = isinstance(key, tuple)
         self.names = key if isinstance(key, tuple) else (key,)
@@ -36,9 +38,10 @@ class OwnConditional:
         """Updates the point in place."""
         values = self._compiled.named(point[None], self._data)
         drawn = self._draw(self._observed | {name: x[0] for name, x in values.items()}, rng)
-        if self._is_block and (not isinstance(drawn, tuple | list) or len(drawn) != len(self.names)):
+        parts = drawn if self._is_block else [drawn]
+        if not isinstance(parts, tuple | list) or len(parts) != len(self.names):
             raise InputError(f"the conditional of {self.names} must return a tuple with a value for each")
-        for name, value in zip(self.names, drawn if self._is_block else [drawn], strict=True):
+        for name, value in zip(self.names, parts, strict=True):
             if np.shape(value) != values[name].shape[1:]:
                 raise InputError(
                     f"the conditional of {name} returned the shape {np.shape(value)},"

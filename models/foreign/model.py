@@ -3,13 +3,13 @@
 import copy
 import time
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core import stacks
-from shiftzoo.models.core.capabilities import Declared, Differentiable
+from shiftzoo.models.core.capabilities import Conditionals, Declared, Differentiable
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import xr
 from shiftzoo.models.core.model import Model, Observed
@@ -17,9 +17,13 @@ from shiftzoo.models.core.priors import ParameterSpace, Prior, families
 from shiftzoo.models.core.priors.improper import NO_EVIDENCE, describe_improper
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.foreign.compiled import Compiled
-from shiftzoo.models.foreign.conditionals import Conditionals, own_conditionals
+from shiftzoo.models.foreign.conditionals import own_conditionals
 from shiftzoo.models.foreign.random_scan import supports, sweep
 from shiftzoo.models.foreign.simulation import Simulator
+
+if TYPE_CHECKING:
+    import pymc
+    from pymc.variational import Approximation
 
 # For a starting point of positive density, near the initial one.
 _START_TRIES = 20
@@ -31,7 +35,7 @@ class PyMCModel(Model):
     preferred = Differentiable
     saved_class: str | None = None
 
-    def __init__(self, declared: Any) -> None:
+    def __init__(self, declared: "pymc.Model") -> None:
         if not declared.free_RVs:
             raise InputError("the PyMC model has no free variables to fit")
         super().__init__(pd.Series([np.nan]))
@@ -48,7 +52,7 @@ class PyMCModel(Model):
         self.variables = {name: self._dims(name, x.shape[1:]) for name, x in self.named(self.start[None]).items()}
         self.derived = tuple(variable.name for variable in declared.deterministics)
 
-    def to_pymc(self, marginal: bool = False) -> Any:
+    def to_pymc(self, marginal: bool = False) -> "pymc.Model":
         return self._simulator.declared_on(self.simulated) if self.simulated else self._declared
 
     def declare(self, data: Observed) -> None:
@@ -149,7 +153,7 @@ class PyMCModel(Model):
         parts = np.split(start, np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])[:-1])
         point = {name: part.reshape(shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
 
-        def after_step(approximation: Any, losses: Any, step: int) -> None:
+        def after_step(approximation: "Approximation", losses: Array, step: int) -> None:
             moments[:] = moments or [time.perf_counter()]
             rate.set_value(0.03 * 0.003 ** (step / steps))
 
@@ -201,7 +205,7 @@ class PyMCModel(Model):
     def discrete_data(self) -> bool:
         return any(rv.dtype.startswith("int") for rv in self._declared.observed_RVs)
 
-    def log_density_group(self, posterior: Any, part: str) -> Any:
+    def log_density_group(self, posterior: "xr.Dataset", part: str) -> "xr.Dataset":
         """PyMC's own terms of the "prior" or the "likelihood", for each draw."""
         if obstacle := self.obstacle(Declared):
             raise InputError(f"there is no {part} to evaluate: {obstacle}")
@@ -209,7 +213,7 @@ class PyMCModel(Model):
         idata = stacks.container({"posterior": posterior})
         return compute(idata, model=self._declared, extend_inferencedata=False, progressbar=False)
 
-    def observed_data(self) -> Any:
+    def observed_data(self) -> "xr.Dataset":
         from pymc.backends.arviz import find_observations
 
         observed = self.simulated or find_observations(self._declared)
@@ -231,13 +235,20 @@ class PyMCModel(Model):
 class DrawsAlone(PyMCModel):
     """Stands in for the model of a loaded fit: a PyMC graph, which only pickle could save, or an unknown class."""
 
-    def __init__(self, saved_class: str | None, y: pd.Series, variables: Any, coords: Any, observed: Any) -> None:
+    def __init__(
+        self,
+        saved_class: str | None,
+        y: pd.Series,
+        variables: dict[str, tuple[str, ...]],
+        coords: dict[str, pd.Index],
+        observed: "xr.Dataset | None",
+    ) -> None:
         Model.__init__(self, y)
         self.saved_class = saved_class
         self.variables = variables
         self.coords = coords
         self._observed = observed
-        self.resolved: dict[str, Any] = {}
+        self.resolved: dict[str, object] = {}
 
     def obstacle(self, capability: type) -> str | None:
         return "the file holds a model's draws, and not the model"
@@ -248,10 +259,10 @@ class DrawsAlone(PyMCModel):
     def draw_prior(self, rng: Generator) -> Draws:
         raise InputError(f"no data can be simulated: {self.obstacle(Declared)}")
 
-    def resolved_arguments(self) -> dict[str, Any]:
+    def resolved_arguments(self) -> dict[str, object]:
         return self.resolved
 
-    def observed_data(self) -> Any:
+    def observed_data(self) -> "xr.Dataset":
         return self._observed
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import softmax
@@ -11,11 +11,15 @@ from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.engines.numerics.sampling import slice_sample
 from shiftzoo.models.foreign.conditionals import OwnConditional
 
+if TYPE_CHECKING:
+    import pymc as pm
+    from pytensor.tensor import TensorVariable
+
 _MOST_ENUMERATED = 5000
 _MOST_STEPS = 50
 
 # From the parameters of PyTensor's random variable to its least and greatest values.
-_BOUNDS: dict[str, Callable[..., tuple[Any, Any]]] = {
+_BOUNDS: "dict[str, Callable[..., tuple[int | TensorVariable, int | TensorVariable]]]" = {
     "bernoulli": lambda p: (0, 1),
     "categorical": lambda p: (0, p.shape[-1] - 1),
     "discrete_uniform": lambda lower, upper: (lower, upper),
@@ -25,7 +29,7 @@ _BOUNDS: dict[str, Callable[..., tuple[Any, Any]]] = {
 }
 
 
-def supports(model: Any, variables: list[Any], point: dict[str, Array]) -> list[range | type]:
+def supports(model: "pm.Model", variables: "list[TensorVariable]", point: dict[str, Array]) -> list[range | type]:
     """For each scalar of these value variables: its range if it is discrete with fixed bounds, or else its type."""
     from pymc.pytensorf import rvs_in_graph
     from pytensor.tensor import as_tensor
@@ -49,7 +53,7 @@ def supports(model: Any, variables: list[Any], point: dict[str, Array]) -> list[
 
 
 def sweep(
-    log_density: Callable[[Array], Any],
+    log_density: Callable[[Array], float | Array],
     x: Array,
     kinds: Mapping[int, range | type],
     widths: Array,

@@ -1,17 +1,21 @@
 """Draws from a ``pm.Model``'s joint distribution, and the same model on other data."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
-from shiftzoo.models.engines.numerics import Draws, Generator
+from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.foreign.compiled import Compiled
 
+if TYPE_CHECKING:
+    import pymc as pm
+    from pytensor.tensor import TensorVariable
 
-def observing(declared: Any, values: Mapping[str, Any]) -> Any:
+
+def observing(declared: "pm.Model", values: "Mapping[str, TensorVariable]") -> "pm.Model":
     """A copy of the model, whose observed variables have these tensors for their values."""
     from pymc.model.fgraph import clone_model
 
@@ -27,7 +31,7 @@ def observing(declared: Any, values: Mapping[str, Any]) -> Any:
 class Simulator:
     """It compiles once. ``compiled`` then serves every simulated data set, taken in the order of ``observed``."""
 
-    def __init__(self, declared: Any, initial_point: Draws) -> None:
+    def __init__(self, declared: "pm.Model", initial_point: Draws) -> None:
         import pytensor
 
         self._declared = declared
@@ -51,7 +55,7 @@ class Simulator:
     def draw_observed(self, free: Draws, rng: Generator) -> Draws:
         return dict(zip(self.observed, self._draw_observed(rng, *(free[name] for name in self._free)), strict=True))
 
-    def declared_on(self, data: Draws) -> Any:
+    def declared_on(self, data: Draws) -> "pm.Model":
         from pytensor.tensor import constant
 
         return observing(self._declared, {name: constant(values, name) for name, values in data.items()})
@@ -60,7 +64,7 @@ class Simulator:
 class _Seeded:
     """Random ``outputs`` given ``inputs``. Each call takes its randomness from the generator that it is passed."""
 
-    def __init__(self, inputs: list[Any], outputs: list[Any]) -> None:
+    def __init__(self, inputs: "list[TensorVariable]", outputs: "list[TensorVariable]") -> None:
         from pytensor.graph.replace import clone_replace
 
         tools = stacks.pymc().pytensorf
@@ -73,10 +77,10 @@ class _Seeded:
         )
         self._call = stacks.ThreadSafe(self._reseeded)
 
-    def __call__(self, rng: Generator, *values: Any) -> list[Any]:
+    def __call__(self, rng: Generator, *values: Array) -> Sequence[Array]:
         return self._call(rng, *values)
 
-    def _reseeded(self, rng: Generator, *values: Any) -> list[Any]:
+    def _reseeded(self, rng: Generator, *values: Array) -> Sequence[Array]:
         for stream in self._streams:
             stream.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
         return [np.array(value) for value in self._function(*values)]

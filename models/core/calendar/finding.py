@@ -3,8 +3,6 @@
 The effects' prior is empirical Bayes: the days of a kind share a mean and a spread, estimated from their rough effects.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -15,6 +13,7 @@ from shiftzoo.models.core.calendar.rules import Rule, recurring_rules
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series.clock import YEAR, Clock
 from shiftzoo.models.core.series.seasons import waves
+from shiftzoo.models.core.types import Holidays
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import WANDERING, powers, profile, robust_sd
 
@@ -36,7 +35,9 @@ _FEWEST_MONTHS = 30
 _LEAST_SPREAD = 0.3
 
 
-def find_calendar(y: pd.Series, holidays: Any, learn: bool, before: int = 0, after: int = 0) -> CalendarDays:
+def find_calendar(
+    y: pd.Series, holidays: Holidays | CalendarDays, learn: bool, before: int = 0, after: int = 0
+) -> CalendarDays:
     """``y`` is on the scale where effects add up. ``holidays="auto"`` names none, and asks to ``learn``."""
     if isinstance(holidays, CalendarDays):
         return holidays
@@ -63,7 +64,7 @@ def find_calendar(y: pd.Series, holidays: Any, learn: bool, before: int = 0, aft
     return found._replace(last_day=last, given=[name for name in found.days if name in named.days])
 
 
-def given_days(labels: pd.Index, holidays: Any) -> list[Array]:
+def given_days(labels: pd.Index, holidays: Holidays | CalendarDays) -> list[Array]:
     """The days of each holiday that was named, and not learnt."""
     if isinstance(holidays, CalendarDays):
         return [holidays.days[name] for name in holidays.given]
@@ -71,7 +72,7 @@ def given_days(labels: pd.Index, holidays: Any) -> list[Array]:
     return list(named_days(holidays, _years(labels)).days.values()) if is_dated and _names_days(holidays) else []
 
 
-def _names_days(holidays: Any) -> bool:
+def _names_days(holidays: Holidays) -> bool:
     is_empty = holidays is None or holidays is False or (isinstance(holidays, list | tuple) and not holidays)
     return not (is_empty or (isinstance(holidays, str) and holidays == "auto"))
 

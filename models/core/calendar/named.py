@@ -4,14 +4,18 @@ import datetime
 import difflib
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.series import as_label
+from shiftzoo.models.core.types import Holidays
 from shiftzoo.models.engines.numerics import Array
+
+if TYPE_CHECKING:
+    from holidays import HolidayBase
 
 # The headers under which a table may give each thing. The second of each is Prophet's.
 _NAME = ("name", "holiday")
@@ -40,12 +44,13 @@ def weekdays(days: Array) -> Array:
     return (days + 3) % 7
 
 
-def named_days(holidays: Any, years: range, before: int = 0, after: int = 0) -> NamedDays:
+def named_days(holidays: Holidays, years: range, before: int = 0, after: int = 0) -> NamedDays:
     """``before`` and ``after`` add that many days around each, as days with names of their own."""
     found: dict[str, list[int]] = {}
     public: list[str] = []
     windows: dict[str, tuple[int, int]] = {}
-    for source in holidays if isinstance(holidays, list | tuple) else [holidays]:
+    sources: Iterable[object] = holidays if isinstance(holidays, list | tuple) else [holidays]
+    for source in sources:
         if isinstance(source, pd.DataFrame):
             own = _from_table(source, windows)
         elif _is_country(source):
@@ -72,11 +77,11 @@ def shifted_name(name: str, shift: int) -> str:
     return f"the day {side} {name}" if abs(shift) == 1 else f"{abs(shift)} days {side} {name}"
 
 
-def _is_country(source: Any) -> bool:
+def _is_country(source: object) -> "TypeGuard[str | HolidayBase]":
     return (isinstance(source, str) and not source[:1].isdigit()) or hasattr(source, "get_list")
 
 
-def _as_days(dates: Any, name: str) -> list[int]:
+def _as_days(dates: object, name: str) -> list[int]:
     many = dates if isinstance(dates, Iterable) and not isinstance(dates, str) else [dates]
     labels = []
     for date in many:
@@ -113,7 +118,7 @@ def _most_days(cells: pd.Series, name: str) -> int:
     return whole_number(f"the days around {name!r}", int(numbers.max()) if len(numbers) else 0, 0)
 
 
-def _from_country(source: Any, years: range) -> dict[str, list[int]]:
+def _from_country(source: "str | HolidayBase", years: range) -> dict[str, list[int]]:
     """A day off in place of a holiday counts as that holiday."""
     with warnings.catch_warnings():
         # The package warns of the years for which a lunar calendar is only estimated.
@@ -138,7 +143,7 @@ def _plain_name(name: str) -> str:
     return head if "estimated" in remark else name
 
 
-def _country_calendar(text: str) -> Any:
+def _country_calendar(text: str) -> "HolidayBase":
     import holidays
     from holidays.registry import COUNTRIES, FINANCIAL
 

@@ -5,9 +5,9 @@ The defaults are not PyMC objects because importing PyMC takes longer than most 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,12 @@ from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.priors import families
 from shiftzoo.models.engines.numerics import Array, Generator
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+# One number for every entry of a variable, or one for each.
+Hyperparameter: TypeAlias = float | Array
 
 # An improper prior has no scale, so the logs of its starting points' sizes get this wide a standard deviation.
 _START_SPREAD = 4.0
@@ -34,16 +40,16 @@ class Prior:
     """
 
     family: int
-    a: Any = 0.0
-    b: Any = 0.0
-    shift: Any = 0.0
-    scale: Any = 1.0
+    a: Hyperparameter = 0.0
+    b: Hyperparameter = 0.0
+    shift: Hyperparameter = 0.0
+    scale: Hyperparameter = 1.0
     shape: tuple[int, ...] = ()
     # Where an override may lie, if that is wider than this default's own support.
     domain: tuple[float, float] | None = None
     # For the OTHER families: the user's distribution, and its compiled log density with the derivative.
-    dist: Any = None
-    density: Callable[[Array], tuple[Array, Array]] | None = field(default=None, repr=False)
+    dist: TensorVariable | None = None
+    density: Callable[[Array], Sequence[Array]] | None = field(default=None, repr=False)
 
     @property
     def size(self) -> int:
@@ -80,8 +86,8 @@ class Prior:
     def support(self) -> tuple[float, float]:
         if self.family <= families.OTHER_REAL:
             return -np.inf, np.inf
-        reach = 1.0 if self.family in (families.BETA, families.OTHER_INTERVAL) else np.inf
-        ends = np.broadcast_arrays(self.shift, self.shift + reach * np.asarray(self.scale))
+        width = 1.0 if self.family in (families.BETA, families.OTHER_INTERVAL) else np.inf
+        ends = np.broadcast_arrays(self.shift, self.shift + width * np.asarray(self.scale))
         return float(np.min(ends)), float(np.max(ends))
 
     def draw(self, n: int, rng: Generator) -> Array:
@@ -99,7 +105,7 @@ class Prior:
             raise InputError("nothing can be drawn from an improper prior; give a proper one in its place")
         size = (n, self.size)
 
-        def log_gamma(shape: Any) -> Array:
+        def log_gamma(shape: Hyperparameter) -> Array:
             return np.log(rng.standard_gamma(shape + 1.0, size)) - rng.standard_exponential(size) / shape
 
         match self.family:
@@ -131,7 +137,7 @@ class Prior:
         mass = np.cumsum(np.nan_to_num(np.exp(self.density(values)[0] + log_jacobian)) * np.gradient(z))
         return np.interp(uniforms * mass[-1], mass, z)
 
-    def declare(self, name: str, dims: Any = None) -> Any:
+    def declare(self, name: str, dims: str | tuple[str, ...] | None = None) -> TensorVariable:
         """Add this prior to the PyMC model on the context stack."""
         pm = stacks.pymc()
         if not self.compiled:
@@ -165,13 +171,13 @@ class Prior:
         return np.minimum(above / self.scale, 1.0) if self.family == families.BETA else above
 
 
-def declared_shape(shape: tuple[int, ...], dims: tuple[str, ...] | None) -> tuple[Any, ...]:
+def declared_shape(shape: tuple[int, ...], dims: tuple[str, ...] | None) -> tuple[int | TensorVariable, ...]:
     """Of a variable in the model on the context stack. With ``dims``, a scalar prior applies to every entry."""
     lengths = stacks.pymc().modelcontext(None).dim_lengths
     return tuple(lengths[dim] for dim in dims) if dims else shape
 
 
-def normal(mean: Any, sd: Any, shape: tuple[int, ...] = ()) -> Prior:
+def normal(mean: Hyperparameter, sd: Hyperparameter, shape: tuple[int, ...] = ()) -> Prior:
     """A normal prior.
 
     Parameters
@@ -197,7 +203,7 @@ def normal(mean: Any, sd: Any, shape: tuple[int, ...] = ()) -> Prior:
     return Prior(families.NORMAL, shift=mean, scale=sd, shape=shape)
 
 
-def half_normal(sd: Any) -> Prior:
+def half_normal(sd: Hyperparameter) -> Prior:
     """A half-normal prior.
 
     Parameters
@@ -219,7 +225,7 @@ def half_normal(sd: Any) -> Prior:
     return Prior(families.HALF_NORMAL, scale=sd)
 
 
-def gamma(alpha: Any, rate: Any, shift: float = 0.0) -> Prior:
+def gamma(alpha: Hyperparameter, rate: Hyperparameter, shift: float = 0.0) -> Prior:
     """A gamma prior.
 
     Parameters
@@ -245,7 +251,7 @@ def gamma(alpha: Any, rate: Any, shift: float = 0.0) -> Prior:
     return Prior(families.GAMMA, alpha, shift=shift, scale=1 / rate)
 
 
-def inverse_gamma(alpha: Any, scale: Any) -> Prior:
+def inverse_gamma(alpha: Hyperparameter, scale: Hyperparameter) -> Prior:
     """An inverse-gamma prior.
 
     Parameters
@@ -269,7 +275,7 @@ def inverse_gamma(alpha: Any, scale: Any) -> Prior:
     return Prior(families.INVERSE_GAMMA, alpha, scale=scale)
 
 
-def log_normal(median: Any, log_sd: Any) -> Prior:
+def log_normal(median: Hyperparameter, log_sd: Hyperparameter) -> Prior:
     """A log-normal prior.
 
     Parameters
@@ -293,7 +299,13 @@ def log_normal(median: Any, log_sd: Any) -> Prior:
     return Prior(families.LOG_NORMAL, log_sd, scale=median)
 
 
-def beta(a: Any, b: Any, lower: Any = 0.0, upper: Any = 1.0, shape: tuple[int, ...] = ()) -> Prior:
+def beta(
+    a: Hyperparameter,
+    b: Hyperparameter,
+    lower: Hyperparameter = 0.0,
+    upper: Hyperparameter = 1.0,
+    shape: tuple[int, ...] = (),
+) -> Prior:
     """A beta prior, stretched over an interval.
 
     Parameters

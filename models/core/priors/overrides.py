@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,11 +11,14 @@ from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.priors import distributions as priors
 from shiftzoo.models.core.priors import families
-from shiftzoo.models.core.priors.distributions import Prior
+from shiftzoo.models.core.priors.distributions import Hyperparameter, Prior
 from shiftzoo.models.core.priors.parents import ParentPrior, own_distributions, parent_variables, refuse_alone
 from shiftzoo.models.engines.numerics import Array
 
-Overrides = Mapping[str, Any] | None
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+Overrides = Mapping[str, "Prior | TensorVariable"] | None
 
 # An expression has no stated support, so it is judged by this many draws. They show a sign that was overlooked.
 _TRIAL_DRAWS = 200
@@ -69,7 +72,7 @@ def resolve_priors(defaults: dict[str, Prior], overrides: Overrides, also: tuple
     }
 
 
-def discrete_log_prior(name: str, dist: Any, support: Array) -> Array:
+def discrete_log_prior(name: str, dist: "TensorVariable", support: Array) -> Array:
     """The log probability that ``dist`` gives to each value of ``support``, which must hold all its mass."""
     _check_distribution(name, dist)
     if not dist.dtype.startswith("int") or dist.ndim:
@@ -84,7 +87,7 @@ def discrete_log_prior(name: str, dist: Any, support: Array) -> Array:
     return log_mass - np.log(mass)
 
 
-def _override(name: str, dist: Any, default: Prior) -> Prior:
+def _override(name: str, dist: "Prior | TensorVariable", default: Prior) -> Prior:
     """An override must lie within the parameter's domain, which is the default's support unless it says otherwise."""
     domain = default.domain or default.support
     if parent_variables(dist):
@@ -105,7 +108,7 @@ def _check_support(name: str, support: tuple[float, float], domain: tuple[float,
 
 
 def read_parent_prior(
-    name: str, graph: Any, shape: tuple[int, ...], domain: tuple[float, float], discrete: bool = False
+    name: str, graph: "TensorVariable", shape: tuple[int, ...], domain: tuple[float, float], discrete: bool = False
 ) -> ParentPrior:
     """From a variable of a PyMC model, a distribution with such parameters, or an expression of those."""
     own = own_distributions(graph)
@@ -132,7 +135,7 @@ def read_parent_prior(
     return ParentPrior(family, 1.0, 1.0, shift, scale, shape, dist=graph, density=refuse_alone)
 
 
-def read_prior(name: str, dist: Any, shape: tuple[int, ...]) -> Prior:
+def read_prior(name: str, dist: "TensorVariable", shape: tuple[int, ...]) -> Prior:
     """From a PyMC distribution, or a shift, stretch, power or exponential of one."""
     node = getattr(dist, "owner", None)
     operation = getattr(getattr(node, "op", None), "scalar_op", None)
@@ -149,14 +152,13 @@ def read_prior(name: str, dist: Any, shape: tuple[int, ...]) -> Prior:
     if prior is None or not inner.compiled or not np.isfinite(prior.rows).all() or not np.all(prior.scale > 0):
         raise InputError(
             f"the prior for {name} applies {kind} in a way that cannot be read. A Normal, Beta or Uniform may be"
-            " shifted"
-            " and stretched; a HalfNormal, Exponential, Gamma, InverseGamma or LogNormal may also be raised to a power,"
-            " but not negated; and a Normal may be exponentiated"
+            " shifted and stretched; a HalfNormal, Exponential, Gamma, InverseGamma or LogNormal may also be raised to"
+            " a power, but not negated; and a Normal may be exponentiated"
         )
     return prior
 
 
-def _transformed(prior: Prior, kind: str, number: Any, on_left: bool) -> Prior | None:
+def _transformed(prior: Prior, kind: str, number: Hyperparameter, on_left: bool) -> Prior | None:
     match kind, on_left:
         case "identity" | "cast", _:
             return prior
@@ -169,7 +171,8 @@ def _transformed(prior: Prior, kind: str, number: Any, on_left: bool) -> Prior |
         case "truediv", True:
             return _affine(prior, 0.0, 1 / number)
         case "truediv", False:
-            return (inverse := _power(prior, -1.0)) and _affine(inverse, 0.0, number)
+            inverse = _power(prior, -1.0)
+            return None if inverse is None else _affine(inverse, 0.0, number)
         case "pow" | "sqrt" | "sqr" | "reciprocal", True:
             return _power(prior, {"pow": number, "sqrt": 0.5, "sqr": 2.0, "reciprocal": -1.0}[kind])
         case "exp", _ if prior.family == families.NORMAL:
@@ -177,7 +180,7 @@ def _transformed(prior: Prior, kind: str, number: Any, on_left: bool) -> Prior |
     return None
 
 
-def _affine(prior: Prior, shift: Any, stretch: Any) -> Prior:
+def _affine(prior: Prior, shift: Hyperparameter, stretch: Hyperparameter) -> Prior:
     shift = shift + stretch * prior.shift
     scale = stretch * prior.scale
     if prior.family == families.BETA and np.all(scale < 0):
@@ -185,7 +188,7 @@ def _affine(prior: Prior, shift: Any, stretch: Any) -> Prior:
     return replace(prior, shift=shift, scale=np.abs(scale) if prior.family == families.NORMAL else scale)
 
 
-def _power(prior: Prior, power: Any) -> Prior | None:
+def _power(prior: Prior, power: Hyperparameter) -> Prior | None:
     as_gamma = {
         families.GAMMA: (prior.a, 1.0, prior.scale),
         families.INVERSE_GAMMA: (prior.a, -1.0, prior.scale),
@@ -198,12 +201,16 @@ def _power(prior: Prior, power: Any) -> Prior | None:
         return replace(prior, a=prior.a * np.abs(power), scale=prior.scale**power)
     a, b, scale = as_gamma[prior.family]
     # A plain family where there is one, since it may be conjugate.
-    family = families.GAMMA if np.all(b * power == 1) else families.POWER_GAMMA
-    family = families.INVERSE_GAMMA if np.all(b * power == -1) else family
+    if np.all(b * power == -1):
+        family = families.INVERSE_GAMMA
+    elif np.all(b * power == 1):
+        family = families.GAMMA
+    else:
+        family = families.POWER_GAMMA
     return Prior(family, a, b * power, scale=scale**power, shape=prior.shape)
 
 
-def _check_distribution(name: str, dist: Any) -> None:
+def _check_distribution(name: str, dist: "TensorVariable") -> None:
     pm = stacks.pymc()
     operation = getattr(getattr(dist, "owner", None), "op", None)
     if not hasattr(operation, "dist_params"):
@@ -212,7 +219,7 @@ def _check_distribution(name: str, dist: Any) -> None:
         raise InputError(f"the prior for {name} depends on another random variable; give it fixed parameters")
 
 
-def _translate(name: str, dist: Any, shape: tuple[int, ...]) -> Prior:
+def _translate(name: str, dist: "TensorVariable", shape: tuple[int, ...]) -> Prior:
     _check_distribution(name, dist)
     if not dist.dtype.startswith("float"):
         raise InputError(f"the prior for {name} must be a continuous distribution")
@@ -238,7 +245,7 @@ def _translate(name: str, dist: Any, shape: tuple[int, ...]) -> Prior:
     return prior
 
 
-def _other_family(dist: Any, shape: tuple[int, ...]) -> Prior:
+def _other_family(dist: "TensorVariable", shape: tuple[int, ...]) -> Prior:
     import pytensor
     import pytensor.tensor as pt
 
@@ -263,7 +270,7 @@ def _family_over(lower: float, upper: float) -> tuple[int, float, float]:
     return families.OTHER_REAL, 0.0, 1.0
 
 
-def _support(dist: Any) -> tuple[float, float]:
+def _support(dist: "TensorVariable") -> tuple[float, float]:
     """PyMC keeps it only in the default transform, which for a truncation forgets the base's own bounds."""
     import pytensor.tensor as pt
 

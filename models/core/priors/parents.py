@@ -1,12 +1,15 @@
 """A prior that involves variables of an enclosing PyMC model, as in a hierarchy. Only that model can be fitted."""
 
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.priors.distributions import Prior, declared_shape
 from shiftzoo.models.engines.numerics import Array, Generator
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 PARENT_REMEDY = "call to_pymc() inside that model, and fit that model"
 
@@ -28,7 +31,7 @@ class ParentPrior(Prior):
     def proper(self) -> bool:
         return not any(map(stacks.is_flat, own_distributions(self.dist)))
 
-    def declare(self, name: str, dims: Any = None) -> Any:
+    def declare(self, name: str, dims: str | tuple[str, ...] | None = None) -> "TensorVariable":
         import pytensor.tensor as pt
         from pytensor.graph import vectorize_graph
 
@@ -39,7 +42,7 @@ class ParentPrior(Prior):
                 raise InputError(f"the prior for {name} uses {variable.name}, of another PyMC model; {PARENT_REMEDY}")
         dims = (dims,) if isinstance(dims, str) else dims
         shape = declared_shape(self.shape, dims)
-        value = self.dist
+        value: TensorVariable = self.dist
         if own := own_distributions(value):
             fresh = stacks.resized(own[0], shape)
             if own[0] is value:
@@ -62,19 +65,19 @@ def refuse_alone(*unused: Array) -> NoReturn:
     raise InputError(f"a prior uses variables of another PyMC model, so it has no distribution alone; {PARENT_REMEDY}")
 
 
-def parent_variables(graph: Any) -> list[Any]:
+def parent_variables(graph: "TensorVariable") -> "list[TensorVariable]":
     """The variables of a PyMC model that a graph is built on."""
     return [variable for variable in _walk(graph) if _belongs_to_a_model(variable)]
 
 
-def own_distributions(graph: Any) -> list[Any]:
+def own_distributions(graph: "TensorVariable") -> "list[TensorVariable]":
     """The random variables in a graph that belong to no model, as ``.dist()`` makes them."""
     return [variable for variable in _walk(graph) if _is_random(variable) and not _belongs_to_a_model(variable)]
 
 
-def _walk(graph: Any) -> list[Any]:
+def _walk(graph: "TensorVariable") -> "list[TensorVariable]":
     """Its variables, down to those of a model and no further."""
-    found: dict[Any, None] = {}
+    found: dict[TensorVariable, None] = {}
     pending = [graph] if hasattr(graph, "owner") else []
     while pending:
         variable = pending.pop()
@@ -85,12 +88,12 @@ def _walk(graph: Any) -> list[Any]:
     return list(found)
 
 
-def _is_random(variable: Any) -> bool:
+def _is_random(variable: "TensorVariable") -> bool:
     # A random Op also puts out its next generator, which has no dtype.
     return hasattr(getattr(variable.owner, "op", None), "dist_params") and hasattr(variable.type, "dtype")
 
 
-def _belongs_to_a_model(variable: Any) -> bool:
+def _belongs_to_a_model(variable: "TensorVariable") -> bool:
     """A model names its random variables, and so they are known outside its context too. Its data are not."""
     if variable.name is None:
         return False

@@ -1,12 +1,13 @@
 """Puts labels and series from other calendars onto a series' own."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series.labels import show
+from shiftzoo.models.core.types import Label
 
 
 def comparable(other: pd.Index, index: pd.Index, name: str) -> pd.Index:
@@ -24,17 +25,17 @@ def comparable(other: pd.Index, index: pd.Index, name: str) -> pd.Index:
     )
 
 
-def as_label(value: Any, index: pd.Index, name: str) -> Any:
+def as_label(value: object, index: pd.Index, name: str) -> Label:
     """``value``, which may be text, as a label of the kind in ``index``."""
     try:
         if index.dtype.kind in "iuf":
-            label = float(value)
+            label: Label = float(cast(str | float, value))
         elif isinstance(index, pd.PeriodIndex):
             label = pd.Period(value, index.freq)
         elif isinstance(index, pd.DatetimeIndex):
             # A bare number would be read as nanoseconds, and 03/04/2020 in whichever order.
-            label = pd.to_datetime(str(value), format="ISO8601")
-            label = label.tz_localize(index.tz) if label.tz is None or index.tz is None else label
+            stamp = pd.to_datetime(str(value), format="ISO8601")
+            label = stamp.tz_localize(index.tz) if stamp.tz is None or index.tz is None else stamp
         else:
             return index[index.get_loc(value)]
         if not pd.isna(label):
@@ -44,7 +45,7 @@ def as_label(value: Any, index: pd.Index, name: str) -> Any:
     raise InputError(f"{name} is at {value!r}, which is not a label like the series' {show(index[0])}")
 
 
-def position_from(label: Any, index: pd.Index) -> int:
+def position_from(label: Label, index: pd.Index) -> int:
     """The first position at or after ``label``."""
     return int(index.searchsorted(label) if index.is_monotonic_increasing else index.get_loc(label))
 

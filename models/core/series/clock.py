@@ -25,7 +25,9 @@ class Clock:
 
     def __init__(self, index: pd.Index) -> None:
         self.dated = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
-        self._index, self._numbered = index, self.dated or index.dtype.kind in "iuf"
+        self.index = index
+        # Whether its labels can be subtracted, as text cannot.
+        self.numbered = self.dated or index.dtype.kind in "iuf"
         gaps = np.diff(self._raw(index, wall=True))
         gaps = gaps[gaps > 0] if np.any(gaps > 0) else np.ones(1)
         # The shortest gap that is common, so that weekends and holidays are multiples of it.
@@ -50,19 +52,19 @@ class Clock:
         """One that tells the `times` of later labels, from its first label alone."""
         clock = cls.__new__(cls)
         clock.dated = isinstance(first, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex)
-        clock._index = first
-        clock._numbered = True
+        clock.index = first
+        clock.numbered = True
         clock.step = step
         clock.regular = regular
         return clock
 
     @property
     def first(self) -> pd.Index:
-        return self._index[:1]
+        return self.index[:1]
 
     def times(self, labels: pd.Index | None = None, wall: bool = False) -> Array:
         """Steps since the first label. With ``wall``, by the local clock, which is what a daily pattern follows."""
-        steps = self._raw(self._index if labels is None else labels, wall or self.step >= 1) / self.step
+        steps = self._raw(self.index if labels is None else labels, wall or self.step >= 1) / self.step
         return steps.round() if self.regular else steps
 
     def calendar_periods(self) -> list[float]:
@@ -85,11 +87,11 @@ class Clock:
 
     def spoken_span(self) -> tuple[str, float]:
         """A period in which to quote a slope, such as "a year", and how many of them the labels span."""
-        span = float(self._raw(self._index[-1:], wall=False)[0])
+        span = float(self._raw(self.index[-1:], wall=False)[0])
         if self.dated:
             name, days = next((period for period in _PERIODS.items() if span >= 2 * period[1]), ("second", 1 / 86400))
             return f"{'an' if name == 'hour' else 'a'} {name}", span / days
-        are_years = self._numbered and _YEARS[0] < self._index[0] < self._index[-1] < _YEARS[1]
+        are_years = self.numbered and _YEARS[0] < self.index[0] < self.index[-1] < _YEARS[1]
         return ("a year", span) if are_years else ("a step", span / self.step)
 
     def spoken_duration(self, steps: float) -> str:
@@ -106,13 +108,13 @@ class Clock:
         absent = np.where(gaps > (1.5 if self.regular else 3), gaps - 1, 0)
         if not absent.any():
             return None
-        if isinstance(self._index, pd.DatetimeIndex | pd.PeriodIndex) and self.step <= 1 and self._has_closing_times():
-            days = self._dates(self._index).tz_localize(None).to_numpy().astype("M8[D]")
+        if isinstance(self.index, pd.DatetimeIndex | pd.PeriodIndex) and self.step <= 1 and self._has_closing_times():
+            days = self._dates(self.index).tz_localize(None).to_numpy().astype("M8[D]")
             absent *= np.busday_count(days[:-1], days[1:], self._open_days) > _LONGEST_HOLIDAY + 1
         if not absent.any():
             return None
         at = int(np.argmax(absent))
-        where = f"between {show(self._index[at])} and {show(self._index[at + 1])}"
+        where = f"between {show(self.index[at])} and {show(self.index[at + 1])}"
         return f"The labels skip {absent.sum():,.0f} steps of their own rhythm, {absent[at]:,.0f} of them {where}"
 
     def stray(self) -> str | None:
@@ -121,14 +123,14 @@ class Clock:
         for count in range(1, min(_MOST_STRAYS, len(times) // 4) + 1):
             for at, near, rest in [(count - 1, count, times[count:]), (-count, -count - 1, times[:-count])]:
                 gap = abs(times[at] - times[near])
-                if self._numbered and gap > max(np.ptp(rest), _LEAST_STRAY_GAP):
-                    stray = show(self._index[at])
-                    nearest = show(self._index[near])
+                if self.numbered and gap > max(np.ptp(rest), _LEAST_STRAY_GAP):
+                    stray = show(self.index[at])
+                    nearest = show(self.index[near])
                     return f"{stray} is {gap:,.0f} steps from {nearest} and the other labels"
         return None
 
     def _has_closing_times(self) -> bool:
-        hours = self.step <= 1 / 24 and len(self._index) * self.step > 0.5 and self._index.hour.nunique() < 20
+        hours = self.step <= 1 / 24 and len(self.index) * self.step > 0.5 and self.index.hour.nunique() < 20
         return hours or not self._open_days.all()
 
     @staticmethod
@@ -136,12 +138,12 @@ class Clock:
         return labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
 
     def _raw(self, labels: pd.Index, wall: bool) -> Array:
-        if not self._numbered:
+        if not self.numbered:
             # Text has no arithmetic, so it counts rows. Labels past the end are positions already.
-            return labels.to_numpy(float) if labels.dtype.kind == "i" else self._index.get_indexer(labels).astype(float)
+            return labels.to_numpy(float) if labels.dtype.kind == "i" else self.index.get_indexer(labels).astype(float)
         if not self.dated:
-            return (labels.to_numpy() - self._index[0]).astype(float)
-        both = [self._dates(labels), self._dates(self._index[:1])]
+            return (labels.to_numpy() - self.index[0]).astype(float)
+        both = [self._dates(labels), self._dates(self.index[:1])]
         if wall and isinstance(both[0], pd.DatetimeIndex):
             both = [dates.tz_localize(None) for dates in both]
         return ((both[0] - both[1][0]) / pd.Timedelta(days=1)).to_numpy()

@@ -2,7 +2,7 @@
 
 import datetime
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,36 +11,49 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series.date_forms import fields_of
 from shiftzoo.models.core.series.dates import parse_dates
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+Data = TypeVar("Data")
+
 # In a series' `attrs`: its labels are those of a saved fit, and must stay as they were fitted.
 VERBATIM = "verbatim_labels"
 
 
-def as_pandas(data: Any) -> Any:
+def as_pandas(data: Data) -> Data | pd.Series | pd.DataFrame:
     """From xarray, polars or Arrow. A table's one column of dates becomes its index. Anything else is left alone."""
     library = type(data).__module__.split(".")[0]
     if library == "xarray" and hasattr(data, "dims"):
-        data = data.squeeze([dim for dim in data.sizes if data.sizes[dim] == 1 and len(data.sizes) > 1], drop=True)
-        if len(data.sizes) in (1, 2) and (len(data.sizes) == 1 or hasattr(data, "ndim")):
-            name = getattr(data, "name", None)
-            data = data.reset_coords(drop=True).to_pandas()
-            data = data.rename(name) if isinstance(data, pd.Series) else data
-            data = data.T if isinstance(getattr(data, "columns", None), pd.DatetimeIndex) else data
+        data = _from_xarray(data)
     elif library in ("polars", "pyarrow"):
-        data = data.collect() if hasattr(data, "collect") else data
-        data = data.to_pandas() if hasattr(data, "to_pandas") else data
-    if (
-        isinstance(data, pd.DataFrame)
-        and data.shape[1] > 1
-        and data.index.dtype.kind == "i"
-        and data.index.name is None
-    ):
-        dated = [
-            name
-            for name, column in data.items()
-            if column.dtype.kind in "MO" and len(column) and _is_date(column.iloc[0])
-        ]
-        data = data.set_index(dated[0]) if len(dated) == 1 else data
-    return data
+        if hasattr(data, "collect"):
+            data = data.collect()
+        if hasattr(data, "to_pandas"):
+            data = data.to_pandas()
+    return _indexed_by_dates(data) if isinstance(data, pd.DataFrame) else data
+
+
+def _from_xarray(data: "xr.DataArray | xr.Dataset") -> "pd.Series | pd.DataFrame | xr.DataArray | xr.Dataset":
+    """It stays xarray's if it has too many dimensions for a table."""
+    data = data.squeeze([dim for dim in data.sizes if data.sizes[dim] == 1 and len(data.sizes) > 1], drop=True)
+    is_matrix = len(data.sizes) == 2 and hasattr(data, "ndim")
+    if len(data.sizes) != 1 and not is_matrix:
+        return data
+    name = getattr(data, "name", None)
+    converted = data.reset_coords(drop=True).to_pandas()
+    if isinstance(converted, pd.Series):
+        converted = converted.rename(name)
+    return converted.T if isinstance(getattr(converted, "columns", None), pd.DatetimeIndex) else converted
+
+
+def _indexed_by_dates(table: pd.DataFrame) -> pd.DataFrame:
+    """If its rows are only numbered, and just one of several columns holds dates."""
+    if table.shape[1] <= 1 or table.index.dtype.kind != "i" or table.index.name is not None:
+        return table
+    dated = [
+        name for name, column in table.items() if column.dtype.kind in "MO" and len(column) and _is_date(column.iloc[0])
+    ]
+    return table.set_index(dated[0]) if len(dated) == 1 else table
 
 
 def as_time_labels(index: pd.Index, name: str) -> pd.Index:
@@ -85,5 +98,5 @@ def _parsed(texts: list[str], order: str | None, name: str) -> pd.Index:
     return pd.Index(moments.year.astype("int64")) if (grains == "year").all() else moments
 
 
-def _is_date(value: Any) -> bool:
+def _is_date(value: object) -> bool:
     return isinstance(value, datetime.date | pd.Period) or (isinstance(value, str) and fields_of(value) is not None)

@@ -1,6 +1,6 @@
 """Counts, and the exposure or the trials that each is out of."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.labels import show
 from shiftzoo.models.core.series.validation import as_series, refuse_where
+from shiftzoo.models.core.types import SeriesLike
 from shiftzoo.models.engines.numerics import Array
 
 # A rate times its exposure misses a whole number by a few units in the last place, which may be single precision's.
@@ -22,7 +23,7 @@ _FREQUENCIES = {1: "min", 60: "h", 1440: "D", 10080: "7D", 43830: "MS"}
 
 class CountsOutOf(NamedTuple):
     y: pd.Series
-    argument: Any  # the exposure or the trials, as a model keeps it
+    argument: float | pd.Series | None  # the exposure or the trials, as a model keeps it
     per: Array  # its values. Where it is zero, nothing was seen.
 
 
@@ -33,7 +34,7 @@ def nearest_whole(values: pd.Series) -> pd.Series:
     return values.mask((values - whole).abs() <= tolerance, whole)
 
 
-def as_counts(counts: Any, name: str, advice: str, least: int = 2) -> pd.Series:
+def as_counts(counts: SeriesLike, name: str, advice: str, least: int = 2) -> pd.Series:
     """``advice`` says what to do with values that are not whole."""
     y = nearest_whole(as_series(counts, name=name, least=least))
     refuse_where(y < 0, y, f"{name} cannot be negative")
@@ -41,7 +42,7 @@ def as_counts(counts: Any, name: str, advice: str, least: int = 2) -> pd.Series:
     return y
 
 
-def counts_out_of(y: pd.Series, given: Any, what: str) -> CountsOutOf:
+def counts_out_of(y: pd.Series, given: SeriesLike | None, what: str) -> CountsOutOf:
     """``what`` is "exposure" or "trials". By default each is one."""
     per = _on_labels(1.0 if given is None else given, y.index, what)
     refuse_where(per.isna() & y.notna(), y, f"{what} is missing where there is a count")
@@ -53,7 +54,7 @@ def counts_out_of(y: pd.Series, given: Any, what: str) -> CountsOutOf:
     return CountsOutOf(y, given if np.ndim(given) == 0 else per, per.fillna(0.0).to_numpy())
 
 
-def later_amounts(given: Any, labels: pd.Index, what: str) -> Array:
+def later_amounts(given: SeriesLike, labels: pd.Index, what: str) -> Array:
     """The exposure or the trials at a forecast's labels."""
     per = _on_labels(given, labels, what)
     broken = (per % 1 > 0) & (what == "trials")
@@ -76,7 +77,7 @@ def absent_zeros(y: pd.Series) -> str | None:
     )
 
 
-def _on_labels(values: Any, labels: pd.Index, what: str) -> pd.Series:
+def _on_labels(values: SeriesLike, labels: pd.Index, what: str) -> pd.Series:
     """A number, a value for each label, or a series that has those labels among its own."""
     if np.ndim(values) == 0:
         series = pd.Series(number_between(what, values, 0), labels)

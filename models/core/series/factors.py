@@ -1,7 +1,6 @@
 """Regressors from any calendar: aligned with a series, checked, and carried past its end."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,24 +10,28 @@ from shiftzoo.models.core.series.calendars import carry_forward, comparable
 from shiftzoo.models.core.series.conversion import as_pandas
 from shiftzoo.models.core.series.labels import future_labels, show
 from shiftzoo.models.core.series.validation import as_series
+from shiftzoo.models.core.types import SeriesLike, TableLike
 from shiftzoo.models.engines.numerics import Array
 
 _COLLINEAR = 1e-7
 
 
-def factor_table(factors: Any) -> dict[str, pd.Series]:
+def factor_table(factors: TableLike | None) -> dict[str, pd.Series]:
     """Each factor by name, on its own calendar."""
     if factors is None:
         return {}
-    factors = as_pandas(factors)
-    if isinstance(factors, pd.Series):
-        factors = factors.to_frame("factor" if factors.name is None else factors.name)
-    elif not isinstance(factors, pd.DataFrame | Mapping):
-        if np.ndim(factors) not in (1, 2):
-            raise InputError(f"factors must be a DataFrame with a column for each, not {factors!r:.40}")
-        factors = pd.DataFrame(factors).add_prefix("factor_")
-    refuse_repeats([str(name) for name in factors], "factors")
-    return {str(name): as_series(values, name=f"the factor {name!r}", least=1) for name, values in factors.items()}
+    given = as_pandas(factors)
+    table: pd.DataFrame | Mapping[str, SeriesLike]
+    if isinstance(given, pd.Series):
+        table = given.to_frame("factor" if given.name is None else given.name)
+    elif isinstance(given, pd.DataFrame | Mapping):
+        table = given
+    elif np.ndim(given) in (1, 2):
+        table = pd.DataFrame(given).add_prefix("factor_")
+    else:
+        raise InputError(f"factors must be a DataFrame with a column for each, not {given!r:.40}")
+    refuse_repeats([str(name) for name in table], "factors")
+    return {str(name): as_series(values, name=f"the factor {name!r}", least=1) for name, values in table.items()}
 
 
 def align_factors(factors: dict[str, pd.Series], y: pd.Series) -> tuple[pd.DataFrame, pd.Series]:
@@ -73,7 +76,9 @@ def carried_caveat(filled: pd.Series, what: str = "Factor values") -> str:
     return f"{what} were carried forward to dates that lack them: {counts}."
 
 
-def future_factors(own: dict[str, pd.Series], aligned: pd.DataFrame, h: int, factors: Any) -> tuple[pd.Index, Array]:
+def future_factors(
+    own: dict[str, pd.Series], aligned: pd.DataFrame, h: int, factors: TableLike | None
+) -> tuple[pd.Index, Array]:
     """Labels and values for ``h`` more steps, from ``factors`` or the model's ``own``."""
     index = aligned.index
     labels = future_labels(aligned.index, h)

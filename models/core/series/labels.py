@@ -1,20 +1,20 @@
 """Time labels: how they are written, and how they go on past the data."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from shiftzoo.models.core.series.rhythm import future_dates
+from shiftzoo.models.core.types import Label
 
 
-def show(label: Any) -> str:
+def show(label: object) -> str:
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return label.strftime("%Y-%m-%d")
     return str(label)
 
 
-def labels_at(index: pd.Index, positions: Any) -> list[Any]:
+def labels_at(index: pd.Index, positions: ArrayLike) -> list[Label]:
     return index[np.asarray(positions, dtype=int)].tolist()
 
 
@@ -45,18 +45,15 @@ def future_labels(index: pd.Index, steps: int) -> pd.Index:
         and index[0].end_time - index[0].start_time < pd.Timedelta(days=1)
         and index.freqstr != "B"
     ):
-        return (
-            future_dates(pd.DatetimeIndex(index.to_timestamp().to_numpy()), steps)
-            .to_period(index.freq)
-            .rename(index.name)
-        )
+        starts = pd.DatetimeIndex(index.to_timestamp().to_numpy())
+        return future_dates(starts, steps).to_period(index.freq).rename(index.name)
     if isinstance(index, pd.DatetimeIndex):
         return future_dates(index, steps).rename(index.name)
     if isinstance(index, pd.PeriodIndex):
-        return pd.PeriodIndex.from_ordinals(
-            future_labels(pd.Index(index.asi8), steps), freq=index.freq, name=index.name
-        )
+        ordinals = future_labels(pd.Index(index.asi8), steps)
+        return pd.PeriodIndex.from_ordinals(ordinals, freq=index.freq, name=index.name)
     if index.dtype.kind in "iufm":
+        # The lower median of the gaps.
         stride = np.sort(np.diff(index))[(len(index) - 2) // 2] if len(index) > 1 else 1
         return pd.Index(index[-1] + stride * np.arange(1, steps + 1), name=index.name)
     return pd.RangeIndex(len(index), len(index) + steps)

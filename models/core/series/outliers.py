@@ -1,7 +1,5 @@
 """The size of a series' noise, and the points to set aside: named by the user, or found as spikes and fill values."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -11,6 +9,7 @@ from shiftzoo.models.core.lazy import ndimage
 from shiftzoo.models.core.series.calendars import as_label
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.labels import show
+from shiftzoo.models.core.types import WildPoints
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import robust_sd
 
@@ -25,7 +24,7 @@ _MOSTLY = 0.7
 _FEWEST_RECURRING = 3
 
 
-def outlier_mask(y: pd.Series, outliers: Any, times: Array) -> Array:
+def outlier_mask(y: pd.Series, outliers: WildPoints, times: Array) -> Array:
     if isinstance(outliers, str) and outliers == "auto":
         return y.index.isin(y.dropna().index[_spikes(y.dropna().to_numpy(), times[y.notna()])])
     if isinstance(outliers, str) or not np.iterable(outliers):

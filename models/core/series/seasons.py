@@ -1,7 +1,7 @@
 """A season as sines and cosines, and the search for one in a series that may also trend, wander, step or spike."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from scipy import fft, special
 
 from shiftzoo.models.core.errors import InputError, number_between, whole_number
 from shiftzoo.models.core.series.clock import Clock
+from shiftzoo.models.core.types import Harmonics, Periods
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import WANDERING, powers, profile, robust_sd
 
@@ -84,7 +85,7 @@ class Season:
     made orthogonal and centred over the labels at those phases, and are zero elsewhere.
     """
 
-    def __init__(self, y: pd.Series, asked: Any, harmonics: Any = None) -> None:
+    def __init__(self, y: pd.Series, asked: Periods, harmonics: Harmonics = None) -> None:
         self.clock = Clock(y.index)
         self._y = y.dropna()
         self.automatic = isinstance(asked, str) and asked == "auto"
@@ -166,7 +167,7 @@ class Season:
     def removed_from(self, y: pd.Series) -> pd.Series:
         return y - self.columns(y.index) @ self.weights() if self._kept else y
 
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> dict[str, object]:
         periods = PlainPeriods(self.periods) if self.is_plain else self.periods
         return {"season": periods or None, "harmonics": self.harmonics or None}
 
@@ -183,7 +184,7 @@ class Season:
         lengths = " and ".join(f"{period:g}" for period in self.periods)
         return f" A season of {lengths} steps {'was found, and ' * self.automatic}is allowed for."
 
-    def _checked(self, asked: Any) -> list[float]:
+    def _checked(self, asked: Periods) -> list[float]:
         periods = [] if asked is None else list(asked) if np.iterable(asked) and not isinstance(asked, str) else [asked]
         span = self._times[-1] - self._times[0] + 1
         for period in periods:

@@ -1,7 +1,6 @@
 """Turns what the user passed into a checked table of series."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +10,13 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series.conversion import as_pandas
 from shiftzoo.models.core.series.factors import refuse_repeats
 from shiftzoo.models.core.series.validation import as_series
+from shiftzoo.models.core.types import TableLike
 
 MOST_COLUMNS = 1000
 _FEWEST_POINTS = 3
 
 
-def is_table(data: Any) -> bool:
+def is_table(data: object) -> bool:
     """Whether it holds more than one series."""
     data = as_pandas(data)
     if isinstance(data, Mapping):
@@ -24,7 +24,7 @@ def is_table(data: Any) -> bool:
     return isinstance(data, pd.DataFrame | np.ndarray) and data.ndim == 2 and data.shape[1] > 1
 
 
-def as_table(data: Any) -> tuple[pd.DataFrame, list[str]]:
+def as_table(data: TableLike) -> tuple[pd.DataFrame, list[str]]:
     """On every label that any column has. Also gives the names of those that are constant or empty, and left out."""
     data = as_pandas(data)
     if not isinstance(data, pd.DataFrame | Mapping):
@@ -33,7 +33,8 @@ def as_table(data: Any) -> tuple[pd.DataFrame, list[str]]:
                 f"table must be a DataFrame or a dictionary with a column for each series, not {data!r:.40}"
             )
         data = pd.DataFrame(data)
-    if len(names := [str(name) for name in data]) > MOST_COLUMNS:
+    names = [str(name) for name in data]
+    if len(names) > MOST_COLUMNS:
         raise InputError(f"table has {len(names):,} columns, and the limit is {MOST_COLUMNS:,}; use scan, or split it")
     refuse_repeats(names, "columns")
     columns = {str(name): as_series(x, name=f"the column {str(name)!r}", least=0) for name, x in data.items()}

@@ -3,21 +3,22 @@
 from collections.abc import Sized
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from shiftzoo.models.core.errors import MOST_POINTS, InputError
 from shiftzoo.models.core.series.conversion import VERBATIM, as_pandas, as_time_labels
 from shiftzoo.models.core.series.labels import show
+from shiftzoo.models.core.types import SeriesLike
 
 # What leaves a forecast or a calendar several decades more, in nanoseconds.
 _ROOMY_YEARS = 100
 _ROOMY_RANGE = (1750, 2150)
 
 
-def as_series(data: Any, *, name: str = "y", least: int = 2) -> pd.Series:
+def as_series(data: SeriesLike, *, name: str = "y", least: int = 2) -> pd.Series:
     """Check what a user passed as a series.
 
     Parameters
@@ -61,7 +62,7 @@ def as_series(data: Any, *, name: str = "y", least: int = 2) -> pd.Series:
     return series
 
 
-def refuse_where(bad: Any, series: pd.Series, rule: str) -> None:
+def refuse_where(bad: ArrayLike, series: pd.Series, rule: str) -> None:
     """Raise at the first value of ``series`` that breaks ``rule``."""
     positions = np.flatnonzero(bad)
     if len(positions):
@@ -95,7 +96,7 @@ def _with_room(index: pd.Index) -> pd.Index:
     return index.as_unit("us") if is_cramped and not index.nanosecond.any() else index
 
 
-def _one_column(data: Any, name: str) -> pd.Series:
+def _one_column(data: object, name: str) -> pd.Series:
     if isinstance(data, pd.DataFrame):
         if data.shape[1] != 1:
             raise InputError(f"{name} must be one series; choose one of the columns {list(data.columns)}")
