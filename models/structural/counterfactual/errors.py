@@ -61,24 +61,24 @@ class Errors:
         self._precisions = np.diag(np.arange(self._known.shape[1]) > 0).astype(float)
 
     def grams(self, columns: Array, start: int, models: Array) -> Grams:
-        """Of the points before ``start``, under those ``models`` of the grid."""
+        """The Gram matrices of the whitened points before ``start``, under those ``models`` of the grid."""
         count = self._known.shape[1]
         products = []
         log_weights = []
-        system = self._with(columns, Span(start, start))
+        system = self._system_with(columns, Span(start, start))
         for model in models:
-            whitened, height = self._whiten(system, model, start)
+            whitened, log_constant = self._whiten(system, model, start)
             whole = whitened.T @ whitened
             root = np.linalg.cholesky(whole[:count, :count] + self._precisions)
             explained = linalg.solve_triangular(root, whole[:count, count:], lower=True, check_finite=False)
             products.append(whole[count:, count:] - explained.T @ explained)
-            log_weights.append(height - np.log(np.diag(root)).sum())
+            log_weights.append(log_constant - np.log(np.diag(root)).sum())
         return Grams(np.array(products), np.array(log_weights), int(self.observed[:start].sum()) - 1)
 
     def residuals(self, columns: Array, span: Span, model: int) -> Array:
         """Of each column: its standardised one-step errors before the start, and its forecast's errors from there."""
         count = self._known.shape[1]
-        whitened = self._whiten(self._with(columns, span), model, span.start)[0]
+        whitened = self._whiten(self._system_with(columns, span), model, span.start)[0]
         known = whitened[:, :count]
         past = whitened[: span.start]
         products = past[:, :count].T @ past
@@ -94,8 +94,9 @@ class Errors:
         """
         paths = np.empty((len(weights), span.stop - span.start))
         for rows in in_blocks(len(weights), max(_BLOCK_NUMBERS // span.stop, 8)):
-            made_up = self._simulate(model, len(sds[rows]), span.stop, rng) * sds[rows]
-            paths[rows] = self.residuals(columns[: span.stop] @ weights[rows].T + made_up, span, model)[span.start :].T
+            simulated = self._simulate(model, len(sds[rows]), span.stop, rng) * sds[rows]
+            combined = columns[: span.stop] @ weights[rows].T + simulated
+            paths[rows] = self.residuals(combined, span, model)[span.start :].T
         return paths
 
     def _simulate(self, model: int, count: int, stop: int, rng: Generator) -> Array:
@@ -106,7 +107,7 @@ class Errors:
         noise = self._noise_sds[model] * np.sqrt(self._spread[:stop, None]) * rng.standard_normal(states.shape)
         return states + noise + self._known[:stop] @ rng.standard_normal((self._known.shape[1], count))
 
-    def _with(self, columns: Array, span: Span) -> System:
+    def _system_with(self, columns: Array, span: Span) -> System:
         observed = self.observed[: span.stop] | (np.arange(span.stop) >= span.start)
         return self._cut(span.stop, np.hstack([self._known[: span.stop], columns[: span.stop]]), observed)
 
@@ -125,12 +126,12 @@ class Errors:
         length = len(system.observed)
         variances = self._noise_sds[model] ** 2 * self._spread[:length]
         variances[start:] = _UNSEEN_VARIANCE
-        whitened, height = whiten(system, self._theta[model], np.zeros(length), variances)
-        return whitened[:, :-1], height
+        whitened, log_constant = whiten(system, self._theta[model], np.zeros(length), variances)
+        return whitened[:, :-1], log_constant
 
 
 def _grid(span: float, steepest: float) -> dict[str, Array]:
-    """Even draws of log-uniform priors."""
+    """Draws of log-uniform priors, spread evenly by a low-discrepancy sequence."""
     level, ar, memory, slope, shocks = (np.outer(_GOLDEN ** -np.arange(1.0, 6), np.arange(GRID_SIZE)) + 0.5) % 1
     sds = {
         "sigma_obs": np.ones(GRID_SIZE),

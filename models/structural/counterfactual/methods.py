@@ -25,7 +25,7 @@ class Piece(NamedTuple):
 
 
 class Regression:
-    """With a spike-and-slab prior."""
+    """A regression on the controls, with a spike-and-slab prior."""
 
     name = "regression"
 
@@ -97,7 +97,7 @@ class SyntheticControl:
         return self._grams.log_weights - 0.5 * self._grams.freedom * np.log(self._squares())
 
     def _covariance(self, products: Array, variance: float) -> Array:
-        """Of the weights in use, over the noise's ``variance``, given that their sum is fixed."""
+        """The covariance of the weights in use, over the noise's ``variance``, given that their sum is fixed."""
         ridge = np.eye(len(self._used)) * variance / _WEIGHT_SD**2
         free = np.linalg.inv(products[np.ix_(self._used, self._used)] + ridge)
         return free - np.outer(free.sum(axis=0), free.sum(axis=0)) / free.sum()
@@ -107,7 +107,7 @@ Method = Regression | SyntheticControl
 
 
 def _on_simplex(precision: Array, products: Array) -> Array:
-    """Minimises w' precision w - 2 w' products."""
+    """Minimises w' precision w - 2 w' products over the simplex, by non-negative least squares."""
     root = np.linalg.cholesky(precision)
     heavy = _CONSTRAINT * np.abs(root).max()
     matrix = np.vstack([root.T, np.full(len(root), heavy)])

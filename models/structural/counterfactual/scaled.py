@@ -2,12 +2,13 @@
 
 from dataclasses import replace
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.types import Holidays, Periods
 from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.engines.regression import robust_sd
 from shiftzoo.models.engines.spike_and_slab import Grams
@@ -85,7 +86,7 @@ class Scaled:
 
     @property
     def synthetic_weights(self) -> Array:
-        """NaN where there are too few controls to mix."""
+        """Each control's weight in the synthetic control, or NaN where there are too few controls to mix."""
         mixes = (method.weights[1:] for method in self.methods if isinstance(method, SyntheticControl))
         return next(mixes, np.full(self.count - 1, np.nan))
 
@@ -109,7 +110,7 @@ class Scaled:
 
     @property
     def takes_every_point(self) -> bool:
-        """Logs cannot take a zero after the start."""
+        """Whether every point has a value on this scale. Logs cannot take a zero after the start."""
         return bool(np.isfinite(self.values[self.is_seen, SERIES]).all())
 
     def with_controls(self, controls: pd.DataFrame) -> "Scaled":
@@ -182,9 +183,11 @@ class Scaled:
 
     @property
     def _has_small_counts(self) -> bool:
-        """Their largest values are no wild ones, and the mean needs them."""
+        """Whether the past has zeros or small counts. Their largest values are not wild, and the mean needs them."""
         past = self.given.iloc[: self.start][self.is_seen[: self.start]]
-        return bool(past.min() >= 0 and (past.min() == 0 or (past.median() < _SMALL_COUNT and not (past % 1).any())))
+        if past.min() == 0:
+            return True
+        return bool(past.min() > 0 and past.median() < _SMALL_COUNT and not (past % 1).any())
 
     @property
     def _span(self) -> float:
@@ -208,12 +211,19 @@ class Scaled:
 
 
 def scales_for(
-    y: pd.Series, controls: pd.DataFrame, exposure: Array, start: int, season: Any, holidays: Any, log: bool | None
+    y: pd.Series,
+    controls: pd.DataFrame,
+    exposure: Array,
+    start: int,
+    season: Periods,
+    holidays: Holidays,
+    log: bool | None,
 ) -> list[Scaled]:
     """In logs if the past allows, and in the series' own units. Nothing of ``y`` from ``start`` on shapes them."""
     past = (y / exposure).mask(np.arange(len(y)) >= start)
     scales = []
-    for is_logged in [True, False] if log is None else [log]:
+    choices = [True, False] if log is None else [log]
+    for is_logged in choices:
         try:
             [setting] = settings_for(past, season, holidays, log=is_logged)
         except InputError:

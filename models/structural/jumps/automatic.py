@@ -1,14 +1,16 @@
 """The one model in which changes are looked for."""
 
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from shiftzoo.models.core.series import labels_at
 from shiftzoo.models.core.series.counts import counts_out_of
 from shiftzoo.models.core.series.outliers import far_spikes, outlier_mask
+from shiftzoo.models.core.types import Holidays, NamedEvents, Periods, SeriesLike, TableLike, WildPoints
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.structural.automatic import Setting, settings_for
 from shiftzoo.models.structural.components.autoregression import AR
@@ -29,22 +31,22 @@ _YEARS = (52.18, 365.25)
 def model_of_changes(
     y: pd.Series,
     jumps: Jumps,
-    season: Any,
-    holidays: Any,
-    events: Any,
-    outliers: Any,
-    factors: Any,
-    exposure: Any,
-    trials: Any,
+    season: Periods,
+    holidays: Holidays,
+    events: NamedEvents | None,
+    outliers: WildPoints,
+    factors: TableLike | None,
+    exposure: SeriesLike | None,
+    trials: SeriesLike | None,
     log: bool | None,
 ) -> Structural:
     """The arguments are those of ``find_changes``."""
     finds_outliers = isinstance(outliers, str) and outliers == "auto"
     if finds_outliers:
         per = exposure if trials is None else trials
-        aside = far_spikes(
-            y if np.ndim(per) == 0 else y / _relative(y, per, "exposure" if trials is None else "trials")
-        )
+        per_name = "exposure" if trials is None else "trials"
+        is_constant = np.ndim(cast(ArrayLike, per)) == 0
+        aside = far_spikes(y if is_constant else y / _relative(y, per, per_name))
     else:
         aside = outlier_mask(y, outliers, np.arange(len(y)))
     kept = y.mask(aside)
@@ -59,13 +61,14 @@ def model_of_changes(
     return model
 
 
-def _relative(y: pd.Series, given: Any, what: str) -> Array:
+def _relative(y: pd.Series, given: SeriesLike | None, what: str) -> Array:
     """The exposure or the trials, as multiples of the usual one."""
     per = counts_out_of(y, given, what).per
     return np.where(per > 0, per, np.nan) / np.median(per[per > 0])
 
 
 def _plainest(settings: list[Setting]) -> Setting:
+    """The likeliest setting, unless one without logs is nearly as likely."""
     best = settings[0]
     margin = _LOGS_GAIN + _LOGS_GAIN_EACH * settings[0].y.count()
     return next((own for own in settings if not own.log and own.score > best.score - margin), best)

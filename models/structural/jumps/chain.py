@@ -30,11 +30,16 @@ from shiftzoo.models.structural.slicing import move_normals, new_walker, trades_
 
 # In units of the noise, the most wandering that a chain starts with.
 _FIRST_WANDERING = {"sigma_level": 0.4, "sigma_slope": 0.02, "sigma_ar": 0.4, "sigma_first_slope": 1.0}
+# The candidates for a Student-t's degrees of freedom are drawn for this many sweeps at a time.
 _CANDIDATE_BLOCK = 256
+# A chain starts from the median of this many draws of the default priors, which is seldom in their tails.
+_STARTING_DRAWS = 25
+# On the unconstrained scale, a start stays within this of zero, so that it is finite.
+_FURTHEST_START = 30
 
 
 class JumpChain:
-    """``share``, between zero and one, spreads the chains' starts."""
+    """A chain of the collapsed Gibbs sampler. ``share``, between zero and one, spreads the chains' starts."""
 
     def __init__(self, design: Design, jumps: JumpForm, priors: dict[str, Prior], share: float, rng: Generator) -> None:
         self._form = form = ConditionallyGaussian(design, priors, whole_start(design, priors))
@@ -45,16 +50,16 @@ class JumpChain:
         possible = np.flatnonzero(design.can_jump)
         rate_priors = priors["jump_rate"].rows[:, 1:3].copy()
         self._target = target = Target(
-            form.system._replace(baseline=np.empty(length)),
-            _without_coefficients(form.system),
-            form.system.baseline,
-            form.noise,
-            form.space.rows,
-            collapse(design, jumps, priors),
-            rate_priors,
-            jumps.has_spread,
-            possible,
-            special.gammaln(np.arange(len(possible) + 2).clip(1) / 2),
+            with_coefficients=form.system._replace(baseline=np.empty(length)),
+            bare=_without_coefficients(form.system),
+            baseline=form.system.baseline,
+            noise=form.noise,
+            priors=form.space.rows,
+            collapsed=collapse(design, jumps, priors),
+            rate_priors=rate_priors,
+            has_spread=jumps.has_spread,
+            possible=possible,
+            log_gammas=special.gammaln(np.arange(len(possible) + 2).clip(1) / 2),
         )
         walker = new_walker(self._first_position(share), self._sliced(), trades_among(form.space, length))
         if has_few_states(target.bare) and not form.has_counts:
@@ -62,54 +67,54 @@ class JumpChain:
         shapes = np.zeros(length, np.int16)
         shapes[0] = len(jumps.shapes)
         self._state = State(
-            walker.position,
-            form.usual_classes.copy(),
-            np.zeros(len(form.system.prior_mean)),
-            shapes,
-            np.zeros(length, np.int8),
-            np.zeros((length, jumps.directions.shape[1])),
-            target.bare.baseline,
+            position=walker.position,
+            classes=form.usual_classes.copy(),
+            coefficients=np.zeros(len(form.system.prior_mean)),
+            shapes=shapes,
+            grades=np.zeros(length, np.int8),
+            sizes=np.zeros((length, jumps.directions.shape[1])),
+            known=target.bare.baseline,
         )
         self._progress = Progress(
-            walker,
-            rate_priors[:, 0] / rate_priors.sum(axis=1),
-            np.zeros(length),
-            np.zeros(3),
-            copy.deepcopy(self._state),
-            np.zeros(1),
-            np.zeros(1, np.int64),
+            walker=walker,
+            rates=rate_priors[:, 0] / rate_priors.sum(axis=1),
+            spread=np.zeros(length),
+            usual=np.zeros(3),
+            earlier=copy.deepcopy(self._state),
+            log_weight=np.zeros(1),
+            sweeps=np.zeros(1, np.int64),
         )
         self._normals = normal_rows(new_keys(1, self._rng), normal_count(target.bare))
 
     def resume(self, state: Draws) -> None:
         form = self._form
-        own = self._state
+        current = self._state
         rng = self._rng
         design = form.design
         noise = form.noise
         self.advance(0, tuning=True)
-        one = {name: np.asarray(value)[None] for name, value in state.items()}
+        one_draw = {name: np.asarray(value)[None] for name, value in state.items()}
         if design.parameters:
-            own.position[:] = form.space.unconstrain(form.space.join(state))[0]
-        own.coefficients[:] = (design.assembly.join(one, 1)[0] - form.linear.guess)[form.linear.columns]
-        own.shapes[1:] = state["jump_shape"][1:]
-        own.grades[1:] = self._jumps.draw_auxiliary(one, rng)["jump_grade"][0, 1:]
-        own.sizes[:] = state["jump_size"]
-        own.known[:] = form.system.baseline + form.system.regressors @ own.coefficients
-        own.known[:] += self._jumps.path(one, self._jumps.total_loadings())[0]
+            current.position[:] = form.space.unconstrain(form.space.join(state))[0]
+        current.coefficients[:] = (design.assembly.join(one_draw, 1)[0] - form.linear.guess)[form.linear.columns]
+        current.shapes[1:] = state["jump_shape"][1:]
+        current.grades[1:] = self._jumps.draw_auxiliary(one_draw, rng)["jump_grade"][0, 1:]
+        current.sizes[:] = state["jump_size"]
+        current.known[:] = form.system.baseline + form.system.regressors @ current.coefficients
+        current.known[:] += self._jumps.path(one_draw, self._jumps.total_loadings())[0]
         self._progress.rates[:] = state["jump_rate"]
         if self._jumps.has_spread:
             spread = state["sigma"] / state["sigma_obs"]
             self._progress.spread[:] = np.diff(np.log(spread), prepend=np.log(spread[0]))
             noise.points[sites.SPREAD] = spread**2
-        theta = form.space.constrain(own.position[None])
-        own.classes[0] = _draw_classes(noise, theta[0], parts.signal(design, one)[0], rng)
+        theta = form.space.constrain(current.position[None])
+        current.classes[0] = _draw_classes(noise, theta[0], parts.signal(design, one_draw)[0], rng)
         if form.has_counts:
             for _ in range(CATCHING_UP):
-                move_normals(self._target.bare, noise, theta, own.classes, self._normals, rng)
-            seen = sites.observe(noise, theta, own.classes)
+                move_normals(self._target.bare, noise, theta, current.classes, self._normals, rng)
+            seen = sites.observe(noise, theta, current.classes)
             path = draw_states(self._target.bare, theta, seen.values, seen.variances, self._normals, SIGNAL).signal
-            self._progress.log_weight[:] = sites.log_weights(noise, theta, seen, own.classes, path)
+            self._progress.log_weight[:] = sites.log_weights(noise, theta, seen, current.classes, path)
 
     def advance(self, count: int, tuning: bool) -> Draws:
         if not self._progress.sweeps[0]:
@@ -122,13 +127,13 @@ class JumpChain:
         state = self._state
         rows = 0 if tuning else count
         kept = Kept(
-            np.empty((rows, form.space.size)),
-            np.empty((form.design.assembly.state_size, rows, len(state.known))),
-            np.empty((rows, len(state.coefficients))),
-            np.zeros((rows, len(state.known)), np.int16),
-            np.empty((rows, *state.sizes.shape)),
-            np.empty((rows, len(self._progress.rates))),
-            np.empty((rows, len(state.known))),
+            positions=np.empty((rows, form.space.size)),
+            states=np.empty((form.design.assembly.state_size, rows, len(state.known))),
+            coefficients=np.empty((rows, len(state.coefficients))),
+            shapes=np.zeros((rows, len(state.known)), np.int16),
+            sizes=np.empty((rows, *state.sizes.shape)),
+            rates=np.empty((rows, len(self._progress.rates))),
+            spread=np.empty((rows, len(state.known))),
         )
         chain = (self._target, state, self._progress, self._normals)
         if form.has_counts:
@@ -138,7 +143,10 @@ class JumpChain:
         return kept
 
     def _freedoms(self, count: int) -> Array:
-        """Candidates for so many sweeps. They are drawn in blocks of one size, so that batching changes nothing."""
+        """Candidates for a Student-t's degrees of freedom, with a row for each of ``count`` sweeps.
+
+        They are drawn in blocks of one size, so that the draws do not depend on how the sweeps are batched.
+        """
         prior = self._form.space.priors.get("nu")
         if prior is None:
             return np.zeros((count, WIDTH - 1))
@@ -166,17 +174,18 @@ class JumpChain:
         """With enough wandering that only plain jumps come at first. The rest come as the wandering dies down."""
         form = self._form
         design = self._form.design
-        theta = np.median(form.defaults.constrain(form.defaults.draw(25, self._rng)), axis=0, keepdims=True)
+        from_prior = form.defaults.constrain(form.defaults.draw(_STARTING_DRAWS, self._rng))
+        theta = np.median(from_prior, axis=0, keepdims=True)
         for name, size in _FIRST_WANDERING.items():
             if name in design.parameters:
                 theta[0, form.space.columns[name]] = size * design.scale.noise * math.exp(-1.5 * self._rng.random())
         if "sigma_obs" in design.parameters:
             theta[0, 0] = design.scale.noise * (0.3 + 0.4 * share)
-        return np.clip(form.space.unconstrain(theta)[0], -30, 30)
+        return np.clip(form.space.unconstrain(theta)[0], -_FURTHEST_START, _FURTHEST_START)
 
 
 def _draw_classes(noise: sites.NoiseForm, theta: Array, signal: Array, rng: Generator) -> Array:
-    """Of each point, given the signal."""
+    """Draws each point's component of the noise's mixture, given the signal, by the Gumbel-max trick."""
     own = sites.make_sites(noise, theta)
     variances = own.variances[:, None] * own.multipliers
     log_likelihoods = -0.5 * (np.log(2 * np.pi * variances) + (own.values - signal)[:, None] ** 2 / variances)

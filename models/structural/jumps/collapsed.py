@@ -33,7 +33,7 @@ def halving(parameters: Array, step: float, transition: Array, root: Array) -> N
 
 
 class _JumpStates(Component):
-    """Those that the model has no state for. Ramps and bursts of one half-life can share theirs."""
+    """The states that jumps need and the model lacks. Ramps and bursts of one half-life can share theirs."""
 
     name = "jump states"
 
@@ -42,8 +42,12 @@ class _JumpStates(Component):
         self.loadings = loadings
 
     def blocks(self, timeline: Timeline) -> list[Block]:
-        fading = [Block(halving, [1.0], shocks=0, steps=timeline.steps / life) for life in HALF_LIVES if self.fades]
-        return fading + ([Block(random_walks, self.loadings, shocks=0)] if self.loadings.size else [])
+        blocks = []
+        if self.fades:
+            blocks += [Block(halving, [1.0], shocks=0, steps=timeline.steps / life) for life in HALF_LIVES]
+        if self.loadings.size:
+            blocks.append(Block(random_walks, self.loadings, shocks=0))
+        return blocks
 
 
 def whole_start(design: Design, priors: dict[str, Prior], assembly: Assembly | None = None) -> Linear:
@@ -81,8 +85,8 @@ class Collapsed(NamedTuple):
 def collapse(design: Design, form: JumpForm, priors: dict[str, Prior]) -> Collapsed:
     parts = form.loadings()
     columns = [parts[name].sum(axis=1) for name in form.coefficient_names]
-    own = _JumpStates(bool({"ramp", "burst"} & set(form.kinds)), np.array(columns).T)
-    assembly = Assembly([*design.components, own], design.assembly.timeline)
+    jump_states = _JumpStates(bool({"ramp", "burst"} & set(form.kinds)), np.array(columns).T)
+    assembly = Assembly([*design.components, jump_states], design.assembly.timeline)
     linear = whole_start(design, priors, assembly)
     system = linear.system
     steps = assembly.timeline.steps
@@ -94,20 +98,20 @@ def collapse(design: Design, form: JumpForm, priors: dict[str, Prior]) -> Collap
     reading = weighted / precisions[:, None]
     first_sds = precisions**-0.5
     return Collapsed(
-        system,
-        padded(assembly.loadings),
-        _engine_shapes(form, _state_places(form, assembly, own), first_sds),
-        form.kind_of,
-        np.array([shape.share for shape in form.shapes]),
-        np.array([_own_state(design, shape.kind) for shape in form.shapes]),
-        along,
-        reading,
-        reading @ system.prior_mean,
-        first_sds,
-        form.directions,
-        steps,
-        decays(steps),
-        np.ascontiguousarray(form.total_loadings()),
+        system=system,
+        loadings=padded(assembly.loadings),
+        shapes=_engine_shapes(form, _state_places(form, assembly, jump_states), first_sds),
+        kinds=form.kind_of,
+        shares=np.array([shape.share for shape in form.shapes]),
+        own_states=np.array([_own_state(design, shape.kind) for shape in form.shapes]),
+        along=along,
+        reading=reading,
+        prior_means=reading @ system.prior_mean,
+        first_sds=first_sds,
+        directions=form.directions,
+        steps=steps,
+        decays=decays(steps),
+        weights=np.ascontiguousarray(form.total_loadings()),
     )
 
 
@@ -131,14 +135,14 @@ def _engine_shapes(form: JumpForm, places: Array, first_sds: Array) -> Shapes:
     )
 
 
-def _state_places(form: JumpForm, assembly: Assembly, own: _JumpStates) -> Array:
-    """(the jumps' states, the model's): one where they are the same."""
+def _state_places(form: JumpForm, assembly: Assembly, jump_states: _JumpStates) -> Array:
+    """A matrix of the jumps' states by the model's, which is one where the two are the same state."""
     places = np.zeros((form.size, assembly.state_size))
-    added = assembly.placed[own.name].states
+    added = assembly.placed[jump_states.name].states
     places[LEVEL, assembly.placed["level"].states[0]] = 1.0
     if "turn" in form.kinds:
         places[SLOPE, assembly.placed["slope"].states[0]] = 1.0
-    fading = len(HALF_LIVES) * own.fades
+    fading = len(HALF_LIVES) if jump_states.fades else 0
     for i in range(fading):
         places[[RAMPS + i, BURSTS + i], added[i]] = 1.0
     places[np.arange(COEFFICIENTS, form.size), added[fading:]] = 1.0

@@ -24,7 +24,7 @@ class Course(NamedTuple):
 
 
 def speeds_of(path: Array, times: Array) -> Array:
-    """Into each point."""
+    """The path's change into each point, for a unit of time."""
     return np.diff(path, prepend=path[0]) / np.diff(times, prepend=times[0] - 1)
 
 

@@ -1,7 +1,8 @@
 """Whether a structural model's series changed, when, and by how much."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from shiftzoo.models.core.errors import number_between
 from shiftzoo.models.core.findings import Panel, band
 from shiftzoo.models.core.residuals import Residuals
 from shiftzoo.models.core.series import labels_at
+from shiftzoo.models.core.types import Label
 from shiftzoo.models.engines.numerics import Array, Draws
 from shiftzoo.models.structural import wording
 from shiftzoo.models.structural.findings import StructuralFindings
@@ -36,6 +38,13 @@ _LESSER_MISFITS = (
 _ALLOWED_MISFITS = ("mostly zero", "stuck values", "rounding")
 
 
+class _Marks(TypedDict):
+    """The arguments of a `Panel` that mark changes."""
+
+    marks: list[Label]
+    notes: list[str]
+
+
 class JumpFindings(StructuralFindings, ListsChanges):
     public = (
         *StructuralFindings.public,
@@ -55,17 +64,17 @@ class JumpFindings(StructuralFindings, ListsChanges):
         return [is_minor(change, min_size) or (is_blip and not takes_all) for change, is_blip in pairs]
 
     @property
-    def changepoints(self) -> list[Any]:
+    def changepoints(self) -> list[Label]:
         """The last label of the old regime, for each change that is likely and not minor."""
         return labels_at(self._labels, np.unique([change.position for change in self._major]).astype(int))
 
     @property
-    def turns(self) -> list[Any]:
+    def turns(self) -> list[Label]:
         """The changepoints at which the slope changed."""
         return labels_at(self._labels, np.array([one.position for one in self._major if one.kind == "turn"], int))
 
     @property
-    def knots(self) -> list[Any]:
+    def knots(self) -> list[Label]:
         """The same as ``turns``, since the slope may change at any label."""
         return self.turns
 
@@ -154,8 +163,8 @@ class JumpFindings(StructuralFindings, ListsChanges):
         sentences.append(self._wording.headline(self._major, minor, doubtful, self._recent))
         return " ".join(sentences) + wording.allowed_for(design)
 
-    def results(self) -> dict[str, Any]:
-        results = {
+    def results(self) -> dict[str, object]:
+        results: dict[str, object] = {
             "changepoints": self.changepoints,
             "recent_departure": self._labels[-self._recent.points] if self._recent else None,
             "changes": self.changes(),
@@ -164,7 +173,9 @@ class JumpFindings(StructuralFindings, ListsChanges):
         if self._design.has_outliers:
             results["outliers"] = wording.likely_outliers(self.outlier_probability)
         effects = self.effects().drop(index=self._paths.form.factor_names)
-        return results | ({"effects": effects} if len(effects) else {})
+        if len(effects):
+            results["effects"] = effects
+        return results
 
     def panels(self) -> list[Panel]:
         paths = self._paths
@@ -189,7 +200,7 @@ class JumpFindings(StructuralFindings, ListsChanges):
             panels.append(Panel(f"{what}, with its 90% band", band=band(path, self._labels), **self._marks_of(own)))
         return [*panels, Panel("The probability that a jump comes next", spikes=self.change_probability)]
 
-    def other_plots(self) -> dict[str, Any]:
+    def other_plots(self) -> dict[str, Callable[[], list[Panel]]]:
         return super().other_plots() | {"fitted": super().panels}
 
     def residuals(self) -> Residuals:
@@ -200,16 +211,18 @@ class JumpFindings(StructuralFindings, ListsChanges):
         # The prior's few jumps are no claim that there cannot be many.
         exempt: Draws = {"jump_rate": np.empty(0)}
         # The few days that a calendar has missed are wild values.
-        lesser = [*_LESSER_MISFITS, *(["calendar"] if self.model.holidays else [])]
+        lesser = list(_LESSER_MISFITS)
+        if self.model.holidays:
+            lesser.append("calendar")
         return Residuals(
             scores, wording.advice(self._design), estimates=exempt, allowed=_ALLOWED_MISFITS, lesser=lesser
         )
 
-    def _marks(self) -> list[Any]:
+    def _marks(self) -> list[Label]:
         return self.changepoints
 
-    def _marks_of(self, changes: list[Change]) -> dict[str, Any]:
-        """Of many, only the largest are labelled."""
+    def _marks_of(self, changes: list[Change]) -> _Marks:
+        """A mark for each change. Where there are many, only the largest are labelled."""
         largest = np.argsort([-abs(change.effect) for change in changes])[:_MOST_LABELLED_MARKS]
         positions: Array = np.array([change.position for change in changes], int)
         notes = [self._wording.mark(change) if i in largest else "" for i, change in enumerate(changes)]
@@ -221,7 +234,7 @@ class JumpFindings(StructuralFindings, ListsChanges):
 
     @cached_property
     def _recent(self) -> Departure | None:
-        """Unless it is a changepoint already."""
+        """A departure in the last few points, unless it is a changepoint already."""
         departure = recent_departure(self._paths, max(self._min_length - 1, 1))
         last = max((change.position for change in self._major), default=-1)
         return departure if departure and last < len(self._labels) - departure.points - 1 else None

@@ -32,7 +32,7 @@ class Paths:
         self._at = slice(None) if design.observed.all() else self.seen
 
     def own(self, signal: Array) -> Array:
-        """In the series' own units, for one trial or a unit of exposure."""
+        """The signal in the series' own units, for one trial or a unit of exposure."""
         return self.design.unit * self.design.noise.centre(signal, np.ones(1)).reshape(np.shape(signal))
 
     def without_pattern(self, values: pd.Series) -> pd.Series:
@@ -43,7 +43,7 @@ class Paths:
         return values - self.mean_pattern
 
     def rise(self, level: Array, slope: Array) -> Array:
-        """Over one step, in the series' own units."""
+        """What a slope adds to a level over one step, in the series' own units."""
         return self.own(level + slope) - self.own(level) if self.design.noise.link else slope
 
     def own_unit(self, time: int) -> float:
@@ -100,7 +100,7 @@ class Paths:
 
     @cached_property
     def passing_variance(self) -> float:
-        """Of the bursts, the stationary parts and the usual noise."""
+        """The variance of the bursts, the stationary parts and the usual noise together."""
         stationary = sum(float(np.mean(self.draws[name] ** 2)) for name in ("ar", "cycle") if name in self.draws)
         return stationary + float(np.var(self.mean_parts.get("bursts", 0.0))) + float(np.median(self.noise_variance))
 
@@ -117,20 +117,20 @@ class Paths:
 
     @cached_property
     def wandering_sd(self) -> float:
-        """Of one step of the level and the stationary parts together."""
+        """The sd of one step of the level and the stationary parts together."""
         variances = sum(self.draws.get(name, 0.0) ** 2 for name in ("sigma_level", "sigma_ar", "sigma_cycle"))
         return float(np.sqrt(np.median(variances)))
 
     @cached_property
     def coefficients(self) -> Draws:
-        """Each factor's, by name."""
+        """The path of each factor's coefficient, by the factor's name."""
         form = self.form
         draws = self.draws
-        table = self.design.assembly.tables.get("beta")
         found = {}
         for place, name in enumerate(form.factor_names):
             state = COEFFICIENTS + form.coefficient_names.index(name)
-            changes = form.state_path(draws, state)[:, self._at] / table[name].std(ddof=0)  # type: ignore[index]
+            factor_sd = self.design.assembly.tables["beta"][name].std(ddof=0)
+            changes = form.state_path(draws, state)[:, self._at] / factor_sd
             found[name] = draws["beta"][:, place, None] + changes
         return found
 
@@ -145,7 +145,7 @@ class Paths:
 
     @cached_property
     def noise_sd(self) -> Array:
-        """On the signal's scale, for normal or Student-t noise."""
+        """The sd of normal or Student-t noise, on the signal's scale."""
         sigma = self.draws["sigma"][:, self._at] if "sigma" in self.draws else self.draws["sigma_obs"][:, None]
         return np.broadcast_to(sigma * np.sqrt(self._tail_factor), self.trend.shape)
 
@@ -182,9 +182,11 @@ class Paths:
             name: (path[events.draws, events.times] - path[events.draws, events.times - 1]) * sds[name]
             for name, path in self.coefficients.items()
         }
-        name = max(
-            moves, key=lambda name: abs(moves[name].mean()) / (moves[name].std() + 1e-3 * self.design.scale.noise)
-        )
+
+        def clearness(factor: str) -> float:
+            return abs(moves[factor].mean()) / (moves[factor].std() + 1e-3 * self.design.scale.noise)
+
+        name = max(moves, key=clearness)
         return name, self.coefficients[name], float(sds[name])
 
     def other_movements(self) -> dict[str, tuple[Array, float]]:
@@ -212,4 +214,5 @@ class Paths:
 
     @cached_property
     def _tail_factor(self) -> float:
+        """A Student-t's variance over the square of its scale."""
         return 1 / (1 - 2 / max(float(np.median(self.draws.get("nu", np.inf))), _LEAST_FREEDOM))

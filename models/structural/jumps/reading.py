@@ -18,6 +18,7 @@ DEFAULT_MIN_LENGTH = 4
 _LIKELY = 0.5
 # Where jumps come together, the change is named after the first of these.
 _PRECEDENCE = ("step", "ramp", "burst", "turn", "coefficient", "swing", "spread")
+_MEAN_KINDS = _PRECEDENCE[:4]
 _GRADUAL = ("turn", "ramp")
 # Jumps in quick succession have cancelled if they leave less than this share of the largest.
 _CANCELLED = 0.3
@@ -40,20 +41,20 @@ class _Read(NamedTuple):
 
 
 class Reading:
-    """Positions count the observed points."""
+    """The changes that the draws of a fit show. Positions count the observed points."""
 
     def __init__(self, paths: Paths, min_length: int) -> None:
         self._paths = paths
         self._min_length = min_length
         self._length = len(paths.seen)
-        self._lives = np.array([shape.half_life for shape in paths.form.shapes])
+        self._half_lives = np.array([shape.half_life for shape in paths.form.shapes])
         self._kinds = np.array([shape.kind for shape in paths.form.shapes])
         self.events = events_of(paths.draws, paths.seen)
         self._clusters = clusters_of(self.events, paths.form, paths.count, self._length)
 
     @cached_property
     def changes(self) -> list[Change]:
-        """The likely ones, in order of time."""
+        """The likely changes, in order of time."""
         return [one.change for one in self._read]
 
     @property
@@ -63,7 +64,7 @@ class Reading:
 
     @cached_property
     def doubtful(self) -> Change | None:
-        """The likeliest of those that are not likely, unless it would be trivial anyway."""
+        """The likeliest change among those that are not likely, unless it would be trivial anyway."""
         others = [cluster for cluster in self._clusters if cluster.probability < _LIKELY]
         if not others:
             return None
@@ -73,12 +74,12 @@ class Reading:
     @cached_property
     def _read(self) -> list[_Read]:
         likely = [cluster for cluster in self._clusters if cluster.probability >= _LIKELY]
-        in_mean = [cluster for cluster in likely if cluster.kind in _PRECEDENCE[:4]]
+        in_mean = [cluster for cluster in likely if cluster.kind in _MEAN_KINDS]
         # A move may be sure though none of the ways to make it is.
         hints = [[one] for one in self._clusters if one.probability < _LIKELY and one.kind in _GRADUAL]
         groups = [self._with_undoing(group) for group in self._in_quick_succession(in_mean)]
         read = list(self._with_ramps(sorted(groups + hints, key=lambda own: own[0].time)))
-        read += [self._describe([cluster]) for cluster in likely if cluster.kind not in _PRECEDENCE[:4]]
+        read += [self._describe([cluster]) for cluster in likely if cluster.kind not in _MEAN_KINDS]
         read = self._judged(sorted(read, key=lambda one: one.change.position))
         return self._one_at_a_date(read)
 
@@ -92,7 +93,7 @@ class Reading:
         return groups
 
     def _with_undoing(self, group: list[Cluster]) -> list[Cluster]:
-        """With any doubtful step the other way, without which a lone step would not be likely. The two make a spike."""
+        """Joins a lone step to a doubtful step the other way, if it is not likely without it. The two make a spike."""
         step, *others = group
         if others or step.kind != "step":
             return group
@@ -111,7 +112,8 @@ class Reading:
         while groups:
             course = self._course(groups[0], previous)
             parts = list(takewhile(partial(self._is_within, course), groups)) if course else []
-            if course and parts and (probability := self._probability(course, parts)) >= _LIKELY:
+            probability = self._probability(course, parts) if course and parts else 0.0
+            if course and probability >= _LIKELY:
                 yield self._ramp(groups[0][0]._replace(probability=probability), course)
                 previous = course
                 groups = groups[len(parts) :]
@@ -125,7 +127,7 @@ class Reading:
             return None
         first = group[0]
         paths = self._paths
-        own_length = LIVES * np.median(self._lives[first.typical.shapes])
+        own_length = LIVES * np.median(self._half_lives[first.typical.shapes])
         longest = int(min(_LONGEST_RAMP, _LONGEST_RAMP_SHARE * self._length) + own_length)
         calm = int(np.quantile(first.events.times, 0.05)) - 1
         slope = np.median(speeds_of(paths.mean_jumps, paths.times)[max(calm - self._min_length, 0) : calm + 1])
@@ -134,14 +136,17 @@ class Reading:
         return gradual_course(paths.mean_jumps, paths.times, first.time, slope, self._min_length, longest)
 
     def _is_within(self, course: Course, group: list[Cluster]) -> bool:
-        """A turn or a ramp near its end that goes the other way has stopped it, or else begins the way back."""
+        """Whether a group of jumps is a part of this gradual move.
+
+        A turn or a ramp near its end that goes the other way has stopped it, or else begins the way back.
+        """
         is_gradual = all(cluster.kind in _GRADUAL for cluster in group)
         opposes = is_gradual and np.median(group[0].typical.sizes) * course.size < 0
         margin = -self._min_length if course.turns_back else self._min_length
         return group[0].time <= course.end + (margin if opposes else 0)
 
     def _probability(self, course: Course, parts: list[list[Cluster]]) -> float:
-        """That some of these jumps began it. It is zero if most of the move came all at once."""
+        """The probability that some of these jumps began the move. It is zero if most of it came all at once."""
         clusters = [cluster for group in parts for cluster in group]
         sizes = np.array([np.median(cluster.typical.sizes) for cluster in clusters]) / course.size
         abrupt = [self._abrupt_move(cluster) for cluster in clusters if cluster.kind not in _GRADUAL]
@@ -151,7 +156,7 @@ class Reading:
         return len(np.unique(np.concatenate(onward))) / self._paths.count
 
     def _abrupt_move(self, cluster: Cluster) -> float:
-        """Its size, less any part of a step that other jumps undo at once."""
+        """The size of a jump, less any part of a step that other jumps undo at once."""
         size = abs(float(np.median(cluster.typical.sizes)))
         first, last = np.quantile(cluster.typical.times, [0.05, 0.95], method="inverted_cdf")
         moved = abs(self._paths.mean_jumps[last] - self._paths.mean_jumps[first - 1])
@@ -162,18 +167,20 @@ class Reading:
         if lead.kind in ("step", "ramp", "burst"):
             return self._move(lead, group)
         paths = self._paths
-        rows, times = lead.typical[:2]
+        rows = lead.typical.draws
+        times = lead.typical.times
         if lead.kind == "turn":
             size = float(np.median(lead.typical.sizes))
             level = paths.trend[rows, times - 1]
             slope = paths.slope[rows, times]
-            before, after = (paths.rise(level, x) for x in (slope - lead.typical.sizes, slope))
+            before = paths.rise(level, slope - lead.typical.sizes)
+            after = paths.rise(level, slope)
             # How far it takes the series from its old line, over as long as both lines hold.
-            reach = lead.time * (self._length - lead.time) / self._length
+            duration = lead.time * (self._length - lead.time) / self._length
             change = self._change(lead, "turn", "slope", before, after)
             # It moves the series no further than the trend goes.
             most = np.ptp(paths.own(paths.mean_trend))
-            effect = float(np.clip(change.effect * reach, -most, most)) * _TURN_SHARE
+            effect = float(np.clip(change.effect * duration, -most, most)) * _TURN_SHARE
             return _Read(change._replace(effect=effect, base=self._base(lead)), size)
         quantity, path, unit = paths.quantity_of(lead.kind, lead.typical)
         before = path[rows, times - 1]
@@ -191,13 +198,13 @@ class Reading:
         rows = lead.typical.draws
         events = Events(*map(np.concatenate, zip(*(cluster.events for cluster in group), strict=True)))
         kinds = self._kinds[events.shapes]
-        lives = self._lives[events.shapes]
+        half_lives = self._half_lives[events.shapes]
         first = np.full(paths.count, self._length)
         last = np.zeros(paths.count, int)
         np.minimum.at(first, events.draws, events.times)
         np.maximum.at(last, events.draws, events.times)
         with np.errstate(divide="ignore"):
-            done = 1 - 0.5 ** ((self._length - events.times) / lives)
+            done = 1 - 0.5 ** ((self._length - events.times) / half_lives)
         lasting = np.bincount(events.draws, events.sizes * done * np.isin(kinds, ["step", "ramp"]), paths.count)[rows]
         largest = max(abs(np.median(cluster.typical.sizes)) for cluster in group if cluster.kind != "turn")
         # A spike pays for two steps, so what they leave must stand out of the wandering as one step would have to.
@@ -207,7 +214,7 @@ class Reading:
         is_blip = has_cancelled or (lead.kind != "ramp" and self._is_soon_over(rows, first[rows]))
         before = paths.trend[rows, first[rows] - 1]
         kind = "burst" if is_blip else lead.kind
-        length = round(LIVES * float(np.median(self._lives[lead.typical.shapes]))) + group[-1].time - group[0].time
+        length = round(LIVES * float(np.median(self._half_lives[lead.typical.shapes]))) + group[-1].time - group[0].time
         if kind == "burst":
             span = np.minimum(first[rows, None] + np.arange(self._min_length), self._length - 1)
             moves = paths.with_bursts[rows[:, None], span] - before[:, None]
@@ -219,10 +226,14 @@ class Reading:
             after = before + lasting
         dated = group[0]._replace(probability=max(cluster.probability for cluster in group))
         change = self._change(dated, kind, paths.noun, paths.own(before), paths.own(after))
-        return _Read(change._replace(length=length * (kind != "step")), float(np.median(after - before)), is_blip)
+        change = change._replace(length=0 if kind == "step" else length)
+        return _Read(change, float(np.median(after - before)), is_blip)
 
     def _is_soon_over(self, rows: Array, starts: Array) -> bool:
-        """By the path of each of these draws, since what undoes a jump may be too vague to be listed."""
+        """Whether the move that begins at ``starts`` in these draws is undone within ``min_length`` points.
+
+        It is read from the paths, since what undoes a jump may be too vague to be listed.
+        """
         paths = self._paths
         points = np.minimum(starts[:, None] + np.arange(-1, self._min_length), self._length - 1)
         spans = paths.times[points] - paths.times[points[:, :1]]
@@ -231,7 +242,7 @@ class Reading:
         return bool(moves[-1] < _CANCELLED * moves.max())
 
     def _ramp(self, start: Cluster, course: Course) -> _Read:
-        """Its size leaves out what the earlier slope would have added."""
+        """A gradual move as one change. Its size leaves out what the earlier slope would have added."""
         paths = self._paths
         rows = start.events.draws
         last_calm = start.events.times - 1
@@ -252,7 +263,7 @@ class Reading:
         return float(self._paths.own(self._paths.mean_trend[cluster.time - 1]))
 
     def _judged(self, read: list[_Read]) -> list[_Read]:
-        """With ``is_trivial`` set. Too near an end, a regime is too brief to be one."""
+        """Marks the trivial changes and the blips. A change too near an end of the series counts as a blip."""
         changes = [one.change for one in read]
         trivial = are_trivial(self._paths, changes, np.array([one.size for one in read]))
         judged = []
@@ -270,7 +281,7 @@ class Reading:
             return one.change.is_trivial, -1 if is_joint else _PRECEDENCE.index(one.change.kind)
 
         def covers(one: _Read, other: _Read) -> bool:
-            if one.change.kind in _PRECEDENCE[:4] and other.change.kind in _PRECEDENCE[:4]:
+            if one.change.kind in _MEAN_KINDS and other.change.kind in _MEAN_KINDS:
                 return False
             lower, upper = np.quantile(other.change.positions, [0.05, 0.95])
             margin = self._min_length - 1

@@ -22,7 +22,7 @@ from shiftzoo.models.structural.sites import NoiseForm
 
 @inner_kernel
 def move_unseen_spread(target: Target, state: State, progress: Progress, rng: Generator) -> None:
-    """With the states integrated out."""
+    """Updates the regimes of the noise's sd with the states integrated out."""
     noise = target.noise
     theta = parameters_of(target, state)[0]
     length = len(state.known)
@@ -51,7 +51,7 @@ def move_unseen_spread(target: Target, state: State, progress: Progress, rng: Ge
 
 @inner_kernel
 def move_seen_spread(target: Target, state: State, progress: Progress, signal: Array, rng: Generator) -> None:
-    """Given the signal."""
+    """Updates the regimes of the noise's sd given the signal, by reversible jump MCMC."""
     noise = target.noise
     theta = parameters_of(target, state)[0]
     count = len(target.possible) + 1

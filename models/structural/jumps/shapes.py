@@ -61,7 +61,7 @@ class Shape(NamedTuple):
 
 
 class JumpForm:
-    """``component`` has all its arguments settled. Shape zero is no jump."""
+    """The jumps that one model allows. ``component`` has all its arguments settled. Shape zero is no jump."""
 
     def __init__(self, given: Jumps, assembly: Assembly, rough: RoughFit, counts: bool) -> None:
         self._assembly = assembly
@@ -88,14 +88,22 @@ class JumpForm:
 
     @property
     def variables(self) -> dict[str, tuple[str, ...]]:
-        own = {"jump_rate": ("jump_kind",), "n_changes": (), "jump_shape": ("time",)}
-        own["jump_size"] = ("time", "jump_direction")
-        return own | ({"sigma": ("time",)} if self.has_spread else {})
+        variables: dict[str, tuple[str, ...]] = {
+            "jump_rate": ("jump_kind",),
+            "n_changes": (),
+            "jump_shape": ("time",),
+            "jump_size": ("time", "jump_direction"),
+        }
+        if self.has_spread:
+            variables["sigma"] = ("time",)
+        return variables
 
     @property
     def auxiliary(self) -> dict[str, tuple[str, ...]]:
-        own = {"jump_grade": ("time",), "jump_shocks": ("time", "jump_direction")}
-        return own | (dict.fromkeys(["spread_changed", "spread_shocks"], ("time",)) if self.has_spread else {})
+        auxiliary = {"jump_grade": ("time",), "jump_shocks": ("time", "jump_direction")}
+        if self.has_spread:
+            auxiliary |= {"spread_changed": ("time",), "spread_shocks": ("time",)}
+        return auxiliary
 
     @property
     def coords(self) -> dict[str, pd.Index]:
@@ -105,7 +113,10 @@ class JumpForm:
         }
 
     def probabilities(self, rates: Array) -> Array:
-        """Of each shape at a point, along the last axis. A kind has its chance only if the earlier ones do not jump."""
+        """The probability of each shape at a point, along the last axis.
+
+        As in stick breaking, a kind has its chance only if the earlier ones do not jump.
+        """
         rates = rates[..., : len(self.kinds) - self.has_spread]
         left = np.cumprod(np.concatenate([np.ones((*rates.shape[:-1], 1)), 1 - rates], axis=-1), axis=-1)
         shares = np.array([shape.share for shape in self.shapes[1:]])
@@ -129,7 +140,7 @@ class JumpForm:
         return np.reshape(rows, (len(rows), assembly.unknown_count))
 
     def total_loadings(self, assembly: Assembly | None = None) -> Array:
-        """Of the whole signal."""
+        """The weights of `path` for the whole signal."""
         return np.sum(np.broadcast_arrays(*self.loadings(assembly).values()), axis=0)
 
     def transitions(self) -> Array:
@@ -172,7 +183,9 @@ class JumpForm:
     def lasting_paths(self, draws: Draws) -> Draws:
         """The jumps' part of ``level`` and ``slope``."""
         paths = {"level": self.path(draws, self.level_weights)}
-        return paths | ({"slope": self.state_path(draws, SLOPE)} if "turn" in self.kinds else {})
+        if "turn" in self.kinds:
+            paths["slope"] = self.state_path(draws, SLOPE)
+        return paths
 
     def draw(self, rates: Array, possible: Array, rng: Generator) -> tuple[Array, Array, Array]:
         """From the prior, for each row of ``rates``, where ``possible``: shapes, sizes, and changes in log spread."""
@@ -183,7 +196,9 @@ class JumpForm:
         sds = self.sds[rng.choice(len(GRADE_WEIGHTS), size, p=GRADE_WEIGHTS), shapes]
         used = self.used[shapes]
         changed = (rng.random(size) < rates[:, -1:]) & possible & self.has_spread
-        return shapes, used * sds[..., None] * rng.standard_normal(used.shape), changed * rng.normal(0, SPREAD_SD, size)
+        sizes = used * sds[..., None] * rng.standard_normal(used.shape)
+        spread = changed * rng.normal(0, SPREAD_SD, size)
+        return shapes, sizes, spread
 
     def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
         """The grades given the sizes. Shocks that no jump uses come from their prior."""
@@ -213,12 +228,15 @@ class JumpForm:
         self._changing = dict[str, Draws]()
         if pattern is not None:
             self._changing["season"] = {"season_weight": pattern}
-        for name, values in assembly.tables["beta"].items() if "coefficient" in self.kinds else ():
-            self._changing[str(name)] = {"beta": (assembly.tables["beta"].columns == name) / values.std(ddof=0)}
+        if "coefficient" in self.kinds:
+            factors = assembly.tables["beta"]
+            for name, values in factors.items():
+                self._changing[str(name)] = {"beta": (factors.columns == name) / values.std(ddof=0)}
+        first_factor = 0 if pattern is None else 1
         self.coefficient_names = list(self._changing)
-        self.factor_names = self.coefficient_names[pattern is not None :]
+        self.factor_names = self.coefficient_names[first_factor:]
         self.pivots = self.coefficient_directions(assembly) @ assembly.regressors.mean(axis=0)
-        self.pivots[: pattern is not None] = 0.0
+        self.pivots[:first_factor] = 0.0
 
     def _shapes_of(self, kind: str) -> list[Shape]:
         unit = np.eye(self.size)[:, None]
@@ -279,7 +297,9 @@ def priors_beside_jumps(priors: dict[str, Prior], scale: Scale, length: float) -
         changed["ar_partial"] = beta(*_MEMORY_SHAPES, upper=_MOST_MEMORY, shape=(1,))
     if "nu" in priors:
         changed["nu"] = replace(priors["nu"], shift=_LEAST_FREEDOM)
-    return changed | ({"sigma_obs": log_normal(0.3 * scale.noise, 2.0)} if "sigma_obs" in priors else {})
+    if "sigma_obs" in priors:
+        changed["sigma_obs"] = log_normal(0.3 * scale.noise, 2.0)
+    return changed
 
 
 def _kinds(given: Jumps, assembly: Assembly, counts: bool) -> list[str]:
@@ -297,27 +317,28 @@ def _kinds(given: Jumps, assembly: Assembly, counts: bool) -> list[str]:
 
 
 def _default_sizes(rough: RoughFit, counts: bool) -> dict[str, list[float]]:
-    """The smallest would just stand out of a random walk, and the largest spans the series."""
+    """Each kind's least and greatest sd. The least just stands out of a random walk; the greatest spans the series."""
     net = rough.net[~np.isnan(rough.net)]
     move = rough.scale.noise
-    reach = float(np.ptp(ndimage.median_filter(net, 3, mode="nearest")))
+    series_range = float(np.ptp(ndimage.median_filter(net, 3, mode="nearest")))
     if counts:
         move = min(move, _LARGEST_COUNT_MOVE)
-        reach = float(np.clip(reach, *_COUNT_RANGES))
+        series_range = float(np.clip(series_range, *_COUNT_RANGES))
     else:
-        reach = max(reach, 20 * move)
+        series_range = max(series_range, 20 * move)
     gentlest_turn = 15 * move / len(net)
     return {
-        "step": [2.5 * move, reach],
-        "turn": [gentlest_turn, max(reach / 8, gentlest_turn)],
-        "ramp": [4 * move, reach],
-        "burst": [4 * move, reach],
+        "step": [2.5 * move, series_range],
+        "turn": [gentlest_turn, max(series_range / 8, gentlest_turn)],
+        "ramp": [4 * move, series_range],
+        "burst": [4 * move, series_range],
         "swing": [0.25, 2.0],
-        "coefficient": [move, max(reach / 2, rough.scale.move)],
+        "coefficient": [move, max(series_range / 2, rough.scale.move)],
     }
 
 
 def _pattern(given: Jumps, assembly: Assembly, scale: Scale) -> Array:
+    """The weights of the waves whose swing may change: those given, or else those of the clearest period."""
     season = assembly.placed["season"].component
     waves = assembly.tables["season_weight"].to_numpy()
     if given.pattern is not None:

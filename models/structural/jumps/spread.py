@@ -18,7 +18,7 @@ _LOG_NORMALISER = math.log(SPREAD_SD * math.sqrt(2 * math.pi))
 
 
 class Errors(NamedTuple):
-    """Of the observed points, each over the sd of its class."""
+    """The errors of the observed points, each divided by the sd of its class."""
 
     sums: Array  # (n + 1,): of their squares, from the first
     log_gammas: Array  # (n + 1,): lgamma(count / 2) for each count
@@ -62,7 +62,7 @@ def log_change_prior(change: float) -> float:
 
 @inner_kernel
 def log_scales_prior(first_log: float, scales: Scales) -> float:
-    """Of the log of the first regime's sd."""
+    """The log prior density of the log of the first regime's sd."""
     total = 0.0
     for j in scales.places:
         value = scales.theta[j] / scales.theta[scales.places[0]] * math.exp(first_log)
@@ -75,11 +75,11 @@ def log_scales_prior(first_log: float, scales: Scales) -> float:
 
 
 @inner_kernel
-def _log_prior(logs: Array, count: int, scales: Scales) -> float:
-    """Of the regimes' log sds."""
-    total = log_scales_prior(logs[0], scales)
+def _log_prior(log_sds: Array, count: int, scales: Scales) -> float:
+    """The log prior density of the regimes' log sds."""
+    total = log_scales_prior(log_sds[0], scales)
     for k in range(1, count):
-        total += log_change_prior(logs[k] - logs[k - 1])
+        total += log_change_prior(log_sds[k] - log_sds[k - 1])
     return total
 
 
@@ -95,45 +95,48 @@ def split_and_merge(
     length = len(changes)
     first_log = math.log(scales.theta[scales.places[0]])
     starts = np.zeros(length + 2, np.int64)
-    logs = np.full(length + 1, first_log)
+    log_sds = np.full(length + 1, first_log)
     count = 1
     for t in range(1, length):
         if changes[t]:
             starts[count] = t
-            logs[count] = logs[count - 1] + changes[t]
+            log_sds[count] = log_sds[count - 1] + changes[t]
             count += 1
     starts[count] = length
     new_starts = starts.copy()
-    new_logs = logs.copy()
+    new_log_sds = log_sds.copy()
     weights = np.empty(length)
     for _ in range(attempts):
-        taken = 1 + (rng.random() < 0.5)
-        made = 1 + (rng.random() < 0.5)
-        if taken > count:
+        removed = 1 + (rng.random() < 0.5)
+        added = 1 + (rng.random() < 0.5)
+        if removed > count:
             continue
-        k = int(rng.random() * (count - taken + 1))
+        k = int(rng.random() * (count - removed + 1))
         start = starts[k]
-        stop = starts[k + taken]
-        new_count = count + made - taken
-        if stop - start < made:
+        stop = starts[k + removed]
+        new_count = count + added - removed
+        if stop - start < added:
             continue
         for j in range(new_count + 1):
-            source = j if j <= k else j + taken - made
+            source = j if j <= k else j + removed - added
             new_starts[j] = starts[source]
-            new_logs[j] = logs[min(source, count - 1)]
+            new_log_sds[j] = log_sds[min(source, count - 1)]
         log_ratio = 0.0
-        if taken + made > 2:
-            log_ratio = (made - taken) * (log_odds + _split_weights(errors, start, stop, weights[: stop - start - 1]))
-        if made == 2:
+        if removed + added > 2:
+            log_bayes_factor = _split_weights(errors, start, stop, weights[: stop - start - 1])
+            log_ratio = (added - removed) * (log_odds + log_bayes_factor)
+        if added == 2:
             new_starts[k + 1] = start + 1 + invert_cdf(weights[: stop - start - 1], rng)
-        for j in range(k, k + made):
+        for j in range(k, k + added):
             squares = max(errors.sums[new_starts[j + 1]] - errors.sums[new_starts[j]], 1e-300)
-            new_logs[j] = 0.5 * math.log(squares / (2 * rng.standard_gamma((new_starts[j + 1] - new_starts[j]) / 2)))
-        log_ratio += _log_prior(new_logs, new_count, scales) - _log_prior(logs, count, scales)
+            new_log_sds[j] = 0.5 * math.log(squares / (2 * rng.standard_gamma((new_starts[j + 1] - new_starts[j]) / 2)))
+        log_ratio += _log_prior(new_log_sds, new_count, scales) - _log_prior(log_sds, count, scales)
         if log_ratio > -rng.standard_exponential():
-            starts, new_starts, logs, new_logs, count = new_starts, starts, new_logs, logs, new_count
+            starts, new_starts = new_starts, starts
+            log_sds, new_log_sds = new_log_sds, log_sds
+            count = new_count
     for t in range(length):
         changes[t] = 0.0
     for k in range(1, count):
-        changes[starts[k]] = logs[k] - logs[k - 1]
-    return math.exp(logs[0] - first_log)
+        changes[starts[k]] = log_sds[k] - log_sds[k - 1]
+    return math.exp(log_sds[0] - first_log)

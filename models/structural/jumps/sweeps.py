@@ -45,6 +45,9 @@ from shiftzoo.models.structural.slicing import move_normals, sweep_parameters
 _SMOOTH_SWEEPS = 3
 _OPENING_SWEEPS = 8
 SETTLING_SWEEPS = 30
+# The passes over the jumps in one sweep: while opening, and afterwards.
+_OPENING_MOVES = 8
+_MOVES = 2
 # The bounds of a window, in points; and of the log of its length, in mean gaps between jumps.
 _SHORTEST_WINDOW = 6
 _LONGEST_WINDOW = 4096
@@ -55,8 +58,9 @@ _REGULAR_NODES = sites.NODES_BELOW + 3
 _FREEDOM_SHARE = 0.5
 # The weight of the latest sweep in what is learnt while tuning, at the least.
 _ADAPTATION = 0.03
-# On the scale of logs or log odds: how far one draw can pull the sites' reference, and its largest sd.
-_FURTHEST_PULL = 1.5
+# On the scale of logs or log odds: the most that a draw's gap from the sites' reference counts for, and the
+# reference's largest sd.
+_LARGEST_DEVIATION = 1.5
 _WIDEST_REFERENCE = 1.0
 
 
@@ -74,7 +78,7 @@ def sweep_with_normal_mixtures(
         if noise.nodes > 1 and has_outliers and rng.random() < _FREEDOM_SHARE:
             move_freedom(target.bare, noise, target.priors, state.position, state.classes, freedoms[sweep], rng)
         if len(shocks):
-            _release_sizes(target, state, shocks)
+            _integrate_out_sizes(target, state, shocks)
         _move_parameters(target, state, progress, tuning, rng)
         if noise.nodes > 1 and not has_outliers:
             move_tails(target.bare, shocks, noise, target.priors, state.position, state.classes[0], rng)
@@ -100,6 +104,7 @@ def sweep_with_normal_mixtures(
 def sweep_with_counts(
     target: Target, state: State, progress: Progress, normals: Array, sweeps: int, kept: Kept, rng: Generator
 ) -> None:
+    """Each update is a Metropolis-Hastings proposal from the Gaussian approximation, judged by the path's weight."""
     noise = target.noise
     tuning = not len(kept.positions)
     for sweep in range(sweeps):
@@ -113,23 +118,23 @@ def sweep_with_counts(
                 _move_jumps(target, state, progress, rng)
             else:
                 _move_parameters(target, state, progress, tuning, rng)
-            log_weight = _weighed_path(target, state, normals)[2]
+            log_weight = _weighted_path(target, state, normals)[2]
             if has_settled and not log_weight - progress.log_weight[0] > -rng.standard_exponential():
                 copy_state(progress.earlier, state)
             else:
                 progress.log_weight[0] = log_weight
         _draw_rates(target, state, progress, rng)
         move_normals(target.bare, noise, parameters_of(target, state), state.classes, normals, rng)
-        states, signal, progress.log_weight[0] = _weighed_path(target, state, normals)
+        states, signal, progress.log_weight[0] = _weighted_path(target, state, normals)
         _finish_sweep(target, state, progress, states, kept, sweep)
         if tuning:
             _follow_path(noise.reference, signal[0], _adaptation(progress))
-            progress.log_weight[0] = _weighed_path(target, state, normals)[2]
+            progress.log_weight[0] = _weighted_path(target, state, normals)[2]
 
 
 @inner_kernel
-def _weighed_path(target: Target, state: State, normals: Array) -> tuple[Array, Array, float]:
-    """Its states, its signal and its log weight."""
+def _weighted_path(target: Target, state: State, normals: Array) -> tuple[Array, Array, float]:
+    """The states, the signal and the log importance weight of the path that these ``normals`` make."""
     theta = parameters_of(target, state)
     seen = observe(target.noise, theta, state.classes)
     states, signal = draw_path(target.bare, theta, seen.values, seen.variances, normals)
@@ -138,7 +143,10 @@ def _weighed_path(target: Target, state: State, normals: Array) -> tuple[Array, 
 
 @inner_kernel
 def _move_coefficients(target: Target, state: State, persistence: float, rng: Generator) -> None:
-    """``persistence`` is the new ones' correlation with the old, as in a Crank-Nicolson step."""
+    """Draws the coefficients from their normal conditional, with the states integrated out.
+
+    ``persistence`` is the correlation of the new ones with the old, as in a preconditioned Crank-Nicolson step.
+    """
     system = target.with_coefficients
     count = len(state.coefficients)
     if not count:
@@ -152,7 +160,7 @@ def _move_coefficients(target: Target, state: State, persistence: float, rng: Ge
     for j in range(count):
         root[j, j] += system.prior_precision[j]
         root[count, j] += system.prior_precision[j] * system.prior_mean[j]
-    if not _factorise(root):
+    if not _cholesky(root):
         return
     drawn = root[count]
     for j in range(count):
@@ -167,7 +175,7 @@ def _move_coefficients(target: Target, state: State, persistence: float, rng: Ge
 
 
 @inner_loop
-def _factorise(matrix: Array) -> bool:
+def _cholesky(matrix: Array) -> bool:
     """Cholesky's factor of all but the last column, in place. False if rounding defeats it."""
     for j in range(len(matrix) - 1):
         for i in range(j, len(matrix)):
@@ -179,7 +187,7 @@ def _factorise(matrix: Array) -> bool:
 
 
 @inner_kernel
-def _release_sizes(target: Target, state: State, shocks: Array) -> None:
+def _integrate_out_sizes(target: Target, state: State, shocks: Array) -> None:
     """Takes the steps and turns out of what is known, and makes them variances of the states.
 
     Given its size, a jump could not take over from the wandering, nor give way to it. `_move_jumps` draws them anew.
@@ -208,7 +216,7 @@ def _path(collapsed: Collapsed, shapes: Array, sizes: Array) -> Array:
 
 @inner_kernel
 def _move_jumps(target: Target, state: State, progress: Progress, rng: Generator) -> None:
-    """And then their sizes, with the coefficients that they can change integrated out along the way."""
+    """Redraws the jumps and then their sizes, with the coefficients that they can change integrated out."""
     collapsed = target.collapsed
     regressors = target.with_coefficients.regressors
     theta = parameters_of(target, state)[0]
@@ -226,11 +234,18 @@ def _move_jumps(target: Target, state: State, progress: Progress, rng: Generator
     _set_log_odds(collapsed, progress.rates)
     is_opening = progress.sweeps[0] < _OPENING_SWEEPS
     wild_first = rng.random() < 0.5
-    for move in range(0 if progress.sweeps[0] < _SMOOTH_SWEEPS else 8 if is_opening else 2):
+    if progress.sweeps[0] < _SMOOTH_SWEEPS:
+        moves = 0
+    elif is_opening:
+        moves = _OPENING_MOVES
+    else:
+        moves = _MOVES
+    for move in range(moves):
         wild = shift > 0 and (is_opening or wild_first == (move == 0))
-        log_window = (
-            -float(move % 4) if is_opening else _LOG_WINDOWS[0] + (_LOG_WINDOWS[1] - _LOG_WINDOWS[0]) * rng.random()
-        )
+        if is_opening:
+            log_window = -float(move % 4)
+        else:
+            log_window = _LOG_WINDOWS[0] + (_LOG_WINDOWS[1] - _LOG_WINDOWS[0]) * rng.random()
         expected = progress.usual[JUMPS] + wild * progress.usual[WILD]
         edges = _window_edges(len(state.known), expected, log_window, rng)
         move_jumps(collapsed.system, theta, collapsed.shapes, series, jumps, edges, wild, rng)
@@ -256,17 +271,18 @@ def _wild_shift(noise: NoiseForm, rng: Generator) -> int:
     """How many classes up a point goes to become wild: to its twin among the outliers, or up a Student-t's grid."""
     if noise.places[sites.WILD_RATE] >= 0:
         return noise.nodes
-    return (
-        _REGULAR_NODES + int((noise.nodes - _REGULAR_NODES - sites.NODES_BELOW) * rng.random() ** 2)
-        if noise.nodes > 1
-        else 0
-    )
+    if noise.nodes > 1:
+        return _REGULAR_NODES + int((noise.nodes - _REGULAR_NODES - sites.NODES_BELOW) * rng.random() ** 2)
+    return 0
 
 
 @inner_kernel
 def _series(target: Target, theta: Array, state: State, shift: int) -> tuple[Series, Array]:
-    """And which points are wild. One whose class has no partner ``shift`` away stays as it is."""
-    own = make_sites(target.noise, theta)
+    """The series as the engine's sampler of jumps takes it, and which of its points are wild.
+
+    A point whose class has no partner ``shift`` away stays as it is.
+    """
+    point_sites = make_sites(target.noise, theta)
     length = len(state.known)
     regular_count = shift if target.noise.places[sites.WILD_RATE] >= 0 else _REGULAR_NODES
     variances = np.empty((2, length))
@@ -276,19 +292,19 @@ def _series(target: Target, theta: Array, state: State, shift: int) -> tuple[Ser
         node = np.int64(state.classes[0, t])
         is_wild[t] = shift > 0 and 0 <= node - shift < regular_count
         node -= shift * is_wild[t]
-        has_partner = node < regular_count and node + shift < len(own.multipliers)
-        variances[0, t] = own.variances[t] * own.multipliers[node]
-        variances[1, t] = own.variances[t] * own.multipliers[node + shift * has_partner]
+        has_partner = node < regular_count and node + shift < len(point_sites.multipliers)
+        variances[0, t] = point_sites.variances[t] * point_sites.multipliers[node]
+        variances[1, t] = point_sites.variances[t] * point_sites.multipliers[node + shift * has_partner]
         if has_partner:
-            log_odds[t] = own.log_weights[node + shift] - own.log_weights[node]
-            log_odds[t] += own.corrections[1, t] - own.corrections[0, t]
-        own.values[t] -= state.known[t]
-    return Series(own.values, target.collapsed.loadings, variances, log_odds), is_wild
+            log_odds[t] = point_sites.log_weights[node + shift] - point_sites.log_weights[node]
+            log_odds[t] += point_sites.corrections[1, t] - point_sites.corrections[0, t]
+        point_sites.values[t] -= state.known[t]
+    return Series(point_sites.values, target.collapsed.loadings, variances, log_odds), is_wild
 
 
 @inner_loop
 def _set_log_odds(collapsed: Collapsed, rates: Array) -> None:
-    """As `JumpForm.probabilities`."""
+    """Fills in the prior log odds of each shape and grade against no jump, as in `JumpForm.probabilities`."""
     for shape in range(1, len(collapsed.kinds)):
         log_odds = math.log(rates[collapsed.kinds[shape]] * collapsed.shares[shape])
         for kind in range(collapsed.kinds[shape], collapsed.kinds[-1] + 1):
@@ -309,6 +325,7 @@ def _window_edges(length: int, expected: float, log_window: float, rng: Generato
 
 @inner_loop
 def _draw_rates(target: Target, state: State, progress: Progress, rng: Generator) -> None:
+    """Draws each kind's rate of jumps from its conjugate beta conditional."""
     trials = len(target.possible)
     kinds = target.collapsed.kinds
     for kind in range(len(progress.rates)):
@@ -360,10 +377,12 @@ def _adaptation(progress: Progress) -> float:
 
 @inner_loop
 def _follow_path(reference: Array, signal: Array, weight: float) -> None:
+    """Updates the sites' reference: an exponentially weighted mean and sd of the signal."""
     for t in range(len(signal)):
-        pull = min(max(signal[t] - reference[0, t], -_FURTHEST_PULL), _FURTHEST_PULL)
-        reference[0, t] += weight * pull
-        reference[1, t] = min(math.sqrt((1 - weight) * (reference[1, t] ** 2 + weight * pull**2)), _WIDEST_REFERENCE)
+        deviation = min(max(signal[t] - reference[0, t], -_LARGEST_DEVIATION), _LARGEST_DEVIATION)
+        reference[0, t] += weight * deviation
+        variance = (1 - weight) * (reference[1, t] ** 2 + weight * deviation**2)
+        reference[1, t] = min(math.sqrt(variance), _WIDEST_REFERENCE)
 
 
 @vector_loop

@@ -16,7 +16,7 @@ from shiftzoo.models.engines.numerics.lanes import WIDTH
 from shiftzoo.models.engines.state_space.blocks import matrices_at
 from shiftzoo.models.engines.state_space.few_states import lane_log_likelihoods
 from shiftzoo.models.engines.state_space.system import System
-from shiftzoo.models.structural.jumps.unseen import first_in_slice, shrink
+from shiftzoo.models.structural.jumps.unseen import first_in_slice, shrinkage_offsets
 from shiftzoo.models.structural.sites import FREEDOM, SCALE, SPREAD, VALUE, NoiseForm, noise_classes
 
 # The bounds of the log of the threshold, in variances of one step of the wandering.
@@ -31,14 +31,17 @@ _LEAST_SHARE = 1e-6
 def move_tails(
     system: System, shocks: Array, noise: NoiseForm, priors: Array, position: Array, classes: Array, rng: Generator
 ) -> None:
-    """In place, for noise with no class of outliers."""
+    """Slice sampling along a random direction in the scale and the degrees of freedom, in place.
+
+    It is for noise with no class of outliers.
+    """
     offsets = np.empty(WIDTH)
     densities = np.zeros(WIDTH)
     theta = np.empty((WIDTH, len(position)))
     low = -_WIDTH * rng.random()
     angle = 0.5 * math.pi * rng.random()
     direction = np.zeros(len(position))
-    shrink(low, low + _WIDTH, offsets, rng)
+    shrinkage_offsets(low, low + _WIDTH, offsets, rng)
     direction[noise.places[SCALE]] = math.cos(angle)
     direction[noise.places[FREEDOM]] = math.sin(angle)
     for lane in range(WIDTH):
@@ -86,7 +89,10 @@ def _wandering_variance(system: System, theta: Array) -> float:
 
 @inner_loop
 def _share_above(threshold: float, nodes: Array, above: Array) -> float:
-    """Of the prior of a point's variance. It is interpolated, so that it moves smoothly with the parameters."""
+    """The prior probability that a point's variance is above ``threshold``.
+
+    It is interpolated, so that it moves smoothly with the parameters.
+    """
     place = math.log(max(threshold / nodes[0], 1e-300)) / math.log(nodes[1] / nodes[0]) + 0.5
     place = min(place, len(nodes) - 1.0) if place > 0 else 0.0
     node = int(place)
@@ -127,7 +133,7 @@ def _carry_classes(
 
 @vector_loop
 def _class_at(above: Array, tail: float) -> int:
-    """A count has no branches to mispredict, as a search would."""
+    """The class that has this upper ``tail`` probability. Counting has no branches to mispredict, unlike a search."""
     node = 0
     for j in range(1, len(above) - 1):
         node += above[j] > tail

@@ -20,6 +20,7 @@ _BEND_PLACES = np.linspace(0.1, 0.9, 81)
 _WANDERING_SHARE = 0.4
 # An autoregression with less memory than this is a part of the noise.
 _PERSISTENT = 0.8
+# A sign is clear if this share of the draws have it.
 _CLEAR = 0.975
 
 
@@ -43,14 +44,18 @@ def turning_points(paths: Paths) -> list[int]:
     found: list[int] = []
     lowest = highest = direction = 0
     for t, value in enumerate(path):
-        highest = t if value > path[highest] else highest
-        lowest = t if value < path[lowest] else lowest
+        if value > path[highest]:
+            highest = t
+        if value < path[lowest]:
+            lowest = t
         if direction >= 0 and path[highest] - value > least:
-            found += [highest] if direction else []
+            if direction:
+                found.append(highest)
             direction = -1
             lowest = t
         elif direction <= 0 and value - path[lowest] > least:
-            found += [lowest] if direction else []
+            if direction:
+                found.append(lowest)
             direction = 1
             highest = t
     return found

@@ -28,7 +28,7 @@ _LOG_SD_WIDTH = 5 * SPREAD_SD
 
 
 class Regimes(NamedTuple):
-    """Eight rival accounts of the noise's sd. The first is the present one."""
+    """Eight candidates for the regimes of the noise's sd, one in each lane. The first is the present one."""
 
     counts: Array  # (8,)
     starts: Array  # (8, any): as places among the observed points, and then the number of those
@@ -50,7 +50,10 @@ class Noise(NamedTuple):
 
 @inner_kernel
 def move_regimes(noise: Noise, changes: Array, log_odds: float, rng: Generator) -> float:
-    """In place. Returns the factor by which the ``scales`` move."""
+    """Births and deaths of changes, and then slice updates of the regimes, all in place.
+
+    Returns the factor by which the ``scales`` move.
+    """
     first_log = math.log(noise.scales.theta[noise.scales.places[0]])
     room = 2 + _BIRTHS_AND_DEATHS
     for t in noise.possible:
@@ -67,8 +70,8 @@ def move_regimes(noise: Noise, changes: Array, log_odds: float, rng: Generator) 
             count += 1
     starts[count] = len(noise.possible) + 1
     regimes.counts[0] = count
-    for reach in range(_BIRTHS_AND_DEATHS if len(noise.possible) else 0):
-        _replace_change(noise, regimes, reach, log_odds, rng)
+    for scope in range(_BIRTHS_AND_DEATHS if len(noise.possible) else 0):
+        _replace_change(noise, regimes, scope, log_odds, rng)
     count = regimes.counts[0]
     for _ in range(min(count, _MOST_REGIMES) if count > 1 else 0):
         for moves_start in (False, True):
@@ -79,8 +82,12 @@ def move_regimes(noise: Noise, changes: Array, log_odds: float, rng: Generator) 
 
 
 @inner_kernel
-def _replace_change(noise: Noise, regimes: Regimes, reach: int, log_odds: float, rng: Generator) -> None:
-    """Takes out one change, or none. It competes with nothing, and with rivals from the prior."""
+def _replace_change(noise: Noise, regimes: Regimes, scope: int, log_odds: float, rng: Generator) -> None:
+    """A birth or a death with several tries at once.
+
+    One change, or none, is taken out. The next state is drawn from among no change there, that change, and candidates
+    from the prior.
+    """
     places = len(noise.possible)
     log_weights = np.zeros(WIDTH)
     taken = int(rng.random() * regimes.counts[0])
@@ -89,7 +96,7 @@ def _replace_change(noise: Noise, regimes: Regimes, reach: int, log_odds: float,
     if taken:
         start = regimes.starts[0, taken]
         change = regimes.logs[0, taken] - regimes.logs[0, taken - 1]
-        _merge(regimes, taken, reach)
+        _merge(regimes, taken, scope)
     left = regimes.counts[0] - 1
     log_share = math.log(places / (WIDTH - 1) * (left + 1) / (left + 2))
     for lane in range(1, WIDTH):
@@ -97,7 +104,7 @@ def _replace_change(noise: Noise, regimes: Regimes, reach: int, log_odds: float,
             start = 1 + int(rng.random() * places)
             change = SPREAD_SD * rng.standard_normal()
         _copy_lane(regimes, 0, lane)
-        is_free = _split(regimes, lane, start, change, reach)
+        is_free = _split(regimes, lane, start, change, scope)
         log_weights[lane] = log_odds + log_share - log_change_prior(change) if is_free else -math.inf
     densities = _log_densities(noise, regimes)
     for lane in range(WIDTH):
@@ -106,13 +113,13 @@ def _replace_change(noise: Noise, regimes: Regimes, reach: int, log_odds: float,
 
 
 @inner_loop
-def _merge(regimes: Regimes, k: int, reach: int) -> None:
+def _merge(regimes: Regimes, k: int, scope: int) -> None:
     """Undoes the `_split` that made regime ``k`` of the first lane."""
     starts = regimes.starts[0]
     logs = regimes.logs[0]
     count = regimes.counts[0] - 1
-    shift = logs[k] - logs[k - 1] if reach == _ALL_LATER else 0.0
-    if reach == _BEFORE:
+    shift = logs[k] - logs[k - 1] if scope == _ALL_LATER else 0.0
+    if scope == _BEFORE:
         logs[k - 1] = logs[k]
     for j in range(k, count + 1):
         starts[j] = starts[j + 1]
@@ -121,8 +128,8 @@ def _merge(regimes: Regimes, k: int, reach: int) -> None:
 
 
 @inner_loop
-def _split(regimes: Regimes, lane: int, start: int, change: float, reach: int) -> bool:
-    """False if a regime starts there already."""
+def _split(regimes: Regimes, lane: int, start: int, change: float, scope: int) -> bool:
+    """Adds a change at ``start`` to one lane. Returns False if a regime starts there already."""
     starts = regimes.starts[lane]
     logs = regimes.logs[lane]
     k = 1
@@ -132,8 +139,8 @@ def _split(regimes: Regimes, lane: int, start: int, change: float, reach: int) -
         return False
     for j in range(regimes.counts[lane], k - 1, -1):
         starts[j + 1] = starts[j]
-        logs[j + 1] = logs[j] + (change if reach == _ALL_LATER else 0.0)
-    if reach == _BEFORE:
+        logs[j + 1] = logs[j] + (change if scope == _ALL_LATER else 0.0)
+    if scope == _BEFORE:
         logs[k - 1] -= change
     starts[k] = start
     logs[k] = logs[k - 1] + change
@@ -143,7 +150,7 @@ def _split(regimes: Regimes, lane: int, start: int, change: float, reach: int) -
 
 @inner_kernel
 def _slice_regime(noise: Noise, regimes: Regimes, moves_start: bool, rng: Generator) -> None:
-    """One regime's start or its sd, with the others held."""
+    """Slice sampling of one regime's start or of its sd, with the others held fixed."""
     starts = regimes.starts[0]
     offsets = np.empty(WIDTH)
     k = moves_start + int(rng.random() * (regimes.counts[0] - moves_start))
@@ -156,7 +163,7 @@ def _slice_regime(noise: Noise, regimes: Regimes, moves_start: bool, rng: Genera
         place = regimes.logs[0, k]
         low = -_LOG_SD_WIDTH * rng.random()
         high = low + _LOG_SD_WIDTH
-    shrink(low, high, offsets, rng)
+    shrinkage_offsets(low, high, offsets, rng)
     for lane in range(1, WIDTH):
         _copy_lane(regimes, 0, lane)
         if moves_start:
@@ -167,18 +174,24 @@ def _slice_regime(noise: Noise, regimes: Regimes, moves_start: bool, rng: Genera
 
 
 @inner_loop
-def shrink(low: float, high: float, offsets: Array, rng: Generator) -> None:
-    """Zero, and then the points that a slice update would try in turn."""
+def shrinkage_offsets(low: float, high: float, offsets: Array, rng: Generator) -> None:
+    """Fills ``offsets`` with zero, and then the points that slice sampling with shrinkage would try in turn."""
     key = new_key(rng)
     offsets[0] = 0.0
     for lane in range(1, WIDTH):
         offsets[lane] = low + (high - low) * uniform(subkey(key, lane))
-        low, high = (offsets[lane], high) if offsets[lane] < 0 else (low, offsets[lane])
+        if offsets[lane] < 0:
+            low = offsets[lane]
+        else:
+            high = offsets[lane]
 
 
 @inner_loop
 def first_in_slice(densities: Array, rng: Generator) -> int:
-    """Or else the present point. Shrinkage is reversible for any fixed limit on its tries."""
+    """The first lane that lies in the slice, or else zero for the present point.
+
+    Shrinkage is reversible for any fixed limit on its tries.
+    """
     height = densities[0] - rng.standard_exponential()
     for lane in range(1, WIDTH):
         if height < densities[lane] < math.inf:
@@ -196,7 +209,7 @@ def _copy_lane(regimes: Regimes, source: int, target: int) -> None:
 
 @inner_kernel
 def _log_densities(noise: Noise, regimes: Regimes) -> Array:
-    """But for the odds of their number of changes."""
+    """Each lane's log posterior density, leaving out the prior odds of its number of changes."""
     _fill_variances(noise, regimes)
     out = lane_log_likelihoods(noise.system, noise.theta, noise.values, noise.variances, noise.shocks)
     for lane in range(WIDTH):

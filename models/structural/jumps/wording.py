@@ -23,7 +23,7 @@ _NOUNS = {"spread": "the noise's standard deviation", "swing": "the season's swi
 
 
 class Wording:
-    """Positions count the observed points."""
+    """The sentences and the plots' notes that describe changes. Positions count the observed points."""
 
     def __init__(self, paths: Paths) -> None:
         self._paths = paths
@@ -114,14 +114,15 @@ class Wording:
         return [f"There is no clear change: {self._subject} stayed near {level}."]
 
     def _turning_points(self) -> list[str]:
-        """Of many, only the highest and the lowest."""
+        """A sentence on the peaks and troughs. Where there are many, it has only the highest and the lowest."""
         path = self._paths.own(self._paths.mean_trend)
         positions = trend.turning_points(self._paths)
         if not positions:
             return []
-        peaks = positions[int(path[positions[0]] < path[0]) :: 2]
+        begins_with_trough = path[positions[0]] < path[0]
+        peaks = positions[1::2] if begins_with_trough else positions[::2]
         if len(positions) > _MOST_TOLD:
-            positions = sorted(extreme(positions, key=path.__getitem__) for extreme in (max, min))
+            positions = sorted([max(positions, key=path.__getitem__), min(positions, key=path.__getitem__)])
         told = [
             f"a {'peak' if at in peaks else 'trough'} of {number(path[at], np.ptp(path))} at {self._date(at)}"
             for at in positions
@@ -166,14 +167,15 @@ class Wording:
 
     @staticmethod
     def _from_to(before: float, after: float) -> str:
-        """What is nothing beside the difference is zero."""
+        """A value that is negligible beside the difference is shown as zero."""
         gap = after - before
         before, after = (value * (abs(value) > 1e-3 * abs(gap)) for value in (before, after))
         return f"from {number(before, gap)} to {number(after, gap)}"
 
 
 def _per_cent(share: float) -> str:
-    return f"{number(float(f'{100 * share:.2g}') if abs(share) < 0.99 else round(100 * share), sign='+')}%"
+    rounded = float(f"{100 * share:.2g}") if abs(share) < 0.99 else round(100 * share)
+    return f"{number(rounded, sign='+')}%"
 
 
 def _capital(text: str) -> str:

@@ -74,7 +74,7 @@ _SEASON_MEMORY = 3000.0
 # Every so many points the likeliest parameters are varied, with this share of their weight, in place of the least.
 _VARIED_EVERY = 50
 _VARIANT_SHARE = 0.03
-# The reach of those variations: in the log of each variance, and in the AR's coefficient and the log of the freedom.
+# The most that each moves by: in the log of each variance, in the AR's coefficient, and in the log of the freedom.
 _VARIATION = np.array([0.4, 2.5, 2.5, 1.5, 0.2, 0.8])
 _MOST_MEMORY = 0.95
 _FREEDOMS = (1.0, 200.0)
@@ -133,14 +133,14 @@ def watch(
             known += row[j] * state.coefficients[j]
             leverage += row[j] * row[j] / state.information[j]
         unit = _expect(settings, steady, known, per[t], record)
-        # The coefficients' doubt, as in a regression on columns that are orthogonal.
-        doubt = unit * unit * (leverage + _LEAST_VARIANCE)
-        record[VARIANCE] += doubt
+        # The variance from not knowing the coefficients, as in a regression on columns that are orthogonal.
+        coefficient_variance = unit * unit * (leverage + _LEAST_VARIANCE)
+        record[VARIANCE] += coefficient_variance
         if not math.isnan(values[t]):
             point = Point(settings.family, values[t], per[t], unit)
             _suppose_steps(state, point, _rough_error(point, record[MEAN]))
-            log_density, error = _update_steady(state, point, known, doubt, scratch)
-            _update_stepped(stepped, point, known, doubt, log_density, scratch)
+            log_density, error = _update_steady(state, point, known, coefficient_variance, scratch)
+            _update_stepped(stepped, point, known, coefficient_variance, log_density, scratch)
             _learn_coefficients(state, row, error, leverage)
             state.counts[OBSERVED] += 1
             state.counts[SCALE_POINTS] += 1
@@ -176,12 +176,16 @@ def _expect(settings: Settings, steady: Bank, known: float, trials: float, recor
 @inlined
 def own_units(link: int, signal: float, trials: float) -> float:
     bounded = min(max(signal, -600.0), 600.0)
-    return signal if link == IDENTITY else math.exp(bounded) if link == LOG else trials / (1 + math.exp(-bounded))
+    if link == IDENTITY:
+        return signal
+    if link == LOG:
+        return math.exp(bounded)
+    return trials / (1 + math.exp(-bounded))
 
 
 @inlined
 def _rough_error(point: Point, expected: float) -> float:
-    """On the scale of the signal."""
+    """A rough innovation for the point, on the scale of the signal."""
     if point.family == sites.SCALE_MIXTURE:
         return point.value - expected
     others = point.trials - point.value + 0.5 if point.family == sites.BINOMIAL else 1.0
@@ -192,9 +196,9 @@ def _rough_error(point: Point, expected: float) -> float:
 
 @kernel
 def _suppose_steps(state: State, point: Point, error: float) -> None:
-    """Each starts from one steady filter: the likeliest.
+    """Starts a filter for each kind of step at this point, as a copy of the likeliest steady filter.
 
-    The wide kinds have a Cauchy's tail: a point beyond their reach becomes their centre, at a cost in weight.
+    The wide kinds have a Cauchy's tail: a point more than one sd out becomes their centre, at a cost in weight.
     """
     stepped = state.stepped
     parent = int(np.argmax(state.steady.log_weights))
@@ -210,10 +214,10 @@ def _suppose_steps(state: State, point: Point, error: float) -> None:
         i = places[kind]
         weight, mean, sd, overshoot = _STEPS[kind]
         filters.copy_filter(state.steady, parent, stepped, i)
-        reach = min(sd * point.unit, widest)
-        beyond = abs(error) / reach if mean == 0 else 0.0
-        filters.add_step(stepped, i, error if beyond > 1 else mean * point.unit, reach * reach)
-        stepped.log_weights[i] = math.log(weight) - (0.5 + 2 * math.log(beyond) if beyond > 1 else 0.0)
+        step_sd = min(sd * point.unit, widest)
+        error_in_sds = abs(error) / step_sd if mean == 0 else 0.0
+        filters.add_step(stepped, i, error if error_in_sds > 1 else mean * point.unit, step_sd * step_sd)
+        stepped.log_weights[i] = math.log(weight) - (0.5 + 2 * math.log(error_in_sds) if error_in_sds > 1 else 0.0)
         stepped.notes[i, BEST] = stepped.notes[i, SECOND_BEST] = 0.0
         stepped.notes[i, START] = state.counts[POINTS]
         stepped.notes[i, SUPPORT] = -1.0 if overshoot else 0.0
@@ -221,8 +225,13 @@ def _suppose_steps(state: State, point: Point, error: float) -> None:
 
 
 @kernel
-def _update_steady(state: State, point: Point, known: float, doubt: float, scratch: Array) -> tuple[float, float]:
-    """Returns the point's log density, and its error on the signal's scale with any spike taken out."""
+def _update_steady(
+    state: State, point: Point, known: float, coefficient_variance: float, scratch: Array
+) -> tuple[float, float]:
+    """The measurement update of the filters that suppose no step, and of their weights.
+
+    Returns the point's log density, and its innovation on the signal's scale with any spike taken out.
+    """
     steady = state.steady
     size = len(state.steady.means)
     log_density = -math.inf
@@ -231,7 +240,7 @@ def _update_steady(state: State, point: Point, known: float, doubt: float, scrat
     scale_score = 0.0
     for i in range(size):
         mean = known + filters.signal_mean(steady, i)
-        variance = filters.signal_variance(steady, i) + doubt
+        variance = filters.signal_variance(steady, i) + coefficient_variance
         dispersion = steady.parameters[i, DISPERSION]
         freedom = steady.parameters[i, FREEDOM]
         evidence = observe(point, mean, variance, dispersion, freedom)
@@ -258,19 +267,22 @@ def _update_steady(state: State, point: Point, known: float, doubt: float, scrat
 
 
 @kernel
-def _update_stepped(stepped: Bank, point: Point, known: float, doubt: float, log_steady: float, scratch: Array) -> None:
+def _update_stepped(
+    stepped: Bank, point: Point, known: float, coefficient_variance: float, log_steady: float, scratch: Array
+) -> None:
+    """The measurement update of the filters that suppose a step. Each weight gains the point's likelihood ratio."""
     for i in range(len(stepped.means)):
         if stepped.log_weights[i] == -math.inf:
             continue
-        variance = filters.signal_variance(stepped, i) + doubt + stepped.notes[i, UNSETTLED]
+        variance = filters.signal_variance(stepped, i) + coefficient_variance + stepped.notes[i, UNSETTLED]
         dispersion = stepped.parameters[i, DISPERSION]
         freedom = stepped.parameters[i, FREEDOM]
         evidence = observe(point, known + filters.signal_mean(stepped, i), variance, dispersion, freedom)
         filters.condition(stepped, i, variance, evidence, scratch)
-        gain = evidence.log_density - log_steady
-        stepped.log_weights[i] += gain
-        stepped.notes[i, SECOND_BEST] = max(stepped.notes[i, SECOND_BEST], min(gain, stepped.notes[i, BEST]))
-        stepped.notes[i, BEST] = max(stepped.notes[i, BEST], gain)
+        log_ratio = evidence.log_density - log_steady
+        stepped.log_weights[i] += log_ratio
+        stepped.notes[i, SECOND_BEST] = max(stepped.notes[i, SECOND_BEST], min(log_ratio, stepped.notes[i, BEST]))
+        stepped.notes[i, BEST] = max(stepped.notes[i, BEST], log_ratio)
         stepped.notes[i, SUPPORT] += evidence.regular
         stepped.notes[i, UNSETTLED] *= _SETTLING
 
@@ -285,22 +297,23 @@ def _learn_coefficients(state: State, row: Array, error: float, leverage: float)
 
 @kernel
 def _vary_parameters(steady: Bank, family: int, unit: float, key: int) -> None:
+    """Replaces the least likely steady filter by a copy of the likeliest, with its parameters jittered."""
     best = int(np.argmax(steady.log_weights))
     worst = int(np.argmin(steady.log_weights))
     if best == worst:
         return
     filters.copy_filter(steady, best, steady, worst)
-    own = steady.parameters[worst]
+    variant = steady.parameters[worst]
     for a in range(filters.PARAMETERS):
         change = _VARIATION[a] * (2 * uniform(subkey(key, a)) - 1)
         if a == MEMORY:
-            own[a] = min(max(own[a] + change, 0.0), _MOST_MEMORY)
+            variant[a] = min(max(variant[a] + change, 0.0), _MOST_MEMORY)
         elif a == FREEDOM:
-            own[a] = min(max(own[a] * math.exp(change), _FREEDOMS[0]), _FREEDOMS[1])
+            variant[a] = min(max(variant[a] * math.exp(change), _FREEDOMS[0]), _FREEDOMS[1])
         else:
             # Nothing else moves a count's dispersion.
-            reach = 4.0 if a == DISPERSION and family != sites.SCALE_MIXTURE else 1.0
-            own[a] = max(own[a] * math.exp(reach * change), _LEAST_VARIANCE * unit * unit)
+            widening = 4.0 if a == DISPERSION and family != sites.SCALE_MIXTURE else 1.0
+            variant[a] = max(variant[a] * math.exp(widening * change), _LEAST_VARIANCE * unit * unit)
     both = math.exp(steady.log_weights[best]) + math.exp(steady.log_weights[worst])
     steady.log_weights[best] = math.log((1 - _VARIANT_SHARE) * both)
     steady.log_weights[worst] = math.log(_VARIANT_SHARE * both)
@@ -316,10 +329,10 @@ def _decide(
     total = 0.0
     largest = 0.0
     for i in range(SUPPOSED):
-        largest = max(largest, _borne_out(stepped, i))
+        largest = max(largest, _capped_log_weight(stepped, i))
     threshold = settings.threshold * math.exp(-largest)
     for i in range(SUPPOSED):
-        weights[i] = math.exp(_borne_out(stepped, i) - largest)
+        weights[i] = math.exp(_capped_log_weight(stepped, i) - largest)
         total += weights[i]
         wanted += weights[i] * _chance_of_mattering(settings, state, i, known, trials) if weights[i] else 0.0
     record[PROBABILITY] = wanted / (total + threshold) if wanted else 0.0
@@ -347,7 +360,7 @@ def _decide(
 
 
 @inlined
-def _borne_out(stepped: Bank, i: int) -> float:
+def _capped_log_weight(stepped: Bank, i: int) -> float:
     """A step's log weight, in which no point counts for much more than the next best does."""
     if stepped.notes[i, SUPPORT] < _LEAST_SUPPORT:
         return -math.inf
@@ -356,8 +369,11 @@ def _borne_out(stepped: Bank, i: int) -> float:
 
 
 @kernel
-def _adopt(state: State, weights: Array, log_doubt: float) -> None:
-    """The old level stays on as a supposed step of the weight ``log_doubt``, to undo a false alarm in silence."""
+def _adopt(state: State, weights: Array, old_log_weight: float) -> None:
+    """Moves the steady filters to the new level.
+
+    The old level stays on as a supposed step, with ``old_log_weight``, so that a false alarm can be undone in silence.
+    """
     steady = state.steady
     stepped = state.stepped
     filters.copy_filter(steady, int(np.argmax(steady.log_weights)), state.spare, 0)
@@ -365,7 +381,7 @@ def _adopt(state: State, weights: Array, log_doubt: float) -> None:
     for i in range(SUPPOSED):
         stepped.log_weights[i] = -math.inf
     filters.copy_filter(state.spare, 0, stepped, 0)
-    stepped.log_weights[0] = log_doubt
+    stepped.log_weights[0] = old_log_weight
     stepped.notes[0, START] = state.counts[POINTS]
     stepped.notes[0, SUPPORT] = _UNDOING
     stepped.notes[0, UNSETTLED] = stepped.notes[0, BEST] = stepped.notes[0, SECOND_BEST] = 0.0
@@ -373,6 +389,7 @@ def _adopt(state: State, weights: Array, log_doubt: float) -> None:
 
 @kernel
 def _chance_of_mattering(settings: Settings, state: State, i: int, known: float, trials: float) -> float:
+    """The probability that filter ``i``'s step has the direction and the size that were asked about."""
     stepped = state.stepped
     if stepped.notes[i, SUPPORT] == _UNDOING:
         return 0.0

@@ -50,19 +50,20 @@ def copy_filter(source: Bank, i: int, target: Bank, j: int) -> None:
 
 @kernel
 def predict(bank: Bank, steps: float) -> None:
+    """The Kalman filter's time update, over so many ``steps``, for each filter in use."""
     for i in range(len(bank.means)):
         if bank.log_weights[i] == -math.inf:
             continue
-        memory = bank.parameters[i, MEMORY]
-        kept = memory if steps == 1 else memory**steps
+        phi = bank.parameters[i, MEMORY]
+        decay = phi if steps == 1 else phi**steps
         bank.means[i, LEVEL] += steps * bank.means[i, SLOPE]
-        bank.means[i, AR] *= kept
+        bank.means[i, AR] *= decay
         for a in range(STATES):
             bank.covariances[i, LEVEL, a] += steps * bank.covariances[i, SLOPE, a]
-            bank.covariances[i, AR, a] *= kept
+            bank.covariances[i, AR, a] *= decay
         for a in range(STATES):
             bank.covariances[i, a, LEVEL] += steps * bank.covariances[i, a, SLOPE]
-            bank.covariances[i, a, AR] *= kept
+            bank.covariances[i, a, AR] *= decay
         # The slope's shocks within a gap reach the level too.
         of_slope = steps * bank.parameters[i, SLOPE_VARIANCE]
         within = max(steps - 1, 0.0)
@@ -71,7 +72,7 @@ def predict(bank: Bank, steps: float) -> None:
         bank.covariances[i, LEVEL, SLOPE] += of_slope * within / 2
         bank.covariances[i, SLOPE, LEVEL] += of_slope * within / 2
         bank.covariances[i, SLOPE, SLOPE] += of_slope
-        bank.covariances[i, AR, AR] += bank.parameters[i, AR_VARIANCE] * (1 - kept * kept) / (1 - memory * memory)
+        bank.covariances[i, AR, AR] += bank.parameters[i, AR_VARIANCE] * (1 - decay * decay) / (1 - phi * phi)
 
 
 @inlined
@@ -87,7 +88,10 @@ def signal_variance(bank: Bank, i: int) -> float:
 
 @kernel
 def condition(bank: Bank, i: int, variance: float, evidence: Evidence, gains: Array) -> None:
-    """Matches the moments of the mixture of a regular point and a spike. ``variance`` is the whole signal's."""
+    """The measurement update, as in assumed density filtering.
+
+    It matches the moments of the mixture of a regular point and a spike. ``variance`` is the whole signal's.
+    """
     regular = evidence.regular
     move = evidence.move
     for a in range(STATES):

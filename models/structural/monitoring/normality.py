@@ -44,7 +44,7 @@ class Pattern(NamedTuple):
         return np.hstack([*season, self.days.columns(labels)])
 
     def steps(self, times: Array) -> Array:
-        """Between successive times of the clock."""
+        """The model's steps between successive times of the clock."""
         gaps = np.diff(times)
         return np.where(gaps <= self.longest_step, 1.0, gaps / self.mean_step)
 
@@ -60,17 +60,16 @@ def pattern_of(design: Design, is_elapsed: bool) -> Pattern:
 
 
 def link_of(design: Design) -> int:
-    return (
-        detection.LOGIT
-        if design.noise.code == sites.BINOMIAL
-        else detection.LOG
-        if design.noise.link
-        else detection.IDENTITY
-    )
+    if design.noise.code == sites.BINOMIAL:
+        return detection.LOGIT
+    return detection.LOG if design.noise.link else detection.IDENTITY
 
 
 def state_after(design: Design, draws: Draws) -> detection.State:
-    """At the history's last point. Past jumps are in the level, and what is left of a burst is in the AR."""
+    """The filters at the history's last point.
+
+    Past jumps are in the level, and what is left of a burst is in the AR.
+    """
     assembly = design.assembly
     jumps = design.jumps
     count = len(draws["level"])
@@ -93,7 +92,13 @@ def state_after(design: Design, draws: Draws) -> detection.State:
     counts = np.array([len(design.y), design.observed.sum(), design.observed.sum()])
     stepped = filters.empty_bank(detection.SUPPOSED)
     return detection.State(
-        steady, stepped, filters.empty_bank(1), unknowns[:, places].mean(axis=0), information, counts, np.zeros(1)
+        steady=steady,
+        stepped=stepped,
+        spare=filters.empty_bank(1),
+        coefficients=unknowns[:, places].mean(axis=0),
+        information=information,
+        counts=counts,
+        refinement=np.zeros(1),
     )
 
 

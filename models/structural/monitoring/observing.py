@@ -33,7 +33,10 @@ class Evidence(NamedTuple):
 
 @kernel
 def observe(point: Point, mean: float, variance: float, dispersion: float, freedom: float) -> Evidence:
-    """``dispersion`` is the square of a Student-t's scale, or one over a negative binomial's size."""
+    """Conditions a signal of this ``mean`` and ``variance`` on one point.
+
+    ``dispersion`` is the square of a Student-t's scale, or one over a negative binomial's size.
+    """
     bounded = min(max(mean, -_LARGEST_SIGNAL), _LARGEST_SIGNAL)
     if point.family == sites.SCALE_MIXTURE:
         error = point.value - mean
@@ -96,7 +99,7 @@ def _count(y: float, signal: float, variance: float, dispersion: float) -> tuple
 
 @inlined
 def _successes(y: float, trials: float, signal: float, variance: float) -> tuple[float, float, float]:
-    """Likewise, the chance is taken for a beta."""
+    """The beta-binomial update: the chance of a success is taken to have a beta distribution."""
     variance = max(variance, 1 / sites.AS_GOOD_AS_POISSON / trials)
     a = (1 + math.exp(signal)) / variance
     b = (1 + math.exp(-signal)) / variance

@@ -27,7 +27,7 @@ def quantiles(settings: Settings, records: Array, trials: Array, shares: Array) 
         return in_own_units(settings.link, signals, trials)
     centre = in_own_units(settings.link, mean, trials)
     if settings.family == sites.BINOMIAL:
-        # The signal's doubt widens the binomial by this factor.
+        # The signal's uncertainty widens the binomial by this factor.
         widening = np.sqrt(1 + variance * centre * (1 - centre / trials))
         plain = stats.binom.ppf(shares, trials, centre / trials)
         return np.round(centre + widening * (plain - centre)).clip(0, trials)
