@@ -1,7 +1,7 @@
 """What the models of a table share."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,10 +13,14 @@ from shiftzoo.models.core.model import Model, Observed
 from shiftzoo.models.core.priors import families
 from shiftzoo.models.core.series import show
 from shiftzoo.models.core.series.tables import as_table
+from shiftzoo.models.core.types import TableLike
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.panel.dates import SHARES, draw_grades
 from shiftzoo.models.panel.form import Form, Scales, scales_of, whole_sds
 from shiftzoo.models.panel.gibbs import PanelChain
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 _CELL = "observed_cell"
 # Chains may double in length as often as the table's cells can before they reach this, which bounds the wait.
@@ -29,7 +33,7 @@ class PanelModel(Model):
 
     form: Form
 
-    def __init__(self, table: Any, scales: Mapping[str, Array] | None, **arguments: Any) -> None:
+    def __init__(self, table: TableLike, scales: Mapping[str, Array] | None, **arguments: object) -> None:
         y, left_out = as_table(table)
         super().__init__(y, scales=scales, **arguments)
         self.scales = scales_of(y) if scales is None else Scales(**{name: np.asarray(x) for name, x in scales.items()})
@@ -59,7 +63,7 @@ class PanelModel(Model):
     def centred(self) -> Array:
         return np.ascontiguousarray(self.y.to_numpy() - self.scales.centre)
 
-    def to_pymc(self, marginal: bool = False) -> Any:
+    def to_pymc(self, marginal: bool = False) -> "pm.Model":
         """The model as PyMC declares it.
 
         Parameters
@@ -104,9 +108,10 @@ class PanelModel(Model):
         raise NotImplementedError
 
     def obstacle(self, capability: type) -> str | None:
-        for name in {"change_rate", "own_rate"} & set(self.priors) if capability is Conditional else ():
-            if self.priors[name].family != families.BETA or self.priors[name].support != (0, 1):
-                return f"it needs a Beta prior for {name}"
+        if capability is Conditional:
+            for name in {"change_rate", "own_rate"} & set(self.priors):
+                if self.priors[name].family != families.BETA or self.priors[name].support != (0, 1):
+                    return f"it needs a Beta prior for {name}"
         return super().obstacle(capability)
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
@@ -149,14 +154,14 @@ class PanelModel(Model):
             rows.append(row)
         return {name: np.array([row[name] for row in rows]) for name in self.auxiliary}
 
-    def observed_data(self) -> Any:
+    def observed_data(self) -> "xr.Dataset":
         labels = {dim: self.coords[dim] for dim in ("time", "series")}
         return xr.Dataset({"y": (tuple(labels), self.observed.copy())}, labels)
 
     def as_data(self, values: Array) -> pd.DataFrame:
         return pd.DataFrame(np.where(self.scored, values, np.nan), self.y.index, self.y.columns)
 
-    def resolved_arguments(self) -> dict[str, Any]:
+    def resolved_arguments(self) -> dict[str, object]:
         return super().resolved_arguments() | {"scales": self.scales._asdict()}
 
     def __repr__(self) -> str:
@@ -165,7 +170,7 @@ class PanelModel(Model):
 
 
 def draw_jumps(rates: Draws, possible: Array, width: int, rng: Generator) -> Draws:
-    """From the prior, at the ``possible`` times."""
+    """Draws the shared dates and each series' jumps from the prior, at the ``possible`` times."""
     is_shared = possible & (rng.random(len(possible)) < rates["change_rate"])
     reach = (is_shared * rng.integers(1, len(SHARES) + 1, len(possible))).astype(np.int8)
     shares = np.r_[rates["own_rate"], SHARES][reach] * possible

@@ -26,7 +26,8 @@ def clusters_of(jumps: Array, sizes: Array, rate: float) -> list[Cluster]:
     ``rate`` is the prior probability of a jump at one time. Any long stretch is likely to hold one by that alone, so a
     vague date counts only by its probability beyond the prior's.
     """
-    jumps, length = jumps.copy(), jumps.shape[1]
+    jumps = jumps.copy()
+    length = jumps.shape[1]
     runs = _likely_runs(jumps.mean(axis=0), sizes)
     is_free = np.arange(length) > 0
     for run in runs:

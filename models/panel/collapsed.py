@@ -88,7 +88,7 @@ def _evidence(channel: Channel, is_counted: Array) -> Array:
 
 @kernel
 def _posterior(first: Array, second: Array) -> Common:
-    """Of standard normals given both pieces of evidence, by Gauss-Jordan inversion in place."""
+    """The posterior of standard normals given both pieces of evidence, by Gauss-Jordan inversion in place."""
     length, size, _ = first.shape
     means = np.zeros((length, size))
     covariances = np.empty((length, size, size))
@@ -115,7 +115,7 @@ def _posterior(first: Array, second: Array) -> Common:
 
 @kernel
 def _draw(common: Common, rng: Generator) -> Array:
-    """One term after another, each given those before it. Overwrites ``common``."""
+    """Draws the common terms one after another, each given those before it. Overwrites ``common``."""
     means, covariances = common
     for t in range(len(means)):
         for a in range(means.shape[1]):
@@ -140,6 +140,7 @@ def _move(
     i: int,
     rng: Generator,
 ) -> None:
+    """Metropolis-Hastings steps on one series' sds and loadings, and then a new draw of its level."""
     # The means and the variances, at each time, of the series' noise and of its steps.
     terms = np.empty((2, 2, len(values)))
     trial = np.empty((2, 2, len(values)))
@@ -192,11 +193,11 @@ def _propose(channel: Channel, common: Common, i: int, step: float, rng: Generat
             loadings[a] *= factor
         return (1 + size * scales_all) * math.log(factor)
     # One loading moves, and the sd makes up for it, so that the variance that the other series leave stays the same.
-    doubt = common.covariances[len(common.means) // 2]
-    whole = sd * sd + _quadratic(doubt, loadings)
+    covariance = common.covariances[len(common.means) // 2]
+    whole = sd * sd + _quadratic(covariance, loadings)
     path = rng.integers(0, size)
-    loadings[path] += step * rng.standard_normal() * math.sqrt(whole / doubt[path, path])
-    rest = whole - _quadratic(doubt, loadings)
+    loadings[path] += step * rng.standard_normal() * math.sqrt(whole / covariance[path, path])
+    rest = whole - _quadratic(covariance, loadings)
     if rest <= 0:
         return -math.inf
     channel.sds[i] = math.sqrt(rest)
@@ -229,7 +230,7 @@ def _project(channel: Channel, common: Common, i: int, out: Array) -> None:
 
 @kernel
 def _log_prior(channels: tuple[Channel, Channel], drift: float, i: int) -> float:
-    """A density in the sds and the loadings themselves."""
+    """The log prior density of one series' sds and loadings, on their own scale."""
     total = 0.0
     for channel in channels:
         z = families.unconstrain(channel.rows[i], channel.sds[i])
@@ -238,10 +239,12 @@ def _log_prior(channels: tuple[Channel, Channel], drift: float, i: int) -> float
             return -math.inf
         total += families.log_prior(channel.rows[i], z)[0] - math.log(abs(slope))
         for a in range(channel.loadings.shape[1]):
-            spread = channel.fixed_spread[i, a] + channel.tied_spread * sd
-            total -= math.log(spread) + 0.5 * (channel.loadings[i, a] / spread) ** 2
+            loading_sd = channel.fixed_spread[i, a] + channel.tied_spread * sd
+            total -= math.log(loading_sd) + 0.5 * (channel.loadings[i, a] / loading_sd) ** 2
     wandering = channels[STEPS].sds[i]
-    return total - math.log(wandering) - 0.5 * (drift / wandering) ** 2 if is_seen(drift) else total
+    if is_seen(drift):
+        return total - math.log(wandering) - 0.5 * (drift / wandering) ** 2
+    return total
 
 
 @kernel
@@ -269,7 +272,7 @@ def _filter(values: Array, start: float, terms: Array, filtered: Array) -> float
 def _redraw_level(
     channels: tuple[Channel, Channel], values: Array, steps: Array, filtered: Array, i: int, rng: Generator
 ) -> None:
-    """By backward sampling. Leaves the series' new errors and steps in the channels."""
+    """Draws the level by backward sampling. Leaves the series' new errors and steps in the channels."""
     later = filtered[0, -1] + math.sqrt(filtered[1, -1]) * rng.standard_normal()
     channels[NOISE].values[-1, i] = values[-1] - later
     for t in range(len(values) - 2, -1, -1):

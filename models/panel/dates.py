@@ -36,7 +36,7 @@ def redraw_dates(
 ) -> None:
     """Updates ``reach`` and ``walks.moved`` in place. A window runs from each of ``edges`` to the next."""
     width = values.shape[1]
-    later = _later_evidence(walks, values)
+    later = _backward_information(walks, values)
     shares, log_priors = _reaches(rate, own_rate)
     moments = np.zeros((2, width))
     _filter(walks, values, 0, 1, moments)
@@ -74,7 +74,7 @@ def redraw_each_date(
     its posterior if there were no jump.
     """
     length, width = values.shape
-    later = _later_evidence(walks, values)
+    later = _backward_information(walks, values)
     shares, log_priors = _reaches(rate, own_rate)
     moments = np.zeros((2, width))
     scores = np.empty((2, width))
@@ -87,9 +87,9 @@ def redraw_each_date(
         information = -steps[t]
         for i in range(width):
             ahead, evidence = _with_point(later[t + 1, 0, i], later[t + 1, 1, i], values[t, i], walks.noise[i])
-            kept = 1 / (1 + ahead * (walks.wandering[i] + moments[1, i]))
-            scores[0, i] = kept * ahead
-            scores[1, i] = kept * (evidence - ahead * moments[0, i])
+            discount = 1 / (1 + ahead * (walks.wandering[i] + moments[1, i]))
+            scores[0, i] = discount * ahead
+            scores[1, i] = discount * (evidence - ahead * moments[0, i])
             precision += loading[i] ** 2 * scores[0, i]
             information += loading[i] * scores[1, i]
         mean = steps[t] + information / precision
@@ -100,10 +100,11 @@ def redraw_each_date(
             proposed = normal if rng.random() < 0.5 else mean + normal / math.sqrt(precision)
             _shifted_factors(walks, scores, loading, proposed - steps[t], other_factors[0])
             other_weights = _log_weights(other_factors, shares, log_priors)
-            gain = _log_importance(proposed, mean, precision, other_weights)
-            if gain - _log_importance(steps[t], mean, precision, log_weights) > -rng.standard_exponential():
+            log_importance = _log_importance(proposed, mean, precision, other_weights)
+            if log_importance - _log_importance(steps[t], mean, precision, log_weights) > -rng.standard_exponential():
                 changes[t] = proposed - steps[t]
-                factors, other_factors, log_weights = other_factors, factors, other_weights
+                factors, other_factors = other_factors, factors
+                log_weights = other_weights
                 for i in range(width):
                     moments[0, i] += changes[t] * loading[i]
         reach[t] = 0
@@ -115,7 +116,7 @@ def redraw_each_date(
 
 @kernel
 def _log_importance(step: float, mean: float, precision: float, log_weights: Array) -> float:
-    """Of the trend's step: its density, with the jumps summed out, over its proposal's."""
+    """The log of the density of the trend's step, with the jumps summed out, over that of its proposal."""
     without_jumps = 0.5 * (math.log(precision) - precision * (step - mean) ** 2)
     largest = log_weights.max()
     total = 0.0
@@ -153,7 +154,7 @@ def _reaches(rate: float, own_rate: float) -> tuple[Array, Array]:
 
 @vector_kernel
 def _filter(walks: Walks, values: Array, start: int, stop: int, moments: Array) -> None:
-    """Takes the levels' means and variances on through these times."""
+    """The Kalman filter: takes the levels' means and variances on through these times."""
     for t in range(start, stop):
         for i in range(values.shape[1]):
             predicted = moments[1, i] + step_variance(walks, t, i)
@@ -170,17 +171,19 @@ def _with_point(precision: float, information: float, value: float, noise: float
 
 
 @vector_kernel
-def _later_evidence(walks: Walks, values: Array) -> Array:
-    """(times + 1, 2, series): the precision and the information that the points from each time on give about the
+def _backward_information(walks: Walks, values: Array) -> Array:
+    """The backward information filter.
+
+    It gives (times + 1, 2, series): the precision and the information that the points from each time on give about the
     level just before it.
     """
     later = np.zeros((len(values) + 1, 2, values.shape[1]))
     for t in range(len(values) - 1, 0, -1):
         for i in range(values.shape[1]):
             precision, information = _with_point(later[t + 1, 0, i], later[t + 1, 1, i], values[t, i], walks.noise[i])
-            kept = 1 / (1 + precision * step_variance(walks, t, i))
-            later[t, 0, i] = kept * precision
-            later[t, 1, i] = kept * information
+            discount = 1 / (1 + precision * step_variance(walks, t, i))
+            later[t, 0, i] = discount * precision
+            later[t, 1, i] = discount * information
     return later
 
 
@@ -197,16 +200,16 @@ def jump_factors(walks: Walks, values: Array, start: int, stop: int, moments: Ar
     for t in range(stop - 1, start - 1, -1):
         for i in range(width):
             precision, information = _with_point(ahead[0, i], ahead[1, i], values[t, i], walks.noise[i])
-            kept = 1 / (1 + precision * walks.wandering[i])
-            ahead[0, i] = factors[t - start, 0, i] = kept * precision
-            ahead[1, i] = factors[t - start, 1, i] = kept * information
+            discount = 1 / (1 + precision * walks.wandering[i])
+            ahead[0, i] = factors[t - start, 0, i] = discount * precision
+            ahead[1, i] = factors[t - start, 1, i] = discount * information
     for t in range(start, stop):
         own = factors[t - start]
         for i in range(width):
             # The disturbance smoother's N and r.
-            kept = 1 / (1 + own[0, i] * moments[1, i])
-            precision = kept * own[0, i]
-            score = kept * (own[1, i] - own[0, i] * moments[0, i])
+            discount = 1 / (1 + own[0, i] * moments[1, i])
+            precision = discount * own[0, i]
+            score = discount * (own[1, i] - own[0, i] * moments[0, i])
             own[0, i] = _log_factor(walks.jumps[0, i], precision, score)
             own[1, i] = _log_factor(walks.jumps[1, i], precision, score)
         _filter(walks, values, t, t + 1, moments)
@@ -215,7 +218,7 @@ def jump_factors(walks: Walks, values: Array, start: int, stop: int, moments: Ar
 
 @inlined
 def _odds(small: float, large: float) -> tuple[float, float, float]:
-    """Of staying, of a small jump and of a large one, before the share, all divided by one factor."""
+    """The odds of no jump, a small one and a large one, before the share, all divided by one factor."""
     excess = max(max(small, large) - _LARGE, 0.0)
     stay = vector_math.exp(-min(excess, 600.0))
     return stay, GRADES[0] * vector_math.exp(small - excess), GRADES[1] * vector_math.exp(large - excess)
@@ -223,7 +226,7 @@ def _odds(small: float, large: float) -> tuple[float, float, float]:
 
 @vector_kernel
 def _log_weights(factors: Array, shares: Array, log_priors: Array) -> Array:
-    """Of each time and reach, and last of no date at all."""
+    """The log posterior weight of each time and reach, and last that of no date at all."""
     length, _, width = factors.shape
     log_weights = np.zeros(length * len(shares) + 1)
     stays = np.empty(width)
@@ -258,6 +261,7 @@ def _draw_date(factors: Array, log_weights: Array, shares: Array, reach: Array, 
 
 @kernel
 def _draw_movers(factors: Array, share: float, needs_one: bool, moved: Array, rng: Generator) -> None:
+    """Draws which series jump on a date, and by which grade. With ``needs_one``, at least one of them does."""
     width = len(moved)
     chances = np.empty(width)
     large_shares = np.empty(width)

@@ -1,9 +1,8 @@
 """The panel models in PyMC."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.model import Observed
@@ -50,12 +49,12 @@ def panel(data: Observed, priors: dict[str, Prior], form: Form) -> None:
     pm.Normal("y", signal[times, series], sigma_obs[series], observed=data.values, dims=data.dims)
 
 
-def _trends() -> Any:
+def _trends() -> TensorVariable:
     steps = pt.set_subtensor(pm.Normal("trend_shocks", dims=("time", "common"))[0], 0.0)
     return pm.Deterministic("trend", pt.cumsum(steps, axis=0), dims=("time", "common"))
 
 
-def _loadings(form: Form, sd: Any) -> Any:
+def _loadings(form: Form, sd: TensorVariable) -> TensorVariable:
     """Independent normal loadings, turned so that a trend's anchor loads on it positively, and on no later trend."""
     free = pm.Normal("loading_shocks", dims=("series", "common"))
     shocks = free * form.is_free
@@ -64,7 +63,7 @@ def _loadings(form: Form, sd: Any) -> Any:
     return pm.Deterministic("loading", sd[:, None] * shocks, dims=("series", "common"))
 
 
-def _jump_variances(priors: dict[str, Prior], form: Form) -> Any:
+def _jump_variances(priors: dict[str, Prior], form: Form) -> TensorVariable:
     """reach[t] = 0, or on a shared date 1, 2 or 3
     moved[t, i] = 0, or 1 or 2 for a small or a large jump, with a probability that the reach sets
     """

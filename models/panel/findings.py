@@ -1,7 +1,7 @@
 """What any fit of a table says: its signal, its forecasts and its residuals."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -9,12 +9,10 @@ import pandas as pd
 from shiftzoo.models.core.findings import Findings, band
 from shiftzoo.models.core.residuals import Residuals
 from shiftzoo.models.core.series.factors import future_factors
+from shiftzoo.models.core.types import TableLike
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.panel import levels
-from shiftzoo.models.panel.base import draw_jumps, each_draw
-
-if TYPE_CHECKING:
-    from shiftzoo.models.panel.base import PanelModel  # noqa: F401
+from shiftzoo.models.panel.base import PanelModel, draw_jumps, each_draw
 
 # The draws for which the levels, which no fit stores, are drawn again.
 _LEVEL_DRAWS = (100, 400)
@@ -30,7 +28,7 @@ _ADVICE = {
 }
 
 
-class PanelFindings(Findings["PanelModel"]):
+class PanelFindings(Findings[PanelModel]):
     public: ClassVar[tuple[str, ...]] = ("fitted",)
 
     def fitted(self, level: float = 0.9) -> pd.DataFrame:
@@ -69,7 +67,7 @@ class PanelFindings(Findings["PanelModel"]):
         """(draws, times, series), for the `states`."""
         return np.array([self._signal(state, state["level"]) for state in self.states])
 
-    def forecast_paths(self, h: int, rng: Generator, factors: Any = None) -> tuple[pd.Index, Array]:
+    def forecast_paths(self, h: int, rng: Generator, factors: TableLike | None = None) -> tuple[pd.Index, Array]:
         form = self.model.form
         model = self.model
         given = getattr(model, "given_factors", {})
@@ -80,13 +78,10 @@ class PanelFindings(Findings["PanelModel"]):
         for state in self.states * max(_FORECAST_PATHS // len(self.states), 1):
             variances = state["sigma_level"] ** 2 + np.zeros((h, width))
             if form.has_jumps:
-                variances += np.choose(
-                    draw_jumps(state, np.ones(h, bool), width, rng)["moved"], [0.0, *form.jump_sds**2]
-                )
-            steps = (
-                rng.normal(state["drift"], np.sqrt(variances))
-                + rng.standard_normal((h, form.trends)) @ state["loading"].T
-            )
+                moved = draw_jumps(state, np.ones(h, bool), width, rng)["moved"]
+                variances += np.choose(moved, [0.0, *form.jump_sds**2])
+            own_steps = rng.normal(state["drift"], np.sqrt(variances))
+            steps = own_steps + rng.standard_normal((h, form.trends)) @ state["loading"].T
             last = form.scales.centre + state["level"][-1] + state["drift"] * (len(form.values) - 1)
             path = rng.normal(last + state["loading"] @ state["trend"][-1] + steps.cumsum(axis=0), state["sigma_obs"])
             if form.common_noises:
@@ -100,9 +95,8 @@ class PanelFindings(Findings["PanelModel"]):
         form = self.model.form
         rows = []
         for state in each_draw(self.draws):
-            signal = (
-                form.scales.centre + form.draw_levels(state, rng) + form.regressors(state) @ form.coefficients(state)
-            )
+            level = form.draw_levels(state, rng)
+            signal = form.scales.centre + level + form.regressors(state) @ form.coefficients(state)
             rows.append(rng.normal(signal, state["sigma_obs"]))
         return np.array(rows)
 

@@ -48,10 +48,10 @@ def jump_sds(noise: Array, span: Array) -> Array:
 
 
 def whole_sds(state: Draws) -> Draws:
-    """Of each series' noise and of its wandering, with what it has in common with the others."""
-    parts = {"sigma_noise": ("sigma_obs", "noise_loading"), "sigma_wandering": ("sigma_level", "loading")}
+    """The sds of each series' noise and of its wandering, with what it has in common with the others."""
     return {
-        name: np.sqrt(state[own] ** 2 + np.sum(state[loading] ** 2, axis=1)) for name, (own, loading) in parts.items()
+        "sigma_noise": np.sqrt(state["sigma_obs"] ** 2 + np.sum(state["noise_loading"] ** 2, axis=1)),
+        "sigma_wandering": np.sqrt(state["sigma_level"] ** 2 + np.sum(state["loading"] ** 2, axis=1)),
     }
 
 
@@ -68,7 +68,7 @@ class Form:
 
     @property
     def places(self) -> dict[str, slice]:
-        """Of each kind of coefficient, among the regressors."""
+        """Where each kind of coefficient lies among the regressors."""
         sizes = {"drift": 1, "loading": self.trends, "noise_loading": self.common_noises, "beta": self.factors.shape[1]}
         ends = np.cumsum(list(sizes.values()))
         return {name: slice(end - size, end) for (name, size), end in zip(sizes.items(), ends, strict=True)}
@@ -118,7 +118,8 @@ class Form:
 
     def walks(self, state: Draws) -> Walks:
         moved = state["moved"] if self.has_jumps else np.zeros(self.values.shape, np.int8)
-        noise, wandering = (np.asarray(state[name], float) ** 2 for name in ("sigma_obs", "sigma_level"))
+        noise = np.asarray(state["sigma_obs"], float) ** 2
+        wandering = np.asarray(state["sigma_level"], float) ** 2
         return Walks(noise, wandering, self.start_sd**2, self.jump_sds**2, np.ascontiguousarray(moved, np.int8))
 
     def own_part(self, state: Draws) -> Array:
@@ -128,7 +129,7 @@ class Form:
         )
 
     def log_likelihood(self, state: Draws) -> float:
-        """With each series' own level integrated out."""
+        """The log likelihood, with each series' own level integrated out."""
         squares, constants = levels.cross_products(self.walks(state), self.own_part(state), self.factors[:, :0].copy())
         return float(constants.sum() - squares.sum() / 2)
 

@@ -56,7 +56,7 @@ class PanelChain:
     def _sweep(self, tuning: bool) -> None:
         form = self._form
         state = self._state
-        ridges.turn_trends(state, self._rng)
+        ridges.rotate_trends(state, self._rng)
         regressors = form.regressors(state)
         if self._sweeps >= _OPENING_SWEEPS:
             self._draw_sds(regressors, tuning)
@@ -84,19 +84,20 @@ class PanelChain:
         """Either may explain a faint step. Each series proposes both from the prior, at one of the shared dates."""
         state = self._state
         rng = self._rng
-        if not (shared := np.flatnonzero(state["reach"])).size:
+        shared = np.flatnonzero(state["reach"])
+        if not shared.size:
             return
         date = rng.choice(shared)
         width = len(state["sigma_level"])
         proposed = {"moved": state["moved"].copy(), "sigma_level": self._priors["sigma_level"].draw(1, rng)[0]}
         proposed["moved"][date] = dates.draw_grades(dates.SHARES[state["reach"][date] - 1], rng.random(width))
-        gain = self._log_likelihoods(state | proposed, regressors) - self._log_likelihoods(state, regressors)
-        accepted = gain > -rng.standard_exponential(width)
+        log_ratio = self._log_likelihoods(state | proposed, regressors) - self._log_likelihoods(state, regressors)
+        accepted = log_ratio > -rng.standard_exponential(width)
         state["moved"][date, accepted] = proposed["moved"][date, accepted]
         state["sigma_level"] = np.where(accepted, proposed["sigma_level"], state["sigma_level"])
 
     def _log_likelihoods(self, state: Draws, regressors: Array) -> Array:
-        """Of each series, with its level and its coefficients integrated out."""
+        """Each series' log likelihood, with its level and its coefficients integrated out."""
         products, constants = levels.cross_products(self._form.walks(state), self._form.values, regressors)
         return constants + _regress(products, *self._prior_of_coefficients(state))[2]
 
@@ -118,7 +119,7 @@ class PanelChain:
         state = self._state
         products = levels.cross_products(form.walks(state), form.values, regressors)[0]
         if self._sweeps >= _OPENING_SWEEPS:
-            self._pool(products)
+            self._draw_hyperparameters(products)
         means, sds = self._prior_of_coefficients(state)
         root, whitened, _ = _regress(products, means, sds)
         shocks = np.linalg.solve(root.mT, (whitened + self._rng.standard_normal(sds.shape))[..., None])[..., 0]
@@ -127,8 +128,8 @@ class PanelChain:
             if name in state:
                 state[name] = drawn[:, place].reshape(state[name].shape)
 
-    def _pool(self, products: Array) -> None:
-        """The coefficients' hyperparameters, with every coefficient integrated out."""
+    def _draw_hyperparameters(self, products: Array) -> None:
+        """Slice-samples the coefficients' hyperparameters, with every coefficient integrated out."""
         state = self._state
 
         def log_density(z: float, given: tuple[str, int]) -> float:
@@ -200,25 +201,26 @@ class PanelChain:
         steps[0] = np.nan
         np.subtract(whole[1:], whole[:-1], out=steps[1:])
         noise = collapsed.Channel(
-            errors,
-            self._no_jumps,
-            np.array(noise_loading, order="C"),
-            np.array(state["sigma_obs"]),
-            self._rows["sigma_obs"],
-            form.noise_loading_sd(state),
-            0.0,
+            values=errors,
+            jumps=self._no_jumps,
+            loadings=np.array(noise_loading, order="C"),
+            sds=np.array(state["sigma_obs"]),
+            rows=self._rows["sigma_obs"],
+            fixed_spread=form.noise_loading_sd(state),
+            tied_spread=0.0,
         )
         fixed, tied = form.loading_spreads(state)
         wandering = collapsed.Channel(
-            steps,
-            levels.jump_variances(walks),
-            np.array(state["loading"], order="C"),
-            np.array(state["sigma_level"]),
-            self._rows["sigma_level"],
-            np.repeat(fixed[:, None], form.trends, axis=1),
-            tied,
+            values=steps,
+            jumps=levels.jump_variances(walks),
+            loadings=np.array(state["loading"], order="C"),
+            sds=np.array(state["sigma_level"]),
+            rows=self._rows["sigma_level"],
+            fixed_spread=np.repeat(fixed[:, None], form.trends, axis=1),
+            tied_spread=tied,
         )
-        chosen = self._rng.permutation(width)[: _COLLAPSED_SERIES if self._sweeps >= _OPENING_SWEEPS else 0]
+        count = _COLLAPSED_SERIES if self._sweeps >= _OPENING_SWEEPS else 0
+        chosen = self._rng.permutation(width)[:count]
         drifts = state["drift"] / TIED_DRIFT if form.has_jumps else np.full(width, np.nan)
         common_noise, moves = collapsed.update_series(
             (noise, wandering), errors + whole, walks.start, drifts, chosen, self._rng
@@ -234,7 +236,7 @@ class PanelChain:
         state = self._state
         rng = self._rng
         if form.common_noises > 1:
-            ridges.turn_common_noises(form, state, self._priors["noise_strength"], rng)
+            ridges.rotate_common_noises(form, state, self._priors["noise_strength"], rng)
         ridges.rescale_paths(form, state, rng)
         means, sds = self._prior_of_coefficients(state)
         times = np.arange(len(form.values), dtype=float)
@@ -246,9 +248,10 @@ class PanelChain:
 
 @kernel
 def _regress(products: Array, means: Array, sds: Array) -> tuple[Array, Array, Array]:
-    """Of each series' standardised coefficients: the root of their precision, and their whitened mean.
+    """Conjugate Bayesian regression in each series, by a Cholesky factorisation.
 
-    Also its log likelihood with them integrated out, less the filter's constant.
+    Returns the root of the precision of the standardised coefficients, their whitened mean, and the log likelihood with
+    them integrated out, less the filter's constant.
     """
     width, size = sds.shape
     roots = np.zeros((width, size, size))

@@ -30,7 +30,7 @@ def _jump_variance(walks: Walks, t: int, i: int) -> float:
 
 @inlined
 def step_variance(walks: Walks, t: int, i: int) -> float:
-    """Of the move into time ``t``."""
+    """The variance of series ``i``'s move into time ``t``."""
     jump = _jump_variance(walks, t, i)
     return walks.wandering[i] + jump if t else walks.start[i]
 
@@ -159,7 +159,7 @@ def subtract_product(values: Array, regressors: Array, coefficients: Array, out:
 
 @vector_kernel
 def draw_walk(precisions: Array, information: Array, normals: Array) -> Array:
-    """A standard random walk from zero, given what each time says of it."""
+    """Forward filtering and backward sampling of a standard random walk from zero, given what each time says of it."""
     means = np.zeros(len(normals))
     variances = np.zeros(len(normals))
     path = np.zeros(len(normals))

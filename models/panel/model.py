@@ -1,7 +1,7 @@
 """Changes that several series share, and trends that they have in common."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.model import Option
 from shiftzoo.models.core.priors import Overrides, Prior, beta, families, normal, resolve_priors
 from shiftzoo.models.core.series.factors import align_factors, carried_caveat, factor_table, refuse_collinear
+from shiftzoo.models.core.types import TableLike
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.panel.base import PanelModel
 from shiftzoo.models.panel.form import Form
@@ -26,6 +27,8 @@ _SDS_TO_LARGE = 2.6
 _NOISE_PRIOR = (0.5, 1.2)
 # Of a series whose moves the common trends may explain nearly in full.
 _OWN_TREND_PRIOR = (0.3, 1.5)
+# The median absolute value of a standard normal.
+_NORMAL_MAD = 0.6745
 
 
 class SharedShift(PanelModel):
@@ -67,7 +70,7 @@ class SharedShift(PanelModel):
 
     def __init__(
         self,
-        table: Any,
+        table: TableLike,
         *,
         min_size: MinSize = "auto",
         priors: Overrides = None,
@@ -101,7 +104,7 @@ class SharedShift(PanelModel):
         length, width = self.y.shape
         noise = self.scales.noise
         lag = max(min(length // 10, 8), 1)
-        growth = (self.y.diff(lag).abs().median().fillna(0).to_numpy() / 0.6745) ** 2 - 3 * noise**2
+        growth = (self.y.diff(lag).abs().median().fillna(0).to_numpy() / _NORMAL_MAD) ** 2 - 3 * noise**2
         state = self.simulate(self.draw_prior(rng), rng)
         state["sigma_obs"] = noise * np.exp(rng.normal(0, 0.2, width))
         state["sigma_level"] = np.sqrt(np.maximum(growth / lag, (noise / length) ** 2))
@@ -150,9 +153,9 @@ class CommonTrends(PanelModel):
 
     def __init__(
         self,
-        table: Any,
+        table: TableLike,
         trends: int = 1,
-        factors: Any = None,
+        factors: TableLike | None = None,
         *,
         anchors: Sequence[str] | None = None,
         priors: Overrides = None,
@@ -190,7 +193,7 @@ class CommonTrends(PanelModel):
     def findings(self, draws: Draws, tables: Draws) -> CommonFindings:
         return CommonFindings(self, draws, tables)
 
-    def resolved_arguments(self) -> dict[str, Any]:
+    def resolved_arguments(self) -> dict[str, object]:
         return super().resolved_arguments() | {"anchors": self.y.columns[self.form.anchors].tolist()}
 
     def _anchor_places(self, names: Sequence[str] | None) -> list[int]:

@@ -10,20 +10,20 @@ from shiftzoo.models.panel.form import Form
 _MOST_WIDENINGS = 10
 
 
-def turn_trends(state: Draws, rng: Generator) -> None:
-    """The anchors only name one of the rotations of the trends, which are all equally likely."""
+def rotate_trends(state: Draws, rng: Generator) -> None:
+    """Applies a uniformly random rotation. The anchors only name one of the rotations, which are all equally likely."""
     count = state["trend"].shape[1]
     rotation, triangle = np.linalg.qr(rng.standard_normal((count, count)))
     for name in ("trend", "loading"):
         state[name] = state[name] @ (rotation * np.sign(np.diag(triangle)))
 
 
-def turn_common_noises(form: Form, state: Draws, strength_prior: Prior, rng: Generator) -> None:
+def rotate_common_noises(form: Form, state: Draws, strength_prior: Prior, rng: Generator) -> None:
     """The first two trade places, by Metropolis, and are then rotated into each other."""
     order = np.r_[1, 0, 2 : form.common_noises]
     strengths = state["noise_strength"]
-    gain = _log_density(strength_prior, strengths[order]) - _log_density(strength_prior, strengths)
-    if rng.random() < 0.5 and gain > -rng.standard_exponential():
+    log_ratio = _log_density(strength_prior, strengths[order]) - _log_density(strength_prior, strengths)
+    if rng.random() < 0.5 and log_ratio > -rng.standard_exponential():
         for name in ("noise_strength", "noise_loading", "common_noise"):
             state[name] = state[name][..., order]
     sds = form.noise_loading_sd(state)
@@ -68,12 +68,13 @@ def shear_trends(state: Draws, regressor: Array, effects: Array, means: Array, s
 
 def rescaling(shocks: Array, loadings: Array, rng: Generator) -> float:
     """A factor for standard normal ``shocks``, by which the standard normal ``loadings`` are divided."""
-    up = shocks @ shocks
-    down = loadings @ loadings
+    shock_squares = shocks @ shocks
+    loading_squares = loadings @ loadings
     excess = len(shocks) - len(loadings)
 
     def log_density(log_factor: float, _: None) -> float:
-        return excess * log_factor - 0.5 * (up * np.exp(2 * log_factor) + down * np.exp(-2 * log_factor))
+        squares = shock_squares * np.exp(2 * log_factor) + loading_squares * np.exp(-2 * log_factor)
+        return excess * log_factor - 0.5 * squares
 
     return float(np.exp(slice_sample(log_density, None, 0.0, 4 / np.sqrt(len(shocks)), _MOST_WIDENINGS, rng)))
 

@@ -34,7 +34,8 @@ class SdSampler:
         z = families.unconstrain_rows(self._rows, sds.reshape(1, -1)).reshape(sds.shape)
         sds, density = self._evaluate(z, log_likelihoods)
         is_tuned = self._tuned >= _FEWEST_TUNED
-        for propose in [self._walk, *[self._independent if is_tuned else self._walk] * _INDEPENDENT_MOVES]:
+        later_proposal = self._independent if is_tuned else self._walk
+        for propose in [self._walk] + [later_proposal] * _INDEPENDENT_MOVES:
             proposed, correction = propose(z)
             proposed_sds, proposed_density = self._evaluate(proposed, log_likelihoods)
             accepted = proposed_density - density + correction > -self._rng.standard_exponential(len(density))
@@ -50,14 +51,14 @@ class SdSampler:
         return sds, log_likelihoods(sds) + log_priors.sum(axis=0)
 
     def _walk(self, z: Array) -> tuple[Array, Array]:
-        """Steps of every size, in one sd or the other."""
+        """A random-walk proposal, with steps of every size, in one sd or the other."""
         rng = self._rng
         width = z.shape[1]
         steps = np.exp(rng.uniform(self._log_steps[0], self._log_steps[1], width)) * rng.standard_normal(width)
         return z + steps * (np.arange(2)[:, None] == rng.integers(2, size=width)), np.zeros(width)
 
     def _independent(self, z: Array) -> tuple[Array, Array]:
-        """From a Student-t that is fitted to the tuning draws."""
+        """An independence proposal, from a Student-t that is fitted to the tuning draws."""
         rng = self._rng
         (first, both), (_, second) = _WIDENING**2 * self._covariance
         first = first + np.exp(2 * self._log_steps[0]) / 4

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -79,7 +79,7 @@ class SharedFindings(PanelFindings, ListsChanges):
     def minor_changes(self, min_size: MinSize) -> list[bool]:
         return super().minor_changes(self.model.arguments["min_size"] if min_size is None else min_size)
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> dict[str, object]:
         return {"changepoints": self.changepoints, "changes": self.changes().reset_index()}
 
     def headline(self) -> str:
@@ -93,7 +93,8 @@ class SharedFindings(PanelFindings, ListsChanges):
         if others := ranked[_MOST_TOLD:]:
             shared = sum(len(moves) > 1 for moves in others)
             counts = [f"{shared} shared"] if shared else []
-            counts += [f"{len(others) - shared} in one series alone"] if len(others) > shared else []
+            if len(others) > shared:
+                counts.append(f"{len(others) - shared} in one series alone")
             sentences.append(f"Smaller changes: {', and '.join(counts)}.")
         return " ".join(sentences)
 
@@ -115,16 +116,14 @@ class SharedFindings(PanelFindings, ListsChanges):
         for move in sorted(plain, key=self._weight, reverse=True)[:_MOST_NAMED]:
             size = move.change.size
             share = relative_size(move.change)
-            percentage = (
-                f" ({abs(share):.{int(abs(share) < 0.1)}%})"
-                if abs(share) < 10 and np.median(move.change.before) > 0
-                else ""
-            )
+            percentage = ""
+            if abs(share) < 10 and np.median(move.change.before) > 0:
+                decimals = 1 if abs(share) < 0.1 else 0
+                percentage = f" ({abs(share):.{decimals}%})"
             verb = "rose" if size > 0 else "fell"
             name = y.columns[move.series]
-            parts.append(
-                f"{f'column {name}' if name.isdigit() else name} {verb} by {number(abs(size), size / 10)}{percentage}"
-            )
+            subject = f"column {name}" if name.isdigit() else name
+            parts.append(f"{subject} {verb} by {number(abs(size), size / 10)}{percentage}")
         date = show(y.index[moves[0].change.position])
         if len(moves) == 1:
             return f"After {date}, {parts[0]}, alone among the {y.shape[1]} series."
@@ -159,7 +158,8 @@ class SharedFindings(PanelFindings, ListsChanges):
         own_rate = float(self.draws["own_rate"].mean()) + shared_rate * SHARES.mean()
         moves = []
         for cluster in clusters_of(moved.sum(axis=2) > 1, sizes, shared_rate):
-            found = {i: change for i in range(moved.shape[2]) if (change := self._change(moved, i, cluster))}
+            by_series = [self._change(moved, i, cluster) for i in range(moved.shape[2])]
+            found = {i: change for i, change in enumerate(by_series) if change}
             moves += [_Move(i, len(found) > 1, change) for i, change in found.items()]
             moved[:, cluster.window, list(found)] = False
         for i in np.flatnonzero(moved.any(axis=1).mean(axis=0) > LIKELY).tolist():

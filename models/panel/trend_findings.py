@@ -1,6 +1,6 @@
 """What a fit of common trends says: the trends, each series' share in them, and why two series differ."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -133,7 +133,7 @@ class CommonFindings(PanelFindings):
         columns = [*parts.values(), total - sum(parts.values()), total]
         return band(np.column_stack(columns), pd.Index([*parts, "rest", "total"], name="part"), level)
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> dict[str, object]:
         flat = {"loadings": self.loadings(), "effects": self.effects()}
         tables = {name: x.reset_index() for name, x in flat.items() if len(x)}
         return {"shared_share": float(np.median(self._shared_shares())), **tables}
@@ -162,15 +162,14 @@ class CommonFindings(PanelFindings):
         trends = self.trends()
         scaled = (y - self.model.scales.centre) / y.std()
         panels = [Panel("Each series less its first value, in its own sds", grid=scaled)]
-        for trend, anchor in list(zip(self.model.coords["common"], self.model.form.anchors, strict=True))[
-            :_MOST_PANELS
-        ]:
+        anchored = list(zip(self.model.coords["common"], self.model.form.anchors, strict=True))
+        for trend, anchor in anchored[:_MOST_PANELS]:
             title = f"Shared trend {trend}, which rises with {y.columns[anchor]}"
             panels.append(Panel(title, band=trends.xs(trend, level="common")))
         return panels
 
     def _shared_shares(self) -> Array:
-        """Of the variance of each series' lasting steps."""
+        """The share of the variance of each series' lasting steps that the trends account for."""
         shared = np.sum(self.draws["loading"] ** 2, axis=2)
         return np.median(shared / (shared + self.draws["sigma_level"] ** 2), axis=0)
 

@@ -128,8 +128,8 @@ def persistence_misfit(likelihood: RegimeLikelihood, theta: Array) -> Misfit:
     y = without_gaps(likelihood.y)
     form = likelihood.form
     values = unpack(theta, form)
-    forgetful = values._replace(transition=np.tile(stationary(values.transition), (form.regimes, 1)))
-    ours, theirs = (forward_pass(one, y, form).filtered.log_likelihood for one in (values, forgetful))
+    memoryless = values._replace(transition=np.tile(stationary(values.transition), (form.regimes, 1)))
+    ours, theirs = (forward_pass(one, y, form).filtered.log_likelihood for one in (values, memoryless))
     remedy = 'regimes=1 with noise="student-t", on the logs if it is skewed'
     if form.noise == POISSON:
         remedy = 'Structural with noise="negative-binomial"'
@@ -141,7 +141,7 @@ def persistence_misfit(likelihood: RegimeLikelihood, theta: Array) -> Misfit:
 
 
 def trading_misfit(paths: Array, probability: pd.DataFrame, order_by: str) -> Misfit:
-    """Neighbours that hardly differ in what orders them can each play the other's part in some of the draws."""
+    """Looks for label switching: neighbours that hardly differ in what orders them can trade places in some draws."""
     shares = []
     for k in range(probability.shape[1] - 1):
         lead = (probability[k + 1] - probability[k]).to_numpy()
@@ -196,11 +196,12 @@ def best_rival(likelihood: RegimeLikelihood, theta: Array) -> Rival | None:
 
 
 def _laplace_evidence(likelihood: RegimeLikelihood) -> float:
-    """With one regime, the posterior is close to normal."""
+    """Laplace's approximation to the log evidence. With one regime, the posterior is close to normal."""
     return likelihood.modes[0].log_mass + likelihood.space.size / 2 * np.log(2 * np.pi)
 
 
 def _sampled_evidence(likelihood: RegimeLikelihood, theta: Array) -> float:
+    """The log evidence by importance sampling, from a Student-t that is fitted to the draws ``theta``."""
     z = likelihood.space.unconstrain(theta)
     centre = z.mean(axis=0)
     sds = z.std(axis=0)

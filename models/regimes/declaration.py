@@ -1,10 +1,9 @@
 """The Markov-switching model in PyMC, with the regime at each time as a variable."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from shiftzoo.models.core.lagged import observe_given_lags
 from shiftzoo.models.core.model import Observed
@@ -40,14 +39,15 @@ def markov_switching(data: Observed, priors: dict[str, Prior], layout: Layout, y
         return
     signal = level[state] + effects
     carried = sum(ar[i - 1][state[t]] * (y[t - i] - signal[t - i]) for i in range(1, layout.order + 1))
-    noise, shape = (pm.StudentT, {"nu": nu[0]}) if layout.noise == STUDENT_T else (pm.Normal, {})
+    noise = pm.StudentT if layout.noise == STUDENT_T else pm.Normal
+    shape = {"nu": nu[0]} if layout.noise == STUDENT_T else {}
     if layout.order:
         observe_given_lags(data, noise, mu=signal[t] + carried, sigma=sigma[state[t]], **shape)
     else:
         noise("y", mu=signal[t], sigma=sigma[state[t]], **shape, observed=data.values, dims=data.dims)
 
 
-def _by_regime(row: Row, priors: dict[str, Prior], regimes: int) -> Any:
+def _by_regime(row: Row, priors: dict[str, Prior], regimes: int) -> TensorVariable:
     if row.role == ABSENT:
         return pt.zeros(regimes)
     if row.role == COMMON:
@@ -61,21 +61,21 @@ def _by_regime(row: Row, priors: dict[str, Prior], regimes: int) -> Any:
     return pm.Deterministic(row.name, inverse(link(anchor) + offsets), dims="regime")
 
 
-def _autoregression(partials: list[Any]) -> list[Any]:
+def _autoregression(partials: list[TensorVariable]) -> list[TensorVariable]:
     """The coefficients that have these partial autocorrelations, by Durbin and Levinson's recursion."""
-    ar: list[Any] = []
+    ar: list[TensorVariable] = []
     for partial in partials:
         ar = [*(own - partial * mirrored for own, mirrored in zip(ar, ar[::-1], strict=True)), partial]
     return ar
 
 
-def _report(name: str, rows: list[Any], dim: str, switches: bool) -> None:
+def _report(name: str, rows: list[TensorVariable], dim: str, switches: bool) -> None:
     if rows:
         table = pt.stack(rows, axis=1)
         pm.Deterministic(name, table if switches else table[0], dims=("regime", dim) if switches else dim)
 
 
-def _transition(priors: dict[str, Prior], regimes: int) -> Any:
+def _transition(priors: dict[str, Prior], regimes: int) -> TensorVariable:
     """What does not stay is shared among the other regimes in turn, each taking its ``move`` of what is left."""
     stay = priors["stay"].declare("stay", "regime")
     moves = priors["move"].declare("move", "route") if regimes > 2 else None
@@ -83,18 +83,20 @@ def _transition(priors: dict[str, Prior], regimes: int) -> Any:
     for i in range(regimes):
         left = 1 - stay[i]
         others = []
-        for move in (moves[i * (regimes - 2) + turn] for turn in range(regimes - 2)) if moves is not None else ():
-            others.append(left * move)
-            left = left * (1 - move)
+        if moves is not None:
+            for turn in range(regimes - 2):
+                move = moves[i * (regimes - 2) + turn]
+                others.append(left * move)
+                left = left * (1 - move)
         others.append(left)
         rows.append(pt.stack([*others[:i], stay[i], *others[i:]]))
     return pm.Deterministic("transition", pt.stack(rows), dims=("regime", "next_regime"))
 
 
-def _markov_chain(priors: dict[str, Prior], regimes: int) -> Any:
+def _markov_chain(priors: dict[str, Prior], regimes: int) -> TensorVariable:
     """Declared as a scalar for each time, since PyMC's Metropolis would otherwise move all the times at once."""
 
-    def logp(state: Any, transition: Any) -> Any:
+    def logp(state: TensorVariable, transition: TensorVariable) -> TensorVariable:
         transition = transition.reshape((regimes, regimes))
         stationary = pt.linalg.solve((np.eye(regimes) - transition + 1).T, np.ones(regimes))
         k = pt.clip(state, 0, regimes - 1)
@@ -104,7 +106,7 @@ def _markov_chain(priors: dict[str, Prior], regimes: int) -> Any:
     def draw(transition: Array, rng: Generator, size: tuple[int]) -> Array:
         return simulate_path(np.array(transition, order="C").reshape(regimes, regimes), int(size[-1]), rng)
 
-    def start(variable: Any, size: Any, transition: Any) -> Any:
+    def start(variable: TensorVariable, size: TensorVariable, transition: TensorVariable) -> TensorVariable:
         return pt.zeros(size, "int64")
 
     how = {"logp": logp, "random": draw, "support_point": start, "signature": "(k,k)->()", "dtype": "int64"}

@@ -166,7 +166,7 @@ def log_densities(values: Values, y: Array, form: Form) -> Array:
 
 @lane_kernel
 def forward_pass(values: Values, y: Array, form: Form) -> Pass:
-    """``y`` has no gaps."""
+    """Hamilton's filter. ``y`` has no gaps."""
     chain = make_chain(values.transition, form.depth)
     densities = scale_densities(log_densities(values, y, form), form.scored)
     return Pass(chain, densities, filter_chain(chain, densities))
@@ -174,59 +174,62 @@ def forward_pass(values: Values, y: Array, form: Form) -> Pass:
 
 @lane_kernel
 def log_likelihood(theta: Array, series: Array, gradient: Array, form: Form) -> float:
-    """By Fisher's identity, its gradient is the mean over the states of the gradient with the states known."""
+    """The log likelihood by Hamilton's filter. It also fills ``gradient``, unless that is empty.
+
+    By Fisher's identity, the gradient is the mean over the states of the gradient with the states known.
+    """
     y = without_gaps(series)
     values = unpack(theta, form)
     chain, densities, filtered = forward_pass(values, y, form)
     if len(gradient):
         smoothed = smooth_chain(chain, densities, filtered)
-        slopes = _expected_slopes(smoothed.probability, values, y, form)
-        pull_back(gradient, Values(slopes.table, slopes.ar, smoothed.gradient), values, theta, form)
+        gradients = _expected_gradients(smoothed.probability, values, y, form)
+        pull_back(gradient, Values(gradients.table, gradients.ar, smoothed.gradient), values, theta, form)
     return filtered.log_likelihood
 
 
 @vector_kernel
-def _expected_slopes(probability: Array, values: Values, y: Array, form: Form) -> Values:
-    """Of the observations' log densities, in the table and the autoregression."""
-    slopes = empty_values(form)
+def _expected_gradients(probability: Array, values: Values, y: Array, form: Form) -> Values:
+    """The expected gradient of the observations' log densities, in the table and the autoregression."""
+    gradients = empty_values(form)
     signal = signals(values, form)
     of_signal = np.zeros(signal.shape)
     errors = innovations(signal, values, y, form)
     for state in range(len(probability)):
         k = regime_of(state, 0, form.regimes, form.depth)
         weights = probability[state]
-        pulls = errors[state]
+        scores = errors[state]
         for t in range(len(y)):
             weights[t] = weights[t] if form.scored[t] else 0.0
         if form.noise == POISSON:
             for t in range(len(y)):
-                pulls[t] = weights[t] * (y[t] - vector_math.exp(signal[k, t]))
+                scores[t] = weights[t] * (y[t] - vector_math.exp(signal[k, t]))
         else:
-            _weigh_innovations(pulls, weights, slopes, values, k, form.noise)
+            _weigh_innovations(scores, weights, gradients, values, k, form.noise)
         for t in range(len(y)):
-            of_signal[k, t] += pulls[t]
+            of_signal[k, t] += scores[t]
         for lag in range(1, form.order + 1):
             earlier = regime_of(state, lag, form.regimes, form.depth)
             coefficient = values.ar[lag - 1, k]
-            later = pulls[lag:]
+            later = scores[lag:]
             total = 0.0
             for t in range(len(later)):
                 total += later[t] * (y[t] - signal[earlier, t])
                 of_signal[earlier, t] -= coefficient * later[t]
-            slopes.ar[lag - 1, k] += total
+            gradients.ar[lag - 1, k] += total
     for k in range(form.regimes):
-        slopes.table[LEVEL, k] = of_signal[k].sum() / (values.table[LEVEL, k] if form.noise == POISSON else 1.0)
+        gradients.table[LEVEL, k] = of_signal[k].sum() / (values.table[LEVEL, k] if form.noise == POISSON else 1.0)
         for j in range(len(form.factors)):
             total = 0.0
             for t in range(len(y)):
                 total += of_signal[k, t] * form.factors[j, t]
-            slopes.table[PARTIALS + form.order + j, k] = total
-    return slopes
+            gradients.table[PARTIALS + form.order + j, k] = total
+    return gradients
 
 
 @vector_loop
-def _weigh_innovations(errors: Array, weights: Array, slopes: Values, values: Values, k: int, noise: int) -> None:
-    """Adds to the slopes in sigma and nu, and turns each innovation into the weighted slope in its prediction."""
+def _weigh_innovations(errors: Array, weights: Array, gradients: Values, values: Values, k: int, noise: int) -> None:
+    """Adds to the gradients in sigma and nu, and turns each innovation into the weighted score of its prediction."""
     sigma = values.table[SIGMA, k]
     precision = 1 / (sigma * sigma)
     nu = freedom(values)
@@ -238,11 +241,11 @@ def _weigh_innovations(errors: Array, weights: Array, slopes: Values, values: Va
             square = precision * errors[t] * errors[t]
             of_fall = student_fall(square, nu) / (nu + 1) - (nu + 1) * square / (2 * nu * (nu + square))
             of_nu += weights[t] * (of_peak - of_fall)
-        slopes.table[NU, k] += of_nu
+        gradients.table[NU, k] += of_nu
     of_sigma = 0.0
     for t in range(len(weights)):
         square = precision * errors[t] * errors[t]
-        restraint = (nu + 1) / (nu + square) if noise == STUDENT_T else 1.0
-        of_sigma += weights[t] * (restraint * square - 1)
-        errors[t] *= weights[t] * restraint * precision
-    slopes.table[SIGMA, k] += of_sigma / sigma
+        t_weight = (nu + 1) / (nu + square) if noise == STUDENT_T else 1.0
+        of_sigma += weights[t] * (t_weight * square - 1)
+        errors[t] *= weights[t] * t_weight * precision
+    gradients.table[SIGMA, k] += of_sigma / sigma

@@ -41,22 +41,22 @@ def maximise(likelihood: RegimeLikelihood) -> Array:
         sigma = unpack(theta, likelihood.form).table[SIGMA]
         return "sigma" in likelihood.layout.switching_rows and sigma.min() < _COLLAPSED * likelihood.scale.spread
 
-    theta, _, is_level = max(tries, key=lambda one: (not has_collapsed(one[0]), one[1]))
+    theta, _, has_converged = max(tries, key=lambda one: (not has_collapsed(one[0]), one[1]))
     if has_collapsed(theta):
         warn(
             "The likelihood has no maximum: one regime's variance goes to zero, on a few equal values."
             " Use sz.fit, or fewer regimes.",
             ReliabilityWarning,
         )
-    elif not is_level:
+    elif not has_converged:
         warn("The optimiser did not converge. Use sz.fit, or fewer regimes.", ReliabilityWarning)
     return theta
 
 
 def _climb(likelihood: RegimeLikelihood, mode: Mode) -> tuple[Array, float, bool]:
-    """The parameters, their log likelihood, and whether it is level there."""
+    """Runs BFGS from a mode. Returns the parameters, their log likelihood, and whether it converged."""
 
-    def downhill(whitened: Array) -> tuple[float, Array]:
+    def negative_log_likelihood(whitened: Array) -> tuple[float, Array]:
         terms = likelihood.space.evaluate(mode.at(whitened))
         value, gradient = likelihood.value_and_gradient(terms.theta)
         if not np.isfinite(value + gradient.sum()):
@@ -65,6 +65,8 @@ def _climb(likelihood: RegimeLikelihood, mode: Mode) -> tuple[Array, float, bool
 
     with np.errstate(all="ignore"):
         start = np.zeros(likelihood.space.size)
-        result = optimize.minimize(downhill, start, jac=True, method="BFGS", options={"gtol": _SLOPE_SOUGHT})
+        result = optimize.minimize(
+            negative_log_likelihood, start, jac=True, method="BFGS", options={"gtol": _SLOPE_SOUGHT}
+        )
     theta = likelihood.space.constrain(mode.at(result.x)[None])[0]
     return theta, -result.fun, bool(np.abs(result.jac).max() < _SLOPE_ACCEPTED)

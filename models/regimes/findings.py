@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.risk import MeasuresRisk
 from shiftzoo.models.core.series import future_labels
 from shiftzoo.models.core.series.factors import future_factors
+from shiftzoo.models.core.types import TableLike
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.regimes import checks, states, wording
 from shiftzoo.models.regimes.densities import signals
@@ -169,7 +169,7 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
         ]
         return " ".join(filter(None, sentences))
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> dict[str, object]:
         if self._layout.regimes == 1:
             return {"regime_estimates": self._estimates()}
         durations = self.durations()
@@ -186,7 +186,8 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
         draws = self.thinned(_PATH_DRAWS)
         paths = self._paths(draws)
         mean = band(self._means_along(self._theta(draws), paths), y.index) if self._layout.has_mean else None
-        with_mean = "" if mean is None else f", with its {'rate' if self._form.noise == POISSON else 'mean'}"
+        noun = "rate" if self._form.noise == POISSON else "mean"
+        with_mean = "" if mean is None else f", with its {noun}"
         if self._layout.regimes == 1:
             return [Panel(f"{name}{with_mean}", y, mean)]
         estimates = self._estimates()
@@ -197,7 +198,7 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
             Panel("The probability of each regime", shares=probability),
         ]
 
-    def forecast_paths(self, h: int, rng: Generator, factors: Any = None) -> tuple[pd.Index, Array]:
+    def forecast_paths(self, h: int, rng: Generator, factors: TableLike | None = None) -> tuple[pd.Index, Array]:
         labels, steps = self._future(h, len(self._all_theta), rng, factors)
         return labels, np.column_stack(list(steps))
 
@@ -226,7 +227,7 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
         return Residuals(scores, checks.advice_for(self._layout), misfits)
 
     def _regime_misfits(self) -> list[Misfit]:
-        """Of those that say that the regimes are not real, only the first that fails speaks."""
+        """The checks of whether the regimes are real. Of those that doubt it, only the first that fails is reported."""
         doubts = [checks.rival_misfit(self._rival)] if self._rival else []
         doubts += [checks.unused_misfit(self._smoothed), self._persistence]
         if len(self._layout.switching_rows) > 1:
@@ -302,7 +303,9 @@ class RegimeFindings(Findings[Model], ListsChanges, MeasuresRisk):
         signal = np.array([signals(unpack(point, self._form), self._form)[path, times] for point, path in pairs])
         return np.exp(signal) if self._form.noise == POISSON else signal
 
-    def _future(self, h: int, paths: int, rng: Generator, factors: Any) -> tuple[pd.Index, Iterator[Array]]:
+    def _future(
+        self, h: int, paths: int, rng: Generator, factors: TableLike | None
+    ) -> tuple[pd.Index, Iterator[Array]]:
         labels, later = future_factors(self.model.arguments["factors"], self._factors, h, factors)
         values = unpack_each(self._all_theta, self._form)
         recent = np.asarray(self._paths(self.draws)[:, first_needed(self._form) :])

@@ -11,7 +11,9 @@ from shiftzoo.models.regimes.states import LARGEST_LOG_RATE
 
 def first_needed(form: Form) -> int:
     """The first position whose regime a forecast needs: the last one, or the first lag of the last scored point."""
-    return int(np.flatnonzero(form.scored)[-1]) - form.order if form.order else len(form.scored) - 1
+    if form.order:
+        return int(np.flatnonzero(form.scored)[-1]) - form.order
+    return len(form.scored) - 1
 
 
 def future_values(

@@ -45,18 +45,30 @@ class Values(NamedTuple):
 
 @inlined
 def _linked(value: float, link: int) -> float:
-    return value if link == IDENTITY else math.log(value) if link == LOG else math.atanh(value)
+    if link == IDENTITY:
+        return value
+    if link == LOG:
+        return math.log(value)
+    return math.atanh(value)
 
 
 @inlined
 def _unlinked(value: float, link: int) -> float:
-    return value if link == IDENTITY else math.exp(value) if link == LOG else math.tanh(value)
+    if link == IDENTITY:
+        return value
+    if link == LOG:
+        return math.exp(value)
+    return math.tanh(value)
 
 
 @inlined
 def _unlinked_slope(value: float, link: int) -> float:
-    """Of the inverse link, where it gives ``value``."""
-    return 1.0 if link == IDENTITY else value if link == LOG else 1 - value * value
+    """The derivative of the inverse link, at the point where it gives ``value``."""
+    if link == IDENTITY:
+        return 1.0
+    if link == LOG:
+        return value
+    return 1 - value * value
 
 
 @inlined
@@ -142,7 +154,11 @@ def unpack_each(theta: Array, form: Form) -> Values:
 
 @lane_kernel
 def pull_back(gradient: Array, slopes: Values, values: Values, theta: Array, form: Form) -> None:
-    """Fills the ``gradient`` in ``theta``, from the ``slopes`` in each of the values. It overwrites those."""
+    """Reverse-mode differentiation of `unpack`.
+
+    It fills the ``gradient`` in ``theta`` from the ``slopes``, the derivatives in each of the values, which it
+    overwrites.
+    """
     gradient[:] = 0.0
     for k in range(form.regimes):
         _pull_back_autoregression(slopes, values, k)

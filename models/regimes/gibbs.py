@@ -61,7 +61,8 @@ class RegimeChain:
             jumps = min(round(1 / acceptance), _MOST_JUMPS)
             thinning = min(int(_ACCEPTANCES_OF_A_DRAW / (acceptance * jumps) + 0.5), _MOST_SWEEPS)
             return self._named(sweep.run(self._z, sweeps, max(thinning, 1), jumps, self._setting, self._rng))
-        if 0 < (trial := _TRIAL_SWEEPS - self._tuned) < sweeps:
+        trial = _TRIAL_SWEEPS - self._tuned
+        if 0 < trial < sweeps:
             return concatenate([self.advance(trial, True), self.advance(sweeps - trial, True)])
         swept = sweep.run(self._z, sweeps, 1, 1, self._setting, self._rng)
         self._tuned += sweeps
@@ -81,7 +82,9 @@ class RegimeChain:
         likelihood = self._likelihood
         theta = likelihood.space.constrain(swept.points)
         draws = likelihood.space.split(theta) | likelihood.derived(theta)
-        return draws | ({"state": swept.paths} if likelihood.form.regimes > 1 else {})
+        if likelihood.form.regimes > 1:
+            draws["state"] = swept.paths
+        return draws
 
 
 def learn_peaks(likelihood: Summed) -> Peaks:

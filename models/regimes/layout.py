@@ -28,12 +28,12 @@ _LEAST_MEAN_GAP = 1.5
 _SIGMA_GAP = 1.2
 _PARTIAL_GAP = 0.6
 # The sd of a mean's or an effect's prior, in the series' sds.
-_REACH = 2.0
+_PRIOR_SD = 2.0
 # The shape of sigma's inverse gamma, and its scale over the noise that neighbouring points show. It is nearly flat in
 # the logarithm above that. Below, it falls fast enough that no regime can close in on a few equal values.
 _SIGMA_SHAPE = 1.0
 _SIGMA_SCALE = 0.25
-# The share of the values at each end that are drawn in, so that a wild one sets no scale.
+# The share of the values at each end that are winsorised, so that a wild one sets no scale.
 _TRIMMED = 0.005
 
 
@@ -122,24 +122,24 @@ def measure(y: Array, factors: Array, layout: Layout) -> Scale:
     x = factors[:, seen].T
     origin = x.mean(axis=0) * layout.has_mean
     sds = np.sqrt(np.mean((x - origin) ** 2, axis=0))
-    tame = _drawn_in(values[seen])
-    centre = tame.mean() * layout.has_mean
-    effects = np.linalg.lstsq((x - origin) / sds, tame - centre)[0] / sds
+    clipped = _winsorised(values[seen])
+    centre = clipped.mean() * layout.has_mean
+    effects = np.linalg.lstsq((x - origin) / sds, clipped - centre)[0] / sds
     level = centre - effects @ origin
     residuals = values - level - effects @ factors
-    spread = float(np.sqrt(np.mean(_drawn_in(residuals[seen]) ** 2)))
+    spread = float(np.sqrt(np.mean(_winsorised(residuals[seen]) ** 2)))
     noise = robust_sd(np.diff(residuals[seen])) / np.sqrt(2)
     return Scale(float(level), effects, residuals, spread, noise or spread, origin, sds)
 
 
-def _drawn_in(values: Array) -> Array:
+def _winsorised(values: Array) -> Array:
     lower = np.quantile(values, _TRIMMED, method="higher")
     upper = np.quantile(values, 1 - _TRIMMED, method="lower")
     return np.clip(values, lower, upper) if lower < upper else values
 
 
 def typical_gaps(layout: Layout, scale: Scale) -> Array:
-    """Between neighbouring regimes, for each row, on the scale of its link."""
+    """The typical gap between neighbouring regimes, for each row, on the scale of its link."""
     mean = max(_MEAN_GAPS * scale.spread / layout.regimes, _LEAST_MEAN_GAP * scale.noise)
     return np.r_[mean, _SIGMA_GAP, 1.0, [_PARTIAL_GAP] * layout.order, mean / scale.factor_sds]
 
@@ -164,9 +164,9 @@ def default_priors(layout: Layout, scale: Scale) -> dict[str, Prior]:
 
 
 def _row_priors(layout: Layout, scale: Scale) -> list[Prior]:
-    effect_sds = _REACH * scale.spread / scale.factor_sds
+    effect_sds = _PRIOR_SD * scale.spread / scale.factor_sds
     # The level is that where the factors are zero, which may be far from the data.
-    level_sd = float(np.linalg.norm([_REACH * scale.spread, *(effect_sds * scale.factor_means)]))
+    level_sd = float(np.linalg.norm([_PRIOR_SD * scale.spread, *(effect_sds * scale.factor_means)]))
     level = log_normal(np.exp(scale.level), level_sd) if layout.noise == POISSON else normal(scale.level, level_sd)
     # As in the Minnesota prior, a longer lag is expected to matter less. The variances are 1/3, 1/12, 1/27...
     shapes = [(3 * lag**2 - 1) / 2 for lag in range(1, layout.order + 1)]

@@ -59,7 +59,9 @@ class RegimeLikelihood(CompiledLikelihood):
         for name, values, switch in (("ar", ar, "ar"), ("beta", table[:, PARTIALS + layout.order :], "factors")):
             if values.shape[1]:
                 found[name] = values.transpose(0, 2, 1) if layout.switches(switch) else values[:, :, 0]
-        return found | ({"transition": transition} if layout.regimes > 1 else {})
+        if layout.regimes > 1:
+            found["transition"] = transition
+        return found
 
     def draw_latents(self, theta: Array, rng: Generator) -> Draws:
         if self.layout.regimes == 1:

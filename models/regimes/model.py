@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from shiftzoo.models.core.priors import Overrides, resolve_priors
 from shiftzoo.models.core.series import as_series, show
 from shiftzoo.models.core.series.counts import as_counts
 from shiftzoo.models.core.series.factors import align_factors, carried_caveat, factor_table, refuse_collinear
+from shiftzoo.models.core.types import SeriesLike, TableLike
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.regimes import arguments, particle_form, states
 from shiftzoo.models.regimes.estimate import RegimeEstimate, maximise
@@ -87,11 +88,11 @@ class MarkovSwitching(Model):
 
     def __init__(
         self,
-        y: Any,
+        y: SeriesLike,
         regimes: int = 2,
         order: int = 0,
         switching: str | Iterable[str] = ("mean",),
-        factors: Any = None,
+        factors: TableLike | None = None,
         *,
         noise: str = "normal",
         mean: str = "auto",
@@ -126,11 +127,10 @@ class MarkovSwitching(Model):
             self.kind = "counts"
         elif "variance" in switching and abs(y.mean()) < _RETURNS_MEAN * y.std():
             self.kind = "returns"
-        for caveat in [
-            *arguments.caveats(y, self._scored, layout),
-            *([carried_caveat(filled)] if filled.any() else []),
-        ]:
+        for caveat in arguments.caveats(y, self._scored, layout):
             self.add_caveat(caveat)
+        if filled.any():
+            self.add_caveat(carried_caveat(filled))
 
     def _has_mean(self, mean: str, switching: tuple[str, ...]) -> bool:
         if one_of("mean", mean, ("auto", "constant", "zero")) != "auto":
@@ -230,7 +230,9 @@ class MarkovSwitching(Model):
         found = likelihood.space.split(theta) | likelihood.derived(theta)
         params = {}
         for name in ("mean", "rate", "sigma", "nu", "ar", "beta", "stay", "transition"):
-            for place, value in np.ndenumerate(found[name][0]) if name in found else ():
+            if name not in found:
+                continue
+            for place, value in np.ndenumerate(found[name][0]):
                 labels = [show(self.coords[dim][i]) for dim, i in zip(self.variables[name], place, strict=True)]
                 params[f"{name}[{', '.join(labels)}]" if labels else name] = value
         smoothed = states.probabilities(theta, own.y, own.form, smoothed=True)
@@ -248,9 +250,9 @@ class MarkovSwitching(Model):
         derived = {name: x[0] for name, x in likelihood.derived(theta).items()}
         return derived | {"state": path, "y": states.simulate_series(values, path, likelihood.y, likelihood.form, rng)}
 
-    def resolved_arguments(self) -> dict[str, Any]:
+    def resolved_arguments(self) -> dict[str, object]:
         mean = "constant" if self.layout.has_mean else "zero"
         return super().resolved_arguments() | {"mean": mean, "order_by": self.layout.order_by}
 
-    def truncated(self, stop: int, **changes: Any) -> Self:
+    def truncated(self, stop: int, **changes: object) -> Self:
         return super().truncated(stop, **({"factors": self.factors} | changes))

@@ -38,7 +38,17 @@ def dynamics(space: ParameterSpace, y: Array, form: Form) -> Dynamics:
     rows = np.column_stack([np.where(form.scored, y, np.nan), *lagged])
     constants = np.r_[form[:_NUMBERS], form.roles, form.links, form.columns].astype(float)
     size = 1 + form.regimes ** (form.depth + 1)
-    return Dynamics(space, partial(_start, form), step, constants, np.ascontiguousarray(rows), "state", size, 1, True)
+    return Dynamics(
+        space,
+        partial(_start, form),
+        step,
+        constants,
+        np.ascontiguousarray(rows),
+        state_name="state",
+        state_size=size,
+        noise_size=1,
+        integrated=True,
+    )
 
 
 def _start(form: Form, theta: Array, rng: Generator) -> Array:
@@ -51,6 +61,7 @@ def _start(form: Form, theta: Array, rng: Generator) -> Array:
 
 @lane_kernel
 def step(states: Array, theta: Array, constants: Array, row: Array, shocks: Array, log_density: Array) -> None:
+    """One step of Hamilton's filter in each particle."""
     form = _form_of(constants)
     values = empty_values(form)
     regimes = form.regimes

@@ -43,23 +43,27 @@ def at_modes(modes: list[Mode]) -> Peaks:
 
 
 def fit_peaks(z: Array, count: int) -> Peaks:
-    """To draws, by EM. Each component starts from a run of them, which a slow chain spends in one region."""
+    """Fits a mixture of ``count`` components to the draws ``z``, by EM.
+
+    Each component starts from a run of draws, which a slow chain spends in one region.
+    """
     length, size = z.shape
-    owned = np.eye(count)[np.arange(length) * count // length].T
+    responsibilities = np.eye(count)[np.arange(length) * count // length].T
     whole = np.cov(z.T)
     for _ in range(_EM_ROUNDS):
-        sizes = owned.sum(axis=1) + 1e-9
-        locations = owned @ z / sizes[:, None]
+        sizes = responsibilities.sum(axis=1) + 1e-9
+        locations = responsibilities @ z / sizes[:, None]
         gaps = z - locations[:, None]
-        scatter = (gaps * owned[:, :, None]).transpose(0, 2, 1) @ gaps
+        scatter = (gaps * responsibilities[:, :, None]).transpose(0, 2, 1) @ gaps
         covariances = (scatter + _SHRINKAGE * size * whole) / (sizes + _SHRINKAGE * size)[:, None, None]
         peaks = make_peaks(sizes / sizes.sum(), locations, np.linalg.cholesky(covariances))
         distances = np.sum((gaps @ peaks.inverse_roots.transpose(0, 2, 1)) ** 2, axis=2)
-        owned = special.softmax(peaks.log_heights[:, None] - _fall(distances, size), axis=0)
+        responsibilities = special.softmax(peaks.log_heights[:, None] - _fall(distances, size), axis=0)
     return peaks
 
 
 def _fall(distance: Array, size: int) -> Array:
+    """How far a multivariate Student-t's log density is below its peak, at a squared Mahalanobis ``distance``."""
     return (_FREEDOM + size) / 2 * np.log1p(distance / _FREEDOM)
 
 
@@ -77,7 +81,7 @@ def propose(peaks: Peaks, rng: Generator) -> Array:
 
 @vector_kernel
 def log_proposal(z: Array, peaks: Peaks) -> float:
-    """Up to a constant."""
+    """The mixture's log density, up to a constant."""
     total = -math.inf
     for peak, log_height in enumerate(peaks.log_heights):
         distance = 0.0

@@ -33,7 +33,7 @@ class Mixture(NamedTuple):
 
 @lane_kernel
 def draw_paths(theta: Array, series: Array, form: Form, rng: Generator) -> Array:
-    """One for each row of ``theta``, by forward filtering and backward sampling."""
+    """A path of the regimes for each row of ``theta``, by forward filtering and backward sampling."""
     y = without_gaps(series)
     paths = np.empty((len(theta), len(y)), STATE_TYPE)
     for i in range(len(theta)):
@@ -131,7 +131,7 @@ def one_step(theta: Array, series: Array, form: Form, rng: Generator) -> OneStep
 
 
 def count_probabilities(counts: Array, rate: Array) -> tuple[Array, Array]:
-    """Of a Poisson count below each of these, and of one no larger."""
+    """The probability of a Poisson count below each of these, and that of one no larger."""
     return np.where(counts > 0, special.pdtr(np.maximum(counts - 1, 0), rate), 0.0), special.pdtr(counts, rate)
 
 

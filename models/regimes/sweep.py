@@ -93,7 +93,7 @@ def run(z: Array, draws: int, thinning: int, jumps: int, setting: Setting, rng: 
             given = _Given(y, path, moves, sizes, priors, z, theta, values, scratch, form)
             for i in range(len(z)):
                 line = (axes[i], i < form.columns[-1], given)
-                step = slice_sample(_along, line, 0.0, _SLICE_WIDTH, _SLICE_STEPS, rng)
+                step = slice_sample(_log_density_along, line, 0.0, _SLICE_WIDTH, _SLICE_STEPS, rng)
                 for j in range(len(z)):
                     z[j] += step * axes[i, j]
         for j in range(len(z)):
@@ -108,11 +108,11 @@ def _jump_and_draw_path(
     z: Array, jumps: int, priors: Array, peaks: Peaks, y: Array, form: Form, rng: Generator
 ) -> tuple[Array, int]:
     """The filter that scored the point which is kept also serves the backward sampling."""
-    kept, log_weight = _weigh(z, priors, peaks, y, form)
+    kept, log_weight = _filter_and_log_weight(z, priors, peaks, y, form)
     accepted = 0
     for _ in range(jumps):
         proposed = propose(peaks, rng)
-        other, other_log_weight = _weigh(proposed, priors, peaks, y, form)
+        other, other_log_weight = _filter_and_log_weight(proposed, priors, peaks, y, form)
         if other_log_weight - log_weight > -rng.standard_exponential():
             kept = other
             log_weight = other_log_weight
@@ -123,7 +123,7 @@ def _jump_and_draw_path(
 
 
 @lane_kernel
-def _weigh(z: Array, priors: Array, peaks: Peaks, y: Array, form: Form) -> tuple[Pass, float]:
+def _filter_and_log_weight(z: Array, priors: Array, peaks: Peaks, y: Array, form: Form) -> tuple[Pass, float]:
     """The filter at ``z``, and the logarithm of the posterior density over the proposals', up to a constant."""
     theta = np.empty(len(z))
     log_prior = 0.0
@@ -146,7 +146,7 @@ def _count(path: Array, form: Form) -> tuple[Array, Array]:
 
 
 @lane_kernel
-def _along(step: float, line: tuple[Array, bool, _Given]) -> float:
+def _log_density_along(step: float, line: tuple[Array, bool, _Given]) -> float:
     """The log density given the path, up to a constant, at this ``step`` along an axis."""
     axis, moves_table, given = line
     form = given.form

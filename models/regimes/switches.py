@@ -48,6 +48,8 @@ def list_switches(likeliest: Array, paths: Array, values: Array, name: str, labe
         places = start + distances.argmin(axis=1)[has_it] if has_it.any() else np.array([position])
         before = values[:, old]
         after = values[:, new]
-        sizes = float(np.median(after - before)), float(np.median(before))
-        changes.append(Change(int(position), kind, quantity, float(has_it.mean()), places, before, after, *sizes))
+        effect = float(np.median(after - before))
+        base = float(np.median(before))
+        probability = float(has_it.mean())
+        changes.append(Change(int(position), kind, quantity, probability, places, before, after, effect, base))
     return changes

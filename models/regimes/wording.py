@@ -30,7 +30,11 @@ def describe_regimes(estimates: pd.DataFrame, probability: pd.DataFrame, duratio
 
 
 def _per_cent(share: float) -> str:
-    return "under 1%" if share < 0.01 else "over 99%" if share > 0.99 else f"{share:.0%}"
+    if share < 0.01:
+        return "under 1%"
+    if share > 0.99:
+        return "over 99%"
+    return f"{share:.0%}"
 
 
 def describe_present(probability: pd.DataFrame, likeliest: Array) -> str:
