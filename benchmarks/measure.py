@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ _SLOW_SECONDS = 8.0
 class Contender:
     name: str
     prepare: Callable[..., Task]
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, object] = field(default_factory=dict)
     python: str = sys.executable
     # Whether `prepare` does all the compiling, so that one run is both the cold one and the warm one.
     compiles_ahead: bool = False

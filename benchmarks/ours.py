@@ -1,11 +1,19 @@
 """shiftzoo's contenders. Each imports it only when called, so that a peer's process never does."""
 
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from benchmarks.worker import Answer, Task
+
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from xarray import DataTree
+
+    from shiftzoo import Fit, MarkovSwitching, Structural
+    from shiftzoo.models.core.types import Periods
 
 
 def posterior(
@@ -13,16 +21,16 @@ def posterior(
     model: str,
     backend: str = "auto",
     trusted: bool = True,
-    season: Any = None,
-    arguments: Any = None,
-    **settings: Any,
+    season: "Periods" = None,
+    arguments: dict[str, object] | None = None,
+    **settings: object,
 ) -> Task:
     """The whole call that a user makes: the model, its tuning, its paths and its diagnosis."""
     import shiftzoo as sz
 
     family = partial(getattr(sz, model), **({"season": season} if season else {}), **(arguments or {}))
 
-    def read(fit: Any) -> Answer:
+    def read(fit: "Fit") -> Answer:
         if trusted and not fit.diagnose().ok:
             raise ValueError(f"{model} by {backend}: {fit.diagnose()}")
         table = fit.summary([name for name, dims in fit.model.variables.items() if not dims] if season else None)
@@ -37,7 +45,7 @@ def posterior(
     )
 
 
-def whole_fit(y: np.ndarray, model: str, backend: str = "auto", **settings: Any) -> Task:
+def whole_fit(y: np.ndarray, model: str, backend: str = "auto", **settings: object) -> Task:
     """As `posterior`, to be compared by its time alone."""
     task = posterior(y, model, backend, **settings)
     return task._replace(read=lambda fit: Answer(task.read(fit).estimates))
@@ -77,7 +85,7 @@ def level_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float, season
     return Task(lambda: likelihood.log_likelihood(theta), lambda value: Answer({"log_likelihood": (value[0], 0.0)}))
 
 
-def regime_model(y: np.ndarray) -> Any:
+def regime_model(y: np.ndarray) -> "MarkovSwitching":
     import shiftzoo as sz
 
     return sz.MarkovSwitching(y, switching="variance", mean="zero")
@@ -93,7 +101,7 @@ def regime_posterior(y: np.ndarray) -> Task:
     """The default fit. Its answer has the parameters alone, since the peer sums the regimes out."""
     import shiftzoo as sz
 
-    def read(fit: Any) -> Answer:
+    def read(fit: "Fit") -> Answer:
         if not fit.diagnose().ok:
             raise ValueError(str(fit.diagnose()))
         return regimes_answer(fit.idata)
@@ -101,7 +109,7 @@ def regime_posterior(y: np.ndarray) -> Task:
     return Task(lambda: sz.fit(regime_model(y), seed=1), read, lambda: sz.fit(regime_model(y[:100]), draws=20))
 
 
-def regimes_answer(trace: Any) -> Answer:
+def regimes_answer(trace: "InferenceData | DataTree") -> Answer:
     drawn = {name: trace.posterior[name].values for name in ("sigma_lowest", "sigma_gap", "stay")}
     columns = {name: values.reshape(*values.shape[:2], -1) for name, values in drawn.items()}
     return draws_answer({f"{name} {i}": x[..., i] for name, x in columns.items() for i in range(x.shape[2])})
@@ -116,7 +124,7 @@ def draws_answer(draws: dict[str, np.ndarray]) -> Answer:
     )
 
 
-def structural_model(y: np.ndarray, **arguments: Any) -> Any:
+def structural_model(y: np.ndarray, **arguments: object) -> "Structural":
     import shiftzoo as sz
     from shiftzoo import components as c
 
@@ -131,7 +139,7 @@ def structural_points(count: int) -> dict[str, np.ndarray]:
     return points | {"ar_partial": [0.64, -0.4] * near[4:].T}
 
 
-def likelihoods_answer(values: Any) -> Answer:
+def likelihoods_answer(values: Iterable[float]) -> Answer:
     return Answer({f"log_likelihood {number}": (value, 0.0) for number, value in enumerate(values)})
 
 
@@ -149,10 +157,10 @@ def structural_posterior(y: np.ndarray, noise: str = "normal") -> Task:
     """The default fit. Its answer has the parameters alone, since the peer integrates out all the rest."""
     import shiftzoo as sz
 
-    def work() -> Any:
+    def work() -> "Fit":
         return sz.fit(structural_model(y, noise=noise), seed=1)
 
-    def read(fit: Any) -> Answer:
+    def read(fit: "Fit") -> Answer:
         if not fit.diagnose().ok:
             raise ValueError(f"Structural with {noise} noise: {fit.diagnose()}")
         table = fit.summary([name for name in structural_points(1) if name in fit.model.variables])
@@ -186,7 +194,7 @@ def trend_shift(table: np.ndarray) -> Task:
     """The columns are the series and a factor. There are a handful of knots at any length."""
     import shiftzoo as sz
 
-    def work(rows: np.ndarray, draws: int) -> Any:
+    def work(rows: np.ndarray, draws: int) -> "Fit":
         return sz.fit(sz.TrendShift(rows[:, 0], rows[:, 1], min_length=len(rows) // 10), draws=draws, seed=1)
 
     return Task(lambda: work(table, 1000), warm_up=lambda: work(table[:100], 20))
@@ -225,7 +233,7 @@ def long_switchpoint(y: np.ndarray) -> Task:
 def find_changes(y: np.ndarray) -> Task:
     import shiftzoo as sz
 
-    def work() -> list[Any]:
+    def work() -> list[int]:
         return sz.find_changes(y, seed=1).changepoints
 
     return Task(work, changes_answer, work)
@@ -240,7 +248,7 @@ def long_changes(y: np.ndarray) -> Task:
 def no_change(noise: np.ndarray, model: str) -> Task:
     import shiftzoo as sz
 
-    def work(z: np.ndarray, draws: int) -> Any:
+    def work(z: np.ndarray, draws: int) -> "Fit":
         y = {"RateShift": np.round((2 + z / 2) ** 2), "ProportionShift": 1.0 * (z > 0.5)}.get(model, z)
         factors = [np.sin(np.arange(len(z)))] * (model == "RegressionShift")
         return sz.fit(getattr(sz, model)(y, *factors), draws=draws, seed=1)

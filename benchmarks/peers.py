@@ -1,7 +1,7 @@
 """The peers, at their best ordinary settings. Each imports its package only when called."""
 
 from itertools import count as counter
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,19 @@ from benchmarks.ours import (
 )
 from benchmarks.worker import Answer, Task
 
+if TYPE_CHECKING:
+    from arviz import InferenceData
+    from particles.distributions import ProbDist
+    from pymc import Model
+    from pytensor.tensor import TensorVariable
+    from xarray import DataTree
+
+    from shiftzoo.extend import Prior
+
+    Trace = InferenceData | DataTree
+
+Values = TypeVar("Values", np.ndarray, "TensorVariable")
+
 
 def textbook_switchpoint(y: np.ndarray) -> Task:
     """The seed decides whether a chain is trapped, so it gets its best of three."""
@@ -28,7 +41,7 @@ def textbook_switchpoint(y: np.ndarray) -> Task:
         pm.Poisson("y", pm.math.switch(np.arange(len(y)) < k, before, after), observed=y.astype(int))
     seeds = counter()
 
-    def sample(draws: int) -> Any:
+    def sample(draws: int) -> "Trace":
         quietly = {"progressbar": False, "compute_convergence_checks": False, "quiet": True}
         return pm.sample(draws, tune=draws, chains=4, cores=2, random_seed=next(seeds), model=model, **quietly)
 
@@ -65,7 +78,7 @@ def centred_level(y: np.ndarray, season: int | None = None) -> Task:
     return _under_nutpie(model, ["sigma_obs", "sigma_level"])
 
 
-def _under_nutpie(model: Any, names: list[str]) -> Task:
+def _under_nutpie(model: "Model", names: list[str]) -> Task:
     """It is several times as fast as PyMC's own NUTS."""
     import nutpie
 
@@ -76,7 +89,7 @@ def _under_nutpie(model: Any, names: list[str]) -> Task:
     )
 
 
-def _posterior_answer(trace: Any, names: list[str]) -> Answer:
+def _posterior_answer(trace: "Trace", names: list[str]) -> Answer:
     return draws_answer({name: trace.posterior[name].values.astype(float) for name in names})
 
 
@@ -87,19 +100,21 @@ def marginal_regimes(y: np.ndarray, by_scan: bool) -> Task:
     switching = regime_model(y)
     model = _regimes_by_scan(y, switching.priors) if by_scan else switching.to_pymc(marginal=True)
 
-    def sample(draws: int) -> Any:
+    def sample(draws: int) -> "Trace":
         quietly = {"progressbar": False, "compute_convergence_checks": False, "quiet": True}
         return pm.sample(draws, tune=draws, chains=4, cores=2, random_seed=1, model=model, **quietly)
 
     return Task(lambda: sample(1000), regimes_answer, lambda: sample(5))
 
 
-def _regimes_by_scan(y: np.ndarray, priors: dict[str, Any]) -> Any:
+def _regimes_by_scan(y: np.ndarray, priors: dict[str, "Prior"]) -> "Model":
     import pymc as pm
     import pytensor
     import pytensor.tensor as pt
 
-    def step(density: Any, predicted: Any, transition: Any) -> tuple[Any, Any]:
+    def step(
+        density: "TensorVariable", predicted: "TensorVariable", transition: "TensorVariable"
+    ) -> tuple["TensorVariable", "TensorVariable"]:
         joint = predicted * density
         return (joint / joint.sum()) @ transition, pt.log(joint.sum())
 
@@ -127,7 +142,7 @@ def particles_filter(y: np.ndarray, count: int, theta: list[float], nu: float) -
     from particles import distributions, state_space_models
 
     class StudentVolatility(state_space_models.StochVol):
-        def PY(self, t: int, previous: np.ndarray, x: np.ndarray) -> Any:
+        def PY(self, t: int, previous: np.ndarray, x: np.ndarray) -> "ProbDist":
             if nu == np.inf:
                 return super().PY(t, previous, x)
             return distributions.Student(df=nu, scale=np.exp(x / 2) * np.sqrt(1 - 2 / nu))
@@ -163,7 +178,7 @@ def statsmodels_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float, 
     return Task(lambda: model.loglike(variances), lambda value: Answer({"log_likelihood": (value, 0.0)}))
 
 
-def _autoregression(sigma: Any, partial: Any) -> tuple[list[Any], list[list[Any]]]:
+def _autoregression(sigma: Values, partial: Values) -> tuple[list[Values], list[list[Values]]]:
     """An AR(2)'s coefficients, and the stationary covariance of two values in a row. Numbers or tensors."""
     variance = sigma**2 / ((1 - partial[0] ** 2) * (1 - partial[1] ** 2))
     covariance = variance * partial[0]
@@ -189,7 +204,7 @@ def statsmodels_structural(y: np.ndarray, count: int, start_sd: float) -> Task:
     return Task(lambda: [model.loglike(row) for row in rows], likelihoods_answer)
 
 
-def extras_model(y: np.ndarray) -> Any:
+def extras_model(y: np.ndarray) -> "Model":
     """With our default priors. Its filter takes the first states and the season, and leaves NUTS six numbers."""
     import pymc as pm
     import pytensor.tensor as pt
@@ -226,7 +241,7 @@ def extras_structural(y: np.ndarray, tune: int, draws: int) -> Task:
 
     compiled = nutpie.compile_pymc_model(extras_model(y))
 
-    def read(trace: Any) -> Answer:
+    def read(trace: "Trace") -> Answer:
         kept = {name: trace.posterior[name].values for name in structural_points(1)}
         partials = kept.pop("ar_partial")
         return draws_answer(kept | {f"ar_partial[{lag}]": partials[:, :, lag - 1] for lag in (1, 2)})

@@ -3,7 +3,6 @@
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +27,7 @@ def read(_: np.ndarray, path: str, ours: bool, layout: str) -> Task:
             return table.T.set_axis(pd.to_datetime(table.columns))
         return table.pivot(columns="shop", values="sales") if layout == "entities" else table
 
-    def work() -> Any:
+    def work() -> pd.DataFrame:
         return sz.read_table(path) if ours else by_pandas()
 
     return Task(work, lambda table: Answer({"sum": (float(table.sum().sum()), 0.0)}), fewest_repeats=2)

@@ -22,10 +22,10 @@ class Answer(NamedTuple):
 class Task(NamedTuple):
     """``work`` is timed, and ``read`` is not."""
 
-    work: Callable[[], Any]
+    work: Callable[[], object]
     read: Callable[[Any], Answer] = lambda result: Answer({})
     # Loads what `work` would load on first use, far more quickly than `work` itself.
-    warm_up: Callable[[], Any] = lambda: None
+    warm_up: Callable[[], object] = lambda: None
     fewest_repeats: int = 1
 
 
@@ -35,7 +35,7 @@ def peak_megabytes() -> float:
     return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
 
 
-def measure(task: Task, cold: bool) -> dict[str, Any]:
+def measure(task: Task, cold: bool) -> dict[str, object]:
     """When the first answer came, and the best of the repeats, of which a cold start has none."""
     if not cold:
         task.warm_up()

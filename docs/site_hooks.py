@@ -4,12 +4,13 @@ import inspect
 import json
 import posixpath
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import griffe
-from mkdocs.structure.files import File
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+from mkdocs.structure.pages import Page
 
 import shiftzoo as sz
 from shiftzoo.analyses.forecasting.result import Forecast
@@ -36,7 +37,7 @@ _FINDINGS = {
 _SOURCE_LINK = re.compile(r"\]\((?:\.\./)+([\w/]+\.py)\)")
 
 
-def on_files(files: Any, config: Any) -> None:
+def on_files(files: Files, config: MkDocsConfig) -> None:
     linked = {path for page in files.documentation_pages() for path in _SOURCE_LINK.findall(page.content_string)}
     for path in linked:
         # As text, so that a browser shows it.
@@ -65,7 +66,7 @@ def _is_documented(member: object) -> bool:
     return inspect.isroutine(member) and "Examples" in (member.__doc__ or "")
 
 
-def _entry(item: Any) -> str:
+def _entry(item: Callable[..., object]) -> str:
     members = [name for name in dir(item) if not name.startswith("_") and _is_documented(getattr(item, name, None))]
     options = {"heading_level": 3, "members": members or False, "inherited_members": True}
     return f"::: {item.__module__}.{item.__qualname__}\n    options: {json.dumps(options)}"
@@ -74,11 +75,11 @@ def _entry(item: Any) -> str:
 class DocumentOnce(griffe.Extension):
     """A constructor carries its class's docstring, for editors, and the site would show both."""
 
-    def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
+    def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
         if isinstance(constructor := cls.members.get("__init__"), griffe.Function):
             constructor.docstring = None
 
 
-def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     source = posixpath.relpath("source", posixpath.dirname(page.file.src_uri) or ".")
     return _SOURCE_LINK.sub(rf"]({source}/\1.txt)", markdown)

@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from statsmodels.datasets import nile
 
 import shiftzoo as sz
 from shiftzoo import extend
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 def matrices(parameters: np.ndarray, step: float, transition: np.ndarray, root: np.ndarray) -> None:
@@ -32,7 +35,7 @@ class Reverting(extend.Component):
     def blocks(self, timeline: extend.Timeline) -> list[extend.Block]:
         return [extend.Block(matrices, [1.0], ["sigma_reverting", "reverting_half_life"], start="stationary")]
 
-    def declare(self, values: dict[str, Any], shocks: extend.Shocks) -> Any:
+    def declare(self, values: dict[str, "TensorVariable"], shocks: extend.Shocks) -> "TensorVariable":
         """reverting[t] = kept reverting[t-1] + N(0, sigma_reverting² (1 - kept²))"""
         sigma = values["sigma_reverting"]
         kept = 0.5 ** (self.timeline.steps[:, None] / values["reverting_half_life"])

@@ -1,15 +1,16 @@
 """A model that the zoo lacks: a share that moves from 0 to 1 along an S-curve, as when a product is adopted."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 import pymc as pm
 
 import shiftzoo as sz
 from shiftzoo import extend
 
+Draws = dict[str, np.ndarray]
 
-def curve(times: Any, p: dict[str, Any]) -> np.ndarray:
+
+def curve(times: np.ndarray, p: Draws) -> np.ndarray:
     return 0.5 + 0.5 * np.tanh((times - p["midpoint"][..., None]) / (2 * p["width"][..., None]))
 
 
@@ -17,7 +18,7 @@ def curve(times: Any, p: dict[str, Any]) -> np.ndarray:
 class SCurve(extend.Model):
     """y[t] = logistic((t - midpoint) / width) + N(0, sigma²)"""
 
-    def __init__(self, y: Any, priors: Any = None) -> None:
+    def __init__(self, y: pd.Series | np.ndarray, priors: dict[str, object] | None = None) -> None:
         super().__init__(extend.as_series(y), priors=priors)
         n = len(self.y)
         shape = {"midpoint": extend.normal(n / 2, n / 2), "width": extend.log_normal(n / 10, 1.0)}
@@ -29,7 +30,7 @@ class SCurve(extend.Model):
         mean = pm.math.sigmoid((data.positions - midpoint) / width)
         pm.Normal("y", mean, sigma, observed=data.values, dims=data.dims)
 
-    def simulate(self, parameters: dict[str, Any], rng: np.random.Generator) -> dict[str, Any]:
+    def simulate(self, parameters: Draws, rng: np.random.Generator) -> Draws:
         return {"y": rng.normal(curve(np.arange(len(self.y)), parameters), parameters["sigma"])}
 
     def likelihood(self) -> extend.NumericalLikelihood:  # brings importance and nuts
@@ -38,10 +39,10 @@ class SCurve(extend.Model):
     def one_step(self, theta: np.ndarray, stop: int, rng: np.random.Generator) -> extend.OneStep:  # brings comparison
         return self._predict(self.likelihood().space.split(theta), stop)
 
-    def findings(self, draws: Any, tables: Any) -> "Adoption":
+    def findings(self, draws: Draws, tables: Draws) -> "Adoption":
         return Adoption(self, draws, tables)
 
-    def _predict(self, p: dict[str, Any], stop: int) -> extend.OneStep:
+    def _predict(self, p: Draws, stop: int) -> extend.OneStep:
         return extend.single_component(self.observed[:stop], curve(np.arange(stop), p), p["sigma"][:, None])
 
 
@@ -54,7 +55,7 @@ class Adoption(extend.Findings[SCurve]):
         y = self.model.y
         return [extend.Panel("The share and its curve", y, extend.band(curve(np.arange(len(y)), self.draws), y.index))]
 
-    def forecast_paths(self, h: int, rng: np.random.Generator) -> tuple[Any, np.ndarray]:
+    def forecast_paths(self, h: int, rng: np.random.Generator) -> tuple[pd.Index, np.ndarray]:
         mean = curve(len(self.model.y) + np.arange(h), self.draws)
         return extend.future_labels(self.model.y.index, h), rng.normal(mean, self.draws["sigma"][:, None])
 

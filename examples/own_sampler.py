@@ -7,16 +7,16 @@ A file holds counts. Without one it takes the British coal-mining disasters.
 
 import sys
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
 
 import shiftzoo as sz
 from shiftzoo.datasets import coal_disasters
+from shiftzoo.inference.backends.custom import Density
 
 
-def langevin(target: Any, draws: int, rng: np.random.Generator, adjusted: bool, step: float = 1.3) -> np.ndarray:
+def langevin(target: Density, draws: int, rng: np.random.Generator, adjusted: bool, step: float = 1.3) -> np.ndarray:
     point = target.start
     kept = []
     height, slope = target.value_and_gradient(point)

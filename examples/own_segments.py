@@ -1,19 +1,26 @@
 """A family of segments that the zoo lacks: waiting times, exponential with a rate that changes."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numba
 import numpy as np
 import pymc as pm
 from scipy import stats
+from scipy.stats.distributions import rv_frozen
 
 import shiftzoo as sz
 from shiftzoo import extend
+from shiftzoo.models.segments.families.family import Layout, Statistics
+
+Array = np.ndarray
+Draws = dict[str, Array]
 
 
 @numba.njit(nogil=True)
-def log_marginals(out: Any, sums: Any, constants: Any, shared: float, scratch: Any, first: int, stop: int) -> None:
+def log_marginals(
+    out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int
+) -> None:
     shape = constants[0]
     rate = constants[1]
     for i in range(len(out)):
@@ -29,18 +36,20 @@ class Waits(extend.SegmentFamily):
     def default_priors(self) -> dict[str, extend.Prior]:
         return {"segment_rate": extend.gamma(2.0, 2.0 * self.values.mean())}
 
-    def statistics(self, season: Any) -> tuple[np.ndarray, np.ndarray]:
+    def statistics(self, season: Array | float) -> tuple[Array, Array]:
         prior = self.priors["segment_rate"]
         return np.r_[0, self.values.cumsum()][None], np.array([prior.a, 1 / prior.scale])
 
-    def draw(self, statistics: Any, starts: Any, stops: Any, shared: Any, rng: np.random.Generator) -> dict[str, Any]:
+    def draw(
+        self, statistics: Statistics, starts: Array, stops: Array, shared: Array, rng: np.random.Generator
+    ) -> Draws:
         [totals], (shape, rate) = statistics
         return {"rate": rng.gamma(shape + stops - starts, 1 / (rate + totals[stops] - totals[starts]))}
 
-    def distribution(self, paths: Any, known: Any, shared: Any) -> Any:
+    def distribution(self, paths: Draws, known: Draws, shared: Array) -> rv_frozen:
         return stats.expon(scale=1 / paths["rate"])
 
-    def declare(self, data: extend.Observed, layout: Any) -> None:
+    def declare(self, data: extend.Observed, layout: Layout) -> None:
         rate = self.priors["segment_rate"].declare("segment_rate", data.dims)[layout.first]
         pm.Deterministic("rate", rate[layout.owners], dims="time")
         pm.Exponential("y", rate, observed=data.values, dims=data.dims)

@@ -6,7 +6,6 @@ Without a file it takes the Nile's flow. It writes sampler_study.csv, sampler_st
 """
 
 import sys
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,11 @@ from statsmodels.datasets import nile
 
 import shiftzoo as sz
 from shiftzoo.datasets import coal_disasters
+from shiftzoo.inference.backends.custom import Density
 
 
 def barker(
-    target: Any, draws: int, rng: np.random.Generator, step: float = 1.5, corrected: bool = True, tune: int = 100
+    target: Density, draws: int, rng: np.random.Generator, step: float = 1.5, corrected: bool = True, tune: int = 100
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """One chain on any posterior with a gradient. It returns its points and its own statistics."""
     point = target.start

@@ -1,7 +1,6 @@
 """How often explosive_episodes alarms on random walks, where it states 2%, and on series with bubbles."""
 
 import sys
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +9,7 @@ import shiftzoo as sz
 from benchmarks.studies import made_up as m
 
 
-def bubbles(*starts: int) -> Any:
+def bubbles(*starts: int) -> m.Noise:
     def steps(rng: np.random.Generator, n: int) -> np.ndarray:
         y = [100.0]
         for t in range(n):

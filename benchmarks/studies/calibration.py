@@ -6,16 +6,17 @@ Arguments narrow the run to the pairs that hold all those words. The error rate 
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import shiftzoo as sz
 from shiftzoo import components as c
+from shiftzoo.analyses.research.calibration import Calibration
 from shiftzoo.inference.backends import BACKENDS
 from shiftzoo.inference.job import available_cores
 from shiftzoo.models.core import priors
+from shiftzoo.models.core.model import Model
 
 LENGTH = 24
 FALSE_ALARM = 0.05
@@ -39,7 +40,7 @@ EFFORT = {
 }
 
 
-def informative_models() -> dict[str, Any]:
+def informative_models() -> dict[str, Model]:
     rng = np.random.default_rng(0)
     y, x = rng.normal(size=(2, LENGTH))
     y[7] = np.nan
@@ -112,7 +113,7 @@ def informative_models() -> dict[str, Any]:
     }
 
 
-def regime_models(y: np.ndarray, x: np.ndarray) -> dict[str, Any]:
+def regime_models(y: np.ndarray, x: np.ndarray) -> dict[str, Model]:
     about = priors.log_normal
     means = {"mean_centre": priors.normal(0.0, 0.5), "mean_gap": about(2.0, 0.3), "sigma": about(1.0, 0.3)}
     rest = {
@@ -132,7 +133,7 @@ def regime_models(y: np.ndarray, x: np.ndarray) -> dict[str, Any]:
     }
 
 
-def structural_models(y: np.ndarray, x: np.ndarray, uneven: pd.Index) -> dict[str, Any]:
+def structural_models(y: np.ndarray, x: np.ndarray, uneven: pd.Index) -> dict[str, Model]:
     about = priors.log_normal
     counts = np.abs(y).round()
     level = {"sigma_obs": about(1.0, 0.3), "sigma_level": about(0.4, 0.3)}
@@ -200,7 +201,7 @@ def pairs() -> list[tuple[str, str]]:
     ]
 
 
-def run(pair: tuple[str, str], false_alarm: float, simulations: int) -> Any:
+def run(pair: tuple[str, str], false_alarm: float, simulations: int) -> Calibration:
     name, backend = pair
     effort = EFFORT.get(backend, {})
     with warnings.catch_warnings():

@@ -5,7 +5,6 @@ python -m benchmarks.studies.change_probabilities [--first-seed N] [--repeats N]
 
 import warnings
 import zlib
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ WALKS = {"a step of 7 on a walk": (7, 0), "a walk": (0, 0), "a walk with a spike
 BORDERLINE = {"white": (m.white, 0.5, 2.0), "red": (m.red(0.6), 1.5, 4.5), "heavy": (m.heavy, 0.7, 2.5)}
 
 
-def one(kind: str, seed: int) -> dict[str, Any]:
+def one(kind: str, seed: int) -> dict[str, object]:
     rng = np.random.default_rng([seed, zlib.crc32(kind.encode())])
     t = np.arange(LENGTH)
     at = int(rng.integers(20, LENGTH - 20))
@@ -47,7 +46,7 @@ def one(kind: str, seed: int) -> dict[str, Any]:
     }
 
 
-def batch(kind: str, seed: int) -> dict[str, Any]:
+def batch(kind: str, seed: int) -> dict[str, object]:
     return {"rows": [one(kind, BATCH * seed + i) for i in range(BATCH)]}
 
 

@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ import pandas as pd
 import shiftzoo as sz
 from benchmarks.data import vendor_file
 from shiftzoo.inference.job import available_cores
+from shiftzoo.models.core.types import SeriesLike
 
 Row = dict[str, float]
 PEERS: dict[str, Callable[[np.ndarray], list[int]]] = {
@@ -35,6 +36,15 @@ STORIES = [
     *(f"forecasting/{name}" for name in ("air_passengers", "bike_rentals", "melbourne_pedestrians")),
     *(f"forecasting/{name}" for name in ("chicago_ridership", "page_views")),
 ]
+
+
+class Labelled(TypedDict, total=False):
+    """A series with its marks. Each set has one of the last three."""
+
+    values: list[float | None]
+    annotations: list[list[int]]
+    changes: list[int]
+    altered: bool
 
 
 def covering(marked: list[int], found: list[int], length: int) -> float:
@@ -64,29 +74,29 @@ def f1(annotations: list[list[int]], found: list[int], margin: int = 5) -> float
     return float(2 * precision * recall / (precision + recall))
 
 
-def labelled(name: str) -> Any:
+def labelled(name: str) -> dict[str, Labelled] | list[Labelled]:
     return json.loads(vendor_file(f"changepoints/{name}.json").read_text())
 
 
-def found_by_default(y: Any, **given: Any) -> tuple[Any, Row]:
+def found_by_default(y: SeriesLike, **given: object) -> tuple[sz.Fit, Row]:
     began = time.perf_counter()
     fit = sz.find_changes(y, **given, seed=1, cores=1, progress=False)
     return fit, {"draws ok": fit.diagnose().ok, "model ok": fit.check_model().ok, "CPU s": time.perf_counter() - began}
 
 
-def turing_series() -> dict[str, Any]:
+def turing_series() -> dict[str, Labelled]:
     """The real ones."""
     return {name: series for name, series in labelled("tcpd_sample").items() if not name.startswith("quality_control")}
 
 
-def turing_scores(series: dict[str, Any], changepoints: list[int]) -> tuple[float, float]:
+def turing_scores(series: Labelled, changepoints: list[int]) -> tuple[float, float]:
     """The covering and F1."""
     found = [last + 1 for last in changepoints]
     marks = series["annotations"]
     return float(np.mean([covering(marked, found, len(series["values"])) for marked in marks])), f1(marks, found)
 
 
-def turing(series: dict[str, Any]) -> Row:
+def turing(series: Labelled) -> Row:
     y = np.array(series["values"], dtype=float)
     fit, row = found_by_default(y)
     for name, lasts in ({"find_changes": fit.changepoints} | {name: find(y) for name, find in PEERS.items()}).items():
@@ -94,7 +104,7 @@ def turing(series: dict[str, Any]) -> Row:
     return row
 
 
-def latency(series: dict[str, Any]) -> Row:
+def latency(series: Labelled) -> Row:
     """Its F1 is within 2 points, and gives no credit for the first point."""
     fit, row = found_by_default(np.array(series["values"], dtype=float))
     marked = set(series["changes"])
@@ -108,7 +118,7 @@ def latency(series: dict[str, Any]) -> Row:
     }
 
 
-def chromosome(series: dict[str, Any]) -> Row:
+def chromosome(series: Labelled) -> Row:
     fit, row = found_by_default(np.array(series["values"], dtype=float))
     changed = bool(fit.changepoints)
     return row | {"altered and found": changed and series["altered"], "others found": changed and not series["altered"]}
@@ -138,7 +148,7 @@ if __name__ == "__main__":
     parser.add_argument("--tuning", action="store_true", help="score the half on which constants were picked")
     asked = parser.parse_args()
     half = slice(0 if asked.tuning else 1, None, 2)
-    parts: dict[str, tuple[Callable[[Any], Row], dict[Any, Any]]] = {
+    parts = {
         "turing": (turing, dict(list(turing_series().items())[half])),
         "latency": (latency, dict(list(labelled("latency").items())[half])),
         "chromosomes": (chromosome, dict(enumerate(labelled("chromosomes"), 1))),

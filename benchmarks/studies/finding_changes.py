@@ -8,7 +8,6 @@ It takes the honesty study's arguments.
 import sys
 import warnings
 import zlib
-from typing import Any
 
 import numpy as np
 
@@ -69,7 +68,7 @@ def peers(y: np.ndarray) -> dict[str, list[int]]:
     }
 
 
-def trial(kind: str, seed: int) -> dict[str, Any]:
+def trial(kind: str, seed: int) -> dict[str, object]:
     series = KINDS[kind](np.random.default_rng([seed, zlib.crc32(kind.encode())]), LENGTHS[seed % len(LENGTHS)])
     scale, offset = UNITS[seed % len(UNITS)] if (series.y % 1).any() else (1, 0)
     y = scale * series.y + offset

@@ -17,10 +17,11 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from benchmarks.data import vendor_file
 from benchmarks.worker import peak_megabytes
@@ -36,6 +37,7 @@ TIMED_RUNS = 5
 PROPHET_PYTHON = os.path.abspath(os.environ.get("PROPHET_PYTHON", ".venv-prophet/bin/python"))
 
 Row = dict[str, Any]
+Case = TypeVar("Case")
 
 
 class Backtest(NamedTuple):
@@ -54,13 +56,13 @@ def ahead(y: pd.Series, steps: int, region: str | None = None, cores: int = 1) -
         return sz.forecast(y, steps, region, seed=1, cores=cores, progress=False).table
 
 
-def smape(actual: Any, forecast: Any) -> float:
+def smape(actual: ArrayLike, forecast: ArrayLike) -> float:
     actual = np.asarray(actual)
     forecast = np.asarray(forecast)
     return float(200 * np.mean(np.abs(actual - forecast) / (np.abs(actual) + np.abs(forecast))))
 
 
-def coverage(table: pd.DataFrame, actual: Any) -> float:
+def coverage(table: pd.DataFrame, actual: ArrayLike) -> float:
     """The share of the observed values that lie within their intervals."""
     actual = np.asarray(actual)
     return float(((table["lower"] <= actual) & (actual <= table["upper"]))[~np.isnan(actual)].mean())
@@ -156,7 +158,7 @@ def speed_row(case: tuple[pd.Series, int, str | None]) -> Row:
     return {"points": len(y), "steps": steps, "seconds": np.median(seconds[1:]), "peak MB": round(peak_megabytes())}
 
 
-def rows_of(score: Callable[[Any], Row], cases: Sequence[Any], workers: int = CORES) -> pd.DataFrame:
+def rows_of(score: Callable[[Case], Row], cases: Sequence[Case], workers: int = CORES) -> pd.DataFrame:
     """In fresh processes, whose peak memory is their own."""
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         return pd.DataFrame(pool.map(score, cases))

@@ -11,7 +11,7 @@ import warnings
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,8 @@ import pandas as pd
 import shiftzoo as sz
 from benchmarks.studies import made_up as m
 from shiftzoo.inference.job import available_cores
+
+Key = TypeVar("Key")
 
 LENGTHS = (80, 150, 300)
 # Scales and offsets, which must change nothing. Counts take neither, and returns no offset.
@@ -173,7 +175,7 @@ def near(found: list[int], truth: list[int], margin: int = 5) -> bool:
     return len(found) == len(truth) and all(abs(a - b) <= margin for a, b in zip(found, truth, strict=False))
 
 
-def is_right(fit: Any, truth: Any, scale: float, offset: float) -> bool:
+def is_right(fit: sz.Fit, truth: m.Truth, scale: float, offset: float) -> bool:
     """Judged as a user would read the headline, or for a model with no claim in it, the forecast."""
     if hasattr(fit, "risk"):
         return bool(1 / 2 < fit.risk().iloc[0, 0] / scale / truth < 2)
@@ -187,7 +189,7 @@ def is_right(fit: Any, truth: Any, scale: float, offset: float) -> bool:
     return bool(abs(mean - offset - scale * truth[0]) < 2.5 * sd and 1 / 2 < sd / scale / truth[1] < 2)
 
 
-def trial(number: int, seed: int) -> dict[str, Any]:
+def trial(number: int, seed: int) -> dict[str, object]:
     case = CASES[number]
     rng = np.random.default_rng([seed, zlib.crc32(f"{case.model} {case.series}".encode())])
     series = case.make(rng, LENGTHS[seed % len(LENGTHS)])
@@ -220,7 +222,7 @@ def tally(trials: pd.DataFrame) -> pd.DataFrame:
     return trials[keys].assign(**outcomes).groupby(keys, sort=False).sum()
 
 
-def run(one: Callable[[Any, int], dict[str, Any]], rows: dict[Any, str]) -> tuple[pd.DataFrame, bool]:
+def run(one: Callable[[Key, int], dict[str, object]], rows: dict[Key, str]) -> tuple[pd.DataFrame, bool]:
     """The trials of the rows whose names the command line asks for, and whether to explain the errors."""
     parser = argparse.ArgumentParser()
     parser.add_argument("words", nargs="*", default=[""])

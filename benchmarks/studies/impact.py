@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ import pandas as pd
 import shiftzoo as sz
 from benchmarks.data import vendor_file
 from shiftzoo.inference.job import available_cores
+from shiftzoo.models.core.types import Label
 
 FIRST_SEED = 1000
 # The start and the end, for reporting and for tuning. California's own programme began in 1989.
@@ -41,13 +42,15 @@ class Case(NamedTuple):
 
     group: str
     y: pd.Series
-    start: Any
+    start: Label
     controls: pd.DataFrame | None
     added: pd.Series | float
     level: float = 0.95
 
 
-def made_up(rng: np.random.Generator, effect: float = 0.0, useless: int = 0) -> tuple[pd.Series, pd.DataFrame, Any]:
+def made_up(
+    rng: np.random.Generator, effect: float = 0.0, useless: int = 0
+) -> tuple[pd.Series, pd.DataFrame, pd.Timestamp]:
     """A season, a wandering control, a level that wanders by a random amount, and unit noise."""
     dates = pd.date_range("2010", periods=114, freq="MS")
     before = 96
@@ -83,7 +86,7 @@ def daily_cases(tuning: bool) -> Iterator[Case]:
                 yield Case(name, whole[:end], start, None, share * whole[:end])
 
 
-def trial(case: Case) -> dict[str, Any]:
+def trial(case: Case) -> dict[str, object]:
     """The counterfactual does not see the later points, so one estimate serves with the effect and without it."""
     began = time.perf_counter()
     impact = sz.estimate_impact(case.y, case.start, case.controls, level=case.level, seed=1, cores=1, progress=False)

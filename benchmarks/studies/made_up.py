@@ -1,19 +1,21 @@
 """Kinds of made-up series with a known truth. Each maker takes a generator and a length."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
 Rng = np.random.Generator
+Noise = Callable[[Rng, int], np.ndarray]
+# The last point of each old regime, the next value's mean and sd, a value at risk, or whether growth is explosive.
+Truth = Sequence[int] | tuple[float, float] | float | bool
 
 
 class Series(NamedTuple):
-    y: Any
-    # The last point of each old regime; or the next value's mean and sd; or whether growth is explosive.
-    truth: Any
-    arguments: dict[str, Any] = {}  # noqa: RUF012
+    y: np.ndarray
+    truth: Truth
+    arguments: dict[str, object] = {}  # noqa: RUF012
 
 
 Maker = Callable[[Rng, int], Series]
@@ -23,7 +25,7 @@ def white(rng: Rng, n: int) -> np.ndarray:
     return rng.standard_normal(n)
 
 
-def red(rho: float) -> Callable[[Rng, int], np.ndarray]:
+def red(rho: float) -> Noise:
     return lambda rng, n: lfilter([1], [1, -rho], rng.standard_normal(n + 50))[50:]
 
 
@@ -45,7 +47,9 @@ def staircase(rng: Rng, n: int, levels: Sequence[float]) -> tuple[np.ndarray, li
     return np.asarray(levels, float)[np.searchsorted(at, np.arange(n))], at
 
 
-def steps(levels: Sequence[float] = (0,), noise: Any = white, slope: float = 0.0, season: Any = 0.0) -> Maker:
+def steps(
+    levels: Sequence[float] = (0,), noise: Noise = white, slope: float = 0.0, season: float | Sequence[float] = 0.0
+) -> Maker:
     """``season`` is the height of a sine of period 12, or a whole pattern."""
 
     def make(rng: Rng, n: int) -> Series:
@@ -57,7 +61,7 @@ def steps(levels: Sequence[float] = (0,), noise: Any = white, slope: float = 0.0
     return make
 
 
-def kink(before: float, after: float, noise: Any = white) -> Maker:
+def kink(before: float, after: float, noise: Noise = white) -> Maker:
     def make(rng: Rng, n: int) -> Series:
         [at], t = places(rng, n, 1), np.arange(n)
         return Series(before * t + (after - before) * np.maximum(t - at, 0) + noise(rng, n), [at])
@@ -73,11 +77,15 @@ def variances(sds: Sequence[float]) -> Maker:
     return make
 
 
-def curve(shape: Callable[[np.ndarray], np.ndarray], truth: Any = ()) -> Maker:
+def curve(shape: Callable[[np.ndarray], np.ndarray], truth: Truth = ()) -> Maker:
     return lambda rng, n: Series(shape(np.linspace(0, 1, n)) + white(rng, n), truth)
 
 
-def counts(rates: Sequence[float], size: float = np.inf, factor: Any = lambda rng, t: 1.0) -> Maker:
+def counts(
+    rates: Sequence[float],
+    size: float = np.inf,
+    factor: Callable[[Rng, np.ndarray], np.ndarray | float] = lambda rng, t: 1.0,
+) -> Maker:
     """Negative binomial of that ``size``. ``factor`` multiplies the rate, and makes no change of its own."""
 
     def make(rng: Rng, n: int) -> Series:
@@ -101,7 +109,7 @@ def overdispersed_shares(rng: Rng, n: int) -> Series:
     return Series(rng.binomial(200, rng.beta(6, 14, n)), [], {"trials": 200})
 
 
-def regression(slopes: Sequence[float], noise: Any = white) -> Maker:
+def regression(slopes: Sequence[float], noise: Noise = white) -> Maker:
     def make(rng: Rng, n: int) -> Series:
         slope, at = staircase(rng, n, slopes)
         x = white(rng, n)
@@ -142,7 +150,7 @@ def autoregression(weight: Callable[[int], float], drift: float = 0.0) -> Maker:
     return lambda rng, n: Series(lfilter([1], [1, -weight(n)], drift + white(rng, n), zi=[20.0])[0], weight(n) > 1)
 
 
-def returns(kind: str, noise: Any = white, mean: float = 0.0, momentum: float = 0.0) -> Maker:
+def returns(kind: str, noise: Noise = white, mean: float = 0.0, momentum: float = 0.0) -> Maker:
     """The truth is the next return's 99% value at risk, given its variance."""
 
     def make(rng: Rng, n: int) -> Series:

@@ -9,7 +9,6 @@ import sys
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ from shiftzoo.inference.job import available_cores
 
 Values = dict[str, np.ndarray]
 Generator = np.random.Generator
-Conditionals = dict[Any, Callable[[Values, Generator], Any]]
+Conditionals = dict[str | tuple[str, ...], Callable[[Values, Generator], float | tuple[float, ...]]]
 
 # Not centred, so that the intercept and the slope are correlated.
 X = np.linspace(0, 2, 8)
@@ -97,8 +96,8 @@ def scrambled(model: sz.LocalLevel, draws: int, rng: Generator) -> Values:
 
 def verdicts(bug: str) -> dict[str, str]:
     """Whether each tool fails the sampler."""
-    quiet: dict[str, Any] = {"seed": 1, "progress": False}
-    model: Any = regression()
+    quiet: dict[str, object] = {"seed": 1, "progress": False}
+    model: pm.Model | sz.LocalLevel = regression()
     backend = "gibbs"
     options = {"conditionals": SWEEPS.get(bug)}
     if bug == SCRAMBLED:
@@ -121,7 +120,7 @@ def false_alarms(seed: int) -> dict[str, bool]:
     """On the switchpoint model's Gibbs sampler, which is known to be right from its exact posterior."""
     priors = dict.fromkeys(["rate_before", "rate_after"], extend.gamma(3.0, 1.0))
     model = sz.PoissonSwitchpoint(np.ones(20), priors=priors)
-    settings: dict[str, Any] = {"false_alarm": FALSE_ALARM, "seed": seed, "progress": False}
+    settings: dict[str, object] = {"false_alarm": FALSE_ALARM, "seed": seed, "progress": False}
     return {
         "calibrate": not sz.calibrate(model, "gibbs", simulations=100, **settings).ok,
         "geweke_joint": not sz.geweke_joint(model, steps=500, **settings).ok,

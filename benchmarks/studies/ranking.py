@@ -1,7 +1,6 @@
 """GARCH, stochastic volatility and the t-process, ranked on two real series."""
 
 import warnings
-from typing import Any
 
 import shiftzoo as sz
 from benchmarks.data import sp500_returns
@@ -11,7 +10,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", sz.DataWarning)
     for name, returns in {"S&P 500": sp500_returns(), "USD/JPY": usdjpy(3)}.items():
         families = (sz.Garch, sz.StochasticVolatility, sz.TProcessVolatility)
-        models: dict[str, Any] = {family.__name__: family(returns) for family in families}
+        models = {family.__name__: family(returns) for family in families}
         models["asymmetric"] = sz.Garch(returns, asymmetric=True)
         models["leverage"] = sz.StochasticVolatility(returns, leverage=True)
         table = sz.compare_models(models, seed=1)

@@ -2,15 +2,16 @@
 
 import sys
 import warnings
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 import shiftzoo as sz
+from shiftzoo.models.core.model import Model
 
 # Each makes a model of a signal, in sds of the noise.
-FAMILIES: dict[str, Any] = {
+FAMILIES: dict[str, Callable[[np.ndarray, np.random.Generator], Model]] = {
     "MeanShift": lambda m, rng: sz.MeanShift(rng.normal(m)),
     "SegmentedTrend": lambda m, rng: sz.SegmentedTrend(rng.normal(m)),
     "RateShift": lambda m, rng: sz.RateShift(rng.poisson((3 + m / 2) ** 2)),
@@ -18,7 +19,7 @@ FAMILIES: dict[str, Any] = {
     "VarianceShift": lambda m, rng: sz.VarianceShift(rng.normal(0, np.exp(0.7 * m))),
     "RegressionShift": lambda m, rng: sz.RegressionShift(rng.normal(m), rng.normal(size=len(m))),
 }
-SIGNALS: dict[str, Any] = {
+SIGNALS: dict[str, Callable[[np.ndarray, np.random.Generator], np.ndarray]] = {
     "no change": lambda t, rng: 0 * t,
     "a faint step": lambda t, rng: 0.25 * (t > 0.4),
     "a clear step": lambda t, rng: 1.0 * (t > 0.3),
