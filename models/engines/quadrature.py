@@ -14,6 +14,9 @@ from scipy.special import logsumexp, softmax
 from shiftzoo.models.engines.numerics.arrays import Array, Generator
 
 _MOST_NODES = 400_000
+_NARROWEST_STEP = 1e-7
+# Keeps a second difference finite beside a node where the density is zero.
+_LARGEST_SECOND_DIFFERENCE = 1e3
 
 
 class Effort(NamedTuple):
@@ -42,41 +45,51 @@ class Lattice:
         self._offsets = np.array(list(product((-1, 0, 1), repeat=size)))
         axes = np.eye(size, dtype=int)
         self.step = np.full(size, widest)
-        self.points = seeds = self._climb(seeds, axes, curvature) if effort is SPARSE else seeds
+        if effort is SPARSE:
+            seeds = self._climb(seeds, axes, curvature)
+        self.points = seeds
         while True:
             self._flood(np.round(np.vstack([seeds, self.points]) / self.step).astype(int))
             centre = self._values(self._nodes)
             self.points = self._nodes * self.step
             self.weights = softmax(centre)
-            bends = [self._values(self._nodes + axis) + self._values(self._nodes - axis) - 2 * centre for axis in axes]
-            splits = np.array([1 + (self.weights @ np.minimum(np.abs(bend), 1e3) > curvature) for bend in bends])
+            curvatures = np.array([self._mean_curvature(centre, axis) for axis in axes])
+            splits = np.where(curvatures > curvature, 2, 1)
             if splits.max() == 1:
                 break
             self._refine(splits)
         self.log_integral = float(logsumexp(centre) + np.log(self.step).sum())
 
     def draw(self, count: int, rng: Generator) -> Array:
-        """Independent draws by rejection, under a ceiling that each cell takes from its neighbours."""
+        """Independent draws by rejection sampling, under an envelope that each cell takes from its neighbours."""
         centre = self._values(self._nodes)
-        around = self._values(self._nodes[:, None] + self._offsets)
+        around = self._values(self._nodes[:, None] + self._offsets).reshape(len(centre), -1)
         # A cell reaches halfway to its neighbours. The margin is for the density's bulge between them.
-        ceiling = centre + 0.6 * (around.reshape(len(centre), -1).max(axis=1) - centre) + 0.2
-        rate = np.exp(logsumexp(centre) - logsumexp(ceiling))
+        envelope = centre + 0.6 * (around.max(axis=1) - centre) + 0.2
+        acceptance_rate = np.exp(logsumexp(centre) - logsumexp(envelope))
         kept = np.empty((0, len(self.step)))
         while len(kept) < count:
-            cells = rng.choice(len(ceiling), int(1.03 * (count - len(kept)) / rate) + 10, p=softmax(ceiling))
+            # A few more than are expected to be needed, so that one round is usually enough.
+            proposal_count = int(1.03 * (count - len(kept)) / acceptance_rate) + 10
+            cells = rng.choice(len(envelope), proposal_count, p=softmax(envelope))
             shifts = rng.uniform(-0.5, 0.5, (len(cells), len(self.step)))
             points = (self._nodes[cells] + shifts) * self.step
-            needed = ceiling[cells] - rng.standard_exponential(len(cells))
+            needed = envelope[cells] - rng.standard_exponential(len(cells))
             # The density itself is needed only where its interpolation leaves the verdict in doubt.
-            heights, doubt = self._interpolated(around.reshape(len(centre), -1)[cells], shifts)
-            if (close := ~(np.abs(heights - needed) > doubt)).any():
+            heights, doubt = self._interpolated(around[cells], shifts)
+            close = ~(np.abs(heights - needed) > doubt)
+            if close.any():
                 heights[close] = self._log_density(points[close])
             kept = np.vstack([kept, points[heights > needed]])
         return kept[:count]
 
+    def _mean_curvature(self, centre: Array, axis: Array) -> float:
+        """The posterior mean of the log density's absolute second difference along one axis."""
+        differences = self._values(self._nodes + axis) + self._values(self._nodes - axis) - 2 * centre
+        return float(self.weights @ np.minimum(np.abs(differences), _LARGEST_SECOND_DIFFERENCE))
+
     def _interpolated(self, around: Array, shifts: Array) -> tuple[Array, Array]:
-        """By parabolas along each axis, and a bound on the error: well over what they add to straight lines."""
+        """The log density by quadratic interpolation, and a bound on its error from its gap to the linear one."""
         parabolic = linear = around.T
         with np.errstate(invalid="ignore"):
             for x in shifts.T:
@@ -92,12 +105,14 @@ class Lattice:
         moves = np.vstack([0 * axes[:1], axes, -axes])
         while True:
             around = self._values(nodes[:, None] + moves).reshape(len(nodes), -1)
-            if (best := around.argmax(axis=1)).any():
+            best = around.argmax(axis=1)
+            if best.any():
                 nodes = np.unique(nodes + moves[best], axis=0)
                 continue
             peak = around[np.argmax(around[:, 0])]
             with np.errstate(invalid="ignore"):
-                splits = 1 + (2 * peak[0] - peak[1:].reshape(2, -1).sum(axis=0) > curvature)
+                curvatures = 2 * peak[0] - peak[1:].reshape(2, -1).sum(axis=0)
+                splits = np.where(curvatures > curvature, 2, 1)
             if splits.max() == 1:
                 return nodes * self.step
             self._refine(splits)
@@ -108,14 +123,16 @@ class Lattice:
         self._known = pd.Index(_keys(self._nodes_at(self._known.to_numpy()) * splits))
 
     def _values(self, nodes: Array) -> Array:
+        """The log density at these nodes, each of which is evaluated only once."""
         keys = _keys(nodes)
         places = self._known.get_indexer(pd.Index(keys))
-        if (unknown := places < 0).any():
+        unknown = places < 0
+        if unknown.any():
             ranks, new = pd.factorize(keys[unknown])
             places[unknown] = len(self._known) + ranks
             self._known = pd.Index(np.concatenate([self._known, new]))
             self._heights = np.concatenate([self._heights, self._log_density(self._nodes_at(new) * self.step)])
-        if len(self._known) > _MOST_NODES or self.step.min() < 1e-7:
+        if len(self._known) > _MOST_NODES or self.step.min() < _NARROWEST_STEP:
             raise RuntimeError("the posterior is too irregular for quadrature; use another backend, or milder priors")
         return self._heights[places]
 
@@ -123,7 +140,7 @@ class Lattice:
         return keys.view(np.int32).reshape(-1, 2)[:, : len(self.step)].astype(int)
 
     def _flood(self, frontier: Array) -> None:
-        """Keeps every node that matters, spreading out from ``frontier``."""
+        """A flood fill from ``frontier``, which keeps every node whose density is not negligible."""
         kept = np.empty(0, np.int64)
         top = -np.inf
         while len(frontier):
@@ -131,9 +148,9 @@ class Lattice:
             top = max(top, values.max())
             alive = frontier[values > top - self._negligible]
             kept = pd.unique(np.concatenate([kept, _keys(alive)]))
-            frontier = self._nodes_at(
-                pd.unique(np.concatenate([kept, _keys(alive[:, None] + self._offsets)]))[len(kept) :]
-            )
+            neighbours = _keys(alive[:, None] + self._offsets)
+            not_yet_kept = pd.unique(np.concatenate([kept, neighbours]))[len(kept) :]
+            frontier = self._nodes_at(not_yet_kept)
         if not len(kept):
             raise RuntimeError("the posterior density is zero wherever it was tried; check the priors against the data")
         nodes = self._nodes_at(kept)

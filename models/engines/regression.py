@@ -14,6 +14,14 @@ WANDERING = np.vstack(
     [AUTOREGRESSIVE, [[phi, share] for phi in (0.85, 0.995) for share in (0.002, 0.01, 0.04, 0.12, 0.3, 0.6)]]
 )
 
+# What turns a normal sample's median absolute deviation, or its mean one, into its sd.
+_SD_PER_MEDIAN_DEVIATION = 1.4826
+_SD_PER_MEAN_DEVIATION = 1.2533
+# The filter is in its steady state once the innovations' variance changes by less than this share.
+_STEADY = 1e-12
+# A column is collinear with the earlier ones if they leave less than this share of its squares.
+_COLLINEAR = 1e-9
+
 
 class Profile(NamedTuple):
     """Entry ``j`` is for the regression on the first ``j + 1`` columns, under the errors that suit it best."""
@@ -46,50 +54,58 @@ def powers(times: Array, degree: int) -> Array:
 def robust_sd(values: Array) -> float:
     """From the median absolute deviation, or from the mean one where most values are tied."""
     gaps = np.abs(values - np.median(values))
-    return float(1.4826 * np.median(gaps) or 1.2533 * gaps.mean())
+    return float(_SD_PER_MEDIAN_DEVIATION * np.median(gaps) or _SD_PER_MEAN_DEVIATION * gaps.mean())
 
 
 @vector_kernel
 def _nested_log_likelihoods(columns: Array, grid: Array) -> Array:
+    """Generalised least squares for each row of ``grid``. The last of ``columns`` is the series.
+
+    A Kalman filter whitens the columns, and the Cholesky factor of their products gives every nested fit at once.
+    """
     size, count = columns.shape
     out = np.empty((len(grid), size - 1))
-    white = np.empty((size, count))
+    whitened = np.empty((size, count))
     root = np.zeros((size, size))
     gain = np.empty(count)
     weight = np.empty(count)
     for row in range(len(grid)):
         phi = grid[row, 0]
-        drive = grid[row, 1]
-        variance = drive / (1 - phi * phi)
+        shock_variance = grid[row, 1]
+        variance = shock_variance / (1 - phi * phi)
         log_determinant = 0.0
         for t in range(count):
-            total = variance + 1 - drive
-            if t and abs(total * weight[t - 1] ** 2 - 1) < 1e-12:
-                gain[t:], weight[t:] = gain[t - 1], weight[t - 1]
-                log_determinant += (count - t) * math.log(total)
+            innovation_variance = variance + 1 - shock_variance
+            if t and abs(innovation_variance * weight[t - 1] ** 2 - 1) < _STEADY:
+                gain[t:] = gain[t - 1]
+                weight[t:] = weight[t - 1]
+                log_determinant += (count - t) * math.log(innovation_variance)
                 break
-            gain[t], weight[t] = phi * variance / total, 1 / math.sqrt(total)
-            variance = phi * phi * variance * (1 - drive) / total + drive
-            log_determinant += math.log(total)
+            gain[t] = phi * variance / innovation_variance
+            weight[t] = 1 / math.sqrt(innovation_variance)
+            variance = phi * phi * variance * (1 - shock_variance) / innovation_variance + shock_variance
+            log_determinant += math.log(innovation_variance)
         for i in range(size):
             state = 0.0
             for t in range(count):
-                error = columns[i, t] - state
-                white[i, t], state = error * weight[t], phi * state + gain[t] * error
+                innovation = columns[i, t] - state
+                whitened[i, t] = innovation * weight[t]
+                state = phi * state + gain[t] * innovation
             for j in range(i + 1):
                 total = 0.0
                 for t in range(count):
-                    total += white[i, t] * white[j, t]
-                whole = total
+                    total += whitened[i, t] * whitened[j, t]
+                product = total
                 for k in range(j):
                     total -= root[i, k] * root[j, k]
                 if i > j:
                     root[i, j] = total / root[j, j]
                 else:
-                    root[i, i] = math.sqrt(total) if total > 1e-9 * whole else math.inf
-        left = whole
+                    root[i, i] = math.sqrt(total) if total > _COLLINEAR * product else math.inf
+        # The last product was the series' with itself.
+        residual_squares = product
         for j in range(size - 1):
-            left -= root[-1, j] ** 2
-            variance = max(left, 1e-14 * whole, 1e-300) / count
+            residual_squares -= root[-1, j] ** 2
+            variance = max(residual_squares, 1e-14 * product, 1e-300) / count
             out[row, j] = -0.5 * (count * (math.log(2 * math.pi * variance) + 1) + log_determinant)
     return out

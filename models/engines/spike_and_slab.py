@@ -12,13 +12,15 @@ from scipy import special
 
 from shiftzoo.models.engines.numerics import Array
 
-# A coefficient's prior variance, in that which one point would leave it. The mixture suits weak and near-exact fits.
+# A coefficient's prior variance, in multiples of the unit-information prior's. Mixing suits weak and near-exact fits.
 _SLAB_WIDTHS = np.array([1.0, 30.0, 3000.0])
 _BEAM = 12
 _MOST_COLUMNS = 8
 _POINTS_A_COLUMN = 4
 # The search ends once all the subsets of a size are this far behind, in log probability.
 _HOPELESS = 5.0
+# A variance keeps at least this share of itself when a column is added, so that rounding cannot make it negative.
+_LEAST_SHARE = 1e-14
 
 
 class Grams(NamedTuple):
@@ -76,13 +78,15 @@ def likely_subsets(grams: Grams, target: int, candidates: list[int]) -> Subsets:
     base = grams.log_weights[:, None] - math.log(len(_SLAB_WIDTHS))
     members = [*beam.members]
     found = [base - 0.5 * grams.freedom * np.log(beam.variances[..., target])]
-    for size in range(1, min(len(candidates), _MOST_COLUMNS, grams.freedom // _POINTS_A_COLUMN) + 1):
+    largest_size = min(len(candidates), _MOST_COLUMNS, grams.freedom // _POINTS_A_COLUMN)
+    for size in range(1, largest_size + 1):
         variances = beam.variances[..., candidates]
         squares = beam.variances[..., [target]]
-        left = np.maximum(squares - beam.covariances[..., candidates] ** 2 / variances, 1e-14 * squares)
+        explained_squares = beam.covariances[..., candidates] ** 2 / variances
+        residual_squares = np.maximum(squares - explained_squares, _LEAST_SHARE * squares)
         determinants = beam.log_determinant[..., None] + np.log(variances / ridge[..., candidates])
         log_prior = -size * math.log(2) - math.log(math.comb(len(candidates), size))
-        scores = base[..., None] + log_prior - 0.5 * (determinants + grams.freedom * np.log(left))
+        scores = base[..., None] + log_prior - 0.5 * (determinants + grams.freedom * np.log(residual_squares))
         parents, places = _best_additions(beam.members, candidates, scores.max(axis=(1, 2)))
         beam = _swept(beam, grams, ridge, target, parents, np.array(candidates)[places])
         members += beam.members
@@ -105,13 +109,15 @@ def _best_additions(members: list[tuple[int, ...]], candidates: list[int], score
 
 
 def _swept(beam: _Swept, grams: Grams, ridge: Array, target: int, parents: Array, added: Array) -> _Swept:
+    """The next beam: each parent with one column added, by one more step of its Cholesky factorisation."""
     earlier = beam.rows[parents]
     own = np.arange(len(parents))
     pivots = beam.variances[parents, :, :, added]
     products = grams.products[:, added].transpose(1, 0, 2)[:, :, None]
-    row = (products - np.einsum("bmsk,bmskc->bmsc", earlier[own, :, :, :, added], earlier)) / np.sqrt(pivots)[..., None]
+    explained = np.einsum("bmsk,bmskc->bmsc", earlier[own, :, :, :, added], earlier)
+    row = (products - explained) / np.sqrt(pivots)[..., None]
     # A column that is in already is never added again, so its own entries need only stay positive.
-    variances = np.maximum(beam.variances[parents] - row**2, 1e-14 * beam.variances[parents])
+    variances = np.maximum(beam.variances[parents] - row**2, _LEAST_SHARE * beam.variances[parents])
     return _Swept(
         [(*beam.members[parent], int(column)) for parent, column in zip(parents, added, strict=True)],
         np.concatenate([earlier, row[..., None, :]], axis=3),

@@ -22,6 +22,7 @@ _Four = tuple[float, float, float, float]
 
 @inner_loop
 def _predicted(last: _Four, transition: Array, into: int, size: int) -> float:
+    """The unnormalised probability of the regime ``into``, one step after ``last``."""
     if into >= size:
         return 0.0
     total = last[0] * transition[0, into] + last[1] * transition[1, into]
@@ -34,7 +35,7 @@ def _predicted(last: _Four, transition: Array, into: int, size: int) -> float:
 
 @inner_loop
 def _filter(mass: Array, evidence: Array, initial: Array, transition: Array, density: Array, size: int) -> float:
-    """``size`` is a constant where this is inlined, so that the compiler drops the regimes beyond it."""
+    """Hamilton's filter. ``size`` is a constant where this is inlined, so the compiler drops the regimes beyond it."""
     predicted = (initial[0], initial[1], initial[2] if size > 2 else 0.0, initial[3] if size > 3 else 0.0)
     factor = 1.0
     log_total = 0.0
@@ -142,6 +143,7 @@ def sample_stays(mass: Array, transition: Array, rng: Generator) -> Array:
 
 @inner_loop
 def _draw_other(mass: Array, into: Array, excluded: int, uniform: float) -> int:
+    """Any regime but ``excluded``, drawn by the weights ``mass * into``."""
     total = 0.0
     for j in range(len(mass)):
         total += mass[j] * into[j] if j != excluded else 0.0

@@ -127,6 +127,7 @@ def _predict(out: Array, mass: Array, factor: float, t: int, model: tuple[Chain,
 
 @lane_kernel
 def filter_chain(chain: Chain, densities: Densities) -> Filtered:
+    """Hamilton's filter, by the faster code of `few_regimes` where that applies."""
     regimes = len(chain.transition)
     states, length = densities.scaled.shape
     if not (regimes == 2 or 2 < states == regimes <= few_regimes.MOST_REGIMES):
@@ -150,7 +151,7 @@ def _transition_into(out: Array, state: int, t: int, chain: Chain) -> tuple[int,
 
 @lane_kernel
 def sample_regimes(chain: Chain, filtered: Filtered, rng: Generator) -> Array:
-    """The regime at each time, drawn given every observation."""
+    """Backward sampling: the regime at each time, drawn given every observation."""
     if len(chain.present) == len(chain.transition):
         return few_regimes.sample_stays(filtered.mass, chain.transition, rng)
     path = backward_sample(filtered.mass, _transition_into, chain, rng)
@@ -201,6 +202,7 @@ def _collect(message: Array, conditioned: Array, log_scale: float, t: int, sums:
 
 @lane_kernel
 def smooth_chain(chain: Chain, densities: Densities, filtered: Filtered) -> Smoothed:
+    """The backward half of the forward-backward algorithm, which gives the likelihood's gradient too."""
     regimes = len(chain.transition)
     sums = _Sums(chain, densities, filtered, np.empty(densities.scaled.shape), np.zeros(chain.into.shape))
     backward_smooth(len(chain.present), densities.observed, _emission_again, _predict_backward, _collect, sums)
@@ -216,10 +218,11 @@ def smooth_chain(chain: Chain, densities: Densities, filtered: Filtered) -> Smoo
 
 @kernel
 def _stationary_gradient(transition: Array, weights: Array) -> Array:
-    """Of ``weights @ log(stationary)``. A change ``d`` in the matrix moves that distribution by ``stationary @ d @ Z``.
+    """The gradient of ``weights @ log(stationary)`` in the transition matrix.
 
-    ``Z`` is the fundamental matrix. Its product with a vector is needed only up to a constant, so one entry is held
-    at zero. The others solve a diagonally dominant system, which needs no pivots.
+    A change ``d`` in that matrix moves the distribution by ``stationary @ d @ Z``, where ``Z`` is the fundamental
+    matrix. Its product with a vector is needed only up to a constant, so one entry is held at zero. The others solve a
+    diagonally dominant system, which needs no pivots.
     """
     size = len(transition)
     shares = stationary(transition)

@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core.ccallback import CFunc
+from numba.core.dispatcher import Dispatcher
 from numba.core.sigutils import normalize_signature
+from numba.core.typing import Signature
 from numpy.typing import NDArray
 
-from shiftzoo.models.engines.numerics.cache_files import cache_for
+from shiftzoo.models.engines.numerics.cache_files import attach_cache
 from shiftzoo.models.engines.numerics.interpreting import interpreted
 from shiftzoo.models.engines.numerics.pipelines import COMPACT, DEFERRED
 from shiftzoo.models.engines.numerics.spilling import allocate
@@ -18,11 +20,11 @@ from shiftzoo.models.engines.numerics.spilling import allocate
 Array = NDArray[Any]
 Draws = dict[str, Array]
 Generator = np.random.Generator
-Function = TypeVar("Function", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., object])
 
 # Lets sums be reordered into vector instructions, while NaN and infinity keep their meaning.
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
-_INNER: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": DEFERRED, "cache": False}
+_INNER: dict[str, object] = {"no_cpython_wrapper": True, "pipeline_class": DEFERRED}
 _ALLOCATING = threading.Lock()
 
 
@@ -37,7 +39,7 @@ def vector_kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A small function that must melt into its callers' loops, or those would not be vectorised."""
+    """A small function that must be inlined into its callers' loops, or those would not be vectorised."""
     return _compiled(function, fastmath={"contract"}, forceinline=True)
 
 
@@ -48,15 +50,15 @@ def lane_kernel(function: Function) -> Function:
 
 def inner_kernel(function: Function) -> Function:
     """A `lane_kernel` that only other kernels can call, and that is compiled as a part of them. It may return lanes."""
-    return _compiled(function, **_INNER)
+    return _compiled(function, cache=False, **_INNER)
 
 
 def inner_loop(function: Function) -> Function:
-    """An `inner_kernel` that makes no array and returns none, and melts into its caller.
+    """An `inner_kernel` that makes no array and returns none, and is inlined into its caller.
 
     It therefore need not count references, which for each row that it takes would cost more than the arithmetic.
     """
-    return _compiled(function, **_INNER, _nrt=False, fastmath={"contract"}, forceinline=True)
+    return _compiled(function, cache=False, **_INNER, _nrt=False, fastmath={"contract"}, forceinline=True)
 
 
 def vector_loop(function: Function) -> Function:
@@ -69,12 +71,12 @@ def spliced(function: Function) -> Function:
     return _compiled(function, nogil=True, inline="always")
 
 
-def _compiled(function: Any, cache: bool = True, **options: Any) -> Any:
+def _compiled(function: Function, cache: bool = True, **options: object) -> Function:
     if numba.config.DISABLE_JIT:
         return interpreted(function)
     compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     if cache:
-        compiled._cache = cache_for(function)
+        attach_cache(compiled, function)
     # numba would compile a kernel afresh for each constant that another passes to it.
     if resolve := getattr(compiled, "get_call_template", None):
         compiled.get_call_template = lambda types, named: resolve(tuple(map(numba.types.unliteral, types)), named)
@@ -98,19 +100,20 @@ def place(batch: Draws, draws: Draws, rows: slice, total: int) -> None:
         draws[name][rows] = values
 
 
-def as_pointer(function: Any, signature: Any) -> Any:
+def as_pointer(function: Dispatcher, signature: Signature) -> CFunc:
     """numba can cache a loop that takes a C callback, though not one that takes a jitted function."""
     if numba.config.DISABLE_JIT:
         return function
     options = {
         name: function.targetoptions[name] for name in ("fastmath", "error_model") if name in function.targetoptions
     }
-    return compile_callback(function.py_func, signature, function.stats.cache_path is not None, **options)
+    is_cached = function.stats.cache_path is not None
+    return compile_callback(function.py_func, signature, is_cached, **options)
 
 
-def compile_callback(function: Callable[..., Any], signature: Any, cache: bool, **options: Any) -> CFunc:
+def compile_callback(function: Callable[..., object], signature: Signature, cache: bool, **options: object) -> CFunc:
     callback = CFunc(function, normalize_signature(signature), locals={}, options=options)
     if cache:
-        callback._cache = cache_for(function)
+        attach_cache(callback, function)
     callback.compile()
     return callback

@@ -25,17 +25,18 @@ _IMPORT = re.compile(rb"^from shiftzoo\.([\w.]+) import (?:\(([^)]*)\)|(.*))", r
 def cache_root() -> Path | None:
     """The first place that can be written to, and that is this user's own."""
     homes = [Path(numba.config.CACHE_DIR, "shiftzoo")] if numba.config.CACHE_DIR else []
-    homes += [_BESIDE_THE_CODE, Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "shiftzoo")]
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    homes += [_BESIDE_THE_CODE, Path(user_cache, "shiftzoo")]
     with suppress(OSError, KeyError):
-        homes.append(
-            Path(tempfile.gettempdir(), f"shiftzoo-{os.getuid() if hasattr(os, 'getuid') else getpass.getuser()}")
-        )
+        user = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+        homes.append(Path(tempfile.gettempdir(), f"shiftzoo-{user}"))
     for home in homes:
         with suppress(OSError):
             shared = home.name.startswith("shiftzoo-")
             home.mkdir(0o700 if shared else 0o777, parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=home).close()
-            if not (shared and hasattr(os, "getuid") and home.lstat().st_uid != os.getuid()):
+            belongs_to_another = shared and hasattr(os, "getuid") and home.lstat().st_uid != os.getuid()
+            if not belongs_to_another:
                 return home
     return None
 
@@ -48,7 +49,8 @@ def folder_of(module: str) -> Path | None:
     seen = set[str]()
     waiting = [name]
     while waiting:
-        if (other := waiting.pop()) not in seen:
+        other = waiting.pop()
+        if other not in seen:
             seen.add(other)
             waiting += _source(other)[1]
     stem = f"{name.rpartition('.')[2]}-{hashlib.sha256(name.encode()).hexdigest()[:4]}"
@@ -78,6 +80,9 @@ def _source(name: str) -> tuple[bytes, list[str]]:
                 text = path.read_bytes()
                 names = []
                 for module, *members in _IMPORT.findall(text):
-                    names += [module, *(module + b"." + x for x in re.findall(rb"\b[a-z]\w*", b" ".join(members)))]
+                    names.append(module)
+                    # A member in lower case may be a module too.
+                    lower_case = re.findall(rb"\b[a-z]\w*", b" ".join(members))
+                    names += [module + b"." + member for member in lower_case]
                 return hashlib.sha256(text).digest(), [found.decode() for found in names]
     return b"", []

@@ -7,6 +7,7 @@ from typing import Any
 import numba
 from llvmlite import ir
 from numba.core import cgutils
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
 from shiftzoo.models.engines.numerics.arrays import compile_callback
@@ -18,10 +19,10 @@ NUMBER = numba.float64
 _COMPILING = threading.Lock()
 _ADDRESSES: dict[Callable[..., None], int] = {}
 # By address. It also keeps the compiled code alive.
-_CALLBACKS: dict[int, Any] = {}
+_CALLBACKS: dict[int, Callable[..., None]] = {}
 
 
-def address_of(function: Callable[..., None], *arguments: Any) -> int:
+def address_of(function: Callable[..., None], *arguments: numba.types.Type) -> int:
     """Compiles a plain function that returns nothing, for these types. The address holds in this process alone."""
     with _COMPILING:
         if function not in _ADDRESSES:
@@ -31,7 +32,7 @@ def address_of(function: Callable[..., None], *arguments: Any) -> int:
     return _ADDRESSES[function]
 
 
-def _compiled(function: Callable[..., None], arguments: tuple[Any, ...]) -> Any:
+def _compiled(function: Callable[..., None], arguments: tuple[numba.types.Type, ...]) -> CFunc:
     # A function from a notebook or a prompt has no file to be cached beside.
     own = function.__module__.startswith("shiftzoo.")
     return compile_callback(function, numba.void(*arguments), own, error_model="numpy")

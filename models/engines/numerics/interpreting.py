@@ -1,10 +1,13 @@
 """Kernels as plain Python, for ``NUMBA_DISABLE_JIT=1``. It is for a debugger or a coverage tool, and very slow."""
 
 import math
+from collections.abc import Callable
 from types import SimpleNamespace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
 
 # Compiled, these give NaN or infinity where Python's own raise an error.
 _MATH = SimpleNamespace(
@@ -14,7 +17,7 @@ _MATH = SimpleNamespace(
 )
 
 
-def interpreted(function: Any) -> Any:
+def interpreted(function: _Function) -> _Function:
     if function.__globals__.get("math") is math:
         function.__globals__["math"] = _MATH
     return np.errstate(all="ignore")(function)
@@ -33,22 +36,22 @@ def _spread(value: float) -> _Lanes:
     return np.full(8, float(value)).view(_Lanes)
 
 
-def _zeros(shape: tuple[int, ...]) -> Any:
+def _zeros(shape: tuple[int, ...]) -> np.ndarray:
     array = np.empty(shape, object)
     array.fill(_spread(0.0))
     return array
 
 
-def _gather(matrix: Any, first: int, column: int) -> _Lanes:
+def _gather(matrix: np.ndarray, first: int, column: int) -> _Lanes:
     rows = np.minimum(first + np.arange(8), len(matrix) - 1)
     return matrix[rows, min(column, matrix.shape[1] - 1)].view(_Lanes)
 
 
-def _scatter(matrix: Any, first: int, column: int, lanes: Any) -> None:
+def _scatter(matrix: np.ndarray, first: int, column: int, lanes: _Lanes) -> None:
     matrix[first : first + 8, column] = lanes[: len(matrix) - first]
 
 
-def _store(array: Any, start: int, lanes: Any) -> None:
+def _store(array: np.ndarray, start: int, lanes: _Lanes) -> None:
     array.reshape(-1)[start : start + 8] = lanes
 
 

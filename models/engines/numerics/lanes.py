@@ -5,7 +5,7 @@ LLVM splits them over whatever vector registers the processor has. Arithmetic ac
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import config, types
@@ -24,8 +24,8 @@ class LanesType(types.Type):
 
 
 LANES = LanesType()
-# In annotations: eight floats, or one where a function takes either.
-Lanes = Any
+# In annotations: eight floats, or one where a function takes either. Their arithmetic is that of a float.
+Lanes: TypeAlias = float
 
 
 @register_model(LanesType)
@@ -34,7 +34,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-def _widened(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any) -> Any:
     if kind == LANES:
         return value
     value = context.cast(builder, value, kind, types.float64)
@@ -49,7 +49,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def spread(typing: Any, value: Any) -> Any:
-    return LANES(value), lambda context, builder, _, arguments: _widened(context, builder, arguments[0], value)
+    return LANES(value), lambda context, builder, _, arguments: _broadcast(context, builder, arguments[0], value)
 
 
 @intrinsic
@@ -112,7 +112,7 @@ def gather(typing: Any, matrix: Any, first: Any, column: Any) -> Any:
         result = cgutils.alloca_once(builder, _VECTOR)
         with builder.if_else(builder.icmp_signed("==", height, height.type(1))) as (shared, separate):
             with shared:
-                builder.store(_widened(context, builder, builder.load(addresses[0]), types.float64), result)
+                builder.store(_broadcast(context, builder, builder.load(addresses[0]), types.float64), result)
             with separate:
                 lanes = _VECTOR(None)
                 for lane, address in enumerate(addresses):
@@ -175,7 +175,9 @@ def _elementwise(build: Callable[[Any, Any, Any], Any]) -> Any:
             return types.float64(types.float64, types.float64), lambda _, builder, __, pair: build(builder, *pair)
 
         def generate(context: Any, builder: Any, signature: Any, pair: Any) -> Any:
-            return build(builder, _widened(context, builder, pair[0], left), _widened(context, builder, pair[1], right))
+            return build(
+                builder, _broadcast(context, builder, pair[0], left), _broadcast(context, builder, pair[1], right)
+            )
 
         return LANES(left, right), generate
 
@@ -194,7 +196,7 @@ def _on_bits(build: Callable[..., Any]) -> Any:
     return _elementwise(on_floats)
 
 
-def _teach(symbol: Any, instruction: str) -> None:
+def _register_operator(symbol: Any, instruction: str) -> None:
     """Each use becomes one instruction in its caller, with no function of its own to compile."""
 
     @type_callable(symbol)
@@ -206,7 +208,7 @@ def _teach(symbol: Any, instruction: str) -> None:
         return result
 
     def generate(context: Any, builder: Any, signature: Any, pair: Any) -> Any:
-        wide = [_widened(context, builder, value, kind) for value, kind in zip(pair, signature.args, strict=True)]
+        wide = [_broadcast(context, builder, value, kind) for value, kind in zip(pair, signature.args, strict=True)]
         return getattr(builder, instruction)(*wide, flags=("contract",))
 
     lower_builtin(symbol, LanesType, LanesType)(generate)
@@ -221,8 +223,8 @@ for _symbol, _in_place, _instruction in [
     (operator.mul, operator.imul, "fmul"),
     (operator.truediv, operator.itruediv, "fdiv"),
 ]:
-    _teach(_symbol, _instruction)
-    _teach(_in_place, _instruction)
+    _register_operator(_symbol, _instruction)
+    _register_operator(_in_place, _instruction)
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:

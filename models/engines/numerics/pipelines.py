@@ -6,11 +6,12 @@ loops over lanes, which are vector code already. Together those take most of the
 This leans on private parts of numba. Under a version that it has not been tried with, the usual compiler is used.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import numba
+from llvmlite import binding, ir
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, CompileResult
 
 _TRIED = (0, 65) <= numba.version_info.short <= (0, 68)
 
@@ -18,13 +19,13 @@ _TRIED = (0, 65) <= numba.version_info.short <= (0, 68)
 class _CompactLibrary(JITCodeLibrary):
     """Its own functions are optimised for size, and only once they are linked."""
 
-    def add_ir_module(self, module: Any) -> None:
+    def add_ir_module(self, module: ir.Module) -> None:
         for function in module.functions:
             if not function.is_declaration:
                 function.attributes.add("optsize")
         super().add_ir_module(module)
 
-    def _optimize_functions(self, module: Any) -> None:
+    def _optimize_functions(self, module: binding.ModuleRef) -> None:
         module.data_layout = self._codegen._data_layout
 
 
@@ -42,7 +43,7 @@ class _DeferredLibrary(_CompactLibrary):
 
 def _compiler(library: type[JITCodeLibrary]) -> type[Compiler]:
     class OwnCompiler(Compiler):
-        def compile_extra(self, function: Any) -> Any:
+        def compile_extra(self, function: Callable[..., object]) -> CompileResult:
             self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
             self.state.library.enable_object_caching()
             return super().compile_extra(function)

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 from numba.extending import register_jitable
 
 from shiftzoo.models.engines.numerics.arrays import Array, Generator, inlined, kernel
 from shiftzoo.models.engines.numerics.lanes import WIDTH, at_least, greatest, load, spread
 
+Given = TypeVar("Given")
+
 # A term this far below the largest is lost to rounding, so its exponential is never taken.
 NEGLIGIBLE = 40.0
+# After this many rejections a slice's interval has shrunk to its starting point, to within rounding.
+_MOST_SHRINKAGES = 200
 
 
 @kernel
@@ -78,6 +82,7 @@ def draw_log_gamma(shape: float, rng: Generator) -> float:
 
 @kernel
 def shuffle(order: Array, rng: Generator) -> None:
+    """The Fisher-Yates shuffle, in place."""
     for i in range(len(order) - 1, 0, -1):
         j = int(rng.random() * (i + 1))
         order[i], order[j] = order[j], order[i]
@@ -85,7 +90,12 @@ def shuffle(order: Array, rng: Generator) -> None:
 
 @register_jitable(inline="always")
 def slice_sample(
-    log_density: Callable[..., float], given: Any, start: float, width: float, most_steps: int, rng: Generator
+    log_density: Callable[[float, Given], float],
+    given: Given,
+    start: float,
+    width: float,
+    most_steps: int,
+    rng: Generator,
 ) -> float:
     """Neal's slice sampler on ``log_density(x, given)``: stepping out to ``most_steps`` widths, then shrinkage.
 
@@ -102,9 +112,12 @@ def slice_sample(
     while right and log_density(high, given) > height:
         high = high + width
         right = right - 1
-    for _ in range(200):
+    for _ in range(_MOST_SHRINKAGES):
         value = low + (high - low) * rng.random()
         if log_density(value, given) > height:
             return value
-        low, high = (value, high) if value < start else (low, value)
+        if value < start:
+            low = value
+        else:
+            high = value
     return start

@@ -6,69 +6,74 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
+from types import EllipsisType
+from typing import Any, SupportsIndex, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 LARGEST_IN_MEMORY = 350_000_000
 _PIECE_BYTES = 20_000_000
+# Scattered rows are read about this many at a time, so that few pages are in memory at once.
+_ROWS_AT_ONCE = 8
+
+_AxisIndex: TypeAlias = SupportsIndex | slice | EllipsisType | NDArray[np.integer] | NDArray[np.bool_] | None
+_Index: TypeAlias = _AxisIndex | tuple[_AxisIndex, ...]
 
 
 class Spilled(np.ndarray):
     """An ordinary array to NumPy. Indexing it goes piece by piece, and hands each piece's pages back."""
 
-    _mapping: mmap.mmap | None = None
+    memory_map: mmap.mmap | None = None
 
-    def __array_finalize__(self, source: Any) -> None:
-        self._mapping = None if self.base is None else getattr(source, "_mapping", None)
+    def __array_finalize__(self, source: NDArray[Any] | None) -> None:
+        self.memory_map = None if self.base is None else getattr(source, "memory_map", None)
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        self._release()
+    def __array_wrap__(self, array: NDArray[Any], context: object = None, return_scalar: bool = False) -> NDArray[Any]:
+        self.release_pages()
         return array[()] if return_scalar else np.asarray(array)
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[object, ...]:
         return np.asarray(self).__reduce_ex__(protocol)
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: _Index) -> NDArray[Any]:  # type: ignore[override]
         rows, *rest = key if isinstance(key, tuple) and key else (key,)
-        if not (
-            rest and isinstance(rows, slice) and rows == slice(None) and self.ndim > 1 and self.nbytes > _PIECE_BYTES
-        ):
-            if (
-                isinstance(rows, np.ndarray)
-                and rows.dtype.kind == "i"
-                and rows.ndim == 1
-                and not rest
-                and len(rows) > 16
-            ):
-                return np.concatenate([self[part] for part in np.array_split(rows, len(rows) // 8)])
-            found = super().__getitem__(key)
-            self._release()
-            return found
-        if self.nbytes / len(self) > _PIECE_BYTES:
-            return np.stack([self[i][tuple(rest)] for i in range(len(self))])
-        return np.concatenate([np.array(piece[:, *rest]) for piece in pieces(self)])
+        takes_every_row = isinstance(rows, slice) and rows == slice(None)
+        if rest and takes_every_row and self.ndim > 1 and self.nbytes > _PIECE_BYTES:
+            if self.nbytes / len(self) > _PIECE_BYTES:
+                return np.stack([self[i][tuple(rest)] for i in range(len(self))])
+            return np.concatenate([np.array(piece[:, *rest]) for piece in pieces(self)])
+        if isinstance(rows, np.ndarray) and not rest:
+            are_positions = rows.dtype.kind == "i" and rows.ndim == 1
+            if are_positions and len(rows) > 2 * _ROWS_AT_ONCE:
+                return np.concatenate([self[part] for part in np.array_split(rows, len(rows) // _ROWS_AT_ONCE)])
+        found = super().__getitem__(key)
+        self.release_pages()
+        return found
 
-    def __setitem__(self, key: Any, values: Any) -> None:
+    def __setitem__(self, key: _Index, values: ArrayLike) -> None:
         super().__setitem__(key, values)
-        self._release()
+        self.release_pages()
 
-    def _release(self) -> None:
-        if self._mapping is not None and hasattr(mmap, "MADV_DONTNEED"):
-            self._mapping.madvise(mmap.MADV_DONTNEED)
+    def release_pages(self) -> None:
+        """Hands the pages that are in memory back to the system. The values stay in the file."""
+        if self.memory_map is not None and hasattr(mmap, "MADV_DONTNEED"):
+            self.memory_map.madvise(mmap.MADV_DONTNEED)
 
 
-def allocate(shape: tuple[int, ...], dtype: Any) -> NDArray[Any]:
-    """Like ``np.empty``. Where there is no room on disk, it is that."""
+def allocate(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """Like ``np.empty``, but a large array is kept in a temporary file if the disk has room."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size > LARGEST_IN_MEMORY:
         with suppress(OSError), tempfile.TemporaryFile() as file:
             # Reserved, since a full disk would otherwise kill the process at some later write.
-            os.posix_fallocate(file.fileno(), 0, size) if hasattr(os, "posix_fallocate") else file.truncate(size)
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            else:
+                file.truncate(size)
             mapping = mmap.mmap(file.fileno(), size)
             array = np.frombuffer(mapping, dtype).reshape(shape).view(Spilled)
-            array._mapping = mapping
+            array.memory_map = mapping
             return array
     return np.empty(shape, dtype)
 
@@ -79,7 +84,7 @@ def pieces(values: NDArray[Any]) -> Iterator[NDArray[Any]]:
     for start in range(0, len(values), step):
         yield np.asarray(values[start : start + step])
     if isinstance(values, Spilled):
-        values._release()
+        values.release_pages()
 
 
 def mean_of_rows(values: NDArray[Any]) -> NDArray[Any]:

@@ -4,21 +4,27 @@ The C library's versions are calls, and one call makes a whole loop scalar. Thes
 are good to about 1e-14.
 """
 
-from typing import Any
-
 from numba import config
 
 from shiftzoo.models.engines.numerics import interpreting
 from shiftzoo.models.engines.numerics.arrays import inlined
-from shiftzoo.models.engines.numerics.lanes import ROUNDER, at_least, at_most, mantissa, shifted_exponent, times_power
+from shiftzoo.models.engines.numerics.lanes import (
+    ROUNDER,
+    Lanes,
+    at_least,
+    at_most,
+    mantissa,
+    shifted_exponent,
+    times_power,
+)
 
 _LOG_TWO = 0.6931471805599453
 _ROOT_HALF = 0.7071067811865476
 
 
 @inlined
-def exp(x: Any) -> Any:
-    """The argument is held within ±700, and NaN counts as -700."""
+def exp(x: Lanes) -> Lanes:
+    """By Taylor's series, after a power of two is taken out. ``x`` is held within ±700, and NaN counts as -700."""
     x = at_most(at_least(x, -700.0), 700.0)
     shifted = x * (1 / _LOG_TWO) + ROUNDER
     # The bound never binds. It stops a caller's fast arithmetic from cancelling the rounding.
@@ -32,8 +38,8 @@ def exp(x: Any) -> Any:
 
 
 @inlined
-def log(x: Any) -> Any:
-    """For positive, finite, normal floats."""
+def log(x: Lanes) -> Lanes:
+    """By the series of ``2 artanh(s)``, after a power of two is taken out. For positive, finite, normal floats."""
     m = mantissa(x, _ROOT_HALF)
     s = (m - 1) / (m + 1)
     q = s * s

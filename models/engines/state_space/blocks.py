@@ -141,7 +141,7 @@ def fill_step(structure: Structure, theta: Array, steps: Array, entries: Array, 
 
 @lane_kernel
 def matrices_at(system: System, theta: Array) -> Matrices:
-    """For one parameter vector."""
+    """The system's matrices for one parameter vector."""
     structure = system.structure
     state_size = len(system.start_sd)
     entries = np.empty((len(system.steps), len(structure.entries)))
@@ -164,7 +164,7 @@ def matrices_at(system: System, theta: Array) -> Matrices:
 
 @inner_kernel
 def lane_matrices(system: System, theta: Array, first: int) -> Matrices:
-    """For the eight parameter vectors from row ``first`` on."""
+    """The system's matrices for the eight parameter vectors from row ``first`` on."""
     state_size = len(system.start_sd)
     count = min(WIDTH, len(theta) - first)
     entries = lanes.zeros((len(system.steps), len(system.structure.entries)))

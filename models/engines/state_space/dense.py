@@ -5,6 +5,7 @@ several times as long. Here a Gaussian is one array: the rows of its matrix, and
 to whole lanes. The same steps serve the covariance filter, the information filter and the smoother.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,8 @@ class Dense(NamedTuple):
 
 def padded(rows: Array) -> Array:
     """With zeros along the last axis, up to whole lanes."""
-    out = np.zeros((*rows.shape[:-1], -(-rows.shape[-1] // WIDTH) * WIDTH))
+    width = math.ceil(rows.shape[-1] / WIDTH) * WIDTH
+    out = np.zeros((*rows.shape[:-1], width))
     out[..., : rows.shape[-1]] = rows
     return out
 
@@ -179,7 +181,7 @@ def predict(gaussian: Array, dense: Dense, kind: int, scratch: Array) -> None:
 
 @inner_loop
 def integrate_shock(information: Array, direction: Array, variance: float, cross: Array) -> None:
-    """Out of the later observations' likelihood. It has the algebra of observing a zero along that direction."""
+    """Integrates a shock out of the later observations' likelihood, as if by observing a zero along its direction."""
     quadratic, linear = times_matrix(information, direction, cross)
     condition_on(information, cross, -linear, variance / (1 + variance * quadratic))
 
@@ -188,7 +190,7 @@ def integrate_shock(information: Array, direction: Array, variance: float, cross
 def join(past: Array, future: Array, equations: Array, out: Array) -> None:
     """The smoother's N and r at one time, from the filter (P, a) and the later observations' information (Ω, ω).
 
-    They solve ``(I + Ω P) [N, r] = [Ω, ω - Ω a]``. ``equations`` is (m, 2 m + 1).
+    This is the two-filter formula: they solve ``(I + Ω P) [N, r] = [Ω, ω - Ω a]``. ``equations`` is (m, 2 m + 1).
     """
     size = len(past) - 1
     for i in range(size):

@@ -21,7 +21,9 @@ from shiftzoo.models.engines.state_space.system import Matrices, Structure, Syst
 # A level, a slope and one more. The recursions are written out for so many.
 _MOST_STATES = 3
 # The entries of one step: T's diagonal, what the second state adds to the first, and Q row by row.
-_T00, _T11, _T22, _T01, _Q00, _Q01, _Q02, _, _Q11, _Q12, _, _, _Q22, _STEP_SIZE = range(14)
+_T00, _T11, _T22, _T01 = range(4)
+_Q00, _Q01, _Q02, _Q10, _Q11, _Q12, _Q20, _Q21, _Q22 = range(4, 13)
+_STEP_SIZE = 13
 # As in the general filter, it keeps an innovation's precision finite.
 _LEAST_VARIANCE = 1e-300
 
@@ -41,7 +43,7 @@ class _Moments(NamedTuple):
 
 
 class _Signal(NamedTuple):
-    """Before its observation."""
+    """The signal's prediction from the earlier observations."""
 
     mean: Lanes  # with the baseline
     variance: Lanes
@@ -130,7 +132,9 @@ def _fill_steps(system: System, theta: Array, entries: Array, root: Array, scrat
             step = out[lane, kind]
             fill_step(structure, theta[lane], system.steps[kind], entries, scratch)
             for entry in range(structure.change_count):
-                step[places[entry, ROW] if places[entry, ROW] == places[entry, COLUMN] else _T01] += entries[entry]
+                row = places[entry, ROW]
+                place = row if row == places[entry, COLUMN] else _T01
+                step[place] += entries[entry]
             for pair in range(len(structure.pairs)):
                 first = structure.pairs[pair, 0]
                 second = structure.pairs[pair, 1]
@@ -172,13 +176,13 @@ def _add_stationary_roots(structure: Structure, theta: Array, root: Array, scrat
 
 @inner_loop
 def _three(row: Array) -> tuple[float, float, float]:
-    """Zero for a state that the system lacks."""
+    """The row's three entries, with zero for a state that the system lacks."""
     return row[0], row[1] if len(row) > 1 else 0.0, row[2] if len(row) > 2 else 0.0
 
 
 @inner_loop
 def _filter(system: System, steps: Array, values: Array, variances: Array, shocks: Array) -> Lanes:
-    """Returns the log determinant plus the squares."""
+    """The Kalman filter. Returns minus twice the log likelihood, without its constant."""
     a0, a1, a2 = _three(system.start_mean)
     zero = spread(0.0)
     moments = _Moments(spread(a0), spread(a1), spread(a2), zero, zero, zero, zero, zero, zero)
@@ -202,7 +206,7 @@ def _step_into(system: System, t: int) -> int:
 
 @inner_loop
 def _predict(moments: _Moments, system: System, steps: Array, shocks: Array, t: int) -> _Moments:
-    """Into time ``t``. At time zero it adds the first state's covariance."""
+    """The filter's prediction step, into time ``t``. At time zero it adds the first state's covariance."""
     a0, a1, a2, p00, p01, p02, p11, p12, p22 = moments
     step = steps[_step_into(system, t)]
     t00 = step[_T00]
@@ -272,7 +276,10 @@ def _fill_prior_moves(system: System, matrices: Matrices, normals: Array, moves:
 def _filter_difference(
     system: System, steps: Array, values: Array, variances: Array, normals: Array, moves: Array, record: Array
 ) -> None:
-    """Of the series less the one from the prior, whose states the means carry. It records the gains and the errors."""
+    """Filters the series less one that is drawn from the prior, and records the gains and the scaled innovations.
+
+    The filter is linear, so the means serve as the sum of the prior's draw and the filter's own means.
+    """
     a0, a1, a2 = _three(system.start_mean)
     moments = _Moments(a0, a1, a2, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     for t in range(len(moves)):
@@ -292,7 +299,7 @@ def _filter_difference(
 
 @inner_loop
 def _add_smoothed_moves(system: System, steps: Array, record: Array, moves: Array) -> None:
-    """They are ``Q r``, by the disturbance smoother."""
+    """The disturbance smoother's backward pass, which adds ``Q r[t]`` to each time's move."""
     r0 = r1 = r2 = 0.0
     for t in range(len(moves) - 1, -1, -1):
         step = steps[_step_into(system, t)]
@@ -305,7 +312,7 @@ def _add_smoothed_moves(system: System, steps: Array, record: Array, moves: Arra
         moves[t, 0] += step[_Q00] * r0 + step[_Q01] * r1 + step[_Q02] * r2
         moves[t, 1] += step[_Q01] * r0 + step[_Q11] * r1 + step[_Q12] * r2
         moves[t, 2] += step[_Q02] * r0 + step[_Q12] * r1 + step[_Q22] * r2
-        r0, r1, r2 = step[_T00] * r0, step[_T01] * r0 + step[_T11] * r1, step[_T22] * r2
+        r0, r1, r2 = step[_T00] * r0, step[_T01] * r0 + step[_T11] * r1, step[_T22] * r2  # r = T' r
 
 
 @inner_loop

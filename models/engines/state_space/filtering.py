@@ -68,7 +68,7 @@ def zero_moments(system: System) -> Moments:
 
 @inner_kernel
 def start_moments(system: System, matrices: Matrices) -> Moments:
-    """Before the first observation."""
+    """The filter's moments before the first observation."""
     moments = zero_moments(system)
     columns, size = system.start_regressors.shape
     times_own_transpose(matrices.start_root, moments.covariance)
@@ -92,7 +92,7 @@ def fill_innovations(out: Array, means: Array, loading: Array, regressors: Array
 def kalman_filter(
     system: System, matrices: Matrices, values: Array, variances: Array, first: int, keep: int
 ) -> Filtered:
-    """For the eight rows of ``values`` and ``variances`` from ``first`` on."""
+    """De Jong's augmented Kalman filter, for the eight rows of ``values`` and ``variances`` from ``first`` on."""
     length, size = system.loadings.shape
     width = len(system.prior_mean) + 1
     record = Record(
@@ -159,7 +159,7 @@ def _forward(
 
 @inner_loop
 def _add_products(waiting: Array, products: Array) -> None:
-    """Four times at once, since the pace is set by writing to memory."""
+    """Adds the products of four times' innovations at once, since writing to memory is what takes the time."""
     for i in range(len(products)):
         a = waiting[i, 1, 0]
         b = waiting[i, 1, 1]

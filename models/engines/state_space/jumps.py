@@ -37,6 +37,13 @@ from shiftzoo.models.engines.state_space.system import System
 NO_JUMP = 0
 # The log odds of what cannot happen. An infinity would spoil the sums.
 NEVER = -1e300
+# Keeps the products of weights from being subnormal, which is slow.
+_LEAST_LOG_WEIGHT = -500.0
+# The rows of `_Work.candidates`. `_exponentiate` turns the exponents into weights in place.
+_EXPONENTS, _FACTORS, _CHOSEN_WEIGHTS = range(3)
+# The counters of a window's two other random draws. Each time's own draw has that time as its counter.
+_REMOVAL_COUNTER = -1
+_CANDIDATE_COUNTER = -2
 
 
 class Shapes(NamedTuple):
@@ -83,7 +90,7 @@ class _Work(NamedTuple):
 
     gains: Array  # (window, w): P Z' / F
     precisions: Array  # (window,): 1 / F
-    errors: Array  # (window,): the innovations over F
+    scaled_innovations: Array  # (window,): the innovations over F
     moving: Array  # (m + 1, w): the filter within the window
     smoothed: Array  # (m + 1, w): N and r
     scratch: Array  # (m + 1, w)
@@ -153,10 +160,11 @@ def move_jumps(
                 _move_in_window(model, earlier, later, start, stop, wild, subkey(key, number), work)
             else:
                 copy_into(stored[number], past if forward else future)
-            if place < count - 1 and forward:
-                _filter(model, past, start, stop, work)
-            elif place < count - 1:
-                _filter_backward(model, future, start, stop, work)
+            if place < count - 1:
+                if forward:
+                    _filter(model, past, start, stop, work)
+                else:
+                    _filter_backward(model, future, start, stop, work)
 
 
 @inner_loop
@@ -174,13 +182,14 @@ def _observe(model: _Model, gaussian: Array, t: int, value: float, row: int, wor
     precision = 1 / (variance + model.series.variances[model.jumps.wild[t], t])
     condition_on(gaussian, work.cross, value - mean, precision)
     work.precisions[row] = precision
-    work.errors[row] = precision * (value - mean)
+    work.scaled_innovations[row] = precision * (value - mean)
     for j in range(0, len(work.cross), WIDTH):
         store(work.gains[row], j, precision * load(work.cross, j))
 
 
 @inner_loop
 def _filter(model: _Model, gaussian: Array, start: int, stop: int, work: _Work) -> None:
+    """The Kalman filter over one window, given its jumps."""
     for t in range(start, stop):
         if t:
             predict(gaussian, model.dense, model.step_kinds[t], work.scratch)
@@ -191,7 +200,7 @@ def _filter(model: _Model, gaussian: Array, start: int, stop: int, work: _Work) 
 
 @inner_loop
 def _filter_backward(model: _Model, information: Array, start: int, stop: int, work: _Work) -> None:
-    """From what the points after a window say of its last state, to the same for the window before."""
+    """The backward information filter over one window, from its last state to the last state of the one before."""
     for t in range(stop - 1, start - 1, -1):
         if model.observed[t]:
             precision = 1 / model.series.variances[model.jumps.wild[t], t]
@@ -210,14 +219,14 @@ def _filter_backward(model: _Model, information: Array, start: int, stop: int, w
 
 @inner_loop
 def _smooth(model: _Model, t: int, row: int, work: _Work) -> tuple[float, float]:
-    """Takes one observation into N and r. Returns its smoothing error and that error's variance."""
+    """The disturbance smoother's update of N and r by one observation. Returns its smoothing error, with variance."""
     smoothed = work.smoothed
     loading = model.series.loadings[t]
     product = work.cross
     size = len(smoothed) - 1
     width = len(loading)
     quadratic, linear = times_matrix(smoothed, work.gains[row], product)
-    error = work.errors[row] - linear
+    error = work.scaled_innovations[row] - linear
     information = work.precisions[row] + quadratic
     add_multiple(smoothed[size], loading, error)
     add_multiple(product, loading, -0.5 * information)
@@ -232,10 +241,13 @@ def _smooth(model: _Model, t: int, row: int, work: _Work) -> tuple[float, float]
 
 @inner_loop
 def _remove_one(jumps: Jumps, start: int, stop: int, wild: bool, chance: float) -> int:
-    """Or none, all with the same probability. Returns the number left in the window."""
+    """Removes one jump or wild point, or none, all with the same probability. Returns the number left in the window."""
     count = 0
     for t in range(start, stop):
-        count += (t > 0 and jumps.shapes[t] != NO_JUMP) + (wild and jumps.wild[t] != 0)
+        if t > 0 and jumps.shapes[t] != NO_JUMP:
+            count += 1
+        if wild and jumps.wild[t]:
+            count += 1
     chosen = int(chance * (count + 1))
     if chosen == count:
         return count
@@ -257,14 +269,16 @@ def _remove_one(jumps: Jumps, start: int, stop: int, wild: bool, chance: float) 
 def _move_in_window(
     model: _Model, past: Array, future: Array, start: int, stop: int, wild: bool, key: int, work: _Work
 ) -> None:
+    """The Gibbs move: removes a jump or none, and then adds one or none, by the Bayes factors of all candidates."""
     jumps = model.jumps
-    weights = work.candidates[0]
-    chosen_weights = work.candidates[2]
-    left = _remove_one(jumps, start, stop, wild, uniform(subkey(key, -1)))
+    weights = work.candidates[_EXPONENTS]
+    chosen_weights = work.candidates[_CHOSEN_WEIGHTS]
+    left = _remove_one(jumps, start, stop, wild, uniform(subkey(key, _REMOVAL_COUNTER)))
     copy_into(work.moving, past)
     _filter(model, work.moving, start, stop, work)
     join(work.moving, future, work.equations, work.smoothed)
-    # Each time in turn takes the choice over by its share of the weight so far. Weights are in units of exp(top).
+    # Weighted reservoir sampling: each time replaces the choice with a probability of its share of the weight so far.
+    # Weights are in units of exp(top), and the first is that of adding nothing.
     top = 0.0
     so_far = (left + 2) / (left + 1)
     chosen = -1
@@ -284,7 +298,8 @@ def _move_in_window(
                     chosen_weights[j] = weights[j] / weight
         transform(work.smoothed, model.dense, model.step_kinds[t], True, work.scratch)
     if chosen >= 0:
-        grade, shape = divmod(pick_class(chosen_weights, key, -2), model.shapes.log_odds.shape[1])
+        candidate = pick_class(chosen_weights, key, _CANDIDATE_COUNTER)
+        grade, shape = divmod(candidate, model.shapes.log_odds.shape[1])
         if grade < len(model.shapes.variances):
             jumps.shapes[chosen] = shape
             jumps.grades[chosen] = grade
@@ -297,8 +312,8 @@ def _score_jumps(model: _Model, t: int, work: _Work) -> None:
     """A shock of variance v along a direction has the Bayes factor ``(1 + v N)^(-1/2) exp(v r² / (2 (1 + v N)))``."""
     shapes = model.shapes
     smoothed = work.smoothed
-    exponents = work.candidates[0]
-    factors = work.candidates[1]
+    exponents = work.candidates[_EXPONENTS]
+    factors = work.candidates[_FACTORS]
     size, count = shapes.first_directions.shape
     is_free = t > 0 and model.jumps.shapes[t] == NO_JUMP
     for first in range(0, count, WIDTH):
@@ -326,7 +341,8 @@ def _score_jumps(model: _Model, t: int, work: _Work) -> None:
 def _score_joint(shapes: Shapes, shape: int, work: _Work) -> None:
     """The same along several directions, by the Cholesky factor of ``I + v N``. The scores are its last row."""
     rank = shapes.ranks[shape]
-    products, root = (work.joint[0], work.joint[1])
+    products = work.joint[0]
+    root = work.joint[1]
     for i in range(rank):
         products[rank, i] = times_matrix(work.smoothed, shapes.directions[shape, i], work.cross)[1]
         for j in range(i + 1):
@@ -346,37 +362,36 @@ def _score_joint(shapes: Shapes, shape: int, work: _Work) -> None:
             squares += root[rank, j] ** 2
             factor /= root[j, j]
         at = grade * shapes.log_odds.shape[1] + shape
-        work.candidates[0, at] = shapes.log_odds[grade, shape] + 0.5 * squares / variance + math.log(factor)
-        work.candidates[1, at] = 1.0
+        work.candidates[_EXPONENTS, at] = shapes.log_odds[grade, shape] + 0.5 * squares / variance + math.log(factor)
+        work.candidates[_FACTORS, at] = 1.0
 
 
 @inner_loop
 def _score_wild(model: _Model, t: int, wild: bool, error: float, information: float, work: _Work) -> None:
-    """It is the last candidate, and has lanes of its own."""
+    """The posterior log odds that observation ``t`` is wild. It is the last candidate, and has lanes of its own."""
     at = model.shapes.log_odds.size
     series = model.series
-    store(work.candidates[0], at, spread(NEVER))
+    store(work.candidates[_EXPONENTS], at, spread(NEVER))
     if wild and not model.jumps.wild[t]:
         variance = series.variances[1, t] - series.variances[0, t]
         ratio = 1 + variance * information
         log_factor = 0.5 * (variance * error * error / ratio - vector_math.log(ratio))
-        work.candidates[0, at] = series.wild_log_odds[t] + log_factor
-        work.candidates[1, at] = 1.0
+        work.candidates[_EXPONENTS, at] = series.wild_log_odds[t] + log_factor
+        work.candidates[_FACTORS, at] = 1.0
 
 
 @inner_loop
 def _exponentiate(candidates: Array, top: float) -> tuple[float, float]:
     """Turns the exponents into weights, in units of the exponential of a new ``top``. Returns that, and their sum."""
-    exponents = candidates[0]
-    factors = candidates[1]
+    exponents = candidates[_EXPONENTS]
+    factors = candidates[_FACTORS]
     tops = spread(top)
     sums = spread(0.0)
     for j in range(0, len(exponents), WIDTH):
         tops = at_least(load(exponents, j), tops)
     top = greatest(tops)
     for j in range(0, len(exponents), WIDTH):
-        # The floor keeps the products from being subnormal, which is slow.
-        weights = vector_math.exp(at_least(load(exponents, j) - top, -500.0)) * load(factors, j)
+        weights = vector_math.exp(at_least(load(exponents, j) - top, _LEAST_LOG_WEIGHT)) * load(factors, j)
         store(exponents, j, weights)
         sums += weights
     return top, total(sums)
@@ -384,7 +399,7 @@ def _exponentiate(candidates: Array, top: float) -> tuple[float, float]:
 
 @inner_kernel
 def draw_sizes(system: System, theta: Array, shapes: Shapes, series: Series, jumps: Jumps, rng: Generator) -> Array:
-    """Of all the jumps together, (n, rank), by Durbin and Koopman's simulation smoother."""
+    """The sizes of all the jumps together, (n, rank), by Durbin and Koopman's simulation smoother."""
     length = len(series.values)
     dense = dense_at(system, theta, series.loadings.shape[1])
     model = _Model(dense, shapes, series, jumps, system.step_kinds, system.observed)
@@ -405,7 +420,10 @@ def draw_sizes(system: System, theta: Array, shapes: Shapes, series: Series, jum
 
 @inner_loop
 def _filter_difference(model: _Model, gaussian: Array, sizes: Array, normals: Array, work: _Work) -> None:
-    """Of the series less one from the prior. The filter is linear, so its vector serves as the sum of both states."""
+    """Filters the series less one that is drawn from the prior.
+
+    The filter is linear, so one vector serves as the sum of the prior's draw and the filter's mean.
+    """
     for t in range(len(sizes)):
         shape = model.jumps.shapes[t]
         kind = model.step_kinds[t]
@@ -423,11 +441,12 @@ def _filter_difference(model: _Model, gaussian: Array, sizes: Array, normals: Ar
 
 @inner_loop
 def _add_smoothed_sizes(model: _Model, sizes: Array, work: _Work) -> None:
+    """The disturbance smoother's backward pass. ``later`` is r[t], the weighted sum of the later innovations."""
     later = work.smoothed[-1]
     size = len(work.smoothed) - 1
     for t in range(len(sizes) - 1, -1, -1):
         if model.observed[t]:
-            error = work.errors[t]
+            error = work.scaled_innovations[t]
             for i in range(size):
                 error -= work.gains[t, i] * later[i]
             add_multiple(later, model.series.loadings[t], error)

@@ -67,6 +67,7 @@ def class_weights(sites: Sites, t: int, mean: float, variance: float, out: Array
 
 @inner_loop
 def pick_class(probabilities: Array, key: int, t: int) -> int:
+    """One class, drawn by inverting the distribution function at the uniform that ``key`` and ``t`` give."""
     target = uniform(subkey(key, t))
     for j in range(len(probabilities) - 1):
         target -= probabilities[j]
@@ -76,8 +77,10 @@ def pick_class(probabilities: Array, key: int, t: int) -> int:
 
 
 class _Gaussian(NamedTuple):
-    """Of the earlier observations: the state's mean and covariance. Of the later ones: its likelihood, by the
-    information vector and matrix. A first axis may hold one for each time."""
+    """What the observations on one side of a time say of its state. A first axis may hold one for each time.
+
+    For the earlier observations it is a mean and a covariance, and for the later ones an information vector and matrix.
+    """
 
     vector: Array  # (m, 1)
     matrix: Array  # (m, m)
@@ -125,7 +128,7 @@ def redraw_classes(
 
 @inner_kernel
 def _given_coefficients(system: System, root: Array, rng: Generator) -> tuple[Array, Array]:
-    """For one draw of them: the first state's mean, and the part of each observation that is not the states'."""
+    """Draws the coefficients. Returns the first state's mean, and the part of each signal that is not the states'."""
     count = len(system.prior_mean)
     coefficients = np.empty(count)
     start = system.start_mean.copy()
@@ -158,6 +161,11 @@ def _one_pass(
     key: int,
     work: _Work,
 ) -> None:
+    """The Kalman filter if ``forward``, and otherwise the backward information filter.
+
+    If ``drawing``, it redraws each class with the help of the other filter's ``stored`` moments. If not, it stores its
+    own.
+    """
     length = len(classes)
     moving = past if forward else future
     for count in range(length):
@@ -171,7 +179,9 @@ def _one_pass(
         loading = system.loadings[t]
         other = _Gaussian(stored.vector[t], stored.matrix[t])
         if drawing:
-            mean, variance = _signal_given_both(past if forward else other, other if forward else future, loading, work)
+            earlier = past if forward else other
+            later = other if forward else future
+            mean, variance = _signal_given_both(earlier, later, loading, work)
             class_weights(sites, t, known[t] + mean, variance, work.probabilities)
             classes[t] = pick_class(work.probabilities, key, t)
         else:

@@ -28,14 +28,15 @@ from shiftzoo.models.engines.state_space.steps import (
 )
 from shiftzoo.models.engines.state_space.system import Matrices, System
 
-# Of ``match(constants, point, mean, variance, out)``. For noise that is not Gaussian, it is told the signal's
-# prediction, and fills ``out`` with the value and the variance of a Gaussian observation that would teach as
-# much, and with the point's own log density.
+# The types of ``match(constants, point, mean, variance, out)``, which does the moment matching for noise that is not
+# Gaussian. Given the signal's prediction, it fills ``out`` with the value and the variance of the Gaussian observation
+# that would give the same posterior moments, and with the point's own log density.
 MATCH_ARGUMENTS = (VECTOR, VECTOR, NUMBER, NUMBER, VECTOR)
+_VALUE, _VARIANCE, _LOG_DENSITY = range(3)
 
 
 class Predicted(NamedTuple):
-    """Of the signal, which is the observation without its noise. Each is (b, n), and zero at a missing point."""
+    """The moments of the signal, the observation without its noise. Each is (b, n), and zero at a missing point."""
 
     mean: Array
     variance: Array
@@ -55,7 +56,7 @@ NO_MATCHING = Matching(0, np.empty((0, 0)), np.empty((0, 0)), np.empty((0, 0)))
 
 @lane_kernel
 def one_step(system: System, theta: Array, values: Array, variances: Array, stop: int, matching: Matching) -> Predicted:
-    """From the earlier observations, for each time before ``stop``. The coefficients are learnt on the way."""
+    """One-step predictions for each time before ``stop``. Recursive least squares learns the coefficients."""
     out = Predicted(np.zeros((len(theta), stop)), np.zeros((len(theta), stop)))
     whitened = lanes.zeros((len(system.prior_mean),))
     matched = np.ones((WIDTH, 3))
@@ -118,8 +119,8 @@ def _match(matching: Matching, predicted: Predicted, first: int, t: int, matched
         variance = predicted.variance[row, t]
         own = matched[row - first]
         call(matching.address, (matching.constants[row], matching.points[t], mean, variance, own))
-        matching.log_density[row, t] = own[2]
-    return gather(matched, 0, 0), gather(matched, 0, 1)
+        matching.log_density[row, t] = own[_LOG_DENSITY]
+    return gather(matched, 0, _VALUE), gather(matched, 0, _VARIANCE)
 
 
 @inner_kernel

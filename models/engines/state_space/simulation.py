@@ -44,7 +44,7 @@ def normal_count(system: System) -> int:
 
 
 def noise_places(system: System) -> slice:
-    """Those of the noise, in a row of ``normals``."""
+    """Where the noise's draws are in a row of ``normals``."""
     first = len(system.prior_mean) + len(system.start_mean)
     return slice(first, first + len(system.observed))
 
@@ -160,7 +160,7 @@ def _step(system: System, matrices: Matrices, draw: _Draw, t: int) -> None:
 
 @inner_loop
 def _signal(system: System, draw: _Draw, t: int) -> Lanes:
-    """Without the baseline."""
+    """The signal at time ``t``, without the baseline."""
     total = spread(0.0)
     for j in range(len(draw.coefficients)):
         total += system.regressors[t, j] * draw.coefficients[j]
@@ -221,7 +221,7 @@ def _add_smoothed_shocks(system: System, matrices: Matrices, gains: Array, error
 
 @inner_loop
 def _run_forward(system: System, matrices: Matrices, draw: _Draw, out: Drawn, first: int) -> None:
-    """From the first state, and into ``out``."""
+    """Runs the state equation forward from the first state, and writes the draws into ``out``."""
     length, count = draw.shocks.shape
     size = len(draw.state)
     for j in range(len(draw.coefficients)):

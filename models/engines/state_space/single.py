@@ -1,7 +1,7 @@
-"""The filter for one parameter vector, which would waste seven lanes.
+"""The Kalman filter for one parameter vector, on which the general filter would waste seven lanes.
 
 The same steps run on floats, with the vector registers across the regressors, and BLAS makes their products. Once the
-covariance has settled it is left alone until something changes.
+covariance has reached its steady state, it is left alone until something changes.
 """
 
 import math
@@ -22,36 +22,41 @@ from shiftzoo.models.engines.state_space.steps import (
 from shiftzoo.models.engines.state_space.system import System
 
 # Two covariances that differ by this share are the same to rounding.
-_SETTLED = 1e-15
+_STEADY = 1e-15
 
 
 def log_likelihood(system: System, theta: Array, values: Array, variances: Array) -> float:
-    """``variances`` has one for each time, or one for all."""
-    whitened, height = whiten(system, theta, values, variances)
+    """With the states and the coefficients integrated out. ``variances`` has one for each time, or one for all."""
+    whitened, total = whiten(system, theta, values, variances)
     if len(system.prior_mean):
         root = _factorise(system, whitened)
         if root is None:
             return -math.inf
         diagonal = root.diagonal()
-        height += 0.5 * (np.log(system.prior_precision / diagonal[:-1] ** 2).sum() - diagonal[-1] ** 2)
-    return float(height) if math.isfinite(height) else -math.inf
+        total += 0.5 * (np.log(system.prior_precision / diagonal[:-1] ** 2).sum() - diagonal[-1] ** 2)
+    return float(total) if math.isfinite(total) else -math.inf
 
 
 def draw_coefficients(system: System, theta: Array, values: Array, variances: Array, rng: Generator) -> Array | None:
-    """With the states integrated out. None at a variance so near zero that rounding defeats the factorisation."""
+    """A posterior draw, with the states integrated out.
+
+    It is None at a variance so near zero that rounding defeats the factorisation.
+    """
     root = _factorise(system, whiten(system, theta, values, variances)[0])
     if root is None:
         return None
-    return lapack.dtrtrs(root[:-1, :-1], root[-1, :-1] + rng.standard_normal(len(root) - 1), lower=True, trans=True)[0]
+    standardised = root[-1, :-1] + rng.standard_normal(len(root) - 1)
+    return lapack.dtrtrs(root[:-1, :-1], standardised, lower=True, trans=True)[0]
 
 
 def _factorise(system: System, whitened: Array) -> Array | None:
     """As `Filtered.root`."""
     products = whitened.T @ whitened
-    pull = system.prior_precision * system.prior_mean
+    weighted_mean = system.prior_precision * system.prior_mean
+    # The slice is the diagonal, without its last entry.
     products.ravel()[: -1 : len(products) + 1] += system.prior_precision
-    products[-1, :-1] += pull
-    products[-1, -1] += pull @ system.prior_mean
+    products[-1, :-1] += weighted_mean
+    products[-1, -1] += weighted_mean @ system.prior_mean
     root, failed = lapack.dpotrf(products, lower=True, clean=False)
     return None if failed else root
 
@@ -60,7 +65,7 @@ def _factorise(system: System, whitened: Array) -> Array | None:
 def whiten(system: System, theta: Array, values: Array, variances: Array) -> tuple[Array, float]:
     """The standardised innovations, (n, k + 1), and the log likelihood without their squares.
 
-    With no regressors, none are kept, and the squares are in.
+    With no regressors, no innovations are kept, and the log likelihood includes their squares.
     """
     columns, size = system.start_regressors.shape
     matrices = matrices_at(system, theta)
@@ -84,21 +89,22 @@ def whiten(system: System, theta: Array, values: Array, variances: Array) -> tup
 def _forward(
     system: System, entries: Array, values: Array, variances: Array, moments: Moments, earlier: Array, out: Array
 ) -> float:
+    """The filter's pass over time, which fills ``out``. ``earlier`` holds the last covariance."""
     means, covariance, cross, innovations, scratch = moments
-    settled = False
+    is_steady = False
     total = 0.0
     precision = weight = log_term = 0.0
     for t in range(len(values)):
         loading = system.loadings[t]
-        settled = settled and _is_like_the_last(system, variances, t)
-        if settled:
+        is_steady = is_steady and _is_like_the_last(system, variances, t)
+        if is_steady:
             times_transition(means, system.structure, entries[system.step_kinds[t]], scratch)
         elif t:
             predict(means, covariance, system.structure, entries[system.step_kinds[t]], scratch)
         if not system.observed[t]:
             continue
         fill_innovations(innovations, means, loading, system.regressors[t], values[t] - system.baseline[t])
-        if settled:
+        if is_steady:
             for i in range(len(cross)):
                 for j in range(len(innovations)):
                     means[i, j] += cross[i] * precision * innovations[j]
@@ -108,7 +114,7 @@ def _forward(
             weight = math.sqrt(precision)
             log_term = LOG_TWO_PI + math.log(variance)
             condition_on(means, covariance, cross, innovations, precision)
-            settled = _is_unchanged(covariance, earlier) and t > 0 and system.observed[t - 1]
+            is_steady = _is_unchanged(covariance, earlier) and t > 0 and system.observed[t - 1]
         total += log_term
         if len(out):
             for j in range(len(innovations)):
@@ -132,6 +138,6 @@ def _is_unchanged(covariance: Array, earlier: Array) -> bool:
     same = True
     for i in range(len(covariance)):
         for j in range(i + 1):
-            same &= abs(covariance[i, j] - earlier[i, j]) <= _SETTLED * abs(earlier[i, j])
+            same &= abs(covariance[i, j] - earlier[i, j]) <= _STEADY * abs(earlier[i, j])
             earlier[i, j] = covariance[i, j]
     return same
