@@ -5,7 +5,6 @@ Names load on first use, so that importing the package, and ``shiftzoo --help``,
 
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import lazy_loader
 
@@ -16,7 +15,7 @@ if (Path(__file__).parent / "models").is_file():
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "__version__":
         from importlib.metadata import version
 

@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -12,13 +12,17 @@ from shiftzoo.fitting import fit
 from shiftzoo.inference.backends import BACKENDS, backends_for
 from shiftzoo.inference.diagnostics.accuracy import grade
 from shiftzoo.inference.fitting import as_fittable
-from shiftzoo.models.core.capabilities import Marginal, Sequential
+from shiftzoo.models.core.capabilities import Likelihood, Marginal, Sequential
 from shiftzoo.models.core.errors import quietly
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.target import Target
 from shiftzoo.result import Fit, load
 
+if TYPE_CHECKING:
+    import pymc as pm
 
-def check_conformance(model: Any, backends: Sequence[str] | None = None, seed: int = 0) -> None:
+
+def check_conformance(model: "Model | pm.Model", backends: Sequence[str] | None = None, seed: int = 0) -> None:
     """Check that the parts of a model are one and the same model. The first fault is an ``AssertionError`` that names
     it.
 
@@ -48,7 +52,7 @@ def check_conformance(model: Any, backends: Sequence[str] | None = None, seed: i
     for name, dims in (model.variables | {"y": ("time",)}).items():
         shape = tuple(len(model.coords[dim]) for dim in dims)
         _require(name in truth and np.shape(truth[name]) == shape, f"simulate must give {name} the shape {shape}")
-    if isinstance(model, Marginal) and not model.obstacle(Marginal):  # type: ignore[attr-defined]
+    if isinstance(model, Marginal) and not model.obstacle(Marginal):
         _check_likelihood(model, rng)
     names = [name for name in backends_for(model) if not BACKENDS[name].approximate] if backends is None else backends
     with quietly():
@@ -60,8 +64,12 @@ def check_conformance(model: Any, backends: Sequence[str] | None = None, seed: i
         _check_saving(first)
 
 
-def _check_likelihood(model: Any, rng: np.random.Generator) -> None:
-    target = Target(model.likelihood(), len(model.y))
+def _likelihood_of(model: Model) -> Likelihood:
+    return cast(Marginal, model).likelihood()
+
+
+def _check_likelihood(model: Model, rng: np.random.Generator) -> None:
+    target = Target(_likelihood_of(model), len(model.y))
     z = target.space.unconstrain(target.likelihood.starting_points())[0] + 0.1
     theta = target.space.constrain(z[None])
     steps = 1e-5 * np.eye(len(z))
@@ -69,16 +77,16 @@ def _check_likelihood(model: Any, rng: np.random.Generator) -> None:
     assert_allclose(target.value_and_gradient(z)[1], slopes, 1e-4, 1e-4, err_msg="the gradient is not the likelihood's")
     value = target.likelihood.log_likelihood(theta)[0]
     settled = model.resolved_arguments()
-    again = model.with_data(model.y, **settled).likelihood().log_likelihood(theta)[0]
+    again = _likelihood_of(model.with_data(model.y, **settled)).log_likelihood(theta)[0]
     assert_allclose(again, value, err_msg="arguments and resolved_arguments must rebuild the same model")
-    if isinstance(model, Sequential) and not model.obstacle(Sequential):  # type: ignore[attr-defined]
-        total = model.one_step(theta, len(model.y), rng).log_density.sum()  # type: ignore[attr-defined]
+    if isinstance(model, Sequential) and not model.obstacle(Sequential):
+        total = model.one_step(theta, len(model.y), rng).log_density.sum()
         assert_allclose(total, value, atol=1e-5, err_msg="the one_step densities must multiply to the likelihood")
     # The score has mean zero on the model's own simulations.
     series = (model.as_data(model.simulate(target.space.split(theta[0]), rng)["y"]) for _ in range(200))
-    scores = np.array([model.with_data(y, **settled).likelihood().value_and_gradient(theta[0])[1] for y in series])
-    gaps = np.abs(scores.mean(axis=0)) / (scores.std(axis=0) + 1e-300) * np.sqrt(len(scores))
-    _require(gaps.max() < 5, f"simulate and the likelihood are different models (z = {gaps.max():.1f})")
+    scores = np.array([_likelihood_of(model.with_data(y, **settled)).value_and_gradient(theta[0])[1] for y in series])
+    z_scores = np.abs(scores.mean(axis=0)) / (scores.std(axis=0) + 1e-300) * np.sqrt(len(scores))
+    _require(z_scores.max() < 5, f"simulate and the likelihood are different models (z = {z_scores.max():.1f})")
 
 
 def _check_saving(result: Fit) -> None:
@@ -90,6 +98,6 @@ def _check_saving(result: Fit) -> None:
     _require(loaded.headline() == result.headline(), "a loaded fit must have the headline that it was saved with")
 
 
-def _require(holds: Any, rule: str) -> None:
+def _require(holds: object, rule: str) -> None:
     if not holds:
         raise AssertionError(rule)

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, Unpack, overload
+from typing import TYPE_CHECKING, Protocol, Unpack, overload
 
 from shiftzoo.inference.backends import as_model
 from shiftzoo.inference.fitting import make_job, run_automatically, run_backend
 from shiftzoo.inference.posterior import adopted
 from shiftzoo.models.core.errors import InputError, ModelWarning, ReliabilityWarning, warn
-from shiftzoo.result import Fit
+from shiftzoo.models.core.model import Model
+from shiftzoo.result import Fit, ModelCheck
 
 if TYPE_CHECKING:
+    import pymc as pm
+
     from shiftzoo import typed
+    from shiftzoo.inference.diagnostics.verdict import Diagnosis
 
 
 @overload
@@ -43,7 +47,7 @@ def fit(model: typed.CommonTrends, backend: str = ..., **settings: Unpack[typed.
 @overload
 def fit(model: object, backend: str = ..., **settings: Unpack[typed.Settings]) -> Fit: ...
 def fit(
-    model: Any,
+    model: Model | pm.Model,
     backend: str = "auto",
     *,
     draws: int = 1000,
@@ -53,7 +57,7 @@ def fit(
     cores: int | None = None,
     progress: bool = True,
     check: bool = True,
-    **options: Any,
+    **options: object,
 ) -> Fit:
     """Draw from a model's posterior.
 
@@ -107,7 +111,15 @@ def fit(
     return result
 
 
-def warn_of_verdicts(result: Any, model: str, backend: str, check: bool = True) -> None:
+class Judged(Protocol):
+    """A result with a verdict on its draws, and one on its model."""
+
+    def diagnose(self) -> Diagnosis: ...
+
+    def check_model(self) -> ModelCheck: ...
+
+
+def warn_of_verdicts(result: Judged, model: str, backend: str, check: bool = True) -> None:
     if problems := result.diagnose().problems:
         warn(f"Do not trust this {backend} fit. {' '.join(problems)}", ReliabilityWarning)
     if check and (problems := result.check_model().problems):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,7 +15,9 @@ from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import StateSpace
 from shiftzoo.models.core.errors import InputError, check_numbers, one_of, true_or_false, whole_number
 from shiftzoo.models.core.findings import band
-from shiftzoo.reports.document import fit_document
+from shiftzoo.models.core.series import show
+from shiftzoo.models.core.types import FilePath
+from shiftzoo.reports.document import Document, name_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,7 +84,7 @@ class Fit(Posterior):
         return ModelCheck(**vars(self._model_verdict))
 
     def forecast(
-        self, h: int, *, level: float = 0.9, seed: int | None = None, draws: bool = False, **given: Any
+        self, h: int, *, level: float = 0.9, seed: int | None = None, draws: bool = False, **given: object
     ) -> pd.DataFrame:
         """The next observations.
 
@@ -115,7 +116,7 @@ class Fit(Posterior):
         >>> list(fit.forecast(2).index)
         [1963, 1964]
         """
-        check_numbers(math.prod(self._sizes), whole_number("h", h), "forecast fewer steps")
+        check_numbers(math.prod(_chains_and_draws(self)), whole_number("h", h), "forecast fewer steps")
         for name in given:
             if not self.findings.takes(name):
                 raise InputError(f"a forecast from {type(self.model).__name__} takes no {name}")
@@ -202,7 +203,7 @@ class Fit(Posterior):
             plots["history"] = lambda: history_panels(self.history())
         return draw_panels(plots[one_of("kind", kind, tuple(plots))]())
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write one NetCDF file, which `load` and ArviZ both open. A failed write leaves any old file whole.
 
         Parameters
@@ -221,7 +222,7 @@ class Fit(Posterior):
 
         netcdf.save(self, path)
 
-    def report(self, path: str | PathLike[str]) -> None:
+    def report(self, path: FilePath) -> None:
         """Write one self-contained page of HTML.
 
         Parameters
@@ -254,15 +255,16 @@ class Fit(Posterior):
         raise AttributeError(f"this fit has no attribute {name!r}")
 
     def __dir__(self) -> list[str]:
-        return sorted(
-            {*super().__dir__(), *self.findings.public, *["candidates", "changepoints"] * bool(self.run.candidates)}
-        )
+        names = {*super().__dir__(), *self.findings.public}
+        if self.run.candidates:
+            names |= {"candidates", "changepoints"}
+        return sorted(names)
 
     def __repr__(self) -> str:
         return f"Fit of {self.model!r} by {self.backend}\n{self.headline()}\n{self.diagnose()}\n{self.check_model()}"
 
 
-def load(path: str | PathLike[str]) -> Fit:
+def load(path: FilePath) -> Fit:
     """Open a saved fit, from this release or an earlier one, under either stack.
 
     If its model's class is not registered, the fit has its draws and diagnostics alone.
@@ -289,3 +291,65 @@ def load(path: str | PathLike[str]) -> Fit:
     from shiftzoo.files import netcdf
 
     return netcdf.load(path, Fit)
+
+
+def fit_document(fit: Fit) -> Document:
+    diagnosis = fit.diagnose()
+    results = fit.findings.results()
+    headline = fit.headline()
+    if fit.run.candidates:
+        results = {"changepoints": [], **results, "candidates": fit.candidates}
+    evidence = "" if fit.log_evidence is None else f", log evidence {fit.log_evidence:.3f}"
+    summary = fit.summary()
+    provenance = fit.provenance
+    posterior = f"Posterior ({fit.backend}, seed {provenance['seed']}, {fit.seconds:.2f} s{evidence})"
+    tables = {posterior: summary}
+    for name, result in results.items():
+        if isinstance(result, pd.DataFrame) and len(result):
+            tables[name.replace("_", " ").capitalize()] = result
+    content = {"model": provenance["model"], "backend": fit.backend, "headline": headline, **results}
+    content |= {"log_evidence": fit.log_evidence, "log_evidence_error": fit.log_evidence_error}
+    content |= {"ok": diagnosis.ok, "problems": diagnosis.problems, "notes": diagnosis.notes}
+    content |= {"summary": summary, "provenance": provenance}
+    subject = name_of(fit.model.y)
+    title = provenance["model"] if subject is None else f"{provenance['model']}: {subject}"
+    verdict = str(diagnosis).splitlines()
+    document = Document(title, headline, verdict, diagnosis.ok, tables, content, [fit.plot], lambda: _by_time(fit))
+    document.reproduce = _code(fit)
+    document.details = [posterior, "Candidates"] if "changes" in results else []
+    document.add_check(fit.check_model())
+    return document
+
+
+def _by_time(fit: Fit) -> pd.DataFrame:
+    if isinstance(y := fit.model.y, pd.DataFrame):
+        return y.join(fit.fitted()["mean"].unstack()[y.columns].add_prefix("fitted "))
+    parts = [y.rename("y")]
+    for name in ("change_probability", "fitted", "volatility", "decomposition"):
+        if name in fit.findings.public:
+            part = getattr(fit, name)
+            parts.append(part().add_prefix(f"{name} ") if callable(part) else part)
+    return pd.concat(parts, axis=1)
+
+
+def _chains_and_draws(fit: Fit) -> tuple[int, int]:
+    return next(iter(fit.run.draws.values())).shape[:2]
+
+
+def _code(fit: Fit) -> str:
+    """The Python that would repeat the fit."""
+    given = {name: x for name, x in fit.model.arguments.items() if x is not None and (not isinstance(x, dict) or x)}
+    arguments = "".join(
+        f", {name}={value!r}" if isinstance(value, str | int | float) else f", {name}={name}"
+        for name, value in given.items()
+    )
+    y = fit.model.y
+    chains, draws = _chains_and_draws(fit)
+    provenance = fit.provenance
+    home = "sz." if type(fit.model).__module__.startswith("shiftzoo.") else ""
+    model = f"{home}{provenance['model']}(y{arguments})" if y.notna().any(axis=None) else "model"
+    data = f"# y: {len(y):,} points, {show(y.index[0])} to {show(y.index[-1])}\n" if y.notna().any(axis=None) else ""
+    settings = f"draws={draws}, chains={chains}, seed={provenance['seed']}{provenance.get('options', '')}"
+    if call := provenance.get("call"):
+        return f"import shiftzoo as sz\n\n{data}{call}"
+    return f"import shiftzoo as sz\n\n{data}sz.fit({model}, {fit.backend!r}, {settings})"

@@ -1,16 +1,26 @@
 """The commands. Each imports what it needs only when it runs."""
 
+from __future__ import annotations
+
 import inspect
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import click
 
 import shiftzoo as sz
 from shiftzoo.cli import options
 from shiftzoo.models import MODELS, TABLE_MODELS, every_model
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from shiftzoo.analyses.scanning.scan import Recipe
+    from shiftzoo.cli.inputs import Selection
+    from shiftzoo.cli.output import Output
+    from shiftzoo.models.core.model import Model
 
 _MODEL_HELP = f"MODEL is one of: {', '.join(every_model())}. Name it before --help to see its own flags."
 
@@ -44,9 +54,9 @@ def models(as_json: bool) -> None:
 @options.sampling
 @options.output
 @options.file_flag("--save", "Save the whole fit, for sz.load or ArviZ.", ".nc")
-def fit(model: str, file: str, backend: str, draws: int, chains: int, seed: int | None, **flags: Any) -> None:
+def fit(model: str, file: str, backend: str, draws: int, chains: int, seed: int | None, **flags: object) -> None:
     """Fit MODEL to a column of FILE."""
-    from shiftzoo.reports.document import fit_document
+    from shiftzoo.result import fit_document
 
     selection, output = _groups(flags)
     built = _built(model, file, selection, flags)
@@ -61,12 +71,23 @@ def fit(model: str, file: str, backend: str, draws: int, chains: int, seed: int 
 @click.option("--repeats", type=click.IntRange(1), default=1, help="Runs of each, to give every figure a spread.")
 @options.sampling
 @options.output
-def backends(model: str, file: str, backend: tuple[str, ...], **flags: Any) -> None:
+def backends(
+    model: str,
+    file: str,
+    backend: tuple[str, ...],
+    repeats: int,
+    draws: int,
+    chains: int,
+    seed: int | None,
+    **flags: object,
+) -> None:
     """Fit MODEL with every backend that is quick enough, and say which to trust."""
     selection, output = _groups(flags)
-    settings = {name: flags.pop(name) for name in ("draws", "chains", "seed", "repeats")}
     built = _built(model, file, selection, flags)
-    _compare_backends(built, output, backends=_names(backend) or None, **settings)
+    table = sz.compare_backends(
+        built, backends=_names(backend) or None, draws=draws, chains=chains, seed=seed, repeats=repeats
+    )
+    _send_backends(table, built, output)
 
 
 @shiftzoo.command()
@@ -81,16 +102,24 @@ def backends(model: str, file: str, backend: tuple[str, ...], **flags: Any) -> N
 @options.holidays
 @options.seed
 @options.output
-def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, seed: int | None, **flags: Any) -> None:
+def compare(
+    file: str,
+    kind: str | None,
+    model: tuple[str, ...],
+    season: str,
+    holidays: str | None,
+    seed: int | None,
+    **flags: object,
+) -> None:
     """Rank the models that suit FILE by how well they predict its later half."""
     from shiftzoo.analyses.comparison.comparing import pick_models
     from shiftzoo.reports.document import comparison_document
 
-    holidays = flags.pop("holidays")
     selection, output = _groups(flags)
     y = selection.series(file)
     chosen, remarks = pick_models(y, kind, _names(model), selection.periods(season), selection.holidays(holidays))
-    remarks[0:1] = [f"{remarks[0]} --kind overrides that."] if not model else remarks[0:1]
+    if not model:
+        remarks[0] += " --kind overrides that."
     table = sz.compare_models(chosen, seed=seed)
     output.send(comparison_document(table, y, remarks), table.attrs["seed"])
 
@@ -115,22 +144,49 @@ def compare(file: str, kind: str | None, model: tuple[str, ...], season: str, se
 @options.seed
 @options.output
 @options.file_flag("--save", "Save the whole fit, for sz.load or ArviZ.", ".nc")
-def changes(file: str, **flags: Any) -> None:
+def changes(
+    file: str,
+    exposure: str | None,
+    trials: str | None,
+    factors: tuple[str, ...],
+    factor_column: tuple[str, ...],
+    season: str,
+    holidays: str | None,
+    events: str | None,
+    outliers: str,
+    min_length: int | None,
+    min_size: str,
+    together: bool,
+    draws: int | None,
+    chains: int,
+    seed: int | None,
+    **flags: object,
+) -> None:
     """Find the changes in a column of FILE, with no model named."""
     from shiftzoo.models.core.structured import outliers_from
-    from shiftzoo.reports.document import fit_document
+    from shiftzoo.result import fit_document
 
     selection, output = _groups(flags)
     # With factors, --log applies to them too, and the regression is of logs on logs.
-    together = flags.pop("together")
-    if not (flags["factors"] or flags["factor_column"] or together):
-        selection = _with_own_logs("changes", selection, flags)
-    y = selection.whole_table(file) if together else selection.series(file)
-    flags |= {name: selection.number_or_column(flags[name], file) for name in ("exposure", "trials")}
-    flags["factors"] = selection.named_series(flags["factors"], flags.pop("factor_column"), file) or None
-    flags["events"] = flags["events"] and selection.events(flags["events"])
-    flags |= {"season": selection.periods(flags["season"]), "holidays": selection.holidays(flags["holidays"])}
-    result = sz.find_changes(y, **(flags | {"outliers": outliers_from(flags["outliers"])}))
+    log = None
+    if not (factors or factor_column or together):
+        selection, log = _leaving_logs(selection)
+    result = sz.find_changes(
+        selection.whole_table(file) if together else selection.series(file),
+        exposure=selection.number_or_column(exposure, file),
+        trials=selection.number_or_column(trials, file),
+        factors=selection.named_series(factors, factor_column, file) or None,
+        events=events and selection.events(events),
+        season=selection.periods(season),
+        holidays=selection.holidays(holidays),
+        outliers=outliers_from(outliers),
+        min_length=min_length,
+        min_size=min_size,
+        log=log,
+        draws=draws,
+        chains=chains,
+        seed=seed,
+    )
     output.send(fit_document(result), result.provenance["seed"], save=result.save)
 
 
@@ -158,23 +214,31 @@ def impact(
     plan: int | None,
     controls: tuple[str, ...],
     control_column: tuple[str, ...],
-    **flags: Any,
+    exposure: str | None,
+    season: str,
+    holidays: str | None,
+    level: float,
+    seed: int | None,
+    **flags: object,
 ) -> None:
     """Estimate what an event did to a column of FILE."""
-    from shiftzoo.reports.document import impact_document, plan_document
+    from shiftzoo.analyses.impact.result import impact_document
+    from shiftzoo.reports.document import plan_document
 
     if (event is None) == (plan is None):
         raise click.UsageError("give one of --start, for an event that has happened, and --plan")
     selection, output = _groups(flags)
-    selection = _with_own_logs("impact", selection, flags)
+    selection, log = _leaving_logs(selection)
     y = selection.series(file)
-    flags["controls"] = selection.named_series(controls, control_column, file)
-    flags["exposure"] = selection.number_or_column(flags["exposure"], file)
-    flags |= {"season": selection.periods(flags["season"]), "holidays": selection.holidays(flags["holidays"])}
+    others = selection.named_series(controls, control_column, file)
+    per = selection.number_or_column(exposure, file)
+    periods = selection.periods(season)
+    days = selection.holidays(holidays)
     if plan:
-        output.send(plan_document(sz.detectable_effect(y, plan, **flags), plan, y.name))
+        least = sz.detectable_effect(y, plan, others, periods, level, holidays=days, exposure=per, log=log, seed=seed)
+        output.send(plan_document(least, plan, y.name))
     else:
-        result = sz.estimate_impact(y, event, **flags)
+        result = sz.estimate_impact(y, event, others, periods, level, holidays=days, exposure=per, log=log, seed=seed)
         output.send(impact_document(result), result.seed)
 
 
@@ -200,17 +264,39 @@ def impact(
 )
 @options.seed
 @options.output
-def forecast(file: str, **flags: Any) -> None:
+def forecast(
+    file: str,
+    steps: int,
+    holidays: str | None,
+    exposure: str | None,
+    trials: str | None,
+    factors: tuple[str, ...],
+    factor_column: tuple[str, ...],
+    season: str,
+    level: float,
+    backtest: int,
+    seed: int | None,
+    **flags: object,
+) -> None:
     """Forecast a column of FILE, with no model named. Rows at its end whose value is empty are steps to come."""
-    from shiftzoo.reports.document import forecast_document
+    from shiftzoo.analyses.forecasting.result import forecast_document
 
     selection, output = _groups(flags)
-    selection, flags["log"] = replace(selection, log=False), selection.log or None
+    selection, log = _leaving_logs(selection)
     y = selection.series(file)
-    flags |= {name: selection.number_or_column(flags[name], file) for name in ("exposure", "trials")}
-    flags["factors"] = selection.named_series(flags["factors"], flags.pop("factor_column"), file) or None
-    flags |= {"season": selection.periods(flags["season"]), "holidays": selection.holidays(flags["holidays"])}
-    result = sz.forecast(y.loc[: y.last_valid_index()], **flags)
+    result = sz.forecast(
+        y.loc[: y.last_valid_index()],
+        steps,
+        exposure=selection.number_or_column(exposure, file),
+        trials=selection.number_or_column(trials, file),
+        factors=selection.named_series(factors, factor_column, file) or None,
+        season=selection.periods(season),
+        holidays=selection.holidays(holidays),
+        level=level,
+        log=log,
+        backtest=backtest,
+        seed=seed,
+    )
     output.send(forecast_document(result), result.seed)
 
 
@@ -225,7 +311,9 @@ def forecast(file: str, **flags: Any) -> None:
     "--checkpoint", metavar="FILE", help="Where finished rows are kept, to resume from. By default beside --out."
 )
 @options.data_output
-def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpoint: str | None, **flags: Any) -> None:
+def scan(
+    model: str, file: str, seed: int | None, scheduler: str | None, checkpoint: str | None, **flags: object
+) -> None:
     """Fit MODEL to every column of FILE. In its place, 'changes' or 'forecast' picks a model for each."""
     from shiftzoo.analyses.scanning.pools import dask_executor
     from shiftzoo.reports.document import scan_document
@@ -235,7 +323,13 @@ def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpo
     columns = selection.columns(file)
     arguments = selection.model_arguments(model, file, flags)
     checkpoint = checkpoint or (f"{output.out}.rows.jsonl" if output.out else None)
-    task = MODELS[model].load() if model in MODELS else sz.forecast if model == "forecast" else sz.find_changes
+    task: Recipe
+    if model in MODELS:
+        task = MODELS[model].load()
+    elif model == "forecast":
+        task = sz.forecast
+    else:
+        task = sz.find_changes
     with ExitStack() as stack:
         executor = stack.enter_context(dask_executor(scheduler)) if scheduler else None
         table = sz.scan(columns, task, executor, checkpoint=checkpoint, seed=seed or 0, **arguments)
@@ -263,7 +357,17 @@ def scan(model: str, file: str, seed: int | None, scheduler: str | None, checkpo
 @options.holidays
 @options.selection
 @options.output
-def watch(file: str, state: Path, history: int | None, revised: str, **flags: Any) -> None:
+def watch(
+    file: str,
+    state: Path,
+    history: int | None,
+    revised: Literal["error", "ignore"],
+    exposure: str | None,
+    trials: str | None,
+    season: str,
+    holidays: str | None,
+    **flags: object,
+) -> None:
     """Judge the rows of FILE that are new since the last run, and print a line for each alarm.
 
     The first run learns what is normal. The exit status is 3 if there is an alarm.
@@ -271,14 +375,24 @@ def watch(file: str, state: Path, history: int | None, revised: str, **flags: An
     from shiftzoo.cli.watching import Watch
 
     selection, output = _groups(flags)
-    selection, log = replace(selection, log=False), selection.log or None
-    columns = selection.columns(file) if selection.column is None else {(y := selection.series(file)).name: y}
-    amounts = {name: selection.number_or_column(flags[name], file) for name in ("exposure", "trials")}
+    selection, log = _leaving_logs(selection)
+    if selection.column is None:
+        columns = selection.columns(file)
+    else:
+        y = selection.series(file)
+        columns = {y.name: y}
+    amounts = {
+        "exposure": selection.number_or_column(exposure, file),
+        "trials": selection.number_or_column(trials, file),
+    }
+    # A column of exposures or of trials is not watched itself.
     for amount in amounts.values():
-        columns.pop(getattr(amount, "name", None), None)
+        if amount is not None and not isinstance(amount, float):
+            columns.pop(amount.name, None)
     asked = {name: flags[name] for name in ("false_alarm_every", "direction", "min_size") if flags[name] is not None}
-    learning = {"season": selection.periods(flags["season"]), "holidays": selection.holidays(flags["holidays"])}
-    if status := Watch(state, asked, learning | {"log": log}, amounts, history, revised).run(columns, output):
+    learning = {"season": selection.periods(season), "holidays": selection.holidays(holidays), "log": log}
+    status = Watch(state, asked, learning, amounts, history, revised).run(columns, output)
+    if status:
         raise SystemExit(status)
 
 
@@ -291,7 +405,7 @@ def watch(file: str, state: Path, history: int | None, revised: str, **flags: An
 @click.option("--n-changes", type=click.IntRange(1), help="Fix the number of the source's changepoints.")
 @click.option("--top", type=click.IntRange(1), default=15, show_default=True, help="Rows to print.")
 @options.output
-def influence(source: str, targets: str, n_changes: int | None, top: int, shared: bool, **flags: Any) -> None:
+def influence(source: str, targets: str, n_changes: int | None, top: int, shared: bool, **flags: object) -> None:
     """Rank the columns of TARGETS by how well the changepoints of SOURCE explain them."""
     from shiftzoo.reports.document import influence_document
 
@@ -305,13 +419,15 @@ def influence(source: str, targets: str, n_changes: int | None, top: int, shared
 @shiftzoo.command()
 @options.seed
 @options.output
-def demo(seed: int | None, **flags: Any) -> None:
+def demo(seed: int | None, as_json: bool, plot: Path | None, report: Path | None, out: Path | None) -> None:
     """Date the fall in British coal-mining disasters, with every backend."""
     from shiftzoo.cli.output import Output, remark
     from shiftzoo.datasets import coal_disasters
 
     remark("British coal-mining disasters by year, 1851-1962.")
-    _compare_backends(sz.PoissonSwitchpoint(coal_disasters()), Output(**flags), seed=1 if seed is None else seed)
+    model = sz.PoissonSwitchpoint(coal_disasters())
+    table = sz.compare_backends(model, seed=1 if seed is None else seed)
+    _send_backends(table, model, Output(as_json=as_json, plot=plot, report=report, out=out))
 
 
 @shiftzoo.command("compile")
@@ -331,7 +447,8 @@ def compile_ahead(names: tuple[str, ...]) -> None:
     )
 
 
-def _groups(flags: dict[str, Any]) -> tuple[Any, Any]:
+def _groups(flags: dict[str, object]) -> tuple[Selection, Output]:
+    """Takes the flags for reading, and those for writing, out of ``flags``."""
     from shiftzoo.cli.inputs import Selection, take
     from shiftzoo.cli.output import Output
     from shiftzoo.inference.progress import announce_compiling
@@ -340,10 +457,15 @@ def _groups(flags: dict[str, Any]) -> tuple[Any, Any]:
     return take(Selection, flags), take(Output, flags)
 
 
-def _with_own_logs(model: str, selection: Any, flags: dict[str, Any]) -> Any:
+def _leaving_logs(selection: Selection) -> tuple[Selection, bool | None]:
+    """A selection that takes no logs, and the ``log`` argument for an analysis that takes them itself."""
+    return replace(selection, log=False), selection.log or None
+
+
+def _with_own_logs(model: str, selection: Selection, flags: dict[str, object]) -> Selection:
     """Whatever can take logs itself is left to, so that its results stay in the series' own units."""
     if selection.log and (
-        model in ("changes", "forecast", "impact")
+        model in ("changes", "forecast")
         or (model in MODELS and "log" in inspect.signature(MODELS[model].load()).parameters)
     ):
         flags["log"] = True
@@ -351,7 +473,7 @@ def _with_own_logs(model: str, selection: Any, flags: dict[str, Any]) -> Any:
     return selection
 
 
-def _built(model: str, file: str, selection: Any, flags: dict[str, Any]) -> Any:
+def _built(model: str, file: str, selection: Selection, flags: dict[str, object]) -> Model:
     selection = _with_own_logs(model, selection, flags)
     if model in TABLE_MODELS:
         table = selection.whole_table(file)
@@ -362,15 +484,16 @@ def _built(model: str, file: str, selection: Any, flags: dict[str, Any]) -> Any:
     arguments = selection.model_arguments(model, file, flags)
     # A model that cannot do without its factors then says so itself.
     kind = MODELS[model].load()
-    return kind(y, **(dict.fromkeys({"factors"} & set(inspect.signature(kind).parameters)) | arguments))
+    if "factors" in inspect.signature(kind).parameters:
+        arguments = {"factors": None} | arguments
+    return kind(y, **arguments)
 
 
 def _names(texts: tuple[str, ...]) -> list[str]:
     return [name.strip() for text in texts for name in text.split(",")]
 
 
-def _compare_backends(model: Any, output: Any, **settings: Any) -> None:
+def _send_backends(table: pd.DataFrame, model: Model, output: Output) -> None:
     from shiftzoo.reports.document import backends_document, name_of
 
-    table = sz.compare_backends(model, **settings)
     output.send(backends_document(table, name_of(model.y)), table.attrs["seed"])

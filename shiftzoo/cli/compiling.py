@@ -16,7 +16,9 @@ from shiftzoo.inference.fitting import make_job
 from shiftzoo.models import MODELS, TABLE_MODELS
 from shiftzoo.models.core.capabilities import Sequential
 from shiftzoo.models.core.errors import InputError, quietly
-from shiftzoo.reports.document import fit_document
+from shiftzoo.models.segments.model import RateShift, RegressionShift
+from shiftzoo.models.structural.model import Structural
+from shiftzoo.result import fit_document
 
 _LENGTH = 72
 
@@ -30,15 +32,19 @@ def compile_model(name: str) -> None:
     kind = MODELS[name].load()
     flags = {option.name for option in kind.cli_options}
     y = _example(kind.kind)
-    needed: dict[str, Any] = {"factors": np.sin(np.arange(_LENGTH))} if name == "regression-shift" else {}
-    needed |= {"trials": 50} if "trials" in flags else {}
-    variants: list[dict[str, Any]] = [
-        {},
-        *[{"season": 6}] * ("season" in flags),
-        *[{"leverage": True}] * ("leverage" in flags),
-    ]
-    variants += [{"noise": "negative-binomial"}] * (name == "rate-shift")
-    if name == "structural":
+    needed: dict[str, object] = {}
+    if kind is RegressionShift:
+        needed["factors"] = np.sin(np.arange(_LENGTH))
+    if "trials" in flags:
+        needed["trials"] = 50
+    variants: list[dict[str, object]] = [{}]
+    if "season" in flags:
+        variants.append({"season": 6})
+    if "leverage" in flags:
+        variants.append({"leverage": True})
+    if kind is RateShift:
+        variants.append({"noise": "negative-binomial"})
+    if kind is Structural:
         variants += [{"components": "level,slope,cycle,ar,outliers", "noise": noise} for noise in ("normal", "poisson")]
         variants += [{"components": "level,jumps", "noise": noise} for noise in ("normal", "poisson")]
     with quietly():

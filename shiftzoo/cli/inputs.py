@@ -10,17 +10,19 @@ import pandas as pd
 from shiftzoo.cli.output import remark
 from shiftzoo.files.reading.cells import read_cells
 from shiftzoo.files.reading.sheet import Sheet
+from shiftzoo.files.reading.times import date_order
 from shiftzoo.models import every_model
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series import refuse_where, show
 from shiftzoo.models.core.series.date_forms import is_date
 from shiftzoo.models.core.series.dates import parse_dates
 from shiftzoo.models.core.structured import periods_from
+from shiftzoo.models.core.types import Holidays, Periods
 
 Group = TypeVar("Group")
 
 
-def take(group: type[Group], flags: dict[str, Any]) -> Group:
+def take(group: type[Group], flags: dict[str, object]) -> Group:
     """Builds a dataclass from the flags that belong to it, and removes those."""
     return group(**{field.name: flags.pop(field.name) for field in fields(group) if field.name in flags})  # type: ignore[arg-type]
 
@@ -60,11 +62,13 @@ class Selection:
             notes.append(f"{len(whole) - len(y):,} empty or zero rows dropped")
         elif (zeros := (y == 0).sum()) and y.min() == 0 and y.median() > 20:
             notes.append(f"{zeros:,} zeros kept as observed (--drop-holidays drops them)")
-        missing = f"{y.isna().sum():,} missing" + " (kept in place; --drop-holidays drops them)" * bool(y.isna().any())
+        missing = f"{y.isna().sum():,} missing"
+        if y.isna().any():
+            missing += " (kept in place; --drop-holidays drops them)"
         remark(f"Read {y.name}: {len(y):,} points, {_span(y)}, {', '.join([notes[0], missing, *notes[1:]])}.")
         return self._transformed(y)
 
-    def columns(self, file: str, main: bool = True) -> dict[str, Any]:
+    def columns(self, file: str, main: bool = True) -> dict[str, pd.Series | InputError]:
         """Every value column, or in its place the error that it raised."""
         sheet = self._open(file, main, self.column if main else None)
         columns = {}
@@ -107,20 +111,20 @@ class Selection:
         given = {name: value for name, value in flags.items() if value is not None}
         return found.arguments_from(given) if found else given
 
-    def number_or_column(self, text: str | None, file: str) -> Any:
+    def number_or_column(self, text: str | None, file: str) -> float | pd.Series | None:
         try:
             return None if text is None else float(text)
         except ValueError:
             sheet = self._open(file, True)
             return sheet.series(sheet.choose(text))
 
-    def periods(self, text: str) -> Any:
+    def periods(self, text: str) -> Periods:
         try:
             return periods_from(text)
         except ValueError:
             raise InputError(f"--season must be 'auto', 'none' or numbers with commas between, not {text!r}") from None
 
-    def holidays(self, text: str | None) -> Any:
+    def holidays(self, text: str | None) -> Holidays:
         """Each word is a file if there is one of that name, or if it has a suffix; and otherwise a country."""
         if text is None or text in ("auto", "none"):
             return False if text == "none" else text
@@ -149,7 +153,8 @@ class Selection:
 
         Columns that are named without a file are in the ``main`` one, whose own series is never among them all.
         """
-        files = files or (main,) * bool(columns)
+        if columns and not files:
+            files = (main,)
         found = {}
         for number, file in enumerate(files):
             sheet = self._open(file, file == main)
@@ -173,7 +178,7 @@ class Selection:
                     f"row {number} of {file} has more cells than the header; put quotes round a name with a comma"
                 )
         table = pd.DataFrame([(row + [""] * len(header))[: len(header)] for row in rows.values()], list(rows), header)
-        order = "ymd" if self.yearfirst else None if self.dayfirst is None else "dmy" if self.dayfirst else "mdy"
+        order = date_order(self.dayfirst, self.yearfirst)
         if "date" in table and table["date"].map(is_date).any():
             table["date"] = parse_dates(
                 table["date"].tolist(), order, lambda i: f"row {table.index[i]} of {file}"
@@ -183,14 +188,13 @@ class Selection:
     def _between(self, y: pd.Series) -> pd.Series:
         """From ``start`` to ``end``, both included. A year or a month stands for all of it."""
         dated = isinstance(y.index, pd.DatetimeIndex)
+        number = float if y.index.dtype.kind == "f" else int
         bounds = []
         for flag, text in (("--start", self.start), ("--end", self.end)):
             try:
                 if text is not None and dated:
                     pd.to_datetime(text, format="ISO8601")
-                bounds.append(
-                    text if text is None or dated else float(text) if y.index.dtype.kind == "f" else int(text)
-                )
+                bounds.append(text if text is None or dated else number(text))
             except ValueError:
                 kind = "a date such as 2020-02-21" if dated else "a whole number, as the file's labels are"
                 raise InputError(f"{flag} must be {kind}, not {text!r}") from None

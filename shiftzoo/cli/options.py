@@ -5,14 +5,17 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
 
 from shiftzoo.files.atomic import check_writable
 from shiftzoo.models import MODELS, TABLE_MODELS, every_model
 
-Decorator = Callable[[Any], Any]
+if TYPE_CHECKING:
+    from shiftzoo.models.core.model import Option
+
+Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 _HOLIDAYS_HELP = (
     "A country such as US or AU-VIC; a CSV file with the columns name and date; several with commas; or 'none'."
 )
@@ -20,7 +23,7 @@ _MIN_SIZE_HELP = "A smaller change is minor: in the series' units, or such as 5%
 
 
 def _together(*decorators: Decorator) -> Decorator:
-    def decorate(function: Any) -> Any:
+    def decorate(function: Callable[..., None]) -> Callable[..., None]:
         for decorator in reversed(decorators):
             function = decorator(function)
         return function
@@ -109,7 +112,7 @@ def model_and_file(*others: str) -> Decorator:
 class Command(click.Command):
     """A command that writes to no file that it also reads, under whatever name or link."""
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         read = list(_files_named(ctx.params))
         for path in (value for value in ctx.params.values() if isinstance(value, Path) and value.exists()):
             if any(os.path.samestat(path.stat(), other) for other in read):
@@ -117,7 +120,7 @@ class Command(click.Command):
         return super().invoke(ctx)
 
 
-def _files_named(parameters: dict[str, Any]) -> Iterator[os.stat_result]:
+def _files_named(parameters: dict[str, object]) -> Iterator[os.stat_result]:
     """Outputs are paths, and inputs are text."""
     values = [item for value in parameters.values() for item in (value if isinstance(value, tuple) else [value])]
     for text in (value for value in values if isinstance(value, str)):
@@ -131,24 +134,25 @@ class ModelCommand(Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         name = next((word for word in args if word in every_model()), None)
-        ctx.meta["model_flags"] = [
-            flag for option in (every_model()[name].load().cli_options if name else ()) for flag in _flags(option)
-        ]
-        if name is None and (analysis := next((word for word in args if word in ("changes", "forecast")), None)):
-            ctx.meta["model_flags"] = [click.Option(["--holidays"], metavar="COUNTRY|FILE", help=_HOLIDAYS_HELP)]
+        analysis = next((word for word in args if word in ("changes", "forecast")), None)
+        flags = []
+        if name:
+            for option in every_model()[name].load().cli_options:
+                flags += _flags(option)
+        elif analysis:
+            flags.append(click.Option(["--holidays"], metavar="COUNTRY|FILE", help=_HOLIDAYS_HELP))
             if analysis == "changes":
-                ctx.meta["model_flags"].append(click.Option(["--min-size"], help=_MIN_SIZE_HELP))
+                flags.append(click.Option(["--min-size"], help=_MIN_SIZE_HELP))
             else:
-                ctx.meta["model_flags"].append(
-                    click.Option(["--steps"], type=click.IntRange(1), help="How many steps ahead.")
-                )
+                flags.append(click.Option(["--steps"], type=click.IntRange(1), help="How many steps ahead."))
+        ctx.meta["model_flags"] = flags
         return super().parse_args(ctx, args)
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
         return [*ctx.meta.get("model_flags", []), *super().get_params(ctx)]
 
 
-def _flags(option: Any) -> list[click.Option]:
+def _flags(option: "Option") -> list[click.Option]:
     flag = f"--{option.name.replace('_', '-')}"
     if callable(option.parse):
         return [click.Option([flag], type=option.parse, metavar="VALUE", help=option.help)]

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from shlex import join
-from typing import Any
 
 import click
 
@@ -88,7 +87,7 @@ def remark(text: str) -> None:
     click.echo(printable(text), err=True)
 
 
-def _print(document: Document, rows: int, shown: Any) -> None:
+def _print(document: Document, rows: int, shown: list[str] | None) -> None:
     _print_text(document.finding)
     if document.model_ok is False:
         _print_text("But the model does not suit the data: see the end.")

@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import click
 import pandas as pd
@@ -14,7 +14,6 @@ from shiftzoo.analyses.monitoring.monitor import (
     Monitor,
     load_monitors,
     read_request,
-    request_of,
     save_monitors,
 )
 from shiftzoo.analyses.monitoring.state_file import locked
@@ -25,6 +24,7 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.reports.plain import plain
 
 ALARM_STATUS = 3
+_BAD_INPUT_STATUS = 2
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,9 @@ class Watch:
     state: Path
     asked: dict[str, Any]
     learning: dict[str, Any]
-    amounts: dict[str, Any]
+    amounts: dict[str, float | pd.Series | None]
     history: int | None
-    revised: Any
+    revised: Literal["error", "ignore"]
 
     def run(self, columns: dict[str, pd.Series | InputError], output: Output) -> int:
         """Returns the exit status. A column that fails keeps its state, and the others go on."""
@@ -60,12 +60,15 @@ class Watch:
             if len(monitors) > known or any(map(len, judged.values())):
                 save_monitors(monitors, self.state)
         points = sum(map(len, judged.values()))
-        summary = f"{points:,} new points in {len(judged):,} series, with {alarms:,} alarm{'s' * (alarms != 1)}."
+        noun = "alarm" if alarms == 1 else "alarms"
+        summary = f"{points:,} new points in {len(judged):,} series, with {alarms:,} {noun}."
         remark(f"Learnt {len(monitors) - known:,} series. {summary}" if len(monitors) > known else summary)
         _write_files({name: monitors[name] for name in judged}, judged, summary, output)
         for name, failure in failures.items():
             remark(f"Error: {name}: {failure}")
-        return ALARM_STATUS if alarms else 2 if failures else 0
+        if alarms:
+            return ALARM_STATUS
+        return _BAD_INPUT_STATUS if failures else 0
 
     def _judge(self, monitors: dict[str, Monitor], name: str, column: pd.Series) -> pd.DataFrame | None:
         # An empty last row may yet be filled in.
@@ -83,7 +86,9 @@ class Watch:
         parts = {"min_size": ("least_size", "least_share")}
         for flag in self.asked:
             for field in parts.get(flag, (flag,)):
-                if any(getattr(request_of(monitor), field) != getattr(wanted, field) for monitor in monitors.values()):
+                if any(
+                    getattr(monitor.stream.request, field) != getattr(wanted, field) for monitor in monitors.values()
+                ):
                     raise InputError(
                         f"{self.state} was made with another --{flag.replace('_', '-')}; remove it to start afresh"
                     )
@@ -108,7 +113,8 @@ def _say(name: str, rows: pd.DataFrame, as_json: bool) -> int:
 def _write_files(monitors: dict[str, Monitor], judged: dict[str, pd.DataFrame], summary: str, output: Output) -> None:
     """The picture is of the first series that has a new alarm."""
     if monitors and (output.out or output.report or output.plot):
-        shown = monitors[next((name for name, rows in judged.items() if rows["alarm"].any()), next(iter(monitors)))]
+        alarmed = [name for name, rows in judged.items() if rows["alarm"].any()]
+        shown = monitors[alarmed[0] if alarmed else next(iter(monitors))]
         recent = {name: monitor.recent() for name, monitor in monitors.items()}
         finding = shown.headline() if len(monitors) == 1 else f"{summary} {shown.headline()}"
-        output.write_files(results.document(recent, finding, request_of(shown), shown.plot))
+        output.write_files(results.document(recent, finding, shown.stream.request, shown.plot))

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import fields
 from importlib import import_module
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from shiftzoo.models.core.priors.overrides import read_prior
 from shiftzoo.models.core.series.conversion import VERBATIM, as_pandas, as_time_labels
 from shiftzoo.models.core.series.seasons import PlainPeriods
 from shiftzoo.models.structural.components.base import Component, find_component
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
 
 
 class UndefinedComponent(NamedTuple):
@@ -75,7 +78,7 @@ def encode(value: Any) -> Any:
     raise InputError(f"{value!r:.40} cannot be saved without pickle; use dates, numbers or text as labels")
 
 
-def decode(value: Any) -> Any:
+def decode(value: object) -> Any:
     if isinstance(value, list):
         return list(map(decode, value))
     if not isinstance(value, dict):
@@ -127,7 +130,7 @@ def _encode_index(index: pd.Index) -> dict[str, Any]:
     return content | {"labels": encode(index.tolist())}
 
 
-def _encode_zone(index: pd.DatetimeIndex) -> Any:
+def _encode_zone(index: pd.DatetimeIndex) -> str | list[float | str | None]:
     """A name from the tz database, or a fixed offset in seconds and its name."""
     zone = index.tz
     if (offset := zone.utcoffset(None)) is not None and not hasattr(zone, "key"):
@@ -146,7 +149,7 @@ def _every_zone() -> Iterator[str]:
     yield from sorted(zoneinfo.available_timezones())
 
 
-def _decode_zone(content: Any) -> Any:
+def _decode_zone(content: str | list[Any]) -> str | datetime.timezone:
     if isinstance(content, str):
         return content
     return datetime.timezone(datetime.timedelta(seconds=content[0]), *filter(None, content[1:]))
@@ -170,7 +173,7 @@ def _decode_index(content: dict[str, Any]) -> pd.Index:
     return index.rename(decode(content["name"]))
 
 
-def _encode_distribution(dist: Any) -> dict[str, Any]:
+def _encode_distribution(dist: "TensorVariable") -> dict[str, Any]:
     op = dist.owner.op
     base = type(getattr(op, "base_rv_op", op))
     parameters = [np.asarray(p.eval(mode="FAST_COMPILE")) for p in stacks.parameters_of(dist)]
@@ -182,10 +185,10 @@ def _encode_distribution(dist: Any) -> dict[str, Any]:
     }
     try:
         point = np.array([-2.3, 0.01, 0.37, 1, 3.1, 20, 150]).astype(dist.dtype).reshape(-1, *[1] * dist.ndim)
-        heights = [
+        log_densities = [
             stacks.pymc().logp(d, point).eval(mode="FAST_COMPILE") for d in (dist, _decode_distribution(content))
         ]
-        np.testing.assert_allclose(heights[0], heights[1], rtol=1e-5)
+        np.testing.assert_allclose(log_densities[0], log_densities[1], rtol=1e-5)
     except Exception:
         raise InputError(
             f"a {op.name} prior cannot be saved without pickle; save fit.idata with to_netcdf instead"
@@ -193,7 +196,7 @@ def _encode_distribution(dist: Any) -> dict[str, Any]:
     return content
 
 
-def _decode_distribution(content: dict[str, Any]) -> Any:
+def _decode_distribution(content: dict[str, Any]) -> "TensorVariable":
     pm = stacks.pymc()
     from pytensor.tensor import as_tensor
     from pytensor.tensor.random.op import RandomVariable

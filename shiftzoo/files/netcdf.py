@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import fields
-from os import PathLike
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,6 +18,7 @@ from shiftzoo.models.core.errors import DataWarning, InputError, quietly, warn
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.priors.improper import UnsoundPriorError
 from shiftzoo.models.core.series.seasons import PlainPeriods
+from shiftzoo.models.core.types import FilePath
 from shiftzoo.models.foreign.model import DrawsAlone, PyMCModel
 
 P = TypeVar("P", bound=Posterior)
@@ -30,7 +30,7 @@ _DECODABLE_YEARS = (1678, 2261)
 _ARRAYS = ("draws", "stats", "tables")
 
 
-def save(fit: Posterior, path: str | PathLike[str]) -> None:
+def save(fit: Posterior, path: FilePath) -> None:
     model = fit.model
     groups = stored_groups(fit)
     labels = {name: dict(group.indexes) for name, group in groups.items()}
@@ -84,7 +84,7 @@ def _saved_name(kind: type) -> str:
     return kind.__name__ if model_class(kind.__name__) is None else f"{kind.__module__}.{kind.__name__}"
 
 
-def _check_that_it_opens(text: str, model: Any) -> None:
+def _check_that_it_opens(text: str, model: Model) -> None:
     try:
         about = decode(json.loads(text))
         if (found := model_class(about["model"])) and not _undefined_components(about):
@@ -99,7 +99,7 @@ def _check_that_it_opens(text: str, model: Any) -> None:
         ) from error
 
 
-def load(path: str | PathLike[str], kind: type[P]) -> P:
+def load(path: FilePath, kind: type[P]) -> P:
     """The fit that `Fit.save` wrote, under either stack."""
     if not Path(path).is_file():
         raise InputError(f"cannot open {path}: there is no such file")
@@ -125,7 +125,7 @@ def load(path: str | PathLike[str], kind: type[P]) -> P:
         raise InputError(f"{path} is damaged: part of the fit is missing or unreadable ({error})") from None
 
 
-def _rebuild(own: Any, groups: dict[str, Any], kind: type[P]) -> P:
+def _rebuild(own: xr.Dataset, groups: dict[str, xr.Dataset], kind: type[P]) -> P:
     about = decode(json.loads(own["about"].values.tobytes()))
     if own.attrs["format_version"] < _FIRST_CENTRED_FORMAT and about["chosen"].get("season"):
         about["chosen"]["season"] = PlainPeriods(about["chosen"]["season"])
@@ -147,7 +147,7 @@ def _undefined_components(about: dict[str, Any]) -> list[str]:
     return [item.class_name for items in lists for item in items if isinstance(item, UndefinedComponent)]
 
 
-def _model(about: dict[str, Any], observed: Any) -> Model:
+def _model(about: dict[str, Any], observed: xr.Dataset) -> Model:
     """The model that was fitted, or a stand-in for it where it cannot be built."""
     if undefined := _undefined_components(about):
         warn(

@@ -6,7 +6,7 @@ import json
 import re
 import zipfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
 import pandas as pd
 
@@ -17,7 +17,12 @@ from shiftzoo.models.core.series import show
 from shiftzoo.reports.document import Document
 from shiftzoo.reports.plain import plain
 
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet.worksheet import Worksheet
+
 _EXCEL_ROWS = 1_048_575
+_EXCEL_TITLE_LENGTH = 31
 # Excel has no earlier dates, but for two months that it counts wrongly.
 _EXCEL_FIRST_DAY = pd.Timestamp("1900-03-01")
 
@@ -33,17 +38,17 @@ def export(document: Document, path: Path) -> None:
         elif path.suffix.lower() == ".xlsx":
             _write_workbook(document, file)
         else:
-            rows = [list(map(_disarmed, row)) for row in _rows(next(iter(document.tables.values())))]
+            rows = [list(map(_without_formula, row)) for row in _rows(next(iter(document.tables.values())))]
             # The mark tells Excel that the file is UTF-8.
             file.write(pd.DataFrame(rows).to_csv(header=False, index=False).encode("utf-8-sig"))
 
 
-def _rows(table: pd.DataFrame) -> list[list[Any]]:
+def _rows(table: pd.DataFrame) -> list[list[object]]:
     header = [table.index.name or "", *map(str, table.columns)]
     return [list(map(_cell, row)) for row in [header, *table.itertuples()]]
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if isinstance(value, pd.Timestamp) and value.tz is None:
         return value.date() if value == value.normalize() else value.to_pydatetime()
     value = plain(value)
@@ -52,7 +57,7 @@ def _cell(value: Any) -> Any:
     return printable(value) if isinstance(value, str) else value
 
 
-def _disarmed(value: Any) -> Any:
+def _without_formula(value: object) -> object:
     return f"'{value}" if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t")) else value
 
 
@@ -60,8 +65,11 @@ def _write_workbook(document: Document, file: IO[bytes]) -> None:
     import openpyxl
 
     lines = document.title, document.finding, *document.verdict, *document.model_verdict, document.reproduce
-    sheets = {"Finding": [[printable(line)] for line in lines]}
-    sheets |= {re.split(r"[(,]", title)[0].strip()[:31]: _rows(table) for title, table in document.tables.items()}
+    sheets: dict[str, list[list[object]]] = {"Finding": [[printable(line)] for line in lines]}
+    sheets |= {
+        re.split(r"[(,]", title)[0].strip()[:_EXCEL_TITLE_LENGTH]: _rows(table)
+        for title, table in document.tables.items()
+    }
     if document.by_time:
         table = document.by_time()
         if len(table) > _EXCEL_ROWS:
@@ -85,7 +93,7 @@ def _for_excel(cell: object) -> object:
     return cell.isoformat() if isinstance(cell, datetime.date) and pd.Timestamp(cell) < _EXCEL_FIRST_DAY else cell
 
 
-def _save_without_scratch_files(book: Any, file: IO[bytes]) -> None:
+def _save_without_scratch_files(book: "Workbook", file: IO[bytes]) -> None:
     """openpyxl would put each sheet in a temporary file first, which a full disk or a kill leaves behind."""
     from openpyxl.drawing.spreadsheet_drawing import SpreadsheetDrawing
     from openpyxl.worksheet._writer import WorksheetWriter
@@ -94,7 +102,7 @@ def _save_without_scratch_files(book: Any, file: IO[bytes]) -> None:
     archive = zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED)
 
     class InMemory(ExcelWriter):
-        def write_worksheet(self, sheet: Any) -> None:
+        def write_worksheet(self, sheet: "Worksheet") -> None:
             sheet._drawing = SpreadsheetDrawing()
             writer = WorksheetWriter(sheet, io.BytesIO())
             writer.write()

@@ -4,19 +4,22 @@ import base64
 import io
 from importlib.metadata import version
 from importlib.resources import files
-from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jinja2
 
 from shiftzoo.files.atomic import writing
 from shiftzoo.inference.tables import as_text
+from shiftzoo.models.core.types import FilePath
 from shiftzoo.reports.document import Document
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PHONE_INCHES = 5.2
 
 
-def write_page(document: Document, path: str | PathLike[str]) -> None:
+def write_page(document: Document, path: FilePath) -> None:
     versions = ", ".join(f"{name} {version(name)}" for name in ("shiftzoo", "pymc", "arviz", "numba"))
     pictures = [_pictures(draw()) for draw in document.figures]
     residuals = document.residual_figure and _pictures(document.residual_figure())
@@ -35,7 +38,7 @@ def _template() -> jinja2.Template:
     return environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
 
 
-def _pictures(figure: Any) -> dict[str, str]:
+def _pictures(figure: "Figure") -> dict[str, str]:
     """Drawn twice, since a wide figure shrunk to a phone has text too small to read."""
     import matplotlib.pyplot as plt
 

@@ -1,15 +1,17 @@
 """Results as the plain values that JSON can hold."""
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.series import show
 
+Json: TypeAlias = "dict[str, Json] | list[Json] | str | int | float | None"
 
-def plain(value: Any) -> Any:
+
+def plain(value: object) -> Json:
     """JSON has no NaN or infinity, so they become null."""
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("index")
@@ -21,4 +23,6 @@ def plain(value: Any) -> Any:
         value = value.item()
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else None if value is pd.NaT else show(value)
+    if value is None or isinstance(value, int | str):
+        return value
+    return None if value is pd.NaT else show(value)

@@ -30,16 +30,26 @@ class _ShownOnce(Figure):
             plt.close(self)
 
 
-def _subplots(*shape: int, **options: Any) -> tuple[Figure, Any]:
-    return plt.subplots(*shape, squeeze=False, layout="constrained", FigureClass=_ShownOnce, **options)
+def _subplots(
+    rows: int, columns: int, size: tuple[float, float], sharex: bool = False, heights: list[float] | None = None
+) -> tuple[Figure, np.ndarray]:
+    return plt.subplots(
+        rows,
+        columns,
+        sharex=sharex,
+        squeeze=False,
+        height_ratios=heights,
+        figsize=size,
+        layout="constrained",
+        FigureClass=_ShownOnce,
+    )
 
 
 def draw_panels(panels: list[Panel]) -> Figure:
     """Panels one above the other."""
     timed = not any(panel.across for panel in panels)
     heights = [3.0] + [1.6] * (len(panels) - 1) if timed else [2.5] * len(panels)
-    shape: dict[str, Any] = {"figsize": (9, sum(heights) + 0.4), "height_ratios": heights}
-    figure, axes = _subplots(len(panels), sharex=timed, **shape)
+    figure, axes = _subplots(len(panels), 1, (9, sum(heights) + 0.4), sharex=timed, heights=heights)
     for axis, panel in zip(axes[:, 0], panels, strict=True):
         _draw_panel(axis, panel)
     return with_fonts(figure)
@@ -83,13 +93,13 @@ def axes_grid(count: int) -> tuple[Figure, list[Axes]]:
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     size = (max(3.4 * columns, 6), 2.5 * rows + 0.7)
-    figure, axes = _subplots(rows, columns, figsize=size)
+    figure, axes = _subplots(rows, columns, size)
     for spare in axes.flat[count:]:
         spare.remove()
     return figure, list(axes.flat[:count])
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """Keeps matplotlib from reading a column's name as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -115,7 +125,7 @@ def legend_below(figure: Figure, axis: Axes) -> None:
     figure.legend(*axis.get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=9, frameon=False)
 
 
-def _positions(index: pd.Index) -> Any:
+def _positions(index: pd.Index) -> pd.Index:
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 
 
@@ -143,10 +153,10 @@ def _write_notes(axis: Axes, panel: Panel) -> None:
 
 
 def _draw_grid(axis: Axes, grid: pd.DataFrame) -> None:
-    reach = float(np.nanmax(np.abs(grid.to_numpy()))) or 1.0
+    limit = float(np.nanmax(np.abs(grid.to_numpy()))) or 1.0
     rows = np.arange(grid.shape[1])
     mesh = axis.pcolormesh(
-        _positions(grid.index), rows, grid.T, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True
+        _positions(grid.index), rows, grid.T, cmap="RdBu_r", vmin=-limit, vmax=limit, rasterized=True
     )
     named = rows[:: -(-len(rows) // _MOST_ROW_NAMES)]
     axis.set_yticks(named, [literal(name)[:20] for name in grid.columns[named]], fontsize=8)

@@ -1,6 +1,6 @@
 """Plots for judging samplers. Each function returns a matplotlib figure."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,14 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from scipy import special
 
 from shiftzoo.inference.comparison.summaries import summarise_study
-from shiftzoo.inference.diagnostics.geweke import as_draws, geweke, named_chains
+from shiftzoo.inference.diagnostics.geweke import Chains, as_draws, geweke, named_chains
 from shiftzoo.inference.diagnostics.table import scalars, variables_of
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError, one_of
 from shiftzoo.reports.plots import axes_grid, legend_below, literal, with_fonts
+
+if TYPE_CHECKING:
+    pass
 
 _MOST_AXES = 12
 _MOST_MOMENTS = 15
@@ -28,7 +31,7 @@ _COST_LABELS = {
 }
 
 
-def plot_geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Figure:
+def plot_geweke(chain: Chains, first: float = 0.1, last: float = 0.5) -> Figure:
     """Geweke's z as more and more of each chain's start is discarded, up to half.
 
     Parameters
@@ -230,8 +233,8 @@ def plot_ranks(ranks: pd.DataFrame, false_alarm: float) -> Figure:
     figure, axes = axes_grid(ranks.shape[1])
     for axis, (label, column) in zip(axes, ranks.items(), strict=True):
         values = np.sort(column.dropna())
-        reach = kstwo.isf(false_alarm / ranks.shape[1], len(values))
-        axis.axhspan(-reach, reach, color="0.92")
+        critical = kstwo.isf(false_alarm / ranks.shape[1], len(values))
+        axis.axhspan(-critical, critical, color="0.92")
         axis.plot([0, *values, 1], [0, *((np.arange(len(values)) + 0.5) / len(values) - values), 0])
         axis.set(title=literal(label), xlabel="rank of the truth", ylabel="ECDF less uniform")
     return with_fonts(figure)

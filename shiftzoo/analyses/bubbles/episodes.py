@@ -1,7 +1,7 @@
 """Dates the explosive episodes of a series."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,17 @@ import pandas as pd
 from shiftzoo.models.core.errors import InputError, ModelWarning, number_between, one_of, warn, whole_number
 from shiftzoo.models.core.findings import Panel
 from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.types import SeriesLike
 from shiftzoo.models.exponential import recursive
 from shiftzoo.models.exponential.windows import alarm_threshold, date_episodes, window_fits
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_ROLLING_WINDOW = 25
+# In a window without lags. Each lag costs one point and one coefficient more.
+_FEWEST_POINTS = 8
 
 
 @dataclass(frozen=True)
@@ -31,7 +40,7 @@ class Episodes:
     p_value: float | None
     dating: float
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         from shiftzoo.reports.plots import draw_panels
 
         marks = [*self.episodes["start"], *self.episodes["end"]]
@@ -49,7 +58,7 @@ class Episodes:
 
 
 def explosive_episodes(
-    y: Any,
+    y: SeriesLike,
     window: int | None = None,
     *,
     method: str = "rolling",
@@ -88,14 +97,15 @@ def explosive_episodes(
     >>> len(sz.explosive_episodes(y).episodes)
     1
     """
-    y = as_series(y, least=8)
+    y = as_series(y, least=_FEWEST_POINTS)
     values = np.array(y)
     rolling = one_of("method", method, ("rolling", "recursive")) == "rolling"
     if whole_number("lags", lags, 0) and rolling:
         raise InputError('lags belongs to method="recursive"')
+    shortest = _FEWEST_POINTS + 2 * lags
     if window is None:
-        window = 25 if rolling else max(recursive.smallest_window(len(y)), 8 + 2 * lags)
-    if whole_number("window", window, 8 + 2 * lags) > len(y):
+        window = _ROLLING_WINDOW if rolling else max(recursive.smallest_window(len(y)), shortest)
+    if whole_number("window", window, shortest) > len(y):
         raise InputError(f"the window of {window} is longer than the series' {len(y)} points")
     number_between("false_alarm", false_alarm, 0.001, 1)
     w, score = window_fits(values, window) if rolling else recursive.backward_sup(values, window, lags)
@@ -123,14 +133,11 @@ def explosive_episodes(
                 " and test a stretch that you chose for other reasons.",
                 ModelWarning,
             )
-    found = [
-        (
-            *y.index[[start, end, alarm]],
-            growth,
-            "rise" if np.diff(y.iloc[start : end + 1].dropna()).sum() > 0 else "fall",
-        )
-        for start, end, alarm, growth in date_episodes(values, raised, window if rolling else min(window, 25))
-    ]
+    found = []
+    dating_window = window if rolling else min(window, _ROLLING_WINDOW)
+    for start, end, alarm, growth in date_episodes(values, raised, dating_window):
+        direction = "rise" if np.diff(y.iloc[start : end + 1].dropna()).sum() > 0 else "fall"
+        found.append((*y.index[[start, end, alarm]], growth, direction))
     windows = pd.DataFrame({"w": w, "score": score, "alarm": raised}, y.index)
     table = pd.DataFrame(found, columns=["start", "end", "first_alarm", "growth", "direction"])
     return Episodes(table, threshold, windows, y, float(np.nanmax(score)), span, p_value, dating)

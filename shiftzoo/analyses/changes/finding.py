@@ -17,6 +17,7 @@ from shiftzoo.models.core.errors import DataWarning, InputError, ModelWarning, R
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.series.outliers import far_spikes
 from shiftzoo.models.core.series.tables import as_table, is_table
+from shiftzoo.models.core.types import Holidays, NamedEvents, Periods, SeriesLike, TableLike, WildPoints
 from shiftzoo.models.panel.model import SharedShift
 from shiftzoo.models.structural.components.jumps import Jumps
 from shiftzoo.models.structural.jumps.automatic import model_of_changes
@@ -40,15 +41,15 @@ _TABLE_TUNING = 200
 
 
 def find_changes(
-    y: Any,
-    exposure: Any = None,
-    trials: Any = None,
-    factors: Any = None,
-    season: Any = "auto",
+    y: SeriesLike | TableLike,
+    exposure: SeriesLike | None = None,
+    trials: SeriesLike | None = None,
+    factors: TableLike | None = None,
+    season: Periods = "auto",
     *,
-    holidays: Any = None,
-    events: Any = None,
-    outliers: Any = "auto",
+    holidays: Holidays = None,
+    events: NamedEvents | None = None,
+    outliers: WildPoints = "auto",
     min_length: int | None = None,
     min_size: MinSize = "auto",
     log: bool | None = None,
@@ -135,9 +136,19 @@ def find_changes(
         warn(caveat, DataWarning)
     doublings = int(np.clip(math.log2(_POINTS_SWEPT / (len(y) * job.draws)), 0, _MOST_DOUBLINGS))
     tune = min(job.draws if draws else max(job.draws, _LEAST_TUNING), _MOST_TUNING)
-    size: dict[str, Any] = {"draws": job.draws, "chains": chains, "tune": tune, "cores": cores}
     with quietly():
-        result = fit(model, "gibbs", **size, seed=job.seed, progress=progress, check=False, doublings=doublings)
+        result = fit(
+            model,
+            "gibbs",
+            draws=job.draws,
+            chains=chains,
+            tune=tune,
+            cores=cores,
+            seed=job.seed,
+            progress=progress,
+            check=False,
+            doublings=doublings,
+        )
     result.run.candidates = stories(result)
     result.run.advice = advice(model)
     result.provenance["call"] = _call(given, job.seed)
@@ -151,11 +162,8 @@ def find_changes(
 
 def _find_shared(given: dict[str, Any]) -> Fit:
     """``given`` are the arguments of `find_changes`."""
-    defaults = {name: x.default for name, x in inspect.signature(find_changes).parameters.items()}
     for name in ("exposure", "trials", "factors", "season", "holidays", "events", "outliers", "min_length", "log"):
-        if given[name] is not None and not (
-            type(given[name]) is type(defaults[name]) and given[name] == defaults[name]
-        ):
+        if given[name] is not None and not _is_default(name, given[name]):
             raise InputError(f"{name} is for one series, and y is a table; use scan to fit each column alone")
     table, left_out = as_table(given["y"])
     if left_out:
@@ -170,14 +178,18 @@ def _find_shared(given: dict[str, Any]) -> Fit:
     return result
 
 
-def _call(given: dict[str, Any], seed: int) -> str:
-    """As it could be typed again. Data go by their argument's name."""
-    defaults = {name: x.default for name, x in inspect.signature(find_changes).parameters.items()}
+def _is_default(name: str, value: object) -> bool:
+    default = inspect.signature(find_changes).parameters[name].default
+    # The types are compared first, since an array's == gives no single answer.
+    return type(value) is type(default) and value == default
+
+
+def _call(given: dict[str, object], seed: int) -> str:
+    """The call as it could be typed again. Data go by their argument's name."""
     written = [
         f"{name}={value!r}" if isinstance(value, str | int | float | None) else f"{name}={name}"
         for name, value in (given | {"seed": seed}).items()
-        if name not in ("y", "cores", "progress")
-        and not (type(value) is type(defaults[name]) and value == defaults[name])
+        if name not in ("y", "cores", "progress") and not _is_default(name, value)
     ]
     return f"sz.find_changes(y, {', '.join(written)})"
 

@@ -1,7 +1,7 @@
 """Which series a source's changepoints explain."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from shiftzoo.inference.tables import Table
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.findings import Panel
 from shiftzoo.models.core.series import as_label, as_series, comparable
+from shiftzoo.models.core.types import Label, SeriesLike, TableLike
 from shiftzoo.models.engines.numerics import Array, vector_kernel
 from shiftzoo.models.panel.participation import joining_probabilities
 from shiftzoo.models.segments.search import mdl_changepoints
@@ -24,7 +25,12 @@ _STATIONARY = 21.0
 
 
 def rank_influence(
-    source: Any, targets: Any, *, n_changes: int | None = None, changepoints: Any = None, shared: bool = False
+    source: SeriesLike,
+    targets: TableLike,
+    *,
+    n_changes: int | None = None,
+    changepoints: Iterable[Label] | None = None,
+    shared: bool = False,
 ) -> pd.DataFrame:
     """Rank targets by how well the source's changepoints, laid on them by date, explain them.
 
@@ -73,7 +79,8 @@ def rank_influence(
         except InputError as error:
             rows[name] = {"reason": str(error)}
     columns = ["likelihood", "correlation", "p_value", "points", "reason"]
-    columns += ["shared_probability", "shared_p_value"] if shared else []
+    if shared:
+        columns += ["shared_probability", "shared_p_value"]
     table = Table(list(rows.values()), pd.Index(list(rows), name="target"), columns)
     scored = table["p_value"].notna()
     if not scored.any():
@@ -90,7 +97,7 @@ def rank_influence(
     return table.sort_values("likelihood", ascending=False, kind="stable")
 
 
-def plot_influence(source: Any, targets: Any, table: pd.DataFrame, top: int = 4) -> "Figure":
+def plot_influence(source: SeriesLike, targets: TableLike, table: pd.DataFrame, top: int = 4) -> "Figure":
     """The source beside each of its best targets, both standardised.
 
     Parameters
@@ -131,16 +138,18 @@ def plot_influence(source: Any, targets: Any, table: pd.DataFrame, top: int = 4)
     return draw_panels(panels)
 
 
-def _named(targets: Any) -> dict[Any, Any]:
-    if not isinstance(targets, pd.DataFrame | Mapping):
-        targets = pd.DataFrame(targets)
-    named = dict(targets.items())
-    if len(named) < len(targets.keys()):
-        raise InputError(f"the target {targets.columns[targets.columns.duplicated()][0]!r} appears more than once")
+def _named(targets: TableLike) -> dict[Hashable, SeriesLike | InputError]:
+    """The command line passes an error in the place of a column that it could not read."""
+    if isinstance(targets, Mapping):
+        return dict(targets.items())
+    table = targets if isinstance(targets, pd.DataFrame) else pd.DataFrame(targets)
+    named = dict(table.items())
+    if len(named) < len(table.columns):
+        raise InputError(f"the target {table.columns[table.columns.duplicated()][0]!r} appears more than once")
     return named
 
 
-def _overlap(source: pd.Series, target: Any, name: Any) -> pd.Series:
+def _overlap(source: pd.Series, target: SeriesLike | InputError, name: Hashable) -> pd.Series:
     """The target's observed points within the source's span, outside which no changepoint is known."""
     if isinstance(target, InputError):
         raise target
@@ -154,7 +163,7 @@ def _overlap(source: pd.Series, target: Any, name: Any) -> pd.Series:
     return target
 
 
-def _score(source: pd.Series, cuts: pd.Index, target: pd.Series, shared: bool) -> dict[str, Any]:
+def _score(source: pd.Series, cuts: pd.Index, target: pd.Series, shared: bool) -> dict[str, object]:
     values = target.to_numpy() - target.mean()
     values /= values.std()
     edges = np.unique([0, *target.index.searchsorted(cuts, side="right"), len(values)])
@@ -164,13 +173,16 @@ def _score(source: pd.Series, cuts: pd.Index, target: pd.Series, shared: bool) -
     unexplained = _unexplained_shares(extended, edges)
     pair = np.array([source.reindex(target.index), values])
     pair = pair[:, ~np.isnan(pair[0])]
-    return {
+    scores: dict[str, object] = {
         "likelihood": -0.5 * (np.log(2 * np.pi * max(unexplained[0], 1e-15)) + 1),
         "correlation": abs(np.corrcoef(pair)[0, 1]) if pair.shape[1] > 2 and np.ptp(pair, axis=1).all() else np.nan,
         "p_value": np.mean(unexplained <= unexplained[0] + 1e-12),
         "points": len(values),
         "reason": "",
-    } | (_shared_scores(extended, edges) if shared else {})
+    }
+    if shared:
+        scores |= _shared_scores(extended, edges)
+    return scores
 
 
 def _shared_scores(extended: Array, edges: Array) -> dict[str, float]:
@@ -194,12 +206,13 @@ def _extended(values: Array) -> Array:
 
 @vector_kernel
 def _unexplained_shares(extended: Array, edges: Array) -> Array:
-    """For each rotation, the share of its variance that the segments' means leave."""
+    """For each rotation, one less the R² of a one-way analysis of variance by segment, from cumulative sums."""
     count = edges[-1]
     sums = np.zeros(len(extended) + 1)
     squares = np.zeros(len(extended) + 1)
     for t in range(len(extended)):
-        sums[t + 1], squares[t + 1] = sums[t] + extended[t], squares[t] + extended[t] ** 2
+        sums[t + 1] = sums[t] + extended[t]
+        squares[t + 1] = squares[t] + extended[t] ** 2
     error = squares[count:] - squares[:-count]
     total = error - (sums[count:] - sums[:-count]) ** 2 / count
     for j in range(len(edges) - 1):

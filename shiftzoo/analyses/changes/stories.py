@@ -16,8 +16,9 @@ def stories(fit: Fit) -> dict[str, list[Any]]:
     counts = np.asarray(fit.findings.draws["n_changes"])
     none = float(np.mean(counts == 0))
     has_changes = bool(fit.changepoints)
-    first, second = fit.model.priors["jump_rate"].rows[:, 1:3].T
-    prior_none = np.exp(np.sum(betaln(first, second + fit.model.scored.sum() - 1) - betaln(first, second)))
+    # The beta-binomial probability of no jump of any kind.
+    alpha, beta = fit.model.priors["jump_rate"].rows[:, 1:3].T
+    prior_none = np.exp(np.sum(betaln(alpha, beta + fit.model.scored.sum() - 1) - betaln(alpha, beta)))
     probabilities = np.array([1 - none, none])
     # A story that no draw has gets half a draw, which makes its evidence a bound.
     evidence = np.log(probabilities.clip(0.5 / len(counts)) / [1 - prior_none, prior_none])

@@ -2,8 +2,8 @@
 
 import sys
 from collections import Counter
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import pandas as pd
 
@@ -15,13 +15,22 @@ from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.types import Holidays, Label, Periods, SeriesLike
 from shiftzoo.models.foreign.model import PyMCModel
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+Competitor: TypeAlias = "Model | Posterior | pm.Model"
+# One, several, or several by name.
+Models: TypeAlias = "Competitor | Sequence[Competitor] | Mapping[str, Competitor]"
 
 
 def compare_models(
-    models: Any,
+    models: "Models | SeriesLike",
     *,
-    start: Any = 0.5,
+    start: Label = 0.5,
     horizon: int = 1,
     draws: int = 1000,
     seed: int | None = None,
@@ -67,42 +76,48 @@ def compare_models(
     """
     job = make_job(whole_number("draws", draws, 100), 1, None, seed, cores, progress)
     remarks = list[str]()
-    if _is_entry(models) or (isinstance(models, list | tuple) and any(map(_is_entry, models))):
-        models = by_name(models)
-    elif not isinstance(models, Mapping):
-        models, remarks = pick_models(as_series(models, name="models, taken as a series,"))
-    if not models:
+    named: Mapping[str, Competitor]
+    is_list_of_entries = isinstance(models, list | tuple) and any(map(_is_entry, models))
+    if _is_entry(models) or is_list_of_entries or isinstance(models, Mapping):
+        named = by_name(models)
+    else:
+        named, remarks = pick_models(as_series(models, name="models, taken as a series,"))
+    if not named:
         raise InputError('models is empty; give a series, or models such as {"level": sz.LocalLevel(y)}')
-    for name, entry in models.items():
+    for name, entry in named.items():
         if not _is_entry(entry):
             raise InputError(f"{name!r} is not a fit, a pm.Model or one of shiftzoo's models, built on data")
-    fits = {name: entry for name, entry in models.items() if isinstance(entry, Posterior)}
-    built = {name: _model_of(entry) for name, entry in models.items()}
+    fits = {name: entry for name, entry in named.items() if isinstance(entry, Posterior)}
+    built = {name: _model_of(entry) for name, entry in named.items()}
     table = rank_models(built, fits, start, whole_number("horizon", horizon), job, remarks)
     return as_ranking(table, built | fits)
 
 
 def pick_models(
-    y: pd.Series, kind: str | None = None, names: list[str] | None = None, season: Any = "auto", holidays: Any = None
-) -> tuple[dict[str, Any], list[str]]:
+    y: pd.Series,
+    kind: str | None = None,
+    names: list[str] | None = None,
+    season: Periods = "auto",
+    holidays: Holidays = None,
+) -> tuple[dict[str, Model], list[str]]:
     """The candidates for a series, and what a user should know of the choice."""
     kind, why = (kind, "you said so") if kind else guess_kind(y)
     chosen, refusals, settings = candidates(y, kind, names or [], season, holidays)
-    remarks = [f"The data are taken as {kind}, since {why}."] * (not names)
+    remarks = [] if names else [f"The data are taken as {kind}, since {why}."]
     return chosen, remarks + settings + [f"{name} is left out: {reason}" for name, reason in refusals.items()]
 
 
-def _is_entry(entry: Any) -> bool:
+def _is_entry(entry: object) -> bool:
     return isinstance(entry, Model | Posterior) or (
         "pymc" in sys.modules and isinstance(entry, sys.modules["pymc"].Model)
     )
 
 
-def _model_of(entry: Any) -> Model:
+def _model_of(entry: Competitor) -> Model:
     return entry.model if isinstance(entry, Posterior) else as_fittable(entry)
 
 
-def by_name(entries: Any) -> dict[str, Any]:
+def by_name(entries: Models) -> dict[str, Competitor]:
     """One model, or several. Those without names go by their class, and are numbered where one comes again."""
     if isinstance(entries, Mapping):
         return dict(entries)
@@ -112,5 +127,6 @@ def by_name(entries: Any) -> dict[str, Any]:
         kind = type(entry.model if isinstance(entry, Posterior) else entry)
         name = kind.__name__ if issubclass(kind, Model) and kind is not PyMCModel else "PyMC model"
         seen[name] += 1
-        named[name + f" {seen[name]}" * (seen[name] > 1)] = entry
+        label = name if seen[name] == 1 else f"{name} {seen[name]}"
+        named[label] = entry
     return named

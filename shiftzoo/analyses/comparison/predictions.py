@@ -1,7 +1,7 @@
 """Whether a model's one-step predictions are as sure as they should be."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,14 @@ from shiftzoo.inference.comparison.leave_future_out import coverage, first_score
 from shiftzoo.inference.fitting import as_fittable, make_job
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import stats
+from shiftzoo.models.core.model import Model
+from shiftzoo.models.core.types import Label
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.foreign.model import PyMCModel
+
+if TYPE_CHECKING:
+    import pymc as pm
+    from matplotlib.figure import Figure
 
 _LEVELS = (0.5, 0.8, 0.9, 0.99)
 _FALSE_ALARM = 0.01
@@ -38,7 +44,7 @@ class PredictionCheck:
     def ok(self) -> bool:
         return self.p_value >= _FALSE_ALARM
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         from shiftzoo.reports.research_plots import plot_ranks
 
         return plot_ranks(self.pit.to_frame("One-step predictions"), _FALSE_ALARM)
@@ -57,7 +63,12 @@ class PredictionCheck:
 
 
 def check_predictions(
-    model: Any, *, start: Any = 0.5, draws: int = 1000, seed: int | None = None, progress: bool = True
+    model: "Model | pm.Model",
+    *,
+    start: Label = 0.5,
+    draws: int = 1000,
+    seed: int | None = None,
+    progress: bool = True,
 ) -> PredictionCheck:
     """Predict each later point from its past, as `compare_models` does, and test the PIT values.
 
@@ -107,7 +118,8 @@ def check_predictions(
     backtest = backtest_value_at_risk(values.to_numpy()) if model.kind == "returns" else None
     if backtest is not None:
         p_values += [*backtest["p_count"], *backtest["p_clustering"]]
-    return PredictionCheck(min(float(min(p_values)) * len(p_values), 1.0), held, values, backtest)
+    bonferroni = min(float(min(p_values)) * len(p_values), 1.0)
+    return PredictionCheck(bonferroni, held, values, backtest)
 
 
 def backtest_value_at_risk(pit: Array) -> pd.DataFrame:
@@ -117,14 +129,12 @@ def backtest_value_at_risk(pit: Array) -> pd.DataFrame:
     for tail in _TAILS:
         at = np.flatnonzero(pit < tail)
         clustered = int(np.sum(np.diff(at) <= _SOON))
-        shuffled = (
-            np.sort(rng.choice(len(pit), len(at), replace=False, shuffle=False))
-            for _ in range(_SHUFFLES * bool(clustered))
-        )
-        as_many = sum(np.count_nonzero(np.diff(other) <= _SOON) >= clustered for other in shuffled)
-        p_clustering = (1 + as_many) / (1 + _SHUFFLES) if clustered else 1.0
-        rows.append(
-            (tail * len(pit), len(at), stats.binomtest(len(at), len(pit), tail).pvalue, clustered, p_clustering)
-        )
+        p_count = stats.binomtest(len(at), len(pit), tail).pvalue
+        p_clustering = 1.0
+        if clustered:
+            shuffled = (np.sort(rng.choice(len(pit), len(at), replace=False, shuffle=False)) for _ in range(_SHUFFLES))
+            as_many = sum(np.count_nonzero(np.diff(other) <= _SOON) >= clustered for other in shuffled)
+            p_clustering = (1 + as_many) / (1 + _SHUFFLES)
+        rows.append((tail * len(pit), len(at), p_count, clustered, p_clustering))
     columns = ["expected", "breaches", "p_count", "clustered", "p_clustering"]
     return pd.DataFrame(rows, pd.Index(_TAILS, name="tail"), columns)

@@ -15,6 +15,7 @@ from shiftzoo.inference.fitting import make_job, single_threaded_blas
 from shiftzoo.inference.job import Job
 from shiftzoo.models.core.errors import DataWarning, check_numbers, number_between, quietly, warn, whole_number
 from shiftzoo.models.core.series import as_series
+from shiftzoo.models.core.types import Holidays, Periods, SeriesLike, TableLike
 from shiftzoo.models.core.wording import as_arguments
 from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.structural.automatic import settings_for
@@ -39,16 +40,16 @@ class _Request(NamedTuple):
 
 
 def forecast(
-    y: Any,
+    y: SeriesLike,
     steps: int,
-    holidays: Any = None,
-    factors: Any = None,
+    holidays: Holidays = None,
+    factors: TableLike | None = None,
     level: float = 0.9,
     *,
-    season: Any = "auto",
+    season: Periods = "auto",
     log: bool | None = None,
-    exposure: Any = None,
-    trials: Any = None,
+    exposure: SeriesLike | None = None,
+    trials: SeriesLike | None = None,
     backtest: bool | int = False,
     draws: int = 2000,
     seed: int | None = None,
@@ -130,8 +131,9 @@ def _forecast(y: pd.Series, request: _Request, job: Job, warns: bool) -> Forecas
     with quietly():
         models = candidate_models(settings_for(y, **request.modelling))
     first = models[0].model
-    for caveat in first.caveats if warns else ():
-        warn(caveat, DataWarning)
+    if warns:
+        for caveat in first.caveats:
+            warn(caveat, DataWarning)
     # Whatever the future lacks is found before the work starts, and is said once.
     amounts = _later_amounts(request, future_of(first.design, request.steps).labels)
     # Models go side by side and their chains one after another, which keeps the cores full with the fewest hand-overs.
@@ -172,7 +174,9 @@ def _shared_out(total: int, weights: Array) -> Array:
     return np.diff(np.round(total * np.r_[0.0, weights.cumsum()] / weights.sum())).astype(int)
 
 
-def _paths(member: Member, count: int, steps: int, amounts: dict[str, Any], rng: Generator) -> tuple[pd.Index, Array]:
+def _paths(
+    member: Member, count: int, steps: int, amounts: dict[str, pd.Series], rng: Generator
+) -> tuple[pd.Index, Array]:
     """Each posterior draw goes on in as many ways as are needed."""
     findings = member.posterior.findings
     rounds = -(-count // (_CHAINS * _DRAWS))

@@ -38,8 +38,9 @@ _TRENDS: dict[str, Callable[[], list[Component]]] = {
 }
 # From this many points on, passing departures can be told from the level, and every model has them.
 _LONG = 300
-# The power of the likelihood by which scales are weighed; and for a long series, that of one point's.
+# Scales are weighed by their likelihood raised to this power.
 _TEMPERING = 0.3
+# A long series counts as only this many points there.
 _LONG_TEMPERING = 4.0
 # A scale is tried unless its rough log weight is this far behind.
 _FAR_BEHIND = 3.0
@@ -79,7 +80,8 @@ def candidate_models(settings: list[Setting]) -> list[Candidate]:
     models = []
     refusal = None
     for setting in kept:
-        for trend in _long_trends(setting)[1 - len(kept) :] if is_long else [LEVEL, TREND, DAMPED, REVERTING]:
+        trends = _long_trends(setting)[1 - len(kept) :] if is_long else [LEVEL, TREND, DAMPED, REVERTING]
+        for trend in trends:
             try:
                 components = _TRENDS[trend]() + ([AR()] if is_long else [])
                 models.append(Candidate(trend, setting, setting.model(components, drifting_season=trend == CHANGING)))
@@ -92,7 +94,10 @@ def candidate_models(settings: list[Setting]) -> list[Candidate]:
 
 
 def _power(count: int) -> float:
-    """Of the likelihood, in weighing the scales. On a long series it mostly judges the noise's shape."""
+    """The power that tempers the likelihood when scales are weighed.
+
+    It is small for a long series, whose likelihood mostly judges the shape of the noise.
+    """
     return _TEMPERING if count < _LONG else _LONG_TEMPERING / count
 
 
@@ -116,26 +121,30 @@ def fit_member(job: Job, candidate: Candidate) -> Member:
 
 def weights_of(members: list[Member]) -> pd.Series:
     scales = list(dict.fromkeys(member.setting.scale_name for member in members))
-    heights = [
+    log_likelihoods = [
         {one.trend: one.log_likelihood for one in members if one.setting.scale_name == scale} for scale in scales
     ]
-    shares = special.softmax([_power(members[0].setting.y.count()) * max(own.values()) for own in heights])
-    by_scale = {scale: share * _trend_weights(own) for scale, share, own in zip(scales, shares, heights, strict=True)}
+    shares = special.softmax([_power(members[0].setting.y.count()) * max(own.values()) for own in log_likelihoods])
+    by_scale = {
+        scale: share * _trend_weights(own) for scale, share, own in zip(scales, shares, log_likelihoods, strict=True)
+    }
     weights = [by_scale[member.setting.scale_name][member.trend] for member in members]
     return pd.Series(weights, pd.Index([member.name for member in members], name="model"), name="weight")
 
 
-def _trend_weights(heights: dict[str, float]) -> pd.Series:
-    weights = pd.Series(1.0, [trend for trend in heights if trend != REVERTING])
-    if LEVEL in heights and TREND in heights:
-        unsteady = max(heights.get(DAMPED, -np.inf) - heights[TREND], 0.0)
-        lead = heights[TREND] - heights[LEVEL] - _UNSTEADY * unsteady
+def _trend_weights(log_likelihoods: dict[str, float]) -> pd.Series:
+    weights = pd.Series(1.0, [trend for trend in log_likelihoods if trend != REVERTING])
+    if LEVEL in log_likelihoods and TREND in log_likelihoods:
+        unsteady = max(log_likelihoods.get(DAMPED, -np.inf) - log_likelihoods[TREND], 0.0)
+        lead = log_likelihoods[TREND] - log_likelihoods[LEVEL] - _UNSTEADY * unsteady
         weights[LEVEL] = special.expit((_NO_DOUBT - lead) / _SHARPNESS)
-    if LEVEL in heights and CHANGING in heights:
-        weights[LEVEL] = special.expit((_NO_DOUBT - heights[CHANGING] + heights[LEVEL]) / _SHARPNESS)
+    if LEVEL in log_likelihoods and CHANGING in log_likelihoods:
+        weights[LEVEL] = special.expit((_NO_DOUBT - log_likelihoods[CHANGING] + log_likelihoods[LEVEL]) / _SHARPNESS)
     weights /= weights.sum()
-    if REVERTING in heights:
-        share = special.expit(heights[REVERTING] - max(heights[trend] for trend in weights.index) - _REVERTING_LEAD)
+    if REVERTING in log_likelihoods:
+        share = special.expit(
+            log_likelihoods[REVERTING] - max(log_likelihoods[trend] for trend in weights.index) - _REVERTING_LEAD
+        )
         weights *= 1 - share
         weights[REVERTING] = share
     return weights

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,8 @@ from shiftzoo.inference.posterior import adopted
 from shiftzoo.models.core.errors import InputError, quietly
 from shiftzoo.models.core.findings import Panel, band
 from shiftzoo.models.core.series import as_label, position_from, show
-from shiftzoo.reports.document import forecast_document
+from shiftzoo.models.core.types import FilePath, Label
+from shiftzoo.reports.document import Document
 from shiftzoo.result import Fit, ModelCheck
 
 if TYPE_CHECKING:
@@ -42,6 +42,21 @@ _PATHS_EACH = 3
 
 class Forecast:
     """What `forecast` returns. All of it is in the series' own units.
+
+    Parameters
+    ----------
+    y : Series
+        The past.
+    draws : DataFrame
+        The pooled paths.
+    members : list of Member
+        The fitted models that are averaged.
+    weights : Series
+        Each one's share of the paths, in the same order.
+    level : float
+        The probability that an interval holds.
+    seed : int
+        The seed that the paths were drawn with.
 
     Attributes
     ----------
@@ -79,7 +94,7 @@ class Forecast:
         self.season = list(self._leader.setting.clear_periods)
         self.holidays = self._leader.model.holidays
 
-    def total(self, start: Any = None, end: Any = None) -> pd.Series:
+    def total(self, start: Label | None = None, end: Label | None = None) -> pd.Series:
         """The sum over some of the steps, with an interval that allows for their moving together.
 
         Parameters
@@ -115,12 +130,13 @@ class Forecast:
     def headline(self) -> str:
         """The forecast, in a few plain sentences."""
         model = self._leader.model
-        outlook = wording.outlook(
-            self.y, self.draws, self.level, self.season, bool(self.season or model.design.closed.any())
-        )
-        return " ".join(
-            filter(None, [outlook, wording.allowances(self.season, model), wording.record(self.backtest, self.level)])
-        )
+        varies = bool(self.season or model.design.closed.any())
+        sentences = [
+            wording.outlook(self.y, self.draws, self.level, self.season, varies),
+            wording.allowances(self.season, model),
+            wording.record(self.backtest, self.level),
+        ]
+        return " ".join(filter(None, sentences))
 
     def diagnose(self) -> Diagnosis:
         """Whether the draws can be trusted: whether each model's chains agree on the first step and the last."""
@@ -149,7 +165,7 @@ class Forecast:
         ahead = self.table.assign(mean=self.table["median"])
         return draw_panels([Panel(title, band=ahead, lines=shown.to_frame("observed"), marks=[shown.index[-1]])])
 
-    def report(self, path: str | PathLike[str]) -> None:
+    def report(self, path: FilePath) -> None:
         """Write one self-contained page of HTML.
 
         Parameters
@@ -187,3 +203,22 @@ class Forecast:
 
     def __repr__(self) -> str:
         return f"{self.headline()}\n{self.diagnose()}\n{self.check_model()}"
+
+
+def forecast_document(forecast: Forecast) -> Document:
+    diagnosis = forecast.diagnose()
+    headline = forecast.headline()
+    tables = {f"Forecast ({forecast.level:.0%} intervals, seed {forecast.seed})": forecast.table}
+    if forecast.backtest is not None:
+        tables["Backtest"] = forecast.backtest
+    tables["Models"] = forecast.weights.to_frame()
+    content = {"headline": headline, "level": forecast.level, "seed": forecast.seed, "forecast": forecast.table}
+    content |= {"total": forecast.total(), "weights": forecast.weights, "backtest": forecast.backtest}
+    content |= {"season": forecast.season, "holidays": forecast.holidays}
+    content |= {"ok": diagnosis.ok, "problems": diagnosis.problems, "notes": diagnosis.notes}
+    title = f"Forecast of {forecast.y.name or 'the series'}"
+    verdict = str(diagnosis).splitlines()
+    document = Document(title, headline, verdict, diagnosis.ok, tables, content, [forecast.plot])
+    document.reproduce = f"sz.forecast(y, {len(forecast.table)}, {forecast.settings}seed={forecast.seed})"
+    document.add_check(forecast.check_model())
+    return document

@@ -60,7 +60,8 @@ def allowances(season: Sequence[float], model: Structural) -> str:
     named = [f"a season of {' and '.join(f'{period:g}' for period in season)} steps"] if season else []
     days = model.holidays
     named += days if len(days) <= 2 else [f"{len(days)} special days"]
-    named += ["the times at which it is shut"] if model.design.closed.any() else []
+    if model.design.closed.any():
+        named.append("the times at which it is shut")
     return f"It allows for {' and for '.join(named)}." if named else ""
 
 
@@ -90,7 +91,7 @@ def misfits(table: pd.DataFrame, season: Sequence[float]) -> tuple[list[str], li
             f"The series has a season of {period:g} steps, which the forecast leaves out. Pass season=[{periods}]."
         )
     lesser = [text for kind, text in _LESSER.items() if kind in failed.index]
-    notes = (
-        [f"In the past {', and '.join(lesser[:3])}. backtest=True shows how well the intervals hold."] if lesser else []
-    )
+    notes = []
+    if lesser:
+        notes.append(f"In the past {', and '.join(lesser[:3])}. backtest=True shows how well the intervals hold.")
     return problems, notes

@@ -27,10 +27,10 @@ def plain_faults(controls: pd.DataFrame, y: pd.Series, start: int) -> dict[str, 
     return {str(name): reason for name, reason in faults.items() if reason}
 
 
-def breaks(surprises: Array, controls: pd.DataFrame, start: int) -> dict[str, str]:
-    """``surprises`` are standardised one-step errors, of the series and then of each control."""
+def breaks(innovations: Array, controls: pd.DataFrame, start: int) -> dict[str, str]:
+    """``innovations`` are standardised one-step errors, of the series and then of each control."""
     faults = {}
-    sizes = np.abs(surprises)
+    sizes = np.abs(innovations)
     limit = _BREAK_SDS * np.sqrt(1 + _SHORT_PAST / start)
     for column, name in enumerate(controls, 1):
         others = np.delete(sizes, [0, column], axis=1)

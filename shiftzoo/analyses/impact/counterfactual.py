@@ -80,7 +80,10 @@ class Counterfactual:
         return self.span.stop - self.span.start
 
     def _earlier_spans(self) -> tuple[list[Span], float]:
-        """In the later half of the past, as long as the real one if two fit. And how many would fit side by side."""
+        """The spans of the placebo tests in time, and how many of them would fit without overlapping.
+
+        They lie in the later half of the past, and are as long as the real span if two such fit there.
+        """
         seen = np.flatnonzero(self.scaled.errors.observed)
         stop = self.span.start
         first = int(seen[max(len(seen) // 2, FEWEST_BEFORE) - 1]) + 1 if len(seen) > FEWEST_BEFORE else stop
@@ -119,7 +122,7 @@ class Counterfactual:
         )
 
     def _method_shares(self, earlier: list[_Trial], independent: float, others: list[_Trial]) -> pd.Series:
-        """By their errors before the start. A short past says little, so those on the controls count too."""
+        """Weighs the methods by their errors before the start, and on the controls, as a short past says little."""
         names = [method.name for method in self.scaled.methods]
         scores = np.zeros(len(names))
         if earlier:
@@ -132,7 +135,7 @@ class Counterfactual:
         return pd.Series(shares / shares.sum(), pd.Index(names, name="method"), name="share")
 
     def _squared_errors(self, trial: _Trial) -> Array:
-        """Each method's mean."""
+        """Each method's mean squared error."""
         observed = self.scaled.values[slice(*trial.span), trial.column]
         return np.array([np.nanmean((observed - own.mean(axis=0)) ** 2) + 1e-300 for own in trial.paths.values()])
 

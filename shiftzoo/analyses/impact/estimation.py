@@ -27,6 +27,7 @@ from shiftzoo.models.core.series import as_label, as_series, position_from, show
 from shiftzoo.models.core.series.counts import as_counts, counts_out_of
 from shiftzoo.models.core.series.factors import align_factors, carried_caveat, factor_table
 from shiftzoo.models.core.series.outliers import far_spikes
+from shiftzoo.models.core.types import Holidays, Label, Periods, SeriesLike, TableLike
 from shiftzoo.models.core.wording import as_arguments
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.structural.counterfactual.scaled import Scaled, scales_for
@@ -42,15 +43,15 @@ _FEWEST_IN_A_STEP = 3
 
 
 def estimate_impact(
-    y: Any,
-    start: Any,
-    controls: Any = None,
-    season: Any = "auto",
+    y: SeriesLike,
+    start: Label,
+    controls: TableLike | None = None,
+    season: Periods = "auto",
     level: float = 0.95,
     *,
-    end: Any = None,
-    holidays: Any = None,
-    exposure: Any = None,
+    end: Label | None = None,
+    holidays: Holidays = None,
+    exposure: SeriesLike | None = None,
     log: bool | None = None,
     draws: int = _USUAL_DRAWS,
     seed: int | None = None,
@@ -119,14 +120,14 @@ def estimate_impact(
 
 
 def detectable_effect(
-    y: Any,
+    y: SeriesLike,
     steps: int,
-    controls: Any = None,
-    season: Any = "auto",
+    controls: TableLike | None = None,
+    season: Periods = "auto",
     level: float = 0.95,
     *,
-    holidays: Any = None,
-    exposure: Any = None,
+    holidays: Holidays = None,
+    exposure: SeriesLike | None = None,
     log: bool | None = None,
     seed: int | None = None,
     cores: int | None = None,
@@ -190,11 +191,20 @@ def detectable_effect(
 
 
 def _impact(
-    y: pd.Series, start: int, stop: int, controls: Any, exposure: Any, modelling: dict[str, Any], level: float, job: Job
+    y: pd.Series,
+    start: int,
+    stop: int,
+    controls: TableLike | None,
+    exposure: SeriesLike | None,
+    modelling: dict[str, Any],
+    level: float,
+    job: Job,
 ) -> Impact:
     number_between("level", level, 0, 1)
     y, per = _with_exposure(y, exposure)
-    y, per, table = y.iloc[:stop], per[:stop], _aligned(controls, y).iloc[:stop]
+    table = _aligned(controls, y).iloc[:stop]
+    y = y.iloc[:stop]
+    per = per[:stop]
     paths = _COPIES * job.chains * job.draws + PLACEBO_PATHS * table.shape[1]
     check_numbers(paths, stop - start, "pass an earlier end=, or average over longer periods")
     y = _without_fill_values(y, per, start)
@@ -243,7 +253,7 @@ def _without_fill_values(y: pd.Series, exposure: Array, start: int) -> pd.Series
     return y.mask(is_far)
 
 
-def _with_exposure(y: pd.Series, exposure: Any) -> tuple[pd.Series, Array]:
+def _with_exposure(y: pd.Series, exposure: SeriesLike | None) -> tuple[pd.Series, Array]:
     """Where there is no exposure nothing was seen, and the nearest one stands in."""
     if exposure is None:
         return y, np.ones(len(y))
@@ -251,13 +261,14 @@ def _with_exposure(y: pd.Series, exposure: Any) -> tuple[pd.Series, Array]:
     return counts.mask(per == 0), pd.Series(per).where(per > 0).ffill().bfill().to_numpy()
 
 
-def _span(y: pd.Series, start: Any, end: Any) -> tuple[int, int]:
+def _span(y: pd.Series, start: Label, end: Label | None) -> tuple[int, int]:
     at = position_from(as_label(start, y.index, "start"), y.index)
     stop = len(y)
     if end is not None:
         last = as_label(end, y.index, "end")
         stop = position_from(last, y.index) + (last in y.index)
-    if (before := y.iloc[:at].count()) < FEWEST_BEFORE:
+    before = y.iloc[:at].count()
+    if before < FEWEST_BEFORE:
         raise InputError(f"the start, {show(start)}, has {before} observed points before it, and needs {FEWEST_BEFORE}")
     if not y.iloc[at:stop].count():
         until = show(y.index[-1] if end is None else end)
@@ -265,7 +276,7 @@ def _span(y: pd.Series, start: Any, end: Any) -> tuple[int, int]:
     return at, stop
 
 
-def _aligned(controls: Any, y: pd.Series) -> pd.DataFrame:
+def _aligned(controls: TableLike | None, y: pd.Series) -> pd.DataFrame:
     table, filled = align_factors(factor_table(controls), y)
     if filled.any():
         warn(carried_caveat(filled, "Values of the controls"), DataWarning)

@@ -93,7 +93,7 @@ class Width(NamedTuple):
 
 
 def pooled_sd(placebos: list[Placebo], sd: float, level: float) -> float:
-    """A unit's ``sd``, drawn towards that of the usual control as far as their errors bear that out."""
+    """A unit's ``sd``, shrunk towards the controls' typical one by regressing their log errors on their log sds."""
     known = [one for one in placebos if one.kind == CONTROL and one.level > 0 and one.average]
     if len(known) < _FEWEST_TO_CLIP or not level > 0:
         return sd
@@ -118,7 +118,8 @@ def width_from(placebos: list[Placebo]) -> Width:
     is_own = np.array([one.kind == DATE for one in placebos], bool)
     own = (_POOL_WEIGHT * pooled + squares[is_own].sum()) / (_POOL_WEIGHT + weights[is_own].sum())
     factor = np.sqrt(max(pooled, own))
-    if len(on_controls := np.minimum(scores, limit)[~is_own]) >= _FEWEST_TO_CLIP:
+    on_controls = np.minimum(scores, limit)[~is_own]
+    if len(on_controls) >= _FEWEST_TO_CLIP:
         # Units' errors have heavier tails than a Student-t, so their own quantile is a floor, as in a permutation test.
         quantile = np.quantile(on_controls, _MATCHED_LEVEL, method="weibull")
         factor = max(factor, quantile / special.stdtrit(freedom, (1 + _MATCHED_LEVEL) / 2))
@@ -127,6 +128,8 @@ def width_from(placebos: list[Placebo]) -> Width:
 
 def _scatter(placebos: list[Placebo]) -> float:
     ratios, weights = np.reshape([(one.scatter_ratio, one.weight) for one in placebos], (-1, 2)).T
-    ratios, weights = ratios[np.isfinite(ratios)], weights[np.isfinite(ratios)]
+    is_known = np.isfinite(ratios)
+    ratios = ratios[is_known]
+    weights = weights[is_known]
     clipped = np.minimum(ratios, _FURTHEST**2 * np.median(ratios)) if len(ratios) else ratios
     return float(np.sqrt((1 + weights @ clipped) / (1 + weights.sum())))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from os import PathLike
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,10 +21,11 @@ from shiftzoo.models.core.errors import one_of
 from shiftzoo.models.core.findings import Panel, band
 from shiftzoo.models.core.residuals import Residuals
 from shiftzoo.models.core.series import show
+from shiftzoo.models.core.types import FilePath
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.structural.counterfactual.methods import Regression
 from shiftzoo.models.structural.counterfactual.scaled import SERIES
-from shiftzoo.reports.document import impact_document
+from shiftzoo.reports.document import Document
 from shiftzoo.result import Fit, ModelCheck
 
 if TYPE_CHECKING:
@@ -46,10 +46,30 @@ _TOO_MANY = 2.0
 # A plot shows the past for this many spans, or this many points if that is more.
 _SPANS_SHOWN = 4
 _FEWEST_SHOWN = 100
+# The attributes that an export holds as they are.
+_EXPORTED = (
+    "start", "end", "level", "probability_positive", "step", "controls", "weights", "season", "placebos",
+    "false_starts",
+)  # fmt: skip
 
 
 class Impact:
     """What `estimate_impact` returns. All of it is in the series' own units.
+
+    Parameters
+    ----------
+    y : Series
+        The series, up to the last point that counts.
+    expected : Counterfactual
+        The paths that were to be expected without the event, and the placebo tests.
+    names : list of str
+        The controls that those were made from.
+    notes : dict of str
+        By control, why it was left out.
+    level : float
+        The probability that an interval holds.
+    job : Job
+        The seed, and the number of draws.
 
     Attributes
     ----------
@@ -197,7 +217,7 @@ class Impact:
         is_plain = one_of("kind", kind, ("effect", "placebos")) == "effect"
         return draw_panels(self._effect_panels() if is_plain else [self._placebo_panel()])
 
-    def report(self, path: str | PathLike[str]) -> None:
+    def report(self, path: FilePath) -> None:
         """Write one self-contained page of HTML.
 
         Parameters
@@ -240,10 +260,9 @@ class Impact:
     def _used_controls(self) -> list[str]:
         table = self.weights
         regression, synthetic = np.r_[self.methods, 0.0][:2]
-        is_used = (table["probability"] * (regression > 0) > _USED_PROBABILITY) | (
-            table["synthetic"] * synthetic > _USED_SHARE
-        )
-        return list(table.index[is_used])
+        in_regression = (table["probability"] > _USED_PROBABILITY) & (regression > 0)
+        in_synthetic = table["synthetic"] * synthetic > _USED_SHARE
+        return list(table.index[in_regression | in_synthetic])
 
     def _placebo_table(self) -> pd.DataFrame:
         placebos = self._expected.placebos
@@ -338,3 +357,30 @@ class Impact:
 
     def __repr__(self) -> str:
         return f"{self.headline()}\n{self.diagnose()}\n{self.check_model()}"
+
+
+def impact_document(impact: Impact) -> Document:
+    diagnosis = impact.diagnose()
+    headline = impact.headline()
+    tables = {
+        f"Effect ({impact.level:.0%} intervals, seed {impact.seed})": impact.summary(),
+        "One lasting step": impact.step,
+        "Controls": impact.weights.drop(columns="note").loc[impact.controls],
+        "Placebo tests": impact.placebos,
+    }
+    content = {"headline": headline, "seed": impact.seed, "effect": impact.summary()}
+    content |= {name: getattr(impact, name) for name in _EXPORTED}
+    content |= {name: getattr(impact, name).to_dict() for name in ("peak", "detectable", "methods")}
+    content |= {"ok": diagnosis.ok, "problems": diagnosis.problems, "notes": diagnosis.notes}
+    parts = [getattr(impact, name).add_prefix(f"{name} ") for name in ("counterfactual", "pointwise", "cumulative")]
+    title = f"Impact on {impact.y.name or 'the series'}"
+    verdict = str(diagnosis).splitlines()
+    tables = {name: table for name, table in tables.items() if table is not None and len(table)}
+    document = Document(title, headline, verdict, diagnosis.ok, tables, content, [impact.plot])
+    if len(impact.placebos):
+        document.figures.append(lambda: impact.plot("placebos"))
+    document.details = ["Placebo tests"]
+    document.by_time = lambda: pd.concat([impact.y.rename("y"), *parts], axis=1)
+    document.reproduce = f"sz.estimate_impact(y, {show(impact.start)!r}, controls, {impact.settings}seed={impact.seed})"
+    document.add_check(impact.check_model())
+    return document

@@ -44,7 +44,8 @@ def shape_of(effects: Array, expected: Array, sign: float, level: float) -> Shap
 
 def differing_thirds(effects: Array, expected: Array, level: float) -> tuple[float, float] | None:
     """The mean effects over the first and the last third, if one is clearly the larger."""
-    if not (third := len(expected) // 3):
+    third = len(expected) // 3
+    if not third:
         return None
     early = slice(third)
     late = slice(-third, None)
@@ -55,7 +56,7 @@ def differing_thirds(effects: Array, expected: Array, level: float) -> tuple[flo
 
 
 def _is_larger(effects: Array, expected: Array, stretches: tuple[slice, slice], factor: float, level: float) -> bool:
-    """Whether the first stretch's effect is, both as an amount and as a share of what was expected."""
+    """Whether the first stretch's effect is clearly the larger, as an amount and as a share of what was expected."""
     amounts = np.array([effects[:, at].mean(axis=1) for at in stretches])
     bases = np.array([[expected[at].mean()] for at in stretches])
     measures = [amounts, amounts / bases] if bases.min() > 0 else [amounts]
@@ -66,7 +67,7 @@ def _is_larger(effects: Array, expected: Array, stretches: tuple[slice, slice], 
 
 
 def passing_sign(effects: Array, placebos: Array, level: float) -> float:
-    """The direction of a stretch that stands out among all stretches, and among the placebos'. Zero if none does.
+    """A scan statistic: the sign of a stretch that stands out among all stretches and the placebos', or else zero.
 
     ``placebos`` has a row of errors for each, scaled to be like the real ones.
     """

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import os
 from numbers import Real
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Literal, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +16,7 @@ from shiftzoo.models.core.errors import InputError, number_between, one_of, true
 from shiftzoo.models.core.series import as_series, future_labels, show
 from shiftzoo.models.core.series.conversion import as_pandas
 from shiftzoo.models.core.series.counts import later_amounts
+from shiftzoo.models.core.types import FilePath, Holidays, Periods, SeriesLike
 from shiftzoo.models.engines.numerics import Array
 
 if TYPE_CHECKING:
@@ -59,6 +59,13 @@ class Monitor:
     seed : int, default 0
         Of the fit to the history. Nothing later is random.
 
+    Attributes
+    ----------
+    name : str
+        What its sentences and plots call the series.
+    stream : Stream
+        All that it has learnt and remembers, which is what `save` writes. Its contents may change between releases.
+
     Examples
     --------
     >>> import numpy as np
@@ -71,13 +78,13 @@ class Monitor:
 
     def __init__(
         self,
-        history: ArrayLike,
+        history: SeriesLike,
         false_alarm_every: float = 1000,
         direction: Literal["both", "up", "down"] = "both",
         min_size: float | str | None = None,
         *,
-        season: object = "auto",
-        holidays: object = None,
+        season: Periods = "auto",
+        holidays: Holidays = None,
         exposure: ArrayLike | None = None,
         trials: ArrayLike | None = None,
         log: bool | None = None,
@@ -92,10 +99,9 @@ class Monitor:
             if given is not None and np.ndim(given) and not isinstance(as_pandas(given), pd.Series):
                 amounts[name] = pd.Series(later_amounts(given, y.index, name), y.index)
         log = None if log is None else true_or_false("log", log)
-        self._name = "the series" if y.name is None else str(y.name)
-        self._stream = learn(
-            y.iloc[-_LONGEST_HISTORY:], request, seed, season=season, holidays=holidays, log=log, **amounts
-        )
+        self.name = "the series" if y.name is None else str(y.name)
+        latest = y.iloc[-_LONGEST_HISTORY:]
+        self.stream = learn(latest, request, seed, season, holidays, amounts["exposure"], amounts["trials"], log)
 
     def update(
         self,
@@ -134,7 +140,7 @@ class Monitor:
         >>> monitor.update([0.1, 12.0, -0.3])[["alarm", "spike"]].sum().tolist()
         [0, 1]
         """
-        stream = self._stream
+        stream = self.stream
         given = _labelled(new, stream.labels)
         y = new_points(stream, given, one_of("revised", revised, ("error", "ignore")) == "ignore")
         per = _amounts(stream, given, {"exposure": exposure, "trials": trials})[len(given) - len(y) :]
@@ -158,7 +164,7 @@ class Monitor:
         >>> len(sz.Monitor(np.random.default_rng(0).normal(size=200)).recent())
         200
         """
-        stream = self._stream
+        stream = self.stream
         return results.as_table(stream.rows, stream.labels, since_labels(stream.labels, stream.rows))
 
     def headline(self) -> str:
@@ -176,7 +182,7 @@ class Monitor:
         >>> sz.Monitor(np.random.default_rng(0).normal(size=200)).headline()
         'The monitor has learnt the series up to 199, and has judged no point yet.'
         """
-        return results.headline(self._name, self.recent())
+        return results.headline(self.name, self.recent())
 
     def plot(self) -> Figure:
         """The points of `recent` in their expected range, with the alarms, over the probability of a shift.
@@ -194,9 +200,9 @@ class Monitor:
         """
         from shiftzoo.reports.plots import draw_panels
 
-        return draw_panels(results.panels(self._name, self.recent()))
+        return draw_panels(results.panels(self.name, self.recent()))
 
-    def report(self, path: str | os.PathLike[str]) -> None:
+    def report(self, path: FilePath) -> None:
         """Write a page with the headline, the plot and the recent alarms.
 
         Parameters
@@ -212,11 +218,9 @@ class Monitor:
         """
         from shiftzoo.reports.page import write_page
 
-        write_page(
-            results.document({self._name: self.recent()}, self.headline(), self._stream.request, self.plot), path
-        )
+        write_page(results.document({self.name: self.recent()}, self.headline(), self.stream.request, self.plot), path)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the state, whole or not at all, and without pickle. A loaded monitor gives the same answers.
 
         Parameters
@@ -230,10 +234,10 @@ class Monitor:
         >>> import shiftzoo as sz
         >>> sz.Monitor(np.random.default_rng(0).normal(size=200)).save("monitor.state")
         """
-        save_streams({self._name: self._stream}, path)
+        save_streams({self.name: self.stream}, path)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], column: str | None = None) -> Self:
+    def load(cls, path: FilePath, column: str | None = None) -> Self:
         """Open a saved state, or that of ``shiftzoo watch``.
 
         Parameters
@@ -260,29 +264,29 @@ class Monitor:
         if column not in streams and (column is not None or len(streams) != 1):
             raise InputError(f"{path} holds {', '.join(list(streams)[:20])}; name one of them with column=")
         name = next(iter(streams)) if column is None else column
-        return cls._of(name, streams[name])
-
-    @classmethod
-    def _of(cls, name: str, stream: Stream) -> Self:
-        monitor = cls.__new__(cls)
-        monitor._name = name
-        monitor._stream = stream
-        return monitor
+        return _restored(cls, name, streams[name])
 
     def __repr__(self) -> str:
         return self.headline()
 
 
-def load_monitors(path: str | os.PathLike[str]) -> dict[str, Monitor]:
-    return {name: Monitor._of(name, stream) for name, stream in load_streams(path).items()}
+_M = TypeVar("_M", bound=Monitor)
 
 
-def save_monitors(monitors: dict[str, Monitor], path: str | os.PathLike[str]) -> None:
-    save_streams({name: monitor._stream for name, monitor in monitors.items()}, path)
+def _restored(kind: type[_M], name: str, stream: Stream) -> _M:
+    """A monitor that goes on from a saved state, with no history to fit."""
+    monitor = kind.__new__(kind)
+    monitor.name = name
+    monitor.stream = stream
+    return monitor
 
 
-def request_of(monitor: Monitor) -> Request:
-    return monitor._stream.request
+def load_monitors(path: FilePath) -> dict[str, Monitor]:
+    return {name: _restored(Monitor, name, stream) for name, stream in load_streams(path).items()}
+
+
+def save_monitors(monitors: dict[str, Monitor], path: FilePath) -> None:
+    save_streams({name: monitor.stream for name, monitor in monitors.items()}, path)
 
 
 def read_request(
@@ -320,7 +324,9 @@ def _labelled(new: object, known: pd.Index) -> pd.Series:
 def _kind(labels: pd.Index) -> object:
     if isinstance(labels, pd.DatetimeIndex):
         return "dates", labels.tz is None
-    return "numbers" if labels.dtype.kind in "iuf" else "durations" if labels.dtype.kind == "m" else labels.dtype
+    if labels.dtype.kind in "iuf":
+        return "numbers"
+    return "durations" if labels.dtype.kind == "m" else labels.dtype
 
 
 def _amounts(stream: Stream, y: pd.Series, given: dict[str, ArrayLike | None]) -> Array:

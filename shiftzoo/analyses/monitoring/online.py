@@ -5,8 +5,7 @@ from __future__ import annotations
 import json
 import zipfile
 from numbers import Real
-from os import PathLike
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,9 @@ from shiftzoo.inference.particles.history import record_columns
 from shiftzoo.models import model_class
 from shiftzoo.models.core.capabilities import Scheduled, Streaming
 from shiftzoo.models.core.errors import DataWarning, InputError, ReliabilityWarning, quietly, warn, whole_number
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.series import future_labels
+from shiftzoo.models.core.types import FilePath
 from shiftzoo.models.engines.numerics import Array, in_blocks
 
 _FORMAT = 3
@@ -60,7 +61,7 @@ class OnlineFilter:
     100
     """
 
-    def __init__(self, model: Any, *, particles: int | None = None, seed: int | None = None) -> None:
+    def __init__(self, model: Model, *, particles: int | None = None, seed: int | None = None) -> None:
         if not isinstance(model, Streaming | Scheduled):
             raise InputError(
                 f"an online filter needs a model of volatility or a structural one, not {model!r:.60}. To be told"
@@ -70,7 +71,7 @@ class OnlineFilter:
         dynamics = model.dynamics()
         count = sequential.default_particles(dynamics) if particles is None else whole_number("particles", particles, 2)
         rng = np.random.default_rng(seed if seed is None else whole_number("seed", seed, 0))
-        self._kind: Any = type(model)
+        self._kind: type[Model] = type(model)
         self._step = dynamics.step
         self._columns = record_columns(dynamics)
         self._setting = sequential.setting_for(dynamics)
@@ -106,8 +107,10 @@ class OnlineFilter:
         value = np.nan if value is None else value
         if not isinstance(value, Real) or np.isinf(value):
             raise InputError(f"step {self.steps + 1} must be one finite number, or NaN if it is missing, not {value!r}")
-        schedule = self._schedule
-        row = schedule.row(self.steps, float(value)) if schedule else self._kind.next_row(float(value), self._row)
+        if self._schedule:
+            row = self._schedule.row(self.steps, float(value))
+        else:
+            row = cast(type[Streaming], self._kind).next_row(float(value), self._row)
         if np.isnan(row[0]) and not np.isnan(value):
             warn(f"A value of exactly {value:g} is treated as missing, as it is in a fit.", DataWarning)
         record = self._advance(row[None])
@@ -115,7 +118,7 @@ class OnlineFilter:
             record[loops.SCORE] = np.nan
         return pd.Series(record, self._columns, name=self.steps)
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the filter, without pickle. A loaded one goes on exactly as this one would.
 
         Parameters
@@ -139,7 +142,7 @@ class OnlineFilter:
             np.savez(file, about=json.dumps(about), row=self._row, **self._cloud._asdict(), **self._setting._asdict())
 
     @classmethod
-    def load(cls, path: str | PathLike[str]) -> OnlineFilter:
+    def load(cls, path: FilePath) -> OnlineFilter:
         """Open a saved filter.
 
         Parameters
@@ -178,15 +181,19 @@ class OnlineFilter:
         except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile) as error:
             cause = getattr(error, "strerror", None) or "it is damaged, or is not a saved filter"
             raise InputError(f"cannot open {path}: {cause}") from None
-        self._kind = model_class(about["model"])
+        kind = model_class(about["model"])
         self._columns = about["columns"]
         self._seed = about["seed"]
-        if self._kind is None:
+        if kind is None:
             raise InputError(f"{path} filters a {about['model']}; pass that class to extend.register_model first")
+        self._kind = kind
         self.steps = about["steps"]
         self.log_score = about["log_score"]
         self._schedule = _Schedule.loaded(self._kind, about["schedule"]) if "schedule" in about else None
-        self._step = self._schedule.model.dynamics().step if self._schedule else self._kind.step_kernel()
+        if self._schedule:
+            self._step = self._schedule.scheduled.dynamics().step
+        else:
+            self._step = cast(type[Streaming], self._kind).step_kernel()
         return self
 
     def _advance(self, rows: Array) -> Array:
@@ -207,34 +214,38 @@ class OnlineFilter:
 
 
 class _Schedule:
-    """A model's rows for the points to come. ``known`` are the last labels before the first ``done`` of them end."""
+    """A model's rows for the points to come, worked out a block at a time.
 
-    def __init__(self, model: Any, known: pd.Index | None = None, done: int = 0) -> None:
+    The block starts ``done`` steps after the model's data, and ``known`` are the labels just before it.
+    """
+
+    def __init__(self, model: Model, known: pd.Index | None = None, done: int = 0) -> None:
         if obstacle := model.obstacle(Scheduled):
             raise InputError(
                 f"this model cannot be filtered online: {obstacle}. To be told when it shifts, use Monitor"
             )
         self.model = model
+        self.scheduled = cast(Scheduled, model)
         self._plan(model.y.index[-_KEPT_LABELS:] if known is None else known, done)
 
     def row(self, steps: int, value: float) -> Array:
         """Of the point after so many ``steps``."""
         if steps - len(self.model.y) - self._done == _AHEAD:
             self._plan(self._known.append(self._labels)[-_KEPT_LABELS:], self._done + _AHEAD)
-        return self.model.with_value(self._rows[steps - len(self.model.y) - self._done], value)
+        return self.scheduled.with_value(self._rows[steps - len(self.model.y) - self._done], value)
 
-    def saved(self) -> Any:
+    def saved(self) -> object:
         arguments = self.model.arguments | self.model.resolved_arguments()
         return encode({"y": self.model.y, "arguments": arguments, "known": self._known, "done": self._done})
 
     @classmethod
-    def loaded(cls, kind: type, saved: Any) -> _Schedule:
+    def loaded(cls, kind: type[Model], saved: object) -> _Schedule:
         about = decode(saved)
         with quietly():
             return cls(kind(about["y"], **about["arguments"]), about["known"], about["done"])
 
     def _plan(self, known: pd.Index, done: int) -> None:
         self._labels = future_labels(known, _AHEAD)
-        self._rows = self.model.later_rows(self._labels, done)
+        self._rows = self.scheduled.later_rows(self._labels, done)
         self._known = known
         self._done = done

@@ -1,6 +1,6 @@
 """A monitor's rows as a table, in words, as a picture and as a page."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +13,7 @@ from shiftzoo.models.core.wording import number
 from shiftzoo.models.engines.numerics import Array
 
 if TYPE_CHECKING:
-    from shiftzoo.reports.document import Document
+    from shiftzoo.reports.document import Document, Plot
 
 _ALARM_COLUMNS = ["column", "time", "since", "size", "relative", "value", "expected", "probability"]
 
@@ -81,9 +81,7 @@ def alarm_table(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_ALARM_COLUMNS).set_index("column")
 
 
-def document(
-    tables: Mapping[str, pd.DataFrame], finding: str, request: Request, plot: Callable[[], object] | None
-) -> "Document":
+def document(tables: Mapping[str, pd.DataFrame], finding: str, request: Request, plot: "Plot | None") -> "Document":
     from shiftzoo.reports.document import Document
 
     alarms = alarm_table(tables)

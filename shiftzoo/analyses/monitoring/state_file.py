@@ -3,14 +3,13 @@
 import io
 import json
 import math
-import os
 import sys
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -23,6 +22,7 @@ from shiftzoo.models.core.calendar.days import CalendarDays, Span
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.series.seasons import Waves
+from shiftzoo.models.core.types import FilePath
 from shiftzoo.models.structural.monitoring.detection import Settings, State
 from shiftzoo.models.structural.monitoring.filters import Bank
 from shiftzoo.models.structural.monitoring.normality import Pattern
@@ -34,7 +34,7 @@ _RECORDS: dict[str, type] = {kind.__name__: kind for kind in (Stream, Request, S
 _RECORDS |= {kind.__name__: kind for kind in (CalendarDays, Span, Closures)}
 
 
-def save_streams(streams: Mapping[str, Stream], path: str | os.PathLike[str]) -> None:
+def save_streams(streams: Mapping[str, Stream], path: FilePath) -> None:
     writer = _Writer()
     packed = {name: writer.pack(stream) for name, stream in streams.items()}
     header = json.dumps({"shiftzoo_monitor": FORMAT_VERSION, "indexes": writer.indexes, "streams": packed})
@@ -44,7 +44,7 @@ def save_streams(streams: Mapping[str, Stream], path: str | os.PathLike[str]) ->
         file.write(zlib.crc32(content).to_bytes(_CHECKSUM_BYTES, "little"))
 
 
-def load_streams(path: str | os.PathLike[str]) -> dict[str, Stream]:
+def load_streams(path: FilePath) -> dict[str, Stream]:
     try:
         data = Path(path).read_bytes()
     except OSError as error:
@@ -60,7 +60,7 @@ def load_streams(path: str | os.PathLike[str]) -> dict[str, Stream]:
     if (version := header["shiftzoo_monitor"]) > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}, and this shiftzoo reads up to {FORMAT_VERSION}")
     reader = _Reader(arrays, [decode(index) for index in header["indexes"]])
-    return {name: reader.unpack(stream) for name, stream in header["streams"].items()}
+    return {name: cast(Stream, reader.unpack(stream)) for name, stream in header["streams"].items()}
 
 
 @contextmanager
@@ -91,10 +91,10 @@ class _Writer:
 
     def __init__(self) -> None:
         self.arrays = io.BytesIO()
-        self.indexes: list[Any] = []
+        self.indexes: list[object] = []
         self._places: dict[tuple[str, bytes], int] = {}
 
-    def pack(self, value: Any) -> Any:
+    def pack(self, value: object) -> object:
         if isinstance(value, np.ndarray):
             start = self.arrays.tell()
             self.arrays.write(value.tobytes())
@@ -109,7 +109,7 @@ class _Writer:
         if isinstance(value, Clock):
             return {"clock": [self.pack(value.first), value.step, value.regular]}
         if type(value).__name__ in _RECORDS:
-            names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
+            names = [field.name for field in fields(value)] if is_dataclass(value) else cast(NamedTuple, value)._fields
             return {"record": [type(value).__name__, {name: self.pack(getattr(value, name)) for name in names}]}
         if isinstance(value, dict):
             return {"mapping": {key: self.pack(item) for key, item in value.items()}}
@@ -123,7 +123,7 @@ class _Reader:
         self._arrays = arrays
         self._indexes = indexes
 
-    def unpack(self, value: Any) -> Any:
+    def unpack(self, value: object) -> object:
         if isinstance(value, list):
             return [self.unpack(item) for item in value]
         if not isinstance(value, dict):
@@ -135,7 +135,8 @@ class _Reader:
         if kind == "index":
             return self._indexes[content]
         if kind == "clock":
-            return Clock.going_on(*self.unpack(content))
+            first, step, regular = content
+            return Clock.going_on(self.unpack(first), step, regular)
         if kind == "mapping":
             return {key: self.unpack(item) for key, item in content.items()}
         name, parts = content

@@ -9,6 +9,7 @@ import pandas as pd
 from shiftzoo.inference.fitting import make_job, run_backend, single_threaded_blas
 from shiftzoo.models.core.errors import InputError, quietly
 from shiftzoo.models.core.series import refuse_where, show
+from shiftzoo.models.core.types import Holidays, Periods, SeriesLike
 from shiftzoo.models.engines.numerics import Array, in_blocks
 from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.components.jumps import Jumps
@@ -134,10 +135,19 @@ def since_labels(labels: pd.Index, rows: Array) -> pd.Index:
     return nullable.take(np.where(is_known, places, -1).astype(int), fill_value=np.nan).rename(None)
 
 
-def learn(history: pd.Series, request: Request, seed: int | None, **arguments: object) -> Stream:
-    """``arguments`` are those of ``find_changes``."""
+def learn(
+    history: pd.Series,
+    request: Request,
+    seed: int | None,
+    season: Periods,
+    holidays: Holidays,
+    exposure: SeriesLike | None,
+    trials: SeriesLike | None,
+    log: bool | None,
+) -> Stream:
+    """Fits the model of ``find_changes`` to the history, and starts the filters from that fit."""
     with quietly(), single_threaded_blas():
-        model = _model(history, **arguments)
+        model = _model(history, season, holidays, exposure, trials, log)
         job = make_job(_DRAWS, _CHAINS, _TUNING, seed, 1, False)
         draws = run_backend(model, "gibbs", job).findings.draws
     design = model.design
@@ -151,8 +161,9 @@ def learn(history: pd.Series, request: Request, seed: int | None, **arguments: o
         float(request.least_share),
     )
     pattern = normality.pattern_of(design, model.arguments["elapsed"])
-    out_of = next((name for name in ("exposure", "trials") if arguments[name] is not None), None)
-    needs_amounts = out_of is not None and not isinstance(arguments[out_of], Real)
+    amounts = {"exposure": exposure, "trials": trials}
+    out_of = next((name for name, given in amounts.items() if given is not None), None)
+    needs_amounts = out_of is not None and not isinstance(amounts[out_of], Real)
     rows = np.full((min(len(history), REMEMBERED), len(COLUMNS)), np.nan)
     rows[:, VALUE] = history.to_numpy()[-REMEMBERED:]
     last_per = float(design.data.per[design.observed][-1])
@@ -173,9 +184,15 @@ def learn(history: pd.Series, request: Request, seed: int | None, **arguments: o
     )
 
 
-def _model(y: pd.Series, season: object, holidays: object, exposure: object, trials: object, log: object) -> Structural:
+def _model(
+    y: pd.Series,
+    season: Periods,
+    holidays: Holidays,
+    exposure: SeriesLike | None,
+    trials: SeriesLike | None,
+    log: bool | None,
+) -> Structural:
     """Counts that have so far been zeros and ones, or all even, need not stay so."""
-    assert log is None or isinstance(log, bool)
     model = model_of_changes(y, Jumps(), season, holidays, None, "auto", None, exposure, trials, log)
     is_guessed = exposure is None and trials is None and model.kind == "counts"
     if is_guessed and (model.design.noise.code == sites.BINOMIAL or (model.unit != 1 and not (y.dropna() % 1).any())):
@@ -193,10 +210,12 @@ def new_points(stream: Stream, y: pd.Series, ignores_revisions: bool) -> pd.Seri
     checked = old[old.index >= labels[0]] if y.index[-1] >= labels[0] else old
     places = labels.get_indexer(checked.index)
     remedy = 'Start a new monitor, or pass revised="ignore" (--revised ignore) to go on from the values as they were'
-    if len(strays := checked.index[(places < 0) & checked.notna()]):
+    strays = checked.index[(places < 0) & checked.notna()]
+    if len(strays):
         raise InputError(f"{show(strays[0])} is out of order: the monitor is at {show(labels[-1])} already. {remedy}")
     remembered = np.where(places < 0, np.nan, stream.rows[places, VALUE])
-    if len(differing := np.flatnonzero(~np.isclose(checked, remembered, 1e-12, 0, equal_nan=True))):
+    differing = np.flatnonzero(~np.isclose(checked, remembered, rtol=1e-12, atol=0, equal_nan=True))
+    if len(differing):
         at = differing[0]
         raise InputError(
             f"the value at {show(checked.index[at])} was {remembered[at]:.12g}, and is now {checked.iloc[at]:.12g}."

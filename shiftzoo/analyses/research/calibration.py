@@ -3,7 +3,7 @@
 from collections import Counter
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,11 @@ from shiftzoo.inference.diagnostics.calibration import Outcome, Trial, uniformit
 from shiftzoo.inference.diagnostics.quantities import OwnQuantities, checked_quantities
 from shiftzoo.inference.fitting import as_fittable, make_job, single_threaded_blas
 from shiftzoo.models.core.errors import DataWarning, number_between, warn, whole_number
+from shiftzoo.models.core.model import Model
+
+if TYPE_CHECKING:
+    import pymc as pm
+    from matplotlib.figure import Figure
 
 _MOST_PLOTTED = 12
 
@@ -32,7 +37,7 @@ class Calibration:
     def ok(self) -> bool:
         return not self.problems
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """The rank ECDF less the uniform one, for the worst quantities, in a band that a sound sampler stays within."""
         from shiftzoo.reports.research_plots import plot_ranks
 
@@ -49,7 +54,7 @@ class Calibration:
 
 
 def calibrate(
-    model: Any,
+    model: "Model | pm.Model",
     backend: str = "auto",
     *,
     simulations: int = 200,
@@ -60,7 +65,7 @@ def calibrate(
     seed: int | None = None,
     executor: Executor | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: object,
 ) -> Calibration:
     """Simulation-based calibration: draw from the prior, fit, rank the truth among the draws, and repeat.
 
@@ -143,6 +148,7 @@ def _judge(outcomes: list[Outcome], false_alarm: float) -> Calibration:
             np.nan, [*problems, "Too few simulations could be fitted."], notes, pd.DataFrame(), ranks, false_alarm
         )
     table = pd.DataFrame({label: uniformity(column.dropna().to_numpy()) for label, column in ranks.items()}).T
+    # Bonferroni's correction.
     table["p_value"] = np.minimum(table["p_value"] * len(table), 1.0)
     for label, row in table[table["p_value"] < false_alarm].iterrows():
         if abs(row["bias"]) > np.sqrt(2) * abs(np.log(row["spread"])):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,10 @@ from shiftzoo.inference.diagnostics.joint import UNUSABLE, Simulators, compare_m
 from shiftzoo.inference.diagnostics.quantities import OwnQuantities, checked_quantities
 from shiftzoo.inference.fitting import as_fittable, make_job, single_threaded_blas
 from shiftzoo.models.core.errors import InputError, number_between, whole_number
+from shiftzoo.models.core.model import Model
 
 if TYPE_CHECKING:
+    import pymc as pm
     from matplotlib.figure import Figure
 
     from shiftzoo.inference.backends.step_method import RandomScanGibbs
@@ -60,7 +62,7 @@ class JointTest:
 
 
 def geweke_joint(
-    model: Any,
+    model: Model | pm.Model,
     backend: str | RandomScanGibbs = "gibbs",
     *,
     steps: int = 2000,

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 
-from shiftzoo.analyses.comparison.comparing import by_name
+from shiftzoo.analyses.comparison.comparing import Models, by_name
 from shiftzoo.inference.backends import find_backend
 from shiftzoo.inference.fitting import as_fittable, make_job, run_automatically, run_backend
 from shiftzoo.inference.job import Job
@@ -19,6 +19,8 @@ from shiftzoo.models.engines.numerics import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from shiftzoo.models.volatility.findings import VolatilityFindings
 
 # The points over which the usual size of a return is taken, to scale an outlier by.
 _WINDOW = 41
@@ -49,7 +51,7 @@ class Robustness:
 
 
 def robustness(
-    models: Any,
+    models: Models,
     shares: Sequence[float] = (0.0, 0.01, 0.02, 0.05),
     backends: Sequence[str] = ("auto",),
     *,
@@ -146,5 +148,5 @@ def _log_volatility(model: Model, backend: str, job: Job) -> tuple[Array, bool]:
         fit = run_automatically(model, job) if backend == "auto" else run_backend(model, backend, job)
     except (RuntimeError, ArithmeticError):
         return np.full(len(model.y), np.nan), False
-    findings: Any = fit.findings
+    findings = cast("VolatilityFindings", fit.findings)
     return np.log(findings.median_size()), fit.diagnose().ok

@@ -1,16 +1,14 @@
 """``study``: every backend on every model with every seed, a row for each run."""
 
 import json
-import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from importlib.metadata import version
-from typing import Any
 
 import pandas as pd
 
-from shiftzoo.analyses.comparison.comparing import by_name
+from shiftzoo.analyses.comparison.comparing import Models, by_name
 from shiftzoo.analyses.scanning.checkpoint import fingerprint
 from shiftzoo.analyses.scanning.pools import run_resumably
 from shiftzoo.inference.backends import BACKENDS, Backend, check_options, find_backend
@@ -25,6 +23,7 @@ from shiftzoo.inference.job import Job
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core.errors import InputError, quietly, whole_number
 from shiftzoo.models.core.model import Model
+from shiftzoo.models.core.types import FilePath
 from shiftzoo.reports.plain import plain
 
 _FIGURES = ["seconds", "cpu_seconds", "compile_seconds", "evaluations", "gradient_evaluations"]
@@ -37,7 +36,7 @@ _REFERENCE_SEED = 2**30
 
 
 def study(
-    models: Any,
+    models: Models,
     backends: Backends,
     seeds: int | Iterable[int] = 5,
     *,
@@ -47,7 +46,7 @@ def study(
     tune: int | None = None,
     executor: Executor | None = None,
     workers: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Run every backend on every model with every seed. See also `summarise_study` and `plot_study`.
@@ -99,8 +98,10 @@ def study(
     built = {str(name): as_fittable(model) for name, model in named.items()}
     entries = read_entries(backends)
     job = make_job(draws, chains, tune, 0, workers, progress)
-    listed = [whole_number("a seed", seed, 0) for seed in seeds] if isinstance(seeds, Iterable) else None
-    listed = list(range(whole_number("seeds", seeds))) if listed is None else list(dict.fromkeys(listed))
+    if isinstance(seeds, Iterable):
+        listed = list(dict.fromkeys(whole_number("a seed", seed, 0) for seed in seeds))
+    else:
+        listed = list(range(whole_number("seeds", seeds)))
     if not (built and entries and listed):
         raise InputError("a study needs at least one model, one backend and one seed")
     for entry in entries:
@@ -129,7 +130,10 @@ class _References:
     """Each model's, made when it is first needed. Outside draws are checked at once."""
 
     def __init__(self, models: dict[str, Model], given: object, job: Job) -> None:
-        given = dict.fromkeys(models, given) if isinstance(given, str) else {} if given is None else given
+        if given is None:
+            given = {}
+        elif isinstance(given, str):
+            given = dict.fromkeys(models, given)
         if not isinstance(given, Mapping) or not set(given) <= set(models):
             raise InputError(f"reference must be a backend's name, or a dictionary by model: {', '.join(models)}")
         self.given: dict[str, str | Posterior] = {}

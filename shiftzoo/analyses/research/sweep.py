@@ -1,7 +1,6 @@
 """The volatility paper's experiment: the likelihood against the degrees of freedom."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,17 +8,18 @@ import pandas as pd
 from shiftzoo.inference.fitting import as_fittable, make_job, run_backend
 from shiftzoo.inference.particles import loops
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.model import Model
 
 
 def sweep_nu(
-    model: Any,
+    model: Model,
     values: Sequence[float] = (2.5, 3, 4, 5, 6, 8, 12, 20, 30, np.inf),
     backend: str = "particle",
     *,
     runs: int = 10,
     seed: int | None = None,
     progress: bool = True,
-    **options: Any,
+    **options: object,
 ) -> pd.DataFrame:
     """The likelihood of a volatility model against the degrees of freedom.
 

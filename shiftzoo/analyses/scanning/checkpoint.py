@@ -2,17 +2,16 @@
 
 import hashlib
 import json
-import os
 import site
 import sys
 import sysconfig
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
 from functools import cached_property, partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any, Self, TextIO
+from typing import Self, TextIO
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,10 @@ import pandas as pd
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core.errors import DataWarning, InputError, warn
 from shiftzoo.models.core.model import Model
+from shiftzoo.models.core.types import FilePath
+
+# One item's results, as plain values that JSON can hold.
+Row = dict[str, object]
 
 _HEADER = '{"shiftzoo_scan": 1}'
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
@@ -28,8 +31,8 @@ _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getuse
 class Journal:
     """Keeps nothing if it has no path."""
 
-    def __init__(self, path: str | os.PathLike[str] | None) -> None:
-        self.rows: dict[str, dict[str, Any]] = {}
+    def __init__(self, path: FilePath | None) -> None:
+        self.rows: dict[str, Row] = {}
         self._file: TextIO | None = None
         if path is None:
             return
@@ -46,9 +49,12 @@ class Journal:
                 self.rows[entry["key"]] = entry["row"]
             except ValueError:
                 continue  # A kill cut this line short, so its column is fitted again.
-        self._write("" if text.endswith("\n") else "\n" if text else _HEADER + "\n")
+        if not text:
+            self._write(_HEADER + "\n")
+        elif not text.endswith("\n"):
+            self._write("\n")
 
-    def add(self, key: str, column: Any, row: dict[str, Any]) -> None:
+    def add(self, key: str, column: Hashable, row: Row) -> None:
         self._write(json.dumps({"key": key, "column": str(column), "row": row}) + "\n")
 
     def _write(self, text: str) -> None:
@@ -71,14 +77,14 @@ class Journal:
             self._file.close()
 
 
-def fingerprint(*parts: Any) -> str:
+def fingerprint(*parts: object) -> str:
     return hashlib.sha256(b"\0".join(map(_content, parts))).hexdigest()
 
 
-def _content(value: Any, seen: frozenset[int] = frozenset()) -> bytes:
+def _content(value: object, seen: frozenset[int] = frozenset()) -> bytes:
     """``seen`` holds the functions and classes that are being described already."""
 
-    def of(*parts: Any) -> bytes:
+    def of(*parts: object) -> bytes:
         return hashlib.sha256(b"\0".join(_content(part, seen | {id(value)}) for part in parts)).digest()
 
     if isinstance(value, pd.Series | pd.DataFrame):
@@ -107,7 +113,7 @@ def _content(value: Any, seen: frozenset[int] = frozenset()) -> bytes:
         return type(value).__qualname__.encode()
 
 
-def _parts(value: Any) -> list[Any] | None:
+def _parts(value: object) -> list[object] | None:
     """What an object's behaviour depends on. A pickle would hold only the name of a function or a class."""
     if isinstance(value, partial):
         return [value.func, value.args, value.keywords]
@@ -141,7 +147,7 @@ def _names(code: CodeType) -> set[str]:
     return set(code.co_names).union(*(_names(inner) for inner in code.co_consts if isinstance(inner, CodeType)))
 
 
-def _is_users(value: Any) -> bool:
+def _is_users(value: ModuleType | FunctionType | type) -> bool:
     """Whether it comes from a script, a notebook or a file that is not installed, and so may have been edited."""
     module = value if isinstance(value, ModuleType) else sys.modules.get(value.__module__ or "")
     name = getattr(module, "__name__", "__main__")

@@ -1,17 +1,17 @@
 """Runs a task on each of many items in other processes, and outlives a worker or a cluster that dies."""
 
 import multiprocessing
-import os
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from contextlib import contextmanager, suppress
 from itertools import islice
-from typing import Any
+from typing import Protocol, TypeVar
 
-from shiftzoo.analyses.scanning.checkpoint import Journal
+from shiftzoo.analyses.scanning.checkpoint import Journal, Row
 from shiftzoo.inference.job import Job, available_cores
 from shiftzoo.models.core.errors import InputError, ReliabilityWarning, warn, whole_number
+from shiftzoo.models.core.types import FilePath
 
 # For each worker, so that none waits for its next task.
 _IN_FLIGHT = 2
@@ -21,27 +21,41 @@ _UNKNOWN_WORKERS = 8
 _POLL_SECONDS = 0.5
 
 
+Name = TypeVar("Name", bound=Hashable)
+Item = TypeVar("Item")
+_Name_contra = TypeVar("_Name_contra", contravariant=True)
+_Item_co = TypeVar("_Item_co", covariant=True)
+
+
+class Lookup(Protocol[_Name_contra, _Item_co]):
+    """Gives an item by its name, as a dictionary or a DataFrame does."""
+
+    def __getitem__(self, name: _Name_contra, /) -> _Item_co: ...
+
+
 def run_resumably(
-    task: Callable[[Any, Any], dict[str, Any]],
-    table: Any,
-    keys: Mapping[Any, str],
-    checkpoint: str | os.PathLike[str] | None,
+    task: Callable[[Name, Item], Row],
+    table: Lookup[Name, Item],
+    keys: Mapping[Name, str],
+    checkpoint: FilePath | None,
     executor: Executor | None,
     workers: int | None,
     job: Job,
     label: str,
-) -> tuple[dict[Any, Any], int]:
+) -> tuple[dict[Name, Row | BaseException], int]:
     """By name, ``task(name, table[name])`` or the error that cost its worker; and how many the checkpoint had.
 
     ``keys`` has each name's fingerprint.
     """
     with Journal(checkpoint) as journal, job.bar(label, len(keys)) as advance:
-        rows: dict[Any, Any] = {name: journal.rows[key] for name, key in keys.items() if key in journal.rows}
+        rows: dict[Name, Row | BaseException] = {
+            name: journal.rows[key] for name, key in keys.items() if key in journal.rows
+        }
         advance(len(rows))
         left = [name for name in keys if name not in rows]
         # A pool's own worker may start no processes.
         if executor is None and (min(job.cores, len(left)) <= 1 or multiprocessing.current_process().daemon):
-            finished: Iterator[tuple[Any, Any]] = ((name, task(name, table[name])) for name in left)
+            finished: Iterator[tuple[Name, Row | BaseException]] = ((name, task(name, table[name])) for name in left)
         else:
             finished = in_parallel(task, table, left, executor, workers)
         for name, row in finished:
@@ -54,15 +68,19 @@ def run_resumably(
 
 
 def in_parallel(
-    task: Callable[[Any, Any], Any], table: Any, names: list[Any], given: Executor | None, workers: int | None
-) -> Iterator[tuple[Any, Any]]:
+    task: Callable[[Name, Item], Row],
+    table: Lookup[Name, Item],
+    names: list[Name],
+    given: Executor | None,
+    workers: int | None,
+) -> Iterator[tuple[Name, Row | BaseException]]:
     """Each name with ``task(name, table[name])`` as it finishes, or with the error that cost its worker.
 
     Few items are in flight at once, so that memory does not grow with the table.
     """
     waiting = deque(names)
-    suspects = deque[Any]()
-    running: dict[Future[Any], Any] = {}
+    suspects = deque[Name]()
+    running: dict[Future[Row], Name] = {}
     local_size = workers or available_cores()
     pool = given or _new_pool(local_size)
     try:
@@ -70,8 +88,9 @@ def in_parallel(
             # After a crash, the items that were in flight run alone, so that only a culprit loses its row.
             alone = bool(suspects) and not running
             broken = False
-            size = workers or _size_of(pool) if pool is given else local_size
-            queue, room = (suspects, int(alone)) if suspects else (waiting, _IN_FLIGHT * size - len(running))
+            size = (workers or _size_of(pool)) if pool is given else local_size
+            queue = suspects or waiting
+            room = int(alone) if suspects else _IN_FLIGHT * size - len(running)
             for name in list(islice(queue, max(room, 0))):
                 if (future := _submitted(pool, task, name, table[name])) is None:
                     broken = True
@@ -106,7 +125,7 @@ def in_parallel(
             pool.shutdown(kill_workers=True)  # type: ignore[call-arg]
 
 
-def _submitted(pool: Executor, task: Callable[[Any, Any], Any], name: Any, item: Any) -> Future[Any] | None:
+def _submitted(pool: Executor, task: Callable[[Name, Item], Row], name: Name, item: Item) -> Future[Row] | None:
     """None if the pool has broken, been shut down or lost its cluster."""
     try:
         return pool.submit(task, name, item)
@@ -119,7 +138,7 @@ def _submitted(pool: Executor, task: Callable[[Any, Any], Any], name: Any, item:
         raise
 
 
-def _finished(running: Mapping[Future[Any], Any]) -> list[Future[Any]]:
+def _finished(running: Mapping[Future[Row], Name]) -> list[Future[Row]]:
     """Waits for at least one, if any are running."""
     while running and not any(future.done() for future in running):
         wait(running, _POLL_SECONDS, FIRST_COMPLETED)

@@ -1,46 +1,51 @@
 """Fits one model to every column of a table."""
 
 import json
-import os
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
 from shiftzoo.analyses.changes.finding import find_changes
 from shiftzoo.analyses.forecasting.averaging import forecast
 from shiftzoo.analyses.forecasting.result import Forecast
-from shiftzoo.analyses.scanning.checkpoint import fingerprint
+from shiftzoo.analyses.scanning.checkpoint import Row, fingerprint
 from shiftzoo.analyses.scanning.pools import run_resumably
 from shiftzoo.fitting import fit as fit_model
 from shiftzoo.inference.backends import BACKENDS, Backend
 from shiftzoo.inference.fitting import make_job
 from shiftzoo.models.core.errors import InputError, one_of, quietly
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.series.conversion import as_pandas
+from shiftzoo.models.core.types import FilePath, SeriesLike, TableLike
 from shiftzoo.reports.plain import plain
 from shiftzoo.result import Fit
 
-Row = dict[str, Any]
+if TYPE_CHECKING:
+    import pymc as pm
+
+# A model's class, a function from a series to a model, `find_changes` or `forecast`.
+Recipe: TypeAlias = Callable[..., "Model | pm.Model | Fit | Forecast"]
 _FIRST = ["headline", "ok", "verdict", "error", "model_ok", "model_verdict"]
 
 
 def scan(
-    table: Any,
-    model: Callable[..., Any],
+    table: TableLike,
+    model: Recipe,
     executor: Executor | None = None,
     *,
     workers: int | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     backend: str = "auto",
     draws: int = 1000,
     chains: int = 4,
     seed: int = 0,
     progress: bool = True,
-    **arguments: Any,
+    **arguments: object,
 ) -> pd.DataFrame:
     """Fit one model to every column of a table.
 
@@ -82,10 +87,10 @@ def scan(
     >>> sz.scan({"coal": coal_disasters()}, sz.PoissonSwitchpoint)["changepoints"]["coal"]
     [1891]
     """
-    table = as_pandas(table)
-    if not isinstance(table, pd.DataFrame | Mapping) or not callable(model):
+    columns: pd.DataFrame = as_pandas(table)
+    if not isinstance(columns, pd.DataFrame | Mapping) or not callable(model):
         raise InputError("scan takes a DataFrame and a model's class, such as sz.scan(table, sz.MeanShift)")
-    if len(set(table)) < len(table.keys()):
+    if len(set(columns)) < len(columns.keys()):
         raise InputError("the table has two columns of one name")
     job = make_job(draws, chains, None, seed, workers, progress)
     one_of("backend", backend, ("auto", *BACKENDS))
@@ -93,21 +98,14 @@ def scan(
         raise InputError(f"{model.__name__} picks its own backend; leave backend out")
     if model is forecast and "steps" not in arguments:
         raise InputError("a scan of forecasts needs their length, as in sz.scan(table, sz.forecast, steps=12)")
-    task = _Task(
-        model,
-        arguments,
-        backend,
-        BACKENDS[backend] if backend != "auto" and BACKENDS[backend].registered else None,
-        {"draws": draws, "chains": chains},
-        job.seed,
-    )
-    settings = (
-        fingerprint(model, arguments, backend, task.definition, draws, chains, job.seed, version("shiftzoo"))
-        if checkpoint
-        else ""
-    )
-    keys = {name: fingerprint(settings, name, table[name]) if checkpoint else "" for name in table}
-    rows, resumed = run_resumably(task, table, keys, checkpoint, executor, workers, job, "Scanning")
+    definition = BACKENDS[backend] if backend != "auto" and BACKENDS[backend].registered else None
+    task = _Task(model, arguments, backend, definition, {"draws": draws, "chains": chains}, job.seed)
+    if checkpoint:
+        settings = fingerprint(model, arguments, backend, definition, draws, chains, job.seed, version("shiftzoo"))
+        keys = {name: fingerprint(settings, name, columns[name]) for name in columns}
+    else:
+        keys = dict.fromkeys(columns, "")
+    rows, resumed = run_resumably(task, columns, keys, checkpoint, executor, workers, job, "Scanning")
     rows = {name: _failed(row) if isinstance(row, BaseException) else row for name, row in rows.items()}
     result = pd.DataFrame([rows[name] for name in keys], pd.Index(list(keys), name="column"))
     result = result.reindex(columns=[*_FIRST, *result.columns.difference(_FIRST, sort=False)])
@@ -117,15 +115,15 @@ def scan(
 
 @dataclass(frozen=True)
 class _Task:
-    model: Callable[..., Any]
+    model: Recipe
     arguments: dict[str, Any]
     backend: str
     # Carried along, since a backend that the user registered is unknown to a new process.
     definition: Backend | None
-    size: dict[str, Any]
+    size: dict[str, int]
     seed: int
 
-    def __call__(self, name: Any, column: Any) -> Row:
+    def __call__(self, name: Hashable, column: SeriesLike | Exception) -> Row:
         if self.definition:
             BACKENDS[self.backend] = self.definition
         try:

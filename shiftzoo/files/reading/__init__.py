@@ -1,14 +1,14 @@
 """Reads the files that publishers hand out, by their structure alone."""
 
-from os import PathLike
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
 
-from shiftzoo.files.reading.sheet import Sheet
+from shiftzoo.files.reading.sheet import Options, Sheet
+from shiftzoo.models.core.types import FilePath
 
 
-def read_series(path: str | PathLike[str], column: str | int | None = None, **options: Any) -> pd.Series:
+def read_series(path: FilePath, column: str | int | None = None, **options: Unpack[Options]) -> pd.Series:
     """Read one column of a file.
 
     Parameters
@@ -42,7 +42,7 @@ def read_series(path: str | PathLike[str], column: str | int | None = None, **op
     return sheet.series(sheet.choose(column))
 
 
-def read_table(path: str | PathLike[str], column: str | None = None, **options: Any) -> pd.DataFrame:
+def read_table(path: FilePath, column: str | None = None, **options: Unpack[Options]) -> pd.DataFrame:
     """Read every value column of a file. A long or a wide table gives a column for each entity.
 
     Parameters

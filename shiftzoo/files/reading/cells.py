@@ -3,7 +3,7 @@
 import codecs
 import io
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from shiftzoo.files.reading.text import Rows, cells_of, find_delimiter, split_te
 from shiftzoo.files.reading.workbooks import USUAL_EPOCH, read_workbook
 from shiftzoo.models.core.errors import MOST_POINTS, InputError
 from shiftzoo.models.core.series.date_forms import is_date
+from shiftzoo.models.core.types import FilePath
 
 # Below this size the careful path is quick enough.
 FAST_PATH_BYTES = 50_000
@@ -36,7 +37,7 @@ class Cells(NamedTuple):
     epoch: pd.Timestamp = USUAL_EPOCH
 
 
-def read_cells(path: Any, place: str, sheet: str | int | None, encoding: str | None, fast: bool = False) -> Cells:
+def read_cells(path: FilePath, place: str, sheet: str | int | None, encoding: str | None, fast: bool = False) -> Cells:
     data, sheet = unpack(path, place, sheet)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         rows, epoch = read_workbook(data, place, sheet)
@@ -85,7 +86,7 @@ def _clean_csv(data: bytes) -> pd.DataFrame | None:
         # Arrow takes longer to infer many columns' types than to read them.
         floats = {name: pa.float64() for name, cell in zip(names, second, strict=True) if _DECIMAL.fullmatch(cell)}
 
-        def read(text: list[str]) -> Any:
+        def read(text: list[str]) -> pa.Table:
             types = floats | dict.fromkeys(text, pa.string())
             converting = csv.ConvertOptions(
                 column_types=types, null_values=PLAIN_MISSING, true_values=[], false_values=[]

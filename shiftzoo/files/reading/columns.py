@@ -34,7 +34,10 @@ def share(column: pd.Series, test: Callable[[str], object]) -> float:
 def numeric_share(column: pd.Series) -> float:
     if is_text(column):
         return share(column, is_number)
-    return 0.0 if column.dtype.kind == "M" else np.nan if np.isnan(np.fmax.reduce(column.to_numpy())) else 1.0
+    if column.dtype.kind == "M":
+        return 0.0
+    is_empty = np.isnan(np.fmax.reduce(column.to_numpy()))
+    return np.nan if is_empty else 1.0
 
 
 def plain_numbers(column: pd.Series, blanks: bool = False) -> np.ndarray | None:
@@ -58,5 +61,8 @@ def as_text(column: pd.Series) -> pd.Series:
     if is_text(column):
         return column
     codes, values = distinct(column)
-    texts = [("" if np.isnan(x) else f"{x:.15g}") if column.dtype.kind == "f" else str(x) for x in pd.Index(values)]
+    if column.dtype.kind == "f":
+        texts = ["" if np.isnan(x) else f"{x:.15g}" for x in pd.Index(values)]
+    else:
+        texts = [str(x) for x in pd.Index(values)]
     return pd.Series(np.array(texts, object)[codes], column.index, dtype=object)

@@ -10,12 +10,13 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from shiftzoo.files.reading.names import listed, match_name
 from shiftzoo.models.core.errors import MOST_FILE_BYTES, InputError
+from shiftzoo.models.core.types import FilePath
 
-_STREAMS: dict[bytes, Callable[..., Any]] = {
+_STREAMS: dict[bytes, Callable[..., IO[bytes] | io.BufferedIOBase]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
@@ -26,7 +27,7 @@ _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAErr
 _DEEPEST = 3
 
 
-def unpack(path: Any, place: str, sheet: str | int | None) -> tuple[bytes, str | int | None]:
+def unpack(path: FilePath, place: str, sheet: str | int | None) -> tuple[bytes, str | int | None]:
     """Also gives ``sheet`` back, unless it chose a file in an archive."""
     data = _read(path, place)
     try:
@@ -59,7 +60,7 @@ def check_size(size: int, place: str) -> None:
         )
 
 
-def _read(path: Any, place: str) -> bytes:
+def _read(path: FilePath, place: str) -> bytes:
     try:
         if str(path) == "-":
             return b"".join(_pieces(sys.stdin.buffer, place))
@@ -72,10 +73,11 @@ def _read(path: Any, place: str) -> bytes:
         raise InputError(f"cannot read {place}: {getattr(error, 'strerror', 'it is not a path')}") from None
 
 
-def _pieces(stream: IO[bytes], place: str) -> Iterator[bytes]:
+def _pieces(stream: IO[bytes] | io.BufferedIOBase, place: str) -> Iterator[bytes]:
     size = 0
     while piece := stream.read(2**20):
-        check_size(size := size + len(piece), place)
+        size += len(piece)
+        check_size(size, place)
         yield piece
 
 

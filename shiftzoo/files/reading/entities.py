@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ class Entities(NamedTuple):
     names: list[str]
 
 
-def matching(column: pd.Series, name: str, wanted: Any, place: str) -> np.ndarray:
+def matching(column: pd.Series, name: str, wanted: object, place: str) -> np.ndarray:
     """The rows that hold ``wanted``, or one of a list."""
     codes, texts = distinct(as_text(column))
     kept = np.zeros(len(texts), bool)
@@ -38,9 +38,8 @@ def matching(column: pd.Series, name: str, wanted: Any, place: str) -> np.ndarra
                 f"column {name!r} of {place} has no {value!r} in the rows left; it has {listed(list(texts))}"
             )
         kept |= found | (value == ANY)
-        _warn_of_twins(
-            [*texts[found][:1], *texts[~found]] if value in texts and not isinstance(wanted, list) else [], value
-        )
+        if value in texts and not isinstance(wanted, list):
+            _warn_of_twins([*texts[found][:1], *texts[~found]], value)
     return kept[codes]
 
 
@@ -49,7 +48,7 @@ def _alike(text: str, value: str) -> bool:
 
 
 def find_entities(
-    cells: pd.DataFrame, labels: pd.Index | None, joined: Mapping[str, Any], across: bool
+    cells: pd.DataFrame, labels: pd.Index | None, joined: Mapping[str, object], across: bool
 ) -> Entities | None:
     """``cells`` has the columns that are not time. None if they are of one entity."""
     names = [name for j, name in enumerate(cells) if name not in joined and (j < 30 or is_text(cells[name]))]

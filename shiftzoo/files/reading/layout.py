@@ -116,7 +116,7 @@ def _across(rows: Rows, place: str) -> Grid | None:
         if any(map(_is_label, header)) and sum(bool(part_of_year(x)) and not is_number(x) for x in below) > 2:
             # Years in merged cells, over their months or quarters.
             header = [
-                f"{year}/ {part}" if year and part_of_year(part) else year if part == "" else part
+                f"{year}/ {part}" if year and part_of_year(part) else part or year
                 for year, part in zip(_spread(header), below, strict=True)
             ]
             header = [
@@ -124,9 +124,8 @@ def _across(rows: Rows, place: str) -> Grid | None:
                 for x, upper, lower in zip(header, rows[number], below, strict=True)
             ]
             i += 1
-        if (positions := time_positions(header)) and sum(map(is_number, header)) <= sum(
-            is_number(header[j]) for j in positions
-        ):
+        positions = time_positions(header)
+        if positions and sum(map(is_number, header)) <= sum(is_number(header[j]) for j in positions):
             body = [
                 n
                 for n in numbers[i + 1 :]
@@ -191,7 +190,8 @@ def _labelled(rows: Rows, column: int, is_label: Test, place: str) -> list[Grid]
             above = [rows[number] for number in stretch]
         elif tables and _continues(*tables[-1], above, rows, stretch[0], column):
             tables[-1][1].extend(stretch)
-            above, skipped = [], skipped + len(above)
+            skipped += len(above)
+            above = []
         else:
             tables.append((above if not tables or _has_header(above) else tables[-1][0], stretch))
             above = []
@@ -221,7 +221,8 @@ def _continues(
 def _unlabelled(rows: Rows, place: str) -> Grid:
     numbers = [number for number, row in rows.items() if any(map(is_number, row))]
     gaps = [number for number, row in rows.items() if all(map(is_missing, row))]
-    first = min(numbers + gaps * (len(rows[numbers[0]]) == 1))
+    is_one_column = len(rows[numbers[0]]) == 1
+    first = min(numbers + gaps if is_one_column else numbers)
     last = max(numbers + gaps)
     opening = rows[first]
     # Names may be numbers, as those of the months are.
@@ -246,7 +247,7 @@ def _unlabelled(rows: Rows, place: str) -> Grid:
 
 
 def _passed_over(count: int, kind: str) -> list[str]:
-    return [f"{count:,} {kind} rows passed over"] * bool(count)
+    return [f"{count:,} {kind} rows passed over"] if count else []
 
 
 def _spread(row: list[str]) -> list[str]:
@@ -291,10 +292,12 @@ def _named(rows: Rows, body: list[int], above: list[list[str]], time: int | None
     if time is not None:
         names[time] = next((row[time] for row in above if TIME_NAME.fullmatch(row[time])), header[time])
     cells = _frame(rows, body, names)
-    if any(names) and not names[-1] and 0 < (extra := cells.iloc[:, -1].map(is_number)).sum() < len(cells):
-        raise InputError(
-            f"row {extra.idxmax()} of {place} has more cells than the header; look for a separator inside a number"
-        )
+    if any(names) and not names[-1]:
+        extra = cells.iloc[:, -1].map(is_number)
+        if 0 < extra.sum() < len(cells):
+            raise InputError(
+                f"row {extra.idxmax()} of {place} has more cells than the header; look for a separator inside a number"
+            )
     return Grid(cells, {name: [row[j] for row in above[-_HEADER_ROWS:]] for j, name in enumerate(cells)}, notes)
 
 

@@ -7,9 +7,9 @@ from shiftzoo.models.core.errors import InputError
 
 
 def _words(latin: str, others: str = "") -> re.Pattern[str]:
-    return re.compile(
-        rf"(?i)(?:(?<![^\W\d_])|(?-i:(?<=[a-z])(?=[A-Z])))(?:{latin})(?![^\W\d_])" + f"|{others}" * bool(others)
-    )
+    """Matches any of ``latin`` as a whole word or a part of a camelCase name, and any of ``others`` anywhere."""
+    pattern = rf"(?i)(?:(?<![^\W\d_])|(?-i:(?<=[a-z])(?=[A-Z])))(?:{latin})(?![^\W\d_])"
+    return re.compile(f"{pattern}|{others}" if others else pattern)
 
 
 TIME_NAME = _words(

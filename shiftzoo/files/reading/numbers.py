@@ -6,7 +6,6 @@ import unicodedata
 from collections.abc import Callable
 from decimal import Decimal
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,7 +43,7 @@ class Typed(str):
     """The text of a cell that its file holds as a number, so that no decimal mark is in doubt."""
 
 
-def as_cell(value: Any) -> str:
+def as_cell(value: object) -> str:
     if value is None or value is pd.NaT or value is pd.NA or (isinstance(value, float) and np.isnan(value)):
         return ""
     if isinstance(value, datetime.date | datetime.time):

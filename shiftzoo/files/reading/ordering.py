@@ -1,6 +1,7 @@
 """Puts one entity's rows in order of time, or says why they cannot be."""
 
-from typing import Any
+from datetime import tzinfo
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,11 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.series import show
 from shiftzoo.models.core.series.dates import calendar_dates
 
+# A slice where the rows are taken as they stand, which saves a copy.
+Positions: TypeAlias = slice | np.ndarray
 
-def in_zone(labels: pd.Index, zone: Any, entities: np.ndarray | None, rows: pd.Index, place: str) -> pd.Index:
+
+def in_zone(labels: pd.Index, zone: str | tzinfo, entities: np.ndarray | None, rows: pd.Index, place: str) -> pd.Index:
     """The hour that repeats when the clocks go back is told apart by the order of the rows."""
     if not isinstance(labels, pd.DatetimeIndex):
         raise InputError(f"{place} has no dates for a time zone to apply to")
@@ -33,7 +37,9 @@ def in_zone(labels: pd.Index, zone: Any, entities: np.ndarray | None, rows: pd.I
     return zoned
 
 
-def in_order(labels: pd.Index, rows: pd.Index, duplicates: str | None, sort: bool, place: str) -> tuple[Any, list[str]]:
+def in_order(
+    labels: pd.Index, rows: pd.Index, duplicates: str | None, sort: bool, place: str
+) -> tuple[Positions, list[str]]:
     """The positions to take, and what was done."""
     if labels.is_monotonic_increasing and labels.is_unique:
         return slice(None), []

@@ -55,11 +55,11 @@ def _names_first(table: pd.DataFrame) -> pd.DataFrame:
     return table[sorted(table, key=lambda name: str(name).startswith("\0"))]
 
 
-def _is_nested(node: Any) -> bool:
+def _is_nested(node: object) -> bool:
     return isinstance(node, dict | list)
 
 
-def _collect(node: Any, path: str, context: Record, groups: dict[str, list[Record]], place: str) -> None:
+def _collect(node: object, path: str, context: Record, groups: dict[str, list[Record]], place: str) -> None:
     """``context`` has the text beside the lists above, which may name an entity."""
     if path.count("/") > _DEEPEST:
         raise RecursionError
@@ -74,9 +74,10 @@ def _collect(node: Any, path: str, context: Record, groups: dict[str, list[Recor
                 and all(isinstance(other, type(child)) and _is_nested(other) for other in node.values())
                 and len(set(map(_shape, node.values()))) == 1
             )
-            _collect(
-                child, f"{path}/{'*' if alike else name}", context | ({"name": name} if alike else {}), groups, place
-            )
+            if alike:
+                _collect(child, f"{path}/*", context | {"name": name}, groups, place)
+            else:
+                _collect(child, f"{path}/{name}", context, groups, place)
     elif isinstance(node, list) and node:
         if all(isinstance(row, list) and not any(map(_is_nested, row)) for row in node):
             named = all(isinstance(cell, str) and not is_number(cell) and not fields_of(cell) for cell in node[0])
@@ -105,7 +106,7 @@ def _names_in(record: Record) -> Record:
     return names
 
 
-def _shape(node: Any) -> str:
+def _shape(node: Record | list[object]) -> str:
     first = next(iter(node.values() if isinstance(node, dict) else node), None)
     return f"{type(first).__name__} {sorted(first) if isinstance(first, dict) else ''}"
 

@@ -20,9 +20,9 @@ def time_positions(names: list[str]) -> list[int]:
     compact = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:[0-3]\d)?")
     positions = [j for j, name in enumerate(names) if fields_of(name) or compact.fullmatch(name)]
     labels = [names[j] for j in positions]
-    if len(set(labels)) < 3 - (len(labels) == 2 and bool(positions[0])) or 2 * len(positions) < sum(
-        map(bool, names[positions[0] :])
-    ):
+    # Two times are enough if a column of names comes before them.
+    fewest = 2 if len(labels) == 2 and positions[0] else 3
+    if len(set(labels)) < fewest or 2 * len(positions) < sum(map(bool, names[positions[0] :])):
         return []
     if all(re.fullmatch(r"[A-Z]\d", label) for label in labels):
         return []
@@ -45,9 +45,9 @@ def lengthen(cells: pd.DataFrame) -> pd.DataFrame | None:
     """None if the table is neither wide nor a matrix of years by months or quarters."""
     cells = _without_shared_title(cells)
     names = list(cells)
-    if all(column.dtype.kind != "M" for _, column in cells.iloc[:, :30].items()) and (
-        positions := time_positions(names)
-    ):
+    has_dates = any(column.dtype.kind == "M" for _, column in cells.iloc[:, :30].items())
+    positions = [] if has_dates else time_positions(names)
+    if positions:
         timed = {names[j] for j in positions}
         first = cells.iloc[:, 0]
         if positions[0] == 0 or not (is_text(first) and first.nunique() > 1 and all(map(fields_of, first.head(5)))):

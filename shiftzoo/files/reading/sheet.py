@@ -1,8 +1,9 @@
 """A file's table, from which columns are parsed as they are asked for."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import tzinfo
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,45 @@ from shiftzoo.files.reading.columns import as_text, is_named, is_text, numeric_s
 from shiftzoo.files.reading.layout import Grid, find_tables
 from shiftzoo.files.reading.names import PART_NAMES, listed, loose, match_name
 from shiftzoo.files.reading.numbers import as_cell, parse_numbers, refuse_fill_values, telling_mark, warn_of_dashes
-from shiftzoo.files.reading.ordering import in_order, in_zone
+from shiftzoo.files.reading.ordering import Positions, in_order, in_zone
 from shiftzoo.files.reading.periods import COUNT, Periods
-from shiftzoo.files.reading.times import TimeFinder, Times
+from shiftzoo.files.reading.times import TimeFinder, Times, date_order
 from shiftzoo.models.core.errors import InputError, check_numbers, one_of, whole_number
 from shiftzoo.models.core.series import show
 from shiftzoo.models.core.series.date_forms import part_of_year
+from shiftzoo.models.core.types import FilePath
+
+# What a cell holds in the place of a value, or several such.
+Marks: TypeAlias = str | float | Iterable[str | float]
+# By a column's name or position, the value to keep or a list of them.
+Where: TypeAlias = Mapping[str, object] | Mapping[int, object] | Mapping[str | int, object]
+
+
+class Options(TypedDict, total=False):
+    """The keyword arguments of `Sheet`, which `read_series` describes."""
+
+    sheet: str | int | None
+    encoding: str | None
+    decimal: str | None
+    dayfirst: bool | None
+    yearfirst: bool
+    duplicates: str | None
+    sort: bool
+    where: Where | None
+    time: str | int | Sequence[str | int] | None
+    missing: Marks | None
+    table: int | None
+    timezone: str | tzinfo | None
+    zeros: Marks
+    every: str | None
+    how: str
+
+
+class _TimedGrid(NamedTuple):
+    grid: Grid
+    times: Times
+    # Whether its times ran across the columns, and it was made long.
+    reshaped: bool
 
 
 class Sheet:
@@ -29,7 +63,7 @@ class Sheet:
 
     def __init__(
         self,
-        path: Any,
+        path: FilePath,
         column: str | int | None = None,
         *,
         sheet: str | int | None = None,
@@ -39,12 +73,12 @@ class Sheet:
         yearfirst: bool = False,
         duplicates: str | None = None,
         sort: bool = False,
-        where: Mapping[Any, Any] | None = None,
+        where: Where | None = None,
         time: str | int | Sequence[str | int] | None = None,
-        missing: Any = None,
+        missing: Marks | None = None,
         table: int | None = None,
-        timezone: Any = None,
-        zeros: Any = (),
+        timezone: str | tzinfo | None = None,
+        zeros: Marks = (),
         every: str | None = None,
         how: str = "sum",
     ) -> None:
@@ -53,12 +87,12 @@ class Sheet:
             raise InputError('where must be a dictionary of columns and values, such as {"country": "Japan"}')
         self._decimal = None if decimal is None else one_of("decimal", decimal, (".", ","))
         self._duplicates = None if duplicates is None else one_of("duplicates", duplicates, ("first", "last"))
-        self._order = "ymd" if yearfirst else None if dayfirst is None else "dmy" if dayfirst else "mdy"
+        self._order = date_order(dayfirst, yearfirst)
         self._missing = None if missing is None else [as_cell(mark) for mark in _as_list(missing)]
         self._zeros = [as_cell(mark) for mark in _as_list(zeros)]
         self._how = one_of("how", how, ("sum", "mean"))
         self._column = column
-        self._where = dict(where or {})
+        self._where: dict[str | int, object] = dict((where or {}).items())
         self._time = None if time is None else _as_list(time)
         is_plain = decimal != "," and not self._zeros
         rows, frames, self._form, self._epoch = read_cells(path, place, sheet, encoding, fast=is_plain)
@@ -142,7 +176,9 @@ class Sheet:
             refuse_fill_values(values, self._cells.index[positions], f"column {name!r} of {self._place}")
         return self._periods.gathered(values, self._how, name) if self._periods else values, index
 
-    def _match(self, cells: pd.DataFrame, aliases: dict[str, list[str]], wanted: Any, positions: list[str]) -> str:
+    def _match(
+        self, cells: pd.DataFrame, aliases: dict[str, list[str]], wanted: str | int, positions: list[str]
+    ) -> str:
         """By its name, or by what any one other header row calls it."""
         names = list(cells)
         if isinstance(wanted, str) and not wanted.isdecimal() and loose(wanted) not in map(loose, names):
@@ -151,8 +187,8 @@ class Sheet:
                 return others[0]
         return match_name(names, wanted, f"{self._place} has no column", positions)
 
-    def _choose_table(self, grids: list[Grid | InputError], table: int | None) -> tuple[Grid, Times, bool]:
-        found = []
+    def _choose_table(self, grids: list[Grid | InputError], table: int | None) -> _TimedGrid:
+        found: list[_TimedGrid | InputError] = []
         errors = []
         for grid in grids:
             try:
@@ -173,7 +209,7 @@ class Sheet:
             raise chosen
         return chosen
 
-    def _timed(self, grid: Grid) -> list[Any]:
+    def _timed(self, grid: Grid) -> list[_TimedGrid]:
         """The grid, long and filtered, with its times. Several, if it mixes years with quarters, months or days."""
         cells = grid.cells
         # Whoever names one of a matrix's own columns wants it as it stands.
@@ -194,12 +230,13 @@ class Sheet:
         )
         times = finder.find([reshaping.TIME, *_parts_down_the_side(cells)] if reshaping.TIME in cells else given)
         if times.grains is None or times.labels is None:
-            return [(grid._replace(cells=cells), times, long is not None)]
+            return [_TimedGrid(grid._replace(cells=cells), times, long is not None)]
         parts = []
         for grain in pd.unique(times.grains):
-            labels = times.labels[kept := times.grains == grain]
+            kept = times.grains == grain
+            labels = times.labels[kept]
             labels = pd.Index(labels.year.astype("int64")) if grain == "year" else labels
-            parts.append((grid._replace(cells=cells[kept]), Times(labels, times.columns), long is not None))
+            parts.append(_TimedGrid(grid._replace(cells=cells[kept]), Times(labels, times.columns), long is not None))
         return parts
 
     def _find_values(self, reshaped: bool) -> None:
@@ -234,7 +271,7 @@ class Sheet:
         self._candidates = plain or self._candidates
         self._sources: dict[str, tuple[str, int]] = {}
         self._parsed: dict[str, np.ndarray] = {}
-        self._ordered: dict[int, tuple[Any, pd.Index]] = {}
+        self._ordered: dict[int, tuple[Positions, pd.Index]] = {}
         if self._entities:
             wanted = [
                 x for x in self._candidates if self._column is not None and loose(x) == loose(str(self._column))
@@ -257,13 +294,13 @@ class Sheet:
         return values is not None and any(np.array_equal(np.floor(values), part) for part in parts)
 
     @cached_property
-    def _groups(self) -> list[Any]:
+    def _groups(self) -> Sequence[Positions]:
         if not self._entities:
             return [slice(None)]
         codes = self._entities.codes.astype(np.min_scalar_type(len(self._entities.names)))
         return np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1])
 
-    def _rows(self, entity: int) -> tuple[Any, pd.Index]:
+    def _rows(self, entity: int) -> tuple[Positions, pd.Index]:
         """One entity's positions, oldest first, and their labels."""
         if entity not in self._ordered:
             group = self._groups[entity]
@@ -303,7 +340,7 @@ class Sheet:
         return marks.pop() if len(marks) == 1 else None
 
 
-def _joins(wanted: Any) -> bool:
+def _joins(wanted: object) -> bool:
     """Whether a value in ``where`` makes one entity of several: "*", or a list of spellings of one name."""
     spellings = {loose(str(x)).rstrip(".") for x in _as_list(wanted)}
     return len(spellings) == 1 and (spellings == {entities.ANY} or isinstance(wanted, list))
@@ -314,8 +351,10 @@ def _numbers_the_rows(column: pd.Series) -> bool:
     return values is not None and len(values) > 2 and bool((np.diff(values) == 1).all())
 
 
-def _as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple | set | np.ndarray) else [] if value is False else [value]
+def _as_list(value: object) -> list[Any]:
+    if isinstance(value, list | tuple | set | np.ndarray):
+        return list(value)
+    return [] if value is False else [value]
 
 
 def _parts_down_the_side(cells: pd.DataFrame) -> list[str]:
@@ -332,7 +371,7 @@ def _parts_down_the_side(cells: pd.DataFrame) -> list[str]:
     ][:1]
 
 
-def _about(found: Any) -> str:
+def _about(found: _TimedGrid | InputError) -> str:
     if isinstance(found, InputError):
         return "unreadable"
     grid, times, _ = found
@@ -340,13 +379,12 @@ def _about(found: Any) -> str:
     return f"rows {grid.cells.index[0]} to {grid.cells.index[-1]}{span}"
 
 
+def _time_source(name: str) -> str:
+    if name in (reshaping.TIME, reshaping.PART):
+        return name
+    return repr(name) if is_named(name) else f"column {int(name[1:]) + 1}"
+
+
 def _time_note(columns: list[str]) -> str:
-    names = [
-        name
-        if name in (reshaping.TIME, reshaping.PART)
-        else repr(name)
-        if is_named(name)
-        else f"column {int(name[1:]) + 1}"
-        for name in columns
-    ]
+    names = [_time_source(name) for name in columns]
     return f"time from {' and '.join(names)}" if names else "no time column, so the rows are taken in the file's order"

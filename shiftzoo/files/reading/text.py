@@ -30,9 +30,8 @@ def split_text(text: str, place: str) -> tuple[Rows, str]:
         above = [number for number, comment in comments.items() if number < first and re.search(r"\w", comment)]
         if above and _has_data(body := cells_of(lines[first - 1], delimiter)):
             for number in reversed(above[-3:]):
-                if len(header := cells_of(comments[number], delimiter)) == len(body) and not (
-                    len(body) < 3 and _has_data(header)
-                ):
+                header = cells_of(comments[number], delimiter)
+                if len(header) == len(body) and not (len(body) < 3 and _has_data(header)):
                     lines[number - 1] = " " + comments.pop(number)
                     break
         rows = _by_spaces(lines, place) if delimiter == " " else _delimited(lines, delimiter)
@@ -63,13 +62,12 @@ def find_delimiter(text: str) -> str:
     spaced = best not in ";|" or not merit(best)[1]
     if spaced and sum(" " in line.strip() for line in lines) > len(lines) / 2:
         # Spaces must do clearly better, since they also split dates and names.
-        ours, theirs = merit(" ")[0], merit(best)
-        return (
-            " "
-            if ours > theirs[0] * (1.3 if theirs[1] else 1.0)
-            and (best == "," or not theirs[1] or theirs[0] < len(lines) / 4)
-            else best
-        )
+        by_spaces, _ = merit(" ")
+        by_best, is_in_most_lines = merit(best)
+        margin = 1.3 if is_in_most_lines else 1.0
+        is_doubtful = best == "," or not is_in_most_lines or by_best < len(lines) / 4
+        if by_spaces > by_best * margin and is_doubtful:
+            return " "
     return best
 
 

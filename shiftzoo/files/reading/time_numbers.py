@@ -13,6 +13,10 @@ _EARLIEST_NAMED = 1e8
 _EARLIEST_UNIX = 6e8
 _LATEST_UNIX = 5e9
 _SHORT_SPAN = 3.2e7
+# In a spreadsheet's serial days: 1908, 1954 and 2119.
+_EARLIEST_NAMED_DAY = 3000
+_EARLIEST_DAY = 20_000
+_LATEST_DAY = 80_000
 
 
 def labels_from_numbers(
@@ -29,12 +33,10 @@ def labels_from_numbers(
     low = values.min()
     high = values.max()
     stride = np.median(np.abs(moves)) if len(moves) else 0
-    if (
-        whole
-        and (hinted or (steady and (after_keys or low > 1e7)))
-        and (dates := _compact(values, name, hinted)) is not None
-    ):
-        return dates
+    if whole and (hinted or (steady and (after_keys or low > 1e7))):
+        dates = _compact(values, name, hinted)
+        if dates is not None:
+            return dates
     if low >= 1000 and high <= 2200:
         counts_years = after_keys and low >= 1500 and (steady or not len(moves)) and stride <= (1 if name else 10)
         if whole and (named or is_year or (counts_years and (len(moves) or not name))):
@@ -47,11 +49,14 @@ def labels_from_numbers(
         return pd.Index((values + np.where(values < 50, 2000, 1900)).astype("int64"))
     ordered = steady and np.mean(steps != 0) > 0.5
     regular = is_first and ordered and whole and stride <= (1 if name else 31)
-    if (3000 if re.search("(?i)date|datum|日", name) else 20_000) <= low and high <= 80_000 and (named or regular):
+    earliest_day = _EARLIEST_NAMED_DAY if re.search("(?i)date|datum|日", name) else _EARLIEST_DAY
+    if earliest_day <= low and high <= _LATEST_DAY and (named or regular):
         moments = epoch + pd.to_timedelta(values, "D")
         whole_seconds = moments.round("s")
         return whole_seconds if whole_seconds.nunique() == moments.round("ms").nunique() else moments.round("ms")
-    if (unix := _unix_times(values, named, steady and (hinted or (is_first and not name)), steady)) is not None:
+    may_be_unix = steady and (hinted or (is_first and not name))
+    unix = _unix_times(values, named, may_be_unix, steady)
+    if unix is not None:
         return unix
     # A column named "day" or "index" may hold measurements.
     counts = named and (insist or ordered or (is_first and whole and name.casefold() != "day"))
@@ -61,11 +66,9 @@ def labels_from_numbers(
         or not (regular or (counts and (insist or is_first or name.casefold() != "index")))
     ):
         return None
-    return (
-        pd.Index(values.astype("int64") if whole else values)
-        if whole or insist or (TIME_NAME.fullmatch(name) and name.casefold() != "index")
-        else None
-    )
+    if whole:
+        return pd.Index(values.astype("int64"))
+    return pd.Index(values) if insist or (TIME_NAME.fullmatch(name) and name.casefold() != "index") else None
 
 
 def _unix_times(values: np.ndarray, is_named: bool, is_hinted: bool, is_steady: bool) -> pd.DatetimeIndex | None:

@@ -24,6 +24,8 @@ _FINER = {
     "minute": ("second",),
 }
 _UNITS = {"hour": "h", "minute": "min", "second": "s"}
+# A thirteenth month, or a fifth quarter, is the year's own figure.
+_WHOLE_YEAR = re.compile(r"(?i)M13|Q05|A01|annual|year")
 _CLOCK_OR_SPAN = re.compile(rf"(\d\d?:\d\d)\s?[-~]\s?\d\d?:\d\d|{CLOCK}")
 
 
@@ -33,6 +35,15 @@ class Times(NamedTuple):
     labels: pd.Index | None
     columns: list[str]
     grains: np.ndarray | None = None
+
+
+def date_order(dayfirst: bool | None, yearfirst: bool) -> str | None:
+    """The order of a date's parts, or None if it is left to the file to tell."""
+    if yearfirst:
+        return "ymd"
+    if dayfirst is None:
+        return None
+    return "dmy" if dayfirst else "mdy"
 
 
 class TimeFinder:
@@ -134,14 +145,11 @@ class TimeFinder:
                 pd.Series(values).ffill().to_numpy() if not np.isnan(values[0]) and self._others_fill_in(name) else None
             )
         if values is None:
-            if (
-                is_first
-                and TIME_NAME.search(name)
-                and is_text(column)
-                and (strays := column.map(lambda x: not is_number(x)).to_numpy(bool)).any()
-            ):
-                at = int(np.argmax(strays))
-                raise InputError(f"{self._at(at)} has {column.iloc[at]!r} where a time label should be")
+            if is_first and TIME_NAME.search(name) and is_text(column):
+                strays = column.map(lambda x: not is_number(x)).to_numpy(bool)
+                if strays.any():
+                    at = int(np.argmax(strays))
+                    raise InputError(f"{self._at(at)} has {column.iloc[at]!r} where a time label should be")
             return None
         after_keys = all(
             is_text(self._cells[x]) and not share(self._cells[x], is_number) > 0
@@ -160,7 +168,8 @@ class TimeFinder:
                 return "clock" if grain in (None, "day") else None
             return "part" if share(column, part_of_year) > 0.7 and grain in (None, "year") else None
         roles = [role for role in _FINER.get(grain or "", () if grain else _RANGES) if PART_NAMES[role].search(name)]
-        roles += ["day of year"] * (grain == "year" and bool(PART_NAMES["day"].fullmatch(name)))
+        if grain == "year" and PART_NAMES["day"].fullmatch(name):
+            roles.append("day of year")
         is_clock = grain == "day" and bool(re.fullmatch(r"(?i)\W*(time|hhmm|hhmmss|uhrzeit|時刻)\W*", name))
         values = plain_numbers(column) if roles or is_clock or not is_named(name) else None
         if values is None or (values % 1).any() or values.min() < 0:
@@ -197,7 +206,12 @@ class TimeFinder:
             left.remove(found[0])
             role = roles[found[0]] or ""
             times = self._with_part(times, found[0], role)
-            grain = _grain_of(_labels(times)) if role == "part" else "day" if role == "day of year" else role
+            if role == "part":
+                grain = _grain_of(_labels(times))
+            elif role == "day of year":
+                grain = "day"
+            else:
+                grain = role
         if given is not None and left:
             raise InputError(f"{self._place} cannot add {left[0]!r} to the time; list its columns from the year down")
         return times
@@ -223,9 +237,8 @@ class TimeFinder:
         years = np.asarray(getattr(labels, "year", labels), float)
         ones = np.ones(len(labels))
         if role == "part":
-            # A thirteenth month is the year's own figure.
             texts = [
-                f"{year:.0f}" + f"/ {part}" * (not re.fullmatch(r"(?i)M13|Q05|A01|annual|year", part))
+                f"{year:.0f}" if _WHOLE_YEAR.fullmatch(part) else f"{year:.0f}/ {part}"
                 for year, part in zip(years, column, strict=True)
             ]
             labels, grains = parse_dates(texts, None, self._at)
@@ -249,9 +262,11 @@ class TimeFinder:
         elif role == "day of year":
             labels = calendar_dates(years, ones, ones) + pd.to_timedelta(values - 1, "D")
             labels = labels.where(labels.year == years)
+        elif role == "day":
+            labels = calendar_dates(years, labels.month.to_numpy(), values)
         else:
-            months = labels.month.to_numpy() if role == "day" else 3 * values - 2 if role == "quarter" else values
-            labels = calendar_dates(years, months, values if role == "day" else ones)
+            months = 3 * values - 2 if role == "quarter" else values
+            labels = calendar_dates(years, months, ones)
         if labels.hasnans:
             at = int(np.argmax(labels.isna()))
             raise InputError(
@@ -262,15 +277,9 @@ class TimeFinder:
     def _from_given(self, names: list[str]) -> Times:
         self._names = list(self._cells)
         times = None if self._is_dated(names[0]) else self._numbered(names[0], insist=True)
-        return self._refined(
-            times or self._dated(names[0])
-            if times or self._cells[names[0]].dtype.kind != "f"
-            else self._blank(names[0]),
-            names[1:],
-        )
-
-    def _blank(self, name: str) -> Times:
-        raise InputError(f"the time column {name!r} of {self._place} has cells with no time in them")
+        if times is None and self._cells[names[0]].dtype.kind == "f":
+            raise InputError(f"the time column {names[0]!r} of {self._place} has cells with no time in them")
+        return self._refined(times or self._dated(names[0]), names[1:])
 
     def _refuse_unread(self) -> None:
         """A column that may be time is never passed over, or the rows could run backwards unseen."""
