@@ -127,12 +127,12 @@ def _plot_backends(table: pd.DataFrame, kind: str) -> "Figure":
 def influence_document(table: pd.DataFrame, source: Hashable, figure: Plot) -> Document:
     cuts = table.attrs["changepoints"]
     scored = table[table["reason"] == ""]
-    survivors = scored.index[scored["q_value"] < 0.05]
-    named = f": {', '.join(map(str, survivors[:10]))}" if len(survivors) else ""
+    discoveries = scored.index[scored["q_value"] < 0.05]
+    named = f": {', '.join(map(str, discoveries[:10]))}" if len(discoveries) else ""
     finding = (
         f"{source} has {len(cuts)} changepoints. Of {len(scored)} targets, {(scored['p_value'] < 0.05).sum()} fit"
         f" them better than chance at p < 0.05, where {len(scored) / 20:.1f} are expected."
-        f" With false discoveries held to 5%, {len(survivors)} remain{named}."
+        f" With false discoveries held to 5%, {len(discoveries)} remain{named}."
     )
     verdict = ["A high rank alone means little, since any persistent series fits many segments well. Read q_value."]
     verdict += [f"Not scored: {reason}" for reason in table["reason"] if reason]

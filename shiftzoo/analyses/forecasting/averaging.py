@@ -141,7 +141,7 @@ def _forecast(y: pd.Series, request: _Request, job: Job, warns: bool) -> Forecas
         members = job.each(partial(fit_member, replace(job, cores=1)), models, "Fitting")
         weights = weights_of(members)
         [rng] = job.generators(1)
-        counts = _shared_out(request.draws, weights.to_numpy())
+        counts = _apportioned(request.draws, weights.to_numpy())
         paths = [
             _paths(member, count, request.steps, amounts, rng)
             for member, count in zip(members, counts, strict=True)
@@ -169,7 +169,7 @@ def _later_amounts(request: _Request, labels: pd.Index) -> dict[str, pd.Series]:
     return {name: x for name, x in given.items() if isinstance(x, pd.Series) and labels.isin(x.index).any()}
 
 
-def _shared_out(total: int, weights: Array) -> Array:
+def _apportioned(total: int, weights: Array) -> Array:
     """Whole numbers in these proportions."""
     return np.diff(np.round(total * np.r_[0.0, weights.cumsum()] / weights.sum())).astype(int)
 

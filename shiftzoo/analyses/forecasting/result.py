@@ -149,6 +149,7 @@ class Forecast:
         scores = check.residuals.dropna()
         recent = scores.iloc[-max(int(_RECENT_SHARE * len(scores)), _FEWEST_RECENT) :].clip(-4, 4)
         size = float(np.sqrt(np.mean(recent**2))) if len(recent) else 0.0
+        # A chi-squared test of the recent standardised innovations' variance.
         if size > _TOO_NARROW and special.chdtrc(len(recent), len(recent) * size**2) < _ALPHA:
             problems.append(
                 f"Since {show(recent.index[0])} the series has been {size:.1f} times as hard to predict as the model"

@@ -55,6 +55,7 @@ class Counterfactual:
         columns = self._placebo_controls()
         others = job.each(self._on_control, zip(columns, job.generators(len(columns)), strict=True), "Placebo controls")
         self.shares = self._method_shares(earlier, independent, others)
+        # Each earlier date counts for less the more that they overlap, and the shorter they are than the real span.
         relevance = independent * (spans[0].stop - spans[0].start) / self._steps / len(spans) if spans else 0.0
         on_controls = [self._placebo(CONTROL, trial, 1.0) for trial in others]
         self.placebos = [self._placebo(DATE, trial, relevance) for trial in earlier]

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PLOTTED = 12
+# Fewer ranks than this cannot be tested for uniformity.
+_FEWEST_RANKS = 5
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ def _judge(outcomes: list[Outcome], false_alarm: float) -> Calibration:
         for text, count in troubles.most_common(3)
     ]
     ranks = pd.DataFrame([outcome.ranks for outcome in outcomes if outcome.ranks])
-    if len(ranks) < 5:
+    if len(ranks) < _FEWEST_RANKS:
         return Calibration(
             np.nan, [*problems, "Too few simulations could be fitted."], notes, pd.DataFrame(), ranks, false_alarm
         )

@@ -16,6 +16,8 @@ from shiftzoo.models.core.series.date_forms import fields_of, is_date, part_of_y
 
 _SAMPLE = 300
 _HEADER_ROWS = 60
+# The time is looked for in this many columns from the left.
+_TIME_COLUMNS = 30
 Test = Callable[[str], bool]
 
 
@@ -77,7 +79,8 @@ def _tables_of_one_kind(rows: Rows, place: str) -> list[Grid]:
     if not numeric:
         raise InputError(f"{place} has no numbers in it")
 
-    def column_of(test: Test, share: float, most: int = 30) -> int | None:
+    def column_of(test: Test, share: float, most: int = _TIME_COLUMNS) -> int | None:
+        """The first of the ``most`` leftmost columns in which this share of the cells pass the test, and vary."""
         columns = (
             j for j in range(min(len(used), most)) if sum(test(row[j]) for row in numeric) >= share * len(numeric)
         )
@@ -86,7 +89,7 @@ def _tables_of_one_kind(rows: Rows, place: str) -> list[Grid]:
     across = _across(filled, place)
     if (column := column_of(is_date, 0.5)) is not None and not (across and column > 0):
         return _labelled(filled, column, _is_label, place)
-    if (column := column_of(_is_year, 0.6, 1 if across else 30)) is not None and len(used) > 1:
+    if (column := column_of(_is_year, 0.6, 1 if across else _TIME_COLUMNS)) is not None and len(used) > 1:
         return _labelled(filled, column, _is_label, place)
     if across:
         return [across]
@@ -117,7 +120,7 @@ def _across(rows: Rows, place: str) -> Grid | None:
             # Years in merged cells, over their months or quarters.
             header = [
                 f"{year}/ {part}" if year and part_of_year(part) else part or year
-                for year, part in zip(_spread(header), below, strict=True)
+                for year, part in zip(_filled_rightwards(header), below, strict=True)
             ]
             header = [
                 x if _is_label(x) else upper or lower
@@ -178,12 +181,8 @@ def _labelled(rows: Rows, column: int, is_label: Test, place: str) -> list[Grid]
     skipped = 0
     for i, (is_body, run) in enumerate(groupby(zip(numbers, data, strict=False), lambda pair: pair[1])):
         stretch = [number for number, _ in run]
-        if (
-            not is_body
-            and i
-            and any(has_values(rows[n]) and rows[n] not in tables[-1][0] for n in stretch)
-            and len(stretch) == 1
-        ):
+        is_lone_inner_row = not is_body and i > 0 and len(stretch) == 1
+        if is_lone_inner_row and has_values(rows[stretch[0]]) and rows[stretch[0]] not in tables[-1][0]:
             # Its label will be refused by name.
             tables[-1][1].extend(stretch)
         elif not is_body:
@@ -250,7 +249,7 @@ def _passed_over(count: int, kind: str) -> list[str]:
     return [f"{count:,} {kind} rows passed over"] if count else []
 
 
-def _spread(row: list[str]) -> list[str]:
+def _filled_rightwards(row: list[str]) -> list[str]:
     """A merged cell's text belongs to the empty ones after it."""
     return pd.Series(row, dtype=object).where(lambda cells: cells != "").ffill().fillna("").tolist()
 
@@ -263,21 +262,20 @@ def _named(rows: Rows, body: list[int], above: list[list[str]], time: int | None
         stamp = "" if time is None else row[time]
         names = {row[j] for j in values} - {""}
         is_timed = bool(TIME_NAME.fullmatch(stamp))
-        words = (
-            names
-            if is_timed or len(above) == 1
-            else {x for x in names if not (is_number(x) or is_date(x))} or set(list(names)[1:2])
-        )
+        words = names
+        if not (is_timed or len(above) == 1):
+            words = {x for x in names if not (is_number(x) or is_date(x))} or set(list(names)[1:2])
         return len(words), is_timed, not stamp and row is above[0]
 
     ties = [row for row in above if merit(row) == max(map(merit, above))] if len(above) < 200 else above[-1:]
     # Many rows alike are a list of properties, which begins with the title.
-    header = ties[0 if len(ties) > 2 else -1] if ties and merit(ties[0])[0] else [""] * width
+    best = 0 if len(ties) > 2 else -1
+    header = ties[best] if ties and merit(ties[0])[0] else [""] * width
     names = list(header)
     # Names that repeat are told apart by the other header rows, as a ticker under each field.
     if len(set(filter(None, names))) < sum(map(bool, names)):
         varied = [
-            row if above.index(row) >= above.index(header) else _spread(row)
+            row if above.index(row) >= above.index(header) else _filled_rightwards(row)
             for row in above
             if row is header or merit(row)[0] > 1
         ]

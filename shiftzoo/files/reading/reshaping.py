@@ -67,17 +67,16 @@ def lengthen(cells: pd.DataFrame) -> pd.DataFrame | None:
     if not parts or (is_named(years[0]) and not PART_NAMES["year"].search(years[0]) and all(map(str.isdigit, parts))):
         return None
     keys = cells[names[: names.index(parts[0])]]
-    labels = [
-        name if is_named(name) and not name.isdigit() else f"M{int(name) if is_named(name) else j + 1}"
-        for j, name in enumerate(parts)
-    ]
-    return _melted(
-        cells,
-        keys.rename(columns={years[0]: years[0] if PART_NAMES["year"].search(years[0]) else "year"}),
-        parts,
-        PART,
-        labels,
-    )
+    labels = [_part_label(name, position) for position, name in enumerate(parts)]
+    year = years[0] if PART_NAMES["year"].search(years[0]) else "year"
+    return _melted(cells, keys.rename(columns={years[0]: year}), parts, PART, labels)
+
+
+def _part_label(name: str, position: int) -> str:
+    """A column with a bare number for its name, or with none, is a month."""
+    if not is_named(name):
+        return f"M{position + 1}"
+    return f"M{int(name)}" if name.isdigit() else name
 
 
 def _without_shared_title(cells: pd.DataFrame) -> pd.DataFrame:

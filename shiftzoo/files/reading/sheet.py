@@ -96,13 +96,14 @@ class Sheet:
         self._time = None if time is None else _as_list(time)
         is_plain = decimal != "," and not self._zeros
         rows, frames, self._form, self._epoch = read_cells(path, place, sheet, encoding, fast=is_plain)
-        grids: list[Grid | InputError] = [Grid(frame, {}, []) for frame in frames if len(frame)] or find_tables(
-            rows, place
-        )
+        grids: list[Grid | InputError] = [Grid(frame, {}, []) for frame in frames if len(frame)]
+        if not grids:
+            grids = find_tables(rows, place)
         grid, times, reshaped = self._choose_table(grids, table)
         self._cells = grid.cells.drop(columns=times.columns)
         self._aliases = grid.aliases
         labels = times.labels
+        # Whether a dot may separate thousands.
         self._continental = self._form == WORKBOOK or (
             self._form == ";"
             and any(is_text(grid.cells[x]) and grid.cells[x].str.match(r"\d\d?\.").all() for x in times.columns[:1])
@@ -117,9 +118,8 @@ class Sheet:
         if labels is not None and timezone is not None:
             labels = in_zone(labels, timezone, self._entities and self._entities.codes, self._cells.index, place)
         named = [name for name in times.columns if is_named(name) and name not in (reshaping.TIME, reshaping.PART)]
-        self._labels = (
-            None if labels is None else labels.rename(named[0] if len(named) == len(times.columns) == 1 else None)
-        )
+        time_name = named[0] if len(named) == len(times.columns) == 1 else None
+        self._labels = None if labels is None else labels.rename(time_name)
         self._sort = sort or reshaped
         self.notes = [_time_note(times.columns), *grid.notes]
         self.value_names: list[str] = []
@@ -174,7 +174,9 @@ class Sheet:
         values = self._values(column)[positions]
         if self._missing != []:
             refuse_fill_values(values, self._cells.index[positions], f"column {name!r} of {self._place}")
-        return self._periods.gathered(values, self._how, name) if self._periods else values, index
+        if self._periods:
+            values = self._periods.gathered(values, self._how, name)
+        return values, index
 
     def _match(
         self, cells: pd.DataFrame, aliases: dict[str, list[str]], wanted: str | int, positions: list[str]
@@ -222,13 +224,11 @@ class Sheet:
             name = self._match(cells, grid.aliases, key, list(cells))
             cells = cells[entities.matching(cells[name], name, wanted, self._place)]
         given = self._time and [self._match(cells, grid.aliases, name, list(cells)) for name in self._time]
-        finder = TimeFinder(
-            cells[[reshaping.TIME, *cells.columns.drop(reshaping.TIME)]] if reshaping.TIME in cells else cells,
-            self._order,
-            self._place,
-            self._epoch,
-        )
-        times = finder.find([reshaping.TIME, *_parts_down_the_side(cells)] if reshaping.TIME in cells else given)
+        time_first = cells
+        if reshaping.TIME in cells:
+            time_first = cells[[reshaping.TIME, *cells.columns.drop(reshaping.TIME)]]
+            given = [reshaping.TIME, *_parts_down_the_side(cells)]
+        times = TimeFinder(time_first, self._order, self._place, self._epoch).find(given)
         if times.grains is None or times.labels is None:
             return [_TimedGrid(grid._replace(cells=cells), times, long is not None)]
         parts = []
@@ -263,19 +263,15 @@ class Sheet:
         # Neither a column that chose the rows, nor one that only numbers them, is the series.
         chosen = set(map(loose, map(str, self._where)))
         chosen |= {loose(x) for x in list(renamed.values())[:1] if _numbers_the_rows(self._cells[x])}
-        plain = (
-            [x for x in self._candidates if loose(x) not in chosen and not self._repeats_the_time(x)]
-            if len(self._candidates) < 30
-            else []
-        )
-        self._candidates = plain or self._candidates
+        if len(self._candidates) < 30:
+            plain = [x for x in self._candidates if loose(x) not in chosen and not self._repeats_the_time(x)]
+            self._candidates = plain or self._candidates
         self._sources: dict[str, tuple[str, int]] = {}
         self._parsed: dict[str, np.ndarray] = {}
         self._ordered: dict[int, tuple[Positions, pd.Index]] = {}
         if self._entities:
-            wanted = [
-                x for x in self._candidates if self._column is not None and loose(x) == loose(str(self._column))
-            ] or self._candidates
+            asked = [x for x in self._candidates if self._column is not None and loose(x) == loose(str(self._column))]
+            wanted = asked or self._candidates
             for entity, label in enumerate(self._entities.names):
                 self._sources |= {label if len(wanted) == 1 else f"{label} {name}": (name, entity) for name in wanted}
             self.value_names = list(self._sources)

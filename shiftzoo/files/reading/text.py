@@ -94,7 +94,10 @@ def _by_spaces(lines: list[str], place: str) -> Rows:
     width = Counter(len(rows[number]) for number in data).most_common(1)[0][0]
     full = [number for number in data if len(rows[number]) == width]
     # Lines of a few numbers above and below the table describe it.
-    data = [n for n in data if full[0] <= n <= full[-1] or len(rows[n]) > (1 if n > full[-1] else (width + 1) // 2)]
+    above = [n for n in data if n < full[0] and len(rows[n]) > (width + 1) // 2]
+    within = [n for n in data if full[0] <= n <= full[-1]]
+    below = [n for n in data if n > full[-1] and len(rows[n]) > 1]
+    data = above + within + below
     is_data = set(data)
     body = [n for n in rows if data[0] <= n <= data[-1] and (n in is_data or len(rows[n]) == width)]
     in_body = set(body)
