@@ -15,7 +15,7 @@ from shiftzoo.models.engines.numerics import Draws, Generator
 AUXILIARY = "auxiliary"
 # The numbers made at a time, which bounds the working memory however long the series is.
 _BLOCK_NUMBERS = 500_000
-# A short series would otherwise get blocks so tall that a model's own scratch arrays were the larger.
+# Without this cap, a short series would get so many draws in a block that a model's scratch arrays set the memory.
 _MOST_BLOCK_DRAWS = 500
 
 

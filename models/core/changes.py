@@ -72,7 +72,8 @@ def is_minor(change: Change, min_size: MinSize) -> bool:
 def relative_size(change: Change) -> float:
     """NaN if what came before may be zero, since a percentage of that means nothing."""
     before = float(np.median(change.before))
-    return change.size / abs(before) if np.prod(np.quantile(change.before, [0.01, 0.99])) > 0 else np.nan
+    excludes_zero = np.prod(np.quantile(change.before, [0.01, 0.99])) > 0
+    return change.size / abs(before) if excludes_zero else np.nan
 
 
 def date_interval(change: Change, level: float) -> tuple[int, int]:
@@ -90,7 +91,7 @@ class ListsChanges:
         raise NotImplementedError
 
     def minor_changes(self, min_size: MinSize) -> list[bool]:
-        """For each. None is the model's own ``min_size``."""
+        """Whether each change is minor. A ``min_size`` of None stands for the model's own."""
         return [is_minor(change, "auto" if min_size is None else min_size) for change in self.found_changes()[0]]
 
     def changes(self, level: float = 0.9, min_size: MinSize = None) -> pd.DataFrame:
@@ -130,7 +131,8 @@ class ListsChanges:
             lower, upper = np.quantile(change.after - change.before, [tail, 1 - tail])
             sizes = [change.size, lower, upper, relative_size(change)]
             rows.append([change.kind, change.probability, earliest, latest, before, after, *sizes])
-        table = pd.DataFrame(rows, labels[[change.position for change in found]].rename("changepoint"), _COLUMNS)
+        changepoints = labels[[change.position for change in found]].rename("changepoint")
+        table = pd.DataFrame(rows, changepoints, _COLUMNS)
         table["minor"] = np.array(self.minor_changes(min_size), bool)
         table["quantity"] = [change.quantity for change in found]
         return table.astype(dict.fromkeys(["probability", *_COLUMNS[4:]], float))
@@ -143,7 +145,8 @@ def variance_about_line(values: Array) -> float:
 def importance(variance: Array, points: Array, length: int) -> Array:
     """Of a regime of so many ``points`` that adds this variance. It is trivial if that is less than the series' own."""
     share = _TRIVIAL_SHARE * min(_SHORT_SERIES / length, 1.0)
-    return variance / share * np.minimum(points / min(_BRIEF_SHARE * length, _BRIEF_POINTS), 1.0) ** _BRIEF_POWER
+    brief_points = min(_BRIEF_SHARE * length, _BRIEF_POINTS)
+    return variance / share * np.minimum(points / brief_points, 1.0) ** _BRIEF_POWER
 
 
 def trivial_cuts(path: Array, positions: list[int], variance: float, ceilings: Array | None = None) -> Array:
@@ -178,4 +181,5 @@ def _line_errors(sums: Array, starts: Array, stops: Array) -> Array:
     total, squares, products = sums[:, stops] - sums[:, starts]
     count = np.maximum(stops - starts, 1).astype(float)
     covariance = products - total * (starts + stops - 1) / 2
-    return np.maximum(squares - total**2 / count - covariance**2 / np.maximum(count * (count**2 - 1) / 12, 0.5), 0.0)
+    time_squares = np.maximum(count * (count**2 - 1) / 12, 0.5)
+    return np.maximum(squares - total**2 / count - covariance**2 / time_squares, 0.0)

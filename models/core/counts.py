@@ -6,11 +6,20 @@ from scipy import special
 from shiftzoo.models.core.residuals import Misfit
 from shiftzoo.models.engines.numerics import Array
 
+# Beyond this normal score, a cumulative probability is too near zero or one to be trusted.
+_FAR_TAIL = 6
+_FEWEST_POINTS = 8
+# The level of each one-sided test of dispersion.
+_ALPHA = 0.002
+# A long series shows even a harmless difference, so the ratio of variances must also lie beyond these.
+_HIGH_RATIO = 1.2
+_LOW_RATIO = 0.7
+
 
 def quantile_residuals(below: Array, through: Array, fallback: Array) -> Array:
     """Dunn and Smyth's randomised residuals. ``fallback`` serves in the far tails, where probabilities run out."""
     scores = special.ndtri(below + np.random.default_rng(0).random(len(below)) * (through - below))
-    return np.where(np.abs(scores) < 6, scores, fallback)
+    return np.where(np.abs(scores) < _FAR_TAIL, scores, fallback)
 
 
 def poisson_residuals(counts: Array, mean: Array) -> Array:
@@ -23,7 +32,7 @@ def poisson_residuals(counts: Array, mean: Array) -> Array:
 def dispersion_misfits(counts: Array, mean: Array, variance: Array) -> list[Misfit]:
     """Pearson's ratio, with the extra spread that it has where events are rare."""
     live = variance > 1e-6
-    if live.sum() < 8:
+    if live.sum() < _FEWEST_POINTS:
         return []
     ratio = float(np.sum((counts - mean)[live] ** 2 / variance[live]) / (live.sum() - 2))
     freedom = (live.sum() - 2) / (1 + 0.5 * np.mean(1 / variance[live]))
@@ -32,6 +41,6 @@ def dispersion_misfits(counts: Array, mean: Array, variance: Array) -> list[Misf
     over = f"The counts are overdispersed: {seen}. Changes may be reported that are not real, and dates are too sure."
     under = f"The counts are underdispersed: {seen}. A real change may be missed."
     return [
-        Misfit("overdispersion", ratio, above, over if above < 0.002 and ratio > 1.2 else ""),
-        Misfit("underdispersion", ratio, 1 - above, under if above > 0.998 and ratio < 0.7 else ""),
+        Misfit("overdispersion", ratio, above, over if above < _ALPHA and ratio > _HIGH_RATIO else ""),
+        Misfit("underdispersion", ratio, 1 - above, under if above > 1 - _ALPHA and ratio < _LOW_RATIO else ""),
     ]

@@ -35,10 +35,10 @@ class Mode:
 def unconstrained_starts(target: Target) -> list[Array]:
     starts = target.space.unconstrain(target.likelihood.starting_points())
     # A start outside a bounded prior lands on its edge, where there is no slope to climb.
-    bounded = np.isfinite([prior.support for prior in target.space.priors.values() for _ in range(prior.size)]).all(
-        axis=1
-    )
+    supports = [prior.support for prior in target.space.priors.values() for _ in range(prior.size)]
+    bounded = np.isfinite(supports).all(axis=1)
     starts[:, bounded] = np.clip(starts[:, bounded], -6, 6)
+    # A start at or below the bound of a positive parameter has a log of about -690.
     starts[starts < -600] = 0.0
     return list(starts)
 
@@ -57,9 +57,9 @@ def distinct(climbed: Iterable[Mode | None]) -> list[Mode]:
 
 
 def climb(target: Target, z: Array, tick: Callable[[float], None] = lambda share: None) -> Mode | None:
-    """``tick`` is told of progress, and may raise to stop the work."""
+    """The Laplace approximation at the mode above ``z``. ``tick`` is told of progress, and may raise to stop it."""
 
-    def downhill(step: Array, origin: Array, root: Array) -> tuple[float, Array]:
+    def negative_log_density(step: Array, origin: Array, root: Array) -> tuple[float, Array]:
         tick(0)
         value, gradient = target.value_and_gradient(origin + root @ step)
         return (-value, -root.T @ gradient) if np.isfinite(value) else (1e100, gradient)
@@ -70,7 +70,9 @@ def climb(target: Target, z: Array, tick: Callable[[float], None] = lambda share
     # Each round works in the last one's standard deviations, so that tolerances mean the same at any scale.
     for _ in range(4):
         tolerances = {"gtol": 0.02, "ftol": 0, "maxiter": 60}
-        result = optimize.minimize(downhill, np.zeros(len(z)), (z, root), "L-BFGS-B", jac=True, options=tolerances)
+        result = optimize.minimize(
+            negative_log_density, np.zeros(len(z)), (z, root), "L-BFGS-B", jac=True, options=tolerances
+        )
         z = z + root @ result.x
         root = _curvature_root(target, z, root)
         value, gradient = target.value_and_gradient(z)
@@ -81,6 +83,7 @@ def climb(target: Target, z: Array, tick: Callable[[float], None] = lambda share
 
 
 def _curvature_root(target: Target, z: Array, root: Array) -> Array:
+    """A root of the inverse Hessian, by central differences of the gradient along the columns of ``root``."""
     step = 0.02
     slopes = [
         target.value_and_gradient(z + step * axis)[1] - target.value_and_gradient(z - step * axis)[1] for axis in root.T

@@ -1,11 +1,12 @@
 """The ``pm.Model`` that a declaration is written into, alone or inside a user's own."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.tensor import TensorVariable
 
 from shiftzoo.models.core import stacks
@@ -66,5 +67,5 @@ def empty_model(coords: Mapping[str, pd.Index]) -> "pymc.Model":
     return declared
 
 
-def _as_tuple(labels: Iterable[Label] | None) -> tuple[Label, ...] | None:
-    return None if labels is None else tuple(labels)
+def _as_tuple(labels: Iterable[Label] | None) -> ArrayLike:
+    return cast(ArrayLike, None if labels is None else tuple(labels))

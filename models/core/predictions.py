@@ -48,7 +48,7 @@ class OneStep(NamedTuple):
 class SampledStep(OneStep):
     """With a draw of each point from ``predicted``, which the CRPS needs where that is not a Student-t.
 
-    It is no field, since programs unpack the four.
+    The draw is an attribute and not a field, since callers unpack the four fields.
     """
 
     sample: Array

@@ -20,7 +20,7 @@ class Misfit(NamedTuple):
 
 
 class Regimes(NamedTuple):
-    """The segmentation that a fit reports, to be set against simpler stories. Arrays cover the scored points.
+    """The segmentation that a fit reports, to be set against simpler models. Arrays cover the scored points.
 
     ``values`` are on a scale where the noise is about normal. ``log_likelihood`` is the most that the segments
     give them, with ``parameters`` besides the places of the changes.
@@ -83,7 +83,8 @@ def within_regimes(values: Array, number: Array, times: Array | None = None) -> 
     if times is None:
         return centred
     x = within_regimes(times, number)
-    return centred - x * (np.bincount(number, x * centred) / np.maximum(np.bincount(number, x * x), 1e-300))[number]
+    slopes = np.bincount(number, x * centred) / np.maximum(np.bincount(number, x * x), 1e-300)
+    return centred - x * slopes[number]
 
 
 def normal_log_likelihood(errors: Array) -> float:

@@ -8,7 +8,7 @@ import pandas as pd
 from shiftzoo.models.core.errors import number_between, whole_number
 from shiftzoo.models.engines.numerics import Array, Generator
 
-# They leave 2,000 beyond the 99% value at risk.
+# This many paths leave 2,000 beyond the 99% value at risk.
 _PATHS = 200_000
 
 
@@ -58,5 +58,6 @@ class MeasuresRisk:
 
 
 def _tail(losses: Array, level: float) -> tuple[float, float]:
-    edge = np.quantile(losses, level)
-    return edge, losses[losses >= edge].mean()
+    """The value at risk, and the expected shortfall."""
+    value_at_risk = np.quantile(losses, level)
+    return value_at_risk, losses[losses >= value_at_risk].mean()

@@ -12,7 +12,10 @@ def number(value: float, beside: float = 0.0, sign: str = "") -> str:
     digits = _DIGITS
     if beside and value and math.isfinite(value / beside):
         digits = int(min(max(math.log10(abs(value / beside)) + 2, _DIGITS), _MOST_DIGITS))
-    return f"{value:{sign},.0f}" if 10**digits <= abs(value) + 0.5 < 1e15 else f"{value + 0.0:{sign},.{digits}g}"
+    if 10**digits <= abs(value) + 0.5 < 1e15:
+        return f"{value:{sign},.0f}"
+    # Adding zero turns -0.0 into 0.0.
+    return f"{value + 0.0:{sign},.{digits}g}"
 
 
 def as_arguments(given: Mapping[str, object]) -> str:

@@ -1,6 +1,7 @@
 """A user's own full conditionals, as updates of a ``pm.Model``'s flat point."""
 
 from collections.abc import Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class OwnConditional:
         parts = drawn if self._is_block else [drawn]
         if not isinstance(parts, tuple | list) or len(parts) != len(self.names):
             raise InputError(f"the conditional of {self.names} must return a tuple with a value for each")
-        for name, value in zip(self.names, parts, strict=True):
+        for name, value in zip(self.names, cast(Sequence[Array], parts), strict=True):
             if np.shape(value) != values[name].shape[1:]:
                 raise InputError(
                     f"the conditional of {name} returned the shape {np.shape(value)},"

@@ -27,6 +27,9 @@ if TYPE_CHECKING:
 
 # For a starting point of positive density, near the initial one.
 _START_TRIES = 20
+# ADVI's learning rate at the first step, and the share of it that is left at the last.
+_FIRST_RATE = 0.03
+_RATE_DECAY = 0.003
 
 
 class PyMCModel(Model):
@@ -147,15 +150,16 @@ class PyMCModel(Model):
         import pytensor
 
         pm = stacks.pymc()
-        rate = pytensor.shared(0.03)
-        moments = list[float]()
+        rate = pytensor.shared(_FIRST_RATE)
+        first_step_time: list[float] = []
         shapes = {value.name: self._point[value.name].shape for value in self._declared.value_vars}
         parts = np.split(start, np.cumsum([np.prod(shape, dtype=int) for shape in shapes.values()])[:-1])
         point = {name: part.reshape(shape) for (name, shape), part in zip(shapes.items(), parts, strict=True)}
 
         def after_step(approximation: "Approximation", losses: Array, step: int) -> None:
-            moments[:] = moments or [time.perf_counter()]
-            rate.set_value(0.03 * 0.003 ** (step / steps))
+            if not first_step_time:
+                first_step_time.append(time.perf_counter())
+            rate.set_value(_FIRST_RATE * _RATE_DECAY ** (step / steps))
 
         declared = self.to_pymc()
         method = pm.FullRankADVI(model=declared, start=point, random_seed=seed % 2**32)
@@ -167,7 +171,9 @@ class PyMCModel(Model):
         if len(method.hist) < steps:
             raise KeyboardInterrupt
         order = np.concatenate([np.arange(len(start))[fitted.ordering[name][1]] for name in shapes])
-        return fitted.mean.eval()[order], np.linalg.cholesky(fitted.cov.eval()[np.ix_(order, order)]), moments[0]
+        mean = fitted.mean.eval()[order]
+        root = np.linalg.cholesky(fitted.cov.eval()[np.ix_(order, order)])
+        return mean, root, first_step_time[0]
 
     def named(self, points: Array) -> Draws:
         """Every posterior variable, from points of the joint likelihood."""
@@ -298,6 +304,7 @@ class _Chain:
         # The initial point suits the declared data, and need not suit simulated ones.
         if not model.simulated and not np.isfinite(self._log_density(self._x)):
             raise InputError("the PyMC model's density is zero at its initial point; its debug() method shows why")
+        # The first chain starts at the initial point, and the others are spread around it.
         for _ in range(_START_TRIES if number else 0):
             moves = [
                 rng.choice(k) if isinstance(k, range) else x + rng.uniform(-1, 1) * (k is float)

@@ -66,7 +66,8 @@ def sweep(
     ``kinds`` has the places to update. Those that one of ``own`` draws get no other update.
     """
 
-    def along(value: float, i: int) -> float:
+    def move_to(value: float, i: int) -> float:
+        """Moves entry ``i`` of ``x`` to this value, and gives the log density there."""
         x[i] = value if kinds[i] is float else math.floor(value)
         density = float(log_density(x))
         return -math.inf if math.isnan(density) else density
@@ -81,11 +82,11 @@ def sweep(
         kind = kinds[i]
         old = x[i]
         if isinstance(kind, range):
-            x[i] = rng.choice(kind, p=softmax([along(value, i) for value in kind]))
+            x[i] = rng.choice(kind, p=softmax([move_to(value, i) for value in kind]))
             continue
         # A whole number is sliced as a point anywhere in its unit interval.
         start = old + rng.random() * (kind is int)
-        new = slice_sample(along, i, start, widths[i], _MOST_STEPS, rng)
-        along(new, i)
+        new = slice_sample(move_to, i, start, widths[i], _MOST_STEPS, rng)
+        move_to(new, i)
         if tuning:
             widths[i] += 0.05 * (3 * abs(new - start) - widths[i])

@@ -53,7 +53,8 @@ def find_closures(y: pd.Series, named: Sequence[Array] = ()) -> Closures:
         days = day_numbers(seen.index)
         groups.append(_dates(seen.index))
         groups += [np.where(np.isin(days, own), 0, -1) for own in named]
-    shut = _always_zero(is_zero, groups, days if by_day else np.arange(len(seen)))
+    occasions = days if by_day else np.arange(len(seen))
+    shut = _always_zero(is_zero, groups, occasions)
     if not any(map(len, shut)):
         return Closures()
     phases = [(length, own) for length, own in zip(lengths, shut, strict=False) if len(own)]

@@ -17,7 +17,7 @@ _WEEKS = 13
 _FREEDOM = 4.0
 # The sd of an effect from one time to the next, as a share of it.
 _VARIATION = 0.25
-# A day off is no further off for falling at a weekend. That reading starts this far ahead, in log likelihood.
+# A holiday that falls at a weekend seldom adds to the weekend's effect. That reading gets this much log likelihood.
 _HEAD_START = 1.0
 _LARGEST_SHARE = 3.0
 # Scores within this share of each other are as good as tied.
@@ -92,7 +92,9 @@ class Departures:
         unexplained = _log_density(values, sd)
         effects = []
         # A day that always falls on one weekday cannot tell them apart.
-        for size, shares, head_start in readings[: 1 if len(days) > 1 and np.ptp(weekday) == 0 else None]:
+        if len(days) > 1 and np.ptp(weekday) == 0:
+            readings = readings[:1]
+        for size, shares, head_start in readings:
             expected = size * shares[weekday]
             gains = _log_density(values - expected, np.hypot(sd, _VARIATION * expected)) - unexplained
             gain = np.minimum(gains, self._most_gain[days - self.first]).sum()

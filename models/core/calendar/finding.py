@@ -21,18 +21,22 @@ from shiftzoo.models.engines.regression import WANDERING, powers, profile, robus
 _YEARS_AHEAD = 30
 # The gain in log likelihood that admits a day. About 800 rules are tried, and a few that are likelier beforehand: the
 # commonest holidays, and the neighbours of a day that stands out.
-_BAR = 10.5
-_COMMON_BAR = 7.5
-_LOWER_BAR = 5.0
+_THRESHOLD = 10.5
+_COMMON_THRESHOLD = 7.5
+_LOWER_THRESHOLD = 5.0
 _MOST_LEARNT = 50
 _FEWEST_DAYS = 56
 # A series that spans longer than this is mostly gaps, or has a stray date. Only its latest days are searched.
 _MOST_DAYS = 40_000
 # The working days' gain that admits them unasked, which chance reaches once in 200 times.
-_WORKING_DAYS_BAR = 4.0
+_WORKING_DAYS_THRESHOLD = 4.0
 _FEWEST_MONTHS = 30
 # However alike the effects of a kind look, their spread is at least this share of their size or of the noise.
 _LEAST_SPREAD = 0.3
+# The kinds of day: a country's holiday, one that the user named, and one that was learnt.
+_PUBLIC = 0
+_NAMED = 1
+_LEARNT = 2
 
 
 def find_calendar(
@@ -108,11 +112,18 @@ def _by_day(y: pd.Series, named: NamedDays, learn: bool, last: int) -> CalendarD
         return CalendarDays()
     measured = departures()
     effects = {name: measured.effect(own) for name, own in chosen.items()}
-    kinds = np.array([0 if name in named.public else 1 if name in named.days else 2 for name in chosen])
+    kinds = np.array([_kind(name, named) for name in chosen])
     sizes, errors = np.array([(effect.size, effect.error) for effect in effects.values()]).T
     mean, sd = _shared_prior(sizes, errors, kinds, measured.noise)
     shares = np.array([_shares(effect, usual, measured) for effect, usual in zip(effects.values(), mean, strict=True)])
-    return CalendarDays(chosen, shares, mean + (sizes - mean) / (1 + (errors / sd) ** 2), mean, sd)
+    shrunk = mean + (sizes - mean) / (1 + (errors / sd) ** 2)
+    return CalendarDays(chosen, shares, shrunk, mean, sd)
+
+
+def _kind(name: str, named: NamedDays) -> int:
+    if name in named.public:
+        return _PUBLIC
+    return _NAMED if name in named.days else _LEARNT
 
 
 def _shares(effect: Effect, usual: float, measured: Departures) -> Array:
@@ -122,8 +133,8 @@ def _shares(effect: Effect, usual: float, measured: Departures) -> Array:
 
 def _learn(measured: Departures, named: dict[str, Array], rules: list[Rule]) -> dict[str, Array]:
     """Forward selection. A day belongs to the first rule that takes it."""
-    bars = {rule.name: _first_bar(rule, measured) for rule in rules if rule.name not in named}
-    pool = {rule.name: rule.days for rule in rules if rule.name in bars}
+    thresholds = {rule.name: _first_threshold(rule, measured) for rule in rules if rule.name not in named}
+    pool = {rule.name: rule.days for rule in rules if rule.name in thresholds}
     learnt: dict[str, Array] = {}
     taken = np.empty(0, np.int64)
 
@@ -131,46 +142,48 @@ def _learn(measured: Departures, named: dict[str, Array], rules: list[Rule]) -> 
     by_days = {_first_three(rule.days, first): rule.name for rule in reversed(rules)}
 
     def admit(name: str, days: Array) -> None:
-        """Its neighbours become likelier."""
+        """Take these days. If they have an effect, the days on either side need less evidence."""
         nonlocal taken
         taken = np.union1d(taken, days)
-        matters = measured.effect(days).gain > _LOWER_BAR
+        matters = measured.effect(days).gain > _LOWER_THRESHOLD
         measured.remove(days)
-        for shift in (-1, 1) if matters else ():
+        if not matters:
+            return
+        for shift in (-1, 1):
             twin = by_days.get(_first_three(days + shift, first))
             neighbour = twin or shifted_name(name, shift)
             is_new = neighbour not in named and neighbour not in learnt
             if is_new and (twin or not name.startswith(("the day before", "the day after"))):
                 pool.setdefault(neighbour, days + shift)
-                bars[neighbour] = _LOWER_BAR
+                thresholds[neighbour] = _LOWER_THRESHOLD
 
     for name, days in named.items():
         admit(name, days)
     # Gains only fall as days are taken, or nearly so, and so only the leader's is worked out afresh.
-    leads = {name: measured.most_gain(days) - bars[name] for name, days in pool.items()}
+    leads = {name: measured.most_gain(days) - thresholds[name] for name, days in pool.items()}
     fresh: set[str] = set()
     while leads and len(learnt) < _MOST_LEARNT:
         name = max(leads, key=leads.__getitem__)
         if leads[name] <= 0:
             break
         if name not in fresh:
-            leads[name] = _gain(measured, pool[name], bars[name] < _BAR) - bars[name]
+            leads[name] = _gain(measured, pool[name], thresholds[name] < _THRESHOLD) - thresholds[name]
             fresh.add(name)
             continue
         learnt[name] = np.setdiff1d(pool[name], taken)
-        earlier = dict(bars)
+        earlier = dict(thresholds)
         admit(name, pool.pop(name))
         del leads[name]
-        leads |= {new: np.inf for new in pool if bars[new] != earlier.get(new)}
+        leads |= {new: np.inf for new in pool if thresholds[new] != earlier.get(new)}
         fresh.clear()
     return learnt
 
 
-def _first_bar(rule: Rule, measured: Departures) -> float:
-    """One sighting can gain no more than its rarity, which on a year's days just clears the lower bar."""
+def _first_threshold(rule: Rule, measured: Departures) -> float:
+    """One sighting can gain no more than its rarity, which on a year's days just clears the lower threshold."""
     if not rule.is_common:
-        return _BAR
-    return _COMMON_BAR if len(measured.observed(rule.days)) > 1 else _LOWER_BAR
+        return _THRESHOLD
+    return _COMMON_THRESHOLD if len(measured.observed(rule.days)) > 1 else _LOWER_THRESHOLD
 
 
 def _first_three(days: Array, first: int) -> tuple[int, ...]:
@@ -181,10 +194,10 @@ def _gain(measured: Departures, days: Array, is_likely: bool) -> float:
     """Unless it is likely beforehand, a day must show at least twice, and no one time may carry it."""
     seen = measured.observed(days)
     effect = measured.effect(days)
-    if is_likely or effect.gain <= _BAR:
+    if is_likely or effect.gain <= _THRESHOLD:
         return effect.gain
     strongest = np.argmax(np.abs(measured.values[seen - measured.first]))
-    return effect.gain if measured.effect(np.delete(seen, strongest)).gain > _BAR / 3 else 0.0
+    return effect.gain if measured.effect(np.delete(seen, strongest)).gain > _THRESHOLD / 3 else 0.0
 
 
 def _shared_prior(sizes: Array, errors: Array, kinds: Array, noise: float) -> tuple[Array, Array]:
@@ -197,7 +210,7 @@ def _shared_prior(sizes: Array, errors: Array, kinds: Array, noise: float) -> tu
         if not seen.any():
             continue
         weights = 1 / (errors[seen] ** 2 + np.mean(sizes[seen] ** 2))
-        centre = np.sum(weights * sizes[seen]) / (weights.sum() + weights.mean()) if kind == 0 else 0.0
+        centre = np.sum(weights * sizes[seen]) / (weights.sum() + weights.mean()) if kind == _PUBLIC else 0.0
         variance = np.average((sizes[seen] - centre) ** 2 - errors[seen] ** 2, weights=weights)
         mean[own] = centre
         sd[own] = np.sqrt(max(variance, 0.0) + _LEAST_SPREAD**2 * (centre**2 + noise**2))
@@ -227,7 +240,7 @@ def _by_month(y: pd.Series, named: NamedDays, months: int, surely: bool) -> Cale
     moving = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0) > 0.5
     if not surely:
         fits = profile(y.to_numpy(), np.vstack([usual, columns[:, 0]]), WANDERING).log_likelihood
-        moving[0] &= (fits[-1] - fits[-2]) * (1 - len(usual) / len(y)) > _WORKING_DAYS_BAR
+        moving[0] &= (fits[-1] - fits[-2]) * (1 - len(usual) / len(y)) > _WORKING_DAYS_THRESHOLD
     rest = y - usual.T @ np.linalg.lstsq(usual.T, y.to_numpy())[0]
     departures = (rest - rest.rolling(5, min_periods=1, center=True).mean()).to_numpy()
     kept = {name: days for (name, days), moves in zip(candidates.days.items(), moving, strict=True) if moves}

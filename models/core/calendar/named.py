@@ -66,8 +66,8 @@ def named_days(holidays: Holidays, years: range, before: int = 0, after: int = 0
     taken = np.concatenate([np.empty(0, np.int64), *centres.values()])
     around = {}
     for name, centre in centres.items():
-        back, on = np.maximum(windows.get(name, (0, 0)), (before, after))
-        for shift in [*range(-back, 0), *range(1, on + 1)]:
+        days_before, days_after = np.maximum(windows.get(name, (0, 0)), (before, after))
+        for shift in [*range(-days_before, 0), *range(1, days_after + 1)]:
             around[shifted_name(name, shift)] = np.setdiff1d(centre + shift, taken)
     return NamedDays(centres | around, public)
 
@@ -87,8 +87,10 @@ def _as_days(dates: object, name: str) -> list[int]:
     for date in many:
         if not isinstance(date, str | datetime.date | np.datetime64 | pd.Period) or pd.isna(date):
             raise InputError(f"holidays must be {_EXAMPLE}; {name!r} has {date!r:.40}")
-        stamp = date.start_time if isinstance(date, pd.Period) else date
-        stamp = as_label(stamp, _SOME_DATES, f"the holiday {name!r}") if isinstance(stamp, str) else pd.Timestamp(stamp)
+        start = date.start_time if isinstance(date, pd.Period) else date
+        stamp: pd.Timestamp = (
+            as_label(start, _SOME_DATES, f"the holiday {name!r}") if isinstance(start, str) else pd.Timestamp(start)
+        )
         labels.append(stamp.tz_localize(None))
     return day_numbers(pd.DatetimeIndex(labels)).tolist()
 
@@ -106,8 +108,8 @@ def _from_table(table: pd.DataFrame, windows: dict[str, tuple[int, int]]) -> dic
     for name in dict.fromkeys(names):
         rows = (names == name).to_numpy()
         found[str(name)] = _as_days(dates[rows], str(name))
-        back, on = (0 if side is None else _most_days(side[rows], str(name)) for side in sides)
-        windows[str(name)] = (back, on)
+        days_before, days_after = (0 if side is None else _most_days(side[rows], str(name)) for side in sides)
+        windows[str(name)] = (days_before, days_after)
     return found
 
 
@@ -136,7 +138,7 @@ def _from_country(source: "str | HolidayBase", years: range) -> dict[str, list[i
 
 
 def _plain_name(name: str) -> str:
-    """Each holiday has a day in lieu too seldom to learn from, and the date itself may matter more."""
+    """All days off in lieu share one name, since each holiday has too few of its own to learn from."""
     head, _, remark = name.partition(" (")
     if "observed" in remark:
         return "a day off in lieu"
@@ -165,7 +167,7 @@ def _country_calendar(text: str) -> "HolidayBase":
     if region and _squeezed(region) not in regions:
         offers = f"the nearest are {', '.join(_near(region, list(regions.values())))}" if regions else "it has none"
         raise InputError(f"{country.strip()} has no region {region.strip()!r}; {offers}")
-    # Or the names would follow the machine's locale.
+    # Without a language, the names would follow the machine's locale.
     language = "en_US" if "en_US" in plain.supported_languages else plain.default_language
     return family(subdiv=regions.get(_squeezed(region)), language=language)
 

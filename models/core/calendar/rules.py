@@ -76,9 +76,8 @@ def recurring_rules(first: int, last: int) -> list[Rule]:
             rules.append(Rule(name, days[own[date[own] == day]]))
         for day, day_name in enumerate(_WEEKDAYS):
             same = own[weekday[own] == day]
-            weeks = {name: (date[same] - 1) // 7 == week for week, name in enumerate(_ORDINALS)} | {
-                "last": left[same] < 7
-            }
+            weeks = {name: (date[same] - 1) // 7 == week for week, name in enumerate(_ORDINALS)}
+            weeks["last"] = left[same] < 7
             rules += [Rule(f"the {week} {day_name} of {month_name}", days[same[at]]) for week, at in weeks.items()]
     years = np.unique(months.astype(np.int64) // 12 + 1970)
     sundays = np.array([easter(int(year)) for year in years if 1582 < year < 4100], "M8[D]").astype(np.int64)

@@ -16,6 +16,7 @@ _MOST_STRAYS = 3
 _LEAST_STRAY_GAP = 30
 # In days.
 _PERIODS = {"year": YEAR, "month": YEAR / 12, "week": 7.0, "day": 1.0, "hour": 1 / 24, "minute": 1 / 1440}
+_SECOND = ("second", 1 / 86400)
 # Numbers between these, as labels, are taken for years.
 _YEARS = (1500, 2200)
 
@@ -33,15 +34,17 @@ class Clock:
         # The shortest gap that is common, so that weekends and holidays are multiples of it.
         short = np.quantile(gaps, 0.1, method="lower")
         self.step = float(np.mean(gaps[np.abs(gaps / short - 1) < 0.25]))
-        if self.dated and (near := np.abs(self.step / _CALENDAR_STEPS - 1) < 0.04).any():
+        near = np.abs(self.step / _CALENDAR_STEPS - 1) < 0.04
+        if self.dated and near.any():
             self.step = float(_CALENDAR_STEPS[near][0])
         elif np.mean(np.isclose(gaps, short)) > 0.1:
             self.step = float(short)
         steps = gaps / self.step
         self.regular = bool(np.all((np.abs(steps - steps.round()) < 0.2) & (steps > 0.5)))
         if not self.regular:
-            whole = np.allclose(gaps, gaps.round()) and np.median(gaps) < 7
-            self.step, self.regular = (1.0, True) if whole else (float(np.median(gaps)), False)
+            # Short gaps that are all whole numbers are multiples of a step of one.
+            self.regular = bool(np.allclose(gaps, gaps.round()) and np.median(gaps) < 7)
+            self.step = 1.0 if self.regular else float(np.median(gaps))
         self._open_days = np.ones(7, bool)
         if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and self.step <= 1 and gaps.sum() > 8:
             days = np.bincount(index.day_of_week, minlength=7)
@@ -69,15 +72,20 @@ class Clock:
 
     def calendar_periods(self) -> list[float]:
         """An hour, a day, a week and a year, in steps."""
-        periods = np.array([1 / 24, 1, 7, YEAR]) / self.step * self.dated
+        if not self.dated:
+            return []
+        periods = np.array([1 / 24, 1, 7, YEAR]) / self.step
         return [float(round(period, 2)) for period in periods if period > 1.99]
 
     def in_steps(self, period: float) -> float:
         """Where weekends are left out, a week or a year of working days means the calendar's."""
         working = int(self._open_days.sum())
-        if self.step == 1 and working < 7 and period == working:
-            return 7.0
-        return YEAR if self.step == 1 and working < 7 and 48 <= period / working <= 52.6 else float(period)
+        if self.step == 1 and working < 7:
+            if period == working:
+                return 7.0
+            if 48 <= period / working <= 52.6:
+                return YEAR
+        return float(period)
 
     def spoken(self, label: object) -> str:
         """As precisely as the step warrants: July 1996, 1972Q3."""
@@ -89,7 +97,7 @@ class Clock:
         """A period in which to quote a slope, such as "a year", and how many of them the labels span."""
         span = float(self._raw(self.index[-1:], wall=False)[0])
         if self.dated:
-            name, days = next((period for period in _PERIODS.items() if span >= 2 * period[1]), ("second", 1 / 86400))
+            name, days = next((period for period in _PERIODS.items() if span >= 2 * period[1]), _SECOND)
             return f"{'an' if name == 'hour' else 'a'} {name}", span / days
         are_years = self.numbered and _YEARS[0] < self.index[0] < self.index[-1] < _YEARS[1]
         return ("a year", span) if are_years else ("a step", span / self.step)
@@ -99,11 +107,11 @@ class Clock:
         if not self.dated:
             return f"about {max(round(steps), 2)} steps"
         days = steps * self.step
-        name, length = next((period for period in _PERIODS.items() if days >= 1.5 * period[1]), ("second", 1 / 86400))
+        name, length = next((period for period in _PERIODS.items() if days >= 1.5 * period[1]), _SECOND)
         return f"about {max(round(days / length), 2)} {name}s"
 
     def absences(self) -> str | None:
-        """Says where stretches of the series' own rhythm have no rows. Weekends, nights and holidays are no such."""
+        """Says where rows are missing from the series' usual spacing. Weekends, nights and holidays do not count."""
         gaps = np.diff(self.times())
         absent = np.where(gaps > (1.5 if self.regular else 3), gaps - 1, 0)
         if not absent.any():
@@ -130,14 +138,15 @@ class Clock:
         return None
 
     def _has_closing_times(self) -> bool:
-        hours = self.step <= 1 / 24 and len(self.index) * self.step > 0.5 and self.index.hour.nunique() < 20
-        return hours or not self._open_days.all()
+        shuts_at_night = self.step <= 1 / 24 and len(self.index) * self.step > 0.5 and self.index.hour.nunique() < 20
+        return shuts_at_night or not self._open_days.all()
 
     @staticmethod
     def _dates(labels: pd.Index) -> pd.Index:
         return labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
 
     def _raw(self, labels: pd.Index, wall: bool) -> Array:
+        """The time since the first label: in days if they are dated, and otherwise in their own units."""
         if not self.numbered:
             # Text has no arithmetic, so it counts rows. Labels past the end are positions already.
             return labels.to_numpy(float) if labels.dtype.kind == "i" else self.index.get_indexer(labels).astype(float)

@@ -1,9 +1,10 @@
 """Counts, and the exposure or the trials that each is out of."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.core.series.clock import Clock
@@ -51,7 +52,7 @@ def counts_out_of(y: pd.Series, given: SeriesLike | None, what: str) -> CountsOu
     if what == "trials":
         refuse_where(per % 1 > 0, per, "trials must be whole numbers")
         refuse_where(y > per, y, "successes cannot be more than their trials")
-    return CountsOutOf(y, given if np.ndim(given) == 0 else per, per.fillna(0.0).to_numpy())
+    return CountsOutOf(y, given if _is_scalar(given) else per, per.fillna(0.0).to_numpy())
 
 
 def later_amounts(given: SeriesLike, labels: pd.Index, what: str) -> Array:
@@ -77,9 +78,13 @@ def absent_zeros(y: pd.Series) -> str | None:
     )
 
 
+def _is_scalar(values: SeriesLike | None) -> bool:
+    return np.ndim(cast(ArrayLike, values)) == 0
+
+
 def _on_labels(values: SeriesLike, labels: pd.Index, what: str) -> pd.Series:
     """A number, a value for each label, or a series that has those labels among its own."""
-    if np.ndim(values) == 0:
+    if _is_scalar(values):
         series = pd.Series(number_between(what, values, 0), labels)
     else:
         series = as_series(values, name=what, least=1)

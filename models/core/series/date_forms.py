@@ -94,7 +94,9 @@ def tidy(cell: str) -> str:
 @lru_cache(4096)
 def fields_of(cell: str) -> dict[str, str] | None:
     """The named parts of a label, or None if it is not one. A bare year counts."""
-    return _match(tidy(cell), _FORMS) if (len(cell) < 60 and any(map(str.isdigit, cell))) or "元" in cell else None
+    # 元 stands for the first year of an era, and so takes the place of a digit.
+    may_be_label = (len(cell) < 60 and any(map(str.isdigit, cell))) or "元" in cell
+    return _match(tidy(cell), _FORMS) if may_be_label else None
 
 
 def part_of_year(cell: str) -> dict[str, str] | None:

@@ -34,7 +34,8 @@ class Dates(NamedTuple):
 
 def parse_dates(cells: Sequence[str], order: str | None, place: Place, weekly: bool = False) -> Dates:
     """``order`` is "dmy", "mdy", "ymd" or None. With ``weekly``, 2020-05 is a week."""
-    if len(cells) > 10 * _SAMPLE and (quick := _by_one_pattern(cells, order)) is not None:
+    quick = _by_one_pattern(cells, order) if len(cells) > 10 * _SAMPLE else None
+    if quick is not None:
         return Dates(quick, np.broadcast_to("day", len(cells)))
     known = []
     for i, cell in enumerate(cells):
@@ -51,7 +52,9 @@ def parse_dates(cells: Sequence[str], order: str | None, place: Place, weekly: b
 
 def with_years(cells: Sequence[str]) -> list[str]:
     """Gives each label the year or the era that was written only once above it."""
-    whole, before, years = list(cells), Fields(), [_year(found) for cell in cells if (found := fields_of(cell))]
+    whole = list(cells)
+    before: Fields = {}
+    years = [_year(found) for cell in cells if (found := fields_of(cell))]
     direction = -1 if years and years[0] > years[-1] else 1
     for i, cell in enumerate(cells):
         found = fields_of(cell)
@@ -61,7 +64,8 @@ def with_years(cells: Sequence[str]) -> list[str]:
         elif not found and part and before and _grain(before) != "day":
             # An annual row above the months names their year. Otherwise the months turn it themselves.
             turned = _grain(before) != "year" and direction * (_position(part) - _position(before)) < 0
-            whole[i] = f"{_year(before) + direction * turned}/ {tidy(cell)}"
+            year = _year(before) + direction if turned else _year(before)
+            whole[i] = f"{year}/ {tidy(cell)}"
         before = fields_of(whole[i]) or before
     return whole
 
@@ -99,7 +103,11 @@ def _grain(found: Fields) -> str:
         return "day"
     if found.keys() & {"quarter", "roman", "until"}:
         return "quarter"
-    return "week" if "week" in found else "half" if "half_year" in found else "month" if _has_month(found) else "year"
+    if "week" in found:
+        return "week"
+    if "half_year" in found:
+        return "half"
+    return "month" if _has_month(found) else "year"
 
 
 def _has_month(found: Fields) -> bool:
@@ -130,7 +138,8 @@ def _moments(known: list[Fields], order: str) -> pd.DatetimeIndex:
             year, month, day = {"dmy": (year, two, one), "mdy": (year, one, two), "ymd": (one, two, year)}[order]
         hour = int(found.get("hour", 0))
         minute = int(found.get("minute", 0))
-        hour = hour % 12 + 12 * (found["half"].lower() == "pm") if "half" in found else hour
+        if "half" in found:
+            hour = hour % 12 + (12 if found["half"].lower() == "pm" else 0)
         second = float(found.get("second", "0").replace(",", "."))
         seconds = 3600 * hour + 60 * minute + second if hour <= 24 and minute < 60 and second < 61 else np.nan
         rows.append((year, month, day, seconds, int(found.get("week", -1)), int(found.get("weekday", 1))))
@@ -138,9 +147,8 @@ def _moments(known: list[Fields], order: str) -> pd.DatetimeIndex:
     years = _with_centuries(years)
     dates = calendar_dates(years, months, days)
     if (weeks >= 0).any():
-        dates = dates.where(
-            weeks < 0, week_starts(years, np.where(weeks < 0, 1, weeks)) + pd.to_timedelta(weekdays - 1, "D")
-        )
+        starts = week_starts(years, np.where(weeks < 0, 1, weeks))
+        dates = dates.where(weeks < 0, starts + pd.to_timedelta(weekdays - 1, "D"))
     return dates + pd.to_timedelta(np.round(1e6 * clocks), "us").as_unit("us")
 
 
@@ -182,17 +190,14 @@ def _with_centuries(years: np.ndarray) -> np.ndarray:
 def _order(known: list[Fields], cells: Sequence[str], place: Place) -> str:
     positions = [i for i, found in enumerate(known) if "one" in found]
     numeric = [known[i] for i in positions]
-    told = next(
-        ("dmy" if int(x["one"]) > 12 else "mdy" for x in numeric if max(int(x["one"]), int(x["two"])) > 12), None
-    )
-    # No one writes the month first with dots.
-    unsure = (
-        []
-        if told
-        else [i for i in positions if int(known[i]["one"]) != int(known[i]["two"]) and known[i]["mark"] != "."]
-    )
+    told = _order_shown(numeric)
+    unsure = []
+    if not told:
+        # No one writes the month first with dots.
+        unsure = [i for i in positions if int(known[i]["one"]) != int(known[i]["two"]) and known[i]["mark"] != "."]
     if numeric and all(len(x["year"]) == len(x["one"]) == 2 for x in numeric):
-        year_first = _year_comes_first(numeric, [told or "dmy", *["mdy"] * bool(unsure)])
+        rivals = ["dmy", "mdy"] if unsure else [told or "dmy"]
+        year_first = _year_comes_first(numeric, rivals)
         if year_first is None:
             raise InputError(
                 f"{place(positions[0])} has {cells[positions[0]]!r}, and no date tells whether the year comes first or"
@@ -208,9 +213,21 @@ def _order(known: list[Fields], cells: Sequence[str], place: Place) -> str:
     return told or "dmy"
 
 
+def _order_shown(numeric: list[Fields]) -> str | None:
+    """By the first label with a number that is too large for a month."""
+    for found in numeric:
+        if int(found["one"]) > 12:
+            return "dmy"
+        if int(found["two"]) > 12:
+            return "mdy"
+    return None
+
+
 def _year_comes_first(numeric: list[Fields], rivals: list[str]) -> bool | None:
     """By which reading is on the calendar, then in order, then far the shorter. None if that leaves it open."""
-    first, others = _moments(numeric, "ymd"), [x for order in rivals if not (x := _moments(numeric, order)).hasnans]
+    first = _moments(numeric, "ymd")
+    readings = [_moments(numeric, order) for order in rivals]
+    others = [dates for dates in readings if not dates.hasnans]
     if first.hasnans or not others:
         return not first.hasnans
 
@@ -223,8 +240,13 @@ def _year_comes_first(numeric: list[Fields], rivals: list[str]) -> bool | None:
     # Yearly figures are dated by a month's first or last day.
     if first.min().year > datetime.date.today().year + 1 or (last.is_month_start | last.is_month_end).all():
         return False
-    spans = [dates.max() - dates.min() for dates in (first, last)]
-    return True if 3 * spans[0] < spans[1] else False if 3 * spans[1] <= spans[0] else None
+    year_first_span = first.max() - first.min()
+    year_last_span = last.max() - last.min()
+    if 3 * year_first_span < year_last_span:
+        return True
+    if 3 * year_last_span <= year_first_span:
+        return False
+    return None
 
 
 def _zoned(local: pd.DatetimeIndex, zones: list[str]) -> pd.DatetimeIndex:
@@ -235,11 +257,9 @@ def _zoned(local: pd.DatetimeIndex, zones: list[str]) -> pd.DatetimeIndex:
     if None in offsets.values():
         raise InputError(f"the labels mix the time zones {sorted(offsets)}; write each as an offset such as +09:00")
     moments = (local - pd.to_timedelta([offsets[zone] for zone in zones], "min")).tz_localize("UTC")
-    return (
-        moments
-        if len(offsets) > 1
-        else moments.tz_convert(datetime.timezone(datetime.timedelta(minutes=offsets[zones[0]] or 0)))
-    )
+    if len(offsets) > 1:
+        return moments
+    return moments.tz_convert(datetime.timezone(datetime.timedelta(minutes=offsets[zones[0]] or 0)))
 
 
 def _offset(zone: str) -> int | None:
@@ -247,4 +267,7 @@ def _offset(zone: str) -> int | None:
     if zone in ("Z", "UTC", "GMT"):
         return 0
     found = re.search(r"([-+])([01]\d):?([0-5]\d)?", zone)
-    return int(found[1] + "1") * (60 * int(found[2]) + int(found[3] or 0)) if found else None
+    if not found:
+        return None
+    minutes = 60 * int(found[2]) + int(found[3] or 0)
+    return -minutes if found[1] == "-" else minutes

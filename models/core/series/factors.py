@@ -13,6 +13,7 @@ from shiftzoo.models.core.series.validation import as_series
 from shiftzoo.models.core.types import SeriesLike, TableLike
 from shiftzoo.models.engines.numerics import Array
 
+# Regressors of unit length are collinear if their least singular value is below this.
 _COLLINEAR = 1e-7
 
 
@@ -47,7 +48,8 @@ def align_factors(factors: dict[str, pd.Series], y: pd.Series) -> tuple[pd.DataF
                 f" forward. Its first is at {show(values.first_valid_index())}: start the series there"
             )
         # Before the first observation there is nothing for a factor to explain.
-        aligned[name], counts[name] = column.bfill(), int((carried & y.notna()).sum())
+        aligned[name] = column.bfill()
+        counts[name] = int((carried & y.notna()).sum())
     return pd.DataFrame(aligned, y.index), pd.Series(counts, dtype=int, name="filled")
 
 
@@ -63,11 +65,11 @@ def refuse_collinear(moves: Array, names: list[str]) -> None:
     if not sizes.all():
         raise InputError(f"{names[np.argmin(sizes)]} never changes where the series is observed; leave it out")
     if len(names) > 1:
-        _, strengths, directions = np.linalg.svd(moves / sizes, full_matrices=False)
-        if strengths[-1] < _COLLINEAR:
-            guilty = [name for name, share in zip(names, directions[-1], strict=True) if abs(share) > 1e-4]
+        _, singular_values, directions = np.linalg.svd(moves / sizes, full_matrices=False)
+        if singular_values[-1] < _COLLINEAR:
+            involved = [name for name, share in zip(names, directions[-1], strict=True) if abs(share) > 1e-4]
             raise InputError(
-                f"{' and '.join(guilty)} are collinear, so their effects cannot be told apart; leave one out"
+                f"{' and '.join(involved)} are collinear, so their effects cannot be told apart; leave one out"
             )
 
 
@@ -96,8 +98,7 @@ def future_factors(
             found = f"runs from {show(column.index[0])} to {show(column.index[-1])}" if len(column) else "has none"
             raise InputError(
                 f"a forecast of {h} steps needs the factors' values from {show(labels[0])} to {show(labels[-1])},"
-                " but after"
-                f" {show(index[-1])} {name!r} {found}; pass them as factors="
+                f" but after {show(index[-1])} {name!r} {found}; pass them as factors="
             )
     values = [
         carried(column, labels, aligned[name].iloc[-1], f"the factor {name!r}") for name, column in columns.items()
@@ -116,17 +117,14 @@ def later_values(values: pd.Series, index: pd.Index, labels: pd.Index, name: str
 
 
 def _without_holidays(labels: pd.Index, index: pd.Index, columns: list[pd.Series]) -> pd.Index:
-    """Where a daily series skips holidays of its own, a day or a few that every factor skips are more of those."""
+    """If a daily series skips holidays, then up to seven working days that every factor skips are holidays too."""
     if not columns or not isinstance(index, pd.DatetimeIndex) or not 0 < _holidays(index).mean() < 0.2:
         return labels
-    days = pd.concat(columns, axis=1, sort=True).index.intersection(future_labels(index, 2 * len(labels) + 7))[
-        : len(labels)
-    ]
-    return (
-        days.rename(labels.name)
-        if len(days) == len(labels) and _holidays(index[-1:].append(days)).max() <= 7
-        else labels
-    )
+    factor_days = pd.concat(columns, axis=1, sort=True).index
+    days = factor_days.intersection(future_labels(index, 2 * len(labels) + 7))[: len(labels)]
+    if len(days) == len(labels) and _holidays(index[-1:].append(days)).max() <= 7:
+        return days.rename(labels.name)
+    return labels
 
 
 def _holidays(index: pd.DatetimeIndex) -> Array:
@@ -141,8 +139,7 @@ def carried(values: pd.Series, labels: pd.Index, last: float, name: str) -> Arra
     if len(lacking):
         warn(
             f"The forecast has no value of {name} for {len(lacking):,} of its {len(labels):,} steps, from"
-            f" {show(lacking[0])},"
-            " and carries the last one forward. Its intervals do not allow for that.",
+            f" {show(lacking[0])}, and carries the last one forward. Its intervals do not allow for that.",
             DataWarning,
         )
     return filled.fillna(last).to_numpy()

@@ -13,15 +13,17 @@ from shiftzoo.models.core.types import WildPoints
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import robust_sd
 
-# In typical moves between neighbours.
-_LOW_BAR = 2.0
-_MIDDLE_BAR = 3.2
-_HIGH_BAR = 6.0
-# In ranges of the other values.
+# Thresholds for a spike's distance from the running median, in typical moves between neighbours.
+_LOW_THRESHOLD = 2.0
+_MIDDLE_THRESHOLD = 3.2
+_HIGH_THRESHOLD = 6.0
+# A far spike lies this many times the range of the other values beyond them.
 _FAR_RANGES = 3.0
 # Far values recur if they are this share of the points at their phase, and at least this many.
 _MOSTLY = 0.7
 _FEWEST_RECURRING = 3
+# A shorter series is not searched for spikes.
+_FEWEST_POINTS = 12
 
 
 def outlier_mask(y: pd.Series, outliers: WildPoints, times: Array) -> Array:
@@ -40,9 +42,10 @@ def far_spikes(y: pd.Series) -> Array:
     values = y.dropna().to_numpy()
     spikes = _spikes(values, np.arange(len(values), dtype=float))
     rest = values[~spikes]
-    reach = _FAR_RANGES * max(np.ptp(rest), 0.0 if (values % 1).any() else _FAR_RANGES)
-    far = spikes & ((values > rest.max() + reach) | (values < rest.min() - reach)) & (np.ptp(rest) > 0)
-    far &= ~np.logical_and.accumulate(far[::-1])[::-1]
+    margin = _FAR_RANGES * max(np.ptp(rest), 0.0 if (values % 1).any() else _FAR_RANGES)
+    far = spikes & ((values > rest.max() + margin) | (values < rest.min() - margin)) & (np.ptp(rest) > 0)
+    in_last_run = np.logical_and.accumulate(far[::-1])[::-1]
+    far &= ~in_last_run
     return y.index.isin(y.dropna().index[far & ~_recurs(y.dropna().index, far)])
 
 
@@ -101,15 +104,15 @@ def _moves(values: Array, times: Array | None = None) -> Array:
 def _spikes(values: Array, times: Array) -> Array:
     """Runs of up to three points far from the running median, which follows steps and no spike; and fill values.
 
-    Where the tails are heavy the bar is lower, so that what is left is about normal.
+    Where the tails are heavy the threshold is lower, so that what is left is about normal.
     """
     spikes = np.zeros(len(values), bool)
-    if len(values) < 12:
+    if len(values) < _FEWEST_POINTS:
         return spikes
     spikes = _fill_values(values)
     values = values[~spikes]
     times = times[~spikes]
-    if len(values) < 12:
+    if len(values) < _FEWEST_POINTS:
         return spikes
     # The local slope's own noise would hide modest spikes, so the overall one stands in unless they clearly differ.
     moves = _moves(values, times)
@@ -119,16 +122,18 @@ def _spikes(values: Array, times: Array) -> Array:
     moves = np.where(np.abs(plain - moves) > 0.7 * robust_sd(moves), moves, plain)
     level = np.r_[0.0, moves.cumsum()]
     centre = ndimage.median_filter(level, 7)
-    centre[:3], centre[-3:] = centre[3], centre[-4]
+    centre[:3] = centre[3]
+    centre[-3:] = centre[-4]
     # The local scale, before and after, keeps a noisy regime from being taken for a run of outliers.
     sizes = np.abs(np.r_[moves[0], moves])
     local = ndimage.maximum_filter1d(ndimage.median_filter(sizes, min(21, len(moves) | 1), mode="mirror"), 21)
     # Rounded readings move by whole ticks or not at all, and one tick is no spike.
     least = max(np.median(sizes), tick_of(values) / 2, 1e-9 * np.abs(values).max(), 1e-300)
     scores = np.abs(level - centre) / np.maximum(local, least)
-    # Normal noise passes the middle bar about once in 500 points.
-    heavy = special.pdtrc(max(np.sum((scores > _MIDDLE_BAR) & (scores <= 20)) - 1, 0), len(values) / 500) < 0.004
-    spikes[~spikes] = scores > (_LOW_BAR if heavy else _HIGH_BAR)
+    # Normal noise passes the middle threshold about once in 500 points.
+    exceedances = np.sum((scores > _MIDDLE_THRESHOLD) & (scores <= 20))
+    heavy = special.pdtrc(max(exceedances - 1, 0), len(values) / 500) < 0.004
+    spikes[~spikes] = scores > (_LOW_THRESHOLD if heavy else _HIGH_THRESHOLD)
     return spikes
 
 

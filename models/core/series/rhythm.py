@@ -20,11 +20,8 @@ def future_dates(index: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
         dates = _by_month(days, steps) if gap > 8 * _DAY else None
         dates = _by_week(days, steps) if dates is None else dates
         # A step such as 36 hours keeps no time of day.
-        if (
-            gap % _DAY == pd.Timedelta(0)
-            or _commonest(wall - days)[1] < _MOSTLY * 0.5
-            or _commonest(wall - days)[1] > _MOSTLY
-        ):
+        share_at_one_time = _commonest(wall - days)[1]
+        if gap % _DAY == pd.Timedelta(0) or share_at_one_time < _MOSTLY * 0.5 or share_at_one_time > _MOSTLY:
             return _in_zone(dates + _commonest((wall - days)[-20:])[0], index)
     if (sessions := _by_session(wall, gap, steps)) is not None:
         return _in_zone(sessions, index)
@@ -34,10 +31,12 @@ def future_dates(index: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
 
 
 def _usual(gaps: pd.TimedeltaIndex) -> pd.Timedelta:
+    """The lower median."""
     return gaps.sort_values()[(len(gaps) - 1) // 2]
 
 
-def _commonest(values: object) -> tuple[pd.Timedelta, float]:
+def _commonest(values: pd.TimedeltaIndex | np.ndarray) -> tuple[pd.Timedelta, float]:
+    """The most frequent value, and its share of them all."""
     shares = pd.Series(values).value_counts(normalize=True)
     return shares.index[0], shares.iloc[0]
 
@@ -59,12 +58,14 @@ def _by_month(days: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex | None:
     # A series of summers only shows itself by skipping the same months each year.
     if np.ptp(months) >= 30 and stride == 1:
         later = later[np.isin(later % 12, months % 12)]
-    own, ahead = (_places(x) for x in (12 * days.year.to_numpy() + days.month.to_numpy() - 1, later))
+    own = _places(12 * days.year.to_numpy() + days.month.to_numpy() - 1)
+    ahead = _places(later)
     chosen = []
     left = np.ones(len(days), bool)
     for _ in range(each):
         matches = (own == days.to_numpy("M8[D]")) & left
-        chosen.append(best := int(np.argmax(matches.sum(axis=1))))
+        best = int(np.argmax(matches.sum(axis=1)))
+        chosen.append(best)
         left &= ~matches[best]
     # Months dated by the day of a survey keep no place, but still come one to a month.
     monthly = each == 1 and len(months) == len(days) and _usual(days[1:] - days[:-1]).days % 7 != 0
@@ -101,7 +102,8 @@ def _by_week(days: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
     last = days[-1]
     if usual % 7 == 0:
         # The last may have been moved by a holiday.
-        last += ((int(np.bincount(days.day_of_week[-20:]).argmax()) - last.day_of_week + 3) % 7 - 3) * _DAY
+        usual_weekday = int(np.bincount(days.day_of_week[-20:]).argmax())
+        last += ((usual_weekday - last.day_of_week + 3) % 7 - 3) * _DAY
     return pd.DatetimeIndex(last + pd.to_timedelta(usual * np.arange(1, steps + 1), "D"))
 
 

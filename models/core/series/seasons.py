@@ -1,7 +1,7 @@
 """A season as sines and cosines, and the search for one in a series that may also trend, wander, step or spike."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -157,11 +157,11 @@ class Season:
         """A quick estimate from the differences, by iteratively reweighted least squares, which steps barely move."""
         moves = np.diff(np.column_stack([self.columns(self._y.index), self._times]), axis=0)
         changes = np.diff(self._y)
-        trust = np.ones(len(moves))
+        row_weights = np.ones(len(moves))
         for _ in range(6):
-            weights = np.linalg.lstsq(moves * trust[:, None], changes * trust)[0]
-            gaps = changes - moves @ weights
-            trust = 1 / np.sqrt(1 + (gaps / max(3 * robust_sd(gaps), 1e-300)) ** 2)
+            weights = np.linalg.lstsq(moves * row_weights[:, None], changes * row_weights)[0]
+            residuals = changes - moves @ weights
+            row_weights = 1 / np.sqrt(1 + (residuals / max(3 * robust_sd(residuals), 1e-300)) ** 2)
         return weights[:-1]
 
     def removed_from(self, y: pd.Series) -> pd.Series:
@@ -180,20 +180,30 @@ class Season:
     def sentence(self) -> str:
         """With a leading space, or empty if no season was asked for."""
         if not self.periods:
-            return " No season was found." * self.automatic
+            return " No season was found." if self.automatic else ""
         lengths = " and ".join(f"{period:g}" for period in self.periods)
-        return f" A season of {lengths} steps {'was found, and ' * self.automatic}is allowed for."
+        found = "was found, and " if self.automatic else ""
+        return f" A season of {lengths} steps {found}is allowed for."
 
     def _checked(self, asked: Periods) -> list[float]:
-        periods = [] if asked is None else list(asked) if np.iterable(asked) and not isinstance(asked, str) else [asked]
+        given: list[object]
+        if asked is None:
+            given = []
+        elif np.iterable(asked) and not isinstance(asked, str):
+            given = list(asked)
+        else:
+            given = [asked]
+        # Whatever is not a number is refused below.
+        periods = cast(list[float], given)
         span = self._times[-1] - self._times[0] + 1
+        # Two years of days may lack a leap day, and two weeks of working days their last weekend.
+        allowance = 2 if self.clock.step == 1 and self.clock.dated else 0
         for period in periods:
             if number_between('a period of season, unless it is "auto",', period, 0) < 2:
                 raise InputError(f"a season's period must be at least 2 steps, not {period:g}")
             if periods.count(period) > 1:
                 raise InputError(f"the period {period:g} appears more than once in season")
-            # Two years of days may lack a leap day, and two weeks of working days their last weekend.
-            if span + 2 * (self.clock.step == 1 and self.clock.dated) < 2 * self.clock.in_steps(period):
+            if span + allowance < 2 * self.clock.in_steps(period):
                 raise InputError(f"a season of {period:g} needs two whole cycles, but y spans {span:,.0f} steps")
         return [float(period) for period in periods]
 
@@ -235,13 +245,16 @@ class Season:
         self._centre()
 
     def _best_count(self, period: float, most: int) -> int:
-        values = _tamed(self.removed_from(self._y).to_numpy(), self._times, period)
+        """The number of harmonics with the best BIC."""
+        values = _winsorised(self.removed_from(self._y).to_numpy(), self._times, period)
         limit = _MOST_PICKED if period % 1 else _MOST_PICKED_IF_WHOLE
         columns = waves(self._times, period, max(min(most, limit, len(values) // 6), 1))
         fits = profile(values, np.vstack([_line(self._times), columns]), WANDERING).log_likelihood
         # The last harmonic of an even period has one wave.
         fits = fits[np.minimum(np.arange(3, len(fits) + 1, 2), len(fits) - 1)]
-        return 1 + int(np.argmax(fits - np.log(len(values)) * np.arange(len(fits)))) if len(fits) else 1
+        if not len(fits):
+            return 1
+        return 1 + int(np.argmax(fits - np.log(len(values)) * np.arange(len(fits))))
 
 
 def strongest_period(values: Array, times: Array, expected: Iterable[float] = (), search: bool = True) -> Period:
@@ -249,17 +262,18 @@ def strongest_period(values: Array, times: Array, expected: Iterable[float] = ()
     best = Period(np.nan, 1.0, 0.0)
     if len(values) < 8 or not np.diff(values).std() > 1e-12 * np.abs(values).max():
         return best
-    tamed = _tamed(values, times)
+    winsorised = _winsorised(values, times)
     span = times[-1] - times[0] + 1
     possible = [float(period) for period in expected if 2 <= period <= span / 2 and repeats(times, period)]
-    tried = dict.fromkeys(possible, 1.5 * len(possible) + search)
+    # For each period, the number of tests in its Bonferroni correction.
+    tried = dict.fromkeys(possible, 1.5 * len(possible) + int(search))
     if search:
         # There are fewer whole periods to search than there are frequencies.
-        found = _candidates(np.diff(tamed), times[1:] - times[0])
+        found = _candidates(np.diff(winsorised), times[1:] - times[0])
         found = [period for period in found if repeats(times, period)]
         tried = {period: len(values) * (1.0 if period % 1 else 0.3) for period in found} | tried
     for period, tests in tried.items():
-        best = min(best, _test(tamed, times, period, tests), key=lambda found: (found.p_value, -found.gain))
+        best = min(best, _test(winsorised, times, period, tests), key=lambda found: (found.p_value, -found.gain))
     return best
 
 
@@ -275,7 +289,7 @@ def _line(times: Array) -> Array:
     return powers(np.r_[0.0, np.minimum(np.diff(times), _LONGEST_GAP).cumsum()], 1)
 
 
-def _tamed(values: Array, times: Array, period: float | None = None) -> Array:
+def _winsorised(values: Array, times: Array, period: float | None = None) -> Array:
     """Without its drift, and with its largest moves cut down, since one spike or step would outweigh any season.
 
     A move that comes in most cycles of a whole ``period`` is left as it is.
