@@ -1,4 +1,8 @@
-"""For noise that is not normal: a Gaussian model near the posterior, and the importance weights that correct it."""
+"""For noise that is not normal: a Gaussian model near the posterior, and the importance weights that correct it.
+
+The Gaussian model is fitted in the manner of expectation propagation. Each point has a Gaussian site, which is updated
+from its cavity: the distribution of the signal there, given all the other points.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,7 +23,13 @@ from shiftzoo.models.engines.state_space.simulation import SIGNAL, STATES, draw_
 from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.assembly import Linear
 from shiftzoo.models.structural.design import Design
-from shiftzoo.models.structural.likelihood import difference_points, fill_gradient, scattered_points, starting_points
+from shiftzoo.models.structural.likelihood import (
+    UNCONSTRAINED_LIMIT,
+    difference_points,
+    fill_gradient,
+    scattered_points,
+    starting_points,
+)
 from shiftzoo.models.structural.matching import tilted_reference
 from shiftzoo.models.structural.sites import NoiseForm, Observations, make_sites, observe
 
@@ -29,13 +39,13 @@ _MOST_ROUNDS = 30
 # By this round the Gaussian model is near enough to tell the peaks apart, and they are sought again.
 _SEARCH_ROUND = 3
 # How far a parameter may move in one round, on the unconstrained scale.
-_REACH = (-1.0, 1.0)
+_STEP_BOUNDS = (-1.0, 1.0)
 # The search stops once the signal's predictions move by less than this many sds, in root mean square.
-_SETTLED = 0.02
+_TOLERANCE = 0.02
 # A variance is never multiplied by more, since a point's prediction is found by taking it away again.
-_WIDEST = 1e8
+_LARGEST_MULTIPLIER = 1e8
 # At first a point is distrusted if it is this many robust sds from the median of this many around it.
-_SUSPECT = 4.0
+_OUTLYING_SDS = 4.0
 _WINDOW = 7
 
 
@@ -60,7 +70,7 @@ def _mean_observations(noise: NoiseForm, theta: Array, multipliers: Array) -> Ob
     return out
 
 
-class Weighed(NamedTuple):
+class ClassPosterior(NamedTuple):
     """What each point's classes say, given its cavity."""
 
     log_ratio: Array  # (b,): the sum of the points' log densities, less those under the Gaussian model
@@ -70,10 +80,12 @@ class Weighed(NamedTuple):
 
 
 @kernel
-def _weigh_classes(noise: NoiseForm, theta: Array, multipliers: Array, cavities: Cavities, keys: Array) -> Weighed:
-    """With ``keys`` it draws the classes, and without any it finds the rest."""
+def _weigh_classes(
+    noise: NoiseForm, theta: Array, multipliers: Array, cavities: Cavities, keys: Array
+) -> ClassPosterior:
+    """With ``keys`` it fills in ``classes`` and ``log_probability``. With none it fills in the other two fields."""
     shape = cavities.mean.shape
-    out = Weighed(np.zeros(len(theta)), np.ones(shape), np.zeros(shape, CLASS), np.zeros(len(theta)))
+    out = ClassPosterior(np.zeros(len(theta)), np.ones(shape), np.zeros(shape, CLASS), np.zeros(len(theta)))
     for i in range(len(theta)):
         own = make_sites(noise, theta[i])
         probabilities = np.empty(len(own.multipliers))
@@ -94,12 +106,13 @@ def _weigh_classes(noise: NoiseForm, theta: Array, multipliers: Array, cavities:
                 share = probabilities[j] / (variance + own.variances[t] * own.multipliers[j])
                 weight += share
                 weighted += share * own.multipliers[j]
-            out.multipliers[i, t] = min(weighted / weight, _WIDEST)
+            out.multipliers[i, t] = min(weighted / weight, _LARGEST_MULTIPLIER)
     return out
 
 
 @kernel
 def _keys_of(bits: Array) -> Array:
+    """A random key for each row, hashed from its bits."""
     keys = np.zeros(len(bits), np.int64)
     for i in range(len(bits)):
         for j in range(bits.shape[1]):
@@ -125,7 +138,7 @@ class ConditionallyGaussian:
         self.usual_classes = np.full((1, len(design.y)), regular, CLASS)
 
     def joint(self, theta: Array, classes: Array, normals: Array) -> tuple[Array, Array]:
-        """Of counts: the Gaussian model's log density with the classes, and the log weight of the draw."""
+        """For counts: the Gaussian model's log density with the classes, and the log weight of the draw."""
         observations = observe(self.noise, theta, classes)
         drawn = draw_states(self.system, theta, observations.values, observations.variances, normals, SIGNAL)
         log_weights = sites.log_weights(self.noise, theta, observations, classes, drawn.signal)
@@ -145,14 +158,15 @@ class EstimatedLikelihood(ConditionallyGaussian):
         self._log_jacobian = np.nansum(design.noise.log_jacobian(design.y.to_numpy()))
         self.has_ridges = design.has_ridges
         self._multipliers = self._first_multipliers()
-        self.mode = self._settle()
+        self.mode = self._find_mode()
 
     def log_likelihood(self, theta: Array) -> Array:
         theta = np.array(theta, float, order="C")
         keys = _keys_of(theta.view(np.int64))
         classes, log_proposal = self._classes(theta, keys)
         if self.has_counts:
-            return np.add(*self.joint(theta, classes, normal_rows(keys, normal_count(self.system)))) - log_proposal
+            log_density, log_weights = self.joint(theta, classes, normal_rows(keys, normal_count(self.system)))
+            return log_density + log_weights - log_proposal
         values, variances, constants = observe(self.noise, theta, classes)
         return log_likelihoods(self.system, theta, values, variances) + constants - log_proposal + self._log_jacobian
 
@@ -186,31 +200,32 @@ class EstimatedLikelihood(ConditionallyGaussian):
         return self.mode[None] if self.has_classes else np.vstack([self.mode, self._likeliest()])
 
     def likeliest_classes(self, rng: Generator) -> Array:
-        """A draw of them at the mode, (1, n)."""
+        """A draw of the classes at the mode, (1, n)."""
         return self._classes(self.mode[None], rng.integers(2**63, size=1))[0].copy()
 
     def _classes(self, theta: Array, keys: Array) -> tuple[Array, Array | float]:
-        """A draw of them, and its log probability."""
-        return self._weigh(theta, keys)[2:] if self.has_classes else (self.usual_classes, 0.0)
+        """A draw of the classes, and its log probability."""
+        if not self.has_classes:
+            return self.usual_classes, 0.0
+        drawn = self._weigh(theta, keys)
+        return drawn.classes, drawn.log_probability
 
-    def _weigh(self, theta: Array, keys: Array) -> Weighed:
+    def _weigh(self, theta: Array, keys: Array) -> ClassPosterior:
         return _weigh_classes(self.noise, theta, self._multipliers, self._cavities(theta), keys)
 
     def _cavities(self, theta: Array) -> Cavities:
         values, variances, _ = _mean_observations(self.noise, theta, self._multipliers)
         deleted = disturbance_smoother(self.system, theta, values, variances)
-        return Cavities(
-            values - deleted.error, np.fmax(deleted.variance - variances, 1e-9 * variances / self._multipliers)
-        )
+        variance = np.fmax(deleted.variance - variances, 1e-9 * variances / self._multipliers)
+        return Cavities(values - deleted.error, variance)
 
     def _likeliest(self) -> Array:
         """Under the Gaussian model alone, since the correction for classes is not to be trusted far from the mode."""
 
         def log_likelihood(theta: Array) -> Array:
-            values, variances, constants = _mean_observations(
-                self.noise, np.ascontiguousarray(theta), self._multipliers
-            )
-            return log_likelihoods(self.system, np.ascontiguousarray(theta), values, variances) + constants
+            theta = np.ascontiguousarray(theta)
+            values, variances, constants = _mean_observations(self.noise, theta, self._multipliers)
+            return log_likelihoods(self.system, theta, values, variances) + constants
 
         return starting_points(self.design, self.space, scattered_points(self.defaults, self.space), log_likelihood)
 
@@ -220,23 +235,24 @@ class EstimatedLikelihood(ConditionallyGaussian):
             rest = pd.Series(self.design.rough.rest).dropna()
             errors = (rest - rest.rolling(_WINDOW, min_periods=1, center=True).median()).to_numpy()
             spread = max(robust_sd(errors), self.design.scale.noise / 2)
-            multipliers[rest.index] += np.minimum(np.abs(errors) / (_SUSPECT * spread), 10.0) ** 8
+            multipliers[rest.index] += np.minimum(np.abs(errors) / (_OUTLYING_SDS * spread), 10.0) ** 8
         return multipliers
 
-    def _settle(self) -> Array:
+    def _find_mode(self) -> Array:
         """Alternates between the Gaussian model that suits the parameters, and the parameters that suit that model."""
         theta = np.median(scattered_points(self.defaults, self.space), axis=0)
         earlier = np.zeros(len(self.design.y))
         for number in range(_MOST_ROUNDS):
-            [mean], [variance] = self._refresh(theta[None])
+            [mean], [variance] = self._update_sites(theta[None])
             moved = np.sqrt(np.mean(((mean - earlier) ** 2 / variance)[self.design.observed]))
-            if number > _SEARCH_ROUND and moved < _SETTLED:
+            if number > _SEARCH_ROUND and moved < _TOLERANCE:
                 break
             earlier = mean
-            theta = self._climb(np.vstack([theta, self._likeliest()]) if number in (0, _SEARCH_ROUND) else theta[None])
+            starts = np.vstack([theta, self._likeliest()]) if number in (0, _SEARCH_ROUND) else theta[None]
+            theta = self._maximise(starts)
         return theta
 
-    def _refresh(self, theta: Array) -> Cavities:
+    def _update_sites(self, theta: Array) -> Cavities:
         """Moves the Gaussian model towards the true one at these parameters."""
         cavities = self._cavities(theta)
         if self.has_counts:
@@ -249,8 +265,10 @@ class EstimatedLikelihood(ConditionallyGaussian):
             self._multipliers = np.sqrt(self._multipliers * wanted)
         return cavities
 
-    def _climb(self, starts: Array) -> Array:
-        def downhill(z: Array) -> tuple[float, Array]:
+    def _maximise(self, starts: Array) -> Array:
+        """The highest point of the approximate posterior that a few steps of L-BFGS-B reach from any start."""
+
+        def negative_log_posterior(z: Array) -> tuple[float, Array]:
             terms = self.space.evaluate(z)
             value, gradient = self.value_and_gradient(terms.theta)
             value = value + terms.log_prior.sum()
@@ -259,10 +277,11 @@ class EstimatedLikelihood(ConditionallyGaussian):
 
         options = {"maxiter": 15, "gtol": 0.05}
         with np.errstate(all="ignore"):
-            peaks = [
-                optimize.minimize(
-                    downhill, z, jac=True, method="L-BFGS-B", bounds=np.add.outer(z, _REACH), options=options
+            peaks = []
+            for z in np.clip(self.space.unconstrain(starts), -UNCONSTRAINED_LIMIT, UNCONSTRAINED_LIMIT):
+                bounds = np.add.outer(z, _STEP_BOUNDS)
+                peak = optimize.minimize(
+                    negative_log_posterior, z, jac=True, method="L-BFGS-B", bounds=bounds, options=options
                 )
-                for z in np.clip(self.space.unconstrain(starts), -30, 30)
-            ]
+                peaks.append(peak)
         return self.space.constrain(min(peaks, key=lambda peak: peak.fun).x[None])[0]

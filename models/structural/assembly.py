@@ -32,9 +32,12 @@ class Placed(NamedTuple):
 
     @property
     def stationary_states(self) -> list[int]:
-        pairs = zip(self.blocks, self.block_states, strict=True)
-        stationary = [states[bool(block.feeds) :] for block, states in pairs if block.start == "stationary"]
-        return [state for states in stationary for state in states]
+        stationary: list[int] = []
+        for block, states in zip(self.blocks, self.block_states, strict=True):
+            if block.start == "stationary":
+                # The first state of a block that feeds another component belongs to that component.
+                stationary += states[1:] if block.feeds else states
+        return stationary
 
 
 class Unknowns(NamedTuple):
@@ -152,15 +155,15 @@ class Assembly:
 
     def _fill_arrays(self) -> None:
         length = len(self.timeline.times)
-        started = []
+        started: list[tuple[tuple[str, int], int]] = []
         self.loadings = np.zeros((length, self.state_size))
         for own in self.placed.values():
             for block, states in zip(own.blocks, own.block_states, strict=True):
                 self.loadings[:, states] += block.loadings
                 starts = () if block.start == "stationary" else block.start
-                started += [
-                    (name_and_place(start), state) for start, state in zip(starts, states, strict=False) if start
-                ]
+                for start, state in zip(starts, states, strict=False):
+                    if start:
+                        started.append((name_and_place(start), state))
         for (name, _), state in started:
             if name not in self.tables:
                 self._add_unknown(name, 1)

@@ -67,7 +67,9 @@ class Setting:
 
     @property
     def scale_name(self) -> str:
-        return "counts" if NOISES[self.noise].out_of else "logs" if self.log else "own units"
+        if NOISES[self.noise].out_of:
+            return "counts"
+        return "logs" if self.log else "own units"
 
     def model(self, trend: Sequence[Component], drifting_season: bool = False) -> Structural:
         """With ``drifting_season``, the shortest period's pattern wanders."""
@@ -102,8 +104,14 @@ def settings_for(
     arguments: dict[str, Any] = {"elapsed": Clock(y.index).absences() is not None}
     if log is not None and true_or_false("log", log):
         refuse_where(values <= 0, values, "log=True needs a positive series")
-    are_named = exposure is not None or trials is not None
-    if unit := 1.0 if are_named else log is None and _count_unit(values.dropna()):
+    # The size of one count, or zero if the values are not counts.
+    if exposure is not None or trials is not None:
+        unit = 1.0
+    elif log is None:
+        unit = _count_unit(values.dropna())
+    else:
+        unit = 0.0
+    if unit:
         values = nearest_whole(values / unit)
         is_binomial = trials is not None or (exposure is None and values.max() == 1)
         what, given = ("trials", trials) if is_binomial else ("exposure", exposure)
@@ -112,16 +120,19 @@ def settings_for(
         arguments["unit"] = unit
         noises = [NOISES["binomial" if is_binomial else "negative-binomial"]()]
         values = counts.mask(closed | (per == 0))
+    elif log is not None:
+        noises = [Normal(log)]
+    elif values.min() > 0:
+        noises = [Normal(log=False), Normal(log=True)]
     else:
-        noises = [
-            Normal(logged) for logged in ([log] if log is not None else [False, True] if values.min() > 0 else [False])
-        ]
+        noises = [Normal(log=False)]
     found = []
     for noise in noises:
         with np.errstate(all="ignore"):
             signal = pd.Series(noise.rough_signal(values.to_numpy(), per), y.index)
         own, others, clear = _pattern(signal, season, holidays, factors, bool(closed.any()), usual_periods)
-        others += [] if factors is None else [Regression(factors)]
+        if factors is not None:
+            others.append(Regression(factors))
         setting = Setting(y, noise.name, isinstance(noise, Normal) and bool(noise.link), arguments, own, others, clear)
         found.append(setting if noise.out_of else _with_tails(setting, noise, values))
     return sorted(found, key=lambda setting: -setting.score)
@@ -130,9 +141,9 @@ def settings_for(
 def _count_unit(values: pd.Series) -> float:
     """What the values are small counts of, or else zero. A unit other than one needs a zero among them."""
     steps = np.diff(np.unique(values))
-    if values.min() == 0 and len(steps) and not _are_counts(values / steps.min()):
-        return float(_are_counts(values))
-    return float(f"{steps.min():.12g}") if values.min() == 0 and len(steps) else float(_are_counts(values))
+    if values.min() == 0 and len(steps) and _are_counts(values / steps.min()):
+        return float(f"{steps.min():.12g}")
+    return 1.0 if _are_counts(values) else 0.0
 
 
 def _are_counts(values: pd.Series) -> bool:
@@ -172,7 +183,8 @@ def _pattern(
     waves = seasons.Season(rest, periods, harmonics)
     kept = np.unique(waves.period_of)
     own = Season([periods[i] for i in kept], [waves.harmonics[i] for i in kept], shrink=True)
-    return own if len(kept) or shuts else None, [Calendar(days)] if days.days else [], clear
+    calendar: list[Component] = [Calendar(days)] if days.days else []
+    return (own if len(kept) or shuts else None), calendar, clear
 
 
 def _holds_season(factors: pd.DataFrame, y: pd.Series, period: float) -> bool:
@@ -184,7 +196,7 @@ def _holds_season(factors: pd.DataFrame, y: pd.Series, period: float) -> bool:
 
 
 def _held_periods(y: pd.Series, periods: Sequence[float]) -> list[float]:
-    """Those that the series holds twice, with points to spare for its trend."""
+    """The periods that the series holds twice, with points to spare for its trend."""
     clock = Clock(y.index)
     times = clock.times(y.dropna().index, wall=True)
     usual = [period for period in clock.calendar_periods() if period in periods and clock.regular]
@@ -196,7 +208,7 @@ def _held_periods(y: pd.Series, periods: Sequence[float]) -> list[float]:
 
 
 def _rough_errors(setting: Setting) -> Array:
-    """About a line if the model can have one, so that a series with no noise about it is known for that."""
+    """The rough fit's errors. It has a straight line if it can, so that an exact line is seen to have no noise."""
     try:
         return setting.model([Level(), Slope(drifting=False)]).design.rough.errors
     except NoNoiseError:
@@ -211,16 +223,16 @@ def _with_tails(setting: Setting, noise: Noise, values: pd.Series) -> Setting:
     try:
         errors = _rough_errors(heavy)
     except NoNoiseError:
-        wobble = np.random.default_rng(0).standard_normal(len(values))
-        return replace(
-            setting, y=setting.y * (1 + _JITTER * wobble) + _JITTER * wobble * (not values.any()), score=-setting.log
-        )
+        draws = np.random.default_rng(0).standard_normal(len(values))
+        # Relative noise would leave a series of zeros as it is, so that one gets absolute noise.
+        absolute = 0.0 if values.any() else 1.0
+        jittered = setting.y * (1 + _JITTER * draws) + _JITTER * draws * absolute
+        return replace(setting, y=jittered, score=-setting.log)
     errors = errors - np.median(errors)
     normal = normal_log_likelihood(errors)
     student = student_log_likelihood(errors)
     seen = values.dropna().to_numpy()
-    is_heavy = (
-        student - normal > _HEAVY_TAILS + _HEAVY_TAILS_EACH * len(errors) and np.mean(np.diff(seen) == 0) < _MOST_TIES
-    )
+    fits_better = student - normal > _HEAVY_TAILS + _HEAVY_TAILS_EACH * len(errors)
+    is_heavy = fits_better and np.mean(np.diff(seen) == 0) < _MOST_TIES
     score = (student if is_heavy else normal) + noise.log_jacobian(seen)[1:].sum()
     return replace(heavy if is_heavy else setting, score=float(score))

@@ -29,7 +29,7 @@ class ShockVariable(NamedTuple):
 
 
 def shock_variables(own: Placed, assembly: Assembly) -> tuple[ShockVariable | None, ShockVariable | None]:
-    """Of a component's steps, and of its stationary start."""
+    """The variables that hold a component's shocks: those of its steps, and those of its stationary start."""
     name = own.component.name
     count = own.shocks.stop - own.shocks.start
     stationary = len(own.stationary_states)
@@ -43,7 +43,8 @@ def draw_auxiliary(design: Design, priors: dict[str, Prior], draws: Draws, rng: 
     assembly = design.assembly
     count = len(draws["level"])
     length = len(design.y)
-    loadings, values, spreads = _kept(design, design.jumps.without_lasting(draws) if design.jumps else draws)
+    without_jumps = design.jumps.without_lasting(draws) if design.jumps else draws
+    loadings, values, spreads = _as_observations(design, without_jumps)
     system = _several_series(_start_system(design, priors), loadings, len(design.paths))
     theta = design.theta(draws, count)
     normals = normal_rows(new_keys(count, rng), normal_count(system))
@@ -62,8 +63,11 @@ def draw_auxiliary(design: Design, priors: dict[str, Prior], draws: Draws, rng: 
     return result | (design.jumps.draw_auxiliary(draws, rng) if design.jumps else {})
 
 
-def _kept(design: Design, draws: Draws) -> tuple[Array, Array, Array]:
-    """For each kept number, time after time and then the last states: its loading, its draws and its usual move."""
+def _as_observations(design: Design, draws: Draws) -> tuple[Array, Array, Array]:
+    """The kept paths as observations of the states: each one's loadings, its draws, and the size of its usual move.
+
+    The paths come first, time after time, and then the last states.
+    """
     assembly = design.assembly
     count = len(draws["level"])
     length = len(design.y)
@@ -72,7 +76,8 @@ def _kept(design: Design, draws: Draws) -> tuple[Array, Array, Array]:
     values = []
     for number, path in enumerate(design.paths):
         column = sum(other.name == path.name for other in design.paths[:number])
-        values.append((draws[path.name][:, :, column] if path.along else draws[path.name]) - unknowns @ path.unknowns.T)
+        kept = draws[path.name][:, :, column] if path.along else draws[path.name]
+        values.append(kept - unknowns @ path.unknowns.T)
         loadings.append(np.broadcast_to(path.states, (length, assembly.state_size)))
     spreads = np.tile([_usual_move(x, design.scale.noise) for x in values], length)
     rows = [np.stack(loadings, axis=1).reshape(-1, assembly.state_size)]

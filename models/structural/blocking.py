@@ -26,7 +26,8 @@ class HeldCoefficients:
         names = [name for own in assembly.placed.values() if own.component.recurs for name in own.regressors]
         marks = {name: np.ones(assembly.tables[name].shape[1]) for name in names}
         held = assembly.join(marks, 1)[0, form.linear.columns] > 0
-        self._held = held & (held.sum() >= _FEWEST_HELD and not form.has_counts)
+        is_worth_it = held.sum() >= _FEWEST_HELD and not form.has_counts
+        self._held = held if is_worth_it else np.zeros_like(held)
         self._regressors = np.ascontiguousarray(whole.regressors[:, self._held])
         self.values = np.zeros(self._held.sum())
         free = ~self._held
@@ -41,7 +42,8 @@ class HeldCoefficients:
     def redraw(self, theta: Array, classes: Array, rng: Generator) -> None:
         values, variances, _ = observe(self._form.noise, theta, classes)
         drawn = draw_coefficients(self._form.system, theta[0], values[0], variances[0], rng)
-        self.values = self.values if drawn is None else drawn[self._held]
+        if drawn is not None:
+            self.values = drawn[self._held]
         self.system = self._without._replace(baseline=self._without.baseline + self._regressors @ self.values)
 
     def draw_latents(self, theta: Array, classes: Array | None, held: Array, normals: Array) -> dict[str, Array]:

@@ -53,9 +53,8 @@ def keep_variables(states: Tensor, unknowns: Tensor, design: Design, added: dict
     """``added`` has any other terms of the paths, by name."""
     columns: dict[str, list[Tensor]] = {}
     for path in design.paths:
-        columns.setdefault(path.name, []).append(
-            (states * path.states).sum(axis=1) + (path.unknowns * unknowns).sum(axis=1)
-        )
+        column = (states * path.states).sum(axis=1) + (path.unknowns * unknowns).sum(axis=1)
+        columns.setdefault(path.name, []).append(column)
     for name, own in columns.items():
         dims = design.variables[name]
         pm.Deterministic(name, pt.stack(own, axis=1) if len(dims) > 1 else own[0] + added.get(name, 0), dims=dims)

@@ -56,6 +56,8 @@ class Path(NamedTuple):
 
 
 class Design:
+    """The components prepared on the data and assembled, with the rough fit, the default priors and the variables."""
+
     def __init__(self, data: Data, components: Sequence[Component], noise: Noise) -> None:
         self.data = data
         self.noise = noise
@@ -107,13 +109,12 @@ class Design:
         return np.hstack([np.empty((count, 0)), *(np.reshape(values[name], (count, -1)) for name in self.parameters)])
 
     def part_names(self) -> list[str]:
-        """Those that the model's parts have or reserve, with any repeats."""
-        names = [
-            component.name
-            for component in self.components
-            if component.name in ("season", "calendar", "cycle", "ar", "slope")
+        """The names that the model's parts have or reserve, with any repeats."""
+        kept = [
+            name
+            for name, own in self.assembly.placed.items()
+            if name in ("season", "calendar", "cycle", "ar", "slope") and (own.blocks or own.regressors)
         ]
-        kept = [name for name in names if self.assembly.placed[name].blocks or self.assembly.placed[name].regressors]
         return ["level", "trend", "offset", *kept, *self.given_factors, *self.coords.get("event", ())]
 
     @property
@@ -131,7 +132,7 @@ class Design:
 
     @property
     def can_jump(self) -> Array:
-        """At each observed point but the first. A jump at a missing one could not be told from the next."""
+        """True at each observed point but the first. A jump at a missing one could not be told from one at the next."""
         return self.observed & (self.observed.cumsum() > 1)
 
     def unknowns(self, priors: dict[str, Prior]) -> Unknowns:
@@ -141,7 +142,7 @@ class Design:
 
     @property
     def guess(self) -> Array:
-        """Of the unknowns, from the rough fit."""
+        """The rough fit's estimate of the unknowns."""
         return self.assembly.join(self.scale.estimates, 1)[0]
 
     def linear(self, unknowns: Unknowns, carried: float = _CARRIED_SD) -> Linear:
@@ -163,6 +164,7 @@ class Design:
             points[sites.LOG_EXPOSURE] = np.log(per) if noise.out_of == "exposure" else 0.0
             points[sites.NORMALISER] = noise.log_normaliser(y, per)
         columns = self.space(self.default_priors).columns
+        # In the order of `NoiseForm.places`, the names that each of the noise's parameters may have.
         names = [("sigma_obs", "size"), ("nu",), ("outlier_rate",), ("sigma_outlier", "outlier_mean")]
         places = [next((columns[name].start for name in either if name in columns), -1) for either in names]
         reference = np.zeros((2, len(y)))
@@ -208,7 +210,8 @@ class Design:
         if lacking := [name for name in self.assembly.places if name not in priors]:
             raise InputError(f"no component gives a default prior for {lacking[0]!r}")
         linear = [*self.assembly.starts, *self.assembly.tables]
-        return {name: priors[name] for name in [*(name for name in priors if name not in linear), *linear]}
+        parameters = [name for name in priors if name not in linear]
+        return {name: priors[name] for name in [*parameters, *linear]}
 
     def _check_own_components(self) -> None:
         priors = self.default_priors
@@ -227,7 +230,9 @@ class Design:
             rows = max((len(np.atleast_2d(weights)) for weights in readout.coefficients.values()), default=1)
             unknowns = assembly.join(readout.coefficients, rows)
             # The engine's level has the effect of the regressors' origins in it. The one that is kept does not.
-            paths.append(Path(readout.name, states, unknowns - self.origin * (readout.name == "level"), readout.along))
+            if readout.name == "level":
+                unknowns = unknowns - self.origin
+            paths.append(Path(readout.name, states, unknowns, readout.along))
         return paths
 
     def _last_state_name(self, own: Placed) -> str | None:

@@ -27,8 +27,11 @@ from shiftzoo.models.structural.prediction import residual_scores
 _MOST_EVENT_LINES = 3
 # In logs, heavy-tailed noise is forecast to reach at most this many times as far up as it ever has.
 _WILDEST = 1.5
-# Beside jumps the same holds either way, unless this many of the noise's scales are more.
+# In a model with jumps that limit holds both up and down, but is never less than this many of the noise's scales.
 _FAR_SCALES = 10.0
+# The most draws from which a table over time is worked out, and from which a plot of the components is.
+_TABLE_DRAWS = 1000
+_PLOT_DRAWS = 500
 
 
 class StructuralFindings(Findings[StructuredModel]):
@@ -107,7 +110,7 @@ class StructuralFindings(Findings[StructuredModel]):
         design = self._design
         probability = np.zeros(len(self._design.y))
         if design.has_outliers:
-            probability = special.softmax(self._log_densities(self.thinned(1000)), axis=0)[1].mean(axis=0)
+            probability = special.softmax(self._log_densities(self.thinned(_TABLE_DRAWS)), axis=0)[1].mean(axis=0)
         return pd.Series(probability, design.y.index, name="outlier_probability").where(design.observed)
 
     def slopes(self, level: float = 0.9) -> pd.DataFrame:
@@ -135,7 +138,7 @@ class StructuralFindings(Findings[StructuredModel]):
         index = self._design.y.index.rename("start")
         if "slope" not in self.draws:
             return band(np.empty((1, 0)), index[:0], level)
-        return band(parts.slope(self._design, self.thinned(1000)), index, level)
+        return band(parts.slope(self._design, self.thinned(_TABLE_DRAWS)), index, level)
 
     def fitted(self, level: float = 0.9) -> pd.DataFrame:
         """The series without its noise.
@@ -160,7 +163,7 @@ class StructuralFindings(Findings[StructuredModel]):
         30
         """
         design = self._design
-        paths = design.noise.centre(parts.signal(design, self.thinned(1000)), design.shown_per)
+        paths = design.noise.centre(parts.signal(design, self.thinned(_TABLE_DRAWS)), design.shown_per)
         return band(paths * ~design.closed, design.y.index, level).assign(mean=self.decomposition().sum(axis=1))
 
     def decomposition(self) -> pd.DataFrame:
@@ -256,10 +259,8 @@ class StructuralFindings(Findings[StructuredModel]):
 
     def replicate(self, rng: Generator) -> Array:
         design = self._design
-        return (
-            design.noise.draw(parts.signal(design, self.draws), parts.noise_values(self.draws), design.data.per, rng)
-            * ~design.closed
-        )
+        signal = parts.signal(design, self.draws)
+        return design.noise.draw(signal, parts.noise_values(self.draws), design.data.per, rng) * ~design.closed
 
     def residuals(self) -> Residuals:
         return Residuals(residual_scores(self._design, self.draws), wording.advice(self._design))
@@ -300,9 +301,9 @@ class StructuralFindings(Findings[StructuredModel]):
             # The exponential of a heavy tail has no mean, and one far draw would be the whole of a table's.
             paths = np.minimum(paths, design.noise.centre(signal + _WILDEST * design.rough.largest_rise, future.per))
         elif design.jumps and "nu" in draws:
-            # Nor has so heavy a tail itself.
-            reach = np.maximum(_WILDEST * np.abs(design.rough.errors).max(), _FAR_SCALES * values["sigma_obs"])
-            paths = paths.clip(signal - reach, signal + reach)
+            # A tail that is heavy enough has no mean even without the exponential.
+            limit = np.maximum(_WILDEST * np.abs(design.rough.errors).max(), _FAR_SCALES * values["sigma_obs"])
+            paths = paths.clip(signal - limit, signal + limit)
         return design.unit * paths * ~design.data.closures.at(future.labels)
 
     def _parts(self, draws: Draws, at: slice | list[int]) -> Draws:
@@ -312,7 +313,7 @@ class StructuralFindings(Findings[StructuredModel]):
     def _for_means(self) -> Draws:
         """Draws whose parts have the posterior's means: where the parts are linear, the draws' own mean."""
         if self._design.noise.link or not all(component.is_linear() for component in self._design.components):
-            return self.thinned(1000)
+            return self.thinned(_TABLE_DRAWS)
         return {name: mean_of_rows(values)[None] for name, values in self.draws.items()}
 
     def _events(self) -> list[str]:
@@ -324,18 +325,17 @@ class StructuralFindings(Findings[StructuredModel]):
 
     def _component_panels(self, whole_factors: bool) -> list[Panel]:
         design = self._design
-        draws = self.thinned(500)
+        draws = self.thinned(_PLOT_DRAWS)
         events = self._events()
         paths = {name: x for name, x in self._parts(draws, slice(None)).items() if name not in events}
         paths = parts.with_whole_factors(design, draws, paths) if whole_factors else paths
         if "slope" in draws:
             paths = {"level": paths["level"], "slope": parts.slope(design, draws)} | paths
-        paths |= {
-            f"the coefficient of {name}": path for name, path in parts.drifting_coefficients(design, draws).items()
-        }
+        for name, path in parts.drifting_coefficients(design, draws).items():
+            paths[f"the coefficient of {name}"] = path
         panels = [Panel(f"{name}, with its 90% band", band=band(x, design.y.index)) for name, x in paths.items()]
         if events:
-            panels.append(Panel("Events" if events[1:] else events[0], lines=self.decomposition()[events]))
+            panels.append(Panel("Events" if len(events) > 1 else events[0], lines=self.decomposition()[events]))
         if design.has_outliers:
             panels.append(Panel("The probability that a point is wild", spikes=self.outlier_probability))
         return [self.panels()[0], *panels]

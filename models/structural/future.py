@@ -58,7 +58,7 @@ def future_of(
 
 
 def last_states(design: Design, draws: Draws, rng: Generator) -> Array:
-    """(draws, m), as the engine has them."""
+    """The states at the last point, (draws, states), in the engine's order."""
     assembly = design.assembly
     count = len(draws["level"])
     states = np.zeros((count, assembly.state_size))
@@ -66,9 +66,10 @@ def last_states(design: Design, draws: Draws, rng: Generator) -> Array:
     for own in assembly.placed.values():
         if own.blocks:
             name = kept.get(int(own.states[0]))
-            states[:, own.states] = (
-                np.reshape(draws[name], (count, -1)) if name else own.component.last_state(draws, rng)
-            )
+            if name:
+                states[:, own.states] = np.reshape(draws[name], (count, -1))
+            else:
+                states[:, own.states] = own.component.last_state(draws, rng)
     states[:, 0] += assembly.join(draws, count) @ design.origin
     return states
 
@@ -129,7 +130,8 @@ def simulate(design: Design, values: Draws, rng: Generator) -> Draws:
         one = {name: np.asarray(x)[None] for name, x in values.items()}
         latents = form.added_to(one | latents, one["jump_rate"], *form.draw(one["jump_rate"], design.can_jump, rng))
         signal = parts.signal(design, latents)[0]
-        given = parts.with_spread(values, latents["sigma"][0] / values["sigma_obs"]) if form.has_spread else values
+        if form.has_spread:
+            given = parts.with_spread(values, latents["sigma"][0] / values["sigma_obs"])
     latents = {name: x[0] for name, x in latents.items() if name not in values}
     return latents | {"y": design.noise.draw(signal, given, design.data.per, rng)}
 

@@ -18,7 +18,7 @@ from shiftzoo.models.engines.state_space.simulation import normal_count
 from shiftzoo.models.structural.approximation import ConditionallyGaussian, EstimatedLikelihood
 from shiftzoo.models.structural.blocking import HeldCoefficients
 from shiftzoo.models.structural.interweaving import interweave
-from shiftzoo.models.structural.likelihood import are_sigmas
+from shiftzoo.models.structural.likelihood import UNCONSTRAINED_LIMIT, are_sigmas, prior_scales
 from shiftzoo.models.structural.sites import make_sites, observe
 from shiftzoo.models.structural.slicing import move_normals, new_walker, sweep_parameters
 
@@ -57,9 +57,8 @@ class StructuralChain:
         form = self._form
         held = self._held
         if form.has_counts or form.has_classes or len(held.values):
-            z, classes, coefficients, normals = map(
-                np.vstack, zip(*(self._sweep(tuning) for _ in range(sweeps)), strict=True)
-            )
+            swept = [self._sweep(tuning) for _ in range(sweeps)]
+            z, classes, coefficients, normals = map(np.vstack, zip(*swept, strict=True))
         else:
             z = sweep_parameters(
                 form.system, form.noise, form.space.rows, self._walker, None, None, sweeps, tuning, self._rng
@@ -88,7 +87,8 @@ class StructuralChain:
         z = sweep_parameters(
             held.system, form.noise, form.space.rows, self._walker, classes, self._normals, 1, tuning, rng
         )
-        return z, self._classes.copy(), held.values, np.empty(0) if self._normals is None else self._normals.copy()
+        normals = np.empty(0) if self._normals is None else self._normals.copy()
+        return z, self._classes.copy(), held.values, normals
 
     def _update_latents(self, theta: Array) -> None:
         if len(self._held.values):
@@ -97,15 +97,14 @@ class StructuralChain:
             self._update_classes(theta)
 
     def _update_classes(self, theta: Array) -> None:
-        """For counts the sweep is under the Gaussian sites. It is reversible, so their weights accept or reject it."""
+        """A Gibbs sweep over the classes. For counts it is a Metropolis-Hastings proposal, under the Gaussian sites."""
         form = self._form
         system = self._held.system
         rng = self._rng
         root = np.ones((1, 1))
         if len(system.prior_mean):
-            root = generalised_least_squares(system, theta, *observe(form.noise, theta, self._classes)[:2], True).root[
-                0
-            ]
+            values, variances, _ = observe(form.noise, theta, self._classes)
+            root = generalised_least_squares(system, theta, values, variances, True).root[0]
         proposed = self._classes.copy()
         redraw_classes(system, theta[0], root, make_sites(form.noise, theta[0]), proposed[0], rng.random() < 0.5, rng)
         if self._normals is not None:
@@ -122,12 +121,15 @@ class StructuralChain:
         rng = self._rng
         space = form.space
         if starts is not None:
-            return np.clip(space.unconstrain(starts)[int(share * len(starts))], -30, 30)
+            start = space.unconstrain(starts)[int(share * len(starts))]
+            return np.clip(start, -UNCONSTRAINED_LIMIT, UNCONSTRAINED_LIMIT)
         if isinstance(form, EstimatedLikelihood):
-            return np.clip(space.unconstrain(form.mode[None])[0], -30, 30) + rng.standard_normal(space.size)
+            mode = space.unconstrain(form.mode[None])[0]
+            return np.clip(mode, -UNCONSTRAINED_LIMIT, UNCONSTRAINED_LIMIT) + rng.standard_normal(space.size)
         theta = space.constrain(space.draw(1, rng))
         sigmas = are_sigmas(space)
+        # From chain to chain the first sigma shrinks as the second grows. Any others start small.
         logs = np.r_[-3 * share, -3 * (1 - share), np.full(space.size, -2 - 3 * share)][: sigmas.sum()]
-        defaults = form.defaults.rows[:, 4]
+        defaults = prior_scales(form.defaults)
         theta[0, sigmas] = (defaults * form.design.scale.noise / form.design.scale.shock)[sigmas] * np.exp(logs)
-        return np.clip(space.unconstrain(theta)[0], -30, 8)
+        return np.clip(space.unconstrain(theta)[0], -UNCONSTRAINED_LIMIT, 8)

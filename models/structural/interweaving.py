@@ -31,13 +31,14 @@ from shiftzoo.models.structural.sites import (
     parameter,
 )
 
-# Of the slices given the signal, on the unconstrained scale; and their number, as each costs little.
-_WIDTH = 3.0
+# The width of a slice update given the signal, on the unconstrained scale.
+_SLICE_WIDTH = 3.0
+# Each of those updates costs little, so it is made this many times.
 _REPEATS = 2
 
 
 def interweave(form: ConditionallyGaussian, system: System, position: Array, classes: Array, rng: Generator) -> None:
-    """Moves ``position`` and ``classes`` in place."""
+    """Ancillarity-sufficiency interweaving: the non-centred update, and then the centred one. It works in place."""
     candidates = form.space.priors["nu"].draw_unconstrained(WIDTH - 1, rng)[:, 0]
     move_freedom(system, form.noise, form.space.rows, position, classes, candidates, rng)
     theta = form.space.constrain(position[None])
@@ -51,7 +52,7 @@ def interweave(form: ConditionallyGaussian, system: System, position: Array, cla
 def move_freedom(
     system: System, noise: NoiseForm, priors: Array, position: Array, classes: Array, candidates: Array, rng: Generator
 ) -> None:
-    """With the states integrated out, and the classes at fixed quantiles. In place.
+    """Updates the degrees of freedom in place, with the states integrated out and the classes at fixed quantiles.
 
     The ``candidates``, from the prior, compete with the present value by their likelihoods.
     """
@@ -59,8 +60,8 @@ def move_freedom(
     theta = _with_candidates(priors, position, place, candidates)
     moved, possible = _at_same_quantiles(noise, theta, classes[0], new_key(rng))
     values, variances, _ = observe(noise, theta, moved)
-    heights = log_likelihoods(system, theta, values, variances)
-    chosen = _take_classes(heights, possible, moved, classes, rng)
+    log_densities = log_likelihoods(system, theta, values, variances)
+    chosen = _take_classes(log_densities, possible, moved, classes, rng)
     if chosen:
         position[place] = candidates[chosen - 1]
 
@@ -71,19 +72,18 @@ def _with_candidates(priors: Array, position: Array, place: int, candidates: Arr
     theta = np.empty((WIDTH, len(position)))
     for lane in range(WIDTH):
         for j in range(len(position)):
-            theta[lane, j] = families.constrain(
-                priors[j], candidates[lane - 1] if lane and j == place else position[j]
-            )[0]
+            z = candidates[lane - 1] if lane and j == place else position[j]
+            theta[lane, j] = families.constrain(priors[j], z)[0]
     return theta
 
 
 @kernel
-def _take_classes(heights: Array, possible: Array, moved: Array, classes: Array, rng: Generator) -> int:
-    """Of one candidate, drawn by its likelihood. Returns its number."""
+def _take_classes(log_densities: Array, possible: Array, moved: Array, classes: Array, rng: Generator) -> int:
+    """Draws one candidate by its likelihood, copies its classes into ``classes``, and returns its number."""
     for lane in range(WIDTH):
         if not possible[lane]:
-            heights[lane] = -math.inf
-    chosen = draw_index(heights, rng)
+            log_densities[lane] = -math.inf
+    chosen = draw_index(log_densities, rng)
     for t in range(classes.shape[1]):
         classes[0, t] = moved[chosen, t]
     return chosen
@@ -118,7 +118,7 @@ def _at_same_quantiles(noise: NoiseForm, theta: Array, classes: Array, key: int)
 
 @vector_kernel
 def _log_density(z: float, given: tuple[NoiseForm, Array, Array, int, Array]) -> float:
-    """Of one of the noise's parameters, given the squared errors."""
+    """The log posterior density of one of the noise's parameters, given the squared errors."""
     noise, priors, theta, place, squares = given
     theta[place] = families.constrain(priors[place], z)[0]
     half = 0.5 * theta[noise.places[FREEDOM]]
@@ -153,7 +153,7 @@ def given_signal(
         for place in noise.places:
             if place >= 0:
                 given = (noise, priors, theta, place, squares[:count])
-                position[place] = slice_sample(_log_density, given, position[place], _WIDTH, 1, rng)
+                position[place] = slice_sample(_log_density, given, position[place], _SLICE_WIDTH, 1, rng)
                 theta[place] = families.constrain(priors[place], position[place])[0]
     multipliers, log_weights = noise_classes(noise, theta)
     precisions = np.empty(len(multipliers))
@@ -171,7 +171,7 @@ def given_signal(
 
 @vector_loop
 def _draw_class(square: float, precisions: Array, log_heights: Array, chance: float, weights: Array) -> int:
-    """Given a squared error. ``log_heights`` are the classes' log weights at an error of zero."""
+    """Draws a point's class given its squared error. ``log_heights`` are the log weights at an error of zero."""
     for j in range(len(weights)):
         weights[j] = log_heights[j] - 0.5 * square * precisions[j]
     top = largest(weights)

@@ -157,7 +157,7 @@ class _Splitter:
 
 @kernel
 def _extend_from(start: int, times: Array, values: Array, min_length: int, scores: Array, parents: Array) -> None:
-    """Offers every later point a trend that begins at ``start``."""
+    """One step of the dynamic programme: tries a trend from ``start`` to each later point, and keeps any gain."""
     squares = products = spans = 0.0
     for end in range(start + 1, len(times)):
         span = times[end] - times[start]
@@ -170,7 +170,8 @@ def _extend_from(start: int, times: Array, values: Array, min_length: int, score
             cost = (squares - 2 * slope * products + slope * slope * spans) / (end - start + 1)
             for trends in range(1, scores.shape[1]):
                 if scores[start, trends - 1] + cost < scores[end, trends] - 1e-13:
-                    scores[end, trends], parents[end, trends] = scores[start, trends - 1] + cost, start
+                    scores[end, trends] = scores[start, trends - 1] + cost
+                    parents[end, trends] = start
 
 
 def knot_positions(knots: object, y: pd.Series) -> list[int]:

@@ -17,17 +17,20 @@ from shiftzoo.models.engines.state_space.simulation import STATES, draw_states, 
 from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural.design import Design
 
-# Of a central difference, on the unconstrained scale.
-_DIFFERENCE = 1e-4
+# A starting point is kept within this distance of zero on the unconstrained scale, so that it is finite.
+UNCONSTRAINED_LIMIT = 30
+# The step of a central difference, on the unconstrained scale.
+_DIFFERENCE_STEP = 1e-4
 # The logs of the ratios between the first two sigmas that are tried. A slope's is far smaller than a level's.
 _LOG_RATIOS = np.arange(-14.0, 5.0, 0.5)
-# With more parameters: the points tried for each, how far below its prior's scale a sigma may be in logs, and the
-# points kept.
-_TRIED = 64
+# With more than two parameters, the search for starting points tries this many random points for each.
+_POINTS_PER_PARAMETER = 64
+# In those points, the log of a sigma may be this far below the log of its prior's scale.
 _LOG_RANGE = 5.0
-_KEPT = 4
-# The periods at which a swing is tried, and its damping.
-_PERIODS = 3
+# The most points that the search keeps.
+_POINTS_KEPT = 4
+# How many of the periodogram's peaks are tried as the period of a cycle, and the damping that they are tried with.
+_PERIODS_TRIED = 3
 _NEARLY_REGULAR = 0.98
 
 
@@ -40,7 +43,7 @@ def difference_points(theta: Array, rows: Array) -> Array:
             points[i, j] = theta[j]
     for j in range(len(rows)):
         jacobian = families.constrain(rows[j], families.unconstrain(rows[j], theta[j]))[1]
-        step = max(_DIFFERENCE * abs(jacobian), 1e-9 * abs(theta[j]))
+        step = max(_DIFFERENCE_STEP * abs(jacobian), 1e-9 * abs(theta[j]))
         points[2 * j + 1, j] += step
         points[2 * j + 2, j] -= step
     return points
@@ -54,7 +57,10 @@ def fill_gradient(points: Array, heights: Array, gradient: Array) -> None:
 
 @kernel
 def _log_likelihood(theta: Array, y: Array, gradient: Array, system: System, rows: Array, logged: bool) -> float:
-    """The lanes take eight points at once, so central differences cost less than a backward pass would."""
+    """The Kalman filter's log likelihood, with its gradient by central differences.
+
+    The filter takes eight points at once, so the differences cost less than a backward pass would.
+    """
     points = difference_points(theta, rows[: len(gradient)])
     values = y.copy()
     log_jacobian = 0.0
@@ -99,9 +105,8 @@ class GaussianLikelihood(CompiledLikelihood):
     def log_likelihood(self, theta: Array) -> Array:
         if len(theta) == 1:
             point = np.array(theta[0], float)
-            return np.array(
-                [single.log_likelihood(self.system, point, self.values[0], point[:1] ** 2) + self._log_jacobian]
-            )
+            value = single.log_likelihood(self.system, point, self.values[0], point[:1] ** 2)
+            return np.array([value + self._log_jacobian])
         return log_likelihoods(*self.arguments(theta)) + self._log_jacobian
 
     def ridge(self) -> Array:
@@ -109,7 +114,7 @@ class GaussianLikelihood(CompiledLikelihood):
         space = self._design.space(self._design.default_priors)
         sigmas = are_sigmas(space)
         if space.size == 2 and sigmas.all():
-            scales = space.rows[:, 4] / np.hypot(1, np.exp(_LOG_RATIOS))[:, None]
+            scales = prior_scales(space) / np.hypot(1, np.exp(_LOG_RATIOS))[:, None]
             points = scales * np.exp(np.outer(_LOG_RATIOS, [0, 1]))
         else:
             points = scattered_points(space, self.space)
@@ -138,13 +143,18 @@ def are_sigmas(space: ParameterSpace) -> Array:
     )
 
 
+def prior_scales(space: ParameterSpace) -> Array:
+    """The scale of each parameter's prior, which is the last entry of its row."""
+    return space.rows[:, 4]
+
+
 def scattered_points(defaults: ParameterSpace, given: ParameterSpace) -> Array:
     """Sigmas of many sizes up to their default priors' scales, with the other parameters from their own priors."""
     rng = np.random.default_rng(0)
-    count = _TRIED * given.size
+    count = _POINTS_PER_PARAMETER * given.size
     sigmas = are_sigmas(given)
     points = given.constrain(np.hstack([prior.draw_starts(count, rng) for prior in given.priors.values()]))
-    points[:, sigmas] = defaults.rows[sigmas, 4] * np.exp(-_LOG_RANGE * rng.random((count, sigmas.sum())))
+    points[:, sigmas] = prior_scales(defaults)[sigmas] * np.exp(-_LOG_RANGE * rng.random((count, sigmas.sum())))
     return points
 
 
@@ -167,17 +177,17 @@ def starting_points(
 
 
 def _strongest_periods(values: Array) -> Array:
-    """Those at which the differences' periodogram stands highest over its neighbourhood."""
+    """The periods at which the differences' periodogram stands highest over its neighbourhood."""
     moves = np.nan_to_num(np.diff(values) - np.nanmean(np.diff(values)))
     power = np.abs(np.fft.rfft(moves)[1:-1]) ** 2
     usual = pd.Series(power).rolling(max(len(power) // 4, 5), min_periods=1, center=True).median().to_numpy()
     height = np.r_[0.0, power / (usual + 1e-300), 0.0]
     peaks = 1 + np.flatnonzero((height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:]))
-    return len(moves) / peaks[np.argsort(-height[peaks])[:_PERIODS]]
+    return len(moves) / peaks[np.argsort(-height[peaks])[:_PERIODS_TRIED]]
 
 
 def likeliest(points: Array, space: ParameterSpace, log_likelihood: Callable[[Array], Array]) -> Array:
     """The few with the highest posterior density. One outside a prior's support is taken to its edge."""
-    terms = space.evaluate(np.clip(space.unconstrain(points), -30, 30))
+    terms = space.evaluate(np.clip(space.unconstrain(points), -UNCONSTRAINED_LIMIT, UNCONSTRAINED_LIMIT))
     height = np.nan_to_num(log_likelihood(terms.theta) + terms.log_prior.sum(axis=1), nan=-np.inf)
-    return terms.theta[np.argsort(-height)[: min(_KEPT, space.size)]]
+    return terms.theta[np.argsort(-height)[: min(_POINTS_KEPT, space.size)]]

@@ -32,21 +32,21 @@ _LEAST_SHARE = 1e-3
 
 
 @inner_kernel
-def _tilt(
+def _tilted_moments(
     family: int, y: float, trials: float, size: float, mean: float, variance: float
 ) -> tuple[float, float, float]:
     """A count's log probability, without its normaliser, and the signal's mean and sd given it.
 
-    By Gauss-Hermite quadrature about the mode.
+    By adaptive Gauss-Hermite quadrature, about the mode that Newton's method finds.
     """
     own = math.log((y + 0.5) / (trials - y + 0.5)) if family == BINOMIAL else math.log(y + 0.5)
     weight = variance * (min(y, trials - y) if family == BINOMIAL else y)
     offset = (own - mean) * weight / (1 + weight)
     curvature = 1 / variance
     for _ in range(_NEWTON_STEPS):
-        _, slope, information = count_terms(family, y, trials, size, mean + offset)
+        _, score, information = count_terms(family, y, trials, size, mean + offset)
         curvature = information + 1 / variance
-        step = (slope - offset / variance) / curvature
+        step = (score - offset / variance) / curvature
         offset += min(max(step, -1.0), 1.0)
         if step * step * curvature < 1e-6:
             break
@@ -73,7 +73,7 @@ def tilted_reference(noise: NoiseForm, size: float, means: Array, variances: Arr
     for t in np.flatnonzero(noise.observed):
         y = points[VALUE, t]
         shift = points[LOG_EXPOSURE, t]
-        _, mean, out[1, t] = _tilt(
+        _, mean, out[1, t] = _tilted_moments(
             noise.family, y, points[TRIALS, t], bounded_size(size, y), means[t] + shift, variances[t]
         )
         out[0, t] = mean - shift
@@ -81,7 +81,7 @@ def tilted_reference(noise: NoiseForm, size: float, means: Array, variances: Arr
 
 
 @inner_kernel
-def _equivalent(
+def _equivalent_observation(
     mean: float, variance: float, score: float, score_square: float, information: float, out: Array
 ) -> None:
     """The Gaussian observation that moves the signal as a mixture does, from the means over its classes."""
@@ -91,7 +91,10 @@ def _equivalent(
 
 
 def match_scale_mixture(constants: Array, point: Array, mean: float, variance: float, out: Array) -> None:
-    """``constants`` are the classes' variances, and then their log weights."""
+    """Moment matching for a scale mixture of normals. ``constants`` are the classes' variances, then log weights.
+
+    ``out`` gets the equivalent Gaussian observation's value and variance, and the point's log density.
+    """
     count = len(constants) // 2
     error = point[VALUE] - mean
     top = -math.inf
@@ -104,19 +107,19 @@ def match_scale_mixture(constants: Array, point: Array, mean: float, variance: f
         mass += weight
         information += weight * precision
         square += weight * (precision * error) ** 2
-    _equivalent(mean, variance, error * information / mass, square / mass, information / mass, out)
+    _equivalent_observation(mean, variance, error * information / mass, square / mass, information / mass, out)
     out[2] = top + math.log(mass) - 0.5 * LOG_TWO_PI
 
 
 def match_count(constants: Array, point: Array, mean: float, variance: float, out: Array) -> None:
-    """``constants`` are the family, the size, the rate of wild counts, and their mean."""
+    """The same for a count. ``constants`` are the family, the size, the rate of wild counts, and their mean."""
     family = int(constants[0])
     y = point[VALUE]
     trials = point[TRIALS]
     shift = point[LOG_EXPOSURE]
     size = bounded_size(constants[1], y)
     rate = constants[2]
-    regular, tilted_mean, tilted_sd = _tilt(family, y, trials, size, mean + shift, variance)
+    regular, tilted_mean, tilted_sd = _tilted_moments(family, y, trials, size, mean + shift, variance)
     regular += point[NORMALISER] + (size_normaliser(y, size) if family == NEGATIVE_BINOMIAL else 0.0)
     value, noise, _ = count_site(family, y, trials, size, tilted_mean, tilted_sd)
     out[0] = value - shift
@@ -127,4 +130,4 @@ def match_count(constants: Array, point: Array, mean: float, variance: float, ou
         out[2] = np.logaddexp(math.log1p(-rate) + regular, wild)
         share = -math.expm1(wild - out[2])
         score = (out[0] - mean) / (variance + noise)
-        _equivalent(mean, variance, share * score, share * score * score, share / (variance + noise), out)
+        _equivalent_observation(mean, variance, share * score, share * score * score, share / (variance + noise), out)

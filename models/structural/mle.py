@@ -25,7 +25,7 @@ from shiftzoo.models.engines.state_space.simulation import STATES, draw_states, 
 from shiftzoo.models.structural.assembly import Unknowns
 from shiftzoo.models.structural.design import Design
 from shiftzoo.models.structural.future import future_of, later_signal
-from shiftzoo.models.structural.likelihood import are_sigmas, scattered_points
+from shiftzoo.models.structural.likelihood import are_sigmas, prior_scales, scattered_points
 from shiftzoo.models.structural.prediction import predict_signal
 
 # The logs of the ratio of the first two variances that are tried. At either end one of them is zero.
@@ -51,7 +51,7 @@ class _Profile:
         self.linear = design.linear(Unknowns(design.guess, np.where(self.estimable, np.inf, 0.0), design.guess), 1.0)
         self.values = design.noise.modelled(design.y.to_numpy())[None].copy()
         self.count = int(design.observed.sum())
-        self._scales = self.space.rows[self.sigmas, 4]
+        self._scales = prior_scales(self.space)[self.sigmas]
 
     def theta(self, points: Array) -> Array:
         count = int(self.sigmas.sum())
@@ -78,11 +78,11 @@ class _Profile:
         freedom = self.count - len(system.prior_mean)
         with np.errstate(all="ignore"):
             factor = fit.squares / freedom
-            heights = -0.5 * (self.count * LOG_TWO_PI + fit.log_determinant + freedom * (np.log(factor) + 1))
-        return np.nan_to_num(heights, nan=-np.inf), factor
+            log_likelihoods = -0.5 * (self.count * LOG_TWO_PI + fit.log_determinant + freedom * (np.log(factor) + 1))
+        return np.nan_to_num(log_likelihoods, nan=-np.inf), factor
 
     def best_point(self) -> Array:
-        def depth(point: Array) -> float:
+        def negative_log_likelihood(point: Array) -> float:
             return -self.evaluate(np.reshape(point, (1, -1)))[0][0]
 
         size = self.space.size - 1
@@ -96,13 +96,17 @@ class _Profile:
                 return best
             if size == 1:
                 bounds = (best[0] - 1, best[0] + 1)
-                return np.array([optimize.minimize_scalar(depth, bounds=bounds, options={"xatol": 1e-8}).x])
+                peak = optimize.minimize_scalar(negative_log_likelihood, bounds=bounds, options={"xatol": 1e-8})
+                return np.array([peak.x])
         starts = self.point_of(scattered_points(self.space, self.space))
         starts = starts[np.argsort(-self.evaluate(starts)[0])[:_SEARCHES]]
         if self.sigmas.all():
             starts = np.vstack([np.clip(best, -12, 12), starts])
         options = {"adaptive": size > 3, "maxfev": 600 * size}
-        peaks = [optimize.minimize(depth, start, method="Nelder-Mead", tol=1e-7, options=options) for start in starts]
+        peaks = [
+            optimize.minimize(negative_log_likelihood, start, method="Nelder-Mead", tol=1e-7, options=options)
+            for start in starts
+        ]
         return min(peaks, key=lambda peak: peak.fun).x
 
 
@@ -116,10 +120,10 @@ class TrendEstimate:
         self._design = design
         self._profile = profile = _Profile(design)
         point = profile.best_point()[None]
-        [height], [factor] = profile.evaluate(point)
+        [log_likelihood], [factor] = profile.evaluate(point)
         self._theta = profile.theta(point)
         self._theta[:, profile.sigmas] *= np.sqrt(factor)
-        self.loglike = float(height + np.nansum(design.noise.log_jacobian(design.y.to_numpy())))
+        self.loglike = float(log_likelihood + np.nansum(design.noise.log_jacobian(design.y.to_numpy())))
         self.aic = self._aic(self.loglike)
         labels = np.array(self._labels(design.parameters))
         variances = [name.removeprefix("sigma_") for name in labels[profile.sigmas]]
@@ -128,17 +132,14 @@ class TrendEstimate:
 
         system = profile.linear.system
         names = self._labels(list(design.assembly.tables))
-        root = np.tril(
-            generalised_least_squares(system, self._theta, profile.values, self._theta[:, :1] ** 2, True).root[0]
-        )
+        fit = generalised_least_squares(system, self._theta, profile.values, self._theta[:, :1] ** 2, True)
+        root = np.tril(fit.root[0])
         self._unknowns = profile.linear.unknowns(linalg.solve_triangular(root[:-1, :-1].T, root[-1, :-1])[None])
         errors = np.full(len(profile.estimable), np.nan)
-        errors[profile.estimable] = np.linalg.norm(
-            linalg.solve_triangular(root[:-1, :-1], np.eye(len(root) - 1), lower=True), axis=0
-        )
-        self.coefficients = pd.DataFrame(
-            {"estimate": self._unknowns[0, : len(names)], "se": errors[: len(names)]}, names
-        )
+        inverse_root = linalg.solve_triangular(root[:-1, :-1], np.eye(len(root) - 1), lower=True)
+        errors[profile.estimable] = np.linalg.norm(inverse_root, axis=0)
+        columns = {"estimate": self._unknowns[0, : len(names)], "se": errors[: len(names)]}
+        self.coefficients = pd.DataFrame(columns, names)
 
     @property
     def standardised_aic(self) -> float:
@@ -146,9 +147,9 @@ class TrendEstimate:
         design = self._design
         moves = np.diff(design.assembly.regressors[:, : len(self.coefficients)], axis=0)
         freedom = self._profile.count - self._profile.estimable.sum()
-        return self._aic(
-            self.loglike + sum(np.log(_spread(x)) for x in moves.T) + freedom * np.log(_spread(design.rough.changes))
-        )
+        for_regressors = sum(np.log(_spread(x)) for x in moves.T)
+        for_series = freedom * np.log(_spread(design.rough.changes))
+        return self._aic(self.loglike + for_regressors + for_series)
 
     @cached_property
     def residuals(self) -> pd.Series:
@@ -220,27 +221,28 @@ class TrendEstimate:
         zeros = np.zeros((1, normal_count(system)))
         states = draw_states(system, self._theta, self._profile.values, self._theta[:, :1] ** 2, zeros, STATES).states
         signal = later_signal(design, future, self._theta, self._unknowns, states[:, :, -1].T.copy(), None)
-        return pd.Series(
-            design.noise.centre(signal[0], future.per) * ~design.data.closures.at(future.labels), future.labels
-        )
+        is_open = ~design.data.closures.at(future.labels)
+        return pd.Series(design.noise.centre(signal[0], future.per) * is_open, future.labels)
 
     def __repr__(self) -> str:
         figures = f"loglike {self.loglike:.5f}, aic {self.aic:.5f}, variances {self.variances.to_dict()}"
-        figures += f", parameters {self.parameters.to_dict()}" if len(self.parameters) else ""
+        if len(self.parameters):
+            figures += f", parameters {self.parameters.to_dict()}"
         tests = f"Ljung-Box p {self.ljung_box:.3f}, Shapiro-Wilk p {self.shapiro_wilk:.3f}"
-        return "\n".join([figures, tests, *([self.coefficients.to_string()] if len(self.coefficients) else [])])
+        lines = [figures, tests]
+        if len(self.coefficients):
+            lines.append(self.coefficients.to_string())
+        return "\n".join(lines)
 
 
 def _estimable(design: Design) -> Array:
     """Which unknowns the data alone can tell. A holiday that is still to come keeps its rough value."""
     assembly = design.assembly
-    leaning = (
-        assembly.join({name: x * 0 + 1 for own in design.components for name, x in own.own_estimates().items()}, 1)[0]
-        > 0
-    )
+    marks = {name: x * 0 + 1 for own in design.components for name, x in own.own_estimates().items()}
+    has_rough_value = assembly.join(marks, 1)[0] > 0
     moves = np.diff(assembly.regressors[design.observed], axis=0)
-    estimable = ~leaning
-    for place in np.flatnonzero(leaning):
+    estimable = ~has_rough_value
+    for place in np.flatnonzero(has_rough_value):
         rest = moves[:, place] - moves[:, estimable] @ np.linalg.lstsq(moves[:, estimable], moves[:, place])[0]
         estimable[place] = np.linalg.norm(rest) > 1e-6
     return estimable

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -182,11 +182,10 @@ class Structural(StructuredModel):
             self.add_caveat(carried_caveat(self.filled))
 
     def _find_closures(self) -> Closures:
-        """A model that knows of nothing that recurs takes a zero as it comes."""
+        """Zeros that recur are taken for closures only in a model that has a season or a calendar."""
         parts = [part for part in self.arguments["components"] if isinstance(part, Season | Calendar)]
-        named = [
-            days for part in parts if isinstance(part, Calendar) for days in given_days(self.y.index, part.holidays)
-        ]
+        calendars = [part for part in parts if isinstance(part, Calendar)]
+        named = [days for calendar in calendars for days in given_days(self.y.index, calendar.holidays)]
         return find_closures(self.y, named) if parts else Closures()
 
     def _resolve_priors(self, given: Overrides) -> dict[str, Prior]:
@@ -207,7 +206,7 @@ class Structural(StructuredModel):
 
     @property
     def preferred(self) -> type | None:  # type: ignore[override]
-        """A class for each point leaves importance weights uneven on all but short series."""
+        """Gibbs sampling where each point has a latent class, since importance weights are then very uneven."""
         design = self.design
         has_classes = design.has_outliers or design.jumps
         return None if design.is_gaussian or (design.noise.out_of and not has_classes) else Conditional
@@ -268,9 +267,9 @@ class Structural(StructuredModel):
         return StructuralChain(form, (number + 0.5) / chains, rng, starts)
 
     def dynamics(self) -> Dynamics:
-        return particle_form.particle_dynamics(
-            self.likelihood(), np.nan_to_num(self.design.noise.log_jacobian(self.observed))
-        )
+        likelihood = self.likelihood()
+        log_jacobian = np.nan_to_num(self.design.noise.log_jacobian(self.observed))
+        return particle_form.particle_dynamics(likelihood, log_jacobian)
 
     def later_rows(self, labels: pd.Index, done: int) -> Array:
         return particle_form.later_rows(self.design, self.likelihood(), labels, done)
@@ -295,9 +294,8 @@ class Structural(StructuredModel):
     def leave_one_out(self, draws: Draws) -> Array:
         likelihood = self.likelihood()
         error, variance = disturbance_smoother(*likelihood.arguments(likelihood.space.join(draws)))
-        terms = self.design.noise.log_jacobian(self.observed) - 0.5 * (
-            np.log(2 * np.pi * variance) + error**2 / variance
-        )
+        deviance = np.log(2 * np.pi * variance) + error**2 / variance
+        terms = self.design.noise.log_jacobian(self.observed) - 0.5 * deviance
         return np.where(self.scored, terms, 0.0)
 
     def obstacle(self, capability: type) -> str | None:
@@ -319,10 +317,8 @@ class Structural(StructuredModel):
             return self._needs_normal_noise
         if capability is PseudoMarginal and design.is_gaussian:
             return "its likelihood is exact, and needs no estimate"
-        if (
-            capability is StateSpace
-            and sum(x.shape[1] for x in design.assembly.tables.values()) > _MOST_PARTICLE_REGRESSORS
-        ):
+        regressor_count = sum(table.shape[1] for table in design.assembly.tables.values())
+        if capability is StateSpace and regressor_count > _MOST_PARTICLE_REGRESSORS:
             return f"each particle would have to carry more than {_MOST_PARTICLE_REGRESSORS} coefficients"
         if capability is Exact and (count := design.space(self.priors).size) > _MOST_QUADRATURE_PARAMETERS:
             return f"its {count} variances and other parameters are more than quadrature can integrate"
@@ -332,12 +328,15 @@ class Structural(StructuredModel):
         return None
 
     def findings(self, draws: Draws, tables: Draws) -> StructuralFindings:
-        return (JumpFindings if self.design.jumps else StructuralFindings)(self, draws, tables, self.design)
+        kind = JumpFindings if self.design.jumps else StructuralFindings
+        return kind(self, draws, tables, self.design)
 
-    def resolved_arguments(self) -> dict[str, Any]:
+    def resolved_arguments(self) -> dict[str, object]:
         """With a prior for events even if there are none yet, so that later ones need not look at later data."""
         resolved = super().resolved_arguments() | self._resolved_components()
-        return resolved | {"priors": {"event_effect": normal(0.0, self.design.scale.effect)} | resolved["priors"]}
+        priors = cast("dict[str, Prior]", resolved["priors"])
+        resolved["priors"] = {"event_effect": normal(0.0, self.design.scale.effect)} | priors
+        return resolved
 
     def truncated(self, stop: int, **changes: object) -> Self:
         design = self.design
@@ -359,13 +358,17 @@ class Structural(StructuredModel):
 
     @property
     def _can_swing(self) -> bool:
+        """Whether the noise is normal and a component can oscillate. Any period and damping serve to ask it."""
         return self.design.is_gaussian and any(component.swinging(4.0, 0.5) for component in self.design.components)
 
     @property
     def _needs_normal_noise(self) -> str:
-        return f"it needs normal noise{' with no Outliers' if self.design.has_outliers else ''}" + (
-            ", and no Jumps" if self.design.jumps else ""
-        )
+        reason = "it needs normal noise"
+        if self.design.has_outliers:
+            reason += " with no Outliers"
+        if self.design.jumps:
+            reason += ", and no Jumps"
+        return reason
 
     @cached_property
     def _gaussian(self) -> GaussianLikelihood:

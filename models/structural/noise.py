@@ -63,7 +63,7 @@ class Noise(ABC):
 
     @abstractmethod
     def distribution(self, signal: Array, values: Draws, per: Array, wild: bool) -> Distribution:
-        """Of `modelled` observations."""
+        """The distribution of `modelled` observations."""
 
     @abstractmethod
     def declare(self, signal: Tensor, values: dict[str, Tensor], per: Array, wild: bool) -> Declared:
@@ -85,7 +85,7 @@ class Noise(ABC):
         return drawn.astype(float)
 
     def log_densities(self, y: Array, signal: Array, values: Draws, per: Array) -> Array:
-        """Of each observation together with its being regular and, if it can be, wild. These are the first axis."""
+        """The joint log density of each observation and its kind. The first axis has regular and, if any, wild."""
         rate = values.get("outlier_rate")
         modelled = self.modelled(y)
         weights = {False: 0.0} if rate is None else {False: np.log1p(-rate), True: np.log(rate)}
@@ -133,18 +133,16 @@ class Normal(Noise):
 
     def wild_priors(self, scale: Scale, y: Array, per: Array) -> dict[str, Prior]:
         # A move's size grows with the wildest values, which a shock's does not.
-        return {
-            "sigma_outlier": log_normal(
-                _WILD_SHOCKS * np.sqrt(scale.shock * max(scale.move, scale.shock)), _WILD_SPREAD
-            )
-        }
+        median = _WILD_SHOCKS * np.sqrt(scale.shock * max(scale.move, scale.shock))
+        return {"sigma_outlier": log_normal(median, _WILD_SPREAD)}
 
     def distribution(self, signal: Array, values: Draws, per: Array, wild: bool) -> Distribution:
         return stats.norm(signal, _sigma(values, wild))
 
     def declare(self, signal: Tensor, values: dict[str, Tensor], per: Array, wild: bool) -> Declared:
         pm = stacks.pymc()
-        return pm.LogNormal if self.link else pm.Normal, {"mu": signal, "sigma": _sigma(values, wild)}
+        family = pm.LogNormal if self.link else pm.Normal
+        return family, {"mu": signal, "sigma": _sigma(values, wild)}
 
     def draw(self, signal: Array, values: Draws, per: Array, rng: Generator) -> Array:
         return self.centre(super().draw(signal, values, per, rng), per)

@@ -77,8 +77,7 @@ def _named(word: str) -> Component:
     if order := re.fullmatch(r"ar\(?(\d+)\)?", word):
         return AR(int(order[1]))
     if word not in _NAMED:
-        flag = (
-            " Use --season, --factors or --events for those." if word.startswith(("season", "regress", "event")) else ""
-        )
+        has_own_flag = word.startswith(("season", "regress", "event"))
+        flag = " Use --season, --factors or --events for those." if has_own_flag else ""
         raise InputError(f"--components takes {_CHOICES}, not {word!r}.{flag}")
     return _NAMED[word]()

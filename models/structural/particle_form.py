@@ -31,6 +31,7 @@ from shiftzoo.models.structural.likelihood import GaussianLikelihood
 
 # A row has these, then the loadings, and then each block's step to the next point.
 _VALUE, _LOG_JACOBIAN, _LOADINGS = range(3)
+# The numbers at the start of ``constants``: the sizes of the structure's five tables, and its two counts.
 _HEADER = 7
 
 
@@ -108,7 +109,10 @@ def _unpacked(constants: Array) -> Structure:
 
 @kernel
 def step(states: Array, theta: Array, constants: Array, row: Array, noise: Array, log_density: Array) -> None:
-    """Updates on the observation and then predicts, since the start is already the prior of the first point."""
+    """One step of each particle's Kalman filter, as in a Rao-Blackwellised particle filter.
+
+    It updates on the observation and then predicts, since the start is already the prior of the first point.
+    """
     structure = _unpacked(constants)
     size = len(row) - _LOADINGS - len(structure.blocks)
     moments = np.empty((size + 1, size))
@@ -136,24 +140,24 @@ def _step_each(
     vectors: tuple[Array, Array, Array, Array, Array],
     scratch: Array,
 ) -> None:
-    own, entries, cross, innovation, block_scratch = vectors
-    size = len(cross)
+    parameters, entries, cross_covariance, innovation, block_scratch = vectors
+    size = len(cross_covariance)
     mean = moments[:1].T
     covariance = moments[1:]
     loading = row[_LOADINGS : _LOADINGS + size]
     steps = row[_LOADINGS + size :]
     for i in range(len(log_density)):
         if i < theta.shape[1]:
-            for j in range(len(own)):
-                own[j] = theta[j, i]
-            fill_step(structure, own, steps, entries, block_scratch)
+            for j in range(len(parameters)):
+                parameters[j] = theta[j, i]
+            fill_step(structure, parameters, steps, entries, block_scratch)
         for j in range(size + 1):
             for k in range(size):
                 moments[j, k] = states[1 + j * size + k, i]
         if not math.isnan(row[_VALUE]):
-            variance = signal_variance(covariance, loading, cross) + own[0] ** 2
+            variance = signal_variance(covariance, loading, cross_covariance) + parameters[0] ** 2
             innovation[0] = row[_VALUE] - dot(loading, moments[0])
-            condition_on(mean, covariance, cross, innovation, 1 / variance)
+            condition_on(mean, covariance, cross_covariance, innovation, 1 / variance)
             squares = innovation[0] ** 2 / variance
             log_density[i] = row[_LOG_JACOBIAN] - 0.5 * (LOG_TWO_PI + vector_math.log(variance) + squares)
         states[0, i] = mean[0, 0] + math.sqrt(max(covariance[0, 0], 0.0)) * noise[0, i]

@@ -27,14 +27,16 @@ def noise_values(draws: Draws, at: Positions = slice(None)) -> Draws:
 
 
 def with_spread(values: Draws, spread: Array) -> Draws:
-    """With the noise's sds multiplied by it."""
+    """``values``, with the noise's sds multiplied by ``spread``."""
     return values | {name: values[name] * spread for name in ("sigma_obs", "sigma_outlier") if name in values}
 
 
 def _passing_jumps(design: Design, draws: Draws) -> Draws:
     """What the jumps add to each part but the level, which has its own in it."""
     jumps = design.jumps
-    return {name: jumps.path(draws, x) for name, x in jumps.loadings().items() if name != "level"} if jumps else {}
+    if not jumps:
+        return {}
+    return {name: jumps.path(draws, loadings) for name, loadings in jumps.loadings().items() if name != "level"}
 
 
 def on_signal_scale(design: Design, draws: Draws, at: Positions) -> Draws:
@@ -74,7 +76,9 @@ def _shared_out(design: Design, parts: Draws, at: Positions) -> Draws:
 def with_whole_factors(design: Design, draws: Draws, parts: Draws) -> Draws:
     """Where parts add up, each factor's takes back from the level the effect of its first value."""
     moved = dict(parts)
-    for name, origins in {} if design.noise.link else design.origins.items():
+    if design.noise.link:
+        return moved
+    for name, origins in design.origins.items():
         for place, (part, origin) in enumerate(origins.items()):
             share = origin * draws[name][:, place, None]
             moved[part] = moved[part] + share
@@ -92,7 +96,7 @@ def slope(design: Design, draws: Draws) -> Array:
 
 
 def drifting_coefficients(design: Design, draws: Draws) -> Draws:
-    """Each one's path, by its factor's name."""
+    """The path of each coefficient that drifts, by its factor's name."""
     if "drifting_beta" not in design.variables:
         return {}
     names = design.coords[design.variables["drifting_beta"][1]]
@@ -100,7 +104,7 @@ def drifting_coefficients(design: Design, draws: Draws) -> Draws:
 
 
 def effects(design: Design, draws: Draws) -> Draws:
-    """Of each factor, event and holiday, on the signal's scale. One that drifts is taken at the last point."""
+    """Each factor's, event's and holiday's effect on the signal. One that drifts is taken at the last point."""
     found: Draws = {}
     for variable, dim in [("beta", "factor"), ("event_effect", "event"), ("holiday_effect", "holiday")]:
         found |= {name: draws[variable][:, place] for place, name in enumerate(design.coords.get(dim, ()))}
@@ -108,6 +112,6 @@ def effects(design: Design, draws: Draws) -> Draws:
 
 
 def _level(design: Design, draws: Draws, at: Positions) -> Array:
-    """With the effect of the factors' first values."""
+    """The level, with the effect of the factors' first values."""
     level = draws["level"][:, at]
     return level + design.assembly.join(draws, len(level)) @ design.origin[:, None]

@@ -26,15 +26,17 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _WIDE_START = 100.0
 # A count's signal cannot be so unsure, since its quadrature would fail.
 _WIDEST_COUNT_START = 2.0
+# Beyond this normal score, a count's tail probability is too small to be computed well.
+_FAR_SCORE = 6
 
 
 def predict_signal(
     design: Design, system: System, theta: Array, stop: int, spread: Array | float = 1.0
 ) -> tuple[Predicted, Array]:
-    """And, unless the noise is normal, each point's log density.
+    """The signal's one-step predictions and, unless the noise is normal, each point's log density.
 
-    Those are an assumed-density filter's, which takes the signal to be normal given the earlier points. ``spread``
-    multiplies the noise's sd.
+    Noise that is not normal gets an assumed-density filter, which takes the signal to be normal given the earlier
+    points. ``spread`` multiplies the noise's sd.
     """
     theta = np.array(theta, float, order="C")
     if design.is_gaussian:
@@ -58,7 +60,7 @@ def predict_signal(
 
 
 def _classes(noise: sites.NoiseForm, theta: Array) -> tuple[Array, Array]:
-    """Their variances, and their log weights."""
+    """The variances of the noise's classes, and their log weights."""
     multipliers, log_weights = sites.noise_classes(noise, theta)
     return multipliers * theta[noise.places[sites.SCALE]] ** 2, log_weights
 
@@ -132,7 +134,7 @@ def _draw_class_sds(noise: sites.NoiseForm, theta: Array, signal: Predicted, key
 
 
 def _one_count(design: Design, theta: Array, signal: Predicted, log_density: Array, rng: Generator) -> OneStep:
-    """Its components give only a regular count's rough mean and sd."""
+    """`one_step` for counts. The normal distributions in its result give only a regular count's rough mean and sd."""
     mean, variance = signal
     stop = log_density.shape[1]
     noise = design.noise
@@ -192,10 +194,10 @@ def _count_scores(design: Design, noise: Counts, values: Draws, mean: Array, var
         noise.with_wild(_count_cdf(noise, x, values, per, mean, sd), x, mean, values, per) for x in (y - 1, y)
     )
     scores = special.ndtri(below + np.random.default_rng(0).random(len(y)) * (through - below))
-    # In the far tails the probabilities run out, and the error in counts serves.
+    # In the far tails the Pearson residual takes the place of the quantile residual.
     regular = noise.distribution(mean, values, per, wild=False)
     rough = (y - regular.mean()) / np.sqrt(regular.var() + variance * regular.mean() ** 2)
-    return np.where(np.abs(scores) < 6, scores, np.sign(rough) * np.maximum(np.abs(rough), 6))
+    return np.where(np.abs(scores) < _FAR_SCORE, scores, np.sign(rough) * np.maximum(np.abs(rough), _FAR_SCORE))
 
 
 def _count_cdf(noise: Counts, y: Array, values: Draws, per: Array, mean: Array, sd: Array) -> Array:

@@ -391,13 +391,17 @@ class TrendShift(TrendModel):
         self.knots = labels_at(self.y.index, self._knot_positions)
         return [Level(), Trends([0, *self._knot_positions])]
 
-    def resolved_arguments(self) -> dict[str, Any]:
-        found = self.arguments["knots"] is None or isinstance(self.arguments["knots"], str)
-        return super().resolved_arguments() | ({"knots": self.knots} if found else {})
+    def resolved_arguments(self) -> dict[str, object]:
+        resolved = super().resolved_arguments()
+        return resolved | {"knots": self.knots} if self._finds_knots else resolved
 
     def truncated(self, stop: int, **changes: object) -> Self:
-        if not (self.arguments["knots"] is None or isinstance(self.arguments["knots"], str)):
-            changes["knots"] = [
-                knot for knot, at in zip(self.knots, self._knot_positions, strict=True) if at < stop - 2
-            ]
+        if not self._finds_knots:
+            placed = zip(self.knots, self._knot_positions, strict=True)
+            changes["knots"] = [knot for knot, position in placed if position < stop - 2]
         return super().truncated(stop, **changes)
+
+    @property
+    def _finds_knots(self) -> bool:
+        """Whether the knots are picked from the data, and not named."""
+        return self.arguments["knots"] is None or isinstance(self.arguments["knots"], str)

@@ -22,7 +22,8 @@ def refuse_improper_posterior(design: Design, priors: dict[str, Prior]) -> None:
     # A zero, or a success in every trial, fits a signal however far out. Each other count divides the likelihood by
     # the sds' size, unless a first state or a coefficient accounts for it.
     y = design.y.to_numpy()
-    bounding = np.sum((y > 0) & (y < (design.data.per if design.noise.out_of == "trials" else np.inf)))
+    most = design.data.per if design.noise.out_of == "trials" else np.inf
+    bounding = np.sum((y > 0) & (y < most))
     sds = {name: priors[name] for name in improper_names(priors) if name in design.parameters}
     if bounding <= design.assembly.unknown_count + sum(prior.size for prior in sds.values()):
         refuse_improper(sds, f"too few of the counts rule out very large values, {_IMPROPER_TOO}")

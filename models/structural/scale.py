@@ -18,7 +18,8 @@ _LEAST_COUNT_MOVE = 0.01
 # Where the model has a place for wild values, a move counts for at most this many robust sds.
 _WILD = 4.0
 _REWEIGHTINGS = 6
-# Between neighbouring differences. A half is that of white noise, and leaves a slow wave no error at all.
+# The largest correlation allowed between neighbouring differences. White noise has minus a half, at which a slow
+# wave's coefficient would have no error at all.
 _MOST_CORRELATION = 0.48
 # The first points, whose median stands for the start where any one of them may be wild.
 _FIRST_POINTS = 5
@@ -69,13 +70,13 @@ class RoughFit:
 
     @property
     def largest_rise(self) -> float:
-        """Of any point above both its neighbours, or that of ordinary noise if that is more."""
+        """The largest rise of any point above both its neighbours, or that of ordinary noise if that is more."""
         peaks = np.minimum(self.errors[:-1], -self.errors[1:])
         return float(max(peaks.max(), _WILD * self.scale.noise))
 
 
 def _regressors(assembly: Assembly, seen: Array) -> tuple[Array, dict[str, slice], Array]:
-    """At the observed points, checked; each prior's columns; and which columns recur."""
+    """The regressors at the observed points, each prior's columns, and which columns recur. Refuses collinear ones."""
     tables = {}
     names = []
     recurring = []
@@ -103,20 +104,24 @@ def _regressors(assembly: Assembly, seen: Array) -> tuple[Array, dict[str, slice
 
 
 def _least_squares(moves: Array, changes: Array, robust: bool) -> Array:
-    """If ``robust``, iteratively reweighted."""
+    """The coefficients by least squares, or if ``robust`` by iteratively reweighted least squares."""
     sizes = np.linalg.norm(moves, axis=0)
-    trust = np.ones(len(changes))
+    weights = np.ones(len(changes))
     for _ in range(_REWEIGHTINGS if robust else 1):
-        estimate = np.linalg.lstsq(moves / sizes * trust[:, None], changes * trust)[0] / sizes
+        estimate = np.linalg.lstsq(moves / sizes * weights[:, None], changes * weights)[0] / sizes
         errors = changes - moves @ estimate
-        trust = 1 / np.hypot(1, errors / max(_WILD * robust_sd(errors), 1e-300))
+        weights = 1 / np.hypot(1, errors / max(_WILD * robust_sd(errors), 1e-300))
     return estimate
 
 
 def _relative_errors(moves: Array, errors: Array) -> Array:
-    """Each coefficient's, as if it were alone, for errors of unit size that are correlated with their neighbours."""
-    signs = np.clip(errors, *np.quantile(errors, [0.02, 0.98]))
-    correlation = np.clip(signs[1:] @ signs[:-1] / max(signs @ signs, 1e-300), -_MOST_CORRELATION, _MOST_CORRELATION)
+    """Each coefficient's standard error, as if it were the only one, under errors of unit sd.
+
+    It allows for the correlation between neighbouring ``errors``.
+    """
+    winsorised = np.clip(errors, *np.quantile(errors, [0.02, 0.98]))
+    correlation = winsorised[1:] @ winsorised[:-1] / max(winsorised @ winsorised, 1e-300)
+    correlation = np.clip(correlation, -_MOST_CORRELATION, _MOST_CORRELATION)
     squares = np.sum(moves**2, axis=0)
     products = np.sum(moves[1:] * moves[:-1], axis=0)
     return np.sqrt((squares + 2 * correlation * products) * len(errors) / (len(errors) - moves.shape[1])) / squares

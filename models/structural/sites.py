@@ -28,6 +28,7 @@ NODES_BELOW = 6
 AS_GOOD_AS_POISSON = 1e7
 # A site with less curvature than this is placed so far away that its square loses digits.
 _LEAST_INFORMATION = 1e-7
+# A wild count's variance is multiplied by this, so that it says nothing about the signal.
 _SAYS_NOTHING = 1e30
 
 
@@ -150,11 +151,13 @@ def _fill_count_sites(noise: NoiseForm, size: float, wild_mean: float, sites: Si
         shift = points[LOG_EXPOSURE, t]
         mean = noise.reference[0, t]
         sd = noise.reference[1, t]
-        value, variances[t], height = count_site(family, y, points[TRIALS, t], bounded_size(size, y), mean + shift, sd)
+        value, variances[t], mean_log_likelihood = count_site(
+            family, y, points[TRIALS, t], bounded_size(size, y), mean + shift, sd
+        )
         values[t] = value - shift
         squares = ((values[t] - mean) ** 2 + sd * sd) / variances[t]
         corrections[0, t] = (
-            points[NORMALISER, t] + height + 0.5 * (squares + LOG_TWO_PI + vector_math.log(variances[t]))
+            points[NORMALISER, t] + mean_log_likelihood + 0.5 * (squares + LOG_TWO_PI + vector_math.log(variances[t]))
         )
     if family == NEGATIVE_BINOMIAL:
         for t in range(len(values)):
@@ -178,7 +181,7 @@ class Observations(NamedTuple):
 
 @kernel
 def observe(noise: NoiseForm, theta: Array, classes: Array) -> Observations:
-    """Given each point's class. ``classes`` has a row for each of ``theta``, or one for all."""
+    """The Gaussian observations given each point's class. ``classes`` has a row for each of ``theta``, or just one."""
     rows = len(classes)
     length = len(noise.observed)
     for place in noise.places:

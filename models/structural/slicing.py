@@ -21,10 +21,11 @@ _FIRST_WIDTH = 6.0
 _WIDEST = 12.0
 _WIDTH_IN_MOVES = 15.0
 _ADAPTATION = 0.1
-# Along the difference between two earlier positions, which follows the posterior's ridges.
+# The bracket's width along the difference between two earlier positions, which follows the posterior's ridges.
 _DIFFERENCE_WIDTH = 5.0
 _HISTORY = 250
-# Of a trade, in the log of the ratio of two variances. It reaches from all of one to all of the other.
+# A trade moves variance from one parameter to another, and keeps their sum. This is its bracket's width, in the log of
+# their ratio, and reaches from all of one to all of the other.
 _TRADE_WIDTH = 24.0
 # The pairs of sds that can stand in for each other. The first is worth the second times this factor, and times the
 # number of points to this power; the log of that worth is doubtful by this sd.
@@ -58,12 +59,15 @@ class Trade(NamedTuple):
     first: int
     second: int
     log_worth: float  # what turns the difference of their positions into the log of the ratio of their effects
-    doubt: float
+    doubt: float  # the sd of the noise that is added to ``log_worth``
     coupled: int  # the place of a parameter that moves with them, or -1
 
 
 def trades_among(space: ParameterSpace, length: float) -> Array:
-    """For priors that reach down to nothing, under which the ridges bend and earlier moves are mostly noise."""
+    """A row for each `Trade` between these parameters.
+
+    Trades suit priors that reach down to zero, under which the ridges bend and earlier moves are mostly noise.
+    """
     columns = space.columns
     trades = []
     for (first, second), (factor, power, doubt) in _TRADES.items():
@@ -118,7 +122,7 @@ def _log_densities(
 
 @inner_kernel
 def _add(terms: Array, out: Array) -> None:
-    """One term stands for all."""
+    """Adds ``terms`` to ``out``. A single term is added to every entry."""
     for i in range(len(out)):
         out[i] += terms[min(i, len(terms) - 1)]
 
@@ -146,16 +150,20 @@ def sweep_parameters(
     points = np.empty((WIDTH, size))
     offsets = np.empty(WIDTH)
     for sweep in range(sweeps):
-        known = min(walker.tuned[0], len(walker.history))
+        remembered = min(walker.tuned[0], len(walker.history))
         axes = len(walker.places)
-        order = np.arange(axes + len(walker.trades) + (size // 2 if size > 2 and known > 2 * size else 0))
+        order = np.arange(axes + len(walker.trades) + (size // 2 if size > 2 and remembered > 2 * size else 0))
         shuffle(order, rng)
         density = math.nan
         for move in order:
             trade = move - axes if move < axes + len(walker.trades) else -1
-            width = _TRADE_WIDTH if trade >= 0 else _choose_direction(walker, int(move), known, direction, rng)
-            slip, coupling = (rng.standard_normal(), 2 * rng.random() - 1) if trade >= 0 else (0.0, 0.0)
-            drop = rng.standard_exponential()
+            width = _TRADE_WIDTH if trade >= 0 else _choose_direction(walker, int(move), remembered, direction, rng)
+            jitter = 0.0
+            coupling = 0.0
+            if trade >= 0:
+                jitter = rng.standard_normal()
+                coupling = 2 * rng.random() - 1
+            slice_depth = rng.standard_exponential()
             low = -width * rng.random()
             high = low + width
             chosen = -1
@@ -165,17 +173,20 @@ def sweep_parameters(
                 offsets[0] = 0.0
                 for lane in range(first, WIDTH):
                     offsets[lane] = low + (high - low) * rng.random()
-                    low, high = (offsets[lane], high) if offsets[lane] < 0 else (low, offsets[lane])
+                    if offsets[lane] < 0:
+                        low = offsets[lane]
+                    else:
+                        high = offsets[lane]
                 for lane in range(WIDTH):
                     for j in range(size):
                         points[lane, j] = position[j] + (offsets[lane] * direction[j] if trade < 0 else 0.0)
                     if trade >= 0:
-                        _trade(points[lane], walker.trades[trade], slip, _MOST_COUPLING * coupling**3, offsets[lane])
+                        _trade(points[lane], walker.trades[trade], jitter, _MOST_COUPLING * coupling**3, offsets[lane])
                 densities = _log_densities(system, noise, priors, points, classes, normals, walker.shocks)
                 if first:
                     density = densities[0] if math.isfinite(densities[0]) else -math.inf
                 for lane in range(WIDTH - 1, first - 1, -1):
-                    if density - drop < densities[lane] < math.inf:
+                    if density - slice_depth < densities[lane] < math.inf:
                         chosen = lane
                 if chosen >= 0:
                     density = densities[chosen]
@@ -194,26 +205,26 @@ def sweep_parameters(
 
 
 @inner_kernel
-def _choose_direction(walker: Walker, move: int, known: int, direction: Array, rng: Generator) -> float:
-    """Returns the bracket's width."""
+def _choose_direction(walker: Walker, move: int, remembered: int, direction: Array, rng: Generator) -> float:
+    """Fills in an axis, or the difference between two earlier positions, and returns the bracket's width."""
     if move < len(walker.places):
         for j in range(len(direction)):
             direction[j] = j == walker.places[move]
         return walker.widths[walker.places[move]]
-    first = int(known * rng.random())
-    second = int(known * rng.random())
+    first = int(remembered * rng.random())
+    second = int(remembered * rng.random())
     for j in range(len(direction)):
         direction[j] = walker.history[first, j] - walker.history[second, j]
     return _DIFFERENCE_WIDTH
 
 
 @inner_kernel
-def _trade(point: Array, trade: Array, slip: float, coupling: float, offset: float) -> None:
+def _trade(point: Array, trade: Array, jitter: float, coupling: float, offset: float) -> None:
     """Adds ``offset`` to the log of the ratio of two variances, and keeps their sum. That preserves volume."""
     first = int(trade[0])
     second = int(trade[1])
     coupled = int(trade[4])
-    ratio = 2 * (point[first] - point[second] + trade[2] + trade[3] * slip)
+    ratio = 2 * (point[first] - point[second] + trade[2] + trade[3] * jitter)
     before = np.logaddexp(0.0, ratio)
     after = np.logaddexp(0.0, ratio + offset)
     point[first] += 0.5 * (before - after + offset)
@@ -234,7 +245,7 @@ def move_normals(
             same[lane, j] = theta[0, j]
         if lane > 1:
             fill_normal(ends[lane], new_key(rng))
-    _turn(normals[0], ends[0], 0.0, ends[0], ends[1])
+    _on_ellipse(normals[0], ends[0], 0.0, ends[0], ends[1])
     values, variances, _ = observe(noise, theta, classes)
     signals = draw_states(system, same, values, variances, ends, SIGNAL).signal
     size = sites.parameter(noise, theta[0], sites.SCALE, 1.0)
@@ -242,24 +253,27 @@ def move_normals(
     tried = np.empty(signals.shape[1])
     density = sites.count_remainder(noise, size, values[0], variances[0], classes[0], signals[1])
     for lane in range(2, WIDTH):
-        height = density - rng.standard_exponential()
+        slice_level = density - rng.standard_exponential()
         angle = 2 * math.pi * rng.random()
         low = angle - 2 * math.pi
         high = angle
         for _ in range(_MOST_SHRINKS):
-            _turn(signals[1], signals[lane], angle, mean, tried)
+            _on_ellipse(signals[1], signals[lane], angle, mean, tried)
             proposed = sites.count_remainder(noise, size, values[0], variances[0], classes[0], tried)
-            if proposed > height:
+            if proposed > slice_level:
                 density = proposed
-                _turn(signals[1], signals[lane], angle, mean, signals[1])
-                _turn(normals[0], ends[lane], angle, ends[0], normals[0])
+                _on_ellipse(signals[1], signals[lane], angle, mean, signals[1])
+                _on_ellipse(normals[0], ends[lane], angle, ends[0], normals[0])
                 break
-            low, high = (angle, high) if angle < 0 else (low, angle)
+            if angle < 0:
+                low = angle
+            else:
+                high = angle
             angle = low + (high - low) * rng.random()
 
 
 @kernel
-def _turn(start: Array, quarter: Array, angle: float, centre: Array, out: Array) -> None:
+def _on_ellipse(start: Array, quarter: Array, angle: float, centre: Array, out: Array) -> None:
     """The point at this angle on the ellipse through ``start`` and, a quarter turn on, ``quarter``."""
     cosine = math.cos(angle)
     sine = math.sin(angle)

@@ -56,7 +56,9 @@ class TrendFindings(StructuralFindings, ListsChanges):
         changes = self.draws["slope_change"][:, 1:]
         count = self.model.y.count()
         picked = self.model.arguments["knots"] is None or isinstance(self.model.arguments["knots"], str)
-        limit = -special.stdtrit(count / 2, 0.005 / count if picked else 0.025 / len(kept))
+        # A Bonferroni correction: for every point if the knots were picked from the data, or else for the knots.
+        tail = 0.005 / count if picked else 0.025 / len(kept)
+        limit = -special.stdtrit(count / 2, tail)
         mean = changes.mean(axis=0)
         covariance = np.atleast_2d(np.cov(changes.T))
         # Neighbouring knots share a turn between them, so the weakest is set to zero until the rest stand alone.
@@ -125,13 +127,15 @@ class TrendFindings(StructuralFindings, ListsChanges):
         total = sum(self._parts(self.draws, [0, -1]).values()) @ np.array([-1, 1])
         lower, upper = np.quantile(total, [0.025, 0.975])
         sentence = f"From {show(index[0])} to {show(index[-1])} the series moved by {total.mean():+.4g}"
-        sentence += "" if lower * upper > 0 else ", which is not clear of zero"
+        has_moved = lower * upper > 0
+        if not has_moved:
+            sentence += ", which is not clear of zero"
         clear = change["mean"][change["lower"] * change["upper"] > 0]
         if len(change) > 1 and len(clear):
             names = {"level": "the unexplained level", "trend": "the trend", "offset": "the offset"}
             names |= {"season": "the season", "calendar": "the calendar", "closed": "being shut"}
             parts = [f"{names.get(name, name)} ({clear[name]:+.4g})" for name in clear.abs().nlargest(3).index]
-            leads = lower * upper > 0 and change["mean"].abs().idxmax() in clear.index
+            leads = has_moved and change["mean"].abs().idxmax() in clear.index
             sentence += (", led by " if leads else ". The parts that are clear of zero: ") + ", ".join(parts)
         elif len(change) > 1:
             sentence += ". No one part is clear of zero"
@@ -154,7 +158,9 @@ class TrendFindings(StructuralFindings, ListsChanges):
         }
 
     def residuals(self) -> Residuals:
-        advice = _ADVICE | dict.fromkeys(["trend", "another change", "mean"], _BENDS) if self._smooth else dict(_ADVICE)
+        advice = dict(_ADVICE)
+        if self._smooth:
+            advice |= dict.fromkeys(["trend", "another change", "mean"], _BENDS)
         if len(self._starts):
             advice["mean"] = "Use SmoothTrend."
         advice["season"] = self._season.advice()
@@ -192,7 +198,7 @@ class TrendFindings(StructuralFindings, ListsChanges):
             for at in places
         ]
         gains = np.diff(fits)[:, -1]
-        at = int(np.argmax(np.diff(fits)[:, -1]))
+        at = int(np.argmax(gains))
         p_value = min(float(special.chdtrc(1, 2 * gains[at])) * len(seen), 1.0)
         text = f"The slope changes near {show(self.model.y.index[places[at]])}, where there is no knot to show it."
         return Misfit("missed turn", gains[at], p_value, text if p_value < 0.002 else "")

@@ -49,9 +49,14 @@ def event_sentences(design: Design, draws: Draws) -> list[str]:
 def allowed_for(design: Design) -> str:
     """What recurs, and so is no change. With a leading space, or empty."""
     periods = [f"{period:g}" for own in design.components if isinstance(own, Season) for period in own.waves.periods]
-    seasons = f"{'seasons' if periods[1:] else 'a season'} of {' and '.join(periods)} steps"
-    recurring = {seasons: periods, "holidays": "holiday" in design.coords, "times when it is shut": design.closed.any()}
-    names = [name for name, is_there in recurring.items() if is_there]
+    names = []
+    if periods:
+        noun = "seasons" if len(periods) > 1 else "a season"
+        names.append(f"{noun} of {' and '.join(periods)} steps")
+    if "holiday" in design.coords:
+        names.append("holidays")
+    if design.closed.any():
+        names.append("times when it is shut")
     return f" This allows for {', and for '.join(names)}." if names else ""
 
 
@@ -80,7 +85,7 @@ def _subject(design: Design) -> str:
 
 
 def _size(design: Design, effect: Array) -> str:
-    """With its 95% interval, signed."""
+    """An effect's median and 95% interval, with their signs."""
     lower, middle, upper = np.quantile(effect, [_BOUNDS[0], 0.5, _BOUNDS[1]])
     if design.noise.link:
         return f"{per_cent(middle)} (95% interval {per_cent(lower)} to {per_cent(upper)})"
@@ -115,11 +120,11 @@ def _level(design: Design, draws: Draws) -> str:
     index = design.y.index
     per = design.shown_per
     ends = design.noise.centre(parts.on_signal_scale(design, draws, [0, -1])["level"], per[-1:])
-    held = [
-        text
-        for text, dim in [("without the events", "event"), ("at the factors' first values", "factor")]
-        if dim in design.coords
-    ]
+    held = []
+    if "event" in design.coords:
+        held.append("without the events")
+    if "factor" in design.coords:
+        held.append("at the factors' first values")
     subject = f"{' and '.join(held)}, the level".capitalize() if held else "The level"
     units = f" ({design.noise.out_of} {number(per[-1] / design.unit)})" if np.ptp(per) else ""
     change = ends[:, 1] - ends[:, 0]
@@ -155,31 +160,39 @@ def _outliers(labels: list[Label]) -> str:
     if not labels:
         return "No point is likely to be an outlier."
     named = ", ".join(map(show, labels[:_MOST_NAMED])) + (" and more" if len(labels) > _MOST_NAMED else "")
-    return f"{'One point is an outlier' if len(labels) == 1 else f'{len(labels):,} points are outliers'}: {named}."
+    count = "One point is an outlier" if len(labels) == 1 else f"{len(labels):,} points are outliers"
+    return f"{count}: {named}."
 
 
 def advice(design: Design) -> dict[str, str]:
-    """For each kind of misfit. It names only what this model takes, and does not have."""
+    """What to do about each kind of misfit. It names only what this model takes, and does not have."""
     has = design.variables
     noise = design.noise.name
-    wider = [
-        text
-        for text, helps in [
-            ('noise="student-t"', noise == "normal"),
-            ('noise="negative-binomial"', noise == "poisson"),
-            ("Outliers()", not design.has_outliers),
-        ]
-        if helps
-    ]
+    wider = []
+    if noise == "normal":
+        wider.append('noise="student-t"')
+    if noise == "poisson":
+        wider.append('noise="negative-binomial"')
+    if not design.has_outliers:
+        wider.append("Outliers()")
     tails = f"Use {' or '.join(wider)}. " if wider else ""
     can_log = not design.noise.link and design.y.min() > 0
     spread = "Use log=True." if can_log else tails or "Fit the calm and the noisy stretches apart."
-    wanders = "Add Level()." if "sigma_level" not in has else "Add Slope()." if "slope" not in has else ""
+    if "sigma_level" not in has:
+        wanders = "Add Level()."
+    elif "slope" not in has:
+        wanders = "Add Slope()."
+    else:
+        wanders = ""
     step = "If the level stepped, name the date in Events()" + ("." if design.jumps else ", or add Jumps().")
     memory = "Raise the order of AR()." if "ar" in has else "Add AR(), or Cycle() if it swings."
     season = "Add Season(PERIOD)."
     if "season_weight" in has:
-        remedies = ["more harmonics", *["drifting=True"] * ("sigma_season" not in has), *["log=True"] * int(can_log)]
+        remedies = ["more harmonics"]
+        if "sigma_season" not in has:
+            remedies.append("drifting=True")
+        if can_log:
+            remedies.append("log=True")
         season = f"Add Season(PERIOD) or, if it is there or divides a period that is, try {' or '.join(remedies)}."
     return {
         "season": season,

@@ -26,7 +26,10 @@ _LONGEST_STEP = 10_000
 
 @register_jitable
 def _durbin_levinson(sigma: float, partials: Array, coefficients: Array, root: Array) -> None:
-    """Fills in the coefficients, and the lower Cholesky factor of the covariance of as many values in a row."""
+    """The Durbin-Levinson recursion, from the partial autocorrelations to the ``coefficients``.
+
+    It also fills ``root`` with the lower Cholesky factor of the stationary covariance of ``order`` successive values.
+    """
     order = len(partials)
     sd = sigma
     for i in range(order):
@@ -47,7 +50,10 @@ def _durbin_levinson(sigma: float, partials: Array, coefficients: Array, root: A
 
 @register_jitable
 def _add_cholesky(stationary: Array, transition: Array, rank: int, root: Array) -> None:
-    """Of ``S S' - (T S)(T S)'``, which is what a step of several units adds. Only its first ``rank`` rows are new."""
+    """Fills ``root`` with the Cholesky factor of ``S S' - (T S)(T S)'``, the covariance that a long step adds.
+
+    S is ``stationary`` and T is ``transition``. Only the first ``rank`` states get new shocks.
+    """
     order = len(stationary)
     carried = np.zeros(stationary.shape)
     for i in range(order):
@@ -117,7 +123,8 @@ class AR(Component):
 
     def swinging(self, period: float, damping: float) -> Draws:
         partials = np.zeros(self.order + 1)
-        partials[:2] = 2 * damping * math.cos(2 * math.pi / period) / (1 + damping**2), -(damping**2)
+        partials[0] = 2 * damping * math.cos(2 * math.pi / period) / (1 + damping**2)
+        partials[1] = -(damping**2)
         return {"ar_partial": partials[:-1]} if self.order > 1 else {}
 
     def dimensions(self) -> dict[str, pd.Index]:
@@ -171,7 +178,8 @@ def _declare_durbin_levinson(sigma: Tensor, partials: Tensor, order: int) -> tup
     rows: list[Tensor] = []
     for i in range(order):
         sd = sigma / pt.exp(pt.log1p(-(partials[i:] ** 2)).sum() / 2)
-        rows.append(sd * np.eye(order)[i] + sum(c * row for c, row in zip(coefficients, rows[::-1], strict=True)))
+        predicted = sum(coefficient * row for coefficient, row in zip(coefficients, rows[::-1], strict=True))
+        rows.append(sd * np.eye(order)[i] + predicted)
         shortened = zip(coefficients, coefficients[::-1], strict=True)
         coefficients = [*(near - partials[i] * far for near, far in shortened), partials[i]]
     return pt.stack(coefficients), pt.stack(rows)

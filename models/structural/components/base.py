@@ -202,13 +202,13 @@ class Component:
     noun: ClassVar[str] = "the regressor"
     # Whether its regressors recur, so that their moves say nothing of the size of the series' own.
     recurs: ClassVar[bool] = False
-    # The data's. A model sets it on its own copy, before `prepare`.
     # Its parameters whose very large values all fit alike, so that they need a proper prior.
     saturating: ClassVar[tuple[str, ...]] = ()
+    # The data's timeline. A model sets it on its own copy of the component, before `prepare`.
     timeline: Timeline
 
     def arguments(self) -> dict[str, Any]:
-        """Those of its constructor, which rebuild and save it."""
+        """The arguments of its constructor, which rebuild and save it."""
         return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
 
     def merged(self, other: Self) -> Self:
@@ -288,7 +288,9 @@ class Component:
     def contribution(self, draws: Draws, regressors: Regressors) -> Array:
         """What it adds to the signal, (draws, times). The tables' index has the times."""
         own = [draws[name] @ table.to_numpy().T for name, table in regressors.items()]
-        return np.sum([*own, draws[self.name]] if self.name in draws else own, axis=0)
+        if self.name in draws:
+            own.append(draws[self.name])
+        return np.sum(own, axis=0)
 
     def parts(self, draws: Draws, regressors: Regressors) -> Draws:
         """`contribution`, in as many named parts as a reader wants to see."""
@@ -303,9 +305,8 @@ class Component:
         return ""
 
     def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}({', '.join(f'{name}={value!r:.30}' for name, value in self.arguments().items())})"
-        )
+        arguments = ", ".join(f"{name}={value!r:.30}" for name, value in self.arguments().items())
+        return f"{type(self).__name__}({arguments})"
 
 
 def name_and_place(reference: Reference) -> tuple[str, int]:
@@ -313,7 +314,10 @@ def name_and_place(reference: Reference) -> tuple[str, int]:
 
 
 def find_component(class_name: str) -> type[Component] | None:
-    """Among the classes that are defined already, so that a file cannot import what it likes. The newest wins."""
+    """The component class of this name: the built-in one if there is one, and otherwise the newest.
+
+    Only classes that are defined already are searched, so that a saved file cannot cause an import.
+    """
     classes: list[type[Component]] = [Component]
     for known in classes:
         classes += known.__subclasses__()

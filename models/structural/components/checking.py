@@ -32,7 +32,7 @@ _TERMINAL_COLOUR = re.compile(r"\x1b\[\d*m")
 
 
 def is_built_in(component: Component) -> bool:
-    """The tests check those, so that no fit has to."""
+    """Built-in components are checked by the tests, so that a fit can skip these checks."""
     return type(component).__module__.startswith("shiftzoo.")
 
 
@@ -103,7 +103,7 @@ def check_references(
 
 
 def check_matrices(component: Component, blocks: list[Block], priors: dict[str, Prior]) -> None:
-    """In Python, which checks each index; and then that numba compiles them."""
+    """Runs each block's function in Python, which checks each index, and then sees that numba compiles it."""
     values = _some_values(priors)
     for block in blocks:
         name = f"{type(component).__name__}'s function {getattr(block.matrices, '__name__', block.matrices)}"
@@ -112,7 +112,9 @@ def check_matrices(component: Component, blocks: list[Block], priors: dict[str, 
                 f"{type(component).__name__}'s loadings ask for {block.size} states, one for each time."
                 " For one state whose loading varies, give a column, as in values[:, None]"
             )
-        steps = [float(np.max(_steps(block, component.timeline))), *[math.inf] * (block.start == "stationary")]
+        steps = [float(np.max(_steps(block, component.timeline)))]
+        if block.start == "stationary":
+            steps.append(math.inf)
         for step in steps:
             transition, root = _matrices(block, values, step, name)
             if not (np.isfinite(root).all() and (math.isinf(step) or np.isfinite(transition).all())):
@@ -140,7 +142,7 @@ def check_declaration(component: Component, blocks: list[Block], priors: dict[st
     values = _some_values(priors)
     rng = np.random.default_rng(0)
     moves = [rng.standard_normal((len(component.timeline.steps), block.shock_count)) for block in blocks]
-    starts = [rng.standard_normal(block.size * (block.start == "stationary")) for block in blocks]
+    starts = [rng.standard_normal(block.size if block.start == "stationary" else 0) for block in blocks]
     expected = np.hstack(
         [_states(block, values, component.timeline, *own) for block, *own in zip(blocks, moves, starts, strict=True)]
     )
@@ -153,7 +155,9 @@ def check_declaration(component: Component, blocks: list[Block], priors: dict[st
             f"{kind}.declare gives the shape {states.shape}, but must give {expected.shape}:"
             " a row for each time, with the first, and a column for each state"
         )
-    if len(wrong := np.argwhere(~(np.abs(states - expected) <= _TOLERANCE * np.abs(expected).max()))):
+    agrees = np.abs(states - expected) <= _TOLERANCE * np.abs(expected).max()
+    wrong = np.argwhere(~agrees)
+    if len(wrong):
         row, column = wrong[0]
         raise InputError(
             f"{kind}.declare and its matrices are different models. From the same shocks, state {column} in row {row}"

@@ -23,6 +23,8 @@ from shiftzoo.models.structural.components.base import (
 _SHORTEST = 2.0
 # The sd of the log of a period that the user has guessed.
 _GUESS_SPREAD = 0.3
+# A period is reported as unknown if the ends of its 95% interval differ by more than this factor.
+_VAGUE_RATIO = 3
 
 
 def cycle_matrices(parameters: Array, step: float, transition: Array, root: Array) -> None:
@@ -108,6 +110,6 @@ class Cycle(Component):
 
     def sentence(self, draws: Draws) -> str:
         lower, median, upper = np.quantile(draws["cycle_period"], [0.025, 0.5, 0.975])
-        if upper > 3 * lower:
+        if upper > _VAGUE_RATIO * lower:
             return f"No one cycle stands out: its length may be anything from {lower:.3g} to {upper:.3g} steps."
         return f"Its cycle lasts about {median:.3g} steps ({lower:.3g} to {upper:.3g})."

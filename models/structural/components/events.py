@@ -141,13 +141,13 @@ class Events(Component):
         return {"half_life": pd.Index(self._fading, name="fading_event")}
 
     def regressors(self, timeline: Timeline) -> Regressors:
-        """That of a fading event serves the rough fit alone, as its effect is the first value of a state."""
+        """A fading event's column is used only by the rough fit, since in the model its effect is a state."""
         columns = [_profile(event, timeline.times, self._usual_half_life) for event in self.placed.values()]
         values = np.reshape(columns, (len(columns), len(timeline.times))).T
         return {"event_effect": pd.DataFrame(values, columns=pd.Index(list(self.placed), name="event"))}
 
     def blocks(self, timeline: Timeline) -> list[Block]:
-        """A fading effect waits unseen until its date."""
+        """A state for each fading event. Before the event's date it has no loading, and does not decay."""
         blocks = []
         for place, name in enumerate(self._fading):
             time = self.placed[name].time
@@ -188,9 +188,8 @@ class Events(Component):
 
     def _effect(self, name: str, draws: Draws, times: Array) -> Array:
         half_life = draws["half_life"][:, self._fading.index(name), None] if name in self._fading else math.inf
-        return draws["event_effect"][:, list(self.placed).index(name), None] * _profile(
-            self.placed[name], times, half_life
-        )
+        effect = draws["event_effect"][:, list(self.placed).index(name), None]
+        return effect * _profile(self.placed[name], times, half_life)
 
 
 def _profile(event: Event, times: Array, half_life: Array | float) -> Array:

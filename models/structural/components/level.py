@@ -42,8 +42,10 @@ class Level(Component):
         self.drifting = true_or_false("drifting", drifting)
 
     def default_priors(self, scale: Scale) -> dict[str, Prior]:
-        start = {"start": normal(float(scale.estimates["start"]), scale.effect)}
-        return ({"sigma_level": half_normal(scale.shock)} if self.drifting else {}) | start
+        start = normal(float(scale.estimates["start"]), scale.effect)
+        if self.drifting:
+            return {"sigma_level": half_normal(scale.shock), "start": start}
+        return {"start": start}
 
     def blocks(self, timeline: Timeline) -> list[Block]:
         parameters = ["sigma_level"] if self.drifting else []

@@ -24,11 +24,12 @@ from shiftzoo.models.structural.components.base import (
     random_walks,
 )
 
-# For shrinking, in squared standard errors: the most that one wave lends its neighbours, and the least variance of any.
-_CLEAR = 10.0
+# When shrinking, the most that one wave's excess variance counts for among its neighbours, in squared standard errors.
+_MOST_EXCESS = 10.0
+# The least prior variance of any wave, in the same units.
 _LEAST_VARIANCE = 0.2
-# The waves that count as its neighbours.
-_AROUND = 9
+# The width of the window of waves that count as one wave's neighbours.
+_NEIGHBOURS = 9
 # The harmonics that drift in a shrunk season.
 _SMOOTH_HARMONICS = 4
 
@@ -125,12 +126,10 @@ class Season(Component):
         sd = self._shrunk_sds(scale) if self.shrink else sd
         priors = {"season_weight": normal(0.0, sd, self.waves.labels.shape)}
         if len(self._drifting_periods):
-            counts = np.bincount(self.waves.period_of, self._drift_shares**2, len(self.waves.periods))[
-                self._drifting_periods
-            ]
-            priors["sigma_season"] = replace(
-                half_normal(0.5 * scale.noise / np.sqrt(counts.clip(1))), shape=counts.shape
-            )
+            by_period = np.bincount(self.waves.period_of, self._drift_shares**2, len(self.waves.periods))
+            counts = by_period[self._drifting_periods]
+            drift = half_normal(0.5 * scale.noise / np.sqrt(counts.clip(1)))
+            priors["sigma_season"] = replace(drift, shape=counts.shape)
         return priors
 
     def _shrunk_sds(self, scale: Scale) -> Array:
@@ -139,18 +138,17 @@ class Season(Component):
         errors = scale.errors["season_weight"] ** 2
         excess = pd.Series(squares - errors)
         own = excess.groupby([label.split()[1] for label in self.waves.labels]).transform("mean").clip(lower=0.0)
-        by_period = (excess / errors).clip(upper=_CLEAR).groupby(self.waves.period_of)
-        around = by_period.transform(lambda x: x.rolling(_AROUND, min_periods=1, center=True).mean()).clip(lower=0.0)
+        by_period = (excess / errors).clip(upper=_MOST_EXCESS).groupby(self.waves.period_of)
+        smoothed = by_period.transform(lambda x: x.rolling(_NEIGHBOURS, min_periods=1, center=True).mean())
+        around = smoothed.clip(lower=0.0)
         return np.sqrt((own + around * errors).to_numpy() / 2 + _LEAST_VARIANCE * errors)
 
     def dimensions(self) -> dict[str, pd.Index]:
         labels = self.waves.labels
-        return {
-            "sigma_season": pd.Index(np.array(self.waves.periods)[self._drifting_periods], name="period"),
-            "last_season_drift": (
-                labels if self._drifting_columns.all() else labels[self._drifting_columns].rename("drifting_harmonic")
-            ),
-        }
+        if not self._drifting_columns.all():
+            labels = labels[self._drifting_columns].rename("drifting_harmonic")
+        periods = pd.Index(np.array(self.waves.periods)[self._drifting_periods], name="period")
+        return {"sigma_season": periods, "last_season_drift": labels}
 
     def regressors(self, timeline: Timeline) -> Regressors:
         return {"season_weight": pd.DataFrame(self.waves.columns(timeline.labels), columns=self.waves.labels)}

@@ -47,18 +47,18 @@ def slope_matrices(parameters: Array, step: float, transition: Array, root: Arra
     drifts = root.shape[1] > 0
     damping = parameters[-1] if len(parameters) > drifts else 1.0
     rate = math.log(damping)
-    reach = math.expm1(rate * step) / math.expm1(rate) if rate else step
-    variance = reach * (1 + damping**step) / (1 + damping)
-    transition[0, 1] = reach
+    rise = math.expm1(rate * step) / math.expm1(rate) if rate else step
+    variance = rise * (1 + damping**step) / (1 + damping)
+    transition[0, 1] = rise
     transition[1, 1] = damping**step
     if drifts:
         root[1, 0] = parameters[0] * math.sqrt(variance)
     if drifts and step > 1:
-        covariance = reach * (reach - 1) / (1 + damping)
+        covariance = rise * (rise - 1) / (1 + damping)
         if -rate * step < _HARDLY_DAMPED:
             level_variance = _hardly_damped_level_variance(step, rate)
         else:
-            level_variance = (step - 2 * reach + variance) / (1 - damping) ** 2
+            level_variance = (step - 2 * rise + variance) / (1 - damping) ** 2
         root[0, 0] = parameters[0] * covariance / math.sqrt(variance)
         root[0, 1] = parameters[0] * math.sqrt(max(level_variance - covariance**2 / variance, 0.0))
 
@@ -117,7 +117,10 @@ class Slope(Component):
 
     def blocks(self, timeline: Timeline) -> list[Block]:
         parameters = [name for name, used in [("sigma_slope", self.drifting), ("damping", self.damped)] if used]
-        shocks = 0 if not self.drifting else 2 if np.any(timeline.steps > 1) else 1
+        shocks = 0
+        if self.drifting:
+            # Within a step of several units the level gets a shock too.
+            shocks = 2 if np.any(timeline.steps > 1) else 1
         if self.shrink:
             parameters.insert(0, "sigma_first_slope")
             return [Block(shrunk_slope_matrices, [0.0, 0.0], parameters, shocks, "stationary", feeds="level")]
@@ -130,9 +133,9 @@ class Slope(Component):
         import pytensor.tensor as pt
 
         steps = self.timeline.steps
-        reach, variance, covariance, level_variance = _step_moments(steps, values.get("damping"))
+        rise, variance, covariance, level_variance = _step_moments(steps, values.get("damping"))
         slope = self._declare_slope(values, shocks)
-        rises = reach * slope[:-1]
+        rises = rise * slope[:-1]
         if self.drifting and np.any(steps > 1):
             long = np.flatnonzero(steps > 1)
             shared = covariance[long] / variance[long] ** 0.5
@@ -165,22 +168,25 @@ class Slope(Component):
         return {} if self.shrink else {"start_slope": draws["slope"][:, 0]}
 
     def parts(self, draws: Draws, regressors: Regressors) -> Draws:
-        """None: it is in the level."""
+        """It has no part of its own, since its effect is in the level."""
         return {}
 
 
 def _step_moments(steps: Array, damping: "Tensor | None") -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """At unit sigma: how far a slope of one moves the level; and the slope's variance, the covariance, the level's."""
+    """Over each step: the level's rise under a slope of one; and then three moments of the shocks at a sigma of one.
+
+    They are the slope's variance, its covariance with the level, and the level's variance.
+    """
     import pytensor.tensor as pt
 
     if damping is None:
         return steps, steps, steps * (steps - 1) / 2, _hardly_damped_level_variance(steps, 0.0)
     rate = pt.log(damping)
-    reach = pt.expm1(rate * steps) / pt.expm1(rate)
-    variance = reach * (1 + damping**steps) / (1 + damping)
+    rise = pt.expm1(rate * steps) / pt.expm1(rate)
+    variance = rise * (1 + damping**steps) / (1 + damping)
     level_variance = pt.switch(
         -rate * steps < _HARDLY_DAMPED,
         _hardly_damped_level_variance(steps, rate),
-        (steps - 2 * reach + variance) / (1 - damping) ** 2,
+        (steps - 2 * rise + variance) / (1 - damping) ** 2,
     )
-    return reach, variance, reach * (reach - 1) / (1 + damping), level_variance
+    return rise, variance, rise * (rise - 1) / (1 + damping), level_variance
