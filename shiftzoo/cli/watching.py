@@ -73,13 +73,15 @@ class Watch:
     def _judge(self, monitors: dict[str, Monitor], name: str, column: pd.Series) -> pd.DataFrame | None:
         # An empty last row may yet be filled in.
         y = column.loc[: column.last_valid_index()] if column.count() else column.iloc[:0]
+        exposure = self.amounts["exposure"]
+        trials = self.amounts["trials"]
         if name not in monitors:
             past = y.iloc[: self.history]
             if past.count() < FEWEST_POINTS or len(past) < (self.history or 0):
                 remark(f"Waiting: {name} has {y.count()} points, and learning needs {self.history or FEWEST_POINTS}.")
                 return None
-            monitors[name] = Monitor(past, **self.asked, **self.learning, **self.amounts)
-        return monitors[name].update(y, **self.amounts, revised=self.revised)
+            monitors[name] = Monitor(past, **self.asked, **self.learning, exposure=exposure, trials=trials)
+        return monitors[name].update(y, exposure=exposure, trials=trials, revised=self.revised)
 
     def _check_settings(self, monitors: dict[str, Monitor]) -> None:
         wanted = read_request(**self.asked)

@@ -1,6 +1,6 @@
 """What `find_changes` adds to its fit: the table of candidates, and advice in terms of its own arguments."""
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from scipy.special import betaln
@@ -11,7 +11,7 @@ from shiftzoo.models.structural.model import Structural
 from shiftzoo.result import Fit
 
 
-def stories(fit: Fit) -> dict[str, list[Any]]:
+def stories(fit: Fit) -> dict[str, list[object]]:
     """The posterior of the one model, in two parts. Each one's log evidence is relative to the whole model's."""
     counts = np.asarray(fit.findings.draws["n_changes"])
     none = float(np.mean(counts == 0))
@@ -23,7 +23,7 @@ def stories(fit: Fit) -> dict[str, list[Any]]:
     # A story that no draw has gets half a draw, which makes its evidence a bound.
     evidence = np.log(probabilities.clip(0.5 / len(counts)) / [1 - prior_none, prior_none])
     reason = f"{'At least one change is' if has_changes else 'No change is'} likelier than not, and not minor."
-    columns: dict[str, list[Any]] = {
+    columns: dict[str, list[object]] = {
         "model": [type(fit.model).__name__] * 2,
         "story": ["jumps", "no jump, however small"],
         "log_evidence": evidence.tolist(),

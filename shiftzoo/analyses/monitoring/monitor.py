@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import TYPE_CHECKING, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Literal, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -304,13 +304,13 @@ def read_request(
     return Request(float(gap), sign, 0.0 if is_share else size, size / 100 if is_share else 0.0)
 
 
-def _labelled(new: object, known: pd.Index) -> pd.Series:
+def _labelled(new: ArrayLike | None, known: pd.Index) -> pd.Series:
     """With labels of the same kind as those that are ``known``."""
-    new = as_pandas([new] if new is None or isinstance(new, Real) else new)
-    has_labels = isinstance(new, pd.Series | pd.DataFrame)
-    if not np.size(new):
+    points = cast(ArrayLike, as_pandas([new] if new is None or isinstance(new, Real) else new))
+    has_labels = isinstance(points, pd.Series | pd.DataFrame)
+    if not np.size(points):
         return pd.Series(np.empty(0), known[:0])
-    y = as_series(new, name="new", least=0)
+    y = as_series(points, name="new", least=0)
     if not has_labels:
         return y.set_axis(future_labels(known, len(y)))
     if _kind(y.index) != _kind(known):
