@@ -1,24 +1,39 @@
 """Whether a prior conflicts with the data, and how far each result rests on the priors."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
+from shiftzoo.inference.checks import thresholds
 from shiftzoo.inference.diagnostics.table import scalars, variables_of
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.core.findings import Findings
 from shiftzoo.models.core.lazy import xr
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.priors import ParameterSpace, Prior
 from shiftzoo.models.core.residuals import Misfit
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.foreign.model import PyMCModel
 
-# A fall in log density from the prior's peak. For a normal prior it is four standard deviations.
-_CONFLICT = 8.0
-# The threshold that the method's authors recommend.
-_SENSITIVE = 0.05
+# The peak of a prior is looked for on this grid of unconstrained values, and among this many of its own draws.
+_PEAK_GRID = (-12, 12, 241)
+_PEAK_DRAWS = 50
+
+
+class FitLike(Protocol):
+    """What is read here of a `Posterior`, whose module imports this one."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def findings(self) -> Findings[Model]: ...
+
+    @property
+    def idata(self) -> stacks.Container: ...
 
 
 def conflicts(priors: Mapping[str, Prior], estimates: Mapping[str, Array]) -> Iterator[Misfit]:
@@ -30,15 +45,17 @@ def conflicts(priors: Mapping[str, Prior], estimates: Mapping[str, Array]) -> It
         space = ParameterSpace({name: priors[name]})
         theta = np.reshape(values, (-1, space.size))
         z = space.unconstrain(theta)
-        grid = np.linspace(-12, 12, 241)[:, None] + 0 * z[0]
+        grid = np.linspace(*_PEAK_GRID)[:, None] + 0 * z[0]
         with np.errstate(all="ignore"):
             falls = np.nanmax(space.evaluate(grid).log_prior, axis=0) - space.evaluate(z).log_prior
             # Towards zero, a scale's density falls with the Jacobian alone, which says nothing against it.
-            on_own_scale = np.nanmax(_own_density(space, space.draw(50, np.random.default_rng(0))), axis=0)
+            prior_draws = space.draw(_PEAK_DRAWS, np.random.default_rng(0))
+            on_own_scale = np.nanmax(_own_density(space, prior_draws), axis=0)
             falls = np.fmin(falls, on_own_scale - _own_density(space, z))
-        if (fall := np.nanmax(falls, initial=0.0)) > worst.statistic:
+        fall = np.nanmax(falls, initial=0.0)
+        if fall > worst.statistic:
             seen = f"The data put {name} near {theta.flat[np.nanargmax(falls)]:.3g}, far out in its prior's tail."
-            worst = Misfit("prior conflict", float(fall), seen=seen if fall > _CONFLICT else "")
+            worst = Misfit("prior conflict", float(fall), seen=seen if fall > thresholds.PRIOR_CONFLICT_FALL else "")
     yield worst
 
 
@@ -47,9 +64,9 @@ def _own_density(space: ParameterSpace, z: Array) -> Array:
     return terms.log_prior - np.log(np.abs(terms.jacobian))
 
 
-def log_prior_group(fit: Any) -> Any:
+def log_prior_group(fit: FitLike) -> "xr.Dataset":
     """The log density of each draw under its prior, on the variable's own scale."""
-    posterior = stacks.group(fit.idata, "posterior")
+    posterior: xr.Dataset = stacks.group(fit.idata, "posterior")
     if isinstance(fit.model, PyMCModel):
         return fit.model.log_density_group(posterior, "prior")
     sample = {dim: posterior[dim] for dim in ("chain", "draw")}
@@ -63,7 +80,7 @@ def log_prior_group(fit: Any) -> Any:
     return xr.Dataset(terms)
 
 
-def prior_sensitivity(fit: Any) -> pd.DataFrame:
+def prior_sensitivity(fit: FitLike) -> pd.DataFrame:
     """How far each posterior moves when the prior, or the likelihood, is raised to a power near one.
 
     The draws are reweighted by PSIS, so nothing is refitted. It cannot see what a vague prior does to a Bayes
@@ -90,11 +107,11 @@ def prior_sensitivity(fit: Any) -> pd.DataFrame:
     """
     if not hasattr(fit, "findings"):
         raise InputError(f"prior_sensitivity takes the result of sz.fit, not {fit!r:.60}")
-    posterior = stacks.group(fit.idata, "posterior")
+    posterior: xr.Dataset = stacks.group(fit.idata, "posterior")
     entries = list(scalars({name: x for name, x in variables_of(posterior).items() if "time" not in x.axes}))
     values = np.stack([entry.values for entry in entries], axis=-1).astype(float)
 
-    def total(group: Any) -> Array:
+    def total(group: "xr.Dataset") -> Array:
         return np.sum([x.values.reshape(*values.shape[:2], -1).sum(axis=-1) for x in group.data_vars.values()], axis=0)
 
     if isinstance(fit.model, PyMCModel):
@@ -107,5 +124,6 @@ def prior_sensitivity(fit: Any) -> pd.DataFrame:
     densities = {"prior": total(log_prior_group(fit)), "likelihood": log_likelihood}
     columns = {name: np.where(spread > 0, stacks.power_scaling(values, x), 0.0) for name, x in densities.items()}
     table = pd.DataFrame(columns, pd.Index([entry.label for entry in entries], name="variable"))
-    pulled = np.where(table["likelihood"] >= _SENSITIVE, "prior and data pull apart", "the prior dominates")
-    return table.assign(diagnosis=np.where(table["prior"] >= _SENSITIVE, pulled, ""))
+    limit = thresholds.PRIOR_SENSITIVITY
+    pulled = np.where(table["likelihood"] >= limit, "prior and data pull apart", "the prior dominates")
+    return table.assign(diagnosis=np.where(table["prior"] >= limit, pulled, ""))

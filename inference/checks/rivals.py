@@ -1,10 +1,11 @@
-"""Sets reported changes against stories with none. Enough changes absorb any misfit, and leave clean residuals."""
+"""Sets reported changes against models with none. Enough changes absorb any misfit, and leave clean residuals."""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
+from shiftzoo.inference.checks import thresholds
 from shiftzoo.inference.checks.residual_tests import listed
 from shiftzoo.models.core.residuals import (
     Misfit,
@@ -16,10 +17,6 @@ from shiftzoo.models.core.residuals import (
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import AUTOREGRESSIVE, WANDERING, powers, profile
 
-# In log likelihood, for picking the place of a change. The first is free, so that a faint step is not lost to a line.
-_PLACE_COST = 3.0
-_BRIEF = 3
-
 
 def rivals(regimes: Regimes, times: Array, missed: int | None) -> Iterator[Misfit]:
     """Each statistic is the rival's lead in BIC, as a log likelihood. It is a misfit if the rival leads at all.
@@ -28,25 +25,30 @@ def rivals(regimes: Regimes, times: Array, missed: int | None) -> Iterator[Misfi
     """
     y = regimes.values
     changes = int(regimes.number[-1])
-    price = 0.5 * np.log(len(times))
-    ours = regimes.log_likelihood - price * regimes.parameters - _PLACE_COST * (changes - 1)
+    # BIC's penalty for one parameter, in log likelihood.
+    penalty = 0.5 * np.log(len(times))
+    ours = regimes.log_likelihood - penalty * regimes.parameters - thresholds.CHANGE_PLACE_COST * (changes - 1)
     if missed is not None and not regimes.sloped:
         finer = within_regimes(y, regimes.number + (np.arange(len(y)) > missed))
-        ours += max(normal_log_likelihood(finer) - regimes.log_likelihood - price - _PLACE_COST, 0.0)
-    curves = powers(times, 4 if regimes.sloped else 2)
-    penalties = price * np.arange(2, len(curves) + 2)
+        ours += max(normal_log_likelihood(finer) - regimes.log_likelihood - penalty - thresholds.CHANGE_PLACE_COST, 0.0)
+
+    degree = thresholds.RIVAL_DEGREE_FOR_SLOPES if regimes.sloped else thresholds.RIVAL_DEGREE_FOR_STEPS
+    curves = powers(times, degree)
+    penalties = penalty * np.arange(2, len(curves) + 2)
     if regimes.sloped:
-        smooth = np.max(profile(y, curves, AUTOREGRESSIVE).log_likelihood - penalties) - price
+        smooth = np.max(profile(y, curves, AUTOREGRESSIVE).log_likelihood - penalties) - penalty
     else:
         smooth = np.max(profile(y, curves).log_likelihood - penalties)
-    wander = np.max(profile(y, curves[:2], WANDERING).log_likelihood - penalties[:2]) - 2 * price
+    wander = np.max(profile(y, curves[:2], WANDERING).log_likelihood - penalties[:2]) - 2 * penalty
     # The first point has no difference, so it is given the mean of the others' terms.
-    bends = profile(np.diff(y), curves[:1, 1:], WANDERING).log_likelihood[0] * len(y) / (len(y) - 1) - 5 * price
-    bends = max(bends, _integrated_walk(y) - price)
+    of_differences = profile(np.diff(y), curves[:1, 1:], WANDERING).log_likelihood[0]
+    wandering_slope = of_differences * len(y) / (len(y) - 1) - 5 * penalty
+    wandering_slope = max(wandering_slope, _integrated_walk(y) - penalty)
     errors = within_regimes(y, 0 * regimes.number, times if regimes.sloped else None)
-    tails = student_log_likelihood(errors - np.median(errors)) - price * (3 + regimes.sloped)
+    tail_parameters = 4 if regimes.sloped else 3
+    tails = student_log_likelihood(errors - np.median(errors)) - penalty * tail_parameters
     for kind, theirs, story in [
-        ("smooth trend", max(smooth, bends) if regimes.sloped else smooth, "A smooth trend"),
+        ("smooth trend", max(smooth, wandering_slope) if regimes.sloped else smooth, "A smooth trend"),
         ("wandering", wander, "Noise that wanders"),
         ("heavy tails, not changes", tails, "Noise with heavy tails"),
     ]:
@@ -68,6 +70,8 @@ def _integrated_walk(y: Array) -> float:
 
 def brief_regimes(regimes: Regimes, labels: pd.Index) -> Misfit:
     sizes = np.bincount(regimes.number)
-    starts = (sizes.cumsum() - sizes)[sizes <= _BRIEF + 2 * regimes.sloped]
+    longest = thresholds.LONGEST_BRIEF_SLOPE if regimes.sloped else thresholds.LONGEST_BRIEF_LEVEL
+    starts = (sizes.cumsum() - sizes)[sizes <= longest]
+    is_misfit = len(starts) > 0 and len(labels) >= thresholds.FEWEST_POINTS_FOR_BRIEF
     seen = f"Some of the regimes last only a few points, as wild values would: from {listed(labels[starts])}."
-    return Misfit("brief regimes", float(sizes.min()), seen=seen if len(starts) and len(labels) >= 20 else "")
+    return Misfit("brief regimes", float(sizes.min()), seen=seen if is_misfit else "")

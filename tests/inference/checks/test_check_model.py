@@ -16,6 +16,7 @@ from command import shiftzoo
 from shiftzoo import extend
 from shiftzoo.datasets import coal_disasters
 from shiftzoo.inference.checks import residual_tests as tests
+from shiftzoo.inference.checks import thresholds
 from shiftzoo.models import MODELS
 from shiftzoo.models.core import stacks
 from zoo import example
@@ -107,7 +108,7 @@ def test_each_test_holds_its_size_on_white_noise():
         )
     rejected = (pd.DataFrame(p_values) < 0.02).mean()
     assert (rejected < 0.02 + 3 * np.sqrt(0.02 / trials)).all(), rejected
-    assert (pd.DataFrame(p_values) < tests.ALPHA).any(axis=1).mean() < 0.03
+    assert (pd.DataFrame(p_values) < thresholds.ALPHA).any(axis=1).mean() < 0.03
 
 
 def test_a_small_misfit_in_a_long_series_is_let_be():
