@@ -10,7 +10,6 @@ from datetime import UTC, datetime
 from functools import cache
 from importlib import import_module
 from importlib.metadata import version
-from typing import Any
 
 from numba.core import event
 from threadpoolctl import ThreadpoolController
@@ -48,7 +47,7 @@ def as_fittable(given: object) -> Model:
     return model
 
 
-def run_backend(model: Any, name: str, job: Job, **options: Any) -> Posterior:
+def run_backend(model: Model, name: str, job: Job, **options: object) -> Posterior:
     """One backend's fit, unjudged."""
     backend = find_backend(name, as_fittable(model), options)
     check_numbers(job.chains * job.draws, model.draw_size, "ask for fewer draws or chains, or fit a shorter stretch")
@@ -58,13 +57,12 @@ def run_backend(model: Any, name: str, job: Job, **options: Any) -> Posterior:
         began = time.perf_counter()
         run = backend.run(model, job.restarted(), **options)
         seconds = time.perf_counter() - began
+    settings = {"tune": job.tune} | options
     provenance = {
         "model": type(model).__name__,
         "backend": name,
         "seed": job.seed,
-        "options": "".join(
-            f", {key}={value}" for key, value in ({"tune": job.tune} | options).items() if value is not None
-        ),
+        "options": "".join(f", {key}={value}" for key, value in settings.items() if value is not None),
         "seconds": seconds,
         "compile_seconds": min(run.compile_seconds or sum(compiling), seconds),
         "created_at": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -90,7 +88,7 @@ def single_threaded_blas() -> Iterator[None]:
         _BLAS_OWNER.release()
 
 
-def run_automatically(model: Any, job: Job) -> Posterior:
+def run_automatically(model: Model, job: Job) -> Posterior:
     able = backends_for(as_fittable(model))
     *earlier, last = [name for name in able if BACKENDS[name].automatic] or able[:1]
     passed_over = []

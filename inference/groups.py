@@ -1,22 +1,23 @@
 """The optional ArviZ groups of a fit."""
 
-from typing import Any
-
 import numpy as np
 
 from shiftzoo.inference.checks.priors import log_prior_group
 from shiftzoo.inference.job import Job, available_cores
+from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core.capabilities import LeavesOneOut
 from shiftzoo.models.core.errors import DataWarning, InputError, check_numbers, one_of, warn
 from shiftzoo.models.core.lazy import xr
 from shiftzoo.models.core.priors.improper import describe_improper, improper_names
-from shiftzoo.models.engines.numerics import in_blocks
+from shiftzoo.models.engines.numerics import Array, in_blocks
 
 _GROUPS = ("log_likelihood", "posterior_predictive", "prior", "log_prior")
 _PRIOR_DRAWS = 500
+# Draws in one piece of work, which must be soon done so that Ctrl-C is heard.
+_DRAWS_PER_BLOCK = 200
 
 
-def make_groups(fit: Any, names: tuple[str, ...], seed: int) -> dict[str, Any]:
+def make_groups(fit: Posterior, names: tuple[str, ...], seed: int) -> "dict[str, xr.Dataset]":
     for name in names:
         one_of("a group", name, _GROUPS)
     model = fit.model
@@ -27,23 +28,24 @@ def make_groups(fit: Any, names: tuple[str, ...], seed: int) -> dict[str, Any]:
     check_numbers(job.chains * job.draws, model.y.size, "fit again with fewer draws")
     predictive_rng, prior_rng = job.generators(2)
 
-    def by_time(values: Any, chains: int, kept: Any = slice(None)) -> Any:
+    def by_time(values: Array, chains: int, kept: Array | slice = slice(None)) -> "xr.Dataset":
         values = values.reshape(chains, -1, *values.shape[1:])[:, :, kept]
         coords = {"chain": np.arange(chains), "draw": np.arange(values.shape[1]), "time": model.coords["time"][kept]}
-        coords |= {"series": model.coords["series"]} if values.ndim > 3 else {}
+        if values.ndim > 3:
+            coords["series"] = model.coords["series"]
         return xr.Dataset({"y": (tuple(coords), values)}, coords)
 
     if "posterior_predictive" in wanted:
         groups["posterior_predictive"] = by_time(fit.findings.replicate(predictive_rng), job.chains)
     if "log_likelihood" in wanted:
-        if isinstance(model, LeavesOneOut) and not fit.model.obstacle(LeavesOneOut):
+        if isinstance(model, LeavesOneOut) and not model.obstacle(LeavesOneOut):
             draws = fit.findings.draws
             parts = [
                 {name: values[block] for name, values in draws.items()}
-                for block in in_blocks(job.chains * job.draws, 200)
+                for block in in_blocks(job.chains * job.draws, _DRAWS_PER_BLOCK)
             ]
             terms = np.vstack(job.each(model.leave_one_out, parts, "Leaving out"))
-            groups["log_likelihood"] = by_time(terms, job.chains, fit.model.scored)
+            groups["log_likelihood"] = by_time(terms, job.chains, model.scored)
         else:
             message = f"{type(model).__name__} cannot give true leave-one-out terms. Use sz.compare_models."
             if names:
@@ -55,11 +57,15 @@ def make_groups(fit: Any, names: tuple[str, ...], seed: int) -> dict[str, Any]:
     if "prior" in wanted and improper and not names:
         warn(f"The prior groups are left out, since {improper}.", DataWarning)
     elif "prior" in wanted:
-        made = [(p := fit.model.draw_prior(prior_rng)) | fit.model.simulate(p, prior_rng) for _ in range(_PRIOR_DRAWS)]
-        groups["prior_predictive"] = series = by_time(np.array([draw["y"] for draw in made]), 1)
+        made = []
+        for _ in range(_PRIOR_DRAWS):
+            parameters = model.draw_prior(prior_rng)
+            made.append(parameters | model.simulate(parameters, prior_rng))
+        series = by_time(np.array([draw["y"] for draw in made]), 1)
+        groups["prior_predictive"] = series
         variables = {
             name: (("chain", "draw", *dims), np.array([[draw[name] for draw in made]]))
-            for name, dims in fit.model.variables.items()
+            for name, dims in model.variables.items()
         }
         coords = {dim: fit.idata.posterior.indexes[dim] for dims in model.variables.values() for dim in dims}
         groups["prior"] = xr.Dataset(variables, coords | {"chain": series["chain"], "draw": series["draw"]})

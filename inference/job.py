@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,6 +20,11 @@ from shiftzoo.models.core.target import Target
 from shiftzoo.models.engines.numerics import Draws, Generator
 
 CONTROL_GROUPS = Path("/sys/fs/cgroup")
+# How long the main thread waits for the workers at a time, so that it hears Ctrl-C.
+_POLL_SECONDS = 0.2
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -49,7 +54,7 @@ class Run:
     gradient_evaluations: int | None = None
     # What the backend spent on compiling that numba did not see, and will spend again on the next call.
     compile_seconds: float = 0.0
-    # Where the user named no model: the columns of the table of the stories that were weighed.
+    # Where the user named no model: the columns of the table of the candidate models that were weighed.
     candidates: dict[str, list[Any]] | None = None
     # And what to do about each kind of misfit, in the terms of the call that they made.
     advice: dict[str, str] | None = None
@@ -85,10 +90,10 @@ class Job:
         """Fresh streams. Give one to each piece of work, never to a thread, so that cores change nothing."""
         return [np.random.default_rng(seed) for seed in self._seeds.spawn(count)]
 
-    def each(self, function: Callable[[Any], Any], items: Any, label: str) -> list[Any]:
+    def each(self, function: Callable[[Item], Result], items: Iterable[Item], label: str) -> list[Result]:
         """``[function(item) for item in items]`` on all the cores, for items that are each soon done."""
 
-        def step(item: Any, tick: Tick) -> Any:
+        def step(item: Item, tick: Tick) -> Result:
             tick(0)
             result = function(item)
             tick(1)
@@ -96,7 +101,7 @@ class Job:
 
         return self.run(step, list(items), label)
 
-    def run(self, function: Callable[[Any, Tick], Any], items: Sequence[Any], label: str) -> list[Any]:
+    def run(self, function: Callable[[Item, Tick], Result], items: Sequence[Item], label: str) -> list[Result]:
         """As `each`, for long items. They call ``tick(share of the item just done)``, which is where they stop."""
         stopped = threading.Event()
         with self.bar(label, len(items)) as advance:
@@ -112,7 +117,7 @@ class Job:
                 futures = [pool.submit(function, item, tick) for item in items]
                 pending = set(futures)
                 while pending:
-                    done, pending = wait(pending, timeout=0.2, return_when=FIRST_EXCEPTION)
+                    done, pending = wait(pending, timeout=_POLL_SECONDS, return_when=FIRST_EXCEPTION)
                     for future in done:
                         future.result()
                 pool.shutdown()
@@ -142,4 +147,5 @@ def _quota() -> float:
 
 
 def available_cores() -> int:
-    return int(min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _quota()))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return int(min(cores, _quota()))

@@ -1,9 +1,9 @@
 """A backend's draws together with their model, and what can be said of them without drawing or writing."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Findings
 from shiftzoo.models.core.model import Model
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 # Joined to a fit's seed, so that the auxiliary variables share no random stream with its draws or its forecasts.
 _AUXILIARY_STREAM = 2
 
@@ -27,7 +30,7 @@ class Posterior:
     """``groups`` are ArviZ's, where they come from a file."""
 
     def __init__(
-        self, model: Model, run: Run, provenance: dict[str, Any], groups: dict[str, Any] | None = None
+        self, model: Model, run: Run, provenance: dict[str, Any], groups: "dict[str, xr.Dataset] | None" = None
     ) -> None:
         run = _without_arbitrary_evidence(model, run)
         self.model = model
@@ -41,7 +44,7 @@ class Posterior:
         self._last_table = LastTable()
 
     @cached_property
-    def idata(self) -> Any:
+    def idata(self) -> stacks.Container:
         """The installed ArviZ's own container. It is made on first use, since ArviZ is slow to import.
 
         Its posterior also holds every other free variable of the model's declaration, for PyMC's functions to use.
@@ -51,28 +54,9 @@ class Posterior:
         return stacks.container(groups | {"posterior": completed})
 
     @property
-    def _editable_groups(self) -> dict[str, Any] | None:
-        """ArviZ's groups if the user may have changed them, now or before the fit was saved."""
+    def editable_groups(self) -> "dict[str, xr.Dataset] | None":
+        """ArviZ's groups if the user may have changed them, now or before the fit was saved. Otherwise None."""
         return stacks.groups(self.idata) if "idata" in vars(self) else self._loaded_groups
-
-    @property
-    def _variables(self) -> dict[str, Variable]:
-        """The draws, with any that the user has put in ``idata`` in their place."""
-        coords = self.model.coords
-        draws = self.run.draws
-        own = {
-            name: Variable(draws[name], {dim: coords[dim] for dim in dims})
-            for name, dims in self.model.variables.items()
-        }
-        if (groups := self._editable_groups) is None:
-            return own
-        edited = variables_of(groups["posterior"])
-        return {name: own[name] if name in own and _is_same(x.values, draws[name]) else x for name, x in edited.items()}
-
-    @property
-    def _sizes(self) -> tuple[int, int]:
-        """The chains, and the draws in each."""
-        return next(iter(self.run.draws.values())).shape[:2]
 
     def summary(self, var_names: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Estimates and diagnostics.
@@ -102,7 +86,7 @@ class Posterior:
         for name in names:
             if name not in variables:
                 raise InputError(f"there is no variable named {name!r}; this fit has {', '.join(variables)}")
-        draws = self._variables
+        draws = _current_variables(self)
         entries = scalars({name: draws[name] for name in names}, path_points=None)
         table = Table(diagnostic_table(list(entries), self.run.ess_limits, stacks.tail_probability()))
         return table.shown_as(["mean", "sd", "q5", "median", "q95", "ess_bulk", "ess_tail", "r_hat"])
@@ -123,7 +107,7 @@ class Posterior:
         >>> fit.diagnose().ok
         True
         """
-        groups = self._editable_groups
+        groups = self.editable_groups
         stats = self.run.stats if groups is None else groups.get("sample_stats")
         divergences = int(stats["diverging"].sum()) if stats and "diverging" in stats else 0
         known = self.model.known_marginals()
@@ -158,7 +142,7 @@ class Posterior:
         return check_model(self.findings, self.run.advice)
 
     @cached_property
-    def findings(self) -> Findings[Any]:
+    def findings(self) -> Findings[Model]:
         """The model's reading of the pooled draws."""
         pooled = {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in self.run.draws.items()}
         return self.model.findings(pooled, self.run.tables)
@@ -176,21 +160,38 @@ def adopted(posterior: Posterior, kind: type[Kind]) -> Kind:
 
 def judged_variables(fit: Posterior) -> dict[str, Variable]:
     """Those on which the draws are diagnosed and graded."""
-    return {name: x for name, x in fit._variables.items() if name not in fit.model.sparse}
+    return {name: x for name, x in _current_variables(fit).items() if name not in fit.model.sparse}
 
 
-def _is_same(first: np.ndarray, second: np.ndarray) -> bool:
+def _current_variables(fit: Posterior) -> dict[str, Variable]:
+    """The draws, with any that the user has put in ``idata`` in their place."""
+    coords = fit.model.coords
+    draws = fit.run.draws
+    own = {
+        name: Variable(draws[name], {dim: coords[dim] for dim in dims}) for name, dims in fit.model.variables.items()
+    }
+    groups = fit.editable_groups
+    if groups is None:
+        return own
+    current = variables_of(groups["posterior"])
+    for name, variable in current.items():
+        if name in own and _shares_memory(variable.values, draws[name]):
+            current[name] = own[name]
+    return current
+
+
+def _shares_memory(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and first.ctypes.data == second.ctypes.data
 
 
-def storable(provenance: dict[str, Any]) -> dict[str, Any]:
+def storable(provenance: Mapping[str, object]) -> dict[str, object]:
     """NetCDF has no whole numbers beyond 64 bits."""
     return {key: str(x) if isinstance(x, int) and x >= 2**63 else x for key, x in provenance.items()}
 
 
-def stored_groups(fit: Posterior) -> dict[str, Any]:
+def stored_groups(fit: Posterior) -> "dict[str, xr.Dataset]":
     """ArviZ's groups without the auxiliary variables, which are made again from the rest."""
-    groups = fit._editable_groups or _groups(fit.model, fit.run, fit.provenance)
+    groups = fit.editable_groups or _groups(fit.model, fit.run, fit.provenance)
     posterior = groups["posterior"]
     reported = posterior.drop_vars([name for name, x in posterior.data_vars.items() if AUXILIARY in x.attrs])
     used = {dim for x in reported.data_vars.values() for dim in x.dims}
@@ -206,7 +207,7 @@ def _without_arbitrary_evidence(model: Model, run: Run) -> Run:
     return replace(run, log_evidence=None, log_evidence_error=None, notes=notes)
 
 
-def _with_auxiliary(posterior: Any, model: Model, seed: int) -> Any:
+def _with_auxiliary(posterior: "xr.Dataset", model: Model, seed: int) -> "xr.Dataset":
     sample = (posterior.sizes["chain"], posterior.sizes["draw"])
     pooled = {}
     for name, dims in model.variables.items():
@@ -229,7 +230,7 @@ def _with_auxiliary(posterior: Any, model: Model, seed: int) -> Any:
     return posterior.assign_coords({dim: model.coords[dim].rename(dim) for dim in sorted(new_dims)}).assign(added)
 
 
-def _groups(model: Model, run: Run, provenance: dict[str, Any]) -> dict[str, Any]:
+def _groups(model: Model, run: Run, provenance: Mapping[str, object]) -> "dict[str, xr.Dataset]":
     import xarray as xr
 
     sample = ("chain", "draw")

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache
 from html import escape
-from typing import Any
 
 from numba.core import event
 
@@ -65,17 +64,18 @@ def _in_notebook(label: str, total: float) -> Iterator[Tick]:
 class _CompileNotice(event.Listener):
     said = False
 
-    def on_start(self, started: Any) -> None:
+    def on_start(self, started: event.Event) -> None:
         # Every library's compiling comes here. PyTensor's generated functions have no module, and lifted loops no
         # function.
-        module = getattr(getattr(started.data["dispatcher"], "py_func", None), "__module__", None) or ""
+        function = getattr(started.data["dispatcher"], "py_func", None)
+        module = getattr(function, "__module__", None) or ""
         if not self.said and sys.stderr and module.startswith("shiftzoo."):
             self.said = True
             print(
                 "Compiling the samplers. This is done once, and can take a minute or two.", file=sys.stderr, flush=True
             )
 
-    def on_end(self, ended: Any) -> None:
+    def on_end(self, ended: event.Event) -> None:
         pass
 
 

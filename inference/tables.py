@@ -3,16 +3,19 @@
 import json
 import re
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from shiftzoo.models.core.series import show
+from shiftzoo.models.core.types import Label
 
 WIDTH = 100
 _MOST_ROWS = 60
-_ROUGH: tuple[str, ...] = (
+# Figures that vary from run to run, and are shown to two significant digits.
+_ROUGH = (
     "ess_bulk",
     "ess_tail",
     "min_ess",
@@ -20,8 +23,9 @@ _ROUGH: tuple[str, ...] = (
     "ess_per_thousand",
     "seconds",
     "compile_seconds",
+    "cpu_seconds",
+    "ess_per_cpu_second",
 )
-_ROUGH += ("cpu_seconds", "ess_per_cpu_second")
 _DECIMALS = dict.fromkeys(["r_hat", "max_rhat", "probability", "no_change"], 3)
 _DECIMALS |= dict.fromkeys(["geweke", "max_geweke", "log_score", "difference", "se"], 1)
 _DECIMALS |= dict.fromkeys(["error", "bias", "detectable", "weight", "coverage_90"], 2)
@@ -36,7 +40,7 @@ _PROSE = ["reason", "reference", "note", "remark", "verdict", "model_verdict"]
 class Shared(dict[str, Any]):
     """Rides in ``DataFrame.attrs``, which pandas would otherwise copy at each step and compare entry by entry."""
 
-    def __deepcopy__(self, memo: Any) -> "Shared":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Shared":
         return self
 
     def __eq__(self, other: object) -> bool:
@@ -50,7 +54,7 @@ class Table(pd.DataFrame):
     def _constructor(self) -> type["Table"]:
         return Table
 
-    def shown_as(self, columns: list[str] | None = None, remarks: dict[Any, str] | None = None) -> "Table":
+    def shown_as(self, columns: list[str] | None = None, remarks: Mapping[Label, str] | None = None) -> "Table":
         """``remarks`` are by row. Those under any other key are about the whole table."""
         by_row = {label: text for label, text in (remarks or {}).items() if label in self.index}
         general = [text for label, text in (remarks or {}).items() if label not in by_row]
@@ -70,7 +74,7 @@ class Table(pd.DataFrame):
 
         return as_text(self).to_html(border=0) + "".join(f"<p>{escape(line)}</p>" for line in self._remarks())
 
-    def to_parquet(self, *arguments: Any, **options: Any) -> Any:
+    def to_parquet(self, *arguments: object, **options: object) -> bytes | None:
         """Parquet keeps ``attrs`` as JSON, so only those that JSON can hold go with it."""
         plain = pd.DataFrame(self)
         plain.attrs = {key: value for key, value in self.attrs.items() if _fits_json(value)}
@@ -78,7 +82,7 @@ class Table(pd.DataFrame):
             plain.index = plain.index.map(str)
         return plain.to_parquet(*arguments, **options)
 
-    def to_latex(self, *arguments: Any, **options: Any) -> Any:
+    def to_latex(self, *arguments: object, **options: object) -> str | None:
         """Escaped by default, since the columns have underscores and the sentences percent signs."""
         return super().to_latex(*arguments, **({"escape": True} | options))
 
@@ -87,9 +91,8 @@ class Table(pd.DataFrame):
 
     def _remarks(self) -> list[str]:
         display = self.attrs["display"]
-        return [f"{label}: {display['by_row'][label]}" for label in self.index if label in display["by_row"]] + display[
-            "general"
-        ]
+        by_row = display["by_row"]
+        return [f"{label}: {by_row[label]}" for label in self.index if label in by_row] + display["general"]
 
 
 def as_text(table: pd.DataFrame) -> pd.DataFrame:
@@ -99,7 +102,7 @@ def as_text(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(cells, [printable(_label(label)) for label in table.index])
 
 
-def _label(label: Any) -> str:
+def _label(label: Label) -> str:
     return ", ".join(map(show, label)) if isinstance(label, tuple) else show(label)
 
 
@@ -111,19 +114,19 @@ def as_lines(table: pd.DataFrame) -> str:
         return tight if max(map(len, tight.splitlines())) <= WIDTH else cells.to_string(line_width=WIDTH - 3)
 
 
-def printable(text: Any) -> str:
+def printable(text: object) -> str:
     """Without control characters, which could drive a terminal or spoil a workbook."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", str(text))
 
 
-def _fits_json(value: Any) -> bool:
+def _fits_json(value: object) -> bool:
     try:
         return not isinstance(value, Shared) and bool(json.dumps(value))
     except TypeError:
         return False
 
 
-def _column(table: pd.DataFrame, name: Any) -> list[str]:
+def _column(table: pd.DataFrame, name: str) -> list[str]:
     errors = table.get(_ERRORS.get(name, ""), [np.nan] * len(table))
     cells = [_cell(name, value, error) for value, error in zip(table[name], errors, strict=True)]
     spread_names = [f"{name}_sd", f"{name}_se"] if name in (*_ROUGH, *_DECIMALS) else []
@@ -132,9 +135,11 @@ def _column(table: pd.DataFrame, name: Any) -> list[str]:
     return [f"{cell} ± {sd}" if sd.strip("0.") else cell for cell, sd in zip(cells, shown, strict=True)]
 
 
-def _cell(column: str, value: Any, error: float) -> str:
+def _cell(column: str, value: object, error: float) -> str:
     if isinstance(value, bool | np.bool_):
-        return "yes" if value else "" if column == "chosen" else "NO"
+        if value:
+            return "yes"
+        return "" if column == "chosen" else "NO"
     if isinstance(value, list):
         return printable(", ".join(map(show, value)))
     if pd.isna(value):
@@ -148,7 +153,9 @@ def _cell(column: str, value: Any, error: float) -> str:
         decimals = min(-int(np.floor(np.log10(error))), _DECIMALS.get(column, 300))
         if -3 < decimals < 7:
             return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
-        return f"{value:.{int(np.clip(np.floor(np.log10(max(abs(value), error))) + decimals, 0, 9))}e}"
+        exponent = np.floor(np.log10(max(abs(value), error)))
+        digits = int(np.clip(exponent + decimals, 0, 9))
+        return f"{value:.{digits}e}"
     if column in _DECIMALS:
         return f"{round(value, _DECIMALS[column]) + 0.0:.{_DECIMALS[column]}f}"
     return f"{value:.0f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}"

@@ -4,7 +4,7 @@ import inspect
 import sys
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from shiftzoo.inference.backends import exact, gaussian, gibbs, importance, nuts, particles, pmmh, textbook
 from shiftzoo.inference.job import Run
@@ -23,8 +23,11 @@ from shiftzoo.models.core.capabilities import (
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.model import Model
 
+if TYPE_CHECKING:
+    import pymc as pm
 
-def _never(model: Any) -> bool:
+
+def _never(model: Model) -> bool:
     return False
 
 
@@ -38,16 +41,16 @@ class Backend:
     automatic: bool = True
     # Whether it stays biased however long it runs.
     approximate: bool = False
-    limit: Callable[[Any], str | None] | None = None
+    limit: Callable[[Model], str | None] | None = None
     # Whether it would take minutes on a model, at the default effort.
-    slow: Callable[[Any], bool] = _never
+    slow: Callable[[Model], bool] = _never
     # Whether a tiny run is cheap, and loads all that a long one needs.
     warms_up: bool = False
     registered: bool = False
     # ``start_chain(model, rng, **options)`` gives one of its chains, if it works by sweeps.
     start_chain: Callable[..., Chain] | None = None
 
-    def refusal(self, model: Any) -> str | None:
+    def refusal(self, model: Model) -> str | None:
         obstacles = [model.obstacle(need) for need in self.needs if issubclass(type(model), need)]
         if not obstacles:
             offer = (self.needs[0].__doc__ or self.needs[0].__name__).rstrip(".")
@@ -57,27 +60,27 @@ class Backend:
         return self.limit(model) if self.limit else None
 
 
-def _large_joint(model: Any) -> bool:
+# The sizes in these four tests are those beyond which a backend takes minutes.
+def _large_joint(model: Model) -> bool:
     return not isinstance(model, Marginal) and len(model.y) > 150
 
 
-def _long_path(model: Any) -> bool:
+def _long_path(model: Model) -> bool:
     return len(model.y) > 2500
 
 
-def _long_filter(model: Any) -> bool:
+def _long_filter(model: Model) -> bool:
+    assert isinstance(model, StateSpace)
     dynamics = model.dynamics()
-    return len(model.y) * (dynamics.state_size / 40 if dynamics.integrated else dynamics.state_size**0.5) > 1000
+    cost_per_point = dynamics.state_size / 40 if dynamics.integrated else dynamics.state_size**0.5
+    return len(model.y) * cost_per_point > 1000
 
 
-def _large_declaration(model: Any) -> bool:
+def _large_declaration(model: Model) -> bool:
     return len(model.y) > 1 and (model.draw_size > 100 or len(model.y) > 400)
 
 
 _DIFFERENTIABLE = (Marginal, Differentiable)
-_UNASKED: dict[str, Any] = {"automatic": False}
-_NESTED_FILTERS: dict[str, Any] = _UNASKED | {"limit": particles.smc2_limit, "slow": _long_filter}
-_APPROXIMATE: dict[str, Any] = _UNASKED | {"approximate": True}
 
 BACKENDS = {
     "exact": Backend(exact.run, (Exact,)),
@@ -87,17 +90,19 @@ BACKENDS = {
         gibbs.particle_gibbs, (Ancestral,), slow=_long_path, warms_up=True, start_chain=gibbs.particle_chain
     ),
     "nuts": Backend(nuts.run, _DIFFERENTIABLE, slow=_large_joint, warms_up=True),
-    "smc2": Backend(particles.smc2, (StateSpace,), **_NESTED_FILTERS),
-    "pmmh": Backend(pmmh.run, (StateSpace,), **_NESTED_FILTERS),
-    "particle": Backend(particles.liu_west, (StateSpace,), **_APPROXIMATE),
-    "dual": Backend(particles.dual, (StateSpace,), **_APPROXIMATE),
-    "laplace": Backend(gaussian.laplace, _DIFFERENTIABLE, slow=_large_joint, warms_up=True, **_APPROXIMATE),
-    "advi": Backend(gaussian.advi, _DIFFERENTIABLE, slow=_large_joint, **_APPROXIMATE),
-    "pymc": Backend(textbook.run, (Declared,), slow=_large_declaration, **_UNASKED),
+    "smc2": Backend(particles.smc2, (StateSpace,), automatic=False, limit=particles.smc2_limit, slow=_long_filter),
+    "pmmh": Backend(pmmh.run, (StateSpace,), automatic=False, limit=particles.smc2_limit, slow=_long_filter),
+    "particle": Backend(particles.liu_west, (StateSpace,), automatic=False, approximate=True),
+    "dual": Backend(particles.dual, (StateSpace,), automatic=False, approximate=True),
+    "laplace": Backend(
+        gaussian.laplace, _DIFFERENTIABLE, slow=_large_joint, warms_up=True, automatic=False, approximate=True
+    ),
+    "advi": Backend(gaussian.advi, _DIFFERENTIABLE, slow=_large_joint, automatic=False, approximate=True),
+    "pymc": Backend(textbook.run, (Declared,), slow=_large_declaration, automatic=False),
 }
 
 
-def as_model(model: Any) -> Model:
+def as_model(model: object) -> Model:
     if isinstance(model, Model):
         return model
     # Whoever holds a PyMC model has imported PyMC already.
@@ -108,7 +113,7 @@ def as_model(model: Any) -> Model:
     raise InputError(f"expected a pm.Model or one of shiftzoo's models, built on data, not {model!r:.60}")
 
 
-def backends_for(model: Any) -> list[str]:
+def backends_for(model: "Model | pm.Model") -> list[str]:
     """The names of the backends that can fit this model, with its priors.
 
     Parameters

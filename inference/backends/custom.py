@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from shiftzoo.inference.backends import BACKENDS, Backend
 from shiftzoo.inference.backends.modes import centres_of
@@ -31,7 +32,7 @@ _REPLACEABLE = {name: BACKENDS[name] for name in ("particle-gibbs", "pmmh", "lap
 _RESERVED = set(BACKENDS) - set(_REPLACEABLE)
 
 
-def register_backend(name: str, sampler: Callable[..., Any], needs: str = "likelihood") -> None:
+def register_backend(name: str, sampler: Callable[..., object], needs: str = "likelihood") -> None:
     """Add a sampler as a backend for every model that offers what it needs.
 
     Parameters
@@ -110,6 +111,7 @@ class Density:
 
 @dataclass(frozen=True)
 class _Custom:
+    # What it returns is checked only once it has run.
     sampler: Callable[..., Any]
     on_density: bool
 
@@ -120,7 +122,7 @@ class _Custom:
         options = [option for name, option in self._options().items() if name != "tune"]
         return inspect.Signature(fixed + options)
 
-    def __call__(self, model: Model, job: Job, /, **options: Any) -> Run:
+    def __call__(self, model: Model, job: Job, /, **options: object) -> Run:
         # One chain at a time, since nothing says that the function is safe in threads.
         alone = replace(job, cores=1)
         generators = job.generators(job.chains)
@@ -135,13 +137,16 @@ class _Custom:
         def chain(number: int) -> tuple[Draws, Draws]:
             rng = generators[number]
             mode = modes[number % len(modes)] if modes else None
-            result = self.sampler(Density(target, mode, rng) if target and mode else model, length, rng, **options)
+            subject = Density(target, mode, rng) if target and mode else model
+            result = self.sampler(subject, length, rng, **options)
             has_stats = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], Mapping)
             result, stats = result if has_stats else (result, {})
             draws = {"z": _points(result, mode, length)} if mode else _variables(result, model, length)
             return _after(dropped, draws), _after(dropped, _statistics(stats, length))
 
-        draws, stats = map(concatenate, zip(*alone.each(chain, range(job.chains), "Sampling"), strict=True))
+        chains = alone.each(chain, range(job.chains), "Sampling")
+        draws = concatenate([own for own, _ in chains])
+        stats = concatenate([own for _, own in chains])
         if target is None:
             return Run(job.by_chain(draws), job.by_chain(stats), enumerates=False)
         completed = target.complete(draws["z"], job.generators(1)[0], job)
@@ -161,14 +166,14 @@ def _after(dropped: int, draws: Draws) -> Draws:
     return {name: values[dropped:] for name, values in draws.items()}
 
 
-def _points(result: Any, mode: Mode, draws: int) -> Array:
+def _points(result: ArrayLike, mode: Mode, draws: int) -> Array:
     points = _shaped(result, (draws, len(mode.location)), "points")
     if not np.isfinite(points).all():
         raise InputError("the sampler returned points that are not finite")
     return mode.at(points)
 
 
-def _variables(result: Any, model: Model, draws: int) -> Draws:
+def _variables(result: Mapping[str, ArrayLike], model: Model, draws: int) -> Draws:
     """A ``pm.Model``'s deterministics may be left out."""
     needed = [name for name in model.variables if name not in model.derived]
     absent = [name for name in needed if not isinstance(result, Mapping) or name not in result]
@@ -184,12 +189,12 @@ def _variables(result: Any, model: Model, draws: int) -> Draws:
     return given
 
 
-def _statistics(stats: Mapping[str, Any], draws: int) -> Draws:
+def _statistics(stats: Mapping[str, ArrayLike], draws: int) -> Draws:
     whole = {name: np.full(draws, values) if np.ndim(values) == 0 else values for name, values in stats.items()}
     return {name: _shaped(values, (draws,), f"the statistic {name}") for name, values in whole.items()}
 
 
-def _shaped(values: Any, shape: tuple[int, ...], name: str) -> Array:
+def _shaped(values: ArrayLike, shape: tuple[int, ...], name: str) -> Array:
     if np.shape(values) != shape:
         raise InputError(f"the sampler returned {name} of shape {np.shape(values)}, where {shape} is needed")
     return np.asarray(values)

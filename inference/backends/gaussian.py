@@ -4,17 +4,18 @@ Their draws are left as they are, since the point is to grade them. Importance w
 """
 
 import time
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from shiftzoo.inference.backends.importance import PARETO_LIMIT
-from shiftzoo.inference.backends.modes import find_modes
+from shiftzoo.inference.backends.modes import NEGLIGIBLE_LOG_MASS, find_modes
 from shiftzoo.inference.backends.textbook import quiet_pymc
 from shiftzoo.inference.job import Job, Run, Tick
 from shiftzoo.models.core.capabilities import Marginal, Variational
 from shiftzoo.models.core.errors import whole_number
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.modes import Mode
 from shiftzoo.models.core.target import Target, target_of
 from shiftzoo.models.engines import resampling
@@ -24,10 +25,12 @@ from shiftzoo.models.engines.resampling import effective_size
 # The weights may move a mean or an sd by this many posterior sds before that is a problem.
 _TOLERABLE = 0.15
 _FEWEST_WEIGHTS = 2000
+# The draws for each gradient of the ELBO, in antithetic pairs.
 _BATCH = 8
+_USUAL_PYMC_STEPS = 20_000
 
 
-def laplace(model: Any, job: Job) -> Run:
+def laplace(model: Model, job: Job) -> Run:
     target = target_of(model)
     mode, *others = find_modes(target, job)
     run = _judged(model, target, mode.location, mode.root, job)
@@ -38,8 +41,9 @@ def laplace(model: Any, job: Job) -> Run:
     return run
 
 
-def advi(model: Any, job: Job, *, steps: int | None = None) -> Run:
-    steps = steps if steps is None else whole_number("steps", steps)
+def advi(model: Model, job: Job, *, steps: int | None = None) -> Run:
+    if steps is not None:
+        steps = whole_number("steps", steps)
     target = target_of(model)
     compiling = 0.0
     if issubclass(type(model), Marginal | Variational):
@@ -52,7 +56,9 @@ def advi(model: Any, job: Job, *, steps: int | None = None) -> Run:
     if issubclass(type(model), Variational):
         with quiet_pymc():
             began = time.perf_counter()
-            mean, root, first_step = model.fit_normal(mode.location, steps or 20_000, job.seed)
+            mean, root, first_step = cast(Variational, model).fit_normal(
+                mode.location, steps or _USUAL_PYMC_STEPS, job.seed
+            )
         compiling = first_step - began
     else:
         count = steps or 250 + 10 * target.space.size
@@ -74,7 +80,7 @@ def _ascend(target: Target, start: Mode, steps: int, rng: Generator, tick: Tick)
         shocks = rng.standard_normal((_BATCH // 2, size))
         shocks = np.vstack([shocks, -shocks])
         gradients = np.array([target.value_and_gradient(z)[1] for z in mean + shocks @ root.T]) @ root + shocks
-        # Rare huge gradients would throw the whole matrix.
+        # The gradients are clipped, since a rare huge one would ruin the whole covariance.
         gradients /= np.maximum(np.linalg.norm(gradients, axis=1, keepdims=True) / (10 * np.sqrt(size)), 1)
         rate = min(0.1, 1.5 / size) * min(1.0, 1.6 * (1 - step / steps) + 0.01) ** 2 / _BATCH
         pushed = root @ gradients.T
@@ -86,7 +92,7 @@ def _ascend(target: Target, start: Mode, steps: int, rng: Generator, tick: Tick)
     return mean, root
 
 
-def _judged(model: Any, target: Target, mean: Array, root: Array, job: Job) -> Run:
+def _judged(model: Model, target: Target, mean: Array, root: Array, job: Job) -> Run:
     shock_rng, latent_rng = job.generators(2)
     wanted = job.chains * job.draws
     shocks = shock_rng.standard_normal((max(wanted, _FEWEST_WEIGHTS), len(mean)))
@@ -97,7 +103,8 @@ def _judged(model: Any, target: Target, mean: Array, root: Array, job: Job) -> R
     if not size:
         raise RuntimeError("the normal approximation lies where the posterior is zero; use another backend")
     # A normal posterior leaves even weights, whose tail is only rounding.
-    pareto_k = 0.0 if size > 0.99 * len(z) else resampling.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
+    is_even = size > 0.99 * len(z)
+    pareto_k = 0.0 if is_even else resampling.pareto_k(np.maximum(log_weights - log_weights.max(), -700.0))
     completed = target.complete(z[:wanted], latent_rng, job)
     run = Run(job.by_chain({name: completed[name] for name in model.variables}), independent=True)
     run.tables = {"pareto_k": np.array(pareto_k)}
@@ -131,5 +138,6 @@ def _log_volume(point: Array) -> float:
 
 
 def _other_modes(mode: Mode, others: list[Mode]) -> list[str]:
-    missed = any(other.log_mass > mode.log_mass - 3 for other in others)
-    return ["The posterior has several modes, and one normal covers only one. Use another backend."] * missed
+    if any(other.log_mass > mode.log_mass - NEGLIGIBLE_LOG_MASS for other in others):
+        return ["The posterior has several modes, and one normal covers only one. Use another backend."]
+    return []

@@ -8,7 +8,7 @@ from functools import partial
 from shiftzoo.inference.diagnostics.table import LastTable, Variable
 from shiftzoo.inference.diagnostics.verdict import ESS_LIMIT, Diagnosis, diagnose
 from shiftzoo.inference.job import Job, Run, Tick
-from shiftzoo.models.core.capabilities import Ancestral, Chain, Conditional, Customisable
+from shiftzoo.models.core.capabilities import Ancestral, Chain, Conditional, Conditionals, Customisable
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.engines.numerics import Draws, Generator
@@ -21,7 +21,7 @@ _USUAL_PARTICLES = 8
 _HOPELESS = 0.4
 
 
-def run(model: Conditional, job: Job, *, doublings: int = 0, conditionals: object = None) -> Run:
+def run(model: Conditional, job: Job, *, doublings: int = 0, conditionals: Conditionals | None = None) -> Run:
     """While the draws fail their diagnosis, the chains go on to twice their length, at most ``doublings`` times.
 
     They are thinned to keep the number of draws.
@@ -44,7 +44,7 @@ def particle_gibbs(model: Ancestral, job: Job, *, particles: int = _USUAL_PARTIC
     return _Chains(lambda number, rng: model.particle_chain(number, job.chains, count, rng), job).result()
 
 
-def gibbs_chain(model: Conditional, rng: Generator, *, conditionals: object = None) -> Chain:
+def gibbs_chain(model: Conditional, rng: Generator, *, conditionals: Conditionals | None = None) -> Chain:
     return _customised(model, conditionals).gibbs_chain(0, 1, rng)
 
 
@@ -52,7 +52,7 @@ def particle_chain(model: Ancestral, rng: Generator, *, particles: int = _USUAL_
     return model.particle_chain(0, 1, whole_number("particles", particles, 2), rng)
 
 
-def _customised(model: Conditional, conditionals: object) -> Conditional:
+def _customised(model: Conditional, conditionals: Conditionals | None) -> Conditional:
     if conditionals is None:
         return model
     if not isinstance(model, Customisable):

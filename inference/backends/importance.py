@@ -1,7 +1,5 @@
 """Adaptive importance sampling on the marginal posterior, checked by the Pareto tail of its weights."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import logsumexp, softmax
 
@@ -9,11 +7,13 @@ from shiftzoo.inference.backends.modes import find_modes
 from shiftzoo.inference.backends.proposal import Proposal
 from shiftzoo.inference.backends.tempering import explore
 from shiftzoo.inference.job import Job, Run
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.target import Target, weighable_likelihood
 from shiftzoo.models.engines import resampling
 from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.engines.resampling import effective_size, systematic_resample
 
+# Above this Pareto k, importance sampling converges too slowly to be trusted. It is the usual limit of PSIS.
 PARETO_LIMIT = 0.7
 _ROUNDS = 8
 _ATTEMPTS = 4
@@ -22,14 +22,14 @@ _TRIAL = 1000
 # More copies of one proposal than this many, or this share of the draws, could leave a tail too few effective draws.
 _MOST_COPIES = 30
 _HEAVIEST = 0.007
-# Over ridges a small sample misses the rare, heavy weights, and flatters it.
+# Over ridges a small sample misses the rare, heavy weights, so the efficiency that it shows is scaled by this.
 _CAUTION = 0.5
 _GOOD_EFFICIENCY = 0.6
 # The most proposals made for each draw asked for.
 _EFFORT = 12
 
 
-def run(model: Any, job: Job) -> Run:
+def run(model: Model, job: Job) -> Run:
     target = Target(weighable_likelihood(model), len(model.y))
     z, result = sample_parameters(target, job)
     completed = target.complete(z, job.generators(1)[0], job)
@@ -55,7 +55,8 @@ def sample_parameters(target: Target, job: Job) -> tuple[Array, Run]:
     wanted = job.chains * job.draws
     for attempt in range(_ATTEMPTS):
         # Fixed before any weight is seen: stopping once the weights look even would hide a heavy tail.
-        count = int(max(wanted, 1000) * min(1 / max(efficiency, 1e-3), _EFFORT))
+        proposals_per_draw = min(1 / max(efficiency, 1e-3), _EFFORT)
+        count = int(max(wanted, 1000) * proposals_per_draw)
         z, log_weights = _weigh(proposal, target, count, job, rng)
         size = effective_size(log_weights)
         if not size:

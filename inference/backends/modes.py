@@ -10,6 +10,8 @@ from shiftzoo.models.core.target import Target
 
 # Where no mode is looked for. Chains then start within twice this of the model's starting point.
 _UNKNOWN_SD = 0.25
+# A mode this far below the heaviest in log mass has a twentieth of its weight, and missing it is no problem.
+NEGLIGIBLE_LOG_MASS = 3
 
 
 def centres_of(model: Model, target: Target, job: Job) -> list[Mode]:

@@ -5,15 +5,16 @@ It calls the model's cached likelihood directly, which spares the seconds that c
 
 import timeit
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.inference.backends.modes import centres_of
+from shiftzoo.inference.backends.modes import NEGLIGIBLE_LOG_MASS, centres_of
 from shiftzoo.inference.job import Job, Run, Tick
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.capabilities import Marginal
 from shiftzoo.models.core.errors import number_between
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.modes import Mode
 from shiftzoo.models.core.target import Target, target_of
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
@@ -31,13 +32,13 @@ class _Effort(NamedTuple):
 
 
 # A few whitened parameters need about four steps. A posterior that needs over 64 is better fitted otherwise.
-_MARGINAL = _Effort(400, 0.85, 6, False)
-_JOINT = _Effort(600, 0.92, 8, True)
+_MARGINAL = _Effort(tune=400, target_accept=0.85, tree_depth=6, scales_from_draws=False)
+_JOINT = _Effort(tune=600, target_accept=0.92, tree_depth=8, scales_from_draws=True)
 # Threads that call a gradient cheaper than this spend longer passing the GIL than they save.
 _WORTH_A_THREAD = 1e-4
 
 
-def run(model: Any, job: Job, *, target_accept: float | None = None) -> Run:
+def run(model: Model, job: Job, *, target_accept: float | None = None) -> Run:
     effort = _MARGINAL if isinstance(model, Marginal) else _JOINT
     if target_accept is not None:
         effort = effort._replace(target_accept=number_between("target_accept", target_accept, 0, 1))
@@ -123,6 +124,6 @@ def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effo
 def _unvisited(modes: list[Mode], z: Array) -> list[str]:
     for mode in modes:
         nearest = np.linalg.norm(np.linalg.solve(mode.root, (z - mode.location).T), axis=0).min()
-        if mode.log_mass > modes[0].log_mass - 3 and nearest > 3 + np.sqrt(z.shape[1]):
+        if mode.log_mass > modes[0].log_mass - NEGLIGIBLE_LOG_MASS and nearest > 3 + np.sqrt(z.shape[1]):
             return ["The posterior has a mode that no chain visited. Use importance, or more chains."]
     return []

@@ -3,8 +3,6 @@
 Tuning fits an importance proposal. Each draw then takes two independent proposals from it and one random-walk step.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.special import logsumexp
 
@@ -14,21 +12,28 @@ from shiftzoo.inference.backends.proposal import Proposal
 from shiftzoo.inference.job import Job, Run, Tick
 from shiftzoo.inference.particles import loops
 from shiftzoo.inference.particles.sequential import new_seed, setting_for
-from shiftzoo.models.core.capabilities import Dynamics
+from shiftzoo.models.core.capabilities import Dynamics, Marginal, StateSpace
 from shiftzoo.models.core.errors import whole_number
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.target import Target
 from shiftzoo.models.engines.numerics import Array, Generator, in_blocks
 from shiftzoo.models.engines.resampling import effective_size
 
+# The independent proposals for each draw.
 _INDEPENDENT = 2
+_USUAL_TUNING = 50
+# The sd of a random-walk step, as a share of that of the proposal's denser half.
+_RANDOM_WALK_SD = 0.6
 
 
-def run(model: Any, job: Job, *, particles: int | None = None) -> Run:
+def run(model: Model, job: Job, *, particles: int | None = None) -> Run:
+    assert isinstance(model, StateSpace) and isinstance(model, Marginal)
     dynamics = model.dynamics()
-    tune = 50 if job.tune is None else job.tune
+    tune = _USUAL_TUNING if job.tune is None else job.tune
     # The variance of a filter's log likelihood is about T over twice its particles, and should be near one.
     count = 1 if dynamics.integrated else 16 * (2 + len(dynamics.rows) // 32)
-    count = count if particles is None else whole_number("particles", particles)
+    if particles is not None:
+        count = whole_number("particles", particles)
     target = Target(model.likelihood(), len(model.y))
     [rng] = job.generators(1)
     proposal = Proposal(target.space, find_modes(target, job))
@@ -55,23 +60,25 @@ def _chain(
     """The points, and the log weights of the independent proposals, which also estimate the evidence."""
     points = np.empty((draws, dynamics.space.size))
     log_weights = []
-    root = 0.6 * np.linalg.cholesky(np.atleast_2d(np.cov(proposal.central(proposal.draw(400, rng)).T)))
+    central = proposal.central(proposal.draw(400, rng))
+    root = _RANDOM_WALK_SD * np.linalg.cholesky(np.atleast_2d(np.cov(central.T)))
     z = proposal.central(proposal.draw(2, rng))[:1]
     density = _log_posterior(dynamics, count, z, rng)[0]
     log_proposal = proposal.log_density(z)[0]
     for block in in_blocks(draws, 10):
         fresh = proposal.draw(_INDEPENDENT * (block.stop - block.start), rng)
         densities = _log_posterior(dynamics, count, fresh, rng)
-        heights = proposal.log_density(fresh)
-        log_weights.append(densities - heights)
+        log_proposals = proposal.log_density(fresh)
+        log_weights.append(densities - log_proposals)
         for i, weight in enumerate(log_weights[-1]):
             if weight > density - log_proposal - rng.standard_exponential():
                 z = fresh[i : i + 1]
                 density = densities[i]
-                log_proposal = heights[i]
+                log_proposal = log_proposals[i]
             if (i + 1) % _INDEPENDENT == 0:
                 moved = z + root @ rng.standard_normal(len(root))
-                if (other := _log_posterior(dynamics, count, moved, rng)[0]) > density - rng.standard_exponential():
+                other = _log_posterior(dynamics, count, moved, rng)[0]
+                if other > density - rng.standard_exponential():
                     z = moved
                     density = other
                     log_proposal = proposal.log_density(moved)[0]

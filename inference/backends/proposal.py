@@ -22,6 +22,7 @@ _FREEDOM = 6.0
 _RESERVE = 0.1
 # A component's last shape counts for this many points when it is refitted.
 _MEMORY = 10.0
+# The components that one round of incremental mixture importance sampling adds.
 _ADDED = 4
 # In covering rough draws: the clusters for each parameter; the least variance of one, as a share of the whole's; and
 # how much wider each is made in the end, as the draws are fewer than they look.
@@ -29,6 +30,7 @@ _CLUSTERS_EACH = 3
 _LEAST_SPREAD = 0.01
 _WIDENING = 1.15
 _K_MEANS_ROUNDS = 5
+# The share that the components at the modes keep when others are added.
 _AT_PEAKS = 0.25
 # In the defensive component, the variance of a coordinate with an improper prior, over that at the mode.
 _DEFENSIVE_STRETCH = 25.0
@@ -68,10 +70,10 @@ class _Component:
 
     def refit(self, z: Array, weights: Array) -> None:
         """One EM step. ``weights`` are in effective points."""
-        pull = weights * (_FREEDOM + len(self.free)) / (_FREEDOM + self.distances(z))
+        precisions = weights * (_FREEDOM + len(self.free)) / (_FREEDOM + self.distances(z))
         x = self.own_scale(z)
-        self.mean = (pull @ x + _MEMORY * self.mean) / (pull.sum() + _MEMORY)
-        spread = (x - self.mean).T @ ((x - self.mean) * pull[:, None])
+        self.mean = (precisions @ x + _MEMORY * self.mean) / (precisions.sum() + _MEMORY)
+        spread = (x - self.mean).T @ ((x - self.mean) * precisions[:, None])
         self.scatter = (spread + _MEMORY * self.scatter) / (weights.sum() + _MEMORY)
 
 
@@ -115,10 +117,10 @@ class Proposal:
         z = z[weights > 0]
         weights = weights[weights > 0]
         for _ in range(3):
-            owned = softmax(self._log_parts(z), axis=0) * weights
-            for component, share in zip(self._components, owned, strict=True):
+            responsibilities = softmax(self._log_parts(z), axis=0) * weights
+            for component, share in zip(self._components, responsibilities, strict=True):
                 component.refit(z, share * points)
-            shares = (1 - _RESERVE) * owned.sum(axis=1) + _RESERVE / len(owned)
+            shares = (1 - _RESERVE) * responsibilities.sum(axis=1) + _RESERVE / len(responsibilities)
             self._shares = shares / shares.sum()
 
     def cover(self, z: Array, rng: Generator) -> None:

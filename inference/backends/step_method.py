@@ -1,14 +1,24 @@
 """Random-scan Gibbs as a PyMC step method."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
+from shiftzoo.models.engines.numerics import Array, Generator
 from shiftzoo.models.foreign.compiled import Compiled
 from shiftzoo.models.foreign.conditionals import Conditionals, own_conditionals
 from shiftzoo.models.foreign.random_scan import supports, sweep
+
+if TYPE_CHECKING:
+    from pymc import Model
+    from pymc.blocking import RaveledVars
+    from pytensor.tensor import TensorVariable
+
+# A value for each of a model's value variables, by name.
+Point = dict[str, Array]
 
 pm = stacks.pymc()
 
@@ -60,16 +70,16 @@ class RandomScanGibbs(pm.step_methods.arraystep.ArrayStepShared):  # type: ignor
     name = "random_scan_gibbs"
     default_blocked = True
     _state_class = _State
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {}
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {}
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: "Sequence[TensorVariable] | TensorVariable | None" = None,
         *,
-        model: Any = None,
-        rng: Any = None,
-        initial_point: Any = None,
-        compile_kwargs: dict[str, Any] | None = None,
+        model: "Model | None" = None,
+        rng: Generator | int | None = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, object] | None = None,
         blocked: bool = True,
         conditionals: Conditionals | None = None,
     ) -> None:
@@ -101,16 +111,16 @@ class RandomScanGibbs(pm.step_methods.arraystep.ArrayStepShared):  # type: ignor
     def reset_tuning(self) -> None:
         self.widths = np.ones(len(self._whole))
 
-    def step(self, point: Any) -> Any:
+    def step(self, point: Point) -> tuple[Point, list[dict[str, object]]]:
         self._whole = self._flat(point)
         return super().step(point)
 
-    def astep(self, point: Any) -> tuple[Any, list[dict[str, Any]]]:
+    def astep(self, point: "RaveledVars") -> "tuple[RaveledVars, list[dict[str, object]]]":
         self._whole[self._places] = point.data
         sweep(self._of_whole, self._whole, self._kinds, self.widths, self.tune, self.rng, self._own)
         return pm.blocking.RaveledVars(self._whole[self._places].astype(self._dtype), point.point_map_info), [{}]
 
-    def _flat(self, point: Any) -> np.ndarray:
+    def _flat(self, point: Point) -> np.ndarray:
         return np.concatenate([np.ravel(point[name]) for name in self._whole_names]).astype(float)
 
     def _of_whole(self, whole: np.ndarray) -> float:

@@ -19,7 +19,7 @@ _MOVES = 3
 _LAST_MOVES = 8
 _MOST_STAGES = 60
 # The least and the greatest share of the gap between two other particles that a move may be.
-_REACH = (0.08, 1.2)
+_STEP_SHARES = (0.08, 1.2)
 
 
 def explore(target: Target, workers: Workers, rng: Generator) -> Array:
@@ -66,11 +66,12 @@ class _Cloud:
         count, size = self._z.shape
         gaps = z[rng.permutation(count)] - z[rng.permutation(count)]
         moving = rng.random((count, size)) < rng.choice([0.4, 1.0], (count, 1))
-        proposed = z + np.exp(rng.uniform(np.log(_REACH[0]), np.log(_REACH[1]), (count, 1))) * gaps * moving
+        shares = np.exp(rng.uniform(np.log(_STEP_SHARES[0]), np.log(_STEP_SHARES[1]), (count, 1)))
+        proposed = z + shares * gaps * moving
         log_prior, log_likelihood = self._evaluate(proposed)
         with np.errstate(invalid="ignore"):
-            gain = log_prior - self._log_prior + power * (log_likelihood - self.log_likelihood)
-        accepted = gain > -rng.standard_exponential(count)
+            log_ratio = log_prior - self._log_prior + power * (log_likelihood - self.log_likelihood)
+        accepted = log_ratio > -rng.standard_exponential(count)
         z[accepted] = proposed[accepted]
         self._log_prior[accepted] = log_prior[accepted]
         self.log_likelihood[accepted] = log_likelihood[accepted]

@@ -6,24 +6,32 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from shiftzoo.inference.job import Job, Run
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import quietly
+from shiftzoo.models.core.model import Model
+
+if TYPE_CHECKING:
+    from pymc import Model as Declaration
 
 
-def run(model: Any, job: Job) -> Run:
+def run(model: Model, job: Job) -> Run:
     pm = stacks.pymc()
     tune = 1000 if job.tune is None else job.tune
-    moments = [time.perf_counter()]
+    began = time.perf_counter()
+    # It holds the time of the first step, at which the compiling is over.
+    first_step: list[float] = []
 
-    def step(**unused: Any) -> None:
-        moments[1:] = moments[1:] or [time.perf_counter()]
+    def step(**unused: object) -> None:
+        if not first_step:
+            first_step.append(time.perf_counter())
         advance(1)
 
     # Any other way to start a process runs the user's script again.
-    forks = (multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]) == "fork"
+    start_method = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
+    forks = start_method == "fork"
     cores = min(job.cores, job.chains) if forks and not multiprocessing.current_process().daemon else 1
     with _declared_alone(model), quiet_pymc(), job.bar("pm.sample", job.chains * (tune + job.draws)) as advance:
         try:
@@ -47,10 +55,10 @@ def run(model: Any, job: Job) -> Run:
         raise KeyboardInterrupt
     stats = {name: trace.sample_stats[name].values for name in ("diverging", "energy") if name in trace.sample_stats}
     draws = {name: trace.posterior[name].values for name in model.variables}
-    return Run(draws, stats, enumerates=False, compile_seconds=moments[1] - moments[0])
+    return Run(draws, stats, enumerates=False, compile_seconds=first_step[0] - began)
 
 
-def _declared_alone(model: Any) -> Any:
+def _declared_alone(model: Model) -> "Declaration":
     """A fit made inside a user's ``with pm.Model()`` must not become a part of that model."""
     with stacks.pymc().Model(model=None) as root, quietly():
         declared = model.to_pymc()

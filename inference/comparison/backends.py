@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -24,15 +24,22 @@ from shiftzoo.inference.tables import Shared, Table
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.model import Model
 
+if TYPE_CHECKING:
+    import pymc as pm
+
 _FIGURES = ["seconds", "min_ess", "ess_per_second", "max_rhat", "max_geweke", "error"]
 _ADDED = ["bias", "detectable", "compile_seconds", "evaluations", "ess_per_thousand"]
 _ADDED += ["log_evidence", "evidence_error", "evidence_gap", "cpu_seconds", "gradient_evaluations"]
 _SHOWN = ["seconds", "compile_seconds", "ess_per_second", "bias", "detectable", "evidence_gap", "ok"]
 _PLOTTED = 9
+# A histogram leaves out the extremes, which would squeeze the rest into a few bins.
+_PLOTTED_QUANTILES = (0.002, 0.998)
+_BINS = 40
+_MOST_DISCRETE_BINS = 60
 
 
 def compare_backends(
-    model: Any,
+    model: "Model | pm.Model",
     backends: Backends | None = None,
     *,
     reference: "OutsideDraws | None" = None,
@@ -170,7 +177,11 @@ def _reference(
         if not (fit := first[named].fit):
             raise InputError(f"{named} cannot be the reference. {first[named].failure}")
         return Reference(fit, named, is_named=True)
-    trusted = {entry.label: fit for entry in entries if (fit := first[entry.label].fit) and grading.is_trusted(entry)}
+    trusted = {}
+    for entry in entries:
+        fit = first[entry.label].fit
+        if fit and grading.is_trusted(entry):
+            trusted[entry.label] = fit
     label = grading.best_trusted(trusted)
     return Reference(trusted[label], label) if label else None
 
@@ -198,14 +209,14 @@ def _histograms(fits: dict[str, Posterior], best: Reference | None) -> Shared:
     for draws in list(by_scalar.values())[:_PLOTTED]:
         entries = list(draws.values())
         finite = [entry.values[np.isfinite(entry.values)] for entry in entries]
-        ends = [np.quantile(values, [0.002, 0.998]) for values in finite if len(values)]
+        ends = [np.quantile(values, _PLOTTED_QUANTILES) for values in finite if len(values)]
         lower = np.min(ends, initial=np.inf)
         upper = np.max(ends, initial=-np.inf)
         if entries[0].discrete:
-            stride = np.ceil((upper - lower + 1) / 60)
+            stride = np.ceil((upper - lower + 1) / _MOST_DISCRETE_BINS)
             edges = np.arange(np.floor(lower) - 0.5, upper + stride + 0.5, stride)
         else:
-            edges = np.linspace(lower, upper, 41) if upper > lower else lower + np.array([-0.5, 0.5])
+            edges = np.linspace(lower, upper, _BINS + 1) if upper > lower else lower + np.array([-0.5, 0.5])
         densities = [np.histogram(x, edges)[0] / max(len(x), 1) / np.diff(edges) for x in finite]
         histograms[entries[0].label] = (edges, dict(zip(draws, densities, strict=True)))
     return histograms

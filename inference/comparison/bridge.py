@@ -1,7 +1,7 @@
 """Bridge sampling: the evidence from any sampler's draws, with Frühwirth-Schnatter's error."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import logsumexp
@@ -14,12 +14,18 @@ from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core.capabilities import Differentiable, Marginal
 from shiftzoo.models.core.errors import InputError, ReliabilityWarning, warn
 from shiftzoo.models.core.lazy import stats
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.target import target_of
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.foreign.model import PyMCModel
 
+if TYPE_CHECKING:
+    import pymc as pm
+
+# The formula for the error is a first-order one, and is itself rough beyond this.
 _LARGEST_ERROR = 0.2
 _FEWEST_PROPOSALS = 2000
+_MOST_ITERATIONS = 1000
 
 
 @dataclass(frozen=True)
@@ -41,7 +47,7 @@ class BridgeEvidence:
 
 
 def bridge_evidence(
-    fit: OutsideDraws, model: Any = None, *, seed: int | None = None, progress: bool = True
+    fit: OutsideDraws, model: "Model | pm.Model | None" = None, *, seed: int | None = None, progress: bool = True
 ) -> BridgeEvidence:
     """The log of the marginal likelihood, by bridge sampling. An unreliable one raises a `ReliabilityWarning`.
 
@@ -84,13 +90,16 @@ def bridge_evidence(
         raise InputError(f"{type(model).__name__} has no likelihood with its latents integrated out, so no bridge")
     if obstacle := model.obstacle(Differentiable if foreign else Marginal):
         raise InputError(f"bridge sampling cannot be used: {obstacle}")
-    problems = model.evidence_doubts() if foreign else []
+    problems = model.evidence_doubts() if isinstance(model, PyMCModel) else []
     target = target_of(model)
     chains, draws = next(iter(fit.run.draws.values())).shape[:2]
     pooled = fit.findings.draws
     if draws < 2 * FEWEST_DRAWS or chains * draws < 8 * target.space.size:
         raise InputError(f"{chains * draws:,} draws are too few for {target.space.size} parameters; fit with more")
-    z = model.compiled.points_of(pooled) if foreign else target.space.unconstrain(target.space.join(pooled))
+    if isinstance(model, PyMCModel):
+        z = model.compiled.points_of(pooled)
+    else:
+        z = target.space.unconstrain(target.space.join(pooled))
     z = z.reshape(chains, draws, -1)
     job = make_job(1, 1, None, fit.provenance["seed"] + 1 if seed is None else seed, None, progress)
     # A proposal fitted to the draws that it is compared with would bias the estimate.
@@ -107,9 +116,9 @@ def bridge_evidence(
             target.log_density(centre + spread * x, job) - proposal.logpdf(x) + np.log(spread).sum()
             for x in ((kept - centre) / spread, fresh)
         )
-    value, error = _bridge(
-        of_draws.reshape(chains, -1), of_proposals, min(fit.run.ess_limits.values(), default=np.inf) / 2
-    )
+    # Only half of the draws were kept.
+    most_effective = min(fit.run.ess_limits.values(), default=np.inf) / 2
+    value, error = _bridge(of_draws.reshape(chains, -1), of_proposals, most_effective)
     if not fit.diagnose().ok or (fit.backend in BACKENDS and BACKENDS[fit.backend].approximate):
         problems.append(
             f"The draws by {fit.backend} may not be from the posterior. Fit with another backend, or longer."
@@ -128,17 +137,17 @@ def _bridge(of_draws: Array, of_proposals: Array, most_effective: float) -> tupl
     size = effective_size(np.nan_to_num(of_draws, neginf=-1e100), "bulk", most_effective)
     log_shares = np.log(np.array([size, len(of_proposals)]) / (size + len(of_proposals)))
     value = np.median(of_draws)
-    for _ in range(1000):
-        above = of_proposals - np.logaddexp(log_shares[0] + of_proposals, log_shares[1] + value)
-        below = -np.logaddexp(log_shares[0] + of_draws, log_shares[1] + value)
+    for _ in range(_MOST_ITERATIONS):
+        numerator = of_proposals - np.logaddexp(log_shares[0] + of_proposals, log_shares[1] + value)
+        denominator = -np.logaddexp(log_shares[0] + of_draws, log_shares[1] + value)
         last = value
-        value = logsumexp(above, b=1 / above.size) - logsumexp(below, b=1 / below.size)
+        value = logsumexp(numerator, b=1 / numerator.size) - logsumexp(denominator, b=1 / denominator.size)
         if not abs(value - last) > 1e-8:
             break
     else:
         return float(value), np.inf
-    above = np.exp(above - above.max())
-    below = np.exp(below - below.max())
-    variance = above.var() / above.mean() ** 2 / above.size
-    variance += below.var() / below.mean() ** 2 / effective_size(below, "mean", most_effective)
+    numerator = np.exp(numerator - numerator.max())
+    denominator = np.exp(denominator - denominator.max())
+    variance = numerator.var() / numerator.mean() ** 2 / numerator.size
+    variance += denominator.var() / denominator.mean() ** 2 / effective_size(denominator, "mean", most_effective)
     return float(value), float(np.sqrt(variance))

@@ -11,6 +11,7 @@ from shiftzoo.inference.comparison.leave_future_out import first_scored, needs_r
 from shiftzoo.inference.fitting import run_backend
 from shiftzoo.inference.job import Job
 from shiftzoo.models.core.errors import InputError, ReliabilityWarning, warn
+from shiftzoo.models.core.types import Label
 from shiftzoo.models.foreign.model import PyMCModel
 
 _CHAINS = 2
@@ -18,7 +19,7 @@ _CHAINS = 2
 _FEWEST_EFFECTIVE = 50
 
 
-def sequential_pit(model: PyMCModel, start: object, job: Job) -> pd.Series:
+def sequential_pit(model: PyMCModel, start: Label, job: Job) -> pd.Series:
     """Each later observation's randomised PIT, given the earlier ones. Weights carry each fit as far as they can."""
     observed = list(model.observed_data().values())
     if len(observed) != 1 or observed[0].ndim != 1:

@@ -91,7 +91,8 @@ def graded_row(tried: Attempt, reference: Reference | None) -> Row:
     elif reference.fit is fit:
         row |= {"error": 0.0, "bias": 0.0}
         agreement = "It is the reference: there is no exact answer, and it passed every check with the most draws."
-        agreement = "It is the reference, as you asked." if reference.is_named else agreement
+        if reference.is_named:
+            agreement = "It is the reference, as you asked."
     else:
         accuracy = reference.grade(fit)
         row |= {"error": accuracy.error, "bias": accuracy.bias, "detectable": accuracy.detectable}
@@ -100,7 +101,8 @@ def graded_row(tried: Attempt, reference: Reference | None) -> Row:
         if fit.backend == reference.backend == "exact":
             agreement = "It is the reference. Its error is only the noise in this many draws."
         if fit.log_evidence is not None and reference.log_evidence is not None:
-            row["evidence_gap"] = gap = fit.log_evidence - reference.log_evidence
+            gap = fit.log_evidence - reference.log_evidence
+            row["evidence_gap"] = gap
             error = np.hypot(fit.log_evidence_error or 0, reference.log_evidence_error or 0)
             if abs(gap) > _EVIDENCE_SLACK + _EVIDENCE_ERRORS * error:
                 remark = f" Its log evidence is off by {gap:.2f}, more than its stated error allows."

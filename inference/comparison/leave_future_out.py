@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from shiftzoo.inference.backends import backends_for, importance
@@ -14,9 +15,11 @@ from shiftzoo.inference.particles import loops
 from shiftzoo.models.core.capabilities import Continued, ExactlySequential, Sequential, StateSpace
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import stats
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.predictions import OneStep, SampledStep, sample_crps
 from shiftzoo.models.core.series import as_label, position_from
 from shiftzoo.models.core.target import Target, weighable_likelihood
+from shiftzoo.models.core.types import Label
 from shiftzoo.models.engines import resampling
 from shiftzoo.models.engines.numerics import Array, Generator, in_blocks
 from shiftzoo.models.engines.resampling import effective_size
@@ -27,9 +30,16 @@ _FAR_DRAWS = 250
 _BLOCK = 125
 # Of the summed score, above which it gets a note.
 _MOST_VARIANCE = 0.1
+# To learn from, and to score.
+_FEWEST_POINTS = 5
+_PARTICLE_RUNS = 4
+# Of the draws, the effective share above which weights need no tail fit, and that below which they fail whatever such a
+# fit says, since repeated draws can hide the tail.
+_EVEN_SHARE = 0.7
+_DEGENERATE_SHARE = 0.1
 
 # For a model with the same parameters, some rows of a fit's draws, and a position to stop before.
-Predictor = Callable[[Any, Array, int], list[OneStep]]
+Predictor = Callable[[Model, Array, int], list[OneStep]]
 
 
 @dataclass
@@ -58,7 +68,7 @@ class _Point(NamedTuple):
     freedom: Array
 
 
-def first_scored(y: Any, start: Any) -> int:
+def first_scored(y: pd.Series, start: Label) -> int:
     """``start`` is a label, or a share of the observed points as a float below one."""
     seen = np.flatnonzero(y.notna())
     if isinstance(start, float) and 0 < start < 1:
@@ -66,23 +76,27 @@ def first_scored(y: Any, start: Any) -> int:
     else:
         position = position_from(as_label(start, y.index, "start"), y.index)
     before = int(np.sum(seen < position))
-    if min(before, len(seen) - before) < 5:
-        raise InputError(f"start leaves {before} points to learn from and {len(seen) - before} to score; each needs 5")
+    after = len(seen) - before
+    if min(before, after) < _FEWEST_POINTS:
+        raise InputError(
+            f"start leaves {before} points to learn from and {after} to score; each needs {_FEWEST_POINTS}"
+        )
     return position
 
 
-def frozen_at(model: Any, start: int) -> Any:
+def frozen_at(model: Model, start: int) -> Model:
     """The model on all its data, with everything that it picks taken from the points before ``start``."""
     return model.with_data(model.y, **model.truncated(start).resolved_arguments())
 
 
-def score_steps(model: Any, start: int, job: Job, whole_numbers: bool = False, horizon: int = 1) -> Steps:
+def score_steps(model: Model, start: int, job: Job, whole_numbers: bool = False, horizon: int = 1) -> Steps:
     """``model`` must be frozen. With ``whole_numbers``, a density is scored on each integer's probability.
 
     To predict a point from ``horizon`` steps before it, the points between are hidden.
     """
     for capability in (ExactlySequential, Sequential):
-        if issubclass(type(model), capability) and (obstacle := model.obstacle(capability)) and not _goes_on(model):
+        obstacle = model.obstacle(capability) if issubclass(type(model), capability) else None
+        if obstacle and not _must_continue(model):
             raise InputError(obstacle)
     if issubclass(type(model), ExactlySequential):
         return _exact(model, start, horizon, job.generators(1)[0])
@@ -90,14 +104,14 @@ def score_steps(model: Any, start: int, job: Job, whole_numbers: bool = False, h
         return _reweighted(model, start, job, whole_numbers and model.kind != "counts", horizon)
     if not issubclass(type(model), StateSpace) or whole_numbers or horizon > 1:
         raise InputError(f"it gives no {'one-step' if horizon == 1 else f'{horizon}-step'} predictions of this kind")
-    run = run_backend(model, "particle", replace(job, draws=1, chains=4)).run
+    run = run_backend(model, "particle", replace(job, draws=1, chains=_PARTICLE_RUNS)).run
     result = Steps.empty(len(model.y) - start)
-    result.scores = special.logsumexp(run.tables["records"][:, start:, loops.SCORE], axis=0) - np.log(4)
+    result.scores = special.logsumexp(run.tables["records"][:, start:, loops.SCORE], axis=0) - np.log(_PARTICLE_RUNS)
     result.notes = ["Its scores are the particle backend's, and approximate.", *run.problems]
     return result
 
 
-def _far_points(model: Any, start: int, horizon: int) -> Array:
+def _far_points(model: Model, start: int, horizon: int) -> Array:
     """They depend on the series alone, so that every model is scored on the same ones."""
     first = start + horizon - 1
     seen = first + np.flatnonzero(model.y.notna().to_numpy()[first:])
@@ -105,7 +119,8 @@ def _far_points(model: Any, start: int, horizon: int) -> Array:
     return chosen[model.scored[chosen]]
 
 
-def _blinded(model: Any, target: int, horizon: int) -> Any:
+def _blinded(model: Model, target: int, horizon: int) -> Model:
+    """The model with only the point ``target``, and those at least ``horizon`` steps before it."""
     gaps = target - np.arange(len(model.y))
     blind = model.with_data(model.y.where((gaps == 0) | (gaps >= horizon)))
     if not blind.scored[target]:
@@ -113,26 +128,27 @@ def _blinded(model: Any, target: int, horizon: int) -> Any:
     return blind
 
 
-def _exact(model: Any, start: int, horizon: int, rng: Generator) -> Steps:
+def _exact(model: Model, start: int, horizon: int, rng: Generator) -> Steps:
     result = Steps.empty(len(model.y) - start)
     figures = (result.scores, result.pit, result.crps)
     if horizon == 1:
-        for out, values in zip(figures, model.exact_steps(start, rng), strict=False):
+        for out, values in zip(figures, cast(ExactlySequential, model).exact_steps(start, rng), strict=False):
             out[:] = values
         return result
     for t in _far_points(model, start, horizon):
-        for out, values in zip(figures, _blinded(model, t, horizon).exact_steps(t, rng), strict=False):
+        blind = cast(ExactlySequential, _blinded(model, t, horizon))
+        for out, values in zip(figures, blind.exact_steps(t, rng), strict=False):
             out[t - start] = values[0]
     return result
 
 
-def _goes_on(model: Any) -> bool:
+def _must_continue(model: Model) -> bool:
     """Whether its predictions must continue the draws of an earlier fit."""
     is_sequential = issubclass(type(model), Sequential) and not model.obstacle(Sequential)
     return issubclass(type(model), Continued) and not is_sequential and not model.obstacle(Continued)
 
 
-def _reweighted(model: Any, start: int, job: Job, as_mass: bool, horizon: int) -> Steps:
+def _reweighted(model: Model, start: int, job: Job, as_mass: bool, horizon: int) -> Steps:
     """Importance weights carry a fit forward until their Pareto k calls for a new one."""
     y = model.observed
     result = Steps.empty(len(model.y) - start)
@@ -173,11 +189,11 @@ def _reweighted(model: Any, start: int, job: Job, as_mass: bool, horizon: int) -
     return result
 
 
-def _refit(model: Any, stop: int, job: Job, result: Steps) -> Predictor:
+def _refit(model: Model, stop: int, job: Job, result: Steps) -> Predictor:
     """To the points before ``stop``."""
     job = replace(job, chains=1, seed=job.seed + stop)
     result.refits += 1
-    if _goes_on(model):
+    if _must_continue(model):
         return _continued(model, stop, job)
     target = Target(weighable_likelihood(model.truncated(stop)), stop)
     z, run = importance.sample_parameters(target, job)
@@ -186,18 +202,23 @@ def _refit(model: Any, stop: int, job: Job, result: Steps) -> Predictor:
             f"A refit had heavy-tailed weights (Pareto k {run.tables['pareto_k']:.2f}), so its scores are rough."
         )
     theta = target.space.constrain(z)
-    return lambda twin, rows, end: _by_block(lambda own, rng: twin.one_step(theta[own], end, rng), rows, job)
+
+    def predict(twin: Model, rows: Array, end: int) -> list[OneStep]:
+        return _by_block(lambda own, rng: cast(Sequential, twin).one_step(theta[own], end, rng), rows, job)
+
+    return predict
 
 
-def _continued(model: Any, stop: int, job: Job) -> Predictor:
+def _continued(model: Model, stop: int, job: Job) -> Predictor:
     """A short run, since each draw's path goes on in several ways."""
     earlier = model.truncated(stop)
     short = replace(job, chains=2, draws=max(job.draws // 8, 1), tune=max(job.draws // 10, 50))
     draws = run_backend(earlier, backends_for(earlier)[0], short).findings.draws
 
-    def predict(twin: Any, rows: Array, end: int) -> list[OneStep]:
+    def predict(twin: Model, rows: Array, end: int) -> list[OneStep]:
         def onward(own: Array, rng: Generator) -> OneStep:
-            return twin.predict_onward({name: x[own % (2 * short.draws)] for name, x in draws.items()}, rng)
+            chosen = {name: x[own % (short.chains * short.draws)] for name, x in draws.items()}
+            return cast(Continued, twin).predict_onward(chosen, rng)
 
         return _by_block(onward, rows, job)
 
@@ -225,10 +246,9 @@ def _at(blocks: list[OneStep], t: int, y: float, rng: Generator) -> _Point:
 
 def needs_refit(log_weights: Array) -> bool:
     share = effective_size(log_weights) / len(log_weights)
-    # Even weights need no tail fit. Very uneven ones fail whatever it says: repeated draws can hide the tail.
-    return share < 0.1 or (
-        share < 0.7 and not resampling.pareto_k(log_weights - log_weights.max()) <= importance.PARETO_LIMIT
-    )
+    if share < _DEGENERATE_SHARE:
+        return True
+    return share < _EVEN_SHARE and not resampling.pareto_k(log_weights - log_weights.max()) <= importance.PARETO_LIMIT
 
 
 def _log_mass_over_density(y: float, location: Array, scale: Array, freedom: Array) -> Array:

@@ -1,7 +1,6 @@
 """Ranks models of one series by how well they predict its later part."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,22 +17,26 @@ from shiftzoo.inference.posterior import Posterior
 from shiftzoo.inference.tables import Shared, Table
 from shiftzoo.models.core.capabilities import Differentiable
 from shiftzoo.models.core.errors import InputError, check_numbers, quietly
+from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.series import show
+from shiftzoo.models.core.types import Label
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.foreign.model import PyMCModel
 
 _SCORES = ["log_score", "difference", "se", "weight"]
 _FIGURES = [*_SCORES, "log_evidence", "evidence_error", "probability", "coverage_90", "refits"]
 _SHOWN = ["difference", "se", "crps", "weight", "log_evidence", "probability", "model_ok"]
+# The most first points that an evidence is conditioned on. With more, the prior is a poor proposal for them.
 _MOST_GIVEN = 30
+_MOST_EM_STEPS = 20_000
 
 
 def rank_models(
-    models: dict[str, Any], fits: dict[str, Posterior], start: Any, horizon: int, job: Job, remarks: list[str]
+    models: dict[str, Model], fits: dict[str, Posterior], start: Label, horizon: int, job: Job, remarks: list[str]
 ) -> Table:
     """``fits`` are those that the user has already."""
     own = {name: model for name, model in models.items() if not isinstance(model, PyMCModel)}
-    foreign = {name: model for name, model in models.items() if name not in own}
+    foreign = {name: model for name, model in models.items() if isinstance(model, PyMCModel)}
     if tables := [name for name, model in own.items() if model.y.ndim > 1]:
         raise InputError(f"{tables[0]!r} is a model of a table, and only models of one series are ranked")
     whole_numbers = bool(own) and _check_comparable(own)
@@ -60,13 +63,13 @@ def rank_models(
 
 def _score_points(
     table: pd.DataFrame,
-    models: dict[str, Any],
-    start: Any,
+    models: dict[str, Model],
+    start: Label,
     horizon: int,
     whole_numbers: bool,
     job: Job,
     notes: dict[str, list[str]],
-) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+) -> tuple[dict[str, Model], dict[str, pd.DataFrame]]:
     """Fills the table. Returns the models as frozen at ``start``, and each point's figures, best model first."""
     if not models:
         return {}, {}
@@ -93,7 +96,8 @@ def _score_points(
         raise InputError(f"there are no points on which the models can all be scored. {reasons}")
     scores = scores[scores.sum().sort_values(ascending=False, kind="stable").index]
     gaps = scores.sub(scores.iloc[:, 0], axis=0)
-    table["log_score"], table["difference"] = scores.sum(), gaps.sum()
+    table["log_score"] = scores.sum()
+    table["difference"] = gaps.sum()
     table["se"] = gaps.apply(lambda gap: np.sqrt(len(gap) * spectral_density_at_zero(gap.to_numpy())))
     table["weight"] = pd.Series(_stacking_weights(scores.to_numpy()), scores.columns)
     for name, one in steps.items():
@@ -103,30 +107,32 @@ def _score_points(
     return frozen, {"log_score": scores, "crps": crps, "pit": pit}
 
 
-def _suits(model: Any, fit: Posterior | None, job: Job, notes: list[str]) -> bool | None:
+def _suits(model: Model, fit: Posterior | None, job: Job, notes: list[str]) -> bool | None:
     if isinstance(model, PyMCModel):
         return None
     try:
-        verdict = check_model((fit or run_automatically(model, replace(job, draws=200, chains=2, tune=150))).findings)
+        fit = fit or run_automatically(model, replace(job, draws=200, chains=2, tune=150))
+        verdict = check_model(fit.findings)
     except (InputError, RuntimeError):
         return None
     notes += [f"It does not suit the data. {problem}" for problem in verdict.problems[:1]]
     return verdict.ok
 
 
-def _check_observations(own: dict[str, Any], foreign: dict[str, Any]) -> None:
+def _check_observations(own: dict[str, Model], foreign: dict[str, PyMCModel]) -> None:
     """A PyMC model has no labels, so its values must be the series' own, in any order."""
     values = {name: model.y.dropna().to_numpy() for name, model in own.items()}
-    (first, expected), *others = (values | {name: model.observations() for name, model in foreign.items()}).items()
+    values |= {name: model.observations() for name, model in foreign.items()}
+    (first, expected), *others = values.items()
     for name, found in others:
-        if name in foreign and (
-            len(found) != len(expected) or not np.allclose(np.sort(found), np.sort(expected), 1e-6, 0)
-        ):
+        if name not in foreign:
+            continue
+        if len(found) != len(expected) or not np.allclose(np.sort(found), np.sort(expected), rtol=1e-6, atol=0):
             sizes = f"{len(expected):,} and {len(found):,} values" if len(found) != len(expected) else "other values"
             raise InputError(f"{first!r} and {name!r} are models of different data: they observe {sizes}")
 
 
-def _check_comparable(models: dict[str, Any]) -> bool:
+def _check_comparable(models: dict[str, Model]) -> bool:
     """Refuses models of different data. Returns whether densities must be scored as probabilities of integers."""
     (first, reference), *others = models.items()
     for name, model in others:
@@ -152,8 +158,8 @@ def _check_comparable(models: dict[str, Any]) -> bool:
 
 def _fill_evidence(
     table: pd.DataFrame,
-    models: dict[str, Any],
-    foreign: dict[str, Any],
+    models: dict[str, Model],
+    foreign: dict[str, PyMCModel],
     fits: dict[str, Posterior],
     mixed: bool,
     job: Job,
@@ -161,21 +167,22 @@ def _fill_evidence(
 ) -> None:
     """Where some models condition on the first few points, all are made to. A PyMC model cannot be."""
     masks = {name: model.scored for name, model in models.items()}
-    discrete = {name: x.kind == "counts" for name, x in models.items()} | {
-        k: x.discrete_data for k, x in foreign.items()
-    }
+    discrete = {name: model.kind == "counts" for name, model in models.items()}
+    discrete |= {name: model.discrete_data for name, model in foreign.items()}
     given = 0
     fullest = np.any(list(masks.values()), axis=0)
     if foreign and models:
         fullest = next(iter(models.values())).y.notna().to_numpy()
     elif models:
         given = max(int(np.argmax(mask)) for mask in masks.values())
-        given = given if fullest[:given].sum() <= _MOST_GIVEN else 0
+        if fullest[:given].sum() > _MOST_GIVEN:
+            given = 0
     # Beside a PyMC model, those of its own kind keep their evidence.
     wanted = discrete[next(iter(foreign))] if foreign else None
     for name, model in (models | foreign).items():
         try:
-            if discrete[name] != wanted if foreign else mixed:
+            is_other_kind = (discrete[name] != wanted) if foreign else mixed
+            if is_other_kind:
                 raise InputError("a density does not compare with a probability")
             if name in foreign:
                 found = _bridged(model, fits.get(name), job, notes[name])
@@ -191,13 +198,12 @@ def _fill_evidence(
         table["probability"] = pd.Series(softmax(known.to_numpy()), known.index)
 
 
-def _bridged(model: Any, fit: Posterior | None, job: Job, notes: list[str]) -> tuple[float, float]:
+def _bridged(model: Model, fit: Posterior | None, job: Job, notes: list[str]) -> tuple[float, float]:
     if obstacle := model.evidence_obstacle() or model.obstacle(Differentiable):
         raise InputError(obstacle)
     with quietly():
-        evidence = bridge_evidence(
-            fit or run_backend(model, "nuts", replace(job, chains=4, draws=max(job.draws, 1000)))
-        )
+        fit = fit or run_backend(model, "nuts", replace(job, chains=4, draws=max(job.draws, 1000)))
+        evidence = bridge_evidence(fit)
     notes += ["A PyMC model is compared on its evidence alone.", *evidence.problems]
     return evidence.log_evidence, evidence.error
 
@@ -206,7 +212,7 @@ def _stacking_weights(scores: Array) -> Array:
     """The mixture of the predictions with the best log score, by EM."""
     densities = softmax(scores, axis=1)
     weights = np.full(scores.shape[1], 1 / scores.shape[1])
-    for _ in range(20_000):
+    for _ in range(_MOST_EM_STEPS):
         gain = (densities / (densities @ weights)[:, None]).mean(axis=0)
         weights = weights * gain
         if gain.max() < 1 + 1e-7:

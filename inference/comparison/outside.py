@@ -15,13 +15,13 @@ from shiftzoo.models.core import stacks
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.lazy import xr
 from shiftzoo.models.core.model import Model
-from shiftzoo.models.engines.numerics import Draws
+from shiftzoo.models.core.types import FilePath
+from shiftzoo.models.engines.numerics import Array, Draws
 from shiftzoo.models.foreign.model import DrawsAlone
 
 if TYPE_CHECKING:
     import xarray
 
-FilePath: TypeAlias = str | os.PathLike[str]
 # ArviZ 0's container is a mapping too.
 OutsideDraws: TypeAlias = "Posterior | xarray.DataTree | Mapping[str, object] | FilePath | Sequence[FilePath]"
 
@@ -47,7 +47,7 @@ def read_outside(given: OutsideDraws, model: Model, label: str, what: str, least
         if not np.isfinite(values).all():
             raise InputError(f"{what} has values of {name} that are not finite")
     # Files of text give every number as a float.
-    kept = {name: x.astype(np.int64) if np.all(x * 1 % 1 == 0) and np.ptp(x * 1) else x for name, x in kept.items()}
+    kept = {name: x.astype(np.int64) if _is_discrete(x) else x for name, x in kept.items()}
     stand_in = DrawsAlone(None, model.y, {name: model.variables[name] for name in kept}, model.coords, None)
     stand_in.derived = model.derived
     stand_in.sparse = model.sparse
@@ -59,6 +59,12 @@ def read_outside(given: OutsideDraws, model: Model, label: str, what: str, least
             f" Expected at least {least} of each of {', '.join(kept)}; run it for longer"
         )
     return fit
+
+
+def _is_discrete(values: Array) -> bool:
+    """Whether they are whole numbers, and not all the same."""
+    numbers = values * 1  # Booleans cannot be subtracted.
+    return bool(np.all(numbers % 1 == 0) and np.ptp(numbers))
 
 
 def _read(given: OutsideDraws, what: str) -> tuple[Draws, Draws, float]:
@@ -92,7 +98,11 @@ def _from_files(given: Sequence[FilePath], what: str) -> tuple[dict[str, "xarray
         if not isinstance(name, str | os.PathLike):
             raise InputError(f"{what} must list the names of files, not {name!r:.40}")
         path = Path(name)
-        found = [path] if path.is_file() else sorted(path.parent.glob(path.name)) if path.name else []
+        found = []
+        if path.is_file():
+            found = [path]
+        elif path.name:
+            found = sorted(path.parent.glob(path.name))
         if not found:
             raise InputError(f"cannot open {name}, for {what}: there is no such file")
         paths += found

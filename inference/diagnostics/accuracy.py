@@ -17,6 +17,10 @@ _TAILS = (0.05, 0.95)
 _TOO_SMALL_TO_MATTER = 0.03
 # Every pair among this many scalars is tested for its correlation, and beyond them only neighbours.
 _ALL_PAIRS = 16
+# Standard errors are themselves estimated, hence this margin on the normal quantile.
+_MARGIN = 1.1
+# The normal quantile for a power of 80%.
+_POWER_Z = 0.84
 
 
 class Gap(NamedTuple):
@@ -106,27 +110,25 @@ class Reference:
         spreads = [_spread_gap(*pair) for pair in pairs]
         together = {*combinations(range(min(len(ours), _ALL_PAIRS)), 2), *((i, i + 1) for i in range(len(ours) - 1))}
         correlations = [_correlation_gap(pairs[i], pairs[j]) for i, j in sorted(together)]
-        # Standard errors are themselves estimated, hence a margin on the normal quantile.
-        limit = -1.1 * special.ndtri(FALSE_ALARM / 2 / (4 * len(ours) + len(correlations)))
+        # Each scalar has a mean, a spread and two tails.
+        test_count = 4 * len(ours) + len(correlations)
+        limit = -_MARGIN * special.ndtri(FALSE_ALARM / 2 / test_count)
 
         def unexplained(gaps: list[Gap]) -> list[Gap]:
             return [gap for gap in gaps if gap.z > limit and gap.size > _TOO_SMALL_TO_MATTER]
 
-        # A quantile counts only for a wrong shape. It would repeat a wrong mean or spread, with more noise.
-        real = unexplained(correlations) + [
-            gap
-            for *moments, own in zip(means, spreads, tails, strict=True)
-            for gap in unexplained(moments) or unexplained(own)
-        ]
+        real = unexplained(correlations)
+        for mean, spread, quantiles in zip(means, spreads, tails, strict=True):
+            # A quantile counts only for a wrong shape. It would repeat a wrong mean or spread, with more noise.
+            real += unexplained([mean, spread]) or unexplained(quantiles)
         worst = max(real, key=lambda gap: gap.size, default=Gap("", 0.0, 0.0))
         problem = (
             f"The {worst.what} is {worst.size:.2f} posterior sds from {self.label}'s"
             f" ({worst.z:.1f} Monte Carlo standard errors)."
         )
         error = max(gap.size for gaps in (means, *tails) for gap in gaps)
-        return Accuracy(
-            error, problem if real else None, worst.size, max((limit + 0.84) * max(errors), _TOO_SMALL_TO_MATTER)
-        )
+        detectable = max((limit + _POWER_Z) * max(errors), _TOO_SMALL_TO_MATTER)
+        return Accuracy(error, problem if real else None, worst.size, detectable)
 
 
 def grade(fit: Posterior, reference: Posterior) -> Accuracy:

@@ -1,20 +1,34 @@
 """Geweke's test that the start of a chain has the same mean as its end, computed as R's coda does."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from shiftzoo.models.core import stacks
 from shiftzoo.models.core.auxiliary import AUXILIARY
 from shiftzoo.models.core.errors import InputError, number_between
 from shiftzoo.models.engines.numerics import Array
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 _SHORTEST_WINDOW = 3
 
 
-def geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Any:
+class HasDraws(Protocol):
+    """A fit, whose own module imports this one."""
+
+    @property
+    def idata(self) -> stacks.Container: ...
+
+
+Chains: TypeAlias = "ArrayLike | HasDraws | stacks.Container | xr.Dataset"
+
+
+def geweke(chain: Chains, first: float = 0.1, last: float = 0.5) -> float | Array | pd.DataFrame:
     """Geweke's z scores for the mean of a chain's start against that of its end.
 
     Parameters
@@ -51,14 +65,14 @@ def geweke(chain: Any, first: float = 0.1, last: float = 0.5) -> Any:
     return _z(np.moveaxis(values, 1, -1), first, last)
 
 
-def named_chains(source: Any) -> dict[str, Array] | None:
+def named_chains(source: Chains) -> dict[str, Array] | None:
     """Each scalar in a fit or an ArviZ container, as (chain, draw). None if it is neither."""
     source = getattr(source, "idata", source)
     posterior = stacks.group(source, "posterior")
     if posterior is None:
         if not hasattr(source, "data_vars"):
             return None
-        posterior = source
+        posterior = cast("xr.Dataset", source)
     series = {}
     for name, variable in posterior.data_vars.items():
         if AUXILIARY in variable.attrs:
@@ -69,9 +83,9 @@ def named_chains(source: Any) -> dict[str, Array] | None:
     return series
 
 
-def as_draws(chain: Any) -> Array:
+def as_draws(chain: Chains) -> Array:
     if {"chain", "draw"} <= set(getattr(chain, "dims", ())):
-        chain = chain.transpose("chain", "draw", ...)
+        chain = cast("xr.DataArray", chain).transpose("chain", "draw", ...)
     try:
         values = np.asarray(chain, dtype=float)
     except (TypeError, ValueError):

@@ -28,11 +28,15 @@ def effective_sizes(halves: Array) -> Array:
     within = covariances[:, :1] * length / (length - 1)
     with np.errstate(all="ignore"):
         rho = 1 - (within - covariances) / (covariances[:, :1] + means.var(axis=1, ddof=1))
-    rho[:, 0], last = 1.0, max((length - 3) // 2, 0)
+    rho[:, 0] = 1.0
+    last = max((length - 3) // 2, 0)
     pairs = rho[:, 0 : 2 * last + 1 : 2] + rho[:, 1 : 2 * last + 2 : 2]
     rows = np.arange(len(rho))
     stop = np.where((pairs <= 0).any(axis=1), np.argmax(pairs <= 0, axis=1), last)
-    time = 2 * (np.minimum.accumulate(pairs, axis=1) * (np.arange(last + 1) < stop[:, None])).sum(axis=1) - 1
+    monotone = np.minimum.accumulate(pairs, axis=1)
+    is_initial = np.arange(last + 1) < stop[:, None]
+    # The integrated autocorrelation time.
+    time = 2 * (monotone * is_initial).sum(axis=1) - 1
     time += np.where(pairs[rows, stop] >= 0, rho[rows, 2 * stop], np.maximum(rho[rows, 2 * stop], 0))
     return np.where(np.isfinite(time), count / np.maximum(time, 1 / np.log10(count)), count)
 
@@ -48,7 +52,7 @@ def normal_scores(chains: Array) -> Array:
     """Of the ranks among all the chains, with ties averaged."""
     flat = chains.reshape(len(chains), -1)
     count = chains[0].size
-    # For every whole and half rank.
+    # Blom's scores, for every whole and half rank.
     table = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
     scores = np.empty(flat.shape)
     for out, values in zip(scores, flat, strict=True):

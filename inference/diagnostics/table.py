@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from shiftzoo.models.core.auxiliary import AUXILIARY
 from shiftzoo.models.core.series import show
 from shiftzoo.models.engines.numerics import Array, in_blocks
 from shiftzoo.models.engines.numerics.spilling import Spilled, pieces
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # Diagnosing every point of a long path would take longer than sampling it.
 PATH_POINTS = 24
@@ -38,10 +41,10 @@ class Scalar(NamedTuple):
 class Variable(NamedTuple):
     values: Array  # (chain, draw, ...)
     # The labels along each further dimension, by its name.
-    axes: dict[str, Any]
+    axes: dict[str, pd.Index | range]
 
 
-def variables_of(posterior: Any) -> dict[str, Variable]:
+def variables_of(posterior: "xr.Dataset") -> dict[str, Variable]:
     """From an xarray dataset, without the auxiliary variables."""
     return {
         name: Variable(x.values, {dim: posterior.indexes.get(dim, range(x.sizes[dim])) for dim in x.dims[2:]})
@@ -56,8 +59,9 @@ def scalars(variables: Mapping[str, Variable], path_points: int | None = PATH_PO
         flat = np.arange(math.prod(values.shape[2:]))
         if "time" in axes and path_points is not None:
             flat = np.unique(np.linspace(0, len(flat) - 1, path_points).astype(int))
-        positions: Any = np.unravel_index(flat, values.shape[2:]) if axes else ()
-        chosen = np.moveaxis(values[:, :, *positions], 2, 0) if axes else values[None]
+        positions = np.unravel_index(flat, values.shape[2:]) if axes else ()
+        index: tuple[slice | Array, ...] = (slice(None), slice(None), *positions)
+        chosen = np.moveaxis(values[index], 2, 0) if axes else values[None]
         # A path may be zero by construction at some times, as before a component starts, and is not stuck there.
         sampled_path = "time" in axes and path_points is not None and values.dtype.kind == "f" and chosen.any()
         for i, chains in enumerate(chosen):
@@ -70,7 +74,8 @@ def scalars(variables: Mapping[str, Variable], path_points: int | None = PATH_PO
 def diagnostic_table(entries: list[Scalar], ess_limits: Mapping[str, float], tail: float = _TAIL) -> pd.DataFrame:
     """The tails' ESS is that of the quantiles at ``tail`` from either end."""
     rows = [np.empty((0, len(_COLUMNS)))]
-    for block in in_blocks(len(entries), max(_AT_ONCE // entries[0].values.size, 1) if entries else 1):
+    block_size = max(_AT_ONCE // entries[0].values.size, 1) if entries else 1
+    for block in in_blocks(len(entries), block_size):
         values = np.array([entry.values for entry in entries[block]], dtype=float)
         with np.errstate(all="ignore"):
             rows.append(_rows(values, [ess_limits.get(entry.variable, np.inf) for entry in entries[block]], tail))
@@ -81,7 +86,7 @@ class LastTable:
     """Spares working a table out again. It checks the draws themselves, since a user may have edited them."""
 
     def __init__(self) -> None:
-        self._key: Any = None
+        self._key: object = None
         self._table = pd.DataFrame()
         self._finite = dict[int, bool]()
 
@@ -94,7 +99,8 @@ class LastTable:
         return self._finite[id(values)]
 
     def of(self, entries: list[Scalar], ess_limits: Mapping[str, float]) -> pd.DataFrame:
-        key = [(entry.label, entry.values.shape, zlib.crc32(entry.values.data)) for entry in entries], dict(ess_limits)
+        checksums = [(entry.label, entry.values.shape, zlib.crc32(entry.values.data)) for entry in entries]
+        key = (checksums, dict(ess_limits))
         if key != self._key:
             self._table = diagnostic_table(entries, ess_limits)
             self._key = key
@@ -132,9 +138,10 @@ def _rows(values: Array, limits: list[float], tail: float) -> Array:
         mixing.tail_sizes(chains, *tails[:, sound]),
     ]
     mean, bulk, tail = np.minimum(sizes, np.array(limits)[sound])
-    # The worse of the bulk's and the tails'.
-    r_hat = np.fmax(mixing.r_hats(normal), mixing.r_hats(mixing.normal_scores(np.abs(halves - centres[:, None, None]))))
-    scores = geweke(chains.transpose(1, 2, 0)).T
+    folded = mixing.normal_scores(np.abs(halves - centres[:, None, None]))
+    # The worse of the rank-normalised R-hat, for the bulk, and the folded one, for the tails.
+    r_hat = np.fmax(mixing.r_hats(normal), mixing.r_hats(folded))
+    scores = cast(Array, geweke(chains.transpose(1, 2, 0))).T
     worst = scores[np.arange(len(sound)), np.argmax(np.nan_to_num(np.abs(scores), nan=-1.0), axis=1)]
     rows[sound, 5:] = np.column_stack([rows[sound, 1] / np.sqrt(mean), bulk, tail, r_hat, worst])
     rows[np.ptp(pooled, axis=1) == 0, 8:] = np.nan

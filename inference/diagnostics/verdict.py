@@ -18,11 +18,14 @@ from shiftzoo.models.engines.numerics import Array
 if TYPE_CHECKING:
     from shiftzoo.inference.job import Run
 
+# The usual limits for the rank-normalised R-hat and ESS. Chains of independent draws differ only by chance.
 RHAT_LIMIT = 1.01
 _INDEPENDENT_RHAT_LIMIT = 1.05
 ESS_LIMIT = 400
 # The chance that one whole family of tests raises a false alarm on a sound sampler.
 FALSE_ALARM = 0.002
+# A still chain is stuck if it should have made more visits than this to other values, which may come in bursts.
+_MOST_MISSED_VISITS = 20
 
 
 @dataclass(frozen=True)
@@ -98,7 +101,7 @@ def diagnose(
         problems += _mixing(moving, run, _INDEPENDENT_RHAT_LIMIT if run.independent else RHAT_LIMIT)
         if "records" not in run.tables:  # A cloud of particles has no start or end.
             problems += _drift(sound, table, run)
-        problems += [text for e in sound if e.label in known for text in _audit(e, known[e.label], table)]
+        problems += [text for e in sound if e.label in known for text in _against_exact(e, known[e.label], table)]
     if divergences:
         problems.append(
             f"{divergences:,} of the sampler's steps diverged, so it may have missed part of the posterior."
@@ -130,12 +133,11 @@ def _is_stuck(entry: Scalar, run: Run, known: Mapping[str, pd.Series]) -> bool:
         chance = min(np.mean(values == value) for value in held)
     else:
         return True
-    # Leaves room for a chain whose visits to the other values would come in bursts.
-    return (1 - chance) * values.shape[1] > 20
+    return (1 - chance) * values.shape[1] > _MOST_MISSED_VISITS
 
 
 def _mixing(table: pd.DataFrame, run: Run, limit: float) -> list[str]:
-    """Whoever named no model has no backend to choose either."""
+    """Problems with R-hat and the ESS. A user who named no model is not told to choose another backend."""
     sizes = np.fmin(table["ess_bulk"].to_numpy(), table["ess_tail"].to_numpy())
     # pandas would take as long to find nothing wrong as a small model takes to fit.
     if not ((table["r_hat"].to_numpy() > limit).any() or (sizes < ESS_LIMIT).any()):
@@ -159,7 +161,7 @@ def _mixing(table: pd.DataFrame, run: Run, limit: float) -> list[str]:
 def _drift(entries: list[Scalar], table: pd.DataFrame, run: Run) -> list[str]:
     limit = -special.ndtri(FALSE_ALARM / 2 / max(sum(len(entry.values) for entry in entries), 1))
     suspects = [entry for entry in entries if abs(table.at[entry.label, "geweke"]) > limit]
-    drifting = [entry.label for entry in suspects if max(map(_steady_z, entry.values)) > limit]
+    drifting = [entry.label for entry in suspects if max(map(_rank_geweke, entry.values)) > limit]
     if not drifting:
         return []
     return [
@@ -169,7 +171,7 @@ def _drift(entries: list[Scalar], table: pd.DataFrame, run: Run) -> list[str]:
     ]
 
 
-def _steady_z(chain: Array) -> float:
+def _rank_geweke(chain: Array) -> float:
     """Geweke's z on ranks, with the larger of the two variances for both windows.
 
     The plain score is far from normal when a short first window happens to miss a rare value.
@@ -177,16 +179,20 @@ def _steady_z(chain: Array) -> float:
     head, tail = windows(pd.Series(chain).rank().to_numpy(), 0.1, 0.5)
     variance = max(float(spectral_density_at_zero(window)) for window in (head, tail)) * (1 / len(head) + 1 / len(tail))
     gap = abs(head.mean() - tail.mean())
-    return gap / np.sqrt(variance) if variance else np.inf if gap else 0.0
+    if variance:
+        return gap / np.sqrt(variance)
+    return np.inf if gap else 0.0
 
 
-def _audit(entry: Scalar, probability: pd.Series, table: pd.DataFrame) -> list[str]:
+def _against_exact(entry: Scalar, probability: pd.Series, table: pd.DataFrame) -> list[str]:
     """Chains can agree with each other and still all miss a mode. The exact distribution shows it."""
     exact = probability.cumsum().clip(0, 1).to_numpy()
     drawn = np.searchsorted(np.sort(entry.values, axis=None), probability.index, side="right") / entry.values.size
     size = min(table.at[entry.label, "ess_bulk"], table.at[entry.label, "ess_tail"])
     gap = np.abs(drawn - exact)
-    excess = gap - (4.5 * np.sqrt(exact * (1 - exact) / size) + 0.01 + 5 / size)
+    # Binomial standard errors, with slack for the far tails, where the normal approximation fails.
+    allowed = 4.5 * np.sqrt(exact * (1 - exact) / size) + 0.01 + 5 / size
+    excess = gap - allowed
     if excess.max() <= 0:
         return []
     at = np.argmax(excess)

@@ -31,8 +31,8 @@ def history_panels(table: pd.DataFrame) -> list[Panel]:
     panels = []
     for name in table.columns[loops.STATE_MEAN :: 2]:
         mean = table[name]
-        reach = 2 * table[f"{name}_sd"]
-        band = pd.DataFrame({"mean": mean, "lower": mean - reach, "upper": mean + reach})
+        half_width = 2 * table[f"{name}_sd"]
+        band = pd.DataFrame({"mean": mean, "lower": mean - half_width, "upper": mean + half_width})
         # The first steps show only the prior, whose width would flatten the rest.
         panels.append(Panel(f"{name} given the data so far: mean and two sds", band=band.iloc[len(band) // 40 :]))
     return [*panels, Panel("Effective particles", lines=table[["ess"]])]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numba
 import numpy as np
@@ -16,6 +16,7 @@ from shiftzoo.models.engines.resampling import choose_ancestors
 
 # The columns of a record. Each parameter's mean and sd follow.
 ESS, SCORE, STATE_MEAN, STATE_SD, PARAMETERS = range(5)
+# A cloud is resampled once its ESS falls below this share of its particles, which is the usual rule.
 RESAMPLE_BELOW = 0.5
 
 
@@ -34,7 +35,8 @@ class _Scratch(NamedTuple):
 
 
 @cache
-def pointer(step: Any) -> Any:
+def pointer(step: Callable[..., None]) -> Callable[..., None]:
+    """A model's ``step``, compiled as a C callback."""
     matrix = numba.float64[:, ::1]
     vector = numba.float64[::1]
     return as_pointer(step, numba.void(matrix, matrix, vector, vector, matrix, vector))
@@ -91,7 +93,7 @@ def filter_cloud(
 ) -> None:
     """The bootstrap filter, or Liu and West's if the cloud has parameters. ``done`` steps came before these rows.
 
-    Unless they are empty, ``values`` gets each step's first state, and ``parents`` whom each survivor copies.
+    Unless they are empty, ``values`` gets each step's first state, and ``parents`` each particle's ancestor.
     """
     scratch = _scratch(setting, len(cloud.log_weights))
     for t in range(len(rows)):
@@ -103,10 +105,10 @@ def filter_cloud(
         if len(values):
             for i in range(values.shape[1]):
                 values[t, i] = cloud.states[0, i]
-        renewed = _resample_move(cloud, setting, record[ESS], key, scratch)
+        resampled = _resample_move(cloud, setting, record[ESS], key, scratch)
         if len(parents):
             for i in range(parents.shape[1]):
-                parents[t, i] = scratch.ancestors[i] if renewed else i
+                parents[t, i] = scratch.ancestors[i] if resampled else i
 
 
 @kernel
@@ -122,7 +124,7 @@ def filter_dual(
     values: Array,
     parents: Array,
 ) -> None:
-    """The paper's two clouds: ``cloud`` of states and ``parameters`` of parameters, each using the other's mean."""
+    """The dual particle filter: ``cloud`` holds states and ``parameters`` parameters. Each uses the other's mean."""
     scratch = _scratch(setting, len(cloud.log_weights))
     for t in range(len(rows)):
         weights = np.exp(cloud.log_weights)

@@ -11,8 +11,9 @@ from shiftzoo.models.core.capabilities import Dynamics
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, in_blocks
 from shiftzoo.models.engines.resampling import systematic_resample
 
+# Of Liu and West's kernel: the sd of the jitter, as a share of the cloud's own.
 BANDWIDTH = 0.15
-# Numbers of state moved between two chances to stop.
+# The particles times the size of the state times the steps in one compiled call, which Ctrl-C cannot interrupt.
 BATCH_WORK = 4_000_000
 NO_LINEAGE = (np.empty((0, 0)), np.empty((0, 0), np.uint32))
 
@@ -59,7 +60,8 @@ def learn(dynamics: Dynamics, dual: bool, count: int, bandwidth: float, draws: i
     step = loops.pointer(dynamics.step)
     setting = setting_for(dynamics, bandwidth)
     seed = new_seed(rng)
-    cloud = parameters = prior_cloud(dynamics, count, rng)
+    parameters = prior_cloud(dynamics, count, rng)
+    cloud = parameters
     if dual:
         cloud = Cloud(
             parameters.states.copy(), parameters.theta[:, :1].copy(), np.empty((0, 0)), parameters.log_weights.copy()
@@ -87,6 +89,7 @@ def learn(dynamics: Dynamics, dual: bool, count: int, bandwidth: float, draws: i
 
 
 def _trace_back(values: Array, parents: Array, survivors: Array) -> Array:
+    """The path of each of the last particles, through its ancestors."""
     paths = np.empty((len(survivors), len(values)))
     for t in reversed(range(len(values))):
         survivors = parents[t, survivors]

@@ -1,4 +1,4 @@
-"""SMC²: each parameter particle carries its own filter, and is renewed by particle Metropolis-Hastings."""
+"""SMC²: each parameter particle carries its own filter, and is rejuvenated by particle Metropolis-Hastings."""
 
 from typing import NamedTuple
 
@@ -14,12 +14,17 @@ from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.engines.numerics import Array, Generator, in_blocks
 from shiftzoo.models.engines.resampling import systematic_resample
 
-# A renewal goes on until each particle has moved this often on average, or the tries run out.
-# Before the last point, a little less will do.
+# Rejuvenation goes on until each particle has moved this often on average, or the tries run out.
 _MOVES_WANTED = 1.0
 _MOST_TRIES = 10
-# Each renewal filters the whole past, so a run that keeps failing to renew would never end.
+# Before the last point this share of those moves will do, since more rejuvenations follow.
+_EARLY_SHARE = 0.6
+# A rejuvenation with under this share of them has failed.
+_FAILING_SHARE = 0.2
+# Each rejuvenation filters the whole past, so a run in which they keep failing would never end.
 _MOST_FAILURES = 5
+# The sd of a random-walk proposal, as a share of the cloud's own.
+_RANDOM_WALK_SD = 0.7
 
 
 class _Population(NamedTuple):
@@ -51,7 +56,8 @@ class SMC2:
         weights = np.empty(count)
         records = np.empty((len(rows), loops.PARAMETERS + 2 * self._dynamics.space.size))
         for t, record in enumerate(records):
-            scores, _, sds = summary = self._advance(population, rows[t : t + 1]).T.copy()
+            summary = self._advance(population, rows[t : t + 1]).T.copy()
+            scores, _, sds = summary
             record[loops.SCORE], record[loops.ESS] = reweigh(log_weights, scores, weights)
             record[loops.STATE_MEAN], between = moments(summary, 1, weights)
             record[loops.STATE_SD] = np.hypot(between, np.sqrt(weights @ np.nan_to_num(sds) ** 2))
@@ -97,7 +103,7 @@ class SMC2:
             old = np.linalg.solve(root, (population.z - mean).T).T
             # Independent proposals mix fastest. A random walk now and then frees those stuck in the tails.
             if attempt % 3 == 1:
-                new = old + 0.7 * self._rng.standard_normal(old.shape)
+                new = old + _RANDOM_WALK_SD * self._rng.standard_normal(old.shape)
                 correction = 0.0
             else:
                 new = standard.rvs(self._count, self._rng).reshape(old.shape)
@@ -110,9 +116,10 @@ class SMC2:
             for ours, theirs in zip(population, proposal, strict=True):
                 ours[accepted] = theirs[accepted]
             moves += accepted.mean()
-            if moves >= _MOVES_WANTED * (1.0 if len(rows) == len(self._dynamics.rows) else 0.6):
+            if moves >= _MOVES_WANTED * (1.0 if len(rows) == len(self._dynamics.rows) else _EARLY_SHARE):
                 break
-        self._failures += moves < 0.2 * _MOVES_WANTED
+        if moves < _FAILING_SHARE * _MOVES_WANTED:
+            self._failures += 1
         if self._failures > _MOST_FAILURES:
             raise RuntimeError(
                 f"smc2 could not renew its particles by point {len(rows):,}: the filters' likelihoods are too noisy."
