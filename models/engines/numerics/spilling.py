@@ -29,7 +29,9 @@ class Spilled(np.ndarray):
     def __array_finalize__(self, source: NDArray[Any] | None) -> None:
         self.memory_map = None if self.base is None else getattr(source, "memory_map", None)
 
-    def __array_wrap__(self, array: NDArray[Any], context: object = None, return_scalar: bool = False) -> NDArray[Any]:
+    def __array_wrap__(
+        self, array: NDArray[Any], context: object = None, return_scalar: bool = False
+    ) -> np.ndarray[Any, Any]:
         self.release_pages()
         return array[()] if return_scalar else np.asarray(array)
 
@@ -51,7 +53,7 @@ class Spilled(np.ndarray):
         self.release_pages()
         return found
 
-    def __setitem__(self, key: _Index, values: ArrayLike) -> None:
+    def __setitem__(self, key: _Index, values: ArrayLike) -> None:  # type: ignore[override]
         super().__setitem__(key, values)
         self.release_pages()
 
