@@ -4,7 +4,7 @@ import numpy as np
 
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.segmentation.recursions import FREE
-from shiftzoo.models.segments.families.family import SegmentFamily, Stretches
+from shiftzoo.models.segments.families.family import UNUSED_PARAMETER, SegmentFamily, Stretches
 from shiftzoo.models.segments.likelihood import Timeline
 
 
@@ -26,7 +26,7 @@ def draw_point_variables(timeline: Timeline, family: SegmentFamily, ends: Array,
     starts = np.roll(ends, 1, axis=1)
     rows, firsts = np.nonzero(starts)
     segments = Stretches(rows, timeline.seen[firsts], *timeline.extent(firsts, np.nonzero(ends)[1]))
-    shared = draws[family.shared] if family.shared else np.full(len(ends), 0.5)
+    shared = draws[family.shared] if family.shared else np.full(len(ends), UNUSED_PARAMETER)
     shared = shared.repeat(len(timeline.seen))
     parameters = family.draw_from_prior(ends.size, shared, rng)
     for name, values in family.segment_parameters(draws, segments, timeline.known["time"], rng).items():
@@ -36,7 +36,7 @@ def draw_point_variables(timeline: Timeline, family: SegmentFamily, ends: Array,
 
 
 def _indicators(timeline: Timeline, ends: Array, rate: Array, rng: Generator) -> Array:
-    """One that ``min_length`` overrules has no effect, and so keeps its prior."""
+    """The indicators of a change. One that ``min_length`` overrules has no effect, and so keeps its prior."""
     changes = ends[:, :-1]
     count = ends.shape[1]
     points_so_far = np.arange(1, count)

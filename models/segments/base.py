@@ -1,6 +1,6 @@
 """What all segment models share. A change may follow any observed point but the last."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,10 @@ from shiftzoo.models.core.capabilities import (
 from shiftzoo.models.core.errors import InputError, whole_number
 from shiftzoo.models.core.model import Observed, Option
 from shiftzoo.models.core.predictions import NORMAL, OneStep, StudentT, with_sample
-from shiftzoo.models.core.priors import Overrides, ParameterSpace, beta, families, normal, resolve_priors
+from shiftzoo.models.core.priors import Overrides, ParameterSpace, Prior, beta, families, normal, resolve_priors
 from shiftzoo.models.core.series import as_series, future_labels
 from shiftzoo.models.core.structured import OUTLIERS, TIME_OPTIONS, StructuredModel
+from shiftzoo.models.core.types import Harmonics, Holidays, Periods, SeriesLike, TableLike, WildPoints
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.segmentation import recursions
 from shiftzoo.models.engines.segmentation.recursions import FREE
@@ -29,12 +30,28 @@ from shiftzoo.models.segments.auxiliary import (
     segmentation_dimensions,
 )
 from shiftzoo.models.segments.exact import Quadrature, exact_posterior
-from shiftzoo.models.segments.families.family import Layout, SegmentFamily
-from shiftzoo.models.segments.findings import SegmentFindings
+from shiftzoo.models.segments.families.family import UNUSED_PARAMETER, Layout, SegmentFamily
+from shiftzoo.models.segments.findings import ModelParts, SegmentFindings
 from shiftzoo.models.segments.gibbs import SegmentChain
 from shiftzoo.models.segments.likelihood import SegmentLikelihood, Timeline, posterior_variables
 
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
 _SHARED_SEASON = "a season that the segments share cannot be integrated out with them"
+
+
+class CommonArguments(NamedTuple):
+    """The arguments that every segment model takes, as the user passed them."""
+
+    n_changes: int | None
+    min_length: int
+    season: Periods
+    harmonics: Harmonics
+    holidays: Holidays
+    elapsed: bool
+    outliers: WildPoints
+    priors: Overrides
 
 
 class SegmentModel(StructuredModel):
@@ -84,36 +101,34 @@ class SegmentModel(StructuredModel):
 
     def __init__(
         self,
-        y: Any,
+        y: SeriesLike,
         n_changes: int | None = None,
         *,
         min_length: int = 1,
-        season: Any = None,
-        harmonics: Any = None,
-        holidays: Any = None,
+        season: Periods = None,
+        harmonics: Harmonics = None,
+        holidays: Holidays = None,
         elapsed: bool = False,
-        outliers: Any = None,
+        outliers: WildPoints = None,
         priors: Overrides = None,
     ) -> None:
-        self._build(
-            as_series(y), self.family, {}, n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors
-        )
+        common = CommonArguments(n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
+        self._build(as_series(y), self.family, {}, common)
 
-    def _build(self, y: pd.Series, family: type[SegmentFamily], known: Draws, *common: Any, **own: Any) -> None:
-        """``known`` is what the family needs to know of each time. ``common`` follows this class's own arguments."""
-        names = ("n_changes", "min_length", "season", "harmonics", "holidays", "elapsed", "outliers", "priors")
+    def _build(
+        self, y: pd.Series, family: type[SegmentFamily], known: Draws, common: CommonArguments, **own: object
+    ) -> None:
+        """``known`` is what the family needs to know of each time, and ``own`` holds a subclass's other arguments."""
         self._known = known
-        arguments = dict(zip(names, common, strict=True)) | own
         self._family_class = family
-        super().__init__(y, **arguments)
+        super().__init__(y, **(common._asdict() | own))
         seen = np.flatnonzero(self.scored)
-        n_changes = arguments["n_changes"]
         if len(seen) < 2:
             raise InputError(f"y without its outliers needs at least 2 observed values, but has {len(seen)}")
-        fixed = FREE if n_changes is None else whole_number("n_changes", n_changes, 0)
-        least = whole_number("min_length", arguments["min_length"])
+        fixed = FREE if common.n_changes is None else whole_number("n_changes", common.n_changes, 0)
+        least = whole_number("min_length", common.min_length)
         if max(fixed + 1, 1) * least > len(seen):
-            each = f" between segments of {least} points" * (least > 1)
+            each = f" between segments of {least} points" if least > 1 else ""
             raise InputError(f"{len(seen)} observed points cannot hold {max(fixed, 0)} changes{each}")
         self.has_pattern = bool(self.season or self.holidays)
         if self.has_pattern and not self._takes_pattern():
@@ -137,28 +152,31 @@ class SegmentModel(StructuredModel):
             # No change at all gets half the prior, and each further change halves it again.
             defaults["change_rate"] = beta(1.0, clock[-1] - clock[0])
         if self.has_pattern:
-            spread = np.diff(self._for_season().to_numpy()[seen] - known["rough_season"][seen]).std() / np.sqrt(2)
-            count = len(self._season.labels)
-            calendar = self._calendar
-            size = (
-                np.hypot(np.abs(self._rough[:count]).max(initial=0.0), spread if self.kind == "levels" else 0.2) or 1.0
-            )
-            defaults["season_weight"] = normal(0.0, size, self._rough.shape)
-            if self.holidays:
-                mean = np.r_[np.zeros(count), calendar.prior_mean]
-                sd = np.r_[np.full(count, size), calendar.prior_sd]
-                defaults["season_weight"] = normal(mean, sd, self._rough.shape)
+            defaults["season_weight"] = self._season_weight_prior(seen, known["rough_season"])
             self.coords["harmonic"] = pd.Index([*self._season.labels, *self.holidays], name="harmonic")
-        self.priors = self._family.priors = resolve_priors(defaults, arguments["priors"])
+        self.priors = self._family.priors = resolve_priors(defaults, common.priors)
         self._family.check_priors()
         self._parameters = [name for name in (family.shared, "change_rate") if name in self.priors]
         self.variables = dict.fromkeys(["n_changes", *self._parameters], ())
-        self.variables |= {"season_weight": ("harmonic",)} if self.has_pattern else {}
+        if self.has_pattern:
+            self.variables["season_weight"] = ("harmonic",)
         self.variables |= self._family.dimensions()
         self.auxiliary = segmentation_dimensions(self._timeline)
         self.auxiliary |= {name: (self.observed_dim, *dims) for name, dims in self._family.free_dimensions().items()}
         self.coords[self.observed_dim] = y.index[seen].rename(self.observed_dim)
         self.coords["changepoint"] = y.index[seen[:-1]].rename("changepoint")
+
+    def _season_weight_prior(self, seen: Array, rough_season: Array) -> Prior:
+        """The waves' prior is as wide as their largest rough weight and the noise together. The days have their own."""
+        noise_sd = np.diff(self._for_season().to_numpy()[seen] - rough_season[seen]).std() / np.sqrt(2)
+        count = len(self._season.labels)
+        largest = np.abs(self._rough[:count]).max(initial=0.0)
+        size = np.hypot(largest, noise_sd if self.kind == "levels" else 0.2) or 1.0
+        if not self.holidays:
+            return normal(0.0, size, self._rough.shape)
+        mean = np.r_[np.zeros(count), self._calendar.prior_mean]
+        sd = np.r_[np.full(count, size), self._calendar.prior_sd]
+        return normal(mean, sd, self._rough.shape)
 
     def pattern_columns(self, labels: pd.Index) -> Array:
         """The season's waves and then the calendar's days, which together have the weights ``season_weight``."""
@@ -178,9 +196,8 @@ class SegmentModel(StructuredModel):
         )
         known: dict[str, Any] = self._family.known | {"season": 0.0, "every_time": self._times}
         if self.has_pattern:
-            known["season"] = (
-                timeline.waves[timeline.seen] * self.priors["season_weight"].declare("season_weight", "harmonic")
-            ).sum(axis=1)
+            weights = self.priors["season_weight"].declare("season_weight", "harmonic")
+            known["season"] = (timeline.waves[timeline.seen] * weights).sum(axis=1)
         self._family.declare(data, Layout(first, shared, known, timeline.owners))
 
     def draw_auxiliary(self, draws: Draws, rng: Generator) -> Draws:
@@ -192,7 +209,8 @@ class SegmentModel(StructuredModel):
         return drawn
 
     def likelihood(self) -> SegmentLikelihood:
-        if obstacle := _SHARED_SEASON if self.has_pattern else self._non_conjugate_prior():
+        obstacle = _SHARED_SEASON if self.has_pattern else self._non_conjugate_prior()
+        if obstacle:
             raise InputError(f"the segments cannot be integrated out: {obstacle}")
         return self._given_season(self._rough)
 
@@ -207,17 +225,17 @@ class SegmentModel(StructuredModel):
     def quick_evidence(self, workers: Workers, rng: Generator) -> tuple[float, float]:
         """The log evidence and the probability of no change. With a season, by Chib's identity."""
         weights = self._rough
-        occam = 0.0
+        log_occam_factor = 0.0
         if self.has_pattern:
             chain = self.gibbs_chain(0, 1, rng)
             prior = self.priors["season_weight"]
             chain.advance(60, True)
             weights = chain.advance(100, False)["season_weight"].mean(axis=0)
-            occam = -np.sum(
+            log_occam_factor = -np.sum(
                 0.5 * ((weights - prior.shift) / prior.scale) ** 2 + np.log(prior.scale * np.diag(chain.scoring.root))
             )
         nodes = Quadrature(self._given_season(weights), workers)
-        return nodes.log_evidence + occam, nodes.probability_of_no_change()
+        return nodes.log_evidence + log_occam_factor, nodes.probability_of_no_change()
 
     def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
         """A component is a draw of the segment's start, and then of its parameters."""
@@ -226,41 +244,48 @@ class SegmentModel(StructuredModel):
         seen = self._timeline.seen
         shared, rate = likelihood.unpack(theta)
         count = int(np.sum(seen < stop))
-        risk = np.diff(self._timeline.clock, prepend=np.nan)
+        gaps = np.diff(self._timeline.clock, prepend=np.nan)
         log_density = np.zeros((len(theta), stop))
         after = np.empty((len(theta), count), np.int64)
         for i, point in enumerate(theta):
             segments, value = likelihood.at(point)
             sums = recursions.forward(segments, value, rate[i], False)
-            stayed = np.nan_to_num(risk[:count]) * np.log1p(-min(rate[i], 1 - 1e-15))
-            log_density[i, seen[:count]] = np.diff(sums.totals[1 : count + 1], prepend=0.0) + stayed
+            log_survival = np.nan_to_num(gaps[:count]) * np.log1p(-min(rate[i], 1 - 1e-15))
+            log_density[i, seen[:count]] = np.diff(sums.totals[1 : count + 1], prepend=0.0) + log_survival
             after[i] = recursions.filtered_starts(segments, value, sums, rng.random(count))
         at = np.broadcast_to(np.arange(count), after.shape)
-        changed = ~(rng.random(after.shape) < (1 - rate[:, None]) ** risk[:count])
+        changed = ~(rng.random(after.shape) < (1 - rate[:, None]) ** gaps[:count])
         before = np.where(changed | (at == 0), at, np.roll(after, 1, axis=1))
         shared = shared.repeat(count)
 
-        def component(starts: Array, stops: Array) -> Any:
+        def component(starts: Array, stops: Array) -> "rv_frozen":
             parameters = family.draw(likelihood.statistics, starts.ravel(), stops.ravel(), shared, rng)
             parameters["origin"] = family.known["time"][starts.ravel()]
             return family.predict(parameters, at.ravel(), (starts == at).ravel(), shared)
 
-        def by_time(values: Any) -> Array:
+        def by_time(values: Array | float) -> Array:
             out = np.ones((len(theta), stop))
             out[:, seen[:count]] = np.broadcast_to(values, shared.shape).reshape(after.shape)
             return out
 
-        both = (component(before, at), component(after, at + 1))
+        predictive = component(before, at)
+        filtered = component(after, at + 1)
         y = family.values[at.ravel()]
-        predicted, updated = (StudentT(by_time(d.mean()), by_time(d.std()), by_time(NORMAL)) for d in both)
-        pit = both[0].cdf(y) - (rng.random(len(y)) * both[0].pmf(y) if hasattr(both[0].dist, "pmf") else 0.0)
-        return with_sample(OneStep(log_density, predicted, updated, by_time(pit)), by_time(both[0].rvs(len(y), rng)))
+        predicted, updated = (
+            StudentT(by_time(d.mean()), by_time(d.std()), by_time(NORMAL)) for d in (predictive, filtered)
+        )
+        pit = predictive.cdf(y)
+        if hasattr(predictive.dist, "pmf"):
+            # The probability integral transform of a count is uniform only if it is randomised.
+            pit = pit - rng.random(len(y)) * predictive.pmf(y)
+        sample = by_time(predictive.rvs(len(y), rng))
+        return with_sample(OneStep(log_density, predicted, updated, by_time(pit)), sample)
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:
         timeline = self._timeline
         family = self._family
         ends = self._draw_segmentation(parameters.get("change_rate", 0.0), rng)[None]
-        shared = np.full((1, 1), parameters[family.shared] if family.shared else 0.5)
+        shared = np.full((1, 1), parameters[family.shared] if family.shared else UNUSED_PARAMETER)
         spread = timeline.spread(
             ends, lambda starts, *_: family.draw_from_prior(len(starts), shared[0].repeat(len(starts)), rng)
         )
@@ -274,7 +299,15 @@ class SegmentModel(StructuredModel):
         return {name: values[0] for name, values in latents.items()} | {"y": y[timeline.seen][timeline.owners]}
 
     def findings(self, draws: Draws, tables: Draws) -> SegmentFindings:
-        return SegmentFindings(self, draws, tables, self._family, self._timeline)
+        parts = ModelParts(
+            season=self._season,
+            has_pattern=self.has_pattern,
+            pattern_columns=self.pattern_columns,
+            given_season=self._given_season,
+            future=self._future,
+            future_times=self._future_times,
+        )
+        return SegmentFindings(self, draws, tables, self._family, self._timeline, parts)
 
     def obstacle(self, capability: type) -> str | None:
         if capability in (Marginal, Exact, Sequential) and self.has_pattern:
@@ -298,12 +331,19 @@ class SegmentModel(StructuredModel):
         timeline = self._timeline
         return SegmentLikelihood(space, self._family, timeline, timeline.waves[timeline.seen] @ weights)
 
-    def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:
+    def _future(self, h: int, **given: SeriesLike | TableLike) -> tuple[pd.Index, Draws]:
         """The next labels, and what the family needs to know of them besides their time."""
         return future_labels(self.y.index, h), {}
 
-    def _draw_segmentation(self, rate: Any, rng: Generator) -> Array:
-        _, seen, _, _, clock, fixed, least, *_ = self._timeline
+    def _future_times(self, labels: pd.Index) -> Array:
+        """The series' last time, and then those of these later labels."""
+        return np.r_[self._times[-1], self._times_of(labels)]
+
+    def _draw_segmentation(self, rate: Array | float, rng: Generator) -> Array:
+        seen = self._timeline.seen
+        clock = self._timeline.clock
+        fixed = self._timeline.fixed
+        least = self._timeline.min_length
         ends = np.arange(len(seen)) == len(seen) - 1
         start = 0
         if fixed != FREE:
@@ -312,5 +352,6 @@ class SegmentModel(StructuredModel):
             return ends
         for i in np.flatnonzero(rng.random(len(seen) - 1) >= (1 - rate) ** np.diff(clock)).tolist():
             if start + least <= i + 1 <= len(seen) - least:
-                ends[i], start = True, i + 1
+                ends[i] = True
+                start = i + 1
         return ends

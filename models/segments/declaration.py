@@ -4,12 +4,11 @@ Every point owns a set of parameters, and a segment uses those of its first poin
 has one, and is then Σ season_weight[j] wave[j, t] for all the segments alike.
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from shiftzoo.models.core.lagged import observe_given_lags
 from shiftzoo.models.core.model import Observed
@@ -114,7 +113,7 @@ def regression_shift(data: Observed, priors: dict[str, Prior], layout: Layout, c
     pm.Normal("y", mean, sigma, observed=data.values, dims=data.dims)
 
 
-def segmentation(priors: dict[str, Prior], gaps: Array, n_changes: int | None, min_length: int) -> Any:
+def segmentation(priors: dict[str, Prior], gaps: Array, n_changes: int | None, min_length: int) -> TensorVariable:
     """For each observed point, the first of its segment. No change may leave a segment under min_length points.
 
     change[t] ~ Bernoulli(1 - (1 - change_rate)^gap[t]),   or n_changes of them placed uniformly
@@ -122,7 +121,7 @@ def segmentation(priors: dict[str, Prior], gaps: Array, n_changes: int | None, m
     count = len(gaps) + 1
     if n_changes is None:
         hazard = 1 - (1 - priors["change_rate"].declare("change_rate")) ** gaps
-        change = _kept(pm.Bernoulli("change", hazard, dims="changepoint"), count, min_length)
+        change = _enforce_min_length(pm.Bernoulli("change", hazard, dims="changepoint"), count, min_length)
         number = pt.concatenate([np.zeros(1, int), change.cumsum()])
     else:
         free = count - 1 - (n_changes + 1) * (min_length - 1)
@@ -137,13 +136,14 @@ def segmentation(priors: dict[str, Prior], gaps: Array, n_changes: int | None, m
     return pt.searchsorted(number, number)
 
 
-def _kept(change: Any, count: int, min_length: int) -> Any:
+def _enforce_min_length(change: TensorVariable, count: int, min_length: int) -> TensorVariable:
+    """The indicators of a change, without those that would leave a segment too short."""
     if min_length == 1:
         return change
-    wanted = change * (np.arange(count - 1) < count - min_length)
+    proposed = change * (np.arange(count - 1) < count - min_length)
     run_length = pytensor.scan(
-        lambda wish, run: pt.switch(wish * (run >= min_length), 1, run + 1),
-        [wanted],
+        lambda is_proposed, run: pt.switch(is_proposed * (run >= min_length), 1, run + 1),
+        [proposed],
         [np.int64(1)],
         return_updates=False,
     )

@@ -11,7 +11,9 @@ from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
 # Up to this many points, the number of changes is also summed exactly. Beyond, it is read off the draws.
 _COUNTED_EXACTLY = 300
+# Up to this many points, the quadrature can afford its finest lattice.
 _FINE_LATTICE = 50
+# These two bound the memory that the kept recursions and a block of draws take.
 _CACHED_NUMBERS = 5_000_000
 _BLOCK_NUMBERS = 500_000
 
@@ -28,7 +30,12 @@ class Quadrature:
             # A step of the recursion costs as much as a hundred steps of a filter.
             target = Target(self, 100 * count)  # type: ignore[arg-type]
             seeds = np.clip(self.space.unconstrain(likelihood.starting_points()), -15, 8)
-            effort = SPARSE if likelihood.timeline.thinned else COARSE if count > _FINE_LATTICE else FINE
+            if likelihood.timeline.thinned:
+                effort = SPARSE
+            elif count > _FINE_LATTICE:
+                effort = COARSE
+            else:
+                effort = FINE
             lattice = Lattice(lambda z: target.log_density(z, workers), seeds, effort)
             self.z = lattice.points
             self.weights = lattice.weights
@@ -76,15 +83,16 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
         packed = np.empty((total, (count + 7) // 8), np.uint8)
 
         def visit(item: tuple[Array, Generator]) -> Array:
+            block, block_rng = item
             summed = np.zeros(count + counts)
-            for node in item[0]:
+            for node in block:
                 sums = nodes.forward(node)
                 rows = np.flatnonzero(chosen == node)
                 for part in in_blocks(len(rows), max(_CACHED_NUMBERS // count, 1)):
-                    drawn = likelihood.segmentations(theta[node], sums, len(rows[part]), item[1])
+                    drawn = likelihood.segmentations(theta[node], sums, len(rows[part]), block_rng)
                     packed[rows[part]] = np.packbits(drawn, axis=1)
                 # Far more changes than the node's rate expects have no weight, and would take most of the time.
-                most = counts and min(counts, 14 + int(3 * time * theta[node, -1]))
+                most = min(counts, 14 + int(3 * time * theta[node, -1])) if counts else 0
                 parts = recursions.marginals(*likelihood.at(theta[node]), sums, most)
                 summed[: count + most] += nodes.weights[node] * np.concatenate(parts)
             return summed
@@ -106,8 +114,7 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
     if likelihood.timeline.thinned:
         notes = [
             "The run lengths were thinned. That moves a change's probability by under 0.01, and the log evidence"
-            " by under"
-            ' 0.05. sz.fit(model, "exact", full=True) runs the full recursion.'
+            ' by under 0.05. sz.fit(model, "exact", full=True) runs the full recursion.'
         ]
     return ExactPosterior(draw, nodes.log_evidence, tables, notes=notes if free else [])
 
@@ -124,5 +131,6 @@ def _jitter(z: Array, step: Array, ends: Array, likelihood: SegmentLikelihood, r
         proposal = z + step * rng.uniform(-1, 1, z.shape)
         proposed = log_density(proposal)
         accepted = current - proposed < rng.standard_exponential(len(z))
-        z[accepted], current[accepted] = proposal[accepted], proposed[accepted]
+        z[accepted] = proposal[accepted]
+        current[accepted] = proposed[accepted]
     return z

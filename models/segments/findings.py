@@ -1,7 +1,8 @@
 """Whether the series changed, how often, when, by how much, and how sure each date is."""
 
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,12 +15,14 @@ from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import labels_at
 from shiftzoo.models.core.series.outliers import tick_of
-from shiftzoo.models.core.series.seasons import strongest_period
+from shiftzoo.models.core.series.seasons import Season, strongest_period
+from shiftzoo.models.core.structured import StructuredModel
+from shiftzoo.models.core.types import Label
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.numerics.spilling import pieces
 from shiftzoo.models.engines.segmentation import recursions
-from shiftzoo.models.segments.families.family import SegmentFamily
-from shiftzoo.models.segments.likelihood import Timeline
+from shiftzoo.models.segments.families.family import UNUSED_PARAMETER, SegmentFamily
+from shiftzoo.models.segments.likelihood import SegmentLikelihood, Timeline
 from shiftzoo.models.segments.wording import describe, sides_of, sureness_of
 
 _ADVICE = {
@@ -40,15 +43,35 @@ _KINDS = {
 }
 
 
-class SegmentFindings(Findings[Any], ListsChanges):
+class ModelParts(NamedTuple):
+    """What the findings need from a segment model besides its family and its timeline."""
+
+    season: Season
+    has_pattern: bool  # whether there is a season or a calendar
+    pattern_columns: Callable[[pd.Index], Array]
+    given_season: Callable[[Array], SegmentLikelihood]  # the likelihood, given the season's weights
+    future: Callable[..., tuple[pd.Index, Draws]]  # the next labels, and what is known of them
+    future_times: Callable[[pd.Index], Array]  # the series' last time, and then those of later labels
+
+
+class SegmentFindings(Findings[StructuredModel], ListsChanges):
     public = (
         "changes", "change_probability", "count_probability", "changepoints", "change_intervals", "segments", "fitted"
     )  # fmt: skip
 
-    def __init__(self, model: Any, draws: Draws, tables: Draws, family: SegmentFamily, timeline: Timeline) -> None:
+    def __init__(
+        self,
+        model: StructuredModel,
+        draws: Draws,
+        tables: Draws,
+        family: SegmentFamily,
+        timeline: Timeline,
+        parts: ModelParts,
+    ) -> None:
         super().__init__(model, draws, tables)
         self._family = family
         self._timeline = timeline
+        self._parts = parts
         self._paths = family.path_names
 
     @property
@@ -67,7 +90,7 @@ class SegmentFindings(Findings[Any], ListsChanges):
         return pd.Series(probability, name="probability").rename_axis("n_changes")
 
     @property
-    def changepoints(self) -> list[Any]:
+    def changepoints(self) -> list[Label]:
         """The likeliest segmentation, as the last label of each old regime."""
         return labels_at(self.model.y.index, self._timeline.seen[self._best][:-1])
 
@@ -109,7 +132,7 @@ class SegmentFindings(Findings[Any], ListsChanges):
         positions = np.flatnonzero(self._best)[:-1]
         found = []
         for number, (position, (probability, places)) in enumerate(zip(positions, self._places, strict=True)):
-            sides = sides_of(self._estimates, self._reach, number)
+            sides = sides_of(self._estimates, self._time_to_changes, number)
             sureness = sureness_of(sides)
             name = max(sureness, key=sureness.__getitem__)
             kind, quantity = _KINDS.get(name, ("coefficient", name))
@@ -117,10 +140,11 @@ class SegmentFindings(Findings[Any], ListsChanges):
             size = float(np.median(after - before))
             base = float(np.median(before))
             if kind == "turn":
-                size = size * np.abs(self._reach[:, number]).min()
+                size = size * np.abs(self._time_to_changes[:, number]).min()
                 base = float(np.median(sides["level"][:, 0]))
             found.append(Change(int(position), kind, quantity, probability, places, before, after, size, base))
-        if moves := [i for i, change in enumerate(found) if change.kind in ("step", "turn")]:
+        moves = [i for i, change in enumerate(found) if change.kind in ("step", "turn")]
+        if moves:
             path = self.fitted()["mean"].to_numpy()[seen]
             trivial = trivial_cuts(path, list(positions[moves]), variance_about_line(self.model.y.to_numpy()[seen]))
             for i, flag in zip(moves, trivial, strict=True):
@@ -188,20 +212,21 @@ class SegmentFindings(Findings[Any], ListsChanges):
 
     def headline(self) -> str:
         none = self.count_probability.iloc[0]
-        season = self.model._season
+        pattern = self.model.pattern_sentence()
         if self.changepoints:
-            return (
-                describe(self._estimates, self.change_intervals(), self._reach, season.clock, none)
-                + self.model.pattern_sentence()
-            )
-        doubt = " A prior that expected small changes would find one." * bool(self._second_opinion < 0.25 < none)
+            clock = self._parts.season.clock
+            return describe(self._estimates, self.change_intervals(), self._time_to_changes, clock, none) + pattern
         if self._timeline.fixed == 0:
-            return f"The model was told that there is no change.{self.model.pattern_sentence()}"
-        wanders = " It wanders, with no abrupt change." * bool(np.median(self.draws.get("rho", 0)) > 0.6)
-        remarks = wanders + doubt + self.model.pattern_sentence()
+            return f"The model was told that there is no change.{pattern}"
+        remarks = ""
+        if np.median(self.draws.get("rho", 0)) > 0.6:
+            remarks += " It wanders, with no abrupt change."
+        if self._no_change_under_tight_prior < 0.25 < none:
+            remarks += " A prior that expected small changes would find one."
+        remarks += pattern
         return f"There is no clear change: the probability of none at all is {none:.2f}.{remarks}"
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> dict[str, object]:
         counts = self.count_probability
         return {
             "changepoints": self.changepoints,
@@ -220,34 +245,30 @@ class SegmentFindings(Findings[Any], ListsChanges):
         changes = Panel("Probability that a regime ends here", spikes=self.change_probability)
         return [Panel(title, y, self.fitted(), marks=self.changepoints), changes]
 
-    def forecast_paths(self, h: int, rng: Generator, **given: Any) -> tuple[pd.Index, Array]:
+    def forecast_paths(self, h: int, rng: Generator, **given: object) -> tuple[pd.Index, Array]:
         """Changes go on at their own rate, unless their number was fixed."""
-        model = self.model
         family = self._family
         draws = self.draws
         last = self._timeline.seen[-1]
-        labels, known = model._future(h, **given)
-        times = np.r_[model._times[-1], model._times_of(labels)]
+        labels, known = self._parts.future(h, **given)
+        times = self._parts.future_times(labels)
         shared = self._shared(draws)
         weights = draws.get("season_weight", np.empty((1, 0)))
-        known |= {"time": times[1:], "step": np.diff(times), "season": weights @ model.pattern_columns(labels).T}
-        fresh = (
-            rng.random((len(shared), h)) >= (1 - np.reshape(draws.get("change_rate", 0.0), (-1, 1))) ** known["step"]
-        )
+        season = weights @ self._parts.pattern_columns(labels).T
+        known |= {"time": times[1:], "step": np.diff(times), "season": season}
+        survival = (1 - np.reshape(draws.get("change_rate", 0.0), (-1, 1))) ** known["step"]
+        fresh = rng.random((len(shared), h)) >= survival
         rows, steps = np.nonzero(fresh)
         new = family.draw_from_prior(len(rows), shared[rows, 0], rng) | {"origin": times[1:][steps]}
         # Each step takes its draw's last segment until a new one begins, and then the latest of those.
-        which = np.where(
-            fresh.cumsum(axis=1), len(shared) + fresh.cumsum().reshape(fresh.shape) - 1, np.arange(len(shared))[:, None]
-        )
+        latest_new = len(shared) + fresh.cumsum().reshape(fresh.shape) - 1
+        which = np.where(fresh.cumsum(axis=1), latest_new, np.arange(len(shared))[:, None])
         parameters = {
             name: np.concatenate([x, new[name]])[which] for name, x in family.last_parameters(draws, times[0]).items()
         }
-        error = (
-            family.values[-1] - draws["mean"][:, last] - weights @ self._timeline.waves[last]
-            if "mean" in draws
-            else 0.0
-        )
+        error: Array | float = 0.0
+        if "mean" in draws:
+            error = family.values[-1] - draws["mean"][:, last] - weights @ self._timeline.waves[last]
         return labels, family.observe(family.paths(parameters, known), known, shared, fresh, error, rng)
 
     def replicate(self, rng: Generator) -> Array:
@@ -261,11 +282,11 @@ class SegmentFindings(Findings[Any], ListsChanges):
         """With the segments integrated out, given each draw's season."""
         likelihood = self._likelihood()
         theta = self._theta(likelihood, self.draws)
-        if not self.model.has_pattern:
+        if not self._parts.has_pattern:
             return likelihood.log_likelihood(theta)
         each = zip(self.draws["season_weight"], theta, strict=True)
         return np.concatenate(
-            [self.model._given_season(weights).log_likelihood(point[None]) for weights, point in each]
+            [self._parts.given_season(weights).log_likelihood(point[None]) for weights, point in each]
         )
 
     def residuals(self) -> Residuals:
@@ -277,18 +298,21 @@ class SegmentFindings(Findings[Any], ListsChanges):
         middles = seen[self._middles]
         estimates = {name: np.median(self.draws[name][:, middles], axis=0)[number] for name in self._paths}
         own = self._family.residuals(number, estimates, self._season, float(np.median(self._shared(self.draws))))
-        scores[seen], none = own.scores, self._second_opinion
+        scores[seen] = own.scores
+        none = self._no_change_under_tight_prior
         text = f"The probability of no change turns on a vague prior: it is {none:.2g} if small ones are expected."
-        misfits = [*own.misfits, Misfit("vague prior", none, seen=f"{text} One may have been missed." * (none < 0.02))]
+        warning = f"{text} One may have been missed." if none < 0.02 else ""
+        misfits = [*own.misfits, Misfit("vague prior", none, seen=warning)]
         if len(model.outliers) > 3 and not model.season:
-            clock = model._season.clock
+            clock = self._parts.season.clock
             whole = model.y.dropna()
             period = strongest_period(whole.to_numpy(), clock.times(whole.index, wall=True), clock.calendar_periods())
             text = f"The series has a season of {period.length:g} steps, which was taken for outliers."
-            misfits += [Misfit("season", period.length, period.p_value, text)] * (period.p_value < 0.002)
+            if period.p_value < 0.002:
+                misfits.append(Misfit("season", period.length, period.p_value, text))
         # The prior's mean of one change is no claim that there are few.
         exempt = {} if "change_rate" in (model.arguments["priors"] or ()) else {"change_rate": np.empty(0)}
-        advice = _ADVICE | {"season": model._season.advice(), "calendar": calendar_advice(bool(model.holidays))}
+        advice = _ADVICE | {"season": self._parts.season.advice(), "calendar": calendar_advice(bool(model.holidays))}
         advice |= own.advice
         if model.outliers:
             advice |= {
@@ -296,10 +320,10 @@ class SegmentFindings(Findings[Any], ListsChanges):
                 for kind, text in advice.items()
                 if text == 'Use outliers="auto".'
             }
-        allowed = ["rounding", "skew", "heavy tails"] * (
-            model.kind == "levels" and (tick := tick_of(self._family.values)) > 0
-        )
-        if allowed:
+        tick = tick_of(self._family.values) if model.kind == "levels" else 0.0
+        allowed = []
+        if tick > 0:
+            allowed = ["rounding", "skew", "heavy tails"]
             # Spread over their tick, or the ties would make every other reading look wild.
             width = tick / max(np.diff(self._family.values - self._season).std() / np.sqrt(2), tick / 10)
             scores[seen] += width * np.random.default_rng(0).uniform(-0.5, 0.5, len(seen))
@@ -309,11 +333,12 @@ class SegmentFindings(Findings[Any], ListsChanges):
         )
 
     def _shared(self, draws: Draws) -> Array:
-        return (
-            draws[self._family.shared][:, None] if self._family.shared else np.full((len(draws["n_changes"]), 1), 0.5)
-        )
+        """The shared parameter's draws, as a column."""
+        if self._family.shared:
+            return draws[self._family.shared][:, None]
+        return np.full((len(draws["n_changes"]), 1), UNUSED_PARAMETER)
 
-    def _known(self, draws: Draws, times: Any) -> Draws:
+    def _known(self, draws: Draws, times: Array | slice) -> Draws:
         season = draws.get("season_weight", np.empty((1, 0))) @ self._timeline.waves[times].T
         return {name: values[times] for name, values in self._timeline.known.items()} | {"season": season}
 
@@ -325,17 +350,17 @@ class SegmentFindings(Findings[Any], ListsChanges):
     def _season(self) -> Array:
         return self._timeline.waves[self._timeline.seen] @ self._weights
 
-    def _likelihood(self) -> Any:
+    def _likelihood(self) -> SegmentLikelihood:
         if obstacle := self._family.non_conjugate_prior():
             raise InputError(f"the segments cannot be integrated out: {obstacle}")
-        return self.model._given_season(self._weights)
+        return self._parts.given_season(self._weights)
 
     @staticmethod
-    def _theta(likelihood: Any, draws: Draws) -> Array:
+    def _theta(likelihood: SegmentLikelihood, draws: Draws) -> Array:
         return likelihood.space.join(draws) if likelihood.space.size else np.empty((len(draws["n_changes"]), 0))
 
     @cached_property
-    def _second_opinion(self) -> float:
+    def _no_change_under_tight_prior(self) -> float:
         """Where no change is reported: the probability of none under a prior that expects small ones, against one."""
         if self.changepoints or self._timeline.fixed != recursions.FREE or self._family.non_conjugate_prior():
             return np.nan
@@ -345,9 +370,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
         if statistics is None or len(timeline.seen) < 2 * timeline.min_length:
             return np.nan
         # The default prior gives one change half the weight of none.
-        return float(
-            expit(np.log(2) - recursions.log_bayes_factor_of_one(timeline.segments(self._family, statistics), shared))
-        )
+        log_bayes_factor = recursions.log_bayes_factor_of_one(timeline.segments(self._family, statistics), shared)
+        return float(expit(np.log(2) - log_bayes_factor))
 
     @cached_property
     def _places(self) -> list[tuple[float, Array]]:
@@ -363,7 +387,7 @@ class SegmentFindings(Findings[Any], ListsChanges):
         return found
 
     @cached_property
-    def _reach(self) -> Array:
+    def _time_to_changes(self) -> Array:
         """(2, changes): the time to each change from the middles of the segments before and after it."""
         times = self._family.known["time"]
         lasts = self._bounds[1][:-1]
@@ -378,7 +402,8 @@ class SegmentFindings(Findings[Any], ListsChanges):
 
     @property
     def _middles(self) -> Array:
-        return np.add(*self._bounds) // 2
+        starts, lasts = self._bounds
+        return (starts + lasts) // 2
 
     @cached_property
     def _estimates(self) -> Draws:
@@ -400,9 +425,9 @@ class SegmentFindings(Findings[Any], ListsChanges):
     def _ends(self, low: int = 0, high: int | None = None) -> Array:
         """For each draw, whether a segment ends at each of these observed points."""
         high = len(self._timeline.seen) if high is None else high
-        return np.unpackbits(self._packed_ends[:, low // 8 : high // 8 + 1], axis=1).view(bool)[:, low % 8 :][
-            :, : high - low
-        ]
+        bits = np.unpackbits(self._packed_ends[:, low // 8 : high // 8 + 1], axis=1).view(bool)
+        first = low % 8
+        return bits[:, first : first + high - low]
 
     @cached_property
     def _packed_ends(self) -> Array:
@@ -411,6 +436,7 @@ class SegmentFindings(Findings[Any], ListsChanges):
 
     @cached_property
     def _best(self) -> Array:
+        """The segmentation that is reported, as whether a segment ends at each observed point."""
         none = self.count_probability.iloc[0]
         count = len(self._timeline.seen)
         if none > 0.5:

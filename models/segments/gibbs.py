@@ -16,10 +16,10 @@ from shiftzoo.models.engines.numerics.arrays import concatenate
 from shiftzoo.models.engines.numerics.sampling import draw_index, shuffle
 from shiftzoo.models.engines.segmentation import recursions
 from shiftzoo.models.engines.segmentation.recursions import FREE, IMPOSSIBLE, Segments
-from shiftzoo.models.segments.families.family import Statistics
+from shiftzoo.models.segments.families.family import UNUSED_PARAMETER, Statistics
 from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
-_SLIDE, _RELOCATE, _PARAMETERS, _WHOLE, _FLIP, _FLIP_PAIRS = range(6)
+_SLIDE, _RELOCATE, _PARAMETERS, _REDRAW_ALL, _FLIP, _FLIP_PAIRS = range(6)
 # Sweeps are made in rounds of a fixed size, so that the draws do not depend on how they are asked for.
 _ROUND = 20
 _SEASONAL_ROUND = 2
@@ -86,9 +86,9 @@ class SegmentChain:
             statistics = likelihood.statistics
             segments = likelihood.at(space.constrain(self._z[None])[0])[0]
         # With a season there is no exact backend to turn to, so more is spent on crossing between modes.
-        whole = (60 if self._prior else 30) / len(self._ends)
+        redraw_probability = (60 if self._prior else 30) / len(self._ends)
         theta, ends = _sweeps(
-            self._z, self._ends, self._size, whole, segments, space.rows, bool(family.shared), self._rng
+            self._z, self._ends, self._size, redraw_probability, segments, space.rows, bool(family.shared), self._rng
         )
         paths = likelihood.paths(theta, ends, self._rng, statistics)
         draws = space.split(theta) | likelihood.variables(paths, ends)
@@ -100,12 +100,15 @@ class SegmentChain:
 
     def _update_season(self, prior: Prior, paths: Draws, shared: float, fresh: Array) -> None:
         def scoring(weights: Array) -> Scoring:
-            terms = self._likelihood.family.season_terms(paths, self._waves @ weights, self._waves, shared, fresh)
+            log_likelihood, gradient, data_information = self._likelihood.family.season_terms(
+                paths, self._waves @ weights, self._waves, shared, fresh
+            )
             gap = weights - prior.shift
             precision = np.broadcast_to(prior.scale**-2.0, len(weights))
-            information = terms[2] + np.diag(precision)
-            step = np.linalg.solve(information, terms[1] - precision * gap)
-            return Scoring(terms[0] - 0.5 * precision @ gap**2, weights + step, np.linalg.cholesky(information))
+            information = data_information + np.diag(precision)
+            step = np.linalg.solve(information, gradient - precision * gap)
+            log_density = float(log_likelihood - 0.5 * precision @ gap**2)
+            return Scoring(log_density, weights + step, np.linalg.cholesky(information))
 
         self.scoring = here = scoring(self.weights)
         proposal = here.mean + solve_triangular(
@@ -145,26 +148,29 @@ def _next_end(ends: Array, i: int) -> int:
 
 
 @kernel
-def _fill_gains(out: Array, terms: _Terms, start: int, stop: int) -> None:
+def _fill_log_odds(out: Array, terms: _Terms, start: int, stop: int) -> None:
     """What a change after each inner point would add to this segment's log weight."""
-    (fill, _, sums, constants, _, _, least, _), shared, scratch, weights, one = terms
-    whole = _term(terms, start, stop) - weights[start]
-    fill(out[start : stop - 1], sums, constants, shared, scratch, start + 1, stop)
+    (log_marginals, _, sums, constants, _, _, min_length, _), shared, scratch, weights, one = terms
+    unsplit = _term(terms, start, stop) - weights[start]
+    log_marginals(out[start : stop - 1], sums, constants, shared, scratch, start + 1, stop)
     for i in range(start, stop - 1):
-        fill(one, sums, constants, shared, scratch, start, i + 1)
-        out[i] = out[i] + one[0] + weights[i + 1] - whole if start + least <= i + 1 <= stop - least else IMPOSSIBLE
+        log_marginals(one, sums, constants, shared, scratch, start, i + 1)
+        if start + min_length <= i + 1 <= stop - min_length:
+            out[i] = out[i] + one[0] + weights[i + 1] - unsplit
+        else:
+            out[i] = IMPOSSIBLE
 
 
 @kernel
 def _slide(ends: Array, terms: _Terms, rng: Generator) -> None:
     """Redraws each change anywhere between its neighbours."""
     changes = np.flatnonzero(ends)
-    gains = np.empty(len(ends))
+    change_log_odds = np.empty(len(ends))
     start = 0
     for j in range(len(changes) - 1):
         ends[changes[j]] = False
-        _fill_gains(gains, terms, start, changes[j + 1] + 1)
-        start += draw_index(gains[start : changes[j + 1]], rng) + 1
+        _fill_log_odds(change_log_odds, terms, start, changes[j + 1] + 1)
+        start += draw_index(change_log_odds[start : changes[j + 1]], rng) + 1
         ends[start - 1] = True
 
 
@@ -174,12 +180,12 @@ def _relocate(ends: Array, terms: _Terms, rng: Generator) -> None:
     changes = np.flatnonzero(ends)
     if len(changes) > 1:
         ends[changes[int(rng.random() * (len(changes) - 1))]] = False
-        gains = np.full(len(ends), -np.inf)
+        change_log_odds = np.full(len(ends), -np.inf)
         start = 0
         for end in np.flatnonzero(ends):
-            _fill_gains(gains, terms, start, int(end) + 1)
+            _fill_log_odds(change_log_odds, terms, start, int(end) + 1)
             start = int(end) + 1
-        ends[draw_index(gains, rng)] = True
+        ends[draw_index(change_log_odds, rng)] = True
 
 
 @kernel
@@ -188,28 +194,28 @@ def _flip(ends: Array, width: int, terms: _Terms, rng: Generator) -> None:
 
     A brief excursion needs the pair: either of its changes alone fits no better than neither.
     """
-    (fill, _, sums, constants, _, _, least, _), shared, scratch, weights, one = terms
+    (log_marginals, _, sums, constants, _, _, min_length, _), shared, scratch, weights, one = terms
     start = 0
     following = _next_end(ends, 0)
-    known = (-1, -1)
-    whole = 0.0
+    cached_bounds = (-1, -1)
+    unsplit = 0.0
     for i in range(len(ends) - 1 - width):
         j = i + width
         if following <= i:
             following = _next_end(ends, i + 1)
         if following >= j and ends[i] == ends[j]:
             stop = (_next_end(ends, j + 1) if following == j else following) + 1
-            if known != (start, stop):
-                known = (start, stop)
-                whole = _term(terms, start, stop)
-            gain = -whole
+            if cached_bounds != (start, stop):
+                cached_bounds = (start, stop)
+                unsplit = _term(terms, start, stop)
+            log_odds = -unsplit
             for a, b in ((start, i + 1), (i + 1, j + 1), (j + 1, stop)):
-                if b - a >= least:
-                    fill(one, sums, constants, shared, scratch, a, b)
-                    gain += one[0] + weights[a]
+                if b - a >= min_length:
+                    log_marginals(one, sums, constants, shared, scratch, a, b)
+                    log_odds += one[0] + weights[a]
                 elif b > a:
-                    gain = IMPOSSIBLE
-            present = gain > -40 and rng.random() * (1 + math.exp(-gain)) < 1
+                    log_odds = IMPOSSIBLE
+            present = log_odds > -40 and rng.random() * (1 + math.exp(-log_odds)) < 1
             ends[i] = ends[j] = present
             following = j if present and width else stop - 1
         if ends[i]:
@@ -219,13 +225,16 @@ def _flip(ends: Array, width: int, terms: _Terms, rng: Generator) -> None:
 @kernel
 def _values(z: Array, priors: Array, has_shared: bool) -> tuple[float, float, float]:
     """The shared parameter, the rate and their log prior."""
-    shared = 0.5
-    rate = 0.5
+    shared = UNUSED_PARAMETER
+    rate = UNUSED_PARAMETER
     log_prior = 0.0
     for j in range(len(z)):
         value = families.constrain(priors[j], z[j])[0]
         log_prior = log_prior + families.log_prior(priors[j], z[j])[0]
-        shared, rate = (value, rate) if has_shared and not j else (shared, value)
+        if has_shared and j == 0:
+            shared = value
+        else:
+            rate = value
     return shared, rate, log_prior
 
 
@@ -246,13 +255,24 @@ def _update_parameters(
             old = z[j]
             z[j] += math.exp(-power) * rng.standard_normal()
             proposed = _log_conditional(z, ends, segments, priors, has_shared)
-            z[j], current = (z[j], proposed) if current - proposed < rng.standard_exponential() else (old, current)
+            if current - proposed < rng.standard_exponential():
+                current = proposed
+            else:
+                z[j] = old
 
 
 @kernel
 def _sweeps(
-    z: Array, ends: Array, total: int, whole: float, segments: Segments, priors: Array, has_shared: bool, rng: Generator
+    z: Array,
+    ends: Array,
+    total: int,
+    redraw_probability: float,
+    segments: Segments,
+    priors: Array,
+    has_shared: bool,
+    rng: Generator,
 ) -> tuple[Array, Array]:
+    """Random-scan collapsed Gibbs sampling. Returns the parameters and the segmentation after each sweep."""
     theta = np.empty((total, len(z)))
     drawn = np.zeros((total, len(ends)), np.bool_)
     stale = True
@@ -271,10 +291,10 @@ def _sweeps(
                 _relocate(ends, terms, rng)
             elif move == _PARAMETERS:
                 _update_parameters(z, ends, segments, priors, has_shared, rng)
-            elif move != _WHOLE:
+            elif move != _REDRAW_ALL:
                 _flip(ends, 0 if move == _FLIP else int((len(ends) / 2) ** rng.random()), terms, rng)
-            elif rng.random() < whole:
-                # Forward filtering and backward sampling crosses between modes. It is quadratic, and so is rationed.
+            elif rng.random() < redraw_probability:
+                # Forward filtering and backward sampling crosses between modes. It is quadratic, and so is run rarely.
                 sums = recursions.forward(segments, shared, rate, False)
                 fresh = recursions.trace_back(segments, shared, sums, rng, 1, False)
                 for i in range(len(ends)):

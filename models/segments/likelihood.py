@@ -1,7 +1,7 @@
 """A segment model's likelihood, with the segmentation summed out."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from shiftzoo.models.core.priors import ParameterSpace
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.engines.segmentation import recursions
 from shiftzoo.models.engines.segmentation.recursions import FREE, Forward, Segments
-from shiftzoo.models.segments.families.family import SegmentFamily, Statistics
+from shiftzoo.models.segments.families.family import UNUSED_PARAMETER, SegmentFamily, Statistics
 
 # The most log marginals that are kept in tables, over all values of the shared parameter.
 _MOST_TABULATED = 20_000_000
@@ -71,7 +71,9 @@ class SegmentLikelihood(CompiledLikelihood):
 
     reads_series = False
 
-    def __init__(self, space: ParameterSpace, family: SegmentFamily, timeline: Timeline, season: Any = 0.0) -> None:
+    def __init__(
+        self, space: ParameterSpace, family: SegmentFamily, timeline: Timeline, season: Array | float = 0.0
+    ) -> None:
         self.family = family
         self.timeline = timeline
         self._season = season
@@ -82,15 +84,16 @@ class SegmentLikelihood(CompiledLikelihood):
         bounds = np.array([prior.support for prior in space.priors.values()]).reshape(-1, 2)
         super().__init__(space, _log_likelihood, timeline.y, self.segments, bool(family.shared), bounds)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type, tuple[ParameterSpace, SegmentFamily, Timeline, Array | float]]:
         # Another process must find the family's functions for itself.
         return type(self), (self.space, self.family, self.timeline, self._season)
 
     def unpack(self, theta: Array) -> tuple[Array, Array]:
-        """The shared parameter and the rate, along the last axis. One that the model lacks is a half."""
-        half = np.full(theta.shape[:-1], 0.5)
-        shared = theta[..., 0].copy() if self.family.shared else half
-        return shared, theta[..., -1].copy() if self.timeline.fixed == FREE else half
+        """The shared parameter and the rate, from the last axis. A placeholder stands for one that the model lacks."""
+        unused = np.full(theta.shape[:-1], UNUSED_PARAMETER)
+        shared = theta[..., 0].copy() if self.family.shared else unused
+        rate = theta[..., -1].copy() if self.timeline.fixed == FREE else unused
+        return shared, rate
 
     def at(self, theta: Array, reused: bool = False) -> tuple[Segments, float]:
         """The segments and the shared parameter. They are tabulated if that value of it will be ``reused``."""
@@ -158,11 +161,17 @@ def _log_likelihood(
         j = k // 2
         if j < len(gradient):
             room = min(theta[j] - bounds[j, 0], bounds[j, 1] - theta[j], 1 + abs(theta[j]))
-            # A thinned recursion is not quite smooth.
-            step = room * (1e-4 if not segments.thinned else 0.03 if j == len(theta) - 1 else 0.003)
+            # A thinned recursion is not quite smooth, and so needs longer steps.
+            if not segments.thinned:
+                step = room * 1e-4
+            elif j == len(theta) - 1:
+                step = room * 0.03
+            else:
+                step = room * 0.003
             point[j] += step * (1 - 2 * (k % 2))
-        rate = point[-1] if segments.fixed == FREE else 0.5
-        values[k] = recursions.forward(segments, point[0] if has_shared else 0.5, rate, False).log_evidence
+        rate = point[-1] if segments.fixed == FREE else UNUSED_PARAMETER
+        shared = point[0] if has_shared else UNUSED_PARAMETER
+        values[k] = recursions.forward(segments, shared, rate, False).log_evidence
         if k % 2:
             gradient[j] = (values[k - 1] - values[k]) / (2 * step)
     return values[-1]

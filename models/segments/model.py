@@ -1,15 +1,16 @@
 """Any number of changes: in a mean, a line, a rate, a proportion, a variance or a regression."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from shiftzoo.models.core.errors import InputError, number_between, one_of
 from shiftzoo.models.core.model import Option
 from shiftzoo.models.core.priors import Overrides
 from shiftzoo.models.core.series import as_series, future_labels
-from shiftzoo.models.core.series.counts import as_counts, counts_out_of, later_amounts
+from shiftzoo.models.core.series.counts import CountsOutOf, as_counts, counts_out_of, later_amounts
 from shiftzoo.models.core.series.factors import (
     align_factors,
     carried_caveat,
@@ -18,8 +19,9 @@ from shiftzoo.models.core.series.factors import (
     refuse_collinear,
     refuse_repeats,
 )
+from shiftzoo.models.core.types import Harmonics, Holidays, Periods, SeriesLike, TableLike, WildPoints
 from shiftzoo.models.engines.numerics import Array, Draws
-from shiftzoo.models.segments.base import SegmentModel
+from shiftzoo.models.segments.base import CommonArguments, SegmentModel
 from shiftzoo.models.segments.families.counts import BinomialFamily, NegativeBinomialFamily, PoissonFamily
 from shiftzoo.models.segments.families.line import LineFamily
 from shiftzoo.models.segments.families.mean import MeanFamily
@@ -115,28 +117,28 @@ class SegmentedTrend(SegmentModel):
 
     def __init__(
         self,
-        y: Any,
+        y: SeriesLike,
         n_changes: int | None = None,
         *,
         centre: float | None = None,
         reach: float | None = None,
         span: float | None = None,
         min_length: int = 1,
-        season: Any = None,
-        harmonics: Any = None,
-        holidays: Any = None,
+        season: Periods = None,
+        harmonics: Harmonics = None,
+        holidays: Holidays = None,
         elapsed: bool = False,
-        outliers: Any = "auto",
+        outliers: WildPoints = "auto",
         priors: Overrides = None,
     ) -> None:
-        common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
+        common = CommonArguments(n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
         line = {"centre": centre, "reach": reach, "span": span}
-        self._build(as_series(y, least=3), self.family, {}, *common, **line)
+        self._build(as_series(y, least=3), self.family, {}, common, **line)
         least = {"centre": -np.inf, "reach": 0, "span": 0}
         given = {name: number_between(name, value, least[name]) for name, value in line.items() if value is not None}
         self._family.line = self._family.line._replace(**given)
 
-    def resolved_arguments(self) -> dict[str, Any]:
+    def resolved_arguments(self) -> dict[str, object]:
         return super().resolved_arguments() | self._family.line._asdict()
 
 
@@ -145,7 +147,7 @@ class _CountModel(SegmentModel):
 
     kind = "counts"
 
-    def _checked(self, counts: Any, given: Any, name: str) -> tuple[pd.Series, Any, Array]:
+    def _checked(self, counts: SeriesLike, given: SeriesLike | None, name: str) -> CountsOutOf:
         """The counts, the argument as it is kept, and its values. Where it is zero, nothing was seen."""
         [what] = self.forecast_inputs
         checked = counts_out_of(as_counts(counts, name, "for shares or amounts use MeanShift"), given, what)
@@ -162,9 +164,10 @@ class _CountModel(SegmentModel):
         offset = 0.5 + 2 / (1 + self.y.mean())
         return np.log((self.y + offset) / np.where(per > 0, per, np.nan)).mask(self._spikes)
 
-    def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:
-        """By default the last observed one goes on."""
-        [what], labels = self.forecast_inputs, future_labels(self.y.index, h)
+    def _future(self, h: int, **given: SeriesLike | TableLike) -> tuple[pd.Index, Draws]:
+        """By default the last observed exposure or number of trials goes on."""
+        [what] = self.forecast_inputs
+        labels = future_labels(self.y.index, h)
         return labels, {what: later_amounts(given.get(what, self._family.known[what][-1]), labels, what)}
 
 
@@ -217,24 +220,24 @@ class RateShift(_CountModel):
 
     def __init__(
         self,
-        counts: Any,
-        exposure: Any = None,
+        counts: SeriesLike,
+        exposure: float | SeriesLike | None = None,
         noise: str = "poisson",
         *,
         n_changes: int | None = None,
         min_length: int = 1,
-        season: Any = None,
-        harmonics: Any = None,
-        holidays: Any = None,
+        season: Periods = None,
+        harmonics: Harmonics = None,
+        holidays: Holidays = None,
         elapsed: bool = False,
-        outliers: Any = None,
+        outliers: WildPoints = None,
         priors: Overrides = None,
     ) -> None:
-        common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
+        common = CommonArguments(n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
         y, exposure, per = self._checked(counts, exposure, "counts")
         poisson = one_of("noise", noise, ("poisson", "negative-binomial")) == "poisson"
         family = PoissonFamily if poisson else NegativeBinomialFamily
-        self._build(y, family, {"exposure": per}, *common, exposure=exposure, noise=noise)
+        self._build(y, family, {"exposure": per}, common, exposure=exposure, noise=noise)
 
 
 class ProportionShift(_CountModel):
@@ -277,21 +280,21 @@ class ProportionShift(_CountModel):
 
     def __init__(
         self,
-        successes: Any,
-        trials: Any = 1,
+        successes: SeriesLike,
+        trials: int | SeriesLike = 1,
         *,
         n_changes: int | None = None,
         min_length: int = 1,
-        season: Any = None,
-        harmonics: Any = None,
-        holidays: Any = None,
+        season: Periods = None,
+        harmonics: Harmonics = None,
+        holidays: Holidays = None,
         elapsed: bool = False,
-        outliers: Any = None,
+        outliers: WildPoints = None,
         priors: Overrides = None,
     ) -> None:
-        common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
+        common = CommonArguments(n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
         y, trials, per = self._checked(successes, trials, "successes")
-        self._build(y, self.family, {"trials": per}, *common, trials=trials)
+        self._build(y, self.family, {"trials": per}, common, trials=trials)
 
 
 class VarianceShift(SegmentModel):
@@ -338,32 +341,32 @@ class VarianceShift(SegmentModel):
 
     def __init__(
         self,
-        returns: Any,
+        returns: SeriesLike,
         n_changes: int | None = None,
         *,
         centre: float = 0.0,
         min_length: int = 1,
-        season: Any = None,
-        harmonics: Any = None,
-        holidays: Any = None,
+        season: Periods = None,
+        harmonics: Harmonics = None,
+        holidays: Holidays = None,
         elapsed: bool = False,
-        outliers: Any = None,
+        outliers: WildPoints = None,
         priors: Overrides = None,
     ) -> None:
-        common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
+        common = CommonArguments(n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
         y = as_series(returns, name="returns")
         self._centre = number_between("centre", centre, -np.inf)
         if not 1e-100 < (y - centre).abs().max() < 1e100:
             raise InputError(
                 f"returns that are at most {(y - centre).abs().max():g} from their centre have no variance to fit"
             )
-        self._build(y, self.family, {"centre": np.full(len(y), self._centre)}, *common, centre=centre)
+        self._build(y, self.family, {"centre": np.full(len(y), self._centre)}, common, centre=centre)
 
     def _for_season(self) -> pd.Series:
         squares = (self.y - self._centre) ** 2
         return np.log(squares + 0.2 * squares[squares > 0].median()).mask(self._spikes)
 
-    def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:
+    def _future(self, h: int, **given: SeriesLike | TableLike) -> tuple[pd.Index, Draws]:
         return future_labels(self.y.index, h), {"centre": np.full(h, self._centre)}
 
 
@@ -418,34 +421,34 @@ class RegressionShift(SegmentModel):
 
     def __init__(
         self,
-        y: Any,
-        factors: Any,
+        y: SeriesLike,
+        factors: TableLike,
         n_changes: int | None = None,
         *,
-        coefficient_prior: tuple[Any, Any] | None = None,
+        coefficient_prior: tuple[ArrayLike, ArrayLike] | None = None,
         min_length: int = 1,
-        season: Any = None,
-        harmonics: Any = None,
-        holidays: Any = None,
+        season: Periods = None,
+        harmonics: Harmonics = None,
+        holidays: Holidays = None,
         elapsed: bool = False,
-        outliers: Any = None,
+        outliers: WildPoints = None,
         priors: Overrides = None,
     ) -> None:
-        common = (n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
+        common = CommonArguments(n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
         y = as_series(y, least=4)
-        factors = factor_table(factors)
-        if not factors:
+        table = factor_table(factors)
+        if not table:
             raise InputError("RegressionShift needs factors (--factors); with none, use MeanShift or SegmentedTrend")
-        refuse_repeats(["intercept", "sigma", "start", "end", "points", *factors], "factors and built-in names")
-        self.factors, filled = align_factors(factors, y)
+        refuse_repeats(["intercept", "sigma", "start", "end", "points", *table], "factors and built-in names")
+        self.factors, filled = align_factors(table, y)
         design = np.column_stack([np.ones(len(y)), self.factors])
         if y.count() < design.shape[1] + 2:
             raise InputError(
                 f"{y.count()} observed points are too few for {design.shape[1]} coefficients and a variance"
             )
-        refuse_collinear(np.diff(design[y.notna(), 1:], axis=0), [f"the factor {name!r}" for name in factors])
-        self._build(y, self.family, {"design": design}, *common, factors=factors, coefficient_prior=coefficient_prior)
-        self.coords["factor"] = pd.Index(["intercept", *factors], name="factor")
+        refuse_collinear(np.diff(design[y.notna(), 1:], axis=0), [f"the factor {name!r}" for name in table])
+        self._build(y, self.family, {"design": design}, common, factors=table, coefficient_prior=coefficient_prior)
+        self.coords["factor"] = pd.Index(["intercept", *table], name="factor")
         if coefficient_prior is not None:
             centre, root = (np.asarray(part, dtype=float) for part in coefficient_prior)
             if (centre.shape, root.shape) != (self._family.centre.shape, self._family.root.shape):
@@ -457,10 +460,10 @@ class RegressionShift(SegmentModel):
         if filled.any():
             self.add_caveat(carried_caveat(filled))
 
-    def resolved_arguments(self) -> dict[str, Any]:
+    def resolved_arguments(self) -> dict[str, object]:
         return super().resolved_arguments() | {"coefficient_prior": (self._family.centre, self._family.root)}
 
-    def truncated(self, stop: int, **changes: Any) -> Self:
+    def truncated(self, stop: int, **changes: object) -> Self:
         return super().truncated(stop, **({"factors": self.factors} | changes))
 
     def _for_season(self) -> pd.Series:
@@ -469,6 +472,6 @@ class RegressionShift(SegmentModel):
         design = self._known["design"]
         return y - design @ np.linalg.lstsq(design[y.notna()], y.dropna())[0]
 
-    def _future(self, h: int, **given: Any) -> tuple[pd.Index, Draws]:
+    def _future(self, h: int, **given: SeriesLike | TableLike) -> tuple[pd.Index, Draws]:
         labels, values = future_factors(self.arguments["factors"], self.factors, h, given.get("factors"))
         return labels, {"design": np.column_stack([np.ones(h), values])}

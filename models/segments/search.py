@@ -1,12 +1,12 @@
 """Changes in the mean by least squares, with their number chosen by description length."""
 
 import heapq
-from typing import Any
 
 import numpy as np
 
 from shiftzoo.models.core.errors import InputError, one_of, whole_number
 from shiftzoo.models.core.series import as_series, labels_at
+from shiftzoo.models.core.types import Label, SeriesLike
 from shiftzoo.models.engines.numerics import Array, kernel, vector_kernel
 from shiftzoo.models.engines.numerics.lanes import WIDTH, at_least, greatest, load, spread
 
@@ -14,7 +14,7 @@ from shiftzoo.models.engines.numerics.lanes import WIDTH, at_least, greatest, lo
 _ROUNDING = 1e-12
 
 
-def mdl_changepoints(y: Any, n_changes: int | None = None, search: str = "greedy") -> list[Any]:
+def mdl_changepoints(y: SeriesLike, n_changes: int | None = None, search: str = "greedy") -> list[Label]:
     """Changes in the mean by least squares.
 
     Parameters
@@ -54,12 +54,12 @@ def mdl_changepoints(y: Any, n_changes: int | None = None, search: str = "greedy
 
 
 def greedy_search(values: Array, n_changes: int | None) -> tuple[list[int], float]:
-    """Where each segment but the last stops, and the squared error."""
+    """Binary segmentation. Returns where each segment but the last stops, and the squared error."""
     count = len(values)
     sums = np.r_[0.0, values.cumsum()]
     splits: list[tuple[float, int, int, int]] = []
 
-    def offer(start: int, stop: int) -> None:
+    def push_best_split(start: int, stop: int) -> None:
         if stop - start > 1:
             left = np.arange(1, stop - start)
             excess = sums[start + 1 : stop] - sums[start] - left * (sums[stop] - sums[start]) / (stop - start)
@@ -67,7 +67,7 @@ def greedy_search(values: Array, n_changes: int | None) -> tuple[list[int], floa
             at = int(np.argmax(gains >= gains.max() * (1 - 1e-10)))
             heapq.heappush(splits, (-gains[at], start + 1 + at, start, stop))
 
-    offer(0, count)
+    push_best_split(0, count)
     stops = list[int]()
     errors = [float(values.var()) * count]
     best = 0
@@ -75,9 +75,10 @@ def greedy_search(values: Array, n_changes: int | None) -> tuple[list[int], floa
         loss, at, start, stop = heapq.heappop(splits)
         stops.append(at)
         errors.append(max(errors[-1] + loss, 0.0))
-        offer(start, at)
-        offer(at, stop)
-        if n_changes is not None or _length(count, len(stops), errors[-1]) < _length(count, best, errors[best]):
+        push_best_split(start, at)
+        push_best_split(at, stop)
+        shortest = _description_length(count, best, errors[best])
+        if n_changes is not None or _description_length(count, len(stops), errors[-1]) < shortest:
             best = len(stops)
         elif len(stops) > 2 * best + 10:
             # It looks well past the best so far, since half of an excursion alone gains little.
@@ -90,7 +91,7 @@ def _most_changes(count: int) -> int:
     return max(count // 4, 1 if count > 2 else 0)
 
 
-def _length(count: int, changes: int, error: float) -> float:
+def _description_length(count: int, changes: int, error: float) -> float:
     return count / 2 * np.log(max(error / count, _ROUNDING)) + (changes + 0.5) * np.log(count)
 
 
@@ -108,7 +109,8 @@ def _optimal_count(values: Array) -> list[int]:
         return stops, values @ values - np.sum(np.diff(sums[edges]) ** 2 / np.diff(edges))
 
     def length(solution: tuple[list[int], float]) -> float:
-        return _length(count, len(solution[0]), solution[1]) if len(solution[0]) <= _most_changes(count) else np.inf
+        stops, error = solution
+        return _description_length(count, len(stops), error) if len(stops) <= _most_changes(count) else np.inf
 
     greedy = greedy_search(values, None)
     none = (list[int](), float(values @ values))
@@ -118,7 +120,7 @@ def _optimal_count(values: Array) -> list[int]:
     while pending:
         coarse, fine = pending.pop()
         between = len(fine[0]) - len(coarse[0])
-        if between > 1 and _length(count, len(coarse[0]) + 1, fine[1]) < length(best):
+        if between > 1 and _description_length(count, len(coarse[0]) + 1, fine[1]) < length(best):
             middle = solve((coarse[1] - fine[1]) / between)
             if len(coarse[0]) < len(middle[0]) < len(fine[0]):
                 best = min(best, middle, key=length)
@@ -147,7 +149,10 @@ def _fill_fits(out: Array, sums: Array, last: float) -> None:
 
 @kernel
 def _best_scores(sums: Array, changes: int, penalty: float) -> Array:
-    """The most explained squares before each start, a row for each number of changes so far."""
+    """Dynamic programming: segment neighbourhood for a given number of changes, and otherwise PELT.
+
+    Returns the largest explained sum of squares before each start, with a row for each number of changes so far.
+    """
     count = len(sums) - 1
     oldest = 0
     scores = np.full((max(changes + 1, 1), count + WIDTH), -np.inf)

@@ -3,7 +3,7 @@
 Log-gamma terms are joined as logs of ratios, which keep their digits however large the totals are.
 """
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from scipy import special
@@ -17,11 +17,15 @@ from shiftzoo.models.core.residuals import Regimes, Residuals, normal_log_likeli
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, inlined, vector_kernel
 from shiftzoo.models.engines.numerics.vector_math import log, stirling_remainder
 from shiftzoo.models.segments.families.family import (
+    PRUNING_MARGIN,
     Layout,
     SegmentFamily,
     Statistics,
     running_sums,
 )
+
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
 
 
 @inlined
@@ -42,7 +46,7 @@ def _log_gamma(x: float) -> float:
 
 @vector_kernel
 def _poisson(out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int) -> None:
-    """Exposure is in expected counts, so that rates are near one."""
+    """The gamma-Poisson log marginal likelihood. Exposure is in expected counts, so that rates are near one."""
     shape = constants[0]
     rate = constants[1]
     prior = shape * (log(shape / rate) - 1) + stirling_remainder(shape)
@@ -55,6 +59,7 @@ def _poisson(out: Array, sums: Array, constants: Array, shared: float, scratch: 
 
 @vector_kernel
 def _binomial(out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int) -> None:
+    """The beta-binomial log marginal likelihood."""
     prior = _log_beta(constants[0], constants[1])
     for i in range(len(out)):
         start = np.uint64(first) + np.uint64(i)
@@ -73,13 +78,14 @@ def _prepare_negative_binomial(sums: Array, constants: Array, shared: float, scr
     scratch[0, 0] = 0.0
     for t in range(sums.shape[1] - 1):
         scratch[0, t + 1] = scratch[0, t] + terms[t]
-    return 100.0
+    return PRUNING_MARGIN
 
 
 @vector_kernel
 def _negative_binomial(
     out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int
 ) -> None:
+    """The beta-negative-binomial log marginal likelihood, given the size ``shared``."""
     shape = constants[0]
     weight = 1 + shared * constants[1]
     prior = _log_beta(shape, weight)
@@ -94,11 +100,11 @@ class _CountFamily(SegmentFamily):
     advice: ClassVar[dict[str, str]]
 
     def _moments(self, per: Array) -> tuple[float, float]:
-        """The mean of the counts over ``per``, and a variance for its prior: four times that of single points."""
+        """The counts' mean for each unit of ``per``, and a prior variance of four times that of single points."""
         mean = max(self.values.sum(), 0.5) / per.sum()
         return mean, 4 * max(np.average((self.values / per - mean) ** 2, weights=per), 1e-12 * mean**2)
 
-    def residuals(self, number: Array, estimates: Draws, season: Any, shared: float) -> Residuals:
+    def residuals(self, number: Array, estimates: Draws, season: Array, shared: float) -> Residuals:
         distribution = self.distribution(estimates, self.known | {"season": season}, np.asarray(shared))
         values = self._stabilised(season)
         regimes = Regimes(number, values, False, normal_log_likelihood(within_regimes(values, number)), number[-1] + 2)
@@ -106,8 +112,8 @@ class _CountFamily(SegmentFamily):
         scores = super().residuals(number, estimates, season, shared).scores
         return Residuals(scores, self.advice, misfits, regimes)
 
-    def _stabilised(self, season: Any) -> Array:
-        """On a scale where the noise is about normal, and the same at any level."""
+    def _stabilised(self, season: Array) -> Array:
+        """The counts after Anscombe's transform, under which the noise is about normal and the same at any level."""
         per = self.known["exposure"] * np.exp(season)
         # So that a point with next to no exposure sits at the overall rate.
         return np.sqrt((self.values + 3 / 8) / (per + 3 / 8 * per.sum() / max(self.values.sum(), 1.0)))
@@ -130,7 +136,7 @@ class PoissonFamily(_CountFamily):
         self._log_factorials = special.gammaln(self.values + 1)
         return {"segment_rate": gamma(shape, shape / mean)}
 
-    def statistics(self, season: Any) -> Statistics:
+    def statistics(self, season: Array | float) -> Statistics:
         expected = self._mean * self.known["exposure"] * np.exp(season)
         prior = self.priors["segment_rate"]
         sums = running_sums(self.values, expected, self.values * np.log(expected) - self._log_factorials)
@@ -143,7 +149,7 @@ class PoissonFamily(_CountFamily):
     def draw_from_prior(self, count: int, shared: Array, rng: Generator) -> Draws:
         return {"rate": self.priors["segment_rate"].draw(count, rng)[:, 0]}
 
-    def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
+    def distribution(self, paths: Draws, known: Draws, shared: Array) -> "rv_frozen":
         return stats.poisson(paths["rate"] * known["exposure"] * np.exp(known["season"]))
 
     def declare(self, data: Observed, layout: Layout) -> None:
@@ -177,7 +183,7 @@ class NegativeBinomialFamily(PoissonFamily):
         excess = max(moves.mean() - self._mean, 0.1 * self._mean)
         return {"size": log_normal(self._mean**2 / excess, 1.5)} | priors
 
-    def statistics(self, season: Any) -> Statistics:
+    def statistics(self, season: Array | float) -> Statistics:
         exposure = self.known["exposure"] * np.exp(season)
         prior = self.priors["segment_rate"]
         sums = np.vstack(
@@ -208,7 +214,7 @@ class NegativeBinomialFamily(PoissonFamily):
     def free_variables(self, parameters: Draws, shared: Array, rng: Generator) -> Draws:
         return {"p": shared / (shared + parameters["rate"])}
 
-    def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
+    def distribution(self, paths: Draws, known: Draws, shared: Array) -> "rv_frozen":
         return stats.nbinom(shared * known["exposure"] * np.exp(known["season"]), shared / (shared + paths["rate"]))
 
     def declare(self, data: Observed, layout: Layout) -> None:
@@ -240,7 +246,7 @@ class BinomialFamily(_CountFamily):
         weight = max(mean * (1 - mean) / variance - 1, 0.5 / np.clip(min(mean, 1 - mean), 0.1, 0.5))
         return {"segment_probability": beta(max(weight * mean, 0.5), max(weight * (1 - mean), 0.5))}
 
-    def statistics(self, season: Any) -> Statistics:
+    def statistics(self, season: Array | float) -> Statistics:
         failures = self.known["trials"] - self.values
         prior = self.priors["segment_probability"]
         ways = -np.log1p(self.known["trials"]) - special.betaln(self.values + 1, failures + 1)
@@ -253,7 +259,7 @@ class BinomialFamily(_CountFamily):
     def draw_from_prior(self, count: int, shared: Array, rng: Generator) -> Draws:
         return {"probability": self.priors["segment_probability"].draw(count, rng)[:, 0]}
 
-    def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
+    def distribution(self, paths: Draws, known: Draws, shared: Array) -> "rv_frozen":
         return stats.binom(known["trials"].astype(np.int64), paths["probability"])
 
     def declare(self, data: Observed, layout: Layout) -> None:
@@ -261,5 +267,5 @@ class BinomialFamily(_CountFamily):
 
         proportion_shift(data, self.priors, layout)
 
-    def _stabilised(self, season: Any) -> Array:
+    def _stabilised(self, season: Array) -> Array:
         return np.arcsin(np.sqrt((self.values + 3 / 8) / (self.known["trials"] + 3 / 4)))

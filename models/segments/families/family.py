@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,20 @@ from shiftzoo.models.core.priors.improper import refuse_improper
 from shiftzoo.models.core.residuals import Residuals
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 
-_PRUNING_MARGIN = 100.0
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+    from scipy.stats.distributions import rv_frozen
+
+# How far, in log probability, a segment's start must fall behind to be pruned, where no bound is proven.
+PRUNING_MARGIN = 100.0
+# Stands in for a shared parameter or a rate of changes that the model lacks. It is valid as either.
+UNUSED_PARAMETER = 0.5
+_FAMILY_CODES = {
+    "Normal": families.NORMAL,
+    "Gamma": families.GAMMA,
+    "InverseGamma": families.INVERSE_GAMMA,
+    "Beta": families.BETA,
+}
 
 
 class Statistics(NamedTuple):
@@ -25,11 +38,11 @@ class Statistics(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What a family's declaration gets besides the data, for the observed points. The first two are tensors."""
+    """What a family's declaration gets besides the data, for the observed points."""
 
-    first: Any  # the first point of each one's segment
-    shared: Any
-    known: dict[str, Any]
+    first: "TensorVariable"  # the first point of each one's segment
+    shared: "TensorVariable"  # None if the family has no shared parameter
+    known: dict[str, "Array | TensorVariable"]
     owners: Array  # for each time, the observed point whose segment it shares
 
 
@@ -51,7 +64,7 @@ def running_sums(*terms: Array) -> Array:
 
 @kernel
 def _nothing_to_prepare(sums: Array, constants: Array, shared: float, scratch: Array, whole: bool) -> float:
-    return _PRUNING_MARGIN
+    return PRUNING_MARGIN
 
 
 class SegmentFamily(ABC):
@@ -96,7 +109,7 @@ class SegmentFamily(ABC):
         """The model puts any overrides in their place, in ``priors``."""
 
     @abstractmethod
-    def statistics(self, season: Any) -> tuple[Array, Array]:
+    def statistics(self, season: Array | float) -> tuple[Array, Array]:
         """The running sums of the sufficient statistics, and a vector of constants. ``season`` may be zero."""
 
     @abstractmethod
@@ -104,7 +117,7 @@ class SegmentFamily(ABC):
         """The parameters of each segment ``[start, stop)`` from their posterior: for an empty one, the prior."""
 
     @abstractmethod
-    def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
+    def distribution(self, paths: Draws, known: Draws, shared: Array) -> "rv_frozen":
         """The frozen SciPy distribution of the observations. Its arguments broadcast against each other."""
 
     @abstractmethod
@@ -160,18 +173,11 @@ class SegmentFamily(ABC):
     def non_conjugate_prior(self) -> str | None:
         for name, family in self.conjugate.items():
             prior = self.priors[name]
-            wanted = {
-                "Normal": families.NORMAL,
-                "Gamma": families.GAMMA,
-                "InverseGamma": families.INVERSE_GAMMA,
-                "Beta": families.BETA,
-            }[family]
-            if (
-                prior.family != wanted
-                or (family != "Normal" and prior.shift)
-                or (family == "Beta" and prior.scale != 1)
-            ):
-                return f"it needs {'an' if family[0] == 'I' else 'a'} {family} prior for {name}"
+            is_shifted = family != "Normal" and prior.shift
+            is_stretched = family == "Beta" and prior.scale != 1
+            if prior.family != _FAMILY_CODES[family] or is_shifted or is_stretched:
+                article = "an" if family[0] == "I" else "a"
+                return f"it needs {article} {family} prior for {name}"
         return None
 
     def draw_from_prior(self, count: int, shared: Array, rng: Generator) -> Draws:
@@ -182,12 +188,15 @@ class SegmentFamily(ABC):
         """Of the segment that holds the last point, which is at ``time``."""
         return {name: draws[name][:, -1] for name in self.dimensions()}
 
-    def predict(self, parameters: Draws, at: Array, fresh: Array, shared: Array) -> Any:
+    def predict(self, parameters: Draws, at: Array, fresh: Array, shared: Array) -> "rv_frozen":
         """The distribution of the observed points ``at``, given those before. ``fresh`` marks a segment's first."""
-        known: dict[str, Any] = {name: values[at] for name, values in self.known.items()} | {"season": 0.0}
+        known: dict[str, Any] = {name: values[at] for name, values in self.known.items()}
+        known["season"] = 0.0
         return self.distribution(self.paths(parameters, known), known, shared)
 
-    def observe(self, paths: Draws, known: Draws, shared: Array, fresh: Array, error: Any, rng: Generator) -> Array:
+    def observe(
+        self, paths: Draws, known: Draws, shared: Array, fresh: Array, error: Array | float, rng: Generator
+    ) -> Array:
         """New observations, (draws, points). ``error`` is the last one's gap from its mean, for noise with memory."""
         return np.asarray(self.distribution(paths, known, shared).rvs(fresh.shape, rng), dtype=float)
 
@@ -197,7 +206,7 @@ class SegmentFamily(ABC):
         """The log likelihood of the observed points, and its gradient and information in the season's weights."""
         raise NotImplementedError
 
-    def residuals(self, number: Array, estimates: Draws, season: Any, shared: float) -> Residuals:
+    def residuals(self, number: Array, estimates: Draws, season: Array, shared: float) -> Residuals:
         """For the observed points, given the ``number`` of each one's regime and the paths that it reports."""
         distribution = self.distribution(estimates, self.known | {"season": season}, np.asarray(shared))
         through = distribution.cdf(self.values)
@@ -205,12 +214,13 @@ class SegmentFamily(ABC):
         below = distribution.cdf(self.values - 1) if hasattr(distribution.dist, "pmf") else through
         return Residuals(quantile_residuals(below, through, (self.values - distribution.mean()) / sd))
 
-    def second_opinion(self, season: Any, shared: float) -> Statistics | None:
+    def second_opinion(self, season: Array | float, shared: float) -> Statistics | None:
         """The statistics under a prior that expects small changes, where the default may be vague."""
         return None
 
 
-def gaussian_season_terms(errors: Array, waves: Array, sd: Any) -> tuple[float, Array, Array]:
+def gaussian_season_terms(errors: Array, waves: Array, sd: Array | float) -> tuple[float, Array, Array]:
+    """`SegmentFamily.season_terms` for independent normal errors."""
     errors = errors / sd
     waves = waves / np.reshape(sd, (-1, 1))
-    return -0.5 * errors @ errors, errors @ waves, waves.T @ waves
+    return float(-0.5 * errors @ errors), errors @ waves, waves.T @ waves

@@ -6,7 +6,7 @@ inverse gamma's two parameters, and the prior precisions of the start and the sl
 
 import math
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -25,6 +25,9 @@ from shiftzoo.models.segments.families.family import (
     Stretches,
     gaussian_season_terms,
 )
+
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
 
 _ONE = np.uint64(1)
 # The rows after the sums.
@@ -50,7 +53,11 @@ class LinePrior(NamedTuple):
 def _normal_equations(
     sums: Array, prior: tuple[float, ...], s: np.uint64, stop: np.uint64, rho: float
 ) -> tuple[float, float, float, float, float, float]:
-    """For the line's start and slope: the precision's three entries, the two means, and the variance's scale."""
+    """The normal equations for a line's start and slope, after the Prais-Winsten transform.
+
+    Returns the precision's three entries, the two posterior means, and the variance's posterior scale. Among the sums,
+    ``g`` is a gap between times, ``x`` the earlier time, ``d`` the step in the value, and ``y`` the earlier value.
+    """
     e = stop - _ONE
     r = 1 - rho
     first = 1 - rho * rho
@@ -85,6 +92,7 @@ def _normal_equations(
 def _log_marginals(
     out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int
 ) -> None:
+    """The normal-inverse-gamma log marginal likelihood of a line, given the autocorrelation ``shared``."""
     origin = np.uint64(first)
     end = np.uint64(stop)
     prior = (constants[0], constants[1], constants[2], constants[3])
@@ -92,8 +100,10 @@ def _log_marginals(
     for i in range(len(out)):
         start = origin + np.uint64(i)
         a11, a12, a22, _, _, scale = _normal_equations(sums, prior, start, end, shared)
-        spread = 0.5 * log((a11 * a22 - a12 * a12) / stationary)
-        out[i] = sums[_BY_LENGTH, end - start] - spread - (prior[0] + 0.5 * np.int32(end - start)) * log(scale)
+        half_log_determinant = 0.5 * log((a11 * a22 - a12 * a12) / stationary)
+        out[i] = (
+            sums[_BY_LENGTH, end - start] - half_log_determinant - (prior[0] + 0.5 * np.int32(end - start)) * log(scale)
+        )
 
 
 @kernel
@@ -113,9 +123,10 @@ def _draw(sums: Array, constants: Array, starts: Array, stops: Array, rho: Array
                 sums, prior, np.uint64(starts[i]), np.uint64(stops[i]), rho[i]
             )
         sigma = math.sqrt(scale / rng.standard_gamma(prior[0] + (stops[i] - starts[i]) / 2))
-        tilt = sigma * rng.standard_normal() / math.sqrt(a22 - a12 * a12 / a11)
-        out[0, i] = height - a12 / a11 * tilt + sigma * rng.standard_normal() / math.sqrt(a11)
-        out[1, i], out[2, i] = slope + tilt, sigma
+        slope_error = sigma * rng.standard_normal() / math.sqrt(a22 - a12 * a12 / a11)
+        out[0, i] = height - a12 / a11 * slope_error + sigma * rng.standard_normal() / math.sqrt(a11)
+        out[1, i] = slope + slope_error
+        out[2, i] = sigma
     return out
 
 
@@ -127,9 +138,9 @@ def _steepness(values: Array, times: Array, noise: float) -> float:
         late = at[max(len(at) // 4, 1) :]
         if len(early):
             gaps = times[late] - times[early]
-            squares.append(
-                np.median((values[late] - values[early]) / gaps) ** 2 - 4 * (noise / gaps.mean()) ** 2 / len(at)
-            )
+            slope = np.median((values[late] - values[early]) / gaps)
+            slope_variance = 4 * (noise / gaps.mean()) ** 2 / len(at)
+            squares.append(slope**2 - slope_variance)
     return float(np.sqrt(max(np.mean(squares), 1e-200)))
 
 
@@ -157,18 +168,17 @@ class LineFamily(SegmentFamily):
             "variance": inverse_gamma(_SHAPE, _SHARE * noise**2),
         }
 
-    def statistics(self, season: Any) -> Statistics:
+    def statistics(self, season: Array | float) -> Statistics:
         centre, reach, span = self.line
         return self._statistics(self.values - season - centre, reach**-2, (span / reach) ** 2)
 
-    def second_opinion(self, season: Any, shared: float) -> Statistics:
+    def second_opinion(self, season: Array | float, shared: float) -> Statistics:
         """Each segment's line is within a few sigmas of the whole series' own."""
         times = self.known["time"]
-        return self._statistics(
-            within_regimes(self.values - season, np.zeros(len(times), int), times), 1 / 4, (times[-1] / 4) ** 2
-        )
+        detrended = within_regimes(self.values - season, np.zeros(len(times), int), times)
+        return self._statistics(detrended, 1 / 4, (times[-1] / 4) ** 2)
 
-    def _statistics(self, centred: Array, start: float, slope: float) -> Statistics:
+    def _statistics(self, centred: Array, start_precision: float, slope_precision: float) -> Statistics:
         values = centred / self._scale
         times = self.known["time"]
         variance = self.priors["variance"]
@@ -180,10 +190,15 @@ class LineFamily(SegmentFamily):
         half = np.arange(len(values) + 1) / 2
         terms = [g, x, d, y, g * g, g * x, g * d, g * y, x * x, x * d, x * y, d * d, d * y, y * y]
         np.cumsum(terms, axis=1, out=sums[:_TIME, 1:-1])
-        sums[_TIME, :-1], sums[_VALUE, :-1], shape, scale = times, values, variance.a, variance.scale / self._scale**2
+        sums[_TIME, :-1] = times
+        sums[_VALUE, :-1] = values
+        shape = variance.a
+        scale = variance.scale / self._scale**2
         sums[_BY_LENGTH] = special.gammaln(shape + half) - half * np.log(2 * np.pi * self._scale**2)
-        sums[_BY_LENGTH] += shape * np.log(scale) + np.log(start * slope) / 2 - special.gammaln(shape)
-        return Statistics(sums, np.array([shape, scale, start, slope], dtype=float))
+        sums[_BY_LENGTH] += (
+            shape * np.log(scale) + np.log(start_precision * slope_precision) / 2 - special.gammaln(shape)
+        )
+        return Statistics(sums, np.array([shape, scale, start_precision, slope_precision], dtype=float))
 
     def draw(self, statistics: Statistics, starts: Array, stops: Array, shared: Array, rng: Generator) -> Draws:
         start, slope, sigma = self._scale * _draw(*statistics, starts, stops, np.ascontiguousarray(shared), rng)
@@ -231,16 +246,18 @@ class LineFamily(SegmentFamily):
         sigma = draws["sigma"][:, -1]
         return {"start": start, "slope": draws["last_slope"], "sigma": sigma, "origin": np.full(len(start), time)}
 
-    def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
+    def distribution(self, paths: Draws, known: Draws, shared: Array) -> "rv_frozen":
         """Of a point whose predecessor is not known."""
         return stats.norm(paths["mean"] + known["season"], paths["sigma"] / np.sqrt(1 - shared**2))
 
-    def predict(self, parameters: Draws, at: Array, fresh: Array, shared: Array) -> Any:
+    def predict(self, parameters: Draws, at: Array, fresh: Array, shared: Array) -> "rv_frozen":
         now, before = (self.paths(parameters, {"time": self.known["time"][t]})["mean"] for t in (at, at - 1))
         carried = np.where(fresh, 0.0, shared * (self.values[at - 1] - before))
         return stats.norm(now + carried, parameters["sigma"] / np.sqrt(1 - fresh * shared**2))
 
-    def observe(self, paths: Draws, known: Draws, shared: Array, fresh: Array, error: Any, rng: Generator) -> Array:
+    def observe(
+        self, paths: Draws, known: Draws, shared: Array, fresh: Array, error: Array | float, rng: Generator
+    ) -> Array:
         noise = paths["sigma"] * rng.standard_normal(fresh.shape) / np.sqrt(1 - fresh * shared**2)
         for t in range(fresh.shape[1]):
             noise[:, t] = error = noise[:, t] + ~fresh[:, t] * shared[:, 0] * error
@@ -261,21 +278,21 @@ class LineFamily(SegmentFamily):
         both[1:] -= (shared * ~fresh[1:])[:, None] * both[:-1]
         return gaussian_season_terms(both[:, 0], both[:, 1:], paths["sigma"] / np.sqrt(1 - fresh * shared**2))
 
-    def residuals(self, number: Array, estimates: Draws, season: Any, shared: float) -> Residuals:
+    def residuals(self, number: Array, estimates: Draws, season: Array, shared: float) -> Residuals:
         values = self.values - season
         errors = within_regimes(values, number, self.known["time"])
         sizes = np.bincount(number)
-        carried = np.r_[0.0, errors[:-1] * (number[1:] == number[:-1])]
-        rho = float(np.clip(errors @ carried / max(carried @ carried, 1e-300), -0.995, 0.995))
-        innovations = (errors - rho * carried) * np.where(np.diff(number, prepend=-1), np.sqrt(1 - rho**2), 1.0)
+        lagged = np.r_[0.0, errors[:-1] * (number[1:] == number[:-1])]
+        rho = float(np.clip(errors @ lagged / max(lagged @ lagged, 1e-300), -0.995, 0.995))
+        innovations = (errors - rho * lagged) * np.where(np.diff(number, prepend=-1), np.sqrt(1 - rho**2), 1.0)
         pooled = max(float(np.mean(innovations**2)), 1e-300)
-        # A few points are fitted almost exactly, so each variance leans on the pooled one.
+        # A few points are fitted almost exactly, so each variance is shrunk towards the pooled one.
         variances = (np.bincount(number, innovations**2) + 2 * pooled) / (sizes + 2)
-        common = normal_log_likelihood(innovations)
-        own = -0.5 * sizes @ (np.log(2 * np.pi * variances) + 1)
-        differ = own - common > 0.5 * np.log(len(values)) * number[-1]
-        fit = (own if differ else common) + 0.5 * len(sizes) * np.log(1 - rho**2)
-        regimes = Regimes(number, values, True, fit, 2 + 2 * len(sizes) + differ * number[-1])
+        pooled_fit = normal_log_likelihood(innovations)
+        separate_fit = -0.5 * sizes @ (np.log(2 * np.pi * variances) + 1)
+        variances_differ = separate_fit - pooled_fit > 0.5 * np.log(len(values)) * number[-1]
+        fit = (separate_fit if variances_differ else pooled_fit) + 0.5 * len(sizes) * np.log(1 - rho**2)
+        regimes = Regimes(number, values, True, fit, 2 + 2 * len(sizes) + variances_differ * number[-1])
         excess = np.sqrt(np.mean(estimates["sigma"] ** 2) / pooled)
         text = f"The priors set sigma, at {excess:,.3g} times the size of the residuals. Small changes will be missed."
         too_wide = Misfit("resolution", excess, seen=text if 2 < excess < 1e4 and len(values) >= 20 else "")

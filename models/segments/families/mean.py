@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -22,20 +22,23 @@ from shiftzoo.models.segments.families.family import (
 )
 from shiftzoo.models.segments.search import greedy_search
 
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
 
 @inlined
 def _length_terms(count: float, variance: float, sigma: float, scale: float) -> tuple[float, float]:
     """The parts of the log marginal that the data do not touch: its constant, and the weight of the squared total."""
     precision = (scale / sigma) ** 2
-    gain = 1 + count * variance * precision
-    return -0.5 * (count * log(2 * math.pi * sigma * sigma) + log(gain)), 0.5 * precision * (
-        variance * precision / gain
-    )
+    precision_ratio = 1 + count * variance * precision
+    constant = -0.5 * (count * log(2 * math.pi * sigma * sigma) + log(precision_ratio))
+    weight = 0.5 * precision * (variance * precision / precision_ratio)
+    return constant, weight
 
 
 @vector_kernel
 def _prepare(sums: Array, constants: Array, shared: float, scratch: Array, whole: bool) -> float:
-    """`_length_terms` from the longest segment down. The bound is the most that a posterior exceeds its prior."""
+    """Tabulates `_length_terms`, longest first. Returns the most that a log posterior can exceed its log prior."""
     variance, scale, largest = constants
     count = sums.shape[1] - 1
     for i in range(count if whole else 0):
@@ -47,6 +50,7 @@ def _prepare(sums: Array, constants: Array, shared: float, scratch: Array, whole
 def _log_marginals(
     out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int
 ) -> None:
+    """The normal-normal log marginal likelihood, given the noise's sd ``shared``."""
     half_precision = 0.5 * (constants[1] / shared) ** 2
     origin = np.uint64(first)
     longest = np.uint64(sums.shape[1] - 1 - (stop - first))
@@ -80,7 +84,7 @@ class MeanFamily(SegmentFamily):
         sigma = replace(half_normal(self._scale), shift=floor, domain=(0.0, np.inf))
         return {"sigma": sigma, "segment_mean": normal(plain.mean(), 2 * max(self._scale, floor))}
 
-    def statistics(self, season: Any) -> Statistics:
+    def statistics(self, season: Array | float) -> Statistics:
         prior = self.priors["segment_mean"]
         z = (self.values - season - prior.shift) / self._scale
         return Statistics(
@@ -91,15 +95,14 @@ class MeanFamily(SegmentFamily):
         sums, constants = statistics
         precision = (self._scale / shared) ** 2
         variance = 1 / (1 / constants[0] + (stops - starts) * precision)
-        z = variance * (sums[0, stops] - sums[0, starts]) * precision + np.sqrt(variance) * rng.standard_normal(
-            len(starts)
-        )
+        mean = variance * (sums[0, stops] - sums[0, starts]) * precision
+        z = mean + np.sqrt(variance) * rng.standard_normal(len(starts))
         return {"mean": self.priors["segment_mean"].shift + self._scale * z}
 
     def draw_from_prior(self, count: int, shared: Array, rng: Generator) -> Draws:
         return {"mean": self.priors["segment_mean"].draw(count, rng)[:, 0]}
 
-    def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
+    def distribution(self, paths: Draws, known: Draws, shared: Array) -> "rv_frozen":
         return stats.norm(paths["mean"] + known["season"], shared)
 
     def declare(self, data: Observed, layout: Layout) -> None:
@@ -113,21 +116,23 @@ class MeanFamily(SegmentFamily):
         least = 1.01 * self.priors["sigma"].support[0]
         fine = (max(self._scale * np.sqrt(squares / len(plain)), least), len(ends) + 0.5)
         # In a short series, no change in wide noise may explain the data as well.
-        return [fine] + [(max(self._scale, least), 0.5)] * (len(plain) < 200 and bool(ends))
+        if len(plain) < 200 and ends:
+            return [fine, (max(self._scale, least), 0.5)]
+        return [fine]
 
     def season_terms(
         self, paths: Draws, season: Array, waves: Array, shared: float, fresh: Array
     ) -> tuple[float, Array, Array]:
         return gaussian_season_terms(self.values - season - paths["mean"], waves, shared)
 
-    def residuals(self, number: Array, estimates: Draws, season: Any, shared: float) -> Residuals:
+    def residuals(self, number: Array, estimates: Draws, season: Array, shared: float) -> Residuals:
         values = self.values - season
         errors = within_regimes(values, number)
         regimes = Regimes(number, values, False, normal_log_likelihood(errors), number[-1] + 2)
         means = np.unique(values - errors)[[0, -1]]
         return Residuals(errors / (errors.std() or 1.0), _ADVICE, (), regimes, {"segment_mean": means})
 
-    def second_opinion(self, season: Any, shared: float) -> Statistics:
+    def second_opinion(self, season: Array | float, shared: float) -> Statistics:
         sums, constants = self.statistics(season)
         return Statistics(sums, np.r_[(shared / self._scale) ** 2, constants[1:]])
 

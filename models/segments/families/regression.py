@@ -5,7 +5,7 @@ of the lower triangle of the products of the two together.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,7 @@ from shiftzoo.models.core.series.outliers import spread_of
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel, vector_kernel
 from shiftzoo.models.engines.numerics.vector_math import log
 from shiftzoo.models.segments.families.family import (
+    PRUNING_MARGIN,
     Layout,
     SegmentFamily,
     Statistics,
@@ -25,6 +26,10 @@ from shiftzoo.models.segments.families.family import (
     running_sums,
 )
 
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
+# The inverse gamma's shape, and its scale as a share of the noise's variance.
 _SHAPE = 1.5
 _SHARE = 0.5
 
@@ -33,7 +38,7 @@ _SHARE = 0.5
 def _log_marginals(
     out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int
 ) -> None:
-    """Cholesky's factorisation for many segments at once, with the innermost loops across them."""
+    """The normal-inverse-gamma log marginal likelihood, by a Cholesky factorisation of many segments at once."""
     size = int(constants[1])
     count = len(out)
     origin = np.uint64(first)
@@ -61,7 +66,8 @@ def _log_marginals(
 
 @kernel
 def _bound(sums: Array, constants: Array, shared: float, scratch: Array, whole: bool) -> float:
-    return 100.0 + 15.0 * constants[1]
+    """The margin for pruning, which grows with the number of coefficients."""
+    return PRUNING_MARGIN + 15.0 * constants[1]
 
 
 class RegressionFamily(SegmentFamily):
@@ -79,16 +85,15 @@ class RegressionFamily(SegmentFamily):
         self.centre = np.linalg.solve(triangle, y @ orthogonal)
         errors = y - x @ self.centre
         blocks = np.array_split(np.arange(len(y)), max(len(y) // (2 * x.shape[1] + 10), 1))
-        variances = [
-            np.sum((errors[at] - orthogonal[at] @ np.linalg.lstsq(orthogonal[at], errors[at])[0]) ** 2)
-            / max(len(at) - x.shape[1], 1)
-            for at in blocks
-        ]
+        variances = []
+        for at in blocks:
+            local_errors = errors[at] - orthogonal[at] @ np.linalg.lstsq(orthogonal[at], errors[at])[0]
+            variances.append(np.sum(local_errors**2) / max(len(at) - x.shape[1], 1))
         noise = max(float(np.sqrt(np.median(variances))), 1e-6 * np.sqrt(len(y)) * spread_of(y))
         self.root = max(errors.std() / noise, 1.0) * np.sqrt(len(y)) * np.linalg.inv(triangle)
         return {"variance": inverse_gamma(_SHAPE, _SHARE * noise**2)}
 
-    def statistics(self, season: Any) -> Statistics:
+    def statistics(self, season: Array | float) -> Statistics:
         prior = self.priors["variance"]
         x = self.known["design"]
         half = np.arange(len(self.values) + 1) / 2
@@ -136,7 +141,7 @@ class RegressionFamily(SegmentFamily):
         scores += (offsets - scores @ root.T) @ np.linalg.pinv(root).T
         return {"variance": parameters["sigma"] ** 2, "scores": scores}
 
-    def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
+    def distribution(self, paths: Draws, known: Draws, shared: Array) -> "rv_frozen":
         return stats.norm(
             np.einsum("...k,...k", paths["coefficients"], known["design"]) + known["season"], paths["sigma"]
         )
@@ -152,7 +157,7 @@ class RegressionFamily(SegmentFamily):
         errors = self.values - season - (paths["coefficients"] * self.known["design"]).sum(axis=1)
         return gaussian_season_terms(errors, waves, paths["sigma"])
 
-    def residuals(self, number: Array, estimates: Draws, season: Any, shared: float) -> Residuals:
+    def residuals(self, number: Array, estimates: Draws, season: Array, shared: float) -> Residuals:
         x = self.known["design"]
         y = self.values - season
         scores = np.empty(len(number))
@@ -160,11 +165,12 @@ class RegressionFamily(SegmentFamily):
         for regime in range(number[-1] + 1):
             own = number == regime
             short = own.sum() < x.shape[1] + 4
-            errors = y[own] - x[own] @ (
-                estimates["coefficients"][own][0] if short else np.linalg.lstsq(x[own], y[own])[0]
-            )
-            sd = estimates["sigma"][own][0] if short else max(errors.std(), 1e-3 * estimates["sigma"][own][0])
-            scores[own], fit = errors / sd, fit + stats.norm.logpdf(errors, 0, sd).sum()
+            coefficients = estimates["coefficients"][own][0] if short else np.linalg.lstsq(x[own], y[own])[0]
+            errors = y[own] - x[own] @ coefficients
+            sigma = estimates["sigma"][own][0]
+            sd = sigma if short else max(errors.std(), 1e-3 * sigma)
+            scores[own] = errors / sd
+            fit = fit + stats.norm.logpdf(errors, 0, sd).sum()
         regimes = Regimes(number, y - x @ np.linalg.lstsq(x, y)[0], False, fit, number[-1] * (x.shape[1] + 1) + 2)
         return Residuals(scores, _ADVICE, (), regimes)
 

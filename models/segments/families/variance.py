@@ -1,6 +1,6 @@
 """A variance in each segment, about a known mean. It is per unit of time, over the ``step`` before each point."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from scipy import special
@@ -18,11 +18,15 @@ from shiftzoo.models.segments.families.family import (
     running_sums,
 )
 
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
 
 @vector_kernel
 def _log_marginals(
     out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int
 ) -> None:
+    """The log marginal likelihood of normal values with a known mean and an inverse-gamma variance."""
     for i in range(len(out)):
         start = np.uint64(first) + np.uint64(i)
         length = np.uint64(stop) - start
@@ -41,7 +45,7 @@ class VarianceFamily(SegmentFamily):
         blocks = np.array([block.mean() for block in np.array_split(squares, max(len(squares) // 20, 1))])
         return {"variance": inverse_gamma(0.5, 0.25 * np.quantile(blocks[blocks > 0], 0.25))}
 
-    def statistics(self, season: Any) -> Statistics:
+    def statistics(self, season: Array | float) -> Statistics:
         prior = self.priors["variance"]
         half = np.arange(len(self.values) + 1) / 2
         scale = prior.scale * self.known["step"] * np.exp(season)
@@ -63,7 +67,7 @@ class VarianceFamily(SegmentFamily):
     def free_variables(self, parameters: Draws, shared: Array, rng: Generator) -> Draws:
         return {"variance": parameters["sigma"] ** 2}
 
-    def distribution(self, paths: Draws, known: Draws, shared: Array) -> Any:
+    def distribution(self, paths: Draws, known: Draws, shared: Array) -> "rv_frozen":
         return stats.norm(known["centre"], paths["sigma"] * np.sqrt(known["step"] * np.exp(known["season"])))
 
     def declare(self, data: Observed, layout: Layout) -> None:
@@ -77,7 +81,7 @@ class VarianceFamily(SegmentFamily):
         ratios = ((self.values - self.known["centre"]) / paths["sigma"]) ** 2 / (self.known["step"] * np.exp(season))
         return -0.5 * np.sum(season + ratios), 0.5 * (ratios - 1) @ waves, 0.5 * waves.T @ waves
 
-    def residuals(self, number: Array, estimates: Draws, season: Any, shared: float) -> Residuals:
+    def residuals(self, number: Array, estimates: Draws, season: Array, shared: float) -> Residuals:
         values = (self.values - self.known["centre"]) / np.sqrt(self.known["step"] * np.exp(season))
         scores = values / estimates["sigma"]
         fit = np.sum(stats.norm.logpdf(scores) - np.log(estimates["sigma"]))
