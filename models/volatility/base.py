@@ -1,6 +1,6 @@
 """What the volatility models share: checked returns, and the choice of noise and mean."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -8,9 +8,11 @@ from shiftzoo.models.core.errors import InputError, number_between, one_of
 from shiftzoo.models.core.model import Model, Option
 from shiftzoo.models.core.priors import Prior, beta, gamma, normal, resolve_priors
 from shiftzoo.models.core.series import as_series, show
+from shiftzoo.models.core.types import SeriesLike
 from shiftzoo.models.engines.numerics import Array, Draws
 from shiftzoo.models.volatility import mean
 from shiftzoo.models.volatility.noise import ESTIMATED
+from shiftzoo.models.volatility.observation import ObservationModel
 
 _FEWEST = 5
 MEAN_OPTION = Option("mean", str, "The returns' mean: 'zero' (the default), 'constant' or 'ar1'.")
@@ -25,20 +27,23 @@ class VolatilityModel(Model):
     # With a latent variance, each exact zero rewards an ever smaller one, and the posterior is improper.
     _zeros_are_missing: ClassVar[bool] = True
 
-    def __init__(self, returns: Any, noise: str, nu: float | None, **given: Any) -> None:
+    def __init__(self, returns: SeriesLike, noise: str, nu: float | None, **given: object) -> None:
         super().__init__(as_series(returns, name="returns", least=_FEWEST), noise=noise, nu=nu, **given)
         if one_of("noise", noise, ("t", "normal")) == "normal" and nu not in (None, np.inf):
             raise InputError('nu belongs to t noise: leave it out, or use noise="t"')
         if noise == "normal" or nu == np.inf:
-            self._fixed_nu = np.inf
+            fixed_nu = np.inf
+        elif nu is None:
+            fixed_nu = ESTIMATED
         else:
-            self._fixed_nu = ESTIMATED if nu is None else number_between("nu (a t has no variance otherwise)", nu, 2)
-        self._mean_names = mean.TERMS[one_of("mean", given.get("mean", "zero"), tuple(mean.TERMS))]
-        self._check_returns()
-        self._rough_mean = mean.least_squares(len(self._mean_names), self.observed)
-        errors = mean.errors(self._rough_mean, np.array(self.observed)) if self._mean_names else self.observed
-        self._mean_square = float(np.nanmean(errors**2))
-        if self._mean_square < 1e-20 * np.nanmean(self.observed**2):
+            fixed_nu = number_between("nu (a t has no variance otherwise)", nu, 2)
+        mean_names = mean.TERMS[one_of("mean", self.arguments.get("mean", "zero"), tuple(mean.TERMS))]
+        self._check_returns(mean_names)
+        rough_mean = mean.least_squares(len(mean_names), self.observed)
+        errors = mean.errors(rough_mean, np.array(self.observed)) if mean_names else self.observed
+        mean_square = float(np.nanmean(errors**2))
+        self._observation = ObservationModel(fixed_nu, mean_names, rough_mean, mean_square)
+        if mean_square < 1e-20 * np.nanmean(self.observed**2):
             raise InputError("the mean explains the returns exactly, which leaves no variance to model")
 
     @property
@@ -49,39 +54,25 @@ class VolatilityModel(Model):
     @property
     def scored(self) -> Array:
         seen = ~np.isnan(self.observed)
-        return seen & (seen.cumsum() > ("ar" in self._mean_names))
-
-    def _means(self, draws: Draws) -> Array:
-        """For each draw, the mean of each return and of the one after the last."""
-        if not self._mean_names:
-            return np.zeros((1, len(self.y) + 1))
-        y = np.array(self.observed)
-        coefficients = np.column_stack([draws[name] for name in self._mean_names])
-        return np.array([mean.predictions(row, y) for row in coefficients])
+        # An autoregression is conditioned on the first return.
+        given = 1 if "ar" in self._observation.mean_names else 0
+        return seen & (seen.cumsum() > given)
 
     def _with_mean(self, parameters: Draws, errors: Array) -> Array:
-        return mean.simulate(np.array([parameters[name] for name in self._mean_names]), errors, self.observed)
+        return mean.simulate(
+            np.array([parameters[name] for name in self._observation.mean_names]), errors, self.observed
+        )
 
     def _set_priors(self, defaults: dict[str, Prior]) -> None:
         """The mean's terms and then ``nu`` come last, where the kernels look for them."""
         terms = {"intercept": normal(0.0, np.sqrt(np.nanmean(self.observed**2))), "ar": beta(2.0, 2.0, -1.0, 1.0)}
-        defaults = defaults | {name: terms[name] for name in self._mean_names}
-        if self._fixed_nu == ESTIMATED:
+        defaults = defaults | {name: terms[name] for name in self._observation.mean_names}
+        if self._observation.fixed_nu == ESTIMATED:
             defaults = defaults | {"nu": gamma(1.0, 0.1, shift=2.0)}
         self.priors = resolve_priors(defaults, self.arguments["priors"])
         self.variables = dict.fromkeys(self.priors, ())
 
-    def _nu_draws(self, draws: Draws) -> Array:
-        return draws["nu"] if "nu" in draws else np.full(len(next(iter(draws.values()))), self._fixed_nu)
-
-    def _with_nu(self, point: list[Any], nu: float = 8.0) -> list[Any]:
-        return [*point, nu] if self._fixed_nu == ESTIMATED else point
-
-    def _with_lags(self) -> Array:
-        """Each return, and the one before it. A missing one is lagged as zero."""
-        return np.column_stack([self.observed, np.r_[0.0, np.nan_to_num(self.observed[:-1])]])
-
-    def _check_returns(self) -> None:
+    def _check_returns(self, mean_names: tuple[str, ...]) -> None:
         values = self.y.dropna()
         zeros = values.index[values == 0]
         if len(values) - len(zeros) < _FEWEST:
@@ -105,13 +96,14 @@ class VolatilityModel(Model):
             )
         x = values.to_numpy()
         centred = x - x.mean()
-        one_sided = len(x) >= 15 and (x.min() >= 0 or x.max() <= 0) and not self._mean_names
-        slow = 0.95 if "ar" in self._mean_names else 0.7
-        if one_sided or centred[1:] @ centred[:-1] > max(slow, 4 / np.sqrt(len(x))) * (centred @ centred):
+        one_sided = len(x) >= 15 and (x.min() >= 0 or x.max() <= 0) and not mean_names
+        slow = 0.95 if "ar" in mean_names else 0.7
+        autocorrelated = centred[1:] @ centred[:-1] > max(slow, 4 / np.sqrt(len(x))) * (centred @ centred)
+        if one_sided or autocorrelated:
             self.add_caveat(
                 "These look like prices, not returns: they keep one sign or move slowly. Pass np.log(prices).diff(),"
                 " or use --log-returns."
             )
-        elif not self._mean_names and abs(x.mean()) > max(0.25, 4 / np.sqrt(len(x))) * x.std():
+        elif not mean_names and abs(x.mean()) > max(0.25, 4 / np.sqrt(len(x))) * x.std():
             remedy = 'Pass mean="constant"' if "mean" in self.arguments else "Subtract it first"
             self.add_caveat(f"The returns have mean {x.mean():.3g}, but the model assumes zero. {remedy}.")

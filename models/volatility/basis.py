@@ -6,12 +6,20 @@ boundary for an outlier to cross: far from the origin they fade, and leave the l
 """
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.polynomial.hermite_e import herme2poly
 
 from shiftzoo.models.engines.numerics import Array, inlined, kernel, vector_kernel, vector_math
+
+if TYPE_CHECKING:
+    from pytensor.tensor import TensorVariable
+
+# The same formulas serve NumPy and PyTensor.
+Operand: TypeAlias = "Array | TensorVariable"
+_Length = TypeVar("_Length", float, Array)
 
 DEGREE = 8
 # For each basis function, its degree in the log variance and in the return.
@@ -24,23 +32,26 @@ _COEFFICIENTS = np.column_stack(
 )
 
 
-def expansion(length: Any) -> tuple[Any, Any, Any, Any]:
+def expansion(length: _Length) -> tuple[_Length, _Length, _Length, _Length]:
     """The ratio of successive weights, the envelope's rate and height, and the recurrence's gain."""
     ratio = 3 / (3 + length * length)
-    return ratio, ratio / 3, ((1 - ratio * ratio) ** 0.5) ** 0.5, (2 / 3 * ratio * (1 + ratio)) ** 0.5
+    rate = ratio / 3
+    height = ((1 - ratio * ratio) ** 0.5) ** 0.5
+    gain = (2 / 3 * ratio * (1 + ratio)) ** 0.5
+    return ratio, rate, height, gain
 
 
 compiled_expansion = inlined(expansion)
 
 
-def features(v: Any, x: Any, length: Any, exp: Any = np.exp) -> Any:
+def features(v: Operand, x: Operand, length: Operand, exp: Callable[[Operand], Operand] = np.exp) -> Operand:
     """The basis functions along a new last axis, for NumPy arrays or, given its ``exp``, for PyTensor variables.
 
     By Horner's rule for all degrees at once: the recurrence would make a graph that takes minutes to compile.
     """
     ratio, rate, height, gain = expansion(length[..., None])
 
-    def hermite(at: Any) -> Any:
+    def hermite(at: Operand) -> Operand:
         polynomials = _COEFFICIENTS[-1]
         for coefficients in _COEFFICIENTS[-2::-1]:
             polynomials = polynomials * (gain / ratio**0.5 * at) + coefficients
@@ -95,12 +106,13 @@ def polynomials(length: float) -> tuple[float, Array]:
 
 
 @inlined
-def bend(at: float, rate: float, powers: Array) -> tuple[float, float]:
-    """``exp(-rate at²)`` times a polynomial, and its derivative."""
+def nonlinear_part(at: float, rate: float, powers: Array) -> tuple[float, float]:
+    """``exp(-rate at²)`` times a polynomial, and its derivative, by Horner's rule."""
     value = powers[DEGREE]
     slope = 0.0
     at = min(max(at, -1e3), 1e3)
     for power in range(DEGREE - 1, -1, -1):
-        value, slope = value * at + powers[power], slope * at + value
+        slope = slope * at + value
+        value = value * at + powers[power]
     envelope = vector_math.exp(-rate * at * at)
     return envelope * value, envelope * (slope - 2 * rate * at * value)

@@ -1,8 +1,9 @@
 """Volatility with bands, its forecasts, and the risk of loss."""
 
 from abc import ABC, abstractmethod
+from collections import abc
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,10 @@ from shiftzoo.models.core.series import future_labels, show
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.volatility import garch_recursion, grid_smoother, leverage, noise
 from shiftzoo.models.volatility.base import VolatilityModel
+from shiftzoo.models.volatility.observation import ObservationModel
+
+# Yields each step's variances, and is then sent that step's errors.
+VarianceSteps: TypeAlias = abc.Generator[Array, Array, None]
 
 _BAND_DRAWS = 1000
 _ADVICE = {
@@ -39,6 +44,10 @@ class VolatilityFindings(Findings[VolatilityModel], MeasuresRisk, ABC):
     """Volatility is the returns' standard deviation for one step, in their own units."""
 
     public: ClassVar[tuple[str, ...]] = ("volatility", "forecast_volatility", "risk")
+
+    def __init__(self, model: VolatilityModel, draws: Draws, tables: Draws, observation: ObservationModel) -> None:
+        super().__init__(model, draws, tables)
+        self._observation = observation
 
     def volatility(self, kind: str = "smoothed", level: float = 0.9) -> pd.DataFrame:
         """The returns' standard deviation at each time.
@@ -109,12 +118,13 @@ class VolatilityFindings(Findings[VolatilityModel], MeasuresRisk, ABC):
 
     def replicate(self, rng: Generator) -> Array:
         paths = self.draws["log_variance"] if "log_variance" in self.draws else self._filtered(self.draws, rng)
-        errors = np.exp(paths / 2) * noise.draw(self.model._nu_draws(self.draws)[:, None], paths.shape, rng)
-        return np.nan_to_num(self.model._means(self.draws)[:, :-1]) + errors
+        errors = np.exp(paths / 2) * noise.draw(self._observation.nu_draws(self.draws)[:, None], paths.shape, rng)
+        return np.nan_to_num(self._means(self.draws)[:, :-1]) + errors
 
     def residuals(self) -> Residuals:
         """Under one draw of the path and the parameters, so that they are independent if the model is right."""
-        middle = np.argsort(self.draws[next(iter(self.model.priors))])[len(self.model._nu_draws(self.draws)) // 2]
+        first_parameter = self.draws[next(iter(self.model.priors))]
+        middle = np.argsort(first_parameter)[len(first_parameter) // 2]
         draw = {name: values[middle : middle + 1] for name, values in self.draws.items()}
         scales, nu = self._scales(draw)
         return Residuals(normal_scores(self._errors(draw)[0] / scales[0], nu[0]), _ADVICE)
@@ -133,7 +143,7 @@ class VolatilityFindings(Findings[VolatilityModel], MeasuresRisk, ABC):
             + self._asymmetry()
         )
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> dict[str, object]:
         return {"latest_volatility": self.volatility().tail(1), "risk_at_99_percent": self.risk().iloc[:, :2]}
 
     def panels(self) -> list[Panel]:
@@ -146,7 +156,7 @@ class VolatilityFindings(Findings[VolatilityModel], MeasuresRisk, ABC):
         """For each draw, a log variance at each time given the returns so far."""
 
     @abstractmethod
-    def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
+    def _future_variances(self, draws: Draws, rows: Array, rng: Generator) -> VarianceSteps:
         """A generator of the next variances for ``draws[rows]``, which is sent each step's errors."""
 
     def _falls_matter_more(self) -> Array | None:
@@ -160,8 +170,11 @@ class VolatilityFindings(Findings[VolatilityModel], MeasuresRisk, ABC):
             return " The data do not show whether falls or rises raise it more."
         return " Falls raise it more than rises." if falls.mean() > 0.5 else " Rises raise it more than falls."
 
+    def _means(self, draws: Draws) -> Array:
+        return self._observation.means(draws, self.model.observed)
+
     def _errors(self, draws: Draws) -> Array:
-        return self.model.observed - self.model._means(draws)[:, :-1]
+        return self.model.observed - self._means(draws)[:, :-1]
 
     def median_size(self) -> Array:
         """Of a return at each time: half its interquartile range. Unlike the sd, it does not grow with the tails."""
@@ -171,17 +184,18 @@ class VolatilityFindings(Findings[VolatilityModel], MeasuresRisk, ABC):
     def _scales(self, draws: Draws) -> tuple[Array, Array]:
         """For each draw, the scale of each return's t, and its degrees of freedom."""
         paths = draws["log_variance"] if "log_variance" in draws else self._filtered(draws, np.random.default_rng(0))
-        nu = np.minimum(self.model._nu_draws(draws), noise.NORMAL_BEYOND)[:, None]
+        nu = np.minimum(self._observation.nu_draws(draws), noise.NORMAL_BEYOND)[:, None]
         return np.exp(paths / 2) * np.sqrt(1 - 2 / nu), nu
 
     def _steps(self, h: int, paths: int | None, rng: Generator) -> Iterator[tuple[Array, Array]]:
-        nu = self.model._nu_draws(self.draws)
+        """For each step ahead, the sds and the returns along simulated paths."""
+        nu = self._observation.nu_draws(self.draws)
         rows = np.arange(paths or len(nu)) % len(nu)
-        onward = self._onward(self.draws, rows, rng)
+        variances = self._future_variances(self.draws, rows, rng)
         errors = None
-        mean = np.broadcast_to(self.model._means(self.draws)[:, -1], len(nu))[rows]
+        mean = np.broadcast_to(self._means(self.draws)[:, -1], len(nu))[rows]
         for _ in range(h):
-            sd = np.sqrt(onward.send(errors))
+            sd = np.sqrt(next(variances) if errors is None else variances.send(errors))
             errors = sd * noise.draw(nu[rows], len(rows), rng)
             yield sd, mean + errors
             if "ar" in self.draws:
@@ -189,8 +203,10 @@ class VolatilityFindings(Findings[VolatilityModel], MeasuresRisk, ABC):
 
 
 class StochasticFindings(VolatilityFindings):
-    def __init__(self, model: VolatilityModel, draws: Draws, tables: Draws, form: leverage.Form) -> None:
-        super().__init__(model, draws, tables)
+    def __init__(
+        self, model: VolatilityModel, draws: Draws, tables: Draws, observation: ObservationModel, form: leverage.Form
+    ) -> None:
+        super().__init__(model, draws, tables, observation)
         self._form = form
 
     def _falls_matter_more(self) -> Array | None:
@@ -200,7 +216,7 @@ class StochasticFindings(VolatilityFindings):
         theta = ParameterSpace(self.model.priors).join(draws)
         return grid_smoother.draw_paths(theta, np.array(self.model.observed), self._form, False, rng)
 
-    def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
+    def _future_variances(self, draws: Draws, rows: Array, rng: Generator) -> VarianceSteps:
         theta = ParameterSpace(self.model.priors).join(draws)[rows]
         mu, phi, sigma = theta.T[:3]
         v = draws["log_variance"][rows, -1]
@@ -215,14 +231,21 @@ class StochasticFindings(VolatilityFindings):
 
 
 class GarchFindings(VolatilityFindings):
-    def __init__(self, model: VolatilityModel, draws: Draws, tables: Draws, form: garch_recursion.Form) -> None:
-        super().__init__(model, draws, tables)
+    def __init__(
+        self,
+        model: VolatilityModel,
+        draws: Draws,
+        tables: Draws,
+        observation: ObservationModel,
+        form: garch_recursion.Form,
+    ) -> None:
+        super().__init__(model, draws, tables, observation)
         self._form = form
 
     def _falls_matter_more(self) -> Array | None:
         return self.draws["gamma"][:, 0] > 0 if self._form.asymmetric else None
 
-    def _paths(self, draws: Draws) -> Any:
+    def _paths(self, draws: Draws) -> Iterator[tuple[Array, Array, Array]]:
         y = np.array(self.model.observed)
         for theta in ParameterSpace(self.model.priors).join(draws):
             yield garch_recursion.variances(theta, y, self._form)
@@ -230,7 +253,7 @@ class GarchFindings(VolatilityFindings):
     def _filtered(self, draws: Draws, rng: Generator) -> Array:
         return np.log([variances for variances, _, _ in self._paths(draws)])
 
-    def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
+    def _future_variances(self, draws: Draws, rows: Array, rng: Generator) -> VarianceSteps:
         """Beyond the next step, a draw whose weights sum past one is scaled back, or it would explode."""
         p = self._form.p
         q = self._form.q
@@ -238,13 +261,13 @@ class GarchFindings(VolatilityFindings):
         errors = np.array(ends)[rows, 0]
         past = np.array(ends)[rows, 1:]
         theta = ParameterSpace(self.model.priors).join(draws)[rows]
-        restraint = np.ones(1)
+        divisor = np.ones(1)
         gamma = theta[:, 1 + p + q] - theta[:, 1] if self._form.asymmetric else 0.0
         while True:
             falls = np.where(np.isnan(errors), 0.5, errors < 0) * past[:, 0]
-            variance = theta[:, 0] + ((theta[:, 1 : 1 + p + q] * past).sum(axis=1) + gamma * falls) / restraint
+            variance = theta[:, 0] + ((theta[:, 1 : 1 + p + q] * past).sum(axis=1) + gamma * falls) / divisor
             errors = yield variance
-            restraint = np.maximum(self._persistence(draws)[rows], 1.0)
+            divisor = np.maximum(self._persistence(draws)[rows], 1.0)
             past = np.roll(past, 1, axis=1)
             past[:, 0] = errors**2
             if q:
@@ -252,7 +275,9 @@ class GarchFindings(VolatilityFindings):
 
     def _persistence(self, draws: Draws) -> Array:
         total = draws["alpha"].sum(axis=1) + (draws["beta"].sum(axis=1) if self._form.q else 0.0)
-        return total + (draws["alpha_fall"] - draws["alpha"][:, 0]) / 2 if self._form.asymmetric else total
+        if self._form.asymmetric:
+            return total + (draws["alpha_fall"] - draws["alpha"][:, 0]) / 2
+        return total
 
     def residuals(self) -> Residuals:
         stationary = self._probability_stationary()
@@ -260,7 +285,7 @@ class GarchFindings(VolatilityFindings):
         explosive = Misfit("explosive variance", 1 - stationary, seen=text if stationary < 0.02 else "")
         return super().residuals()._replace(misfits=[explosive])
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> dict[str, object]:
         return super().results() | {"probability_stationary": self._probability_stationary()}
 
     def _probability_stationary(self) -> float:

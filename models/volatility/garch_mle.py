@@ -11,6 +11,7 @@ from shiftzoo.models.core.lazy import optimize
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.volatility.base import VolatilityModel
 from shiftzoo.models.volatility.garch_recursion import Form
+from shiftzoo.models.volatility.observation import ObservationModel
 
 
 @dataclass(frozen=True)
@@ -19,23 +20,30 @@ class GarchEstimate:
     loglike: float
 
 
-def maximise(model: VolatilityModel, likelihood: Likelihood, form: Form) -> GarchEstimate:
+def maximise(
+    model: VolatilityModel, observation: ObservationModel, likelihood: Likelihood, form: Form
+) -> GarchEstimate:
     lags = form.p + form.q + form.asymmetric
-    root = np.sqrt(model._mean_square)
-    units = np.array(model._with_nu([model._mean_square, *[1.0] * lags, *[root, 1.0][: form.mean_terms]], 10.0))
+    # The optimiser works on each parameter over its typical size.
+    mean_units = [np.sqrt(observation.mean_square), 1.0][: form.mean_terms]
+    units = np.array(observation.with_nu([observation.mean_square, *[1.0] * lags, *mean_units], 10.0))
 
-    def downhill(x: Array) -> tuple[float, Array]:
+    def objective(x: Array) -> tuple[float, Array]:
         value, gradient = likelihood.value_and_gradient(x * units)
         return -value / len(model.y), -gradient * units / len(model.y)
 
-    free = [(-np.inf, np.inf)] * form.mean_terms
-    bounds = [(1e-10, 10.0), *[(0.0, 1.0)] * (form.p + form.q), *[(0.0, 2.0)] * form.asymmetric, *free, (0.205, 50.0)]
+    bounds = [(1e-10, 10.0)]  # omega
+    bounds += [(0.0, 1.0)] * (form.p + form.q)
+    if form.asymmetric:
+        bounds.append((0.0, 2.0))
+    bounds += [(-np.inf, np.inf)] * form.mean_terms
+    bounds.append((0.205, 50.0))  # nu, in tens
     shares = np.ones(lags)
     shares[[0, -1]] = 0.5 if form.asymmetric else 1.0
     stationary = {"type": "ineq", "fun": lambda x: 1 - x[1 : 1 + lags] @ shares}
     settings = {"jac": True, "constraints": stationary, "tol": 1e-13, "options": {"maxiter": 500}}
     tries = [
-        optimize.minimize(downhill, x / units, bounds=bounds[: len(x)], **settings)
+        optimize.minimize(objective, x / units, bounds=bounds[: len(x)], **settings)
         for x in likelihood.starting_points()
     ]
     best = min(tries, key=lambda result: (not result.success, result.fun))

@@ -69,24 +69,27 @@ def variances(theta: Array, y: Array, form: Form) -> tuple[Array, Array, Array]:
 
 @vector_kernel
 def log_likelihood(theta: Array, y: Array, gradient: Array, form: Form) -> float:
+    """The log likelihood, and its gradient by a reverse pass. ``by_x`` is the derivative by ``x``."""
     nu = noise.nu_of(theta, form.fixed_nu)
     p = form.p
     start = form.start
-    fall = 1 + form.p + form.q
+    alpha_fall_at = 1 + form.p + form.q
     variance, squares, errors = variances(theta, y, form)
     slope = np.empty(len(y))
     by_square = np.empty(len(y))
-    logs = falls = pulls = count = 0.0
+    log_variances = penalties = penalty_slopes = count = 0.0
     for t in range(len(y)):
         seen = 1.0 if errors[t] == errors[t] else 0.0
         precision = 1 / variance[t]
         ratio = seen * squares[t] * precision
-        pull = noise.pull(ratio, nu)
-        logs += seen * vector_math.log(variance[t])
-        falls += noise.penalty(ratio, nu)
-        pulls += pull
+        penalty_slope = noise.penalty_slope(ratio, nu)
+        log_variances += seen * vector_math.log(variance[t])
+        penalties += noise.penalty(ratio, nu)
+        penalty_slopes += penalty_slope
         count += seen
-        slope[t], by_square[t] = seen * (pull - 0.5) * precision, -pull / max(squares[t], 1e-300)
+        square = max(squares[t], 1e-300)
+        slope[t] = seen * (penalty_slope - 0.5) * precision
+        by_square[t] = -penalty_slope / square
     if len(gradient):
         for t in range(len(y) - 1, form.begin - 1, -1):
             by_variance = slope[t] if errors[t] == errors[t] else slope[t] + by_square[t]
@@ -97,10 +100,10 @@ def log_likelihood(theta: Array, y: Array, gradient: Array, form: Form) -> float
                     by_square[t - lag] += by_variance * theta[lag]
             if form.asymmetric:
                 share = by_variance * fall_share(errors, t)
-                gradient[fall] += share * (squares[t - 1] if t else start)
+                gradient[alpha_fall_at] += share * (squares[t - 1] if t else start)
                 gradient[1] -= share * (squares[t - 1] if t else start)
                 if t:
-                    by_square[t - 1] += share * (theta[fall] - theta[1])
+                    by_square[t - 1] += share * (theta[alpha_fall_at] - theta[1])
             for lag in range(1, form.q + 1):
                 gradient[p + lag] += by_variance * (variance[t - lag] if lag <= t else start)
                 if lag <= t:
@@ -110,16 +113,21 @@ def log_likelihood(theta: Array, y: Array, gradient: Array, form: Form) -> float
                 slope[t] = 2 * errors[t] * by_square[t] if errors[t] == errors[t] else 0.0
             mean.add_gradient(mean_part(gradient, form), mean_part(theta, form), y, slope)
         if form.fixed_nu == noise.ESTIMATED:
-            gradient[-1] = count * noise.log_constant_slope(nu) + noise.nu_slope(falls, pulls, nu)
-    return count * noise.log_constant(nu) - 0.5 * logs - falls
+            gradient[-1] = count * noise.log_constant_slope(nu) + noise.nu_slope(penalties, penalty_slopes, nu)
+    return count * noise.log_constant(nu) - 0.5 * log_variances - penalties
 
 
 @kernel
 def simulate(theta: Array, scored: Array, form: Form, rng: Generator) -> Array:
-    """The errors."""
+    """Draws the errors. One that is not ``scored`` enters later variances as its expectation."""
     drawn, errors, squares, variance = np.empty((4, len(scored)))
     for t in range(len(scored)):
         variance[t] = _next_variance(theta, errors, squares, variance, t, form)
         drawn[t] = math.sqrt(variance[t]) * noise.draw_one(noise.nu_of(theta, form.fixed_nu), rng)
-        errors[t], squares[t] = (drawn[t], drawn[t] ** 2) if scored[t] else (math.nan, variance[t])
+        if scored[t]:
+            errors[t] = drawn[t]
+            squares[t] = drawn[t] ** 2
+        else:
+            errors[t] = math.nan
+            squares[t] = variance[t]
     return drawn

@@ -1,7 +1,7 @@
 """Linear stochastic volatility as a hidden Markov chain on a grid, and its forward filter.
 
 The state is ``u = (log variance - mu) / sigma``. A step of at most one makes the trapezoid rule good to about
-1e-8 for each point. The grid follows the parameters, and is widened whenever the data press on its edges.
+1e-8 for each point. The grid follows the parameters, and is widened whenever the data reach its edges.
 """
 
 import math

@@ -32,7 +32,8 @@ def _fill_moments(work: Array, u: Array, error: float, point: Point, mass: Array
     """Fills in where each state leads, and gives the range of those that matter."""
     for j in range(len(u)):
         mean, variance = next_shock(error * work[_ROOT, j], point)
-        work[_MEAN, j], work[_SD, j] = point.phi * u[j] + mean, math.sqrt(variance)
+        work[_MEAN, j] = point.phi * u[j] + mean
+        work[_SD, j] = math.sqrt(variance)
         work[_INVERSE, j] = 1 / work[_SD, j]
     floor = mass.sum() * vector_math.exp(-0.5 * band * band)
     low = 0

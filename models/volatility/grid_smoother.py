@@ -92,26 +92,28 @@ def _add_to_score(message: Array, conditioned: Array, log_scale: float, t: int, 
     phi = chain.point.phi
     nu = chain.point.nu
     square = chain.errors[t] * chain.errors[t] if chain.observed[t] else 0.0
-    norm = squares = products = pulls = by_sigma = penalties = spread(0.0)
+    norm = squares = products = penalty_slopes = by_sigma = penalties = spread(0.0)
     for j in range(0, len(message), WIDTH):
         state = load(chain.u, j)
         filtered = load(score.mass, t * len(message) + j)
         smoothed = filtered * load(message, j)
-        pull = noise.pull(square * load(chain.precision, j), nu)
+        penalty_slope = noise.penalty_slope(square * load(chain.precision, j), nu)
         norm = norm + smoothed
         squares = squares + smoothed * state * state
         products = products + filtered * load(score.message_times_next, j) * state
-        pulls = pulls + smoothed * pull
-        by_sigma = by_sigma + smoothed * (pull - 0.5) * state
+        penalty_slopes = penalty_slopes + smoothed * penalty_slope
+        by_sigma = by_sigma + smoothed * (penalty_slope - 0.5) * state
         penalties = penalties + smoothed * load(chain.penalty, j)
     share = 1 / total(norm)
     second_moment = total(squares) * share
     if chain.observed[t]:
-        mean_pull = total(pulls) * share
-        score.by_parameter[MU] += mean_pull - 0.5
+        mean_penalty_slope = total(penalty_slopes) * share
+        score.by_parameter[MU] += mean_penalty_slope - 0.5
         score.by_parameter[SIGMA] += total(by_sigma) * share
-        score.by_parameter[NU] += score.log_constant_slope + noise.nu_slope(total(penalties) * share, mean_pull, nu)
-        score.by_error[t] -= 2 * mean_pull / chain.errors[t] if square else 0.0
+        score.by_parameter[NU] += score.log_constant_slope + noise.nu_slope(
+            total(penalties) * share, mean_penalty_slope, nu
+        )
+        score.by_error[t] -= 2 * mean_penalty_slope / chain.errors[t] if square else 0.0
     if not chain.point.leverage:
         score.by_parameter[PHI] += total(products) * share - phi * second_moment
     if t == 0:
@@ -121,7 +123,10 @@ def _add_to_score(message: Array, conditioned: Array, log_scale: float, t: int, 
 
 @kernel
 def draw_paths(theta: Array, y: Array, form: Form, smoothed: bool, rng: Generator) -> Array:
-    """A path of log variances for each row of ``theta``. If not ``smoothed``, each point is from its own filter."""
+    """A path of log variances for each row of ``theta``, by forward filtering and backward sampling.
+
+    If not ``smoothed``, each point is drawn from its own filtered distribution.
+    """
     paths = np.empty((len(theta), len(y)))
     for i in range(len(theta)):
         point = point_of(theta[i], form)

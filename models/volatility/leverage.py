@@ -34,6 +34,7 @@ class Point(NamedTuple):
 
 @inlined
 def mean_share(nu: float) -> float:
+    """The mean of the normal shock behind a return, as a share of its root mean square."""
     return min(vector_math.exp(noise.log_constant(nu + 1)) * math.sqrt(2 * math.pi * (1 - 2 / (nu + 1))), 1.0)
 
 
@@ -73,10 +74,10 @@ def next_state(u: float, error: float, point: Point) -> tuple[float, float]:
 
 
 @inlined
-def log_transition(u: float, onward: float, error: float, point: Point) -> float:
-    """Less ``log(2 pi) / 2``."""
+def log_transition(u: float, following: float, error: float, point: Point) -> float:
+    """The log density of the ``following`` state, without its constant ``-log(2 pi) / 2``."""
     mean, variance = next_state(u, error, point)
-    return -0.5 * ((onward - mean) ** 2 / variance + vector_math.log(variance))
+    return -0.5 * ((following - mean) ** 2 / variance + vector_math.log(variance))
 
 
 @kernel

@@ -38,14 +38,14 @@ def errors(coefficients: Array, y: Array) -> Array:
 def add_gradient(gradient: Array, coefficients: Array, y: Array, by_error: Array) -> None:
     """The chain rule, from the derivative by each error. That is zero where there is none."""
     predicted = predictions(coefficients, y)
-    onward = 0.0
+    adjoint = 0.0
     for t in range(len(y) - 1, -1, -1):
         if len(coefficients) and predicted[t] == predicted[t]:
-            onward -= by_error[t]
-            gradient[0] += onward
+            adjoint -= by_error[t]
+            gradient[0] += adjoint
             if len(coefficients) == 2:
-                gradient[1] += onward * (y[t - 1] if y[t - 1] == y[t - 1] else predicted[t - 1])
-            onward = onward * coefficients[1] if len(coefficients) == 2 and y[t - 1] != y[t - 1] else 0.0
+                gradient[1] += adjoint * (y[t - 1] if y[t - 1] == y[t - 1] else predicted[t - 1])
+            adjoint = adjoint * coefficients[1] if len(coefficients) == 2 and y[t - 1] != y[t - 1] else 0.0
 
 
 def simulate(coefficients: Array, shocks: Array, observed: Array) -> Array:
@@ -70,6 +70,11 @@ def least_squares(terms: int, y: Array) -> Array:
     if len(pairs) < 3:
         return np.array([np.nanmean(y), 0.0])
     return np.linalg.lstsq(pairs[:, :2], pairs[:, 2])[0].clip([-np.inf, -0.999], [np.inf, 0.999])
+
+
+def with_lags(y: Array) -> Array:
+    """Each return, and the one before it. A missing one is lagged as zero."""
+    return np.column_stack([y, np.r_[0.0, np.nan_to_num(y[:-1])]])
 
 
 def with_last_seen(y: Array) -> Array:

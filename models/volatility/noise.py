@@ -1,12 +1,11 @@
 """Student-t noise scaled by its variance. An infinite ``nu`` is normal noise."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from shiftzoo.models.engines.numerics import Array, Generator, inlined, kernel, vector_kernel, vector_math
-from shiftzoo.models.engines.numerics.lanes import at_least
+from shiftzoo.models.engines.numerics.lanes import Lanes, at_least
 
 # Beyond this, log(1 + x / nu) loses more to rounding than the t differs from the normal.
 NORMAL_BEYOND = 1e8
@@ -40,7 +39,7 @@ def log_constant_slope(nu: float) -> float:
 
 
 @inlined
-def penalty(ratio: Any, nu: float) -> Any:
+def penalty(ratio: Lanes, nu: float) -> Lanes:
     """How far the log density falls from its peak, at ``ratio`` = return squared over variance."""
     if nu > NORMAL_BEYOND:
         return 0.5 * ratio
@@ -48,21 +47,21 @@ def penalty(ratio: Any, nu: float) -> Any:
 
 
 @inlined
-def pull(ratio: Any, nu: float) -> Any:
-    """The derivative of the log density by the log variance, plus a half."""
+def penalty_slope(ratio: Lanes, nu: float) -> Lanes:
+    """The derivative of `penalty` by the log of ``ratio``. Less a half, it is the score of the log variance."""
     if nu > NORMAL_BEYOND:
         return 0.5 * ratio
     return 0.5 * (nu + 1) * ratio / (nu - 2 + ratio)
 
 
 @inlined
-def nu_slope(fall: Any, pulled: Any, nu: float) -> Any:
-    """The derivative of minus the `penalty` by ``nu``, from sums of `penalty` and `pull`."""
-    return pulled / (nu - 2) - fall / (nu + 1)
+def nu_slope(penalties: float, penalty_slopes: float, nu: float) -> float:
+    """The derivative of minus the `penalty` by ``nu``, from sums of `penalty` and `penalty_slope`."""
+    return penalty_slopes / (nu - 2) - penalties / (nu + 1)
 
 
 @inlined
-def log_kernel_if_seen(square: float, log_variance: Any, nu: float) -> Any:
+def log_kernel_if_seen(square: float, log_variance: Lanes, nu: float) -> Lanes:
     """The log density of a return with this square, less `log_constant`."""
     log_variance = at_least(log_variance, LOWEST)
     return -0.5 * log_variance - penalty(square * vector_math.exp(0.0 - log_variance), nu)
@@ -91,6 +90,6 @@ def draw_one(nu: float, rng: Generator) -> float:
     return rng.standard_normal() * math.sqrt((nu - 2) / (2 * rng.standard_gamma(nu / 2)))
 
 
-def draw(nu: Any, size: Any, rng: Generator) -> Array:
+def draw(nu: Array | float, size: int | tuple[int, ...], rng: Generator) -> Array:
     nu = np.minimum(nu, NORMAL_BEYOND)
     return rng.standard_t(nu, size) * np.sqrt(1 - 2 / nu)

@@ -20,7 +20,13 @@ def constants_of(form: Form) -> Array:
 def next_row(value: float, last_row: Array) -> Array:
     if len(last_row) == 1:
         return np.array([value or np.nan])
-    return np.r_[value or np.nan, last_row[1:] + np.array([0, 1]) if np.isnan(last_row[0]) else [last_row[0], 1]]
+    if np.isnan(last_row[0]):
+        last_seen = last_row[1]
+        steps_since = last_row[2] + 1
+    else:
+        last_seen = last_row[0]
+        steps_since = 1
+    return np.r_[value or np.nan, last_seen, steps_since]
 
 
 def start(leverage: bool, theta: Array, rng: Generator) -> Array:
@@ -31,38 +37,41 @@ def start(leverage: bool, theta: Array, rng: Generator) -> Array:
 
 @vector_kernel
 def _full_step(states: Array, theta: Array, constants: Array, row: Array, shocks: Array, log_density: Array) -> None:
+    """`step` for a model with leverage or a mean."""
     count = len(log_density)
     leverage = int(constants[1])
     terms = int(constants[2])
-    own = np.empty((len(theta) + 1, count))
+    parameters = np.empty((len(theta) + 1, count))
     means = np.zeros(count)
     shock = shocks[0].copy()
     v = states[0]
     for j in range(len(theta)):
         for i in range(count):
-            own[j, i] = theta[j, i if theta.shape[1] > 1 else 0]
-    own[-1].fill(constants[0])
-    nu = own[-2] if constants[0] == noise.ESTIMATED else own[-1]
+            parameters[j, i] = theta[j, i if theta.shape[1] > 1 else 0]
+    parameters[-1].fill(constants[0])
+    nu = parameters[-2] if constants[0] == noise.ESTIMATED else parameters[-1]
     if terms == 2:
         means.fill(row[1])
     for _ in range(int(row[2]) if terms == 2 else terms):
         for i in range(count):
-            means[i] = own[3 + leverage, i] + own[2 + leverage + terms, i] * means[i]
+            means[i] = parameters[3 + leverage, i] + parameters[2 + leverage + terms, i] * means[i]
     for i in range(count * leverage):
-        shock[i] = own[3, i] * states[1, i] + np.sqrt(1 + own[3, i] ** 2 * (states[2, i] - 1)) * shock[i]
+        shock[i] = parameters[3, i] * states[1, i] + np.sqrt(1 + parameters[3, i] ** 2 * (states[2, i] - 1)) * shock[i]
     for i in range(count):
-        v[i] = own[0, i] + own[1, i] * (v[i] - own[0, i]) + own[2, i] * shock[i]
+        v[i] = parameters[0, i] + parameters[1, i] * (v[i] - parameters[0, i]) + parameters[2, i] * shock[i]
     for i in range(count):
         log_density[i] = noise.log_constant(nu[i]) + noise.log_kernel((row[0] - means[i]) ** 2, v[i], nu[i])
     for i in range(count * leverage):
         size = shock_size((row[0] - means[i]) * vector_math.exp(-0.5 * max(v[i], noise.LOWEST)), nu[i])
         share = mean_share(nu[i])
         seen = size == size
-        states[1, i], states[2, i] = share * size if seen else 0.0, (1 - share * share) * size * size if seen else 1.0
+        states[1, i] = share * size if seen else 0.0
+        states[2, i] = (1 - share * share) * size * size if seen else 1.0
 
 
 @vector_kernel
 def step(states: Array, theta: Array, constants: Array, row: Array, shocks: Array, log_density: Array) -> None:
+    """The bootstrap filter's step: moves each particle, and writes the return's log density under it."""
     if len(constants) > 1:
         _full_step(states, theta, constants, row, shocks, log_density)
         return

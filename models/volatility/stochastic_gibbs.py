@@ -21,7 +21,7 @@ from shiftzoo.models.volatility.stochastic_path import Anchors, Gaussian
 
 _NON_CENTRED, _CENTRED = range(2)  # The third move is the path's.
 _SCANS, _LOG_STEP, _ACCEPTANCE = range(3)
-# Of the independent proposals.
+# The degrees of freedom of the independence sampler's t proposal.
 _FREEDOM = 8.0
 
 
@@ -67,10 +67,10 @@ class VolatilityChain:
         self._state = _State(z, np.zeros(len(y)), z.copy(), covariance, np.sqrt(covariance), moments, np.zeros(3))
         _place_anchors(self._problem.anchors, moments)
         gaussian = stochastic_path.empty_gaussian(len(y))
-        point, errors, _ = _at(z, self._problem)
+        point, errors, _ = _evaluate(z, self._problem)
         stochastic_path.approximate(gaussian, errors, point, self._problem.anchors)
         stochastic_path.factor(gaussian, point.phi, self._state.u, -1, 1)
-        stochastic_path.unroll(self._state.u, gaussian, rng.standard_normal(len(y)))
+        stochastic_path.backward_sample(self._state.u, gaussian, rng.standard_normal(len(y)))
 
     def resume(self, state: Draws) -> None:
         theta = self._space.join(state)
@@ -91,7 +91,7 @@ class VolatilityChain:
 
 
 @kernel
-def _at(z: Array, problem: _Problem) -> tuple[Point, Array, float]:
+def _evaluate(z: Array, problem: _Problem) -> tuple[Point, Array, float]:
     """The parameters, the errors that they leave, and their log prior."""
     theta = np.empty(len(z))
     log_prior = 0.0
@@ -110,9 +110,12 @@ def _copy(target: Array, source: Array) -> None:
 
 @kernel
 def _update_blocks(state: _State, problem: _Problem, gaussian: Gaussian, work: Array, rng: Generator) -> None:
-    """All the stretches between evenly spaced knots at once: long ones, and now and then short ones too."""
+    """Block Metropolis-Hastings for the path.
+
+    It redraws all the stretches between evenly spaced knots at once: long ones, and now and then short ones too.
+    """
     u = state.u
-    point, errors, _ = _at(state.z, problem)
+    point, errors, _ = _evaluate(state.z, problem)
     old = work[0]
     new = work[1]
     proposal = work[2]
@@ -126,7 +129,7 @@ def _update_blocks(state: _State, problem: _Problem, gaussian: Gaussian, work: A
         stochastic_path.factor(gaussian, point.phi, u, first, spacing)
         for t in range(count):
             new[t] = rng.standard_normal()
-        stochastic_path.unroll(proposal, gaussian, new)
+        stochastic_path.backward_sample(proposal, gaussian, new)
         stochastic_path.log_terms(new, proposal, errors, point)
         stochastic_path.log_weights(new, new, proposal, gaussian)
         for knot in range(first - spacing, count, spacing):
@@ -135,7 +138,8 @@ def _update_blocks(state: _State, problem: _Problem, gaussian: Gaussian, work: A
                 loss += old[t] - new[t]
             if loss < rng.standard_exponential():
                 for t in range(max(knot, 0), min(knot + spacing, count)):
-                    u[t], old[t] = proposal[t], new[t]
+                    u[t] = proposal[t]
+                    old[t] = new[t]
 
 
 @vector_kernel
@@ -143,12 +147,13 @@ def _transition(work: Array, states: Array, t: int, given: tuple[Array, Point]) 
     errors, point = given
     for i in range(len(states)):
         middle, variance = next_state((states[i] - point.mu) / point.sigma, errors[t], point)
-        work[0, i], work[1, i] = point.mu + point.sigma * middle, point.sigma * math.sqrt(variance)
+        work[0, i] = point.mu + point.sigma * middle
+        work[1, i] = point.sigma * math.sqrt(variance)
 
 
 @kernel
 def _update_by_particles(state: _State, problem: _Problem, count: int, rng: Generator) -> None:
-    point, errors, _ = _at(state.z, problem)
+    point, errors, _ = _evaluate(state.z, problem)
     v = point.mu + point.sigma * state.u
     start = (point.mu, point.sigma / math.sqrt(1 - point.phi**2))
     returns = (errors * errors, point.nu)
@@ -185,7 +190,7 @@ def _propose(state: _State, independent: bool, rng: Generator) -> tuple[Array, f
 def _update_non_centred(
     state: _State, problem: _Problem, gaussian: Gaussian, work: Array, tuning: bool, rng: Generator
 ) -> None:
-    """Holds the path's standardised residuals, which say almost nothing about the parameters."""
+    """Metropolis-Hastings steps given the path's standardised residuals, which say little about the parameters."""
     shocks = work[0]
     scratch = work[1]
     proposal = work[2]
@@ -197,11 +202,11 @@ def _update_non_centred(
         independent = turn != 2
         if turn:
             z, hastings = _propose(state, independent, rng)
-        point, errors, density = _at(z, problem)
+        point, errors, density = _evaluate(z, problem)
         stochastic_path.approximate(gaussian, errors, point, problem.anchors)
         stochastic_path.factor(gaussian, point.phi, state.u, -1, 1)
         if turn:
-            stochastic_path.unroll(proposal, gaussian, shocks)
+            stochastic_path.backward_sample(proposal, gaussian, shocks)
         else:
             stochastic_path.standardise(shocks, gaussian, state.u)
         density += stochastic_path.log_terms(scratch, proposal if turn else state.u, errors, point)
@@ -220,17 +225,17 @@ def _update_non_centred(
 
 @kernel
 def _update_centred(state: _State, problem: _Problem, work: Array, rng: Generator) -> None:
-    """Given the log variances, which mixes well just where the approximation is poor: when sigma is large."""
+    """Metropolis steps given the log variances. They mix well where the approximation is poor: when sigma is large."""
     u = state.u
     scratch = work[1]
     proposal = work[2]
-    point, errors, current = _at(state.z, problem)
+    point, errors, current = _evaluate(state.z, problem)
     current += stochastic_path.log_terms(scratch, u, errors, point) - len(u) * math.log(point.sigma)
     for _ in range(2):
         z = state.z.copy()
         j = int(rng.random() * len(state.z))
         z[j] += math.sqrt(state.covariance[j, j]) * math.exp(1 - 3 * rng.random()) * rng.standard_normal()
-        other, errors, density = _at(z, problem)
+        other, errors, density = _evaluate(z, problem)
         shift = (point.mu - other.mu) / other.sigma
         stretch = point.sigma / other.sigma
         for t in range(len(u)):
@@ -248,16 +253,19 @@ def _place_anchors(anchors: Anchors, moments: Array) -> None:
     centre, sharpness, below, above = anchors
     for t in range(len(centre)):
         sd = math.sqrt(moments[1, t] + 1e-4)
-        centre[t], sharpness[t] = moments[0, t], 0.5 / sd
-        below[t], above[t] = vector_math.exp(0.5 * (sd - centre[t])), vector_math.exp(-0.5 * (sd + centre[t]))
+        centre[t] = moments[0, t]
+        sharpness[t] = 0.5 / sd
+        mean_level = centre[t]
+        below[t] = vector_math.exp(0.5 * (sd - mean_level))
+        above[t] = vector_math.exp(-0.5 * (sd + mean_level))
 
 
 @vector_kernel
 def _adapt(state: _State, problem: _Problem) -> None:
-    """Running moments that forget the start."""
+    """Adaptive Metropolis: updates the running moments, at a rate that forgets the start."""
     state.progress[_SCANS] += 1
     rate = 3 / (state.progress[_SCANS] + 12)
-    point = _at(state.z, problem)[0]
+    point = _evaluate(state.z, problem)[0]
     size = len(state.z)
     centre = state.moments[0]
     variance = state.moments[1]
@@ -282,7 +290,7 @@ def _adapt(state: _State, problem: _Problem) -> None:
 
 @kernel
 def _scans(state: _State) -> int:
-    """For each draw: more where they are cheap, or where the posterior is far from the fitted t."""
+    """The number of scans for each draw: more where they are cheap, or the posterior is far from the fitted t."""
     return max(min(1 + 1000 // len(state.u), 4), int(0.7 / max(state.progress[_ACCEPTANCE], 0.11)))
 
 
@@ -306,6 +314,6 @@ def _sweeps(
             if tuning:
                 _adapt(state, problem)
         _copy(z[sweep], state.z)
-        point = _at(state.z, problem)[0]
+        point = _evaluate(state.z, problem)[0]
         for t in range(len(state.u)):
             paths[sweep, t] = point.mu + point.sigma * state.u[t]

@@ -24,18 +24,18 @@ class Anchors(NamedTuple):
 
 
 class Gaussian(NamedTuple):
-    """exp(linear u - precision u² / 2) for each return, and N(drift + slope u, 1 / tightness) for the next state.
+    """exp(linear u - precision u² / 2) for each return, and N(drift + slope u, 1 / step_precision) for the next state.
 
-    `factor` then gives each state, given the next one, the mean ``offset + lean * next`` and this ``sd``.
+    `factor` then gives each state, given the next one, the mean ``offset + gain * next`` and this ``sd``.
     """
 
     linear: Array
     precision: Array
     slope: Array
     drift: Array
-    tightness: Array
+    step_precision: Array
     offset: Array
-    lean: Array
+    gain: Array
     sd: Array
 
 
@@ -47,7 +47,7 @@ def empty_gaussian(length: int) -> Gaussian:
 
 @vector_kernel
 def approximate(out: Gaussian, errors: Array, point: Point, anchors: Anchors) -> None:
-    linear, precision, slope, drift, tightness = out[:5]
+    linear, precision, slope, drift, step_precision = out[:5]
     centre, sharpness, below, above = anchors
     mu = point.mu
     sigma = point.sigma
@@ -69,58 +69,66 @@ def approximate(out: Gaussian, errors: Array, point: Point, anchors: Anchors) ->
             low, low_variance = next_shock(errors[t] * below[t], point)
             high, high_variance = next_shock(errors[t] * above[t], point)
             rise = (high - low) * sharpness[t]
-            slope[t], drift[t] = point.phi + sigma * rise, 0.5 * (low + high) - rise * (centre[t] - mu)
-            tightness[t] = 2 / (low_variance + high_variance)
+            level = centre[t] - mu
+            slope[t] = point.phi + sigma * rise
+            drift[t] = 0.5 * (low + high) - rise * level
+            step_precision[t] = 2 / (low_variance + high_variance)
     else:
         for t in range(len(errors)):
-            slope[t], drift[t], tightness[t] = point.phi, 0.0, 1.0
-    tightness[-1] = 0.0
+            slope[t] = point.phi
+            drift[t] = 0.0
+            step_precision[t] = 1.0
+    step_precision[-1] = 0.0
 
 
 @vector_kernel
 def factor(gaussian: Gaussian, phi: float, u: Array, first_knot: int, spacing: int) -> None:
-    """The Cholesky factor, given the path at the knots. A knot's own sd is zero."""
-    linear, precision, slope, drift, tightness, offset, lean, sd = gaussian
+    """The forward information filter, or Cholesky factor, given the path at the knots. A knot's own sd is zero."""
+    linear, precision, slope, drift, step_precision, offset, gain, sd = gaussian
     # The state's precision and linear term, from the times before it.
-    known = 1 - phi * phi
-    pulled = 0.0
+    prior_precision = 1 - phi * phi
+    prior_linear = 0.0
     knot = first_knot
     for t in range(len(u)):
-        link = slope[t] * tightness[t]
-        variance = 1 / (known + (precision[t] + slope[t] * link))
-        middle = variance * (pulled + (linear[t] - link * drift[t]))
+        link = slope[t] * step_precision[t]
+        variance = 1 / (prior_precision + (precision[t] + slope[t] * link))
+        middle = variance * (prior_linear + (linear[t] - link * drift[t]))
         if t == knot:
             variance = 0.0
             middle = u[t]
             knot = knot + spacing
-        offset[t], lean[t], sd[t] = middle, variance * link, variance
-        known = tightness[t] - link * link * variance
-        pulled = tightness[t] * drift[t] + link * middle
+        offset[t] = middle
+        gain[t] = variance * link
+        sd[t] = variance
+        prior_precision = step_precision[t] - link * link * variance
+        prior_linear = step_precision[t] * drift[t] + link * middle
     for t in range(len(u)):
         sd[t] = math.sqrt(sd[t])
 
 
 @vector_kernel
-def unroll(u: Array, gaussian: Gaussian, shocks: Array) -> None:
-    offset, lean, sd = gaussian[5:]
+def backward_sample(u: Array, gaussian: Gaussian, shocks: Array) -> None:
+    """The path that these standard normal ``shocks`` give, from the last state to the first."""
+    offset, gain, sd = gaussian[5:]
     for t in range(len(u)):
         u[t] = offset[t] + sd[t] * shocks[t]
-    onward = 0.0
+    following = 0.0
     for t in range(len(u) - 1, -1, -1):
-        u[t] = onward = u[t] + lean[t] * onward
+        u[t] = following = u[t] + gain[t] * following
 
 
 @vector_kernel
 def standardise(shocks: Array, gaussian: Gaussian, u: Array) -> None:
-    offset, lean, sd = gaussian[5:]
+    """The shocks that give this path: the inverse of `backward_sample`."""
+    offset, gain, sd = gaussian[5:]
     for t in range(len(u) - 1):
-        shocks[t] = (u[t] - offset[t] - lean[t] * u[t + 1]) / sd[t]
+        shocks[t] = (u[t] - offset[t] - gain[t] * u[t + 1]) / sd[t]
     shocks[-1] = (u[-1] - offset[-1]) / sd[-1]
 
 
 @vector_kernel
 def log_jacobian(gaussian: Gaussian) -> float:
-    """Of `unroll`. One logarithm serves four points."""
+    """Of `backward_sample`. One logarithm serves four points."""
     sd = gaussian.sd
     quarter = len(gaussian.sd) // 4
     total = 0.0
@@ -143,7 +151,7 @@ def log_terms(out: Array, u: Array, errors: Array, point: Point) -> float:
     nu = point.nu
     total = 0.5 * (math.log(1 - phi * phi) - (1 - phi * phi) * u[0] ** 2)
     constant = noise.log_constant(nu)
-    onward = u[1:]
+    following = u[1:]
     # Apart, since vector instructions would take both branches of the noise.
     if nu > noise.NORMAL_BEYOND:
         for t in range(len(u)):
@@ -152,11 +160,11 @@ def log_terms(out: Array, u: Array, errors: Array, point: Point) -> float:
         for t in range(len(u)):
             out[t] = noise.log_kernel(errors[t] * errors[t], mu + sigma * u[t], nu)
     if point.leverage:
-        for t in range(len(onward)):
-            out[t] += log_transition(u[t], onward[t], errors[t], point)
+        for t in range(len(following)):
+            out[t] += log_transition(u[t], following[t], errors[t], point)
     else:
-        for t in range(len(onward)):
-            out[t] -= 0.5 * (onward[t] - phi * u[t]) ** 2
+        for t in range(len(following)):
+            out[t] -= 0.5 * (following[t] - phi * u[t]) ** 2
     for t in range(len(u)):
         total += out[t] + (constant if errors[t] == errors[t] else 0.0)
     return total
@@ -165,9 +173,9 @@ def log_terms(out: Array, u: Array, errors: Array, point: Point) -> float:
 @vector_kernel
 def log_weights(out: Array, terms: Array, u: Array, gaussian: Gaussian) -> None:
     """`log_terms` less the approximation's."""
-    linear, precision, slope, drift, tightness = gaussian[:5]
-    onward = u[1:]
+    linear, precision, slope, drift, step_precision = gaussian[:5]
+    following = u[1:]
     for t in range(len(u)):
         out[t] = terms[t] - u[t] * (linear[t] - 0.5 * precision[t] * u[t])
-    for t in range(len(onward)):
-        out[t] += 0.5 * tightness[t] * (onward[t] - drift[t] - slope[t] * u[t]) ** 2
+    for t in range(len(following)):
+        out[t] += 0.5 * step_precision[t] * (following[t] - drift[t] - slope[t] * u[t]) ** 2

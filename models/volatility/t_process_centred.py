@@ -32,7 +32,9 @@ def _gram(v: Array, length: float, problem: Problem) -> tuple[Array, Array]:
     of_x = hermite_table(problem.lagged, np.full(len(v) - 1, length))
     columns = features(v, of_x, length, 3)
     for t in range(len(v) - 1):
-        columns[SIZE, t], columns[SIZE + 1, t], columns[SIZE + 2, t] = v[t], problem.lagged[t], v[t + 1]
+        columns[SIZE, t] = v[t]
+        columns[SIZE + 1, t] = problem.lagged[t]
+        columns[SIZE + 2, t] = v[t + 1]
     return np.dot(columns, columns.T), of_x
 
 
@@ -70,7 +72,10 @@ def _log_mean_density(x: float, given: tuple[Array, int, Array, Problem]) -> flo
 
 @kernel
 def update_parameters(state: State, problem: Problem, rng: Generator) -> Array:
-    """Returns the returns' table at the new length."""
+    """Metropolis steps for the kernel and sigma, slice sampling for a and b, and a Gibbs draw of the weights.
+
+    Returns the returns' Hermite table at the new length scale.
+    """
     z = state.z
     log_scale = state.log_scale[0]
     gram, of_x = _gram(state.v, value_of(z, LENGTH, problem), problem)
@@ -80,9 +85,15 @@ def update_parameters(state: State, problem: Problem, rng: Generator) -> Array:
         other_gram = gram
         other_table = of_x
         shock = rng.standard_normal()
-        moved[j] += shock * (0.3 if j == LENGTH else 1.3 if j == GAMMA else 1.7 / math.sqrt(len(state.v)))
         if j == LENGTH:
-            # A smoother function needs more amplitude for the same bends.
+            step = 0.3
+        elif j == GAMMA:
+            step = 1.3
+        else:
+            step = 1.7 / math.sqrt(len(state.v))
+        moved[j] += shock * step
+        if j == LENGTH:
+            # A smoother function needs more amplitude for the same curvature.
             moved[GAMMA] += 1.2 * shock * rng.random()
             other_gram, other_table = _gram(state.v, value_of(moved, LENGTH, problem), problem)
         density, other_factor = _collapsed(moved, log_scale, other_gram, problem)
@@ -91,7 +102,8 @@ def update_parameters(state: State, problem: Problem, rng: Generator) -> Array:
             factor = other_factor
             gram = other_gram
             of_x = other_table
-            z[j], z[GAMMA] = moved[j], moved[GAMMA]
+            z[j] = moved[j]
+            z[GAMMA] = moved[GAMMA]
     if not math.isfinite(current):
         return of_x
     for j in (A, B):
@@ -123,6 +135,7 @@ def _log_tail_density(x: float, given: tuple[Array, int, float, Array, Problem])
 
 @kernel
 def update_tails(state: State, problem: Problem, rng: Generator) -> None:
+    """Slice sampling for gamma, and for nu if it is estimated."""
     z = state.z
     ratios = problem.squares * np.exp(-state.v)
     log_variance = state.log_scale[0] + math.log(value_of(z, GAMMA, problem))

@@ -44,23 +44,24 @@ def complete(theta: Array, paths: Array, states: Array, rng: Generator) -> Draws
 
 @vector_kernel
 def step(states: Array, theta: Array, constants: Array, row: Array, shocks: Array, log_density: Array) -> None:
+    """A Rao-Blackwellised step: draws each particle's log variance, and updates its weights by the Kalman filter."""
     count = len(log_density)
     fixed_nu = constants[0]
     level = constants[1]
-    own = theta + np.zeros(count)
+    parameters = theta + np.zeros(count)
     v = states[0] - level
     x = np.full(count, row[1] * math.exp(-level / 2))
-    of_v = hermite_table(v, own[3])
-    of_x = hermite_table(x, own[3])
-    amplitude = np.sqrt(own[2] * states[1])
+    of_v = hermite_table(v, parameters[3])
+    of_x = hermite_table(x, parameters[3])
+    amplitude = np.sqrt(parameters[2] * states[1])
     features = np.empty((SIZE, count))
     gain = np.zeros((SIZE, count))
-    mean = own[0] * v + own[1] * x
-    variance = own[4] * own[4]
+    mean = parameters[0] * v + parameters[1] * x
+    variance = parameters[4] * parameters[4]
     at = _COVARIANCE
     for j in range(SIZE):
         feature = features[j]
-        pulled = gain[j]
+        gain_row = gain[j]
         first = of_v[PAIRS[j, 0] + 1]
         second = of_x[PAIRS[j, 1] + 1]
         weight = states[_MEAN + j]
@@ -68,7 +69,7 @@ def step(states: Array, theta: Array, constants: Array, row: Array, shocks: Arra
             feature[i] = amplitude[i] * first[i] * second[i]
             mean[i] += feature[i] * weight[i]
         for k in range(j + 1):
-            _add_product(pulled, states[at], features[k], 1.0)
+            _add_product(gain_row, states[at], features[k], 1.0)
             if k < j:
                 _add_product(gain[k], states[at], feature, 1.0)
             at += 1
@@ -84,7 +85,7 @@ def step(states: Array, theta: Array, constants: Array, row: Array, shocks: Arra
             _add_product(states[at], gain[j], gain[k], -1.0)
             at += 1
     for i in range(count):
-        nu = own[-1, i] if fixed_nu == noise.ESTIMATED else fixed_nu
+        nu = parameters[-1, i] if fixed_nu == noise.ESTIMATED else fixed_nu
         states[0, i] = level + mean[i] + sd[i] * shocks[0, i]
         log_density[i] = noise.log_constant(nu) + noise.log_kernel(row[0] * row[0], states[0, i], nu)
 

@@ -1,17 +1,18 @@
 """The function that the t-process has learnt."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Panel, band
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.volatility import basis, noise
-from shiftzoo.models.volatility.findings import VolatilityFindings
+from shiftzoo.models.volatility.findings import VarianceSteps, VolatilityFindings
+from shiftzoo.models.volatility.mean import with_lags
 
 _FILTER_DRAWS = 40
 _FILTER_PARTICLES = 100
@@ -20,7 +21,7 @@ _FILTER_PARTICLES = 100
 class ProcessFindings(VolatilityFindings):
     public = (*VolatilityFindings.public, "learned_function")
 
-    def learned_function(self, log_variance: Any, last_return: Any, level: float = 0.9) -> pd.DataFrame:
+    def learned_function(self, log_variance: ArrayLike, last_return: ArrayLike, level: float = 0.9) -> pd.DataFrame:
         """The expected next log variance. Inputs and result are in the data's own units.
 
         Parameters
@@ -72,18 +73,19 @@ class ProcessFindings(VolatilityFindings):
 
     def _expected(self, draws: Draws, v: Array, x: Array) -> Array:
         """``v`` and ``x`` broadcast against (draws, points)."""
-        level = np.log(self.model._mean_square)
+        level = np.log(self._observation.mean_square)
         v = v - level
         x = x * np.exp(-level / 2)
         a, b, length = (draws[name][:, None] for name in ("a", "b", "length_scale"))
         return level + a * v + b * x + np.einsum("nk,npk->np", draws["basis_weights"], basis.features(v, x, length))
 
     def _filtered(self, draws: Draws, rng: Generator) -> Array:
+        """A bootstrap particle filter for each of a few draws."""
         draws = self.thinned(_FILTER_DRAWS)
-        nu = np.minimum(self.model._nu_draws(draws), noise.NORMAL_BEYOND)[:, None]
-        v = np.log(self.model._mean_square) + rng.standard_normal((len(nu), _FILTER_PARTICLES))
+        nu = np.minimum(self._observation.nu_draws(draws), noise.NORMAL_BEYOND)[:, None]
+        v = np.log(self._observation.mean_square) + rng.standard_normal((len(nu), _FILTER_PARTICLES))
         paths = []
-        for value, lagged in self.model._with_lags():
+        for value, lagged in with_lags(self.model.observed):
             v = self._expected(draws, v, lagged) + draws["sigma"][:, None] * rng.standard_normal(v.shape)
             if not np.isnan(value):
                 weights = softmax(-v / 2 - (nu + 1) / 2 * np.log1p(value**2 * np.exp(-v) / (nu - 2)), axis=1)
@@ -91,10 +93,11 @@ class ProcessFindings(VolatilityFindings):
             paths.append(rng.choice(v, _FILTER_PARTICLES // 4, replace=False, axis=1).ravel())
         return np.column_stack(paths)
 
-    def _onward(self, draws: Draws, rows: Array, rng: Generator) -> Any:
+    def _future_variances(self, draws: Draws, rows: Array, rng: Generator) -> VarianceSteps:
         v = draws["log_variance"][rows, -1:]
         x = np.nan_to_num(self.model.observed[-1])
         draws = {name: values[rows] for name, values in draws.items() if name != "log_variance"}
         while True:
             v = self._expected(draws, v, x) + draws["sigma"][:, None] * rng.standard_normal(v.shape)
-            x = (yield np.exp(v[:, 0]))[:, None]
+            errors = yield np.exp(v[:, 0])
+            x = errors[:, None]

@@ -12,7 +12,7 @@ from shiftzoo.models.volatility.t_process_joint import guide_path
 from shiftzoo.models.volatility.t_process_non_centred import adapt_guide, update_function, update_sigma
 from shiftzoo.models.volatility.t_process_state import NU, Problem, State, step, transition_at, value_of
 
-# Scans for each draw. Tuning takes the fewest, and asks for more where the draws are slow to forget.
+# Scans for each draw. Tuning takes the fewest, and asks for more where the draws are autocorrelated.
 _FEWEST_SCANS = 4
 _MOST_SCANS = 14
 _LAG = 4
@@ -55,7 +55,8 @@ class ProcessChain:
             _sweep(state, self._problem, self._count, scans, tuning, self._rng)
             draws.append((state.z.copy(), state.v[1:] + self._level, state.weights.copy()))
         z, paths, weights = map(np.array, zip(*draws, strict=True))
-        self._history += [np.column_stack([z, weights[:, :1]])] * tuning
+        if tuning:
+            self._history.append(np.column_stack([z, weights[:, :1]]))
         return self._space.split(self._space.constrain(z)) | {"log_variance": paths, "basis_weights": weights}
 
     def _scans_needed(self) -> int:

@@ -72,16 +72,17 @@ def unroll(theta: Array, lagged: Array, guide: Array, fixed_nu: float) -> tuple[
     mixed = _mix(amplitude * weights, of_x, 1)
     ratio, rate, height, gain = basis.compiled_expansion(length)
     v = np.empty(count + 1)
-    v[0], keep = shocks[0], 1 / (1 + _GUIDE_PRECISION * sigma * sigma)
+    v[0] = shocks[0]
+    shrinkage = 1 / (1 + _GUIDE_PRECISION * sigma * sigma)
     for t in range(count):
         older = 0.0
         newer = 1.0
-        bend = mixed[0, t]
+        nonlinear = mixed[0, t]
         for n in range(DEGREE):
             older, newer = newer, (gain * v[t] / ROOTS[n + 1]) * newer - (ratio * ROOTS[n] / ROOTS[n + 1]) * older
-            bend += mixed[n + 1, t] * newer
-        expected = a * v[t] + b * lagged[t] + bend * height * vector_math.exp(-rate * v[t] * v[t])
-        v[t + 1] = keep * expected + (1 - keep) * guide[t] + sigma * math.sqrt(keep) * shocks[t + 1]
+            nonlinear += mixed[n + 1, t] * newer
+        expected = a * v[t] + b * lagged[t] + nonlinear * height * vector_math.exp(-rate * v[t] * v[t])
+        v[t + 1] = shrinkage * expected + (1 - shrinkage) * guide[t] + sigma * math.sqrt(shrinkage) * shocks[t + 1]
     return v, amplitude, of_x, mixed
 
 
@@ -103,48 +104,53 @@ def log_likelihood(theta: Array, y: Array, gradient: Array, lagged: Array, guide
     before = path[:-1]
     after = np.maximum(path[1:], noise.LOWEST)
     adjoint = np.empty(count)
-    levels = falls = pulls = seen_count = 0.0
+    levels = penalties = penalty_slopes = seen_count = 0.0
     for t in range(count):
         seen = 1.0 if y[t] == y[t] else 0.0
         ratio = y[t] * y[t] * vector_math.exp(-after[t]) if y[t] == y[t] else 0.0
-        pull = noise.pull(ratio, nu)
+        penalty_slope = noise.penalty_slope(ratio, nu)
         levels += seen * after[t]
-        falls += noise.penalty(ratio, nu)
-        pulls += pull
+        penalties += noise.penalty(ratio, nu)
+        penalty_slopes += penalty_slope
         seen_count += seen
-        adjoint[t] = seen * (pull - 0.5)
+        adjoint[t] = seen * (penalty_slope - 0.5)
     score = theta[score_at]
     sigma = theta[4]
     shocks = theta[shocks_at + 1 :]
-    keep = 1 / (1 + _GUIDE_PRECISION * sigma * sigma)
+    shrinkage = 1 / (1 + _GUIDE_PRECISION * sigma * sigma)
     ones = np.ones(count)
-    root = math.sqrt(keep)
-    lean = _GUIDE_PRECISION * sigma * keep
+    root = math.sqrt(shrinkage)
+    guide_gain = _GUIDE_PRECISION * sigma * shrinkage
     # The guide less the expected log variance, and the shocks as the model has them.
-    gap = (guide - path[1:] + sigma * root * shocks) / keep
-    true_shocks = root * shocks + lean * gap
-    value = seen_count * noise.log_constant(nu) - 0.5 * levels - falls + process_scale(score, nu)[1]
-    value += 0.5 * (_dot(shocks, shocks, ones) - _dot(true_shocks, true_shocks, ones) + count * math.log(keep))
+    gap = (guide - path[1:] + sigma * root * shocks) / shrinkage
+    true_shocks = root * shocks + guide_gain * gap
+    value = seen_count * noise.log_constant(nu) - 0.5 * levels - penalties + process_scale(score, nu)[1]
+    value += 0.5 * (_dot(shocks, shocks, ones) - _dot(true_shocks, true_shocks, ones) + count * math.log(shrinkage))
     if not len(gradient):
         return value
 
     of_v = hermite_table(before, np.full(count, theta[3]))
     v_by_point, v_by_length = hermite_slopes(of_v, before, theta[3])
-    carry = np.full(count, theta[0])
+    f_slope = np.full(count, theta[0])
     for n in range(DEGREE + 1):
         for t in range(count):
-            carry[t] += mixed[n, t] * v_by_point[n, t]
-    onward = 0.0
+            f_slope[t] += mixed[n, t] * v_by_point[n, t]
+    from_later = 0.0
     for t in range(count - 1, -1, -1):
-        by_v = adjoint[t] + onward
+        by_v = adjoint[t] + from_later
         gradient[shocks_at + 1 + t] = root * (sigma * by_v - true_shocks[t]) + shocks[t]
-        gradient[4] += by_v * keep * (2 * lean * gap[t] + root * shocks[t]) - lean
-        gradient[4] -= true_shocks[t] * (_GUIDE_PRECISION * keep * (2 * keep - 1) * gap[t] - lean * root * shocks[t])
+        gradient[4] += by_v * shrinkage * (2 * guide_gain * gap[t] + root * shocks[t]) - guide_gain
+        gradient[4] -= true_shocks[t] * (
+            _GUIDE_PRECISION * shrinkage * (2 * shrinkage - 1) * gap[t] - guide_gain * root * shocks[t]
+        )
         # From here on it is the derivative by the expected log variance.
-        adjoint[t] = keep * by_v + lean * true_shocks[t]
-        onward = adjoint[t] * carry[t]
-    gradient[shocks_at] = onward
-    gradient[0], gradient[1] = _dot(adjoint, before, ones), _dot(adjoint, lagged, ones)
+        adjoint[t] = shrinkage * by_v + guide_gain * true_shocks[t]
+        from_later = adjoint[t] * f_slope[t]
+    gradient[shocks_at] = from_later
+    by_a = _dot(adjoint, before, ones)
+    by_b = _dot(adjoint, lagged, ones)
+    gradient[0] = by_a
+    gradient[1] = by_b
     weights = theta[score_at + 1 : shocks_at]
     x_by_length = hermite_slopes(of_x, lagged, theta[3])[1]
     mixed_v = _mix(amplitude * weights, of_v, 0)
@@ -157,7 +163,7 @@ def log_likelihood(theta: Array, y: Array, gradient: Array, lagged: Array, guide
     gradient[2] = by_log_variance / theta[2]
     gradient[score_at] = _scale_slope(score, nu, 1e-5, 0.0, by_log_variance)
     if fixed_nu == noise.ESTIMATED:
-        gradient[5] = seen_count * noise.log_constant_slope(nu) + noise.nu_slope(falls, pulls, nu)
+        gradient[5] = seen_count * noise.log_constant_slope(nu) + noise.nu_slope(penalties, penalty_slopes, nu)
         gradient[5] += _scale_slope(score, nu, 0.0, 1e-4 * (nu - 2), by_log_variance)
     return value
 

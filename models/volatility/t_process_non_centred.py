@@ -9,9 +9,18 @@ from shiftzoo.models.engines.numerics import Array, Generator, kernel, vector_ke
 from shiftzoo.models.volatility import basis, noise
 from shiftzoo.models.volatility.basis import DEGREE, PAIRS, SIZE
 from shiftzoo.models.volatility.t_process_state import (
+    A_SLOPE,
+    B_SLOPE,
     GAMMA,
+    GUIDE_LATER_PRECISION,
+    GUIDE_LINEAR,
+    GUIDE_MEAN,
+    GUIDE_PRECISION,
+    GUIDE_SLOPE,
     LENGTH,
+    LOG_STEP,
     NU,
+    SCANS,
     SIGMA,
     A,
     B,
@@ -26,14 +35,14 @@ from shiftzoo.models.volatility.t_process_state import (
     value_of,
 )
 
-_LEAPS = 12
+_LEAPFROG_STEPS = 12
 
 
 @vector_kernel
 def _joint(
-    x: Array, z: Array, precision: float, keep: Array, of_x: Array, problem: Problem
+    x: Array, z: Array, precision: float, shrinkage: Array, of_x: Array, problem: Problem
 ) -> tuple[float, Array, Array]:
-    """The log density, its gradient and the path. ``x`` is the weights, a, b, and each ``v[t] - keep[t] f``."""
+    """The log density, its gradient and the path. ``x`` is the weights, a, b, and each ``v[t] - shrinkage[t] f``."""
     count = len(problem.lagged)
     nu = value_of(z, NU, problem)
     length = value_of(z, LENGTH, problem)
@@ -47,24 +56,27 @@ def _joint(
     by_rest = gradient[SIZE + 2 :]
     after = v[1:]
     squares = problem.squares[1:]
-    v[0], density = rest[0], -0.5 * rest[0] ** 2
+    density = -0.5 * rest[0] ** 2
+    v[0] = rest[0]
     for t in range(count):
-        bend, slope = basis.bend(v[t], f.rate, f.powers[t])
-        expected = a * v[t] + f.drift[t] + bend
-        after[t], slopes[t] = keep[t + 1] * expected + rest[t + 1], a + slope
+        nonlinear, slope = basis.nonlinear_part(v[t], f.rate, f.powers[t])
+        expected = a * v[t] + f.drift[t] + nonlinear
+        after[t] = shrinkage[t + 1] * expected + rest[t + 1]
+        slopes[t] = a + slope
         by_f[t] = (after[t] - expected) / f.sigma**2
     for t in range(count):
         density += noise.log_kernel(squares[t], after[t], nu) - 0.5 * (f.sigma * by_f[t]) ** 2
-        pull = noise.pull(squares[t] * vector_math.exp(-after[t]), nu)
-        scores[t] = (pull - 0.5 if squares[t] == squares[t] else 0.0) - by_f[t]
-    onward = by_a = by_b = 0.0
+        penalty_slope = noise.penalty_slope(squares[t] * vector_math.exp(-after[t]), nu)
+        scores[t] = (penalty_slope - 0.5 if squares[t] == squares[t] else 0.0) - by_f[t]
+    from_later = by_a = by_b = 0.0
     for t in range(count - 1, -1, -1):
-        by_rest[t + 1] = scores[t] + onward
-        by_f[t] += keep[t + 1] * by_rest[t + 1]
-        onward = slopes[t] * by_f[t]
+        by_rest[t + 1] = scores[t] + from_later
+        by_f[t] += shrinkage[t + 1] * by_rest[t + 1]
+        from_later = slopes[t] * by_f[t]
         by_a = by_a + by_f[t] * v[t]
         by_b = by_b + by_f[t] * problem.lagged[t]
-    by_rest[0], by_power = onward - v[0], np.empty((DEGREE + 1, count))
+    by_rest[0] = from_later - v[0]
+    by_power = np.empty((DEGREE + 1, count))
     for t in range(count):
         by_power[0, t] = by_f[t] * vector_math.exp(-f.rate * v[t] * v[t])
     for power in range(DEGREE):
@@ -82,20 +94,23 @@ def _joint(
 
 
 @vector_kernel
-def _metric(state: State, precision: float, keep: Array, of_x: Array, problem: Problem) -> Array:
+def _metric(state: State, precision: float, shrinkage: Array, of_x: Array, problem: Problem) -> Array:
     """The factor of Fisher's information about the weights, a and b, along the path that tuning found typical."""
-    centre = state.guide[0]
-    slopes = state.guide[4]
+    centre = state.guide[GUIDE_MEAN]
+    slopes = state.guide[GUIDE_SLOPE]
     sigma = value_of(state.z, SIGMA, problem)
     direct = features(centre, of_x, value_of(state.z, LENGTH, problem), 2)
     size = SIZE + 2
     for t in range(len(centre) - 1):
-        direct[SIZE, t], direct[SIZE + 1, t] = state.tuned[2] * centre[t], state.tuned[3] * problem.lagged[t]
+        by_a = state.tuned[A_SLOPE] * centre[t]
+        by_b = state.tuned[B_SLOPE] * problem.lagged[t]
+        direct[SIZE, t] = by_a
+        direct[SIZE + 1, t] = by_b
     carried = np.zeros(size)
     design = np.empty((len(centre) - 1, size))
     for t in range(len(design)):
-        root = math.sqrt(0.4 * keep[t + 1] ** 2 + ((1 - keep[t + 1]) / sigma) ** 2)
-        carry = slopes[t] * keep[t]
+        root = math.sqrt(0.4 * shrinkage[t + 1] ** 2 + ((1 - shrinkage[t + 1]) / sigma) ** 2)
+        carry = slopes[t] * shrinkage[t]
         for k in range(size):
             carried[k] = carry * carried[k] + direct[k, t]
             design[t, k] = root * carried[k]
@@ -107,8 +122,8 @@ def _metric(state: State, precision: float, keep: Array, of_x: Array, problem: P
 
 
 @vector_kernel
-def _kick(momentum: Array, gradient: Array, size: float, factor: Array, sds: Array) -> None:
-    """The momentum is whitened. Overwrites the gradient."""
+def _update_momentum(momentum: Array, gradient: Array, size: float, factor: Array, sds: Array) -> None:
+    """The leapfrog integrator's step for the momentum, which is whitened. It overwrites the gradient."""
     for j in range(len(factor)):
         solved = gradient[j] / factor[j, j]
         momentum[j] += size * solved
@@ -125,39 +140,42 @@ def update_function(state: State, problem: Problem, of_x: Array, tuning: bool, r
     v = state.v
     z = state.z
     x = np.empty(SIZE + 2 + len(v))
-    keep, sds = np.empty((2, len(v)))
+    shrinkage, sds = np.empty((2, len(v)))
     precision = math.exp(-state.log_scale[0])
     precision /= value_of(z, GAMMA, problem)
     for k in range(SIZE + 2):
         x[k] = state.weights[k] if k < SIZE else z[k - SIZE]
-    x[SIZE + 2], keep[0], sds[0] = v[0], 0.0, 1 / math.sqrt(1 + state.guide[3, 0])
+    x[SIZE + 2] = v[0]
+    shrinkage[0] = 0.0
+    sds[0] = 1 / math.sqrt(1 + state.guide[GUIDE_LATER_PRECISION, 0])
     for t in range(len(v) - 1):
-        keep[t + 1] = 1 / (1 + f.sigma**2 * state.guide[3, t + 1])
-        expected = f.a * v[t] + f.drift[t] + basis.bend(v[t], f.rate, f.powers[t])[0]
-        x[SIZE + 3 + t], sds[t + 1] = v[t + 1] - keep[t + 1] * expected, f.sigma * math.sqrt(keep[t + 1])
-    density, gradient, path = _joint(x, z, precision, keep, of_x, problem)
+        shrinkage[t + 1] = 1 / (1 + f.sigma**2 * state.guide[GUIDE_LATER_PRECISION, t + 1])
+        expected = f.a * v[t] + f.drift[t] + basis.nonlinear_part(v[t], f.rate, f.powers[t])[0]
+        x[SIZE + 3 + t] = v[t + 1] - shrinkage[t + 1] * expected
+        sds[t + 1] = f.sigma * math.sqrt(shrinkage[t + 1])
+    density, gradient, path = _joint(x, z, precision, shrinkage, of_x, problem)
     # On an unstable path rounding errors grow, and the steps do not give it back.
     if not np.abs(path - v).sum() < 1e-4:
         return
-    factor = _metric(state, precision, keep, of_x, problem)
+    factor = _metric(state, precision, shrinkage, of_x, problem)
     momentum = rng.standard_normal(len(x))
     energy = 0.5 * np.dot(momentum, momentum) - density
-    size = math.exp(state.tuned[1] - 1.5 * rng.random())
-    for leap in range(_LEAPS):
-        _kick(momentum, gradient, size if leap else size / 2, factor, sds)
+    size = math.exp(state.tuned[LOG_STEP] - 1.5 * rng.random())
+    for leap in range(_LEAPFROG_STEPS):
+        _update_momentum(momentum, gradient, size if leap else size / 2, factor, sds)
         velocity = momentum[: SIZE + 2].copy()
         back_substitute(factor, velocity)
         for k in range(len(x)):
             x[k] += size * (velocity[k] if k < SIZE + 2 else sds[k - SIZE - 2] * momentum[k])
-        density, gradient, path = _joint(x, z, precision, keep, of_x, problem)
-    _kick(momentum, gradient, size / 2, factor, sds)
+        density, gradient, path = _joint(x, z, precision, shrinkage, of_x, problem)
+    _update_momentum(momentum, gradient, size / 2, factor, sds)
     accepted = 0.5 * np.dot(momentum, momentum) - density - energy < rng.standard_exponential()
     if accepted:
         for target, source in ((state.weights, x[:SIZE]), (z, x[SIZE : SIZE + 2]), (v, path)):
             for i in range(len(source)):
                 target[i] = source[i]
     if tuning:
-        state.tuned[1] += (accepted - 0.7) / math.sqrt(10 + state.tuned[0])
+        state.tuned[LOG_STEP] += (accepted - 0.7) / math.sqrt(10 + state.tuned[SCANS])
 
 
 @vector_kernel
@@ -166,33 +184,35 @@ def _guided(
 ) -> float:
     """The path from its guided shocks, or those from the path. Returns the log density of the shocks.
 
-    Each step is drawn towards where the later returns want it, by a backward filter on the linearised model.
+    Each step is drawn towards what the later returns suggest, by a backward information filter on the linearised model.
     """
     count = len(v)
     variance = sigma * sigma
     slope, intercept, linear, precision = lines
-    keep, lift, sd = np.empty((3, count))
-    tight = pulled = 0.0
+    shrinkage, offset, sd = np.empty((3, count))
+    later_precision = later_linear = 0.0
     for t in range(count - 1, -1, -1):
-        pulled = linear[t] + slope[t] * (pulled - tight * intercept[t])
-        tight = precision[t] + slope[t] * slope[t] * tight
+        later_linear = linear[t] + slope[t] * (later_linear - later_precision * intercept[t])
+        later_precision = precision[t] + slope[t] * slope[t] * later_precision
         spread = variance if t else 1.0
-        keep[t] = 1 / (1 + spread * tight)
-        tight = tight * keep[t]
-        pulled = pulled * keep[t]
-        lift[t], sd[t] = spread * pulled, math.sqrt(spread * keep[t])
+        shrinkage[t] = 1 / (1 + spread * later_precision)
+        later_precision = later_precision * shrinkage[t]
+        later_linear = later_linear * shrinkage[t]
+        step_variance = spread * shrinkage[t]
+        offset[t] = spread * later_linear
+        sd[t] = math.sqrt(step_variance)
     density = expected = 0.0
     for t in range(count):
         if forward:
-            v[t] = keep[t] * expected + (lift[t] + sd[t] * shocks[t])
+            v[t] = shrinkage[t] * expected + (offset[t] + sd[t] * shocks[t])
         else:
-            shocks[t] = (v[t] - keep[t] * expected - lift[t]) / sd[t]
+            shocks[t] = (v[t] - shrinkage[t] * expected - offset[t]) / sd[t]
         density -= 0.5 * (v[t] - expected) ** 2 * (1 / variance if t else 1.0)
         if t < count - 1:
-            expected = f.a * v[t] + f.drift[t] + basis.bend(v[t], f.rate, f.powers[t])[0]
+            expected = f.a * v[t] + f.drift[t] + basis.nonlinear_part(v[t], f.rate, f.powers[t])[0]
     squares = problem.squares
     for t in range(count):
-        density += noise.log_kernel(squares[t], v[t], nu) + 0.5 * vector_math.log(keep[t])
+        density += noise.log_kernel(squares[t], v[t], nu) + 0.5 * vector_math.log(shrinkage[t])
     return density
 
 
@@ -206,10 +226,13 @@ def update_sigma(state: State, problem: Problem, f: Transition, rng: Generator) 
     lines = np.zeros((4, len(v)))
     shocks, proposal = np.empty((2, len(v)))
     for t in range(len(v)):
-        centre, lines[2, t], lines[3, t] = state.guide[0, t], state.guide[1, t], state.guide[2, t]
+        centre = state.guide[GUIDE_MEAN, t]
+        lines[2, t] = state.guide[GUIDE_LINEAR, t]
+        lines[3, t] = state.guide[GUIDE_PRECISION, t]
         if t < len(v) - 1:
-            bend, slope = basis.bend(centre, f.rate, f.powers[t])
-            lines[0, t], lines[1, t] = f.a + slope, f.drift[t] + bend - slope * centre
+            nonlinear, slope = basis.nonlinear_part(centre, f.rate, f.powers[t])
+            lines[0, t] = f.a + slope
+            lines[1, t] = f.drift[t] + nonlinear - slope * centre
     current = _guided(v, shocks, False, f.sigma, nu, f, lines, problem) + families.log_prior(row, z[SIGMA])[0]
     for _ in range(3):
         moved = z[SIGMA] + math.exp(0.7 - 2.5 * rng.random()) * rng.standard_normal()
@@ -224,23 +247,31 @@ def update_sigma(state: State, problem: Problem, f: Transition, rng: Generator) 
 
 @kernel
 def adapt_guide(state: State, problem: Problem, f: Transition, nu: float) -> None:
-    state.tuned[0] += 1
-    rate = 3 / (state.tuned[0] + 12)
+    state.tuned[SCANS] += 1
+    rate = 3 / (state.tuned[SCANS] + 12)
     guide = state.guide
     for j in (A, B):
-        state.tuned[2 + j] += rate * (families.constrain(problem.rows[j], state.z[j])[1] - state.tuned[2 + j])
+        state.tuned[A_SLOPE + j] += rate * (
+            families.constrain(problem.rows[j], state.z[j])[1] - state.tuned[A_SLOPE + j]
+        )
     for t, v in enumerate(state.v):
         ratio = min(problem.squares[t] * math.exp(-v), 50.0)
         seen = problem.squares[t] == problem.squares[t]
-        pull = noise.pull(ratio, nu)
-        curvature = pull / (1 + ratio / (nu - 2))
-        guide[0, t] += rate * (v - guide[0, t])
-        guide[1, t] += rate * (pull - 0.5 + curvature * v - guide[1, t]) if seen else -guide[1, t]
-        guide[2, t] += rate * (curvature - guide[2, t]) if seen else -guide[2, t]
-    tight = guide[2, -1]
+        penalty_slope = noise.penalty_slope(ratio, nu)
+        curvature = penalty_slope / (1 + ratio / (nu - 2))
+        guide[GUIDE_MEAN, t] += rate * (v - guide[GUIDE_MEAN, t])
+        guide[GUIDE_LINEAR, t] += (
+            rate * (penalty_slope - 0.5 + curvature * v - guide[GUIDE_LINEAR, t]) if seen else -guide[GUIDE_LINEAR, t]
+        )
+        guide[GUIDE_PRECISION, t] += (
+            rate * (curvature - guide[GUIDE_PRECISION, t]) if seen else -guide[GUIDE_PRECISION, t]
+        )
+    later_precision = guide[GUIDE_PRECISION, -1]
     for t in range(len(state.v) - 2, -1, -1):
-        guide[3, t + 1] += rate * (tight - guide[3, t + 1])
-        slope = f.a + basis.bend(state.v[t], f.rate, f.powers[t])[1]
-        tight = guide[2, t] + slope * slope * tight / (1 + f.sigma**2 * tight)
-        guide[4, t] += rate * (slope - guide[4, t])
-    guide[3, 0] += rate * (tight - guide[3, 0])
+        guide[GUIDE_LATER_PRECISION, t + 1] += rate * (later_precision - guide[GUIDE_LATER_PRECISION, t + 1])
+        slope = f.a + basis.nonlinear_part(state.v[t], f.rate, f.powers[t])[1]
+        later_precision = guide[GUIDE_PRECISION, t] + slope * slope * later_precision / (
+            1 + f.sigma**2 * later_precision
+        )
+        guide[GUIDE_SLOPE, t] += rate * (slope - guide[GUIDE_SLOPE, t])
+    guide[GUIDE_LATER_PRECISION, 0] += rate * (later_precision - guide[GUIDE_LATER_PRECISION, 0])

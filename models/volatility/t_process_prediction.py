@@ -41,7 +41,7 @@ def _weigh(weights: Array, states: Array, square: float, nu: float) -> float:
 
 @kernel
 def _filter(last: float, squares: Array, f: Transition, nu: float, rng: Generator) -> Array:
-    """Each log density, a log variance drawn before the return, and one drawn after it."""
+    """A bootstrap filter. Returns each log density, a log variance drawn before the return, and one drawn after it."""
     out = np.empty((3, len(squares)))
     states = np.full(_PARTICLES, last)
     work = np.empty((2, _PARTICLES))
@@ -54,5 +54,6 @@ def _filter(last: float, squares: Array, f: Transition, nu: float, rng: Generato
         choose_ancestors(work[1], 1 - rng.random(), ancestors)
         for i in range(_PARTICLES):
             states[i] = work[0, ancestors[i]]
-        out[1, t], out[2, t] = work[0, int(rng.random() * _PARTICLES)], states[int(rng.random() * _PARTICLES)]
+        out[1, t] = work[0, int(rng.random() * _PARTICLES)]
+        out[2, t] = states[int(rng.random() * _PARTICLES)]
     return out

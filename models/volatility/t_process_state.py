@@ -14,6 +14,9 @@ from shiftzoo.models.volatility import basis, noise
 from shiftzoo.models.volatility.basis import DEGREE, PAIRS, SIZE, hermite_table
 
 A, B, GAMMA, LENGTH, SIGMA, NU = range(6)
+# The entries of `State.tuned`, and the rows of `State.guide`.
+SCANS, LOG_STEP, A_SLOPE, B_SLOPE = range(4)
+GUIDE_MEAN, GUIDE_LINEAR, GUIDE_PRECISION, GUIDE_LATER_PRECISION, GUIDE_SLOPE = range(5)
 
 
 class Problem(NamedTuple):
@@ -82,10 +85,12 @@ def transition_at(z: Array, weights: Array, problem: Problem, of_x: Array) -> Tr
 
 @vector_kernel
 def step(work: Array, states: Array, t: int, f: Transition) -> None:
+    """Writes the mean and the sd of each state's successor into the two rows of ``work``."""
     powers = f.powers[t]
     drift = f.drift[t]
     for i in range(len(states)):
-        work[0, i], work[1, i] = f.a * states[i] + drift + basis.bend(states[i], f.rate, powers)[0], f.sigma
+        work[0, i] = f.a * states[i] + drift + basis.nonlinear_part(states[i], f.rate, powers)[0]
+        work[1, i] = f.sigma
 
 
 @vector_kernel
