@@ -1,7 +1,5 @@
 """Whether growth is explosive, and where it leads."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -71,7 +69,8 @@ class GrowthFindings(Findings[Model]):
 
     def residuals(self) -> Residuals:
         model = self.model
-        design, response, *_ = self._regression
+        design = self._regression.design
+        response = self._regression.response
         scores = np.full(len(model.y), np.nan)
         draws = self.thinned(200)
         errors = (model.observed[model.scored] - self._expected(draws)).mean(axis=0)
@@ -102,7 +101,7 @@ class GrowthFindings(Findings[Model]):
             f" it is {median:.4f} a step, with a 90% interval from {lower:.4f} to {upper:.4f}."
         )
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> dict[str, object]:
         return {"order": self._order, "probability_explosive": self.probability_explosive}
 
     def panels(self) -> list[Panel]:

@@ -84,11 +84,13 @@ def first_stage(y: Array) -> tuple[float, float, Array]:
     centre = y[:-1][both].mean()
     drift = changes[both].mean()
     level = np.where(both, y[:-1] - centre, 0.0)
-    pull = np.nansum(level * (changes - drift)) / (level @ level or 1.0)
-    pull = pull if abs(pull) > 1e-13 else 0.0
-    remainder = changes - drift - pull * level
+    slope = np.nansum(level * (changes - drift)) / (level @ level or 1.0)
+    slope = slope if abs(slope) > 1e-13 else 0.0
+    remainder = changes - drift - slope * level
     is_rounding = np.nanmax(np.abs(remainder)) < 1e-14 * np.nanmax(np.abs(y))
-    return 1 + float(pull), float(drift - pull * centre), remainder * (not is_rounding)
+    if is_rounding:
+        remainder = remainder * 0.0  # This keeps the gaps as NaN.
+    return 1 + float(slope), float(drift - slope * centre), remainder
 
 
 def _yule_walker(remainder: Array, order: int) -> tuple[Array, float]:
@@ -103,6 +105,7 @@ def _yule_walker(remainder: Array, order: int) -> tuple[Array, float]:
 
 
 def _whiteness(residuals: Array, order: int) -> float:
+    """The p-value of the Ljung-Box test."""
     from statsmodels.stats.diagnostic import acorr_ljungbox
 
     lags = min(order + 10, len(residuals) - 1)

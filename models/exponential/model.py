@@ -1,7 +1,6 @@
 """An autoregression whose growth may be explosive."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from shiftzoo.models.core.priors import Overrides, families, half_normal, normal
 from shiftzoo.models.core.series import as_series
 from shiftzoo.models.core.series.clock import Clock
 from shiftzoo.models.core.target import by_quadrature
+from shiftzoo.models.core.types import SeriesLike
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.exponential.findings import GrowthFindings
 from shiftzoo.models.exponential.least_squares import LeastSquares, choose_order, first_stage, least_squares
@@ -48,7 +48,7 @@ class ExponentialTrend(Model):
     cli_options = (Option("order", int, "The order of the noise's autoregression. By default AIC chooses it."),)
 
     def __init__(
-        self, y: Any, order: int | None = None, *, centre: float | None = None, priors: Overrides = None
+        self, y: SeriesLike, order: int | None = None, *, centre: float | None = None, priors: Overrides = None
     ) -> None:
         super().__init__(as_series(y, least=6), order=order, centre=centre, priors=priors)
         changes = self.y.diff().dropna().to_numpy()
@@ -82,7 +82,8 @@ class ExponentialTrend(Model):
         self.coords["lag"] = pd.RangeIndex(1, lags + 1)
         if absent := Clock(self.y.index).absences():
             self.add_caveat(f"{absent}, but rows count as steps. Put them back as missing values, with .asfreq().")
-        if unscored := self.y.count() - self._complete.sum() - lags:
+        unscored = self.y.count() - self._complete.sum() - lags
+        if unscored:
             self.add_caveat(
                 f"{unscored:,} points after gaps lack some of their lags, so they serve as lags but are not scored."
             )
@@ -126,18 +127,20 @@ class ExponentialTrend(Model):
 
     def one_step(self, theta: Array, stop: int, rng: Generator) -> OneStep:
         design, response, _, mean, sd = self._regression
-        design, gap = design * sd, response - design @ mean
+        gap = response - design @ mean
+        design = design * sd
         location = np.zeros((len(theta), stop))
         scale = np.ones((len(theta), stop))
-        # The rows so far, as a triangle. Its singular values serve every sigma at once.
-        root: Any = np.zeros((len(mean), len(mean) + 1))
+        # The triangular QR factor of the rows so far. Its singular values serve every sigma at once.
+        root: Array = np.zeros((len(mean), len(mean) + 1))
         for row, t in enumerate(np.flatnonzero(self._complete[:stop])):
             left, singular, axes = np.linalg.svd(root[:, :-1])
             rotated = axes @ design[row]
             shrink = 1 / (theta**2 + singular**2)
             location[:, t] = self.observed[t] - gap[row] + shrink @ (rotated * singular * (left.T @ root[:, -1]))
             scale[:, t] = theta[:, 0] * np.sqrt(1 + shrink @ rotated**2)
-            root = np.linalg.qr(np.vstack([root, np.r_[design[row], gap[row]]]), "r")[: len(mean)]
+            stacked = np.vstack([root, np.r_[design[row], gap[row]]])
+            root = np.asarray(np.linalg.qr(stacked, "r"))[: len(mean)]
         return single_component(np.where(self._complete, self.observed, np.nan)[:stop], location, scale)
 
     def leave_one_out(self, draws: Draws) -> Array:
@@ -149,11 +152,11 @@ class ExponentialTrend(Model):
         scored = np.r_[self._complete, np.zeros(lags)]
         residuals[:, np.flatnonzero(self._complete)] = self.observed[self._complete] - self._regression.expected(draws)
         loadings = np.column_stack([np.ones(len(sigma)), -weights]).T[..., None]
-        pull = sum(loading * residuals[:, lag : lag + len(self.y)] for lag, loading in enumerate(loadings))
+        score = sum(loading * residuals[:, lag : lag + len(self.y)] for lag, loading in enumerate(loadings))
         precision = np.maximum(
             sum(loading**2 * scored[lag : lag + len(self.y)] for lag, loading in enumerate(loadings)), 1
         )
-        return 0.5 * (np.log(precision / (2 * np.pi * sigma**2)) - pull**2 / (precision * sigma**2))
+        return 0.5 * (np.log(precision / (2 * np.pi * sigma**2)) - score**2 / (precision * sigma**2))
 
     def findings(self, draws: Draws, tables: Draws) -> GrowthFindings:
         return GrowthFindings(self, draws, tables, self._regression)
@@ -174,7 +177,7 @@ class ExponentialTrend(Model):
         names = [name for name in ("weights", self._constant) if self.priors[name].family != families.NORMAL]
         return f"it needs a Normal prior for {names[0]}" if names else None
 
-    def resolved_arguments(self) -> dict[str, Any]:
+    def resolved_arguments(self) -> dict[str, object]:
         return super().resolved_arguments() | {"order": self.order, "centre": self._centre}
 
     def simulate(self, parameters: Draws, rng: Generator) -> Draws:

@@ -32,12 +32,15 @@ class Limits(NamedTuple):
 
 
 def smallest_window(length: int) -> int:
-    """Their rule."""
+    """The rule of Phillips, Shi and Yu, with a floor for short series."""
     return max(int(0.01 * length + 1.8 * math.sqrt(length)), 8)
 
 
 def bootstrap_limits(y: Array, score: Array, window: int, lags: int, false_alarm: float, rng: Generator) -> Limits:
-    """From walks with the series' gaps, drift, momentum and changing variance. It takes two rounds too."""
+    """Critical values by a wild bootstrap of walks with the series' gaps, drift, momentum and changing variance.
+
+    It takes two rounds, for the reason that `windows.alarm_threshold` gives.
+    """
     limit = SUSPECT
     span = len(y) if len(y) <= _LONGEST_WHOLE else _SPAN
     scored = np.isfinite(score)
@@ -63,6 +66,7 @@ def alarms(score: Array, limits: Limits) -> Array:
 
 
 def _held(scores: Array) -> Array:
+    """The lowest score among the `_DURATION` points around each one."""
     return ndimage.minimum_filter1d(np.nan_to_num(scores, nan=-np.inf), _DURATION, mode="constant", cval=-np.inf)
 
 
@@ -76,13 +80,16 @@ def backward_sup(y: Array, window: int, lags: int) -> Array:
 
 @vector_kernel
 def _backward_sup(rows: Array, fewest: int, stride: int) -> Array:
-    """A row is the lagged steps, the last level and the step. Each start keeps Welford's running moments."""
+    """The backward sup augmented Dickey-Fuller (BSADF) statistic, from Welford's running moments for each start.
+
+    A row is the lagged steps, the last level and the step.
+    """
     length, size = rows.shape
     most = len(rows) // stride + 1
     out = np.full((2, length), np.nan)
     counts, shares, scores = np.zeros((3, most))
-    means, gaps = np.zeros((2, size, most))
-    moments, left = np.zeros((2, size, size, most))
+    means, deviations = np.zeros((2, size, most))
+    moments, partial = np.zeros((2, size, size, most))
     seen = 0
     for end in range(length):
         if math.isnan(rows[end].sum()):
@@ -94,20 +101,22 @@ def _backward_sup(rows: Array, fewest: int, stride: int) -> Array:
             shares[s] = 1 / counts[s]
         for i in range(size):
             for s in range(begun):
-                gaps[i, s] = rows[end, i] - means[i, s]
-                means[i, s] += gaps[i, s] * shares[s]
+                deviations[i, s] = rows[end, i] - means[i, s]
+                means[i, s] += deviations[i, s] * shares[s]
             for j in range(i + 1):
                 for s in range(begun):
-                    left[i, j, s] = moments[i, j, s] = moments[i, j, s] + (1 - shares[s]) * gaps[i, s] * gaps[j, s]
+                    partial[i, j, s] = moments[i, j, s] = (
+                        moments[i, j, s] + (1 - shares[s]) * deviations[i, s] * deviations[j, s]
+                    )
         full = (seen - fewest) // stride + 1
         for lag in range(size - 2):
             for i in range(lag + 1, size):
                 for j in range(lag + 1, i + 1):
                     for s in range(full):
-                        left[i, j, s] -= left[i, lag, s] * left[j, lag, s] / (left[lag, lag, s] + 1e-300)
-        xx = left[size - 2, size - 2]
-        xd = left[size - 1, size - 2]
-        dd = left[size - 1, size - 1]
+                        partial[i, j, s] -= partial[i, lag, s] * partial[j, lag, s] / (partial[lag, lag, s] + 1e-300)
+        xx = partial[size - 2, size - 2]
+        xd = partial[size - 1, size - 2]
+        dd = partial[size - 1, size - 1]
         mean = means[size - 1]
         for s in range(full):
             # The floor keeps rounding in a straight line from passing for curvature.
@@ -115,5 +124,8 @@ def _backward_sup(rows: Array, fewest: int, stride: int) -> Array:
             scores[s] = xd[s] * math.sqrt((counts[s] - size) / spread) if spread > 0 else -math.inf
         if full > 0 and scores[:full].max() > -math.inf:
             best = np.argmax(scores[:full])
-            out[0, end], out[1, end] = 1 + xd[best] / xx[best], scores[best]
+            w = 1 + xd[best] / xx[best]
+            score = scores[best]
+            out[0, end] = w
+            out[1, end] = score
     return out

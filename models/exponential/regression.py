@@ -62,9 +62,8 @@ class RegressionLikelihood(CompiledLikelihood):
 
     def in_own_units(self, rotated: Array) -> Draws:
         # Not a matrix product, whose rounding would depend on how many draws are made at once.
-        coefficients = self._regression.prior_mean + self._regression.prior_sd * np.einsum(
-            "ni,ij->nj", rotated, self._axes
-        )
+        standardised = np.einsum("ni,ij->nj", rotated, self._axes)
+        coefficients = self._regression.prior_mean + self._regression.prior_sd * standardised
         return self._regression.variables(coefficients[:, 0], coefficients[:, 1:])
 
 
@@ -90,12 +89,12 @@ class RegressionChain:
 def _log_likelihood(
     theta: Array, y: Array, gradient: Array, singular: Array, projections: Array, rest: float, count: int
 ) -> float:
-    noise = theta[0] ** 2
-    spare = count - len(singular)
-    value = count * math.log(2 * math.pi) + spare * math.log(noise) + rest / noise
-    slope = (spare - rest / noise) / noise
+    noise_variance = theta[0] ** 2
+    residual_freedom = count - len(singular)
+    value = count * math.log(2 * math.pi) + residual_freedom * math.log(noise_variance) + rest / noise_variance
+    slope = (residual_freedom - rest / noise_variance) / noise_variance
     for j in range(len(singular)):
-        variance = noise + singular[j] ** 2
+        variance = noise_variance + singular[j] ** 2
         value += math.log(variance) + projections[j] ** 2 / variance
         slope += (1 - projections[j] ** 2 / variance) / variance
     if len(gradient):
@@ -120,26 +119,27 @@ def _sweeps(
     rest: float,
     count: int,
 ) -> Array:
-    """Sigma given the coefficients, and the coefficients given sigma, in random order."""
+    """Metropolis-within-Gibbs: sigma given the coefficients, and the coefficients given sigma, in random order."""
     states = np.empty((sweeps, len(state)))
     for sweep in range(sweeps):
         first = int(2 * rng.random())
         for move in (first, 1 - first):
             if move:
-                noise = families.constrain(prior, state[0])[0] ** 2
+                noise_variance = families.constrain(prior, state[0])[0] ** 2
                 for j in range(len(singular)):
-                    variance = 1 / (1 + singular[j] ** 2 / noise)
+                    variance = 1 / (1 + singular[j] ** 2 / noise_variance)
                     state[1 + j] = (
-                        variance * singular[j] * projections[j] / noise + math.sqrt(variance) * rng.standard_normal()
+                        variance * singular[j] * projections[j] / noise_variance
+                        + math.sqrt(variance) * rng.standard_normal()
                     )
                 continue
             squares = rest + np.sum((projections - singular * state[1:]) ** 2)
             for power in range(-2, 14):
                 proposal = state[0] + math.exp(-power / 2) * rng.standard_normal()
-                loss = _log_conditional(state[0], prior, count, squares) - _log_conditional(
-                    proposal, prior, count, squares
-                )
-                state[0] = proposal if loss < rng.standard_exponential() else state[0]
+                current = _log_conditional(state[0], prior, count, squares)
+                proposed = _log_conditional(proposal, prior, count, squares)
+                if current - proposed < rng.standard_exponential():
+                    state[0] = proposal
         for j in range(len(state)):
             states[sweep, j] = state[j]
     return states

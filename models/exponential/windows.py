@@ -7,7 +7,7 @@ import numpy as np
 from shiftzoo.models.engines.numerics import Array, Generator, kernel
 
 _NULL_WALKS = 999
-# About the limit for even, independent steps.
+# A score above this may be a bubble. It is about the critical value for independent steps of constant variance.
 SUSPECT = 2.5
 _FEWEST_STEPS = 8
 
@@ -32,7 +32,8 @@ def window_fits(y: Array, window: int) -> Array:
         if count > max(window / 2, 3) and xx > 0:
             # The floor keeps rounding in a straight line from passing for curvature.
             noise = max(dd - xd * xd / xx, 1e-12 * (dd + count * mean_d**2)) / (count - 2)
-            out[0, end], out[1, end] = 1 + xd / xx, xd / math.sqrt(xx * noise)
+            out[0, end] = 1 + xd / xx
+            out[1, end] = xd / math.sqrt(xx * noise)
     return out
 
 
@@ -67,17 +68,17 @@ def null_walks(y: Array, suspects: list[tuple[int, int, int, float]], count: int
     for start, end, _, _ in suspects:
         # Second differences are blind to smooth growth, and keep a burst of volatility.
         bends = np.diff(steps[start:end])
-        shocks[start + 1 : end] = (
-            bends - np.median(bends[np.isfinite(bends)]) if np.isfinite(bends).any() else bends
-        ) * np.sqrt((1 + momentum) / 2)
+        if np.isfinite(bends).any():
+            bends = bends - np.median(bends[np.isfinite(bends)])
+        shocks[start + 1 : end] = bends * np.sqrt((1 + momentum) / 2)
     shocks = np.where(np.isfinite(shocks), shocks, rng.choice(now - momentum * before, (count, len(steps))))
     shocks *= rng.choice([-1, 1], shocks.shape)
     # Each walk has its own momentum and drift, from their sampling distributions, with Kendall's bias undone.
-    each = rng.normal(momentum + (1 + 3 * momentum) / len(now), np.sqrt((1 - momentum**2) / len(now)), count).clip(
-        -0.99, 0.99
-    )
+    unbiased = momentum + (1 + 3 * momentum) / len(now)
+    standard_error = np.sqrt((1 - momentum**2) / len(now))
+    momenta = rng.normal(unbiased, standard_error, count).clip(-0.99, 0.99)
     for t in range(1, len(steps)):
-        shocks[:, t] += each * shocks[:, t - 1]
+        shocks[:, t] += momenta * shocks[:, t - 1]
     drifts = rng.normal(drift, now.std() / np.sqrt(len(now)), (count, 1))
     return np.c_[np.zeros(count), (drifts + shocks).cumsum(axis=1)] + 0 * y
 
@@ -96,16 +97,16 @@ def date_episodes(y: Array, alarms: Array, window: int) -> list[tuple[int, int, 
         best = (-np.inf, earliest, int(run[-1]), np.nan)
         for start in range(earliest, run[0]):
             seen = np.isfinite(changes[start : run[-1] + window // 2])
-            x, d = (
-                np.where(seen, a[start : start + len(seen)], 0.0)
-                for a in (y - np.nanmean(y[start : run[0] + 1]), changes)
-            )
+            stretch = slice(start, start + len(seen))
+            x = np.where(seen, y[stretch] - np.nanmean(y[start : run[0] + 1]), 0.0)
+            d = np.where(seen, changes[stretch], 0.0)
             n, sx, sd, sxx, sxd = np.cumsum([seen, x, d, x * x, x * d], axis=1)
             with np.errstate(all="ignore"):
-                pull = (sxd - sx * sd / n) / (sxx - sx * sx / n)
-                explained = np.where((pull > 0) & (n > 2), sd * sd / n + pull * (sxd - sx * sd / n), -np.inf)
+                slope = (sxd - sx * sd / n) / (sxx - sx * sx / n)
+                explained = np.where((slope > 0) & (n > 2), sd * sd / n + slope * (sxd - sx * sd / n), -np.inf)
             explained[: run[0] - start - 1] = -np.inf
             at = int(np.argmax(explained))
-            best = max(best, (explained[at], start, start + at + 1, 1 + pull[at]), key=lambda item: item[0])
-        episodes.append((best[1], best[2], int(run[0]), best[3]))
+            best = max(best, (explained[at], start, start + at + 1, 1 + slope[at]), key=lambda item: item[0])
+        _, last_calm, last_explosive, growth = best
+        episodes.append((last_calm, last_explosive, int(run[0]), growth))
     return episodes

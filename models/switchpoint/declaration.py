@@ -1,11 +1,11 @@
 """The switchpoint in PyMC."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.priors import Prior
@@ -36,7 +36,7 @@ def marginal_switchpoint(data: Observed, priors: dict[str, Prior], log_prior_k: 
     """The same with ``k`` summed out."""
     points_before = np.searchsorted(data.positions, np.arange(1, len(log_prior_k) + 1))
 
-    def logp(value: Any, before: Any, after: Any, _: Any) -> Any:
+    def logp(value: TensorVariable, before: TensorVariable, after: TensorVariable, _: TensorVariable) -> TensorVariable:
         start = np.zeros(1)
         head = pt.concatenate([start, _log_poisson(value, before).cumsum()])
         tail = pt.concatenate([_log_poisson(value, after)[::-1].cumsum()[::-1], start])
@@ -49,15 +49,17 @@ def marginal_switchpoint(data: Observed, priors: dict[str, Prior], log_prior_k: 
     )
 
 
-def _log_poisson(value: Any, rate: Any) -> Any:
+def _log_poisson(value: TensorVariable, rate: TensorVariable) -> TensorVariable:
     return pm.distributions.dist_math.logpow(rate, value) - rate - pt.gammaln(value + 1)
 
 
-def _draw_poisson(rate: Array, rng: Generator, size: Any = None) -> Array:
+def _draw_poisson(rate: Array, rng: Generator, size: tuple[int, ...] | None = None) -> Array:
     return np.asarray(rng.poisson(rate, size), dtype=float)
 
 
-def _draw_series(prior_k: Array, before: Array, after: Array, seen: Array, rng: Generator, size: Any = None) -> Array:
+def _draw_series(
+    prior_k: Array, before: Array, after: Array, seen: Array, rng: Generator, size: tuple[int, ...] | None = None
+) -> Array:
     k = rng.choice(len(prior_k), size=np.shape(before) if size is None else size, p=prior_k) + 1
     k, before, after = (np.asarray(x)[..., None] for x in (k, before, after))
     return _draw_poisson(np.where(seen < k, before, after), rng)

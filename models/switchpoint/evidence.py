@@ -7,6 +7,11 @@ from shiftzoo.models.core.priors import ParameterSpace, Prior, families
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.switchpoint.sums import Sums
 
+# The quadrature takes this many switchpoints at a time, which bounds its memory.
+_BLOCK = 2000
+# It narrows its grid to where the log of the integrand is within this of its peak.
+_LOG_RANGE = 25
+
 
 def is_conjugate(prior: Prior) -> bool:
     return prior.family == families.GAMMA and not prior.shift
@@ -31,7 +36,9 @@ def log_side_evidence(prior: Prior, total: Array, points: Array) -> Array:
         b = 1 / prior.scale
         return gammaln(a + total) - (a + total) * np.log(b + points) + a * np.log(b) - gammaln(a)
     space = ParameterSpace({"rate": prior})
-    blocks = [_by_quadrature(space, total[i : i + 2000], points[i : i + 2000]) for i in range(0, len(total), 2000)]
+    blocks = [
+        _by_quadrature(space, total[i : i + _BLOCK], points[i : i + _BLOCK]) for i in range(0, len(total), _BLOCK)
+    ]
     return np.where(points > 0, np.concatenate(blocks), 0.0)
 
 
@@ -47,9 +54,9 @@ def _by_quadrature(space: ParameterSpace, total: Array, points: Array) -> Array:
         with np.errstate(all="ignore"):
             terms = total[:, None] * np.log(rate) - points[:, None] * rate + log_prior
         terms[np.isnan(terms)] = -np.inf
-        alive = terms >= terms.max(axis=1, keepdims=True) - 25
-        first = alive.argmax(axis=1)
-        last = len(nodes) - 1 - alive[:, ::-1].argmax(axis=1)
+        matters = terms >= terms.max(axis=1, keepdims=True) - _LOG_RANGE
+        first = matters.argmax(axis=1)
+        last = len(nodes) - 1 - matters[:, ::-1].argmax(axis=1)
         if np.all(last - first > len(nodes) // 2):
             break
         low = z[rows, np.maximum(first - 1, 0)]

@@ -1,7 +1,6 @@
 """When the rate changed, how sure that is, and whether it changed at all."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +13,12 @@ from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.priors import gamma
 from shiftzoo.models.core.residuals import Misfit, Regimes, Residuals, normal_log_likelihood, within_regimes
 from shiftzoo.models.core.series import future_labels, labels_at, show
+from shiftzoo.models.core.types import Label
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.switchpoint.evidence import log_bayes_factor, log_evidence_by_k
 from shiftzoo.models.switchpoint.sums import running_sums
 
+# A change is reported if its log Bayes factor exceeds this.
 _CONVINCING = np.log(3.0)
 _ADVICE = {
     "not counts": "Use ProportionShift on the successes and trials behind them, or MeanShift.",
@@ -63,7 +64,7 @@ class SwitchFindings(Findings[Model], ListsChanges):
             return float(np.exp(self.log_bayes_factor))
 
     @property
-    def changepoints(self) -> list[Any]:
+    def changepoints(self) -> list[Label]:
         """The likeliest last label of the old regime, or nothing unless the Bayes factor exceeds 3."""
         if self.log_bayes_factor <= _CONVINCING:
             return []
@@ -76,13 +77,13 @@ class SwitchFindings(Findings[Model], ListsChanges):
             return [], labels
         probability = self.change_probability.to_numpy()[:-1]
         before, after = (self.unit * self.draws[name][changed] for name in ("rate_before", "rate_after"))
-        sizes = float(np.median(after - before)), float(np.median(before))
+        size = float(np.median(after - before))
+        base = float(np.median(before))
         places = self.draws["k"][changed] - 1
-        return [
-            Change(int(probability.argmax()), "step", "rate", probability.sum(), places, before, after, *sizes)
-        ], labels
+        change = Change(int(probability.argmax()), "step", "rate", probability.sum(), places, before, after, size, base)
+        return [change], labels
 
-    def credible_set(self, level: float = 0.95) -> list[Any]:
+    def credible_set(self, level: float = 0.95) -> list[Label]:
         """The fewest labels that hold the change with this probability, in time order.
 
         Parameters
@@ -109,12 +110,18 @@ class SwitchFindings(Findings[Model], ListsChanges):
         return labels_at(self.model.y.index, np.sort(likeliest[:needed]))
 
     def headline(self) -> str:
-        size = self.log_bayes_factor / np.log(10)
-        factor = f"{self.bayes_factor:.3g}" if size < 6 else f"10^{size:.0f}" if np.isfinite(size) else "infinite"
+        exponent = self.log_bayes_factor / np.log(10)
+        if exponent < 6:
+            factor = f"{self.bayes_factor:.3g}"
+        elif np.isfinite(exponent):
+            factor = f"10^{exponent:.0f}"
+        else:
+            factor = "infinite"
         if not self.changepoints:
-            doubt = " A less vague prior would find one." if self._second_opinion > _CONVINCING else ""
+            doubt = " A less vague prior would find one." if self._tight_log_bayes_factor > _CONVINCING else ""
             return f"There is no clear change in the rate (Bayes factor {factor}; a change needs more than 3).{doubt}"
-        [label], dates = self.changepoints, self.credible_set()
+        [label] = self.changepoints
+        dates = self.credible_set()
         before, after = self._mean_rates()
         unit = "" if self.unit == 1 else f" (in units of {self.unit:,.7g})"
         spread = f"{len(dates)} points from {show(dates[0])} to {show(dates[-1])}" if dates[1:] else "that point alone"
@@ -124,7 +131,7 @@ class SwitchFindings(Findings[Model], ListsChanges):
             f" Bayes factor against no change: {factor}."
         )
 
-    def results(self) -> dict[str, Any]:
+    def results(self) -> dict[str, object]:
         likeliest = self.change_probability.nlargest(8).sort_index()
         return {
             "changepoints": self.changepoints,
@@ -178,21 +185,21 @@ class SwitchFindings(Findings[Model], ListsChanges):
         return Residuals(scores, _ADVICE, misfits, regimes, {name: x[x > 0] for name, x in rates.items()})
 
     def _vague_prior(self) -> Misfit:
+        factor = np.exp(min(self._tight_log_bayes_factor, 700))
         text = (
-            f"The Bayes factor turns on the rates' vague prior: it is {np.exp(min(self._second_opinion, 700)):,.3g} if"
+            f"The Bayes factor turns on the rates' vague prior: it is {factor:,.3g} if"
             " they are expected to be of the size of the counts. A small change may have been missed."
         )
-        missed = not self.changepoints and self._second_opinion > np.log(10)
-        return Misfit("vague prior", self._second_opinion, seen=text if missed else "")
+        missed = not self.changepoints and self._tight_log_bayes_factor > np.log(10)
+        return Misfit("vague prior", self._tight_log_bayes_factor, seen=text if missed else "")
 
     @cached_property
-    def _second_opinion(self) -> float:
+    def _tight_log_bayes_factor(self) -> float:
         """The log Bayes factor under a prior about the counts' mean, worth one point or one event."""
         sums = running_sums(self.model.observed)
         mean = max(sums.total_before[-1], 0.5) / sums.points_before[-1]
-        return log_bayes_factor(
-            log_evidence_by_k([gamma(max(mean, 1), max(mean, 1) / mean)] * 2, sums), self._log_prior_k
-        )
+        prior = gamma(max(mean, 1), max(mean, 1) / mean)
+        return log_bayes_factor(log_evidence_by_k([prior, prior], sums), self._log_prior_k)
 
     def _mean_rates(self) -> Array:
         return self.tables.get("mean_rates", np.array([self.draws[n].mean() for n in ("rate_before", "rate_after")]))

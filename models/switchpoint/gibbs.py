@@ -10,6 +10,7 @@ from shiftzoo.models.switchpoint.likelihood import fill_log_joint
 from shiftzoo.models.switchpoint.sums import Sums, side_means
 
 _SWITCH, _BEFORE, _AFTER, _JUMP = range(4)
+# A jump makes this many proposals, and this share of them are of no change at all.
 _JUMP_TRIES = 8
 _NO_CHANGE_SHARE = 0.25
 
@@ -40,6 +41,7 @@ def starting_switchpoint(number: int, chains: int, log_prior_k: Array) -> int:
 
 @kernel
 def _collapsed(i: int, sums: Sums, log_prior_k: Array, gammas: Array) -> float:
+    """The log posterior of ``k = i + 1`` up to a constant, with both rates integrated out."""
     first = gammas[0, 0] + sums.total_before[i]
     second = gammas[1, 0] + sums.total_after[i]
     return (
@@ -67,6 +69,7 @@ def _jump(i: int, sums: Sums, log_prior_k: Array, gammas: Array, rng: Generator)
 
 @kernel
 def _sweeps(state: Array, sweeps: int, sums: Sums, log_prior_k: Array, gammas: Array, rng: Generator) -> Array:
+    """Random-scan Gibbs sampling. A state is ``k - 1`` and the logs of the two rates."""
     states = np.empty((sweeps, 3))
     joint = np.empty(len(log_prior_k))
     i = int(state[0])
@@ -87,7 +90,9 @@ def _sweeps(state: Array, sweeps: int, sums: Sums, log_prior_k: Array, gammas: A
             if move == _AFTER or move == _JUMP:  # noqa: SIM109
                 log_after = draw_log_gamma(gammas[1, 0] + sums.total_after[i], rng)
                 log_after -= math.log(gammas[1, 1] + sums.points_after[i])
-        state[0], state[1], state[2] = i, log_before, log_after
+        state[0] = i
+        state[1] = log_before
+        state[2] = log_after
         for j in range(3):
             states[sweep, j] = state[j]
     return states

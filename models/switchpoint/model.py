@@ -1,7 +1,7 @@
 """One change in the rate of Poisson counts."""
 
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from shiftzoo.models.core.priors.overrides import read_parent_prior
 from shiftzoo.models.core.priors.parents import parent_variables
 from shiftzoo.models.core.series import as_series, refuse_where
 from shiftzoo.models.core.series.counts import absent_zeros
+from shiftzoo.models.core.types import SeriesLike
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.switchpoint import prediction
 from shiftzoo.models.switchpoint.evidence import is_conjugate, log_evidence_by_k
@@ -57,7 +58,7 @@ class PoissonSwitchpoint(Model):
     kind = "counts"
     cli_options = (Option("unit", _unit, "What counts as one event: a number, or 'auto'. Default 1."),)
 
-    def __init__(self, y: Any, unit: float | str = 1, *, priors: Overrides = None) -> None:
+    def __init__(self, y: SeriesLike, unit: float | str = 1, *, priors: Overrides = None) -> None:
         super().__init__(as_series(y), unit=unit, priors=priors)
         refuse_where(self.y < 0, self.y, "counts cannot be negative")
         if absent := absent_zeros(self.y):
@@ -154,14 +155,14 @@ class PoissonSwitchpoint(Model):
         rate = np.where(np.arange(len(self.y)) < k, parameters["rate_before"], parameters["rate_after"])
         return {"k": np.array(k), "y": rng.poisson(rate).astype(float)}
 
-    def truncated(self, stop: int, **changes: Any) -> Self:
+    def truncated(self, stop: int, **changes: object) -> Self:
         """The later points are hidden and not cut off, since the prior of ``k`` spans them."""
         return self.with_data(self.y.where(np.arange(len(self.y)) < stop), **changes)
 
     def as_data(self, values: Array) -> pd.Series:
         return super().as_data(values * self.unit)
 
-    def resolved_arguments(self) -> dict[str, Any]:
+    def resolved_arguments(self) -> dict[str, object]:
         return super().resolved_arguments() | {"unit": self.unit}
 
     @cached_property

@@ -21,7 +21,8 @@ def exact_steps(
     total, points = (np.r_[0.0, sums] for sums in (running.total_before, running.points_before))
     first_side = log_side_evidence(before, total, points)
     not_yet = np.logaddexp.accumulate(log_prior_k[::-1])[::-1]
-    scores, pits = np.full((2, len(counts) - start), np.nan)
+    scores = np.full(len(counts) - start, np.nan)
+    pits = np.full(len(scores), np.nan)
     crps = np.full(len(scores), np.nan)
     for t in start + np.flatnonzero(~np.isnan(counts[start:])):
         since = total[t] - total[1 : t + 1]
