@@ -80,18 +80,20 @@ def _posterior_answer(trace: Any, names: list[str]) -> Answer:
     return draws_answer({name: trace.posterior[name].values.astype(float) for name in names})
 
 
-def marginal_regimes(y: np.ndarray, by_scan: bool) -> Task:
+def marginal_regimes(y: np.ndarray, by_scan: bool, chains: int, draws: int) -> Task:
     """With our priors, and our compiled likelihood or the one that a user would write."""
     import pymc as pm
 
     switching = regime_model(y)
     model = _regimes_by_scan(y, switching.priors) if by_scan else switching.to_pymc(marginal=True)
 
-    def sample(draws: int) -> Any:
+    def sample(count: int) -> object:
         quietly = {"progressbar": False, "compute_convergence_checks": False, "quiet": True}
-        return pm.sample(draws, tune=draws, chains=4, cores=2, random_seed=1, model=model, **quietly)
+        return pm.sample(count, tune=count, chains=chains, cores=2, random_seed=1, model=model, **quietly)
 
-    return Task(lambda: sample(1000), regimes_answer, lambda: sample(5))
+    # This compiles it.
+    sample(2)
+    return Task(lambda: sample(draws), regimes_answer)
 
 
 def _regimes_by_scan(y: np.ndarray, priors: dict[str, Any]) -> Any:

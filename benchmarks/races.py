@@ -55,6 +55,15 @@ def _likelihood_race(count: int) -> Race:
     )
 
 
+def _regime_race(peer: str, **settings: int) -> Race:
+    return Race(
+        "two regimes of returns, T = 2,500",
+        data.returns,
+        Contender(peer, peers.marginal_regimes, settings, compiles_ahead=True),
+        [Contender("`auto`", ours.regime_posterior)],
+    )
+
+
 def _alone(title: str, series: Series, contender: Contender) -> Race:
     return Race(title, series, None, [contender])
 
@@ -157,18 +166,8 @@ RACES = {
             Contender("statsmodels", peers.statsmodels_regimes, _REGIMES),
             [Contender("shiftzoo", ours.regime_likelihood, _REGIMES, tolerance=1e-8)],
         ),
-        *(
-            Race(
-                f"two regimes of returns, T = 2,500, {title}",
-                data.returns,
-                Contender("`pm.sample`", peers.marginal_regimes, settings),
-                [Contender("`auto`", ours.regime_posterior)],
-            )
-            for title, settings in (
-                ("against our marginal model", {"by_scan": False}),
-                ("against Hamilton's filter as a PyTensor scan", {"by_scan": True}),
-            )
-        ),
+        _regime_race("our marginal model, `pm.sample`", by_scan=False, chains=4, draws=1000),
+        _regime_race("a PyTensor scan, `pm.sample`, 2 x 150 draws", by_scan=True, chains=2, draws=150),
     ],
     "segments": [
         Race(

@@ -89,6 +89,8 @@ def make_chain(transition: Array, depth: int) -> Chain:
 def scale_densities(log_densities: Array, observed: Array) -> Densities:
     """Overwrites ``log_densities``, (states, times)."""
     states, length = log_densities.shape
+    if states == 2:
+        return _scale_two(log_densities, observed)
     log_scale = log_densities[0].copy()
     for state in range(1, states):
         for t in range(length):
@@ -104,6 +106,23 @@ def scale_densities(log_densities: Array, observed: Array) -> Densities:
     for t in range(length):
         log_scale[t] = log_scale[t] if observed[t] else 0.0
         total += log_scale[t]
+    return Densities(log_densities, log_scale, total, observed)
+
+
+@vector_kernel
+def _scale_two(log_densities: Array, observed: Array) -> Densities:
+    """Of two scaled densities the larger is one, so each time needs a single exponential."""
+    first = log_densities[0]
+    second = log_densities[1]
+    log_scale = np.empty(len(first))
+    total = 0.0
+    for t in range(len(first)):
+        lead = first[t] - second[t] if observed[t] else 0.0
+        log_scale[t] = max(first[t], second[t]) if observed[t] else 0.0
+        total += log_scale[t]
+        smaller = vector_math.exp(-abs(lead))
+        first[t] = 1.0 if lead >= 0 else smaller
+        second[t] = smaller if lead >= 0 else 1.0
     return Densities(log_densities, log_scale, total, observed)
 
 
