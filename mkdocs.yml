@@ -52,4 +52,4 @@ nav:
       - models/exponential-trend.md
       - seasons.md
   - Trust: [model-checks.md, diagnostics.md, calibration.md]
-  - Reference: [input-files.md, command-line.md, api.md, reference.md, pymc.md, extending.md, benchmarks.md, upgrading.md]
+  - Reference: [input-files.md, command-line.md, api.md, reference.md, pymc.md, extending.md, architecture.md, benchmarks.md, alternatives.md, upgrading.md]

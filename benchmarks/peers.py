@@ -80,40 +80,19 @@ def _posterior_answer(trace: Any, names: list[str]) -> Answer:
     return draws_answer({name: trace.posterior[name].values.astype(float) for name in names})
 
 
-def marginal_regimes(y: np.ndarray, by_scan: bool, chains: int, draws: int) -> Task:
-    """With our priors, and our compiled likelihood or the one that a user would write."""
+def marginal_regimes(y: np.ndarray) -> Task:
+    """Our own marginal model, and so our compiled likelihood. A PyTensor scan is hundreds of times slower."""
     import pymc as pm
 
-    switching = regime_model(y)
-    model = _regimes_by_scan(y, switching.priors) if by_scan else switching.to_pymc(marginal=True)
+    model = regime_model(y).to_pymc(marginal=True)
 
-    def sample(count: int) -> object:
+    def sample(draws: int) -> object:
         quietly = {"progressbar": False, "compute_convergence_checks": False, "quiet": True}
-        return pm.sample(count, tune=count, chains=chains, cores=2, random_seed=1, model=model, **quietly)
+        return pm.sample(draws, tune=draws, chains=4, cores=2, random_seed=1, model=model, **quietly)
 
     # This compiles it.
     sample(2)
-    return Task(lambda: sample(draws), regimes_answer)
-
-
-def _regimes_by_scan(y: np.ndarray, priors: dict[str, Any]) -> Any:
-    import pymc as pm
-    import pytensor
-    import pytensor.tensor as pt
-
-    def step(density: Any, predicted: Any, transition: Any) -> tuple[Any, Any]:
-        joint = predicted * density
-        return (joint / joint.sum()) @ transition, pt.log(joint.sum())
-
-    with pm.Model(coords={"regime": [0, 1], "upper_regime": [1]}) as model:
-        lowest = priors["sigma_lowest"].declare("sigma_lowest")
-        sigma = pt.stack([lowest, lowest * pt.exp(priors["sigma_gap"].declare("sigma_gap", "upper_regime")[0])])
-        leave = 1 - priors["stay"].declare("stay", "regime")
-        transition = pt.stack([pt.stack([1 - leave[0], leave[0]]), pt.stack([leave[1], 1 - leave[1]])])
-        densities = pt.exp(pm.logp(pm.Normal.dist(0, sigma), y[:, None]))
-        (_, terms), _ = pytensor.scan(step, [densities], [leave[::-1] / leave.sum(), None], [transition])
-        pm.Potential("y", terms.sum())
-    return model
+    return Task(lambda: sample(1000), regimes_answer)
 
 
 def statsmodels_regimes(y: np.ndarray, sigmas: list[float], stays: list[float]) -> Task:

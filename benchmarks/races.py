@@ -55,15 +55,6 @@ def _likelihood_race(count: int) -> Race:
     )
 
 
-def _regime_race(peer: str, **settings: int) -> Race:
-    return Race(
-        "two regimes of returns, T = 2,500",
-        data.returns,
-        Contender(peer, peers.marginal_regimes, settings, compiles_ahead=True),
-        [Contender("`auto`", ours.regime_posterior)],
-    )
-
-
 def _alone(title: str, series: Series, contender: Contender) -> Race:
     return Race(title, series, None, [contender])
 
@@ -166,8 +157,12 @@ RACES = {
             Contender("statsmodels", peers.statsmodels_regimes, _REGIMES),
             [Contender("shiftzoo", ours.regime_likelihood, _REGIMES, tolerance=1e-8)],
         ),
-        _regime_race("our marginal model, `pm.sample`", by_scan=False, chains=4, draws=1000),
-        _regime_race("a PyTensor scan, `pm.sample`, 2 x 150 draws", by_scan=True, chains=2, draws=150),
+        Race(
+            "two regimes of returns, T = 2,500",
+            data.returns,
+            Contender("our marginal model, `pm.sample`", peers.marginal_regimes, compiles_ahead=True),
+            [Contender("`auto`", ours.regime_posterior)],
+        ),
     ],
     "segments": [
         Race(
