@@ -157,17 +157,11 @@ RACES = {
             Contender("statsmodels", peers.statsmodels_regimes, _REGIMES),
             [Contender("shiftzoo", ours.regime_likelihood, _REGIMES, tolerance=1e-8)],
         ),
-        *(
-            Race(
-                f"two regimes of returns, T = 2,500, {title}",
-                data.returns,
-                Contender("`pm.sample`", peers.marginal_regimes, settings),
-                [Contender("`auto`", ours.regime_posterior)],
-            )
-            for title, settings in (
-                ("against our marginal model", {"by_scan": False}),
-                ("against Hamilton's filter as a PyTensor scan", {"by_scan": True}),
-            )
+        Race(
+            "two regimes of returns, T = 2,500",
+            data.returns,
+            Contender("our marginal model, `pm.sample`", peers.marginal_regimes, compiles_ahead=True),
+            [Contender("`auto`", ours.regime_posterior)],
         ),
     ],
     "segments": [

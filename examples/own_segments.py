@@ -1,7 +1,7 @@
 """A family of segments that the zoo lacks: waiting times, exponential with a rate that changes."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numba
 import numpy as np
@@ -11,7 +11,6 @@ from scipy.stats.distributions import rv_frozen
 
 import shiftzoo as sz
 from shiftzoo import extend
-from shiftzoo.models.segments.families.family import Layout, Statistics
 
 Array = np.ndarray
 Draws = dict[str, Array]
@@ -41,7 +40,7 @@ class Waits(extend.SegmentFamily):
         return np.r_[0, self.values.cumsum()][None], np.array([prior.a, 1 / prior.scale])
 
     def draw(
-        self, statistics: Statistics, starts: Array, stops: Array, shared: Array, rng: np.random.Generator
+        self, statistics: tuple[Array, Array], starts: Array, stops: Array, shared: Array, rng: np.random.Generator
     ) -> Draws:
         [totals], (shape, rate) = statistics
         return {"rate": rng.gamma(shape + stops - starts, 1 / (rate + totals[stops] - totals[starts]))}
@@ -49,7 +48,7 @@ class Waits(extend.SegmentFamily):
     def distribution(self, paths: Draws, known: Draws, shared: Array) -> rv_frozen:
         return stats.expon(scale=1 / paths["rate"])
 
-    def declare(self, data: extend.Observed, layout: Layout) -> None:
+    def declare(self, data: extend.Observed, layout: Any) -> None:
         rate = self.priors["segment_rate"].declare("segment_rate", data.dims)[layout.first]
         pm.Deterministic("rate", rate[layout.owners], dims="time")
         pm.Exponential("y", rate, observed=data.values, dims=data.dims)

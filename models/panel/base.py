@@ -109,7 +109,7 @@ class PanelModel(Model):
 
     def obstacle(self, capability: type) -> str | None:
         if capability is Conditional:
-            for name in {"change_rate", "own_rate"} & set(self.priors):
+            for name in sorted({"change_rate", "own_rate"} & set(self.priors)):
                 if self.priors[name].family != families.BETA or self.priors[name].support != (0, 1):
                     return f"it needs a Beta prior for {name}"
         return super().obstacle(capability)
