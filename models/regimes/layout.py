@@ -12,8 +12,8 @@ from shiftzoo.models.engines.regression import robust_sd
 from shiftzoo.models.regimes import form as forms
 from shiftzoo.models.regimes.form import ABSENT, ATANH, COMMON, FREE, IDENTITY, LOG, ORDERED, POISSON, Form
 
-# Of the probability of staying in a regime. It is worth ten steps, and makes a stay of about 13 steps typical. Its
-# density does not fall towards one, or a long regime would be better told as two that are alike.
+# The beta prior of the probability of staying in a regime. It counts as ten steps of data, and its median stay is 13.
+# Its density does not fall towards one, or the evidence would favour splitting a long regime into two that are alike.
 _STAY = (9.0, 1.0)
 # Of where the chain goes when it leaves. Above one, a regime that is never entered is unlikely.
 _MOVE = 2.0
@@ -44,7 +44,7 @@ class Row(NamedTuple):
 
     @property
     def anchor(self) -> str:
-        """With ``gap``, the name of a prior that it has if it is the ordered row."""
+        """If this is the ordered row, the name of its location's prior. ``gap`` names that of its spacings."""
         return f"{self.name}_lowest" if self.name == "sigma" else f"{self.name}_centre"
 
     @property
@@ -57,16 +57,16 @@ class Layout:
     """``order_by`` names the row that is in rising order. Without one, the regimes' numbers mean nothing."""
 
     regimes: int
-    order: int
+    order: int  # of the autoregression
     switching: tuple[str, ...]
-    noise: int
+    noise: int  # the code of its family
     has_mean: bool
     factors: int
     order_by: str | None = None
 
     @cached_property
     def rows(self) -> list[Row]:
-        """Those of the table in `form`."""
+        """The rows of the table of values, which has a row for each quantity and a column for each regime."""
         counts = self.noise == POISSON
         return [
             self._row("rate" if counts else "mean", "mean", LOG if counts else IDENTITY, self.has_mean),
@@ -93,6 +93,7 @@ class Layout:
 
     @property
     def depth(self) -> int:
+        """How many earlier regimes Hamilton's filter must track."""
         return self.order if self.switches("mean") or self.switches("factors") else 0
 
     def form(self, scored: Array, factors: Array) -> Form:
@@ -109,9 +110,9 @@ class Scale(NamedTuple):
     level: float
     effects: Array
     residuals: Array  # (times,), NaN where missing
-    spread: float  # their sd, to which the regimes add
-    noise: float  # the sd that neighbouring points show, to which regimes that last add little
-    factor_means: Array
+    spread: float  # their sd, which includes the differences between regimes
+    noise: float  # the sd within a regime, from the differences between neighbouring points
+    factor_means: Array  # zeros if the model has no mean
     factor_sds: Array
 
 
@@ -141,6 +142,7 @@ def _winsorised(values: Array) -> Array:
 def typical_gaps(layout: Layout, scale: Scale) -> Array:
     """The typical gap between neighbouring regimes, for each row, on the scale of its link."""
     mean = max(_MEAN_GAPS * scale.spread / layout.regimes, _LEAST_MEAN_GAP * scale.noise)
+    # nu never switches, so its entry only holds the place.
     return np.r_[mean, _SIGMA_GAP, 1.0, [_PARTIAL_GAP] * layout.order, mean / scale.factor_sds]
 
 

@@ -1,4 +1,4 @@
-"""Points from which to climb. The likelihood has many peaks, so the times are sorted into regimes in several ways."""
+"""Starting points for the search for modes. There are many, so the times are sorted into regimes in several ways."""
 
 import numpy as np
 
@@ -12,6 +12,8 @@ _WINDOWS = (3, 15)
 _K_MEANS_ROUNDS = 10
 # Of a typical gap: regimes that start closer than this would not be pulled apart.
 _LEAST_GAP = 0.1
+# Added to a local size or variance of standardised values, to keep its logarithm and its inverse finite.
+_RIDGE = 0.1
 _START_NU = 10.0
 _LARGEST_PARTIAL = 0.9
 # Imagined steps in each regime, which keep a regime with few points or none from an extreme start.
@@ -30,18 +32,21 @@ def starting_points(layout: Layout, scale: Scale, form: Form) -> Array:
 
 
 def _local_estimate(place: int, window: int, scale: Scale, form: Form) -> Array:
-    """A number at each time that rises with this row's value there."""
+    """A rolling estimate of the quantity in row ``place`` of the table of values, good only for sorting the times."""
     residuals = scale.residuals / scale.spread
     residuals = np.interp(np.arange(len(residuals)), *_seen(residuals))
     if place == LEVEL:
         return ndimage.median_filter(residuals, window, mode="reflect")
     if place == SIGMA:
-        return np.log(ndimage.uniform_filter1d(np.abs(residuals), window) + _LEAST_GAP)
-    lag = place - PARTIALS + 1
-    j = lag - form.order - 1
-    cause = np.roll(residuals, lag) if j < 0 else (form.factors[j] - scale.factor_means[j]) / scale.factor_sds[j]
-    products = ndimage.uniform_filter1d(residuals * cause, window)
-    return products / (ndimage.uniform_filter1d(cause**2, window) + _LEAST_GAP)
+        return np.log(ndimage.uniform_filter1d(np.abs(residuals), window) + _RIDGE)
+    first_factor = PARTIALS + form.order
+    if place < first_factor:
+        regressor = np.roll(residuals, place - PARTIALS + 1)
+    else:
+        j = place - first_factor
+        regressor = (form.factors[j] - scale.factor_means[j]) / scale.factor_sds[j]
+    products = ndimage.uniform_filter1d(residuals * regressor, window)
+    return products / (ndimage.uniform_filter1d(regressor**2, window) + _RIDGE)
 
 
 def _seen(values: Array) -> tuple[Array, Array]:

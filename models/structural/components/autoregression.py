@@ -71,7 +71,11 @@ def _add_cholesky(stationary: Array, transition: Array, rank: int, root: Array) 
 
 
 def autoregression_matrices(parameters: Array, step: float, transition: Array, root: Array) -> None:
-    """For the latest values, newest first. The parameters are the sigma and the partial autocorrelations."""
+    """Fills in the companion form, whose states are the latest values, newest first.
+
+    The parameters are the sigma and the partial autocorrelations. ``transition`` arrives as the identity, and ``root``
+    as zeros. An infinite ``step`` asks for the Cholesky factor of the stationary covariance alone.
+    """
     order = len(transition)
     coefficients = np.zeros(order)
     stationary = root if math.isinf(step) else np.zeros((order, order))
@@ -122,10 +126,13 @@ class AR(Component):
         return {"sigma_ar": half_normal(scale.shock), "ar_partial": beta(shapes, shapes, -1.0, 1.0, shapes.shape)}
 
     def swinging(self, period: float, damping: float) -> Draws:
-        partials = np.zeros(self.order + 1)
+        """The partial autocorrelations of an AR(2) that makes a damped cycle, as a start for the search for modes."""
+        if self.order == 1:
+            return {}
+        partials = np.zeros(self.order)
         partials[0] = 2 * damping * math.cos(2 * math.pi / period) / (1 + damping**2)
         partials[1] = -(damping**2)
-        return {"ar_partial": partials[:-1]} if self.order > 1 else {}
+        return {"ar_partial": partials}
 
     def dimensions(self) -> dict[str, pd.Index]:
         lags = pd.RangeIndex(1, self.order + 1, name="lag")
@@ -134,9 +141,9 @@ class AR(Component):
     def blocks(self, timeline: Timeline) -> list[Block]:
         steps = _whole_steps(timeline)
         parameters: list[Reference] = ["sigma_ar", *(("ar_partial", lag) for lag in range(self.order))]
-        shocks = min(int(steps.max()), self.order)
+        shock_count = min(int(steps.max()), self.order)
         loadings = np.arange(self.order) == 0
-        return [Block(autoregression_matrices, loadings, parameters, shocks, "stationary", steps=steps)]
+        return [Block(autoregression_matrices, loadings, parameters, shock_count, "stationary", steps=steps)]
 
     def declare(self, values: dict[str, Tensor], shocks: Shocks) -> Tensor:
         """ar[t] = Σ coefficient[i] ar[t-i] + N(0, sigma_ar²),   from its stationary distribution"""
@@ -146,7 +153,7 @@ class AR(Component):
         sigma = values["sigma_ar"]
         coefficients, stationary = _declare_durbin_levinson(sigma, values["ar_partial"], order)
         companion = pt.concatenate([coefficients[None], np.eye(order)[:-1]])
-        lengths, kinds = np.unique(_whole_steps(self.timeline).astype(int), return_inverse=True)
+        lengths, length_of_step = np.unique(_whole_steps(self.timeline).astype(int), return_inverse=True)
         transitions = []
         roots = []
         for length in lengths:
@@ -156,12 +163,13 @@ class AR(Component):
             added = (stationary @ stationary.T - carried @ carried.T)[:new, :new]
             root = sigma if length == 1 else pt.linalg.cholesky(added)
             roots.append(pt.set_subtensor(pt.zeros((order, min(lengths[-1], order)))[:new, :new], root))
-        moves = (pt.stack(roots)[kinds] * shocks.steps[:, None]).sum(axis=2)
-        return declare_recursion(stationary @ shocks.start, pt.stack(transitions)[kinds], moves)
+        moves = (pt.stack(roots)[length_of_step] * shocks.steps[:, None]).sum(axis=2)
+        return declare_recursion(stationary @ shocks.start, pt.stack(transitions)[length_of_step], moves)
 
     def last_state_name(self, loadings: Array) -> str | None:
-        shown = len(self.timeline.times) >= self.order and np.all(_whole_steps(self.timeline)[-self.order :] == 1)
-        return None if shown or self.order == 1 else "last_ar"
+        """None where the last values of the path ``ar`` are the whole last state, so that it needs no variable."""
+        is_in_path = len(self.timeline.times) >= self.order and np.all(_whole_steps(self.timeline)[-self.order :] == 1)
+        return None if is_in_path or self.order == 1 else "last_ar"
 
     def last_state(self, draws: Draws, rng: Generator) -> Array:
         return draws["ar"][:, -self.order :][:, ::-1]

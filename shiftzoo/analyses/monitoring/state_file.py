@@ -87,7 +87,7 @@ def locked(path: Path) -> Iterator[None]:
 
 
 class _Writer:
-    """The columns of one table have the same labels, which are written once."""
+    """Turns a state into JSON and raw arrays. Time labels that several series share are written once."""
 
     def __init__(self) -> None:
         self.arrays = io.BytesIO()
