@@ -11,6 +11,7 @@ import resource
 import time
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -44,10 +45,16 @@ def made_up(seeds: range) -> pd.DataFrame:
     return pd.DataFrame(rows).groupby("table").mean()
 
 
-def real(seeds: range) -> pd.DataFrame:
-    run = json.loads(vendor_file("changepoints/run_log.json").read_text())
+def run_log_scores(path: Path, seed: int) -> tuple[float, float]:
+    """The covering and F1 on the Turing Change Point Dataset's log of a run, which has two columns."""
+    run = json.loads(path.read_text())
     table = pd.DataFrame(run["values"])
-    scores = [turing_scores(run, sz.find_changes(table, seed=seed, progress=False).changepoints) for seed in seeds[:5]]
+    changepoints = sz.find_changes(table, seed=seed, progress=False).changepoints
+    return turing_scores({"values": table, "annotations": list(run["annotations"].values())}, changepoints)
+
+
+def real(seeds: range) -> pd.DataFrame:
+    scores = [run_log_scores(vendor_file("changepoints/run_log.json"), seed) for seed in seeds[:3]]
     return pd.DataFrame(scores, columns=["covering", "F1"])
 
 

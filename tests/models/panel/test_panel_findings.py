@@ -174,9 +174,8 @@ def test_the_second_ranking_sees_a_jump_in_a_walk_and_holds_its_null():
 
 @pytest.mark.slow
 def test_the_runners_log(data_folder):
-    from benchmarks.studies.changepoints import turing_scores
+    from benchmarks.studies.several_series import run_log_scores
 
-    run = json.loads((data_folder / "changepoints/run_log.json").read_text())
     with pytest.warns(sz.ModelWarning):
-        fit = sz.find_changes(pd.DataFrame(run["values"]), seed=1)
-    assert turing_scores(run, fit.changepoints)[1] >= 0.9
+        _, f1 = run_log_scores(data_folder / "changepoints/run_log.json", seed=1)
+    assert f1 >= 0.9
