@@ -38,6 +38,7 @@ plugins:
 nav:
   - Home: index.md
   - tutorial.md
+  - gallery.md
   - Questions: [finding-changes.md, impact.md, forecasting.md, monitoring.md, risk.md, comparison.md, backends.md]
   - Models:
       - models/poisson-switchpoint.md

@@ -8,13 +8,17 @@ import pytest
 
 import shiftzoo as sz
 from shiftzoo.inference.backends import BACKENDS
-from shiftzoo.models import MODELS
+from shiftzoo.models import MODELS, TABLE_MODELS
 from zoo import example
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PRESETS = [name for name, entry in MODELS.items() if sz.Structural in entry.load().__mro__[1:]]
-DRAWN_ELSEWHERE = {"index.md": {"coal.png"}, "backends.md": {"sampler_study.png"}, "volatility.md": {"robustness.png"}}
+DRAWN_ELSEWHERE = {
+    "index.md": {"turnover.png"},
+    "backends.md": {"sampler_study.png"},
+    "volatility.md": {"robustness.png"},
+}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -27,7 +31,9 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
     code = "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S))
     exec(compile(code, str(page), "exec"), {"__name__": "__main__"})
     shown = set(re.findall(r"pictures/(.*?\.png)", text))
-    assert {picture.name for picture in tmp_path.glob("*.png")} == shown - DRAWN_ELSEWHERE.get(page.name, set())
+    # The gallery shows only other pages' pictures.
+    borrowed = shown if page.name == "gallery.md" else DRAWN_ELSEWHERE.get(page.name, set())
+    assert {picture.name for picture in tmp_path.glob("*.png")} == shown - borrowed
 
 
 def test_the_api_page_lists_exactly_the_public_names():
@@ -46,9 +52,9 @@ def test_the_table_of_components_has_the_real_arguments(name):
     assert f"| `{name}({shown})` |".replace("'", '"') in (ROOT / "docs/models/structural.md").read_text("utf-8")
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name not in PRESETS])
+@pytest.mark.parametrize("name", [name for name in MODELS | TABLE_MODELS if name not in PRESETS])
 def test_a_models_page_shows_its_declaration_from_the_source(name):
-    family = MODELS[name].module.split(".")[0]
+    family = (MODELS | TABLE_MODELS)[name].module.split(".")[0]
     module = import_module(f"shiftzoo.models.{family}.declaration")
     source = inspect.getsource(getattr(module, name.replace("-", "_"), None) or getattr(module, family))
     assert any(source in page.read_text(encoding="utf-8") for page in PAGES)
@@ -79,8 +85,8 @@ def test_the_readme_shows_its_real_output_and_the_real_backends(capsys, tmp_path
         assert abs(one - other) <= min(0.15 * other, 5)
     for name, entry in MODELS.items():
         row = next(line for line in text.splitlines() if line.startswith("|") and f"`{entry.class_name}`" in line)
-        ticked = [backend for backend, cell in zip(BACKENDS, row.split("|")[2:], strict=False) if cell.strip()]
-        assert ticked == sz.backends_for(sz.Structural(example(name).y) if name == "structural" else example(name))
+        ticked = {backend for backend, cell in zip(BACKENDS, row.split("|")[2:], strict=False) if cell.strip()}
+        assert ticked == set(sz.backends_for(sz.Structural(example(name).y) if name == "structural" else example(name)))
     row = next(line for line in text.splitlines() if "with counts, Student-t noise or outliers" in line)
     ticked = {backend for backend, cell in zip(BACKENDS, row.split("|")[2:], strict=False) if cell.strip()}
     for given in ({"noise": "poisson"}, {"noise": "student-t"}, {"components": [sz.components.Outliers()]}):

@@ -14,14 +14,22 @@ from shiftzoo import components, datasets, extend
 from shiftzoo.analyses.forecasting.result import Forecast
 from shiftzoo.analyses.impact.result import Impact
 from shiftzoo.models import MODELS
+from shiftzoo.models.panel.shared_findings import SharedFindings
+from shiftzoo.models.panel.trend_findings import CommonFindings
 from zoo import example
 
-FINDINGS = {type(example(name).findings({}, {})) for name in MODELS}
+FINDINGS = {type(example(name).findings({}, {})) for name in MODELS} | {SharedFindings, CommonFindings}
 TOP = [getattr(module, name) for module in (sz, components, extend) for name in module.__all__]
 METHODS = [
     *(f for kind in (sz.Fit, sz.OnlineFilter) for name, f in inspect.getmembers(kind, callable) if name[0] != "_"),
     *(getattr(kind, name) for kind in FINDINGS for name in kind.public if callable(getattr(kind, name, None))),
-    *(sz.LocalLevel.to_pymc, sz.LocalLevel.mle, sz.Garch.mle, sz.ExponentialTrend.least_squares),
+    *(
+        sz.LocalLevel.to_pymc,
+        sz.LocalLevel.mle,
+        sz.Garch.mle,
+        sz.MarkovSwitching.mle,
+        sz.ExponentialTrend.least_squares,
+    ),
     *(Forecast.total, Impact.summary, Impact.plot),
 ]
 PUBLIC = dict(sorted({thing.__qualname__: thing for thing in [*TOP, *METHODS, datasets.coal_disasters]}.items()))

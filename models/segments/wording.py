@@ -22,7 +22,8 @@ def describe(estimates: Draws, changes: pd.DataFrame, time_to_changes: Array, cl
     if len(dates) > _MOST_TOLD:
         listed = ", ".join(dates[:_MOST_LISTED])
         if len(dates) > _MOST_LISTED:
-            listed += f" and {len(dates) - _MOST_LISTED} later dates"
+            later = len(dates) - _MOST_LISTED
+            listed += " and one later date" if later == 1 else f" and {later} later dates"
         doubt = f"The probability of no change is {none:.3f}."
         return f"The series most likely changed {len(dates)} times, after {listed}. {doubt}"
     clauses = []

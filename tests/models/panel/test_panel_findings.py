@@ -47,7 +47,7 @@ def test_it_says_who_moved_when_and_by_how_much(shared):
     assert list(zip(changes["series"], changes["shared"], strict=True)) == [("a", 1), ("b", 1), ("c", 1), ("e", 0)]
     np.testing.assert_allclose(changes["size"], [4, -4, 4, 6], atol=0.8)
     assert shared.headline().startswith("3 of the 5 series changed together after 2022-02-09")
-    assert shared.headline().endswith("1 in one series alone.")
+    assert shared.headline().endswith("alone among the 5 series.")
     assert shared.change_probability.loc[DAYS[39], "a"] > 0.9
     assert shared.check_model().ok
 

@@ -35,7 +35,7 @@ def test_a_straight_line_has_no_knot(start, slope):
 def test_a_plateau_is_kept_whole_and_gaps_keep_their_place():
     y = np.interp(np.arange(120), [0, 45, 75, 119], [0, 10, 10.2, 0])
     # The farthest point is 75, and every point within 20 of it is within half its distance.
-    assert _Splitter(y, 20).split(0, 119) == [55, 95]
+    assert _Splitter(y[:, None], 20).split(0, 119) == [55, 95]
     v = np.abs(np.arange(100.0) - 40)
     v[[0, 1, 20, 70, 99]] = np.nan
     assert 40 in sz.tp_tbsm(v, 5)
