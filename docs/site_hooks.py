@@ -16,6 +16,9 @@ import shiftzoo as sz
 from shiftzoo.analyses.forecasting.result import Forecast
 from shiftzoo.analyses.impact.result import Impact
 from shiftzoo.models.exponential.findings import GrowthFindings
+from shiftzoo.models.panel.shared_findings import SharedFindings
+from shiftzoo.models.panel.trend_findings import CommonFindings
+from shiftzoo.models.regimes.findings import RegimeFindings
 from shiftzoo.models.segments.findings import SegmentFindings
 from shiftzoo.models.structural.findings import StructuralFindings
 from shiftzoo.models.structural.jumps.findings import JumpFindings
@@ -31,6 +34,9 @@ _FINDINGS = {
     "structural models": StructuralFindings,
     "find_changes, and of any model with Jumps": JumpFindings,
     "trend models": TrendFindings,
+    "shared changes": SharedFindings,
+    "common trends": CommonFindings,
+    "regimes": RegimeFindings,
     "volatility models": VolatilityFindings,
     "the exponential trend": GrowthFindings,
 }
@@ -78,6 +84,9 @@ class DocumentOnce(griffe.Extension):
     def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
         if isinstance(constructor := cls.members.get("__init__"), griffe.Function):
             constructor.docstring = None
+        # A named tuple's is generated, in a module that griffe would fail to find.
+        if isinstance(cls.members.get("__new__"), griffe.Alias):
+            del cls.members["__new__"]
 
 
 def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
