@@ -104,9 +104,8 @@ def test_a_workbooks_times_follow_its_date_system(read, mac):
     assert read(workbook(serials, mac)).index.tolist() == DAYS.tolist()
     hours = [["date", "time", "v"], *([day.date(), h / 24, h + 0.5] for day in DAYS[:3] for h in range(1, 25))]
     for number_format in ("h:mm", "[h]:mm"):
-        assert read(workbook(hours, mac, B=number_format)).index.equals(
-            pd.date_range("2020-01-01 01:00", periods=72, freq="h")
-        )
+        times = read(workbook(hours, mac, B=number_format)).index
+        assert times.tolist() == pd.date_range("2020-01-01 01:00", periods=72, freq="h").tolist()
 
 
 @pytest.mark.parametrize("step", ["h", "250ms"])
@@ -234,7 +233,7 @@ def test_too_many_rows_are_refused_before_they_are_parsed(read, monkeypatch):
 
 
 def test_dates_of_any_century_survive_a_saved_fit_and_a_workbook(tmp_path):
-    days = pd.DatetimeIndex([dt.datetime(year, 1, 1) for year in range(1600, 1960, 4)])
+    days = pd.DatetimeIndex(np.array([dt.datetime(year, 1, 1) for year in range(1600, 1960, 4)], "datetime64[s]"))
     pd.Series(np.arange(90) // 30, days, name="v").to_csv(tmp_path / "in.csv")
     words = ["--save", tmp_path / "fit.nc", "--out", tmp_path / "fit.xlsx"]
     assert shiftzoo("fit", "poisson-switchpoint", tmp_path / "in.csv", *words)[0] == 0
