@@ -5,14 +5,12 @@
 Constants were picked on seeds under 1,000.
 """
 
-import argparse
-import warnings
-
 import numpy as np
 import pandas as pd
 
 import shiftzoo as sz
 from benchmarks.data import vendor_file
+from benchmarks.studies.parts import print_parts
 
 LENGTH = 400
 LEAVING = 0.05
@@ -50,12 +48,4 @@ def recessions(seeds: range) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    parts = {"recessions": recessions, "evidence": evidence}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--repeats", type=int, default=20)
-    given = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for part in given.parts:
-        print(parts[part](range(given.first_seed, given.first_seed + given.repeats)).round(3).to_string(), flush=True)
+    print_parts({"recessions": recessions, "evidence": evidence}, __doc__, digits=3)

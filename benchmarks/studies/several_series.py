@@ -5,11 +5,9 @@
 Constants were picked on seeds under 1,000.
 """
 
-import argparse
 import json
 import resource
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -19,6 +17,7 @@ import pandas as pd
 import shiftzoo as sz
 from benchmarks.data import vendor_file
 from benchmarks.studies.changepoints import turing_scores
+from benchmarks.studies.parts import print_parts
 
 SHAPE = (160, 30)
 LAST_CALM = 79
@@ -72,12 +71,4 @@ def cost(seeds: range) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    parts = {"made-up": made_up, "real": real, "cost": cost}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--repeats", type=int, default=20)
-    given = parser.parse_args()
-    warnings.simplefilter("ignore")
-    for part in given.parts:
-        print(parts[part](range(given.first_seed, given.first_seed + given.repeats)).round(2).to_string(), flush=True)
+    print_parts({"made-up": made_up, "real": real, "cost": cost}, __doc__, digits=2)
