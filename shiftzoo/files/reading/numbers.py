@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from decimal import Decimal
+from enum import Enum
 from functools import lru_cache
 
 import numpy as np
@@ -37,6 +38,14 @@ _FORMS = {
 
 
 _SIGNS = str.maketrans("\u2212\u2013▲△\u2019", "----'")
+
+
+class Dot(Enum):
+    """What a file's form says of the dot in 1.234, when no number in it tells."""
+
+    DECIMAL = "it is a decimal mark"
+    DOUBTFUL = "the likelier reading is taken, with a warning"
+    UNKNOWN = "it separates thousands just as often"
 
 
 class Typed(str):
@@ -84,7 +93,7 @@ def parse_numbers(
     cells: pd.Series,
     decimal: str | None,
     clue: Callable[[], str | None],
-    continental: bool,
+    dot: Dot,
     missing: list[str],
     place: str,
 ) -> np.ndarray:
@@ -99,7 +108,7 @@ def parse_numbers(
     present = ~rest.isin([*absent, *missing]).to_numpy()
     mark = decimal or telling_mark(rest[present & ~typed])
     if not mark and (present & ~typed).any():
-        mark = telling_mark(rest[typed]) or _mark_by_clues(rest[present], clue, continental, place)
+        mark = telling_mark(rest[typed]) or _mark_by_clues(rest[present], clue, dot, place)
     plain = plain & present & ~typed & (mark == ".")
     values[plain] = text[plain].astype(float)
     others = np.flatnonzero(present & ~typed & ~plain)
@@ -142,23 +151,28 @@ def refuse_fill_values(values: np.ndarray, rows: pd.Index, place: str) -> None:
             )
 
 
-def _mark_by_clues(cells: pd.Series, clue: Callable[[], str | None], continental: bool, place: str) -> str:
-    """Every marked cell is like 1,234 or 1.234. A dot is decimal, unless the file looks ``continental``."""
+def _mark_by_clues(cells: pd.Series, clue: Callable[[], str | None], dot: Dot, place: str) -> str:
+    """Every marked cell is like 1,234 or 1.234."""
     unsure = cells[cells.str.contains("[.,]")]
     row, cell = next(((row, cell) for row, cell in unsure.items() if is_number(cell)), (None, ""))
     if not cell:
         return "."
     if mark := clue():
         return mark
+    has_comma = "," in cell
+    if not has_comma and dot is Dot.DECIMAL:
+        return "."
     # Beside 987, the mark is for thousands: trimmed decimals would show other lengths too.
-    if ("," in cell or continental) and cells.str.fullmatch(r"\D*\d{3}\D*").any():
-        return "." if "," in cell else ","
-    if "," in cell or continental:
-        raise InputError(
-            f"row {row} of {place} has {cell!r}, and nothing tells whether that mark separates thousands or"
-            " decimals; name the decimal mark with decimal= (--decimal . or --decimal ,)"
-        )
-    return "."
+    groups_thousands = cells.str.fullmatch(r"\D*\d{3}\D*").any()
+    doubt = f"row {row} of {place} has {cell!r}, and that mark may separate thousands or decimals"
+    remedy = "name the decimal mark with decimal= (--decimal . or --decimal ,)"
+    if not has_comma and dot is Dot.DOUBTFUL:
+        mark = "," if groups_thousands else "."
+        warn(f"{doubt}. It is read as {_parse(cell, mark, row, place):.15g}; to be sure, {remedy}.", DataWarning)
+        return mark
+    if not groups_thousands:
+        raise InputError(f"{doubt}; {remedy}")
+    return "." if has_comma else ","
 
 
 def _parse(cell: str, mark: str, row: object, place: str) -> float:

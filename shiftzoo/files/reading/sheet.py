@@ -13,7 +13,7 @@ from shiftzoo.files.reading.cells import TYPED, WORKBOOK, read_cells
 from shiftzoo.files.reading.columns import as_text, is_named, is_text, numeric_share, plain_numbers
 from shiftzoo.files.reading.layout import Grid, find_tables
 from shiftzoo.files.reading.names import PART_NAMES, listed, loose, match_name
-from shiftzoo.files.reading.numbers import as_cell, parse_numbers, refuse_fill_values, telling_mark, warn_of_dashes
+from shiftzoo.files.reading.numbers import Dot, as_cell, parse_numbers, refuse_fill_values, telling_mark, warn_of_dashes
 from shiftzoo.files.reading.ordering import Positions, in_order, in_zone
 from shiftzoo.files.reading.periods import COUNT, Periods
 from shiftzoo.files.reading.times import TimeFinder, Times, date_order
@@ -103,11 +103,7 @@ class Sheet:
         self._cells = grid.cells.drop(columns=times.columns)
         self._aliases = grid.aliases
         labels = times.labels
-        # Whether a dot may separate thousands.
-        self._continental = self._form == WORKBOOK or (
-            self._form == ";"
-            and any(is_text(grid.cells[x]) and grid.cells[x].str.match(r"\d\d?\.").all() for x in times.columns[:1])
-        )
+        self._dot = _meaning_of_a_dot(self._form, grid.cells[times.columns[:1]])
         joined = {
             name: x
             for name in self._cells
@@ -321,7 +317,7 @@ class Sheet:
                 cells = cells.mask(cells.isin(self._zeros), "0")
                 typed = self._form == TYPED and not cells.str.contains(",").any()
                 values = parse_numbers(
-                    cells, "." if typed else self._decimal, lambda: self._file_mark, self._continental, marks, place
+                    cells, "." if typed else self._decimal, lambda: self._file_mark, self._dot, marks, place
                 )
                 warn_of_dashes(cells, values, marks, place)
             if np.isinf(values).any():
@@ -334,6 +330,16 @@ class Sheet:
     def _file_mark(self) -> str | None:
         marks = {telling_mark(as_text(self._cells[name].head(300))) for name in self._candidates[:30]} - {None}
         return marks.pop() if len(marks) == 1 else None
+
+
+def _meaning_of_a_dot(form: str, times: pd.DataFrame) -> Dot:
+    """Semicolons and dates like 31.12.2020 are the habits of countries that write a thousand as 1.000."""
+    if form == WORKBOOK:
+        return Dot.UNKNOWN
+    if form != ";":
+        return Dot.DECIMAL
+    has_dotted_dates = any(is_text(column) and column.str.match(r"\d\d?\.").all() for _, column in times.items())
+    return Dot.UNKNOWN if has_dotted_dates else Dot.DOUBTFUL
 
 
 def _joins(wanted: object) -> bool:

@@ -1,6 +1,7 @@
 import io
 import json
 import re
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -153,6 +154,19 @@ def test_what_is_ambiguous_names_the_option_that_settles_it(tmp_path, text, caus
     with pytest.raises(sz.InputError, match=cause):
         sz.read_series(written(tmp_path, text))
     assert sz.read_series(tmp_path / "data.csv", **option).tolist() == values
+
+
+@pytest.mark.parametrize("rows", [3, 5000])
+@pytest.mark.parametrize(("last", "read"), [("136.120", [135.45, 136.12]), ("987", [135450, 987])])
+def test_a_dot_that_may_group_thousands_between_semicolons_gets_a_warning(tmp_path, rows, last, read):
+    days = pd.date_range("2000", periods=rows + 1)
+    cells = ["135.450"] * rows + [last]
+    path = written(tmp_path, "t;a\n" + "".join(f"{d:%Y-%m-%d};{x}\n" for d, x in zip(days, cells, strict=True)))
+    with pytest.warns(sz.DataWarning, match=f"row 2.*'135.450'.*read as {read[0]};.*--decimal"):
+        assert sz.read_series(path).iloc[[0, -1]].tolist() == read
+    with warnings.catch_warnings(action="error"):
+        assert sz.read_series(path, decimal=",").iloc[0] == 135450
+        assert sz.read_series(path, decimal=".").iloc[0] == 135.45
 
 
 @pytest.mark.parametrize(
