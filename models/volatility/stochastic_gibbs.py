@@ -13,7 +13,8 @@ import numpy as np
 from shiftzoo.models.core.lazy import ndimage
 from shiftzoo.models.core.priors import ParameterSpace, families
 from shiftzoo.models.engines import conditional_smc
-from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, by_reference, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics.keyed_random import fill_normal, new_key
 from shiftzoo.models.engines.numerics.sampling import shuffle
 from shiftzoo.models.volatility import mean, noise, stochastic_path
 from shiftzoo.models.volatility.leverage import Form, Point, mean_part, next_state, point_of
@@ -25,6 +26,7 @@ _SCANS, _LOG_STEP, _ACCEPTANCE = range(3)
 _FREEDOM = 8.0
 
 
+@by_reference
 class _Problem(NamedTuple):
     y: Array
     rows: Array
@@ -32,6 +34,7 @@ class _Problem(NamedTuple):
     anchors: Anchors
 
 
+@by_reference
 class _State(NamedTuple):
     z: Array  # the unconstrained parameters
     u: Array
@@ -123,12 +126,11 @@ def _update_blocks(state: _State, problem: _Problem, gaussian: Gaussian, work: A
     stochastic_path.approximate(gaussian, errors, point, problem.anchors)
     stochastic_path.log_terms(old, u, errors, point)
     stochastic_path.log_weights(old, old, u, gaussian)
-    for turn in range(1 + (point.leverage or rng.random() < 0.4)):
-        spacing = 2 + int(24 * rng.random() ** 2) if turn else 25 + int(60 * rng.random())
+    for turn in range(1 + (point.leverage or _needs_local_move(state, rng))):
+        spacing = 2 + int(24 * rng.random() ** 2) if turn else 40 + int(100 * rng.random())
         first = int(rng.random() * spacing)
         stochastic_path.factor(gaussian, point.phi, u, first, spacing)
-        for t in range(count):
-            new[t] = rng.standard_normal()
+        fill_normal(new, new_key(rng))
         stochastic_path.backward_sample(proposal, gaussian, new)
         stochastic_path.log_terms(new, proposal, errors, point)
         stochastic_path.log_weights(new, new, proposal, gaussian)
@@ -200,6 +202,8 @@ def _update_non_centred(
     current = 0.0
     for turn in range(4):
         independent = turn != 2
+        if not independent and not _needs_local_move(state, rng):
+            continue
         if turn:
             z, hastings = _propose(state, independent, rng)
         point, errors, density = _evaluate(z, problem)
@@ -289,6 +293,12 @@ def _adapt(state: _State, problem: _Problem) -> None:
 
 
 @kernel
+def _needs_local_move(state: _State, rng: Generator) -> bool:
+    """Small steps serve where the fitted t is a poor proposal, so they are made as often as that is refused."""
+    return rng.random() > state.progress[_ACCEPTANCE]
+
+
+@kernel
 def _scans(state: _State) -> int:
     """The number of scans for each draw: more where they are cheap, or the posterior is far from the fitted t."""
     return max(min(1 + 1000 // len(state.u), 4), int(0.7 / max(state.progress[_ACCEPTANCE], 0.11)))
@@ -308,7 +318,8 @@ def _sweeps(
                 if move == _NON_CENTRED:
                     _update_non_centred(state, problem, gaussian, work, tuning, rng)
                 elif move == _CENTRED:
-                    _update_centred(state, problem, work, rng)
+                    if _needs_local_move(state, rng):
+                        _update_centred(state, problem, work, rng)
                 elif blocks:
                     _update_blocks(state, problem, gaussian, work, rng)
             if tuning:

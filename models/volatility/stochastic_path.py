@@ -13,6 +13,9 @@ from shiftzoo.models.engines.numerics import Array, kernel, vector_kernel, vecto
 from shiftzoo.models.volatility import noise
 from shiftzoo.models.volatility.leverage import Point, log_transition, next_shock
 
+# A fraction is reduced every so many steps. To overflow sooner, it would need precisions of over 1e19.
+_REDUCED_EVERY = 16
+
 
 class Anchors(NamedTuple):
     """For each time: the log variance's mean, 1 / (2 sd), and 1 / sd of the return at one sd below and above."""
@@ -83,25 +86,36 @@ def approximate(out: Gaussian, errors: Array, point: Point, anchors: Anchors) ->
 
 @vector_kernel
 def factor(gaussian: Gaussian, phi: float, u: Array, first_knot: int, spacing: int) -> None:
-    """The forward information filter, or Cholesky factor, given the path at the knots. A knot's own sd is zero."""
+    """The forward information filter, or Cholesky factor, given the path at the knots. A knot's own sd is zero.
+
+    The precision from the times before is kept as a fraction, so that no step waits for the last one's division.
+    """
     linear, precision, slope, drift, step_precision, offset, gain, sd = gaussian
-    # The state's precision and linear term, from the times before it.
-    prior_precision = 1 - phi * phi
+    numerator = 1 - phi * phi
+    denominator = 1.0
     prior_linear = 0.0
     knot = first_knot
     for t in range(len(u)):
         link = slope[t] * step_precision[t]
-        variance = 1 / (prior_precision + (precision[t] + slope[t] * link))
+        filtered = numerator + precision[t] * denominator
+        total = filtered + (slope[t] * link) * denominator
+        variance = denominator / total
         middle = variance * (prior_linear + (linear[t] - link * drift[t]))
+        numerator = step_precision[t] * filtered
+        denominator = total
         if t == knot:
             variance = 0.0
             middle = u[t]
+            numerator = step_precision[t]
+            denominator = 1.0
             knot = knot + spacing
+        elif t % _REDUCED_EVERY == 0:
+            numerator = numerator / denominator
+            denominator = 1.0
+        prior_linear = step_precision[t] * drift[t] + link * middle
         offset[t] = middle
         gain[t] = variance * link
         sd[t] = variance
-        prior_precision = step_precision[t] - link * link * variance
-        prior_linear = step_precision[t] * drift[t] + link * middle
     for t in range(len(u)):
         sd[t] = math.sqrt(sd[t])
 
