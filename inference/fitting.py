@@ -15,11 +15,12 @@ from numba.core import event
 from threadpoolctl import ThreadpoolController
 
 from shiftzoo.inference.backends import BACKENDS, as_model, backends_for, find_backend
-from shiftzoo.inference.job import Job, available_cores
+from shiftzoo.inference.job import Job
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.inference.progress import announce_compiling
 from shiftzoo.models.core.errors import InputError, check_numbers, whole_number
 from shiftzoo.models.core.model import Model
+from shiftzoo.models.engines.numerics.cores import available_cores
 
 # With fewer draws than this a sound sampler often fails the checks, so a failure says nothing about the backend.
 _ENOUGH_TO_JUDGE = 1000

@@ -3,13 +3,14 @@
 import numpy as np
 
 from shiftzoo.inference.checks.priors import log_prior_group
-from shiftzoo.inference.job import Job, available_cores
+from shiftzoo.inference.job import Job
 from shiftzoo.inference.posterior import Posterior
 from shiftzoo.models.core.capabilities import LeavesOneOut
 from shiftzoo.models.core.errors import DataWarning, InputError, check_numbers, one_of, warn
 from shiftzoo.models.core.lazy import xr
 from shiftzoo.models.core.priors.improper import describe_improper, improper_names
 from shiftzoo.models.engines.numerics import Array, in_blocks
+from shiftzoo.models.engines.numerics.cores import available_cores
 
 _GROUPS = ("log_likelihood", "posterior_predictive", "prior", "log_prior")
 _PRIOR_DRAWS = 500

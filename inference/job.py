@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import math
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,7 +15,6 @@ from shiftzoo.inference.progress import Tick, progress_bar
 from shiftzoo.models.core.target import Target
 from shiftzoo.models.engines.numerics import Draws, Generator
 
-CONTROL_GROUPS = Path("/sys/fs/cgroup")
 # How long the main thread waits for the workers at a time, so that it hears Ctrl-C.
 _POLL_SECONDS = 0.2
 
@@ -133,19 +128,3 @@ class Job:
 
     def by_chain(self, pooled: Draws) -> Draws:
         return {name: x.reshape(self.chains, self.draws, *x.shape[1:]) for name, x in pooled.items()}
-
-
-@cache
-def _quota() -> float:
-    """A container's limit, in cores, under either version of control groups."""
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with suppress(OSError, ValueError):
-            quota, period = map(int, " ".join((CONTROL_GROUPS / name).read_text() for name in names).split())
-            if quota > 0:
-                return math.ceil(quota / period)
-    return math.inf
-
-
-def available_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return int(min(cores, _quota()))

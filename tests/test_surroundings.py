@@ -17,8 +17,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import shiftzoo as sz
 from shiftzoo.datasets import coal_disasters
-from shiftzoo.inference import fitting, job, progress
+from shiftzoo.inference import fitting, progress
 from shiftzoo.inference.backends import BACKENDS
+from shiftzoo.models.engines.numerics import cores
 
 ROOT = Path(__file__).parents[1]
 COAL = sz.PoissonSwitchpoint(coal_disasters())
@@ -92,10 +93,10 @@ def test_a_containers_quota_limits_the_cores(tmp_path, monkeypatch, files):
     (tmp_path / "cpu").mkdir()
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(job, "CONTROL_GROUPS", tmp_path)
-    monkeypatch.setattr(job, "_quota", job._quota.__wrapped__)
+    monkeypatch.setattr(cores, "CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(cores, "_quota", cores._quota.__wrapped__)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    assert job.available_cores() == 2
+    assert cores.available_cores() == 2
 
 
 def scan_counts(_):

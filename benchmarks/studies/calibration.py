@@ -14,9 +14,9 @@ import shiftzoo as sz
 from shiftzoo import components as c
 from shiftzoo.analyses.research.calibration import Calibration
 from shiftzoo.inference.backends import BACKENDS
-from shiftzoo.inference.job import available_cores
 from shiftzoo.models.core import priors
 from shiftzoo.models.core.model import Model
+from shiftzoo.models.engines.numerics.cores import available_cores
 
 LENGTH = 24
 FALSE_ALARM = 0.05

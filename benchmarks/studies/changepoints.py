@@ -19,8 +19,8 @@ import pandas as pd
 
 import shiftzoo as sz
 from benchmarks.data import vendor_file
-from shiftzoo.inference.job import available_cores
 from shiftzoo.models.core.types import SeriesLike
+from shiftzoo.models.engines.numerics.cores import available_cores
 
 Row = dict[str, float]
 PEERS: dict[str, Callable[[np.ndarray], list[int]]] = {

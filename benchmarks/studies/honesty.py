@@ -18,7 +18,7 @@ import pandas as pd
 
 import shiftzoo as sz
 from benchmarks.studies import made_up as m
-from shiftzoo.inference.job import available_cores
+from shiftzoo.models.engines.numerics.cores import available_cores
 
 Key = TypeVar("Key")
 

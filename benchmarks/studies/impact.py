@@ -17,8 +17,8 @@ import pandas as pd
 
 import shiftzoo as sz
 from benchmarks.data import vendor_file
-from shiftzoo.inference.job import available_cores
 from shiftzoo.models.core.types import Label
+from shiftzoo.models.engines.numerics.cores import available_cores
 
 FIRST_SEED = 1000
 # The start and the end, for reporting and for tuning. California's own programme began in 1989.

@@ -16,7 +16,7 @@ import pymc as pm
 
 import shiftzoo as sz
 from shiftzoo import extend
-from shiftzoo.inference.job import available_cores
+from shiftzoo.models.engines.numerics.cores import available_cores
 
 Values = dict[str, np.ndarray]
 Generator = np.random.Generator

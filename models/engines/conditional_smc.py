@@ -9,9 +9,8 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from numba.extending import register_jitable
 
-from shiftzoo.models.engines.numerics import Array, Generator, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, Generator, jitable, kernel, vector_kernel, vector_math
 from shiftzoo.models.engines.numerics.sampling import invert_cdf, largest
 
 Dynamics = TypeVar("Dynamics")
@@ -21,7 +20,7 @@ Observations = TypeVar("Observations")
 _MEAN, _SD = range(2)
 
 
-@register_jitable(inline="always")
+@jitable(inline="always")
 def update_path(
     path: Array,
     start: tuple[float, float],

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, inlined, inner_loop, lane_kernel
+from shiftzoo.models.engines.numerics import Array, by_reference, inlined, inner_loop, lane_kernel
 
 NORMAL, STUDENT_T, POISSON = range(3)
 # The table's rows. The partial autocorrelations follow, and then the factors' effects. For counts the level is a rate.
@@ -23,6 +23,7 @@ IDENTITY, LOG, ATANH = range(3)
 LEAST_TRANSITION = 1e-15
 
 
+@by_reference
 class Form(NamedTuple):
     regimes: int
     order: int

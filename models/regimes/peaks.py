@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from shiftzoo.models.core.modes import Mode
-from shiftzoo.models.engines.numerics import Array, Generator, lane_kernel, vector_kernel
+from shiftzoo.models.engines.numerics import Array, Generator, by_reference, lane_kernel, vector_kernel
 from shiftzoo.models.engines.numerics.sampling import invert_cdf
 
 # Its tails are heavier than the posterior's, so that the chain cannot stick in those.
@@ -19,6 +19,7 @@ _EM_ROUNDS = 12
 _SHRINKAGE = 2.0
 
 
+@by_reference
 class Peaks(NamedTuple):
     """On the unconstrained scale. Each array has an entry for each component."""
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from shiftzoo.models.core.priors import families
 from shiftzoo.models.engines.hidden_markov.tabulated import sample_regimes, stationary
-from shiftzoo.models.engines.numerics import Array, Generator, lane_kernel, vector_loop, vector_math
+from shiftzoo.models.engines.numerics import Array, Generator, by_reference, lane_kernel, vector_loop, vector_math
 from shiftzoo.models.engines.numerics.sampling import slice_sample
 from shiftzoo.models.regimes.densities import Pass, forward_pass, freedom, log_peak, student_fall, without_gaps
 from shiftzoo.models.regimes.form import (
@@ -36,6 +36,7 @@ _SLICE_WIDTH = 3.0
 _SLICE_STEPS = 8
 
 
+@by_reference
 class Setting(NamedTuple):
     priors: Array
     peaks: Peaks
@@ -77,8 +78,10 @@ def principal_axes(root: Array, split: int) -> Array:
 @lane_kernel
 def run(z: Array, draws: int, thinning: int, jumps: int, setting: Setting, rng: Generator) -> Swept:
     """Moves ``z`` in place. A draw takes ``thinning`` sweeps, and a sweep so many ``jumps``."""
-    priors, peaks, axes, series, form = setting
-    y = without_gaps(series)
+    priors = setting.priors
+    axes = setting.axes
+    form = setting.form
+    y = without_gaps(setting.series)
     points = np.empty((draws, len(z)))
     paths = np.empty((draws, len(y)), STATE_TYPE)
     theta = np.empty(len(z))
@@ -87,7 +90,7 @@ def run(z: Array, draws: int, thinning: int, jumps: int, setting: Setting, rng: 
     acceptances = 0
     for draw in range(draws):
         for _ in range(thinning):
-            path, accepted = _jump_and_draw_path(z, jumps, priors, peaks, y, form, rng)
+            path, accepted = _jump_and_draw_path(z, jumps, priors, setting.peaks, y, form, rng)
             acceptances += accepted
             moves, sizes = _count(path, form)
             given = _Given(y, path, moves, sizes, priors, z, theta, values, scratch, form)

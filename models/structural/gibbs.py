@@ -12,9 +12,12 @@ import numpy as np
 
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.numerics.keyed_random import new_keys, normal_rows
+from shiftzoo.models.engines.numerics.second_core import compile_aside
 from shiftzoo.models.engines.state_space.filtering import generalised_least_squares
 from shiftzoo.models.engines.state_space.mixtures import redraw_classes
-from shiftzoo.models.engines.state_space.simulation import normal_count
+from shiftzoo.models.engines.state_space.prediction import NO_MATCHING, one_step
+from shiftzoo.models.engines.state_space.simulation import draw_states, normal_count
+from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural.approximation import ConditionallyGaussian, EstimatedLikelihood
 from shiftzoo.models.structural.blocking import HeldCoefficients
 from shiftzoo.models.structural.interweaving import interweave
@@ -31,6 +34,7 @@ class StructuralChain:
 
     def __init__(self, form: ConditionallyGaussian, share: float, rng: Generator, starts: Array | None) -> None:
         self._form = form
+        _compile_readers_aside(form.system)
         self._held = HeldCoefficients(form)
         # The states have a stream of their own, so that it does not matter how the sweeps are batched.
         self._rng, self._state_rng = rng.spawn(2)
@@ -133,3 +137,12 @@ class StructuralChain:
         defaults = prior_scales(form.defaults)
         theta[0, sigmas] = (defaults * form.design.scale.noise / form.design.scale.shock)[sigmas] * np.exp(logs)
         return np.clip(space.unconstrain(theta)[0], -UNCONSTRAINED_LIMIT, 8)
+
+
+def _compile_readers_aside(system: System) -> None:
+    """While this core compiles the sweep, a second compiles what draws the states and what checks the model."""
+    matrix = np.empty((1, 1))
+    compile_aside(
+        (draw_states, (system, matrix, matrix, matrix, matrix, 0)),
+        (one_step, (system, matrix, matrix, matrix, 0, NO_MATCHING)),
+    )

@@ -7,10 +7,9 @@ not, the classes only echo their prior, and can move with the degrees of freedom
 import math
 
 import numpy as np
-from numba.extending import register_jitable
 
 from shiftzoo.models.core.priors import families
-from shiftzoo.models.engines.numerics import Array, Generator, kernel, vector_kernel, vector_loop, vector_math
+from shiftzoo.models.engines.numerics import Array, Generator, jitable, kernel, vector_kernel, vector_loop, vector_math
 from shiftzoo.models.engines.numerics.keyed_random import new_key, new_keys, normal_rows, subkey, uniform
 from shiftzoo.models.engines.numerics.lanes import WIDTH
 from shiftzoo.models.engines.numerics.sampling import draw_index, largest, slice_sample
@@ -48,7 +47,7 @@ def interweave(form: ConditionallyGaussian, system: System, position: Array, cla
     given_signal(form.noise, form.space.rows, position, theta[0], signal, classes[0], rng)
 
 
-@register_jitable(inline="always")
+@jitable(inline="always")
 def move_freedom(
     system: System, noise: NoiseForm, priors: Array, position: Array, classes: Array, candidates: Array, rng: Generator
 ) -> None:

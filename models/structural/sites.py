@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, inlined, kernel, vector_kernel, vector_math
+from shiftzoo.models.engines.numerics import Array, by_reference, inlined, kernel, vector_kernel, vector_math
 from shiftzoo.models.engines.state_space.filtering import LOG_TWO_PI
 from shiftzoo.models.engines.state_space.mixtures import Sites
 
@@ -32,6 +32,7 @@ _LEAST_INFORMATION = 1e-7
 _SAYS_NOTHING = 1e30
 
 
+@by_reference
 class NoiseForm(NamedTuple):
     """A noise and its n observations, for kernels."""
 

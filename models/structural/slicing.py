@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.priors import ParameterSpace, families
-from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, kernel, lane_kernel
+from shiftzoo.models.engines.numerics import Array, Generator, by_reference, inner_kernel, kernel, lane_kernel
 from shiftzoo.models.engines.numerics.keyed_random import fill_normal, new_key
 from shiftzoo.models.engines.numerics.lanes import WIDTH
 from shiftzoo.models.engines.numerics.sampling import shuffle
@@ -43,6 +43,7 @@ _MOST_BATCHES = 25
 _MOST_SHRINKS = 100
 
 
+@by_reference
 class Walker(NamedTuple):
     """A chain's parameters, on the unconstrained scale, and what it has learnt while tuning."""
 

@@ -8,9 +8,12 @@ from shiftzoo.models.engines.numerics.arrays import (
     inlined,
     inner_kernel,
     inner_loop,
+    jitable,
     kernel,
     lane_kernel,
+    separate_kernel,
     spliced,
     vector_kernel,
     vector_loop,
 )
+from shiftzoo.models.engines.numerics.references import by_reference

@@ -10,11 +10,12 @@ from numba.core.ccallback import CFunc
 from numba.core.dispatcher import Dispatcher
 from numba.core.sigutils import normalize_signature
 from numba.core.typing import Signature
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from shiftzoo.models.engines.numerics.cache_files import attach_cache
 from shiftzoo.models.engines.numerics.interpreting import interpreted
-from shiftzoo.models.engines.numerics.pipelines import COMPACT, DEFERRED
+from shiftzoo.models.engines.numerics.pipelines import COMPACT, COMPACT_INNER, INNER, USUAL
 from shiftzoo.models.engines.numerics.spilling import allocate
 
 Array = NDArray[Any]
@@ -24,7 +25,9 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # Lets sums be reordered into vector instructions, while NaN and infinity keep their meaning.
 _VECTOR_MATH = {"reassoc", "contract", "nsz", "arcp"}
-_INNER: dict[str, object] = {"no_cpython_wrapper": True, "pipeline_class": DEFERRED}
+_INNER: dict[str, object] = {"no_cpython_wrapper": True, "pipeline_class": COMPACT_INNER}
+# Left unsaid, these would be taken from whichever caller came first.
+_PLAIN: dict[str, object] = {"fastmath": False, "forceinline": False, "_nrt": True, "pipeline_class": USUAL}
 _ALLOCATING = threading.Lock()
 
 
@@ -53,6 +56,11 @@ def inner_kernel(function: Function) -> Function:
     return _compiled(function, cache=False, **_INNER)
 
 
+def separate_kernel(function: Function) -> Function:
+    """A `lane_kernel` that only other kernels can call. Unlike an `inner_kernel`, it is compiled and saved alone."""
+    return _compiled(function, no_cpython_wrapper=True, pipeline_class=COMPACT)
+
+
 def inner_loop(function: Function) -> Function:
     """An `inner_kernel` that makes no array and returns none, and is inlined into its caller.
 
@@ -71,10 +79,15 @@ def spliced(function: Function) -> Function:
     return _compiled(function, nogil=True, inline="always")
 
 
+def jitable(**options: object) -> Callable[[Function], Function]:
+    """Is plain Python to a Python caller, and is compiled as a part of any kernel that calls it."""
+    return register_jitable(no_cfunc_wrapper=True, pipeline_class=INNER, **options)
+
+
 def _compiled(function: Function, cache: bool = True, **options: object) -> Function:
     if numba.config.DISABLE_JIT:
         return interpreted(function)
-    compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    compiled = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **_PLAIN | options)(function)
     if cache:
         attach_cache(compiled, function)
     # numba would compile a kernel afresh for each constant that another passes to it.
@@ -112,7 +125,7 @@ def as_pointer(function: Dispatcher, signature: Signature) -> CFunc:
 
 
 def compile_callback(function: Callable[..., object], signature: Signature, cache: bool, **options: object) -> CFunc:
-    callback = CFunc(function, normalize_signature(signature), locals={}, options=options)
+    callback = CFunc(function, normalize_signature(signature), locals={}, options=options, pipeline_class=USUAL)
     if cache:
         attach_cache(callback, function)
     callback.compile()

@@ -1,8 +1,6 @@
 """How to compile the steps that a model hands to a recursion, and that run once for each time."""
 
-from numba.extending import register_jitable
-
-from shiftzoo.models.engines.numerics.arrays import Function
+from shiftzoo.models.engines.numerics.arrays import Function, jitable
 
 
 def inline_step(function: Function) -> Function:
@@ -12,4 +10,4 @@ def inline_step(function: Function) -> Function:
     step of a small filter does. So neither it nor what it calls may make an array, as numba's ``array.max()`` does: use
     `sampling.largest`.
     """
-    return register_jitable(_nrt=False, forceinline=True, fastmath=False, error_model="numpy")(function)
+    return jitable(_nrt=False, forceinline=True, fastmath=False, error_model="numpy")(function)

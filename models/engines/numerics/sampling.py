@@ -4,9 +4,7 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
-from numba.extending import register_jitable
-
-from shiftzoo.models.engines.numerics.arrays import Array, Generator, inlined, kernel
+from shiftzoo.models.engines.numerics.arrays import Array, Generator, inlined, jitable, kernel
 from shiftzoo.models.engines.numerics.lanes import WIDTH, at_least, greatest, load, spread
 
 Given = TypeVar("Given")
@@ -88,7 +86,7 @@ def shuffle(order: Array, rng: Generator) -> None:
         order[i], order[j] = order[j], order[i]
 
 
-@register_jitable(inline="always")
+@jitable(inline="always")
 def slice_sample(
     log_density: Callable[[float, Given], float],
     given: Given,

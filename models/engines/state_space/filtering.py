@@ -4,9 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
-from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, lane_kernel, lanes, vector_math
+from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop, jitable, lane_kernel, lanes, vector_math
 from shiftzoo.models.engines.numerics.callbacks import as_matrix
 from shiftzoo.models.engines.numerics.lanes import WIDTH, Lanes, gather, scatter, spread, sqrt
 from shiftzoo.models.engines.state_space.blocks import lane_matrices
@@ -237,7 +236,7 @@ def generalised_least_squares(
     return LeastSquares(terms[0], terms[1], terms[2], root.reshape(len(root), width, width))
 
 
-@register_jitable(inline="always")
+@jitable(inline="always")
 def log_likelihoods(system: System, theta: Array, values: Array, variances: Array) -> Array:
     """For each row of ``theta``. It is plain Python to a Python caller."""
     return generalised_least_squares(system, theta, values, variances, False).log_likelihood

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, inner_loop, vector_math
+from shiftzoo.models.engines.numerics import Array, Generator, by_reference, inner_kernel, inner_loop, vector_math
 from shiftzoo.models.engines.numerics.keyed_random import fill_normal, new_key, subkey, uniform
 from shiftzoo.models.engines.numerics.lanes import WIDTH, at_least, greatest, load, spread, sqrt, store, total
 from shiftzoo.models.engines.state_space.dense import (
@@ -46,6 +46,7 @@ _REMOVAL_COUNTER = -1
 _CANDIDATE_COUNTER = -2
 
 
+@by_reference
 class Shapes(NamedTuple):
     """The s shapes that a jump can have, each in g grades of size. Shape zero is none. Rows are padded to lanes.
 

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.numerics import Array, by_reference
 
 
+@by_reference
 class Structure(NamedTuple):
     """Where T - I and R are not zero, and which function fills each entry. All are tables of whole numbers."""
 
@@ -17,6 +18,7 @@ class Structure(NamedTuple):
     shock_count: int  # the columns of R
 
 
+@by_reference
 class System(NamedTuple):
     """All that does not depend on the parameters."""
 

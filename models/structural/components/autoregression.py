@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 import pandas as pd
-from numba.extending import register_jitable
 
 from shiftzoo.models.core.errors import whole_number
 from shiftzoo.models.core.priors import Prior, beta, half_normal
-from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, jitable
 from shiftzoo.models.structural.components.base import (
     Block,
     Component,
@@ -24,7 +23,7 @@ from shiftzoo.models.structural.components.base import (
 _LONGEST_STEP = 10_000
 
 
-@register_jitable
+@jitable()
 def _durbin_levinson(sigma: float, partials: Array, coefficients: Array, root: Array) -> None:
     """The Durbin-Levinson recursion, from the partial autocorrelations to the ``coefficients``.
 
@@ -48,7 +47,7 @@ def _durbin_levinson(sigma: float, partials: Array, coefficients: Array, root: A
         coefficients[i] = partials[i]
 
 
-@register_jitable
+@jitable()
 def _add_cholesky(stationary: Array, transition: Array, rank: int, root: Array) -> None:
     """Fills ``root`` with the Cholesky factor of ``S S' - (T S)(T S)'``, the covariance that a long step adds.
 

@@ -4,11 +4,10 @@ import math
 
 import numpy as np
 import pandas as pd
-from numba.extending import register_jitable
 
 from shiftzoo.models.core.errors import true_or_false
 from shiftzoo.models.core.priors import Prior, beta, half_normal, normal
-from shiftzoo.models.engines.numerics import Array, Draws, Generator
+from shiftzoo.models.engines.numerics import Array, Draws, Generator, jitable
 from shiftzoo.models.structural.components.base import (
     Block,
     Component,
@@ -30,7 +29,7 @@ _SHOCK_SHARE = 0.1
 _HARDLY_DAMPED = 1e-4
 
 
-@register_jitable
+@jitable()
 def _hardly_damped_level_variance(step: Tensor, rate: Tensor) -> Tensor:
     """To first order in ``rate``, the log of the damping. It takes sums over the whole numbers below ``step``."""
     numbers = step * (step - 1) / 2
@@ -38,7 +37,7 @@ def _hardly_damped_level_variance(step: Tensor, rate: Tensor) -> Tensor:
     return squares + rate * (numbers**2 - squares)
 
 
-@register_jitable
+@jitable()
 def slope_matrices(parameters: Array, step: float, transition: Array, root: Array) -> None:
     """For the states (level, slope). The parameters are the sigma, if it drifts, and the damping, if it has one.
 

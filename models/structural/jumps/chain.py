@@ -84,6 +84,7 @@ class JumpChain:
             log_weight=np.zeros(1),
             sweeps=np.zeros(1, np.int64),
         )
+        sweeps.compile_parts_aside(target, self._state, self._progress, rng)
         self._normals = normal_rows(new_keys(1, self._rng), normal_count(target.bare))
 
     def resume(self, state: Draws) -> None:

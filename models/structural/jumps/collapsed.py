@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.priors import Prior
-from shiftzoo.models.engines.numerics import Array
+from shiftzoo.models.engines.numerics import Array, by_reference
 from shiftzoo.models.engines.state_space.dense import padded
 from shiftzoo.models.engines.state_space.jumps import NEVER, Shapes
 from shiftzoo.models.engines.state_space.system import System
@@ -62,6 +62,7 @@ def whole_start(design: Design, priors: dict[str, Prior], assembly: Assembly | N
     return assembly.linear(space, Unknowns(mean, sd, unknowns.guess), design.observed, design.offset, np.inf)
 
 
+@by_reference
 class Collapsed(NamedTuple):
     """For kernels. A swing or a coefficient has its first value integrated out too, as one more shape at time zero."""
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from shiftzoo.models.core.priors import families
-from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, inner_loop
+from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, inner_loop, separate_kernel
 from shiftzoo.models.engines.numerics.lanes import WIDTH
 from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.jumps import spread, unseen
@@ -49,7 +49,7 @@ def move_unseen_spread(target: Target, state: State, progress: Progress, rng: Ge
     _set_spread(noise, progress.spread)
 
 
-@inner_kernel
+@separate_kernel
 def move_seen_spread(target: Target, state: State, progress: Progress, signal: Array, rng: Generator) -> None:
     """Updates the regimes of the noise's sd given the signal, by reversible jump MCMC."""
     noise = target.noise

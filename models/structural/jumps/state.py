@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shiftzoo.models.core.priors import families
-from shiftzoo.models.engines.numerics import Array, inner_kernel, inner_loop
+from shiftzoo.models.engines.numerics import Array, by_reference, inner_kernel, inner_loop
 from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural.jumps.collapsed import Collapsed
 from shiftzoo.models.structural.sites import NoiseForm
@@ -15,6 +15,7 @@ from shiftzoo.models.structural.slicing import Walker
 JUMPS, WILD, SPREADS = range(3)
 
 
+@by_reference
 class Target(NamedTuple):
     """The model. The ``baseline`` of each system is a workspace."""
 
@@ -30,6 +31,7 @@ class Target(NamedTuple):
     log_gammas: Array  # as in `spread.Errors`
 
 
+@by_reference
 class State(NamedTuple):
     """All that an update can propose to change."""
 
@@ -42,6 +44,7 @@ class State(NamedTuple):
     known: Array  # (n,): the baseline, with what the coefficients and the jumps add. It is that of ``Target.bare``.
 
 
+@by_reference
 class Progress(NamedTuple):
     """The rest of a chain."""
 
@@ -54,6 +57,7 @@ class Progress(NamedTuple):
     sweeps: Array  # (1,)
 
 
+@by_reference
 class Kept(NamedTuple):
     """A row for each sweep."""
 

@@ -12,11 +12,21 @@ import math
 
 import numpy as np
 
-from shiftzoo.models.engines.numerics import Array, Generator, inner_kernel, inner_loop, lane_kernel, vector_loop
+from shiftzoo.models.engines.numerics import (
+    Array,
+    Generator,
+    inner_kernel,
+    inner_loop,
+    lane_kernel,
+    separate_kernel,
+    vector_loop,
+)
 from shiftzoo.models.engines.numerics.keyed_random import fill_normal, new_key
 from shiftzoo.models.engines.numerics.sampling import draw_log_gamma
+from shiftzoo.models.engines.numerics.second_core import Call, compile_aside
 from shiftzoo.models.engines.state_space.few_states import draw_path
 from shiftzoo.models.engines.state_space.jumps import NEVER, Jumps, Series, draw_sizes, move_jumps
+from shiftzoo.models.engines.state_space.prediction import NO_MATCHING, one_step
 from shiftzoo.models.engines.state_space.single import whiten
 from shiftzoo.models.structural import sites
 from shiftzoo.models.structural.interweaving import given_signal, move_freedom
@@ -62,6 +72,16 @@ _ADAPTATION = 0.03
 # reference's largest sd.
 _LARGEST_DEVIATION = 1.5
 _WIDEST_REFERENCE = 1.0
+
+
+def compile_parts_aside(target: Target, state: State, progress: Progress, rng: Generator) -> None:
+    """Leaves to a second core the parts of a sweep that this one comes to last, and the model check's filter."""
+    matrix = np.empty((1, 1))
+    calls: list[Call] = [(_move_jumps, (target, state, progress, rng))]
+    if target.noise.family == sites.SCALE_MIXTURE:
+        calls.append((draw_path, (target.bare, matrix, matrix, matrix, matrix)))
+        calls.append((move_seen_spread, (target, state, progress, matrix[0], rng)))
+    compile_aside(*calls, (one_step, (target.bare, matrix, matrix, matrix, 0, NO_MATCHING)))
 
 
 @lane_kernel
@@ -214,7 +234,7 @@ def _path(collapsed: Collapsed, shapes: Array, sizes: Array) -> Array:
     return respond(shapes, own, collapsed.directions, collapsed.steps, collapsed.decays, collapsed.weights, start)[0]
 
 
-@inner_kernel
+@separate_kernel
 def _move_jumps(target: Target, state: State, progress: Progress, rng: Generator) -> None:
     """Redraws the jumps and then their sizes, with the coefficients that they can change integrated out."""
     collapsed = target.collapsed

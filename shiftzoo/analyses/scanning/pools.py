@@ -9,9 +9,10 @@ from itertools import islice
 from typing import Protocol, TypeVar
 
 from shiftzoo.analyses.scanning.checkpoint import Journal, Row
-from shiftzoo.inference.job import Job, available_cores
+from shiftzoo.inference.job import Job
 from shiftzoo.models.core.errors import InputError, ReliabilityWarning, warn, whole_number
 from shiftzoo.models.core.types import FilePath
+from shiftzoo.models.engines.numerics.cores import available_cores
 
 # For each worker, so that none waits for its next task.
 _IN_FLIGHT = 2
