@@ -74,6 +74,10 @@ regime-study: $(VENV)/.installed
 	.venv-extras/bin/python -m pip install --quiet pymc-extras -e .
 	touch $@
 
+# Optional: `make bench` races stochvol if this is there.
+.venv-r:
+	micromamba create --yes --quiet --prefix ./$@ --channel conda-forge r-stochvol
+
 .venv-prophet/.installed:
 	$(PYTHON) -m venv .venv-prophet
 	.venv-prophet/bin/python -m pip install --quiet prophet

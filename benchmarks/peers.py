@@ -1,6 +1,9 @@
 """The peers, at their best ordinary settings. Each imports its package only when called."""
 
+import subprocess
+import tempfile
 from itertools import count as counter
+from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
@@ -15,7 +18,7 @@ from benchmarks.ours import (
     structural_model,
     structural_points,
 )
-from benchmarks.worker import Answer, Task
+from benchmarks.worker import Answer, Task, peak_megabytes
 
 if TYPE_CHECKING:
     from arviz import InferenceData
@@ -112,6 +115,21 @@ def statsmodels_regimes(y: np.ndarray, sigmas: list[float], stays: list[float]) 
     model = MarkovRegression(y, 2, trend="n", switching_variance=True)
     params = np.r_[stays[0], 1 - stays[1], np.square(sigmas)]
     return Task(lambda: [model.loglike(params)], likelihoods_answer)
+
+
+def stochvol(y: np.ndarray, noise: str, draws: int, rscript: str) -> Task:
+    """One chain that keeps no paths. Starting R takes under a hundredth of the time."""
+    folder = tempfile.TemporaryDirectory()
+    np.savetxt(Path(folder.name, "returns"), y)
+
+    def work() -> None:
+        subprocess.run([rscript, Path(__file__).with_name("stochvol.R"), folder.name, noise, str(draws)], check=True)
+
+    def read(_: None) -> Answer:
+        table = np.genfromtxt(Path(folder.name, "draws"), delimiter=",", names=True)
+        return draws_answer({name: table[name][None] for name in table.dtype.names})
+
+    return Task(work, read, megabytes=lambda: peak_megabytes(Path(folder.name, "status")))
 
 
 def particles_filter(y: np.ndarray, count: int, theta: list[float], nu: float) -> Task:

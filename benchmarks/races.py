@@ -1,6 +1,7 @@
 """Each task with its data, its peer and our contenders."""
 
 import os
+import shutil
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from benchmarks.worker import Task
 _PEER_PYTHON = os.path.abspath(os.environ.get("PEER_PYTHON", ".venv-peers/bin/python"))
 # pymc-extras brings packages that the tests' environment should not have.
 _EXTRAS_PYTHON = os.path.abspath(os.environ.get("EXTRAS_PYTHON", ".venv-extras/bin/python"))
+# An R that has stochvol, such as conda-forge's r-stochvol. Without one, our side of those races runs alone.
+_RSCRIPT = shutil.which(os.environ.get("RSCRIPT", ".venv-r/bin/Rscript"))
 
 COLUMNS = ["task", "by", "warm", "ESS/s", "ratio", "cold", "peak MB", "x10: time", "x10: memory"]
 
@@ -42,6 +45,23 @@ def _filter_race(noise: str, nu: float, count: int) -> Race:
         data.returns,
         Contender("`particles`", peers.particles_filter, settings, _PEER_PYTHON),
         [Contender("shiftzoo", ours.bootstrap_filter, settings)],
+    )
+
+
+def _volatility_on_one_core(**arguments: str | bool) -> Contender:
+    settings = {"model": "StochasticVolatility", "backend": "gibbs", "arguments": arguments, "cores": 1}
+    return Contender("`gibbs`", ours.posterior, settings)
+
+
+def _stochvol_race(noise: str) -> Race:
+    # Three times its usual draws, or its ESS would be too small to estimate well.
+    settings = {"noise": noise, "draws": 30_000, "rscript": _RSCRIPT}
+    peer = Contender("stochvol, 1 x 30,000 draws", peers.stochvol, settings, compiles_ahead=True)
+    return Race(
+        f"stochastic volatility, {noise} noise, T = 2,500, one core",
+        data.returns,
+        peer if _RSCRIPT else None,
+        [_volatility_on_one_core(noise=noise)],
     )
 
 
@@ -81,10 +101,11 @@ RACES = {
             "stochastic volatility, T = 2,500",
             data.returns,
             _explicit(peers.explicit_model, model="StochasticVolatility"),
-            # At NUTS's default, a step or two diverges on a tenth of the series, and the fit fails its diagnosis.
-            _backends("StochasticVolatility", "importance", "gibbs")
-            + _backends("StochasticVolatility", "nuts", target_accept=0.95),
+            _backends("StochasticVolatility", "importance", "gibbs", "nuts"),
         ),
+        _stochvol_race("t"),
+        _stochvol_race("normal"),
+        _alone("the same, with leverage", data.returns, _volatility_on_one_core(noise="normal", leverage=True)),
     ],
     "filter": [_filter_race(noise, nu, n) for noise, nu in (("t", 11.3), ("normal", np.inf)) for n in (1000, 10_000)],
     "garch": [

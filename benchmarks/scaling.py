@@ -8,6 +8,7 @@ from benchmarks import data, ours
 from benchmarks.measure import Contender, Run, check_agreement, figure, run, seconds
 
 COLUMNS = ["task", "time", "peak MB", "against one core"]
+_FAMILIES = ["MeanShift", "SegmentedTrend", "RateShift", "ProportionShift", "VarianceShift", "RegressionShift"]
 
 
 def rows() -> Iterator[list[str]]:
@@ -18,6 +19,12 @@ def rows() -> Iterator[list[str]]:
     )
     yield _row("mean shift, T = 100,000, a change every 190", run(Contender("", ours.mean_shifts), data.steps(40)))
     yield _row("`find_changes`, T = 100,000, a change every 190", run(Contender("", ours.long_changes), data.steps(40)))
+    # With no change, no date can be ruled out as a segment's start, so this is their worst case.
+    noise = np.random.default_rng(0).normal(size=10_000)
+    for family in _FAMILIES:
+        contender = Contender("", ours.no_change, {"model": family})
+        short, long = (run(contender, noise[:length]) for length in (1000, 10_000))
+        yield _row(f"`{family}`, no change, T = 10,000: {long.seconds / short.seconds:.1f} times T = 1,000", long)
     for backend in ("gibbs", "particle"):
         settings = {"model": "StochasticVolatility", "backend": backend, "trusted": backend == "gibbs"}
         one, two = (run(Contender("", ours.whole_fit, settings | {"cores": n}), data.returns(1)) for n in (1, 2))

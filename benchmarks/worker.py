@@ -19,6 +19,11 @@ class Answer(NamedTuple):
     effective_draws: float | None = None
 
 
+def peak_megabytes(status: Path = Path("/proc/self/status")) -> float:
+    """From Linux's own record, since ``getrusage`` would start from the parent's peak."""
+    return next(int(line.split()[1]) for line in status.read_text().splitlines() if line.startswith("VmHWM")) / 1024
+
+
 class Task(NamedTuple):
     """``work`` is timed, and ``read`` is not."""
 
@@ -27,12 +32,7 @@ class Task(NamedTuple):
     # Loads what `work` would load on first use, far more quickly than `work` itself.
     warm_up: Callable[[], object] = lambda: None
     fewest_repeats: int = 1
-
-
-def peak_megabytes() -> float:
-    """From Linux's own record, since ``getrusage`` would start from the parent's peak."""
-    status = Path("/proc/self/status").read_text().splitlines()
-    return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1024
+    megabytes: Callable[[], float] = peak_megabytes
 
 
 def measure(task: Task, cold: bool) -> dict[str, object]:
@@ -43,7 +43,7 @@ def measure(task: Task, cold: bool) -> dict[str, object]:
     while True:
         began = time.perf_counter()
         result = task.work()
-        run = {"seconds": time.perf_counter() - began, "finished_at": time.time(), "megabytes": peak_megabytes()}
+        run = {"seconds": time.perf_counter() - began, "finished_at": time.time(), "megabytes": task.megabytes()}
         runs.append(run | task.read(result)._asdict())
         del result
         enough = sum(run["seconds"] for run in runs) > _REPEAT_FOR_SECONDS or len(runs) == _MOST_REPEATS

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core.ccallback import CFunc
+from numba.core.compiler import Compiler
 from numba.core.dispatcher import Dispatcher
 from numba.core.sigutils import normalize_signature
 from numba.core.typing import Signature
@@ -125,7 +126,9 @@ def as_pointer(function: Dispatcher, signature: Signature) -> CFunc:
 
 
 def compile_callback(function: Callable[..., object], signature: Signature, cache: bool, **options: object) -> CFunc:
-    callback = CFunc(function, normalize_signature(signature), locals={}, options=options, pipeline_class=USUAL)
+    # A user's function is saved by numba, which cannot save a kernel that is linked our way.
+    compiler = USUAL if str(function.__module__).startswith("shiftzoo.") else Compiler
+    callback = CFunc(function, normalize_signature(signature), locals={}, options=options, pipeline_class=compiler)
     if cache:
         attach_cache(callback, function)
     callback.compile()

@@ -35,6 +35,9 @@ class MachineCode:
 class _Library(JITCodeLibrary):
     """``compact`` code is optimised for size, so that its loops are not unrolled, and only once it is linked."""
 
+    _final_module: binding.ModuleRef
+    _shared_module: binding.ModuleRef | None
+
     def __init__(self, codegen: JITCPUCodegen, name: str, compact: bool = False) -> None:
         super().__init__(codegen, name)
         self.enable_object_caching()
