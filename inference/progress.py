@@ -71,9 +71,7 @@ class _CompileNotice(event.Listener):
         module = getattr(function, "__module__", None) or ""
         if not self.said and sys.stderr and module.startswith("shiftzoo."):
             self.said = True
-            print(
-                "Compiling the samplers. This is done once, and can take a minute or two.", file=sys.stderr, flush=True
-            )
+            print("Compiling the samplers. This is done once, and can take a minute.", file=sys.stderr, flush=True)
 
     def on_end(self, ended: event.Event) -> None:
         pass

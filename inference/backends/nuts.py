@@ -34,12 +34,16 @@ class _Effort(NamedTuple):
 # A few whitened parameters need about four steps. A posterior that needs over 64 is better fitted otherwise.
 _MARGINAL = _Effort(tune=400, target_accept=0.85, tree_depth=6, scales_from_draws=False)
 _JOINT = _Effort(tune=600, target_accept=0.92, tree_depth=8, scales_from_draws=True)
+# A step that suits the posterior's bulk may overshoot in a steep tail. If any did, these shorter steps are tried.
+_FALLBACK_TARGETS = (0.95, 0.99)
 # Threads that call a gradient cheaper than this spend longer passing the GIL than they save.
 _WORTH_A_THREAD = 1e-4
 
 
 def run(model: Model, job: Job, *, target_accept: float | None = None) -> Run:
+    """Unless ``target_accept`` is given, a run on a marginal posterior that diverges is made again with shorter steps."""
     effort = _MARGINAL if isinstance(model, Marginal) else _JOINT
+    fallbacks = _FALLBACK_TARGETS if effort is _MARGINAL and target_accept is None else ()
     if target_accept is not None:
         effort = effort._replace(target_accept=number_between("target_accept", target_accept, 0, 1))
     if job.tune is not None:
@@ -47,17 +51,27 @@ def run(model: Model, job: Job, *, target_accept: float | None = None) -> Run:
     stacks.arviz()
     target = target_of(model)
     modes = centres_of(model, target, job)
+    stats = _chains(target, modes, job, effort)
+    notes = []
+    for fallback in fallbacks:
+        if not stats["diverging"].any():
+            break
+        stats = _chains(target, modes, job, effort._replace(target_accept=fallback))
+        notes = [f"Some steps diverged, so the chains were run again with target_accept={fallback}."]
+    z = stats.pop("z")
+    completed = target.complete(z, job.generators(1)[0], job)
+    draws = {name: completed[name] for name in model.variables}
+    problems = _unvisited(modes, z) if len(modes) > 1 else []
+    return Run(job.by_chain(draws), job.by_chain(stats), problems=problems, notes=notes).counting(target)
+
+
+def _chains(target: Target, modes: list[Mode], job: Job, effort: _Effort) -> Draws:
     # Chains start in different modes, so that R-hat shows it if they cannot cross.
     work = [(modes[number % len(modes)], rng) for number, rng in enumerate(job.generators(job.chains))]
     cost = min(timeit.repeat(lambda: target.value_and_gradient(modes[0].location), number=1, repeat=5))
     threads = job if cost > _WORTH_A_THREAD else replace(job, cores=1)
     chains = threads.run(lambda item, tick: _chain(target, item[0], item[1], job.draws, effort, tick), work, "NUTS")
-    stats = concatenate(chains)
-    z = stats.pop("z")
-    completed = target.complete(z, job.generators(1)[0], job)
-    draws = {name: completed[name] for name in model.variables}
-    problems = _unvisited(modes, z) if len(modes) > 1 else []
-    return Run(job.by_chain(draws), job.by_chain(stats), problems=problems).counting(target)
+    return concatenate(chains)
 
 
 def _chain(target: Target, mode: Mode, rng: Generator, draws: int, effort: _Effort, tick: Tick) -> Draws:

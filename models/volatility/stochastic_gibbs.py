@@ -24,6 +24,13 @@ _NON_CENTRED, _CENTRED = range(2)  # The third move is the path's.
 _SCANS, _LOG_STEP, _ACCEPTANCE = range(3)
 # The degrees of freedom of the independence sampler's t proposal.
 _FREEDOM = 8.0
+# The least and greatest spacing of the knots. Long blocks move the path's level; short ones are accepted at outliers.
+_LONG_BLOCKS = (40, 140)
+_SHORT_BLOCKS = (2, 26)
+# The non-centred update's turns: the first weighs the present point, one is a random walk, and the others use the t.
+_TURNS = 4
+_RANDOM_WALK_TURN = 2
+_RANDOM_WALK_ACCEPTANCE = 0.3
 
 
 @by_reference
@@ -127,7 +134,10 @@ def _update_blocks(state: _State, problem: _Problem, gaussian: Gaussian, work: A
     stochastic_path.log_terms(old, u, errors, point)
     stochastic_path.log_weights(old, old, u, gaussian)
     for turn in range(1 + (point.leverage or _needs_local_move(state, rng))):
-        spacing = 2 + int(24 * rng.random() ** 2) if turn else 40 + int(100 * rng.random())
+        shortest, longest = _SHORT_BLOCKS if turn else _LONG_BLOCKS
+        # Squared, the share favours the very shortest.
+        share = rng.random() ** 2 if turn else rng.random()
+        spacing = shortest + int((longest - shortest) * share)
         first = int(rng.random() * spacing)
         stochastic_path.factor(gaussian, point.phi, u, first, spacing)
         fill_normal(new, new_key(rng))
@@ -200,8 +210,8 @@ def _update_non_centred(
     z = state.z
     hastings = 0.0
     current = 0.0
-    for turn in range(4):
-        independent = turn != 2
+    for turn in range(_TURNS):
+        independent = turn != _RANDOM_WALK_TURN
         if not independent and not _needs_local_move(state, rng):
             continue
         if turn:
@@ -224,7 +234,7 @@ def _update_non_centred(
         if tuning and turn and independent:
             progress[_ACCEPTANCE] += (accepted - progress[_ACCEPTANCE]) / (5 + progress[_SCANS] / 2)
         elif tuning and turn:
-            progress[_LOG_STEP] += 2 * (accepted - 0.3) / math.sqrt(10 + progress[_SCANS])
+            progress[_LOG_STEP] += 2 * (accepted - _RANDOM_WALK_ACCEPTANCE) / math.sqrt(10 + progress[_SCANS])
 
 
 @kernel

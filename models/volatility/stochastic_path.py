@@ -13,8 +13,8 @@ from shiftzoo.models.engines.numerics import Array, kernel, vector_kernel, vecto
 from shiftzoo.models.volatility import noise
 from shiftzoo.models.volatility.leverage import Point, log_transition, next_shock
 
-# A fraction is reduced every so many steps. To overflow sooner, it would need precisions of over 1e19.
-_REDUCED_EVERY = 16
+# A fraction is reduced once its denominator passes this, which is long before it could overflow.
+_REDUCED_BEYOND = 1e100
 
 
 class Anchors(NamedTuple):
@@ -98,24 +98,25 @@ def factor(gaussian: Gaussian, phi: float, u: Array, first_knot: int, spacing: i
     for t in range(len(u)):
         link = slope[t] * step_precision[t]
         filtered = numerator + precision[t] * denominator
-        total = filtered + (slope[t] * link) * denominator
+        total = numerator + (precision[t] + slope[t] * link) * denominator
         variance = denominator / total
-        middle = variance * (prior_linear + (linear[t] - link * drift[t]))
+        # The part of the mean that does not wait for the times before.
+        own_part = variance * (linear[t] - link * drift[t])
         numerator = step_precision[t] * filtered
         denominator = total
         if t == knot:
             variance = 0.0
-            middle = u[t]
+            own_part = u[t]
             numerator = step_precision[t]
             denominator = 1.0
             knot = knot + spacing
-        elif t % _REDUCED_EVERY == 0:
+        elif total > _REDUCED_BEYOND:
             numerator = numerator / denominator
             denominator = 1.0
-        prior_linear = step_precision[t] * drift[t] + link * middle
-        offset[t] = middle
+        offset[t] = own_part + variance * prior_linear
         gain[t] = variance * link
         sd[t] = variance
+        prior_linear = (step_precision[t] * drift[t] + link * own_part) + (variance * link) * prior_linear
     for t in range(len(u)):
         sd[t] = math.sqrt(sd[t])
 

@@ -186,9 +186,7 @@ def test_quadrature_matches_a_plain_grid():
 @pytest.mark.parametrize("family", [sz.SmoothTrend, sz.TrendShift])
 @pytest.mark.parametrize("backend", ["gibbs", "importance", pytest.param("nuts", marks=pytest.mark.slow), "smc2"])
 def test_the_samplers_match_exact(family, backend):
-    # Either variance may be near zero. At its default step nuts diverges there on half of all seeds, and advises this.
-    options = {"target_accept": 0.97} if backend == "nuts" else {}
-    exact, fit = sz.fit(small(family), "exact", seed=1), sz.fit(small(family), backend, seed=1, **options)
+    exact, fit = sz.fit(small(family), "exact", seed=1), sz.fit(small(family), backend, seed=1)
     assert fit.diagnose().min_ess > 400
     assert_agree(fit, exact)
     if fit.log_evidence is not None:

@@ -27,6 +27,15 @@ def test_the_likelihood_and_the_forecast_match_arch(p, q, noise):
         assert abs(np.mean(sd**2) - expected) <= 4.5 * np.std(sd**2) / np.sqrt(len(sd)) + 1e-6
 
 
+def test_nuts_shortens_its_steps_after_a_divergence_unless_they_were_chosen():
+    model = sz.Garch(sp500_returns().iloc[1000:1250])
+    assert sz.fit(model, "nuts", target_accept=0.85, seed=2).diagnose().divergences > 0
+    fit = sz.fit(model, "nuts", seed=2)
+    assert fit.diagnose().divergences == 0
+    assert any("run again with target_accept" in note for note in fit.diagnose().notes)
+    assert_agree(fit, sz.fit(model, "importance", seed=2))
+
+
 def test_the_posterior_matches_quadrature():
     y = volatile(150)
     omega, alpha = np.meshgrid((np.arange(300) + 0.5) / 100, (np.arange(200) + 0.5) / 200)
