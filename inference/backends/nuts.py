@@ -41,7 +41,7 @@ _WORTH_A_THREAD = 1e-4
 
 
 def run(model: Model, job: Job, *, target_accept: float | None = None) -> Run:
-    """Unless ``target_accept`` is given, a run on a marginal posterior that diverges is made again with shorter steps."""
+    """Unless ``target_accept`` is given, a marginal posterior is sampled again after a divergence."""
     effort = _MARGINAL if isinstance(model, Marginal) else _JOINT
     fallbacks = _FALLBACK_TARGETS if effort is _MARGINAL and target_accept is None else ()
     if target_accept is not None:
