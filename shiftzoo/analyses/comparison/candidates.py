@@ -17,6 +17,16 @@ _MOST_DISPERSION = 10
 _LARGEST_MEAN = 0.3
 _LARGEST_AUTOCORRELATION = 0.3
 
+# The default list is every model of the series' kind, with these changes.
+# These need what one column cannot give: factors, or a choice of components.
+_LEFT_OUT = ("regression-shift", "structural")
+# Without trials, this suits only a series of yes and no.
+_ONLY_FOR_YES_AND_NO = ("proportion-shift",)
+_ALSO_FOR_COUNTS = ("mean-shift", "local-level")
+# These are fitted a second time with the noise named, or with the flag that lets a return's sign matter.
+_OTHER_NOISE = {"rate-shift": "negative-binomial"}
+_ASYMMETRY_FLAG = {"stochastic-volatility": "leverage", "garch": "asymmetric"}
+
 
 def guess_kind(y: pd.Series) -> tuple[str, str]:
     """The kind, and why."""
@@ -43,13 +53,6 @@ def candidates(
     for name in names:
         if name not in MODELS:
             raise InputError(f"there is no model named {name!r}; choose among {', '.join(MODELS)}")
-    chosen = names or [name for name, entry in MODELS.items() if entry.load().kind == kind]
-    if not names:
-        # They need what one column cannot give: factors, a choice of components, or trials.
-        left_out = ["regression-shift", "structural", *(["proportion-shift"] if y.max() > 1 else [])]
-        chosen = [name for name in chosen if name not in left_out]
-    if kind == "counts" and not names and not (y.dropna() % 1).any():
-        chosen += ["mean-shift", "local-level"]
     found = Season(y, None if kind == "returns" and season == "auto" else season)
     absent = found.clock.absences()
     settings: dict[str, object] = {}
@@ -64,7 +67,7 @@ def candidates(
         settings["holidays"] = holidays
     models: dict[str, Model] = {}
     refusals = {}
-    for name in chosen:
+    for name in names or _default_names(y, kind):
         try:
             model = MODELS[name].load()
             taken = {option.name for option in model.cli_options}
@@ -78,16 +81,32 @@ def candidates(
                 models[name] = model(y, **model.arguments_from(given))
         except InputError as error:
             refusals[name] = str(error)
-    if "rate-shift" in models and not names:
-        models["rate-shift, negative binomial"] = models["rate-shift"].with_data(y, noise="negative-binomial")
-    for name, option in (("stochastic-volatility", "leverage"), ("garch", "asymmetric")):
-        if name in models and not names:
-            models[f"{name}, {option}"] = models[name].with_data(y, **{option: True})
-            mean = _suggested_mean(y)
-            models[f"{name}, {option}, {mean} mean"] = models[name].with_data(y, mean=mean, **{option: True})
+    if not names:
+        models |= _variants(models, y)
     if not models:
         raise InputError(next(iter(refusals.values())))
     return models, refusals, remarks
+
+
+def _default_names(y: pd.Series, kind: str) -> list[str]:
+    left_out = _LEFT_OUT + _ONLY_FOR_YES_AND_NO if y.max() > 1 else _LEFT_OUT
+    names = [name for name, entry in MODELS.items() if entry.load().kind == kind and name not in left_out]
+    if kind == "counts" and not (y.dropna() % 1).any():
+        names += _ALSO_FOR_COUNTS
+    return names
+
+
+def _variants(models: dict[str, Model], y: pd.Series) -> dict[str, Model]:
+    variants = {}
+    for name, noise in _OTHER_NOISE.items():
+        if name in models:
+            variants[f"{name}, {noise.replace('-', ' ')}"] = models[name].with_data(y, noise=noise)
+    for name, flag in _ASYMMETRY_FLAG.items():
+        if name in models:
+            mean = _suggested_mean(y)
+            variants[f"{name}, {flag}"] = models[name].with_data(y, **{flag: True})
+            variants[f"{name}, {flag}, {mean} mean"] = models[name].with_data(y, mean=mean, **{flag: True})
+    return variants
 
 
 def _suggested_mean(y: pd.Series) -> str:
