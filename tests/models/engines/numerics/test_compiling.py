@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numba
 import numpy as np
 import pytest
+from numba.core.compiler import Compiler
 
 from shiftzoo.models.engines.numerics import by_reference, inner_kernel, kernel
 from shiftzoo.models.engines.numerics.cores import available_cores
+from shiftzoo.models.engines.numerics.pipelines import USUAL
 
 ROOT = Path(__file__).parents[4]
 # `long` has too much code to be copied into its callers, and `short` has not.
@@ -72,6 +74,7 @@ def run(tmp_path):
     return last_value
 
 
+@pytest.mark.skipif(USUAL is Compiler, reason="this version of numba links the kernels itself")
 def test_a_saved_kernel_brings_what_it_calls_and_serves_new_callers(run):
     value, copied = run("first(1.0), [f.overloads[f.signatures[0]].library.code.is_copied for f in (long, short)]")
     assert value == pytest.approx(2 * long(1.0) + 2)
