@@ -20,7 +20,7 @@ from shiftzoo.models.engines.state_space.filtering import LOG_TWO_PI, log_likeli
 from shiftzoo.models.engines.state_space.mixtures import class_weights, pick_class
 from shiftzoo.models.engines.state_space.prediction import disturbance_smoother
 from shiftzoo.models.engines.state_space.simulation import SIGNAL, STATES, draw_states, normal_count
-from shiftzoo.models.structural import sites
+from shiftzoo.models.structural import defensive, sites
 from shiftzoo.models.structural.assembly import Linear
 from shiftzoo.models.structural.design import Design
 from shiftzoo.models.structural.likelihood import (
@@ -165,8 +165,7 @@ class EstimatedLikelihood(ConditionallyGaussian):
         keys = _keys_of(theta.view(np.int64))
         classes, log_proposal = self._classes(theta, keys)
         if self.has_counts:
-            log_density, log_weights = self.joint(theta, classes, normal_rows(keys, normal_count(self.system)))
-            return log_density + log_weights - log_proposal
+            return self._count_estimate(theta, classes, keys) - log_proposal
         values, variances, constants = observe(self.noise, theta, classes)
         return log_likelihoods(self.system, theta, values, variances) + constants - log_proposal + self._log_jacobian
 
@@ -174,9 +173,13 @@ class EstimatedLikelihood(ConditionallyGaussian):
         theta = np.array(theta, float, order="C")
         keys = _keys_of(theta.view(np.int64))
         classes = self._classes(theta, keys)[0]
-        # The weights of a scale mixture have the states integrated out.
-        keys = keys if self.has_counts else rng.integers(2**63, size=len(theta))
-        values, variances, _ = observe(self.noise, theta, classes)
+        narrow = observe(self.noise, theta, classes)
+        if self.has_counts:
+            values, variances = defensive.either(defensive.is_wide(keys), defensive.widened(self.noise, narrow), narrow)
+        else:
+            values, variances, _ = narrow
+            # The weights of a scale mixture have the states integrated out.
+            keys = rng.integers(2**63, size=len(theta))
         drawn = draw_states(self.system, theta, values, variances, normal_rows(keys, normal_count(self.system)), STATES)
         return self.design.read(drawn.states, self.linear.unknowns(drawn.coefficients))
 
@@ -202,6 +205,20 @@ class EstimatedLikelihood(ConditionallyGaussian):
     def likeliest_classes(self, rng: Generator) -> Array:
         """A draw of the classes at the mode, (1, n)."""
         return self._classes(self.mode[None], rng.integers(2**63, size=1))[0].copy()
+
+    def _count_estimate(self, theta: Array, classes: Array, keys: Array) -> Array:
+        """The log density of the counts and the classes, from one path of the defensive mixture."""
+        narrow = observe(self.noise, theta, classes)
+        wide = defensive.widened(self.noise, narrow)
+        is_wide = defensive.is_wide(keys)
+        normals = normal_rows(keys, normal_count(self.system))
+        drawn = draw_states(self.system, theta, *defensive.either(is_wide, wide, narrow), normals, SIGNAL)
+        used = drawn.log_likelihood[:, 0]
+        unused = log_likelihoods(self.system, theta, *defensive.either(is_wide, narrow, wide))
+        log_narrow, log_wide = np.where(is_wide, [unused, used], [used, unused])
+        log_weights = sites.log_weights(self.noise, theta, narrow, classes, drawn.signal)
+        log_mixture = defensive.log_ratio(self.noise, narrow, wide, drawn.signal, log_wide - log_narrow)
+        return log_narrow + narrow.log_constants + log_weights - log_mixture
 
     def _classes(self, theta: Array, keys: Array) -> tuple[Array, Array | float]:
         """A draw of the classes, and its log probability."""

@@ -205,6 +205,8 @@ def test_a_posterior_that_is_far_from_normal_gets_its_tails_right(outliers, back
     for edge in (-10, -6, -4, -3):
         share = mass[levels < edge].sum() / mass.sum()
         assert_mean(draws_of(fit, "level")[..., 0] < edge, share, np.sqrt(share * (1 - share) / distinct))
+    # Above a half the weights have no variance, and most seeds would give the far tail too little.
+    assert fit.run.tables.get("pareto_k", 0.0) < 0.5
 
 
 def at_medians(case):
