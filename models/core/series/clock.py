@@ -118,7 +118,7 @@ class Clock:
             return None
         if isinstance(self.index, pd.DatetimeIndex | pd.PeriodIndex) and self.step <= 1 and self._has_closing_times():
             days = self._dates(self.index).tz_localize(None).to_numpy().astype("M8[D]")
-            absent *= np.busday_count(days[:-1], days[1:], self._open_days) > _LONGEST_HOLIDAY + 1
+            absent *= np.busday_count(days[:-1], days[1:], self._open_days.tolist()) > _LONGEST_HOLIDAY + 1
         if not absent.any():
             return None
         at = int(np.argmax(absent))

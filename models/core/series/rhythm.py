@@ -78,7 +78,7 @@ def _by_month(days: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex | None:
 def _places(months: np.ndarray) -> np.ndarray:
     """For each way to name a day of the month, that day in each of ``months``."""
     first, last = ((months - 12 * 1970 + n).astype("M8[M]").astype("M8[D]") - np.timedelta64(n, "D") for n in (0, 1))
-    weekdays = [np.arange(7) == day for day in range(7)]
+    weekdays = np.eye(7, dtype=bool).tolist()
     places = [last, *(np.minimum(first + np.timedelta64(day, "D"), last) for day in range(30))]
     places += [np.busday_offset(first, 0, "forward"), np.busday_offset(last, 0, "backward")]
     places += [np.busday_offset(first, week, "forward", mask) for mask in weekdays for week in range(4)]
@@ -97,7 +97,7 @@ def _by_week(days: pd.DatetimeIndex, steps: int) -> pd.DatetimeIndex:
     open_days = _open_days(days)
     if usual == 1 or (usual < 7 and open_days.sum() < 7 and np.mean(gaps % usual == 0) < 0.9):
         return pd.DatetimeIndex(
-            np.busday_offset(np.datetime64(days[-1], "D"), np.arange(1, steps + 1), "backward", open_days)
+            np.busday_offset(np.datetime64(days[-1], "D"), np.arange(1, steps + 1), "backward", open_days.tolist())
         ).as_unit(days.unit)
     last = days[-1]
     if usual % 7 == 0:
