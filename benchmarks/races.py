@@ -235,7 +235,7 @@ def rows(suite: str) -> Iterator[list[str]]:
 
 def _row(title: str, contender: Contender, measured: Measurement, ratio: str) -> list[str]:
     warm = measured.warm
-    mark = " †" * measured.grown_from_a_tenth
+    mark = " †" if measured.grown_from_a_tenth else ""
     return [
         title,
         contender.name,
