@@ -79,7 +79,8 @@ def level_likelihood(y: np.ndarray, sigmas: list[float], start_sd: float, season
     import shiftzoo as sz
     from shiftzoo.models.core.priors import normal
 
-    priors = dict.fromkeys(["start", *["season_weight"] * bool(season)], normal(0.0, start_sd))
+    first_states = ["start", "season_weight"] if season else ["start"]
+    priors = dict.fromkeys(first_states, normal(0.0, start_sd))
     likelihood = sz.LocalLevel(y, season=season, priors=priors).likelihood()
     theta = np.array([sigmas])
     return Task(lambda: likelihood.log_likelihood(theta), lambda value: Answer({"log_likelihood": (value[0], 0.0)}))
@@ -250,7 +251,7 @@ def no_change(noise: np.ndarray, model: str) -> Task:
 
     def work(z: np.ndarray, draws: int) -> "Fit":
         y = {"RateShift": np.round((2 + z / 2) ** 2), "ProportionShift": 1.0 * (z > 0.5)}.get(model, z)
-        factors = [np.sin(np.arange(len(z)))] * (model == "RegressionShift")
+        factors = [np.sin(np.arange(len(z)))] if model == "RegressionShift" else []
         return sz.fit(getattr(sz, model)(y, *factors), draws=draws, seed=1)
 
     return Task(lambda: work(noise, 1000), warm_up=lambda: work(noise[:450], 20))
