@@ -44,8 +44,8 @@ bench: $(VENV)/.installed .venv-peers/.installed .venv-extras/.installed
 change-study: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet -e '.[bench]'
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.changepoints
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.finding_changes --repeats 8
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.change_probabilities --first-seed 2000 --repeats 8
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.finding_changes --repeats 8
 
 impact-study: $(VENV)/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.studies.impact
