@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-lowest calibrate honesty lint bench change-study impact-study forecast-study monitor-study table-study regime-study docs pictures
+.PHONY: demo test test-thorough test-slow test-lowest calibrate honesty lint bench change-study impact-study forecast-study monitor-study table-study regime-study docs pictures
 
 demo: $(VENV)/.installed
 	mkdir -p out
@@ -10,7 +10,10 @@ demo: $(VENV)/.installed
 
 # Two workers fill two cores, and BLAS's idle threads would spin against them.
 test: $(VENV)/.installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m 'not slow and not thorough'
+
+test-thorough: $(VENV)/.installed
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m 'thorough and not slow'
 
 test-slow: $(VENV)/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m slow

@@ -22,6 +22,7 @@ DRAWN_ELSEWHERE = {
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.thorough
 def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     assert text.startswith("# ")

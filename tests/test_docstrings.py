@@ -36,6 +36,7 @@ PUBLIC = dict(sorted({thing.__qualname__: thing for thing in [*TOP, *METHODS, da
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.thorough
 def test_the_docstring_is_whole_and_its_example_runs(name, tmp_path, monkeypatch):
     thing, text = PUBLIC[name], inspect.cleandoc(PUBLIC[name].__doc__)
     made_by_users = name not in ("Fit", "Prior") and not (inspect.isclass(thing) and issubclass(thing, Exception))

@@ -12,6 +12,8 @@ from nbclient import NotebookClient
 import shiftzoo as sz
 from checks import counts, slow_unless
 
+pytestmark = pytest.mark.thorough
+
 EXAMPLES = sorted((Path(__file__).parents[1] / "examples").glob("*.py"))
 # Python shows none of the last four to a user.
 OURS_OR_HIDDEN = (

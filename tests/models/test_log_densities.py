@@ -268,6 +268,7 @@ def test_the_marginal_declaration_is_the_full_one_with_its_latents_integrated_ou
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if name in ("mean-shift", "rate-shift")])
+@pytest.mark.thorough
 def test_a_segment_models_marginal_declaration_sums_over_every_segmentation(name):
     model = example(name)
     model = model.with_data(model.y.dropna().iloc[:5].reset_index(drop=True))

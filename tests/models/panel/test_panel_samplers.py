@@ -92,11 +92,13 @@ def test_shared_changes_match_enumeration():
 
 
 @BOTH
+@pytest.mark.thorough
 def test_a_sweep_passes_the_joint_test(kind):
     result = sz.geweke_joint(small(kind, width=5), steps=1000, sweeps=1, seed=1, progress=False)
     assert result.ok, result
 
 
+@pytest.mark.thorough
 def test_a_wrong_rescaling_fails_it(monkeypatch):
     right = ridges.rescaling
     monkeypatch.setattr(ridges, "rescaling", lambda *given: 1.3 * right(*given))

@@ -131,11 +131,13 @@ def small(**arguments):
     return sz.MarkovSwitching(Y[5:29], priors=priors | {"sigma": pm.LogNormal.dist(0, 0.3)}, **arguments)
 
 
+@pytest.mark.thorough
 def test_a_sweep_passes_the_joint_test():
     result = sz.geweke_joint(small(order=1), steps=1000, seed=1, progress=False)
     assert result.ok, result
 
 
+@pytest.mark.thorough
 def test_a_sweep_that_misreads_the_series_fails_it(monkeypatch):
     right = gibbs.sweep.run
 

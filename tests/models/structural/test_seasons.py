@@ -129,6 +129,7 @@ def test_the_phase_follows_the_dates_through_weekends_holidays_and_clock_changes
     ],
 )
 @pytest.mark.parametrize("dated", [False, True])
+@pytest.mark.thorough
 def test_auto_finds_a_season_and_makes_none_up(noise, size, least, most, dated):
     labels = pd.date_range("2000", periods=96, freq="MS") if dated else None
     found = [

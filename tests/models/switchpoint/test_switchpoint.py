@@ -154,6 +154,7 @@ def test_a_certain_date_is_not_taken_for_a_stuck_chain(backend):
 
 @pytest.mark.parametrize("backend", ["exact", *SAMPLERS])
 @pytest.mark.parametrize("rate", [0, 4])
+@pytest.mark.thorough
 def test_noise_has_no_changepoint_and_no_nan(backend, rate):
     fit = sz.fit(sz.PoissonSwitchpoint(counts([rate], 200)), backend, seed=1)
     assert fit.changepoints == []

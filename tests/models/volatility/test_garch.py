@@ -27,6 +27,7 @@ def test_the_likelihood_and_the_forecast_match_arch(p, q, noise):
         assert abs(np.mean(sd**2) - expected) <= 4.5 * np.std(sd**2) / np.sqrt(len(sd)) + 1e-6
 
 
+@pytest.mark.thorough
 def test_nuts_shortens_its_steps_after_a_divergence_unless_they_were_chosen():
     model = sz.Garch(sp500_returns().iloc[1000:1250])
     assert sz.fit(model, "nuts", target_accept=0.85, seed=2).diagnose().divergences > 0

@@ -46,6 +46,7 @@ def test_a_quick_part_of_the_study(kinds, monkeypatch):
         pytest.param("yellowstone_ndvi", ["1988-08-01"], marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.thorough
 def test_each_published_change_is_in_an_interval(data_folder, name, published):
     table = sz.read_table(data_folder / f"studies/{name}.csv")
     fit = found(table.iloc[:, 0], factors=table.iloc[:, 1:] if table.shape[1] > 1 else None, draws=300)
