@@ -6,9 +6,8 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from shiftzoo.inference.checks import thresholds
 from shiftzoo.inference.diagnostics.table import scalars, variables_of
-from shiftzoo.models.core import stacks
+from shiftzoo.models.core import stacks, thresholds
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Findings
 from shiftzoo.models.core.lazy import xr

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from shiftzoo.inference.checks import thresholds
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.core.calendar.finding import standing_out
-from shiftzoo.models.core.residuals import Misfit, student_log_likelihood, within_regimes
+from shiftzoo.models.core.residuals import Misfit, judged, student_log_likelihood, within_regimes
 from shiftzoo.models.core.series import show
 from shiftzoo.models.core.series.seasons import strongest_period
 from shiftzoo.models.engines.numerics import Array
@@ -23,13 +23,6 @@ _MOST_LISTED = 4
 _DISCRETE_TIME_FACTOR = 1.4
 # That approximation is for the tail, so a smaller score is taken as this.
 _LEAST_TAIL_SCORE = 1.5
-
-
-def judged(
-    kind: str, statistic: float, p_value: float, large: bool | np.bool_, seen: str, alpha: float = thresholds.ALPHA
-) -> Misfit:
-    """A test's outcome, which keeps the sentence ``seen`` only if the misfit is both significant and large."""
-    return Misfit(kind, float(statistic), min(float(p_value), 1.0), seen if p_value < alpha and large else "")
 
 
 def listed(labels: pd.Index) -> str:

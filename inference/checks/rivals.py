@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from shiftzoo.inference.checks import thresholds
 from shiftzoo.inference.checks.residual_tests import listed
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.core.residuals import (
     Misfit,
     Regimes,

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import special
 
 from shiftzoo.inference.checks import residual_tests as tests
-from shiftzoo.inference.checks import thresholds
 from shiftzoo.inference.checks.priors import conflicts
 from shiftzoo.inference.checks.rivals import brief_regimes, rivals
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.core.findings import Findings, Panel
 from shiftzoo.models.core.model import Model
 from shiftzoo.models.core.priors import Prior

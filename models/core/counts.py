@@ -3,17 +3,12 @@
 import numpy as np
 from scipy import special
 
-from shiftzoo.models.core.residuals import Misfit
+from shiftzoo.models.core import thresholds
+from shiftzoo.models.core.residuals import Misfit, judged
 from shiftzoo.models.engines.numerics import Array
 
 # Beyond this normal score, a cumulative probability is too near zero or one to be trusted.
 _FAR_TAIL = 6
-_FEWEST_POINTS = 8
-# The level of each one-sided test of dispersion.
-_ALPHA = 0.002
-# A long series shows even a harmless difference, so the ratio of variances must also lie beyond these.
-_HIGH_RATIO = 1.2
-_LOW_RATIO = 0.7
 
 
 def quantile_residuals(below: Array, through: Array, fallback: Array) -> Array:
@@ -32,7 +27,7 @@ def poisson_residuals(counts: Array, mean: Array) -> Array:
 def dispersion_misfits(counts: Array, mean: Array, variance: Array) -> list[Misfit]:
     """Pearson's ratio, with the extra spread that it has where events are rare."""
     live = variance > 1e-6
-    if live.sum() < _FEWEST_POINTS:
+    if live.sum() < thresholds.FEWEST_POINTS_FOR_DISPERSION:
         return []
     ratio = float(np.sum((counts - mean)[live] ** 2 / variance[live]) / (live.sum() - 2))
     freedom = (live.sum() - 2) / (1 + 0.5 * np.mean(1 / variance[live]))
@@ -41,6 +36,6 @@ def dispersion_misfits(counts: Array, mean: Array, variance: Array) -> list[Misf
     over = f"The counts are overdispersed: {seen}. Changes may be reported that are not real, and dates are too sure."
     under = f"The counts are underdispersed: {seen}. A real change may be missed."
     return [
-        Misfit("overdispersion", ratio, above, over if above < _ALPHA and ratio > _HIGH_RATIO else ""),
-        Misfit("underdispersion", ratio, 1 - above, under if above > 1 - _ALPHA and ratio < _LOW_RATIO else ""),
+        judged("overdispersion", ratio, above, ratio > thresholds.MOST_DISPERSION, over),
+        judged("underdispersion", ratio, 1 - above, ratio < thresholds.LEAST_DISPERSION, under),
     ]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.engines.numerics import Array
 from shiftzoo.models.engines.regression import robust_sd
 
@@ -17,6 +18,13 @@ class Misfit(NamedTuple):
     statistic: float
     p_value: float = np.nan
     seen: str = ""
+
+
+def judged(
+    kind: str, statistic: float, p_value: float, large: bool | np.bool_, seen: str, alpha: float = thresholds.ALPHA
+) -> Misfit:
+    """A test's outcome, which keeps the sentence ``seen`` only if the misfit is both significant and large."""
+    return Misfit(kind, float(statistic), min(float(p_value), 1.0), seen if p_value < alpha and large else "")
 
 
 class Regimes(NamedTuple):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.core.errors import InputError
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.lazy import stats
@@ -76,14 +77,17 @@ class GrowthFindings(Findings[Model]):
         errors = (model.observed[model.scored] - self._expected(draws)).mean(axis=0)
         scores[model.scored] = errors / np.median(draws["sigma"])
         misfits = []
-        if self.probability_explosive > 0.9 and len(errors) > 2 * design.shape[1] + 8:
+        is_long_enough = len(errors) > 2 * design.shape[1] + thresholds.SPARE_POINTS_FOR_PARABOLA
+        if self.probability_explosive > thresholds.SURELY_EXPLOSIVE and is_long_enough:
             # A unit root with a drift that grows also curves upwards, and needs no explosion.
             steps = response - design[:, 1]
             curve = powers(np.flatnonzero(model.scored).astype(float), 2)
             rival = profile(steps, np.vstack([curve[:2], np.diff(design[:, 1:]).T])).log_likelihood[-1]
             lead = max(rival, profile(response, curve).log_likelihood[-1]) - normal_log_likelihood(errors)
             text = "A parabola explains the series better than exponential growth does, so it may not be explosive."
-            misfits.append(Misfit("polynomial growth", lead, seen=text if lead > 1 else ""))
+            misfits.append(
+                Misfit("polynomial growth", lead, seen=text if lead > thresholds.LEAST_PARABOLA_LEAD else "")
+            )
         return Residuals(scores, _ADVICE, misfits)
 
     def parameter_draws(self) -> Draws:

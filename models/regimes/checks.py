@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.core.counts import quantile_residuals
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.predictions import NORMAL as NORMAL_FREEDOM
@@ -21,21 +22,11 @@ from shiftzoo.models.regimes.form import NORMAL, NU, POISSON, STUDENT_T, unpack
 from shiftzoo.models.regimes.layout import Layout, measure
 from shiftzoo.models.regimes.likelihood import RegimeLikelihood, with_default_priors
 
-# A regime is in use if it has this probability at some time.
-_SURE = 0.8
-# A regime with fewer points than this in all could be wild values.
-_FEWEST_POINTS = 2.5
-# A rival with this probability is a reason to distrust the regimes: a Bayes factor of three.
-_CONVINCING = 0.75
 # For the evidence by importance sampling, which need only be good to a few tenths.
 _PROPOSALS = 2000
 _PROPOSAL_FREEDOM = 5
 # A rival's lag must leave it this share of the points, or the comparison would say little.
 _SHARED_POINTS = 0.8
-# In log likelihood: what any fit gains by chance from letting the regimes depend on the last one.
-_LEAST_PERSISTENCE = 1.0
-# The share of the draws in which two regimes may have traded places.
-_MOST_TRADED = 0.1
 
 _NOT_RECURRING = "Use find_changes, or pass the differences if it is a level that grows or wanders."
 
@@ -98,7 +89,7 @@ def predictive_scores(likelihood: RegimeLikelihood, theta: Array) -> Array:
 def unused_regimes(probability: pd.DataFrame) -> list[int]:
     """Those that the data never single out, the faintest first."""
     peaks = probability.max().sort_values()
-    return list(peaks.index[peaks < _SURE])
+    return list(peaks.index[peaks < thresholds.REGIME_IN_USE])
 
 
 def unused_misfit(probability: pd.DataFrame) -> Misfit:
@@ -115,7 +106,7 @@ def unused_misfit(probability: pd.DataFrame) -> Misfit:
 
 def brief_misfit(probability: pd.DataFrame) -> Misfit:
     sizes = probability.sum()
-    brief = [k for k in sizes.index[sizes < _FEWEST_POINTS] if k not in unused_regimes(probability)]
+    brief = [k for k in sizes.index[sizes < thresholds.FEWEST_POINTS_IN_REGIME] if k not in unused_regimes(probability)]
     if not brief:
         return Misfit("brief regimes", float(sizes.min()))
     at = show(probability[brief[0]].idxmax())
@@ -137,7 +128,8 @@ def persistence_misfit(likelihood: RegimeLikelihood, theta: Array) -> Misfit:
         "The regimes do not last: a point's regime says nothing of the next one's, so they only describe the shape of"
         f" the noise. Use {remedy}."
     )
-    return Misfit("fleeting regimes", ours - theirs, seen=seen if ours - theirs < _LEAST_PERSISTENCE else "")
+    gain = ours - theirs
+    return Misfit("fleeting regimes", gain, seen=seen if gain < thresholds.LEAST_PERSISTENCE_GAIN else "")
 
 
 def trading_misfit(paths: Array, probability: pd.DataFrame, order_by: str) -> Misfit:
@@ -151,7 +143,7 @@ def trading_misfit(paths: Array, probability: pd.DataFrame, order_by: str) -> Mi
         f"Regimes {k} and {k + 1} have nearly the same {order_by}, and trade places in {shares[k]:.0%} of the draws, so"
         " their estimates are blended. Number them by something else with order_by=, or ask for fewer."
     )
-    return Misfit("traded regimes", float(shares[k]), seen=seen if shares[k] > _MOST_TRADED else "")
+    return Misfit("traded regimes", float(shares[k]), seen=seen if shares[k] > thresholds.MOST_TRADED_SHARE else "")
 
 
 def rival_misfit(rival: Rival) -> Misfit:
@@ -159,7 +151,7 @@ def rival_misfit(rival: Rival) -> Misfit:
         f"{rival.story} explains the series better than regimes do (probability {rival.probability:.2f}), so they may"
         f" mean nothing. {rival.remedy}"
     )
-    return Misfit("no regimes", rival.probability, seen=seen if rival.probability > _CONVINCING else "")
+    return Misfit("no regimes", rival.probability, seen=seen if rival.probability > thresholds.CONVINCING_RIVAL else "")
 
 
 def best_rival(likelihood: RegimeLikelihood, theta: Array) -> Rival | None:

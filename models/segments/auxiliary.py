@@ -3,7 +3,7 @@
 import numpy as np
 
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
-from shiftzoo.models.engines.segmentation.recursions import FREE
+from shiftzoo.models.engines.segmentation.segments import FREE
 from shiftzoo.models.segments.families.family import UNUSED_PARAMETER, SegmentFamily, Stretches
 from shiftzoo.models.segments.likelihood import Timeline
 

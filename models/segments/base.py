@@ -23,7 +23,8 @@ from shiftzoo.models.core.structured import OUTLIERS, TIME_OPTIONS, StructuredMo
 from shiftzoo.models.core.types import Harmonics, Holidays, Periods, SeriesLike, TableLike, WildPoints
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
 from shiftzoo.models.engines.segmentation import recursions
-from shiftzoo.models.engines.segmentation.recursions import FREE
+from shiftzoo.models.engines.segmentation.segments import FREE
+from shiftzoo.models.engines.segmentation.thinning import LONGEST_UNTHINNED
 from shiftzoo.models.segments.auxiliary import (
     draw_point_variables,
     draw_segmentation_variables,
@@ -144,7 +145,7 @@ class SegmentModel(StructuredModel):
         }
         clock = self._times[seen] if self._elapsed else np.arange(len(seen), dtype=float)
         owners = np.minimum(np.searchsorted(seen, np.arange(len(y))), len(seen) - 1)
-        thinned = fixed == FREE and len(seen) > recursions.LONGEST_UNTHINNED
+        thinned = fixed == FREE and len(seen) > LONGEST_UNTHINNED
         self._timeline = Timeline(self.observed, seen, owners, known, clock, fixed, least, waves, thinned)
         self._family = family(self.observed[seen], {name: values[seen] for name, values in known.items()})
         defaults = dict(self._family.priors)

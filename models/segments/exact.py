@@ -7,6 +7,7 @@ from shiftzoo.models.core.target import Target, draw_in_blocks
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, in_blocks
 from shiftzoo.models.engines.quadrature import COARSE, FINE, SPARSE, Lattice
 from shiftzoo.models.engines.segmentation import recursions
+from shiftzoo.models.engines.segmentation.segments import FREE
 from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
 # Up to this many points, the number of changes is also summed exactly. Beyond, it is read off the draws.
@@ -71,7 +72,7 @@ def exact_posterior(likelihood: SegmentLikelihood, workers: Workers) -> ExactPos
     space = likelihood.space
     count = len(likelihood.timeline.seen)
     theta = nodes.theta
-    free = likelihood.timeline.fixed == recursions.FREE
+    free = likelihood.timeline.fixed == FREE
     counts = count if count <= _COUNTED_EXACTLY and free else 0
     time = np.ptp(likelihood.timeline.clock) + 1
     tables: Draws = {"best_parameters": theta[np.argmax(nodes.weights)]} if space.size else {}

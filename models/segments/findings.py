@@ -1,6 +1,6 @@
 """Whether the series changed, how often, when, by how much, and how sure each date is."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.core.calendar.days import calendar_advice
 from shiftzoo.models.core.changes import Change, ListsChanges, trivial_cuts, variance_about_line
-from shiftzoo.models.core.errors import InputError, number_between
+from shiftzoo.models.core.errors import number_between
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.residuals import Misfit, Residuals
 from shiftzoo.models.core.series import labels_at
@@ -19,10 +20,11 @@ from shiftzoo.models.core.series.seasons import Season, strongest_period
 from shiftzoo.models.core.structured import StructuredModel
 from shiftzoo.models.core.types import Label
 from shiftzoo.models.engines.numerics import Array, Draws, Generator
-from shiftzoo.models.engines.numerics.spilling import pieces
 from shiftzoo.models.engines.segmentation import recursions
+from shiftzoo.models.engines.segmentation.segments import FREE
 from shiftzoo.models.segments.families.family import UNUSED_PARAMETER, SegmentFamily
 from shiftzoo.models.segments.likelihood import SegmentLikelihood, Timeline
+from shiftzoo.models.segments.reported import UNLIKELY, ReportedSegmentation
 from shiftzoo.models.segments.wording import describe, sides_of, sureness_of
 
 _ADVICE = {
@@ -31,8 +33,10 @@ _ADVICE = {
     **dict.fromkeys(["wild values", "stuck values", "heavy tails", "heavy tails, not changes"], 'Use outliers="auto".'),
     "brief regimes": 'Use outliers="auto" with min_length=6.',
 }
-
-
+# Noise with more autocorrelation than this makes swings that a reader would take for changes, so the headline says so.
+_WANDERING_RHO = 0.6
+# A number of changes that is less probable than this would print as 0.00, and is not listed.
+_LEAST_LISTED = 0.005
 # What a change of each quantity is called, with that quantity's name in the table of changes.
 _KINDS = {
     **dict.fromkeys(["mean", "level", "intercept"], ("step", "level")),
@@ -73,26 +77,28 @@ class SegmentFindings(Findings[StructuredModel], ListsChanges):
         self._timeline = timeline
         self._parts = parts
         self._paths = family.path_names
+        self._reported = ReportedSegmentation(model, draws, tables, family, timeline, parts.given_season)
 
     @property
     def change_probability(self) -> pd.Series:
         """For each label, the probability that a regime ends there."""
         probability = np.zeros(len(self.model.y))
         exact = self.tables.get("change_probability")
-        probability[self._timeline.seen] = np.r_[self._ends()[:, :-1].mean(axis=0), 0.0] if exact is None else exact
+        if exact is None:
+            probability[self._timeline.seen[:-1]] = self._reported.ends()[:, :-1].mean(axis=0)
+        else:
+            probability[self._timeline.seen] = exact
         return pd.Series(probability, self.model.y.index, name="change_probability")
 
     @property
     def count_probability(self) -> pd.Series:
         """The probability of each number of changes, from zero."""
-        counts = self.draws["n_changes"]
-        probability = self.tables.get("count_probability", np.bincount(counts) / len(counts))
-        return pd.Series(probability, name="probability").rename_axis("n_changes")
+        return pd.Series(self._reported.count_probability, name="probability").rename_axis("n_changes")
 
     @property
     def changepoints(self) -> list[Label]:
         """The likeliest segmentation, as the last label of each old regime."""
-        return labels_at(self.model.y.index, self._timeline.seen[self._best][:-1])
+        return labels_at(self.model.y.index, self._timeline.seen[self._reported.changes])
 
     def change_intervals(self, level: float = 0.9) -> pd.DataFrame:
         """How sure each changepoint is.
@@ -118,21 +124,21 @@ class SegmentFindings(Findings[StructuredModel], ListsChanges):
         [29]
         """
         tail = (1 - number_between("level", level, 0, 1)) / 2
-        changes = np.flatnonzero(self._best)[:-1]
+        changes = self._reported.changes
         labels = self.model.y.index[self._timeline.seen]
         rows = [
             (probability, *labels[np.quantile(places, [tail, 1 - tail], method="inverted_cdf")])
-            for probability, places in self._places
+            for probability, places in self._reported.places
         ]
         return pd.DataFrame(rows, labels[changes].rename("changepoint"), ["probability", "lower", "upper"])
 
     def found_changes(self) -> tuple[list[Change], pd.Index]:
         """Each is named after the quantity that moved most surely."""
         seen = self._timeline.seen
-        positions = np.flatnonzero(self._best)[:-1]
+        positions = self._reported.changes
         found = []
-        for number, (position, (probability, places)) in enumerate(zip(positions, self._places, strict=True)):
-            sides = sides_of(self._estimates, self._time_to_changes, number)
+        for number, (position, (probability, places)) in enumerate(zip(positions, self._reported.places, strict=True)):
+            sides = sides_of(self._reported.estimates, self._reported.time_to_changes, number)
             sureness = sureness_of(sides)
             name = max(sureness, key=sureness.__getitem__)
             kind, quantity = _KINDS.get(name, ("coefficient", name))
@@ -140,7 +146,7 @@ class SegmentFindings(Findings[StructuredModel], ListsChanges):
             size = float(np.median(after - before))
             base = float(np.median(before))
             if kind == "turn":
-                size = size * np.abs(self._time_to_changes[:, number]).min()
+                size = size * np.abs(self._reported.time_to_changes[:, number]).min()
                 base = float(np.median(sides["level"][:, 0]))
             found.append(Change(int(position), kind, quantity, probability, places, before, after, size, base))
         moves = [i for i, change in enumerate(found) if change.kind in ("step", "turn")]
@@ -176,9 +182,9 @@ class SegmentFindings(Findings[StructuredModel], ListsChanges):
         """
         tail = (1 - number_between("level", level, 0, 1)) / 2
         labels = self.model.y.index[self._timeline.seen]
-        starts, lasts = self._bounds
+        starts, lasts = self._reported.bounds
         columns = {"start": labels[starts], "end": labels[lasts], "points": lasts - starts + 1}
-        for name, values in self._estimates.items():
+        for name, values in self._reported.estimates.items():
             lower, median, upper = np.quantile(values, [tail, 0.5, 1 - tail], axis=0)
             columns |= {name: median, f"{name}_lower": lower, f"{name}_upper": upper}
         return pd.DataFrame(columns, pd.RangeIndex(1, len(starts) + 1, name="segment"))
@@ -215,13 +221,16 @@ class SegmentFindings(Findings[StructuredModel], ListsChanges):
         pattern = self.model.pattern_sentence()
         if self.changepoints:
             clock = self._parts.season.clock
-            return describe(self._estimates, self.change_intervals(), self._time_to_changes, clock, none) + pattern
+            return (
+                describe(self._reported.estimates, self.change_intervals(), self._reported.time_to_changes, clock, none)
+                + pattern
+            )
         if self._timeline.fixed == 0:
             return f"The model was told that there is no change.{pattern}"
         remarks = ""
-        if np.median(self.draws.get("rho", 0)) > 0.6:
+        if np.median(self.draws.get("rho", 0)) > _WANDERING_RHO:
             remarks += " It wanders, with no abrupt change."
-        if self._no_change_under_tight_prior < 0.25 < none:
+        if self._no_change_under_tight_prior < UNLIKELY < none:
             remarks += " A prior that expected small changes would find one."
         remarks += pattern
         return f"There is no clear change: the probability of none at all is {none:.2f}.{remarks}"
@@ -232,7 +241,7 @@ class SegmentFindings(Findings[StructuredModel], ListsChanges):
             "changepoints": self.changepoints,
             "segments_with_90_percent_intervals": self.segments(),
             "changes_with_90_percent_intervals": self.change_intervals(),
-            "number_of_changes": counts[(counts > 0.005) | (counts.index == 0)].to_frame(),
+            "number_of_changes": counts[(counts > _LEAST_LISTED) | (counts.index == 0)].to_frame(),
         }
 
     def panels(self) -> list[Panel]:
@@ -275,13 +284,13 @@ class SegmentFindings(Findings[StructuredModel], ListsChanges):
         seen = self._timeline.seen
         known = self._known(self.draws, self._timeline.seen)
         paths = {name: self.draws[name][:, seen] for name in self._paths}
-        fresh = np.roll(self._ends(), 1, axis=1)
+        fresh = np.roll(self._reported.ends(), 1, axis=1)
         return self._family.observe(paths, known, self._shared(self.draws), fresh, 0.0, rng)[:, self._timeline.owners]
 
     def log_likelihood(self) -> Array:
         """With the segments integrated out, given each draw's season."""
-        likelihood = self._likelihood()
-        theta = self._theta(likelihood, self.draws)
+        likelihood = self._reported.likelihood()
+        theta = self._reported.theta(likelihood)
         if not self._parts.has_pattern:
             return likelihood.log_likelihood(theta)
         each = zip(self.draws["season_weight"], theta, strict=True)
@@ -294,43 +303,55 @@ class SegmentFindings(Findings[StructuredModel], ListsChanges):
         model = self.model
         seen = self._timeline.seen
         scores = np.full(len(self.model.y), np.nan)
-        number = np.r_[0, self._best[:-1].cumsum()]
-        middles = seen[self._middles]
+        number = np.r_[0, self._reported.best[:-1].cumsum()]
+        middles = seen[self._reported.middles]
         estimates = {name: np.median(self.draws[name][:, middles], axis=0)[number] for name in self._paths}
-        own = self._family.residuals(number, estimates, self._season, float(np.median(self._shared(self.draws))))
+        own = self._family.residuals(
+            number, estimates, self._reported.season, float(np.median(self._shared(self.draws)))
+        )
         scores[seen] = own.scores
-        none = self._no_change_under_tight_prior
-        text = f"The probability of no change turns on a vague prior: it is {none:.2g} if small ones are expected."
-        warning = f"{text} One may have been missed." if none < 0.02 else ""
-        misfits = [*own.misfits, Misfit("vague prior", none, seen=warning)]
-        if len(model.outliers) > 3 and not model.season:
-            clock = self._parts.season.clock
-            whole = model.y.dropna()
-            period = strongest_period(whole.to_numpy(), clock.times(whole.index, wall=True), clock.calendar_periods())
-            text = f"The series has a season of {period.length:g} steps, which was taken for outliers."
-            if period.p_value < 0.002:
-                misfits.append(Misfit("season", period.length, period.p_value, text))
+        misfits = [*own.misfits, self._vague_prior(), *self._season_among_outliers()]
         # The prior's mean of one change is no claim that there are few.
         exempt = {} if "change_rate" in (model.arguments["priors"] or ()) else {"change_rate": np.empty(0)}
-        advice = _ADVICE | {"season": self._parts.season.advice(), "calendar": calendar_advice(bool(model.holidays))}
-        advice |= own.advice
-        if model.outliers:
-            advice |= {
-                kind: "Name them in outliers=, or take logs."
-                for kind, text in advice.items()
-                if text == 'Use outliers="auto".'
-            }
         tick = tick_of(self._family.values) if model.kind == "levels" else 0.0
         allowed = []
         if tick > 0:
             allowed = ["rounding", "skew", "heavy tails"]
             # Spread over their tick, or the ties would make every other reading look wild.
-            width = tick / max(np.diff(self._family.values - self._season).std() / np.sqrt(2), tick / 10)
+            width = tick / max(np.diff(self._family.values - self._reported.season).std() / np.sqrt(2), tick / 10)
             scores[seen] += width * np.random.default_rng(0).uniform(-0.5, 0.5, len(seen))
             scores /= np.hypot(1, width / np.sqrt(12))
+        advice = self._advice(own.advice)
         return own._replace(
             scores=scores, advice=advice, misfits=misfits, estimates=dict(own.estimates) | exempt, allowed=allowed
         )
+
+    def _vague_prior(self) -> Misfit:
+        none = self._no_change_under_tight_prior
+        text = (
+            f"The probability of no change turns on a vague prior: it is {none:.2g} if small ones are expected."
+            " One may have been missed."
+        )
+        return Misfit("vague prior", none, seen=text if none < thresholds.MOST_NO_CHANGE_UNDER_TIGHT_PRIOR else "")
+
+    def _season_among_outliers(self) -> list[Misfit]:
+        """Peaks that were set aside leave no residuals, so the series itself is searched."""
+        if len(self.model.outliers) <= thresholds.MOST_OUTLIERS_WITHOUT_SEASON or self.model.season:
+            return []
+        clock = self._parts.season.clock
+        whole = self.model.y.dropna()
+        period = strongest_period(whole.to_numpy(), clock.times(whole.index, wall=True), clock.calendar_periods())
+        text = f"The series has a season of {period.length:g} steps, which was taken for outliers."
+        return [Misfit("season", period.length, period.p_value, text)] if period.p_value < thresholds.ALPHA else []
+
+    def _advice(self, of_family: Mapping[str, str]) -> dict[str, str]:
+        """For each kind of misfit. It does not offer ``outliers="auto"`` to a model that has set some aside."""
+        patterns = {"season": self._parts.season.advice(), "calendar": calendar_advice(bool(self.model.holidays))}
+        advice = {**_ADVICE, **patterns, **of_family}
+        if self.model.outliers:
+            offered = [kind for kind, text in advice.items() if text == 'Use outliers="auto".']
+            advice |= dict.fromkeys(offered, "Name them in outliers=, or take logs.")
+        return advice
 
     def _shared(self, draws: Draws) -> Array:
         """The shared parameter's draws, as a column."""
@@ -342,114 +363,16 @@ class SegmentFindings(Findings[StructuredModel], ListsChanges):
         season = draws.get("season_weight", np.empty((1, 0))) @ self._timeline.waves[times].T
         return {name: values[times] for name, values in self._timeline.known.items()} | {"season": season}
 
-    @property
-    def _weights(self) -> Array:
-        return self.draws.get("season_weight", np.empty((1, 0))).mean(axis=0)
-
-    @property
-    def _season(self) -> Array:
-        return self._timeline.waves[self._timeline.seen] @ self._weights
-
-    def _likelihood(self) -> SegmentLikelihood:
-        if obstacle := self._family.non_conjugate_prior():
-            raise InputError(f"the segments cannot be integrated out: {obstacle}")
-        return self._parts.given_season(self._weights)
-
-    @staticmethod
-    def _theta(likelihood: SegmentLikelihood, draws: Draws) -> Array:
-        return likelihood.space.join(draws) if likelihood.space.size else np.empty((len(draws["n_changes"]), 0))
-
     @cached_property
     def _no_change_under_tight_prior(self) -> float:
         """Where no change is reported: the probability of none under a prior that expects small ones, against one."""
-        if self.changepoints or self._timeline.fixed != recursions.FREE or self._family.non_conjugate_prior():
+        if self.changepoints or self._timeline.fixed != FREE or self._family.non_conjugate_prior():
             return np.nan
         shared = float(np.median(self._shared(self.draws)))
         timeline = self._timeline
-        statistics = self._family.second_opinion(self._season, shared)
+        statistics = self._family.second_opinion(self._reported.season, shared)
         if statistics is None or len(timeline.seen) < 2 * timeline.min_length:
             return np.nan
         # The default prior gives one change half the weight of none.
         log_bayes_factor = recursions.log_bayes_factor_of_one(timeline.segments(self._family, statistics), shared)
         return float(expit(np.log(2) - log_bayes_factor))
-
-    @cached_property
-    def _places(self) -> list[tuple[float, Array]]:
-        """For each changepoint: the probability of a change nearer to it than to any other, and draws of where."""
-        changes = np.flatnonzero(self._best)[:-1]
-        found = []
-        edges = np.r_[0, (changes[:-1] + changes[1:]) // 2 + 1, len(self._best) - 1]
-        for change, low, high in zip(changes, edges, edges[1:], strict=False):
-            nearest_first = low + np.argsort(np.abs(np.arange(low, high) - change), kind="stable")
-            present = self._ends(low, high)[:, nearest_first - low]
-            places = nearest_first[present.argmax(axis=1)[present.any(axis=1)]]
-            found.append((len(places) / len(present), places if len(places) else np.array([change])))
-        return found
-
-    @cached_property
-    def _time_to_changes(self) -> Array:
-        """(2, changes): the time to each change from the middles of the segments before and after it."""
-        times = self._family.known["time"]
-        lasts = self._bounds[1][:-1]
-        middles = times[self._middles]
-        return (times[lasts] + times[lasts + 1]) / 2 - np.array([middles[:-1], middles[1:]])
-
-    @cached_property
-    def _bounds(self) -> tuple[Array, Array]:
-        """The first and last observed point of each reported segment."""
-        lasts = np.flatnonzero(self._best)
-        return np.r_[0, lasts[:-1] + 1], lasts
-
-    @property
-    def _middles(self) -> Array:
-        starts, lasts = self._bounds
-        return (starts + lasts) // 2
-
-    @cached_property
-    def _estimates(self) -> Draws:
-        """Draws of each quantity in the middle of each reported segment, which carry the doubt about its ends."""
-        at = self._timeline.seen[self._middles]
-        estimates = Draws()
-        for name in self._paths:
-            values = self.draws[name][:, at]
-            if values.ndim == 3:
-                estimates |= {str(label): values[..., j] for j, label in enumerate(self.model.coords["factor"])}
-                continue
-            estimates[name] = values
-            if name == "mean" and "last_slope" in self.draws:
-                times = self._timeline.known["time"]
-                other = np.where(at + 1 < len(self.model.y), at + 1, at - 1)
-                estimates["slope"] = (self.draws[name][:, other] - values) / (times[other] - times[at])
-        return estimates
-
-    def _ends(self, low: int = 0, high: int | None = None) -> Array:
-        """For each draw, whether a segment ends at each of these observed points."""
-        high = len(self._timeline.seen) if high is None else high
-        bits = np.unpackbits(self._packed_ends[:, low // 8 : high // 8 + 1], axis=1).view(bool)
-        first = low % 8
-        return bits[:, first : first + high - low]
-
-    @cached_property
-    def _packed_ends(self) -> Array:
-        paths = pieces(self.draws[self._paths[-1]])
-        return np.concatenate([np.packbits(self._timeline.ends(path), axis=1) for path in paths])
-
-    @cached_property
-    def _best(self) -> Array:
-        """The segmentation that is reported, as whether a segment ends at each observed point."""
-        none = self.count_probability.iloc[0]
-        count = len(self._timeline.seen)
-        if none > 0.5:
-            return np.arange(count) == count - 1
-        if self._family.non_conjugate_prior():
-            kinds, counts = np.unique(self._ends(), axis=0, return_counts=True)
-            return kinds[counts.argmax()]
-        likelihood = self._likelihood()
-        theta = self.tables.get("best_parameters", np.median(self._theta(likelihood, self.draws), axis=0))
-        best = likelihood.best(theta)
-        changed = self.draws["n_changes"] > 0
-        if best.sum() == 1 and none < 0.25 and changed.any():
-            drawn = self._ends()[changed]
-            # A change whose date is vague loses to none at all on every single date, though not in sum.
-            return drawn[np.argmax(likelihood.given(np.tile(theta, (len(drawn), 1)), drawn))]
-        return best

@@ -15,7 +15,8 @@ from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.engines.numerics.arrays import concatenate
 from shiftzoo.models.engines.numerics.sampling import draw_index, shuffle
 from shiftzoo.models.engines.segmentation import recursions
-from shiftzoo.models.engines.segmentation.recursions import FREE, IMPOSSIBLE, Segments
+from shiftzoo.models.engines.segmentation.segments import FREE, Segments, scratch_for
+from shiftzoo.models.engines.segmentation.weights import IMPOSSIBLE, log_start_weights
 from shiftzoo.models.segments.families.family import UNUSED_PARAMETER, Statistics
 from shiftzoo.models.segments.likelihood import SegmentLikelihood
 
@@ -282,8 +283,8 @@ def _sweeps(
         for move in order:
             if stale:
                 shared, rate, _ = _values(z, priors, has_shared)
-                scratch = recursions.scratch_for(segments, shared, True)[0]
-                terms = _Terms(segments, shared, scratch, recursions.log_start_weights(segments, rate), np.empty(1))
+                scratch = scratch_for(segments, shared, True)[0]
+                terms = _Terms(segments, shared, scratch, log_start_weights(segments, rate), np.empty(1))
             stale = move == _PARAMETERS
             if move == _SLIDE:
                 _slide(ends, terms, rng)

@@ -9,7 +9,8 @@ from shiftzoo.models.core.likelihood import CompiledLikelihood
 from shiftzoo.models.core.priors import ParameterSpace
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, kernel
 from shiftzoo.models.engines.segmentation import recursions
-from shiftzoo.models.engines.segmentation.recursions import FREE, Forward, Segments
+from shiftzoo.models.engines.segmentation.recursions import Forward
+from shiftzoo.models.engines.segmentation.segments import FREE, Segments, pointers, tabulated
 from shiftzoo.models.segments.families.family import UNUSED_PARAMETER, SegmentFamily, Statistics
 
 # The most log marginals that are kept in tables, over all values of the shared parameter.
@@ -30,7 +31,7 @@ class Timeline(NamedTuple):
     thinned: bool
 
     def segments(self, family: SegmentFamily, statistics: tuple[Array, Array]) -> Segments:
-        functions = recursions.pointers(family.log_marginals, family.prepare)
+        functions = pointers(family.log_marginals, family.prepare)
         sums, constants = (np.ascontiguousarray(x, dtype=float) for x in statistics)
         return Segments(*functions, sums, constants, self.clock, self.fixed, self.min_length, self.thinned)
 
@@ -106,7 +107,7 @@ class SegmentLikelihood(CompiledLikelihood):
             and shared not in self._tables
             and size * (50 if self.family.shared else 1) < _MOST_TABULATED
         ):
-            self._tables[shared] = recursions.tabulated(self.segments, shared)
+            self._tables[shared] = tabulated(self.segments, shared)
         return self._tables.get(shared, self.segments), shared
 
     def forward(self, theta: Array, maximum: bool = False, reused: bool = False) -> Forward:

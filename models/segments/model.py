@@ -28,6 +28,11 @@ from shiftzoo.models.segments.families.mean import MeanFamily
 from shiftzoo.models.segments.families.regression import RegressionFamily
 from shiftzoo.models.segments.families.variance import VarianceFamily
 
+# The largest return must lie within this factor of one, so that sums of squares neither overflow nor vanish.
+_WIDEST_SCALE = 1e100
+# Added to each squared return, as a share of the typical one, so that a return near zero has no wild log.
+_SQUARE_OFFSET = 0.2
+
 
 class MeanShift(SegmentModel):
     """A piecewise-constant ``mean`` in independent noise of sd ``sigma``.
@@ -356,15 +361,14 @@ class VarianceShift(SegmentModel):
         common = CommonArguments(n_changes, min_length, season, harmonics, holidays, elapsed, outliers, priors)
         y = as_series(returns, name="returns")
         self._centre = number_between("centre", centre, -np.inf)
-        if not 1e-100 < (y - centre).abs().max() < 1e100:
-            raise InputError(
-                f"returns that are at most {(y - centre).abs().max():g} from their centre have no variance to fit"
-            )
+        largest = (y - centre).abs().max()
+        if not 1 / _WIDEST_SCALE < largest < _WIDEST_SCALE:
+            raise InputError(f"returns that are at most {largest:g} from their centre have no variance to fit")
         self._build(y, self.family, {"centre": np.full(len(y), self._centre)}, common, centre=centre)
 
     def _for_season(self) -> pd.Series:
         squares = (self.y - self._centre) ** 2
-        return np.log(squares + 0.2 * squares[squares > 0].median()).mask(self._spikes)
+        return np.log(squares + _SQUARE_OFFSET * squares[squares > 0].median()).mask(self._spikes)
 
     def _future(self, h: int, **given: SeriesLike | TableLike) -> tuple[pd.Index, Draws]:
         return future_labels(self.y.index, h), {"centre": np.full(h, self._centre)}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.core.calendar.days import calendar_advice
 from shiftzoo.models.core.changes import Change, ListsChanges
 from shiftzoo.models.core.findings import band
@@ -201,4 +202,4 @@ class TrendFindings(StructuralFindings, ListsChanges):
         at = int(np.argmax(gains))
         p_value = min(float(special.chdtrc(1, 2 * gains[at])) * len(seen), 1.0)
         text = f"The slope changes near {show(self.model.y.index[places[at]])}, where there is no knot to show it."
-        return Misfit("missed turn", gains[at], p_value, text if p_value < 0.002 else "")
+        return Misfit("missed turn", gains[at], p_value, text if p_value < thresholds.ALPHA else "")

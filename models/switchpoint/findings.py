@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.core.changes import Change, ListsChanges
 from shiftzoo.models.core.counts import dispersion_misfits, poisson_residuals
 from shiftzoo.models.core.errors import number_between
@@ -190,7 +191,7 @@ class SwitchFindings(Findings[Model], ListsChanges):
             f"The Bayes factor turns on the rates' vague prior: it is {factor:,.3g} if"
             " they are expected to be of the size of the counts. A small change may have been missed."
         )
-        missed = not self.changepoints and self._tight_log_bayes_factor > np.log(10)
+        missed = not self.changepoints and self._tight_log_bayes_factor > np.log(thresholds.STRONG_BAYES_FACTOR)
         return Misfit("vague prior", self._tight_log_bayes_factor, seen=text if missed else "")
 
     @cached_property

@@ -8,6 +8,7 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 import pandas as pd
 
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.core.errors import one_of, whole_number
 from shiftzoo.models.core.findings import Findings, Panel, band
 from shiftzoo.models.core.lazy import stats
@@ -282,7 +283,8 @@ class GarchFindings(VolatilityFindings):
     def residuals(self) -> Residuals:
         stationary = self._probability_stationary()
         text = "The variance is very likely explosive, and forecasts hold it back. Risk beyond one step is too low."
-        explosive = Misfit("explosive variance", 1 - stationary, seen=text if stationary < 0.02 else "")
+        explodes = stationary < thresholds.LEAST_STATIONARY_PROBABILITY
+        explosive = Misfit("explosive variance", 1 - stationary, seen=text if explodes else "")
         return super().residuals()._replace(misfits=[explosive])
 
     def results(self) -> dict[str, object]:

@@ -19,6 +19,7 @@ Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 _HOLIDAYS_HELP = (
     "A country such as US or AU-VIC; a CSV file with the columns name and date; several with commas; or 'none'."
 )
+MODEL_HELP = f"MODEL is one of: {', '.join(every_model())}. Name it before --help to see its own flags."
 _MIN_SIZE_HELP = "A smaller change is minor: in the series' units, or such as 5%."
 
 
@@ -83,6 +84,13 @@ season = click.option(
     "--season", default="auto", show_default=True, help="A period in steps, such as 12; several with commas; or 'none'."
 )
 holidays = click.option("--holidays", metavar="COUNTRY|FILE", help=_HOLIDAYS_HELP)
+exposure = click.option(
+    "--exposure", metavar="NAME", help="For counts: a column of FILE, or a number, that each is out of."
+)
+trials = click.option("--trials", metavar="NAME", help="For successes: a column of FILE, or a number.")
+factor_column = click.option(
+    "--factor-column", multiple=True, metavar="NAME", help="A regressor: in --factors, or else in FILE."
+)
 backend = click.option("--backend", default="auto", show_default=True, help="How to fit it.")
 seed = click.option("--seed", type=click.IntRange(0), help="Gives the same result on every run.")
 chains = click.option("--chains", type=click.IntRange(1), default=4, show_default=True, help="Independent chains.")

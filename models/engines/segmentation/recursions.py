@@ -1,69 +1,33 @@
-"""Sums, maxima and draws over all segmentations, for any family of segments.
+"""The forward and backward recursions of a product partition model, with pruning of the unlikely starts.
 
-These are the forward and backward recursions of a product partition model, with pruning of the unlikely starts.
-
-A segmentation is a mask over the observed points, true at the last point of each segment. With a free number of
-changes there is one layer, which feeds itself. With ``fixed`` changes, layer ``k`` holds the paths with ``k`` of them.
-A family's functions come as C pointers, so that one cached copy of each recursion serves them all.
+With a free number of changes there is one layer, which feeds itself. With ``fixed`` changes, layer ``k`` holds the
+paths with ``k`` of them.
 """
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from shiftzoo.models.engines.numerics import vector_math
-from shiftzoo.models.engines.numerics.arrays import Array, Generator, as_pointer, kernel, spliced, vector_kernel
-from shiftzoo.models.engines.numerics.lanes import WIDTH, at_least, greatest, load, spread, store, total
+from shiftzoo.models.engines.numerics.arrays import Array, Generator, kernel, spliced
+from shiftzoo.models.engines.numerics.lanes import WIDTH
+from shiftzoo.models.engines.segmentation.segments import FREE, Segments, scratch_for
+from shiftzoo.models.engines.segmentation.thinning import END, MASS, RECENT, add_blocks, empty_blocks, regroup
+from shiftzoo.models.engines.segmentation.weights import (
+    HIGHEST_RATE,
+    IMPOSSIBLE,
+    log_prior_constant,
+    log_start_weight,
+    log_start_weights,
+    relative_weights,
+)
 
-# ``log_marginals(out, sums, constants, shared, scratch, first, stop)`` writes into ``out[i]`` the log marginal
-# likelihood of the segment from ``first + i`` up to ``stop``.
-LogMarginals = Callable[[Array, Array, Array, float, Array, int, int], None]
-# ``prepare(sums, constants, shared, scratch, whole)`` fills ``scratch``, and returns the bound for pruning.
-Prepare = Callable[[Array, Array, float, Array, bool], float]
-
-FREE = -1
 # The share of the posterior that pruning may lose in all.
 PRUNING_ERROR = 1e-9
-IMPOSSIBLE = -1e300
-# A series of more points than this has its run lengths merged, unless the full recursion is asked for.
-LONGEST_UNTHINNED = 400
-# The latest starts are summed at every step, and join the blocks this many at a time.
-_RECENT = 32
-# About the relative error that one block may give a step's total.
-_TOLERANCE = 0.002
 # In the backward pass, a stop with less probability than this hands it to the one before.
 _LIGHT_STOP = 2e-4
 # The backward pass leaves out whatever has less probability than this.
 _NEGLIGIBLE = 1e-12
-# Keeps the log probability of no change finite.
-_HIGHEST_RATE = 1 - 1e-15
-# Keeps a relative weight, and its products, from being subnormal, which is slow.
-_LEAST_LOG_WEIGHT = -300.0
-# Blocks are joined as they age, so that their number grows only as the logarithm of the length.
-_MOST_BLOCKS = 64
-# The largest relative weight is one, but for the error of `vector_math.exp`.
-_NEARLY_ONE = 0.999999
-_MATRIX = numba.float64[:, ::1]
-_VECTOR = numba.float64[::1]
-_LOG_MARGINALS = numba.void(_VECTOR, _MATRIX, _VECTOR, numba.float64, _MATRIX, numba.int64, numba.int64)
-_PREPARE = numba.float64(_MATRIX, _VECTOR, numba.float64, _MATRIX, numba.boolean)
-
-
-class Segments(NamedTuple):
-    """A family's two functions and its statistics, and the prior's rules. ``clock`` has each observed point's time."""
-
-    log_marginals: LogMarginals
-    prepare: Prepare
-    sums: Array
-    constants: Array
-    clock: Array
-    fixed: int
-    min_length: int
-    thinned: bool
 
 
 class Forward(NamedTuple):
@@ -74,180 +38,6 @@ class Forward(NamedTuple):
     first: Array
     # The log weight of the points before each stop, in the last layer.
     totals: Array
-
-
-@cache
-def pointers(log_marginals: LogMarginals, prepare: Prepare) -> tuple[LogMarginals, Prepare]:
-    return as_pointer(log_marginals, _LOG_MARGINALS), as_pointer(prepare, _PREPARE)
-
-
-@kernel
-def scratch_for(segments: Segments, shared: float, whole: bool) -> tuple[Array, float]:
-    """What the family works out once for each value of its shared parameter, and its bound for pruning."""
-    scratch = np.empty((2, len(segments.clock) + 1))
-    return scratch, segments.prepare(segments.sums, segments.constants, shared, scratch, whole)
-
-
-@kernel
-def log_prior_constant(segments: Segments, rate: float) -> float:
-    """The log prior of a segmentation is this, plus `log_start_weight` for each of its segments."""
-    count = len(segments.clock)
-    fixed = segments.fixed
-    min_length = segments.min_length
-    if fixed == FREE:
-        return math.log1p(-min(rate, _HIGHEST_RATE)) * (segments.clock[count - min_length] - segments.clock[0])
-    free = count - (fixed + 1) * (min_length - 1)
-    return math.lgamma(fixed + 1) + math.lgamma(free - fixed) - math.lgamma(free)
-
-
-@kernel
-def log_start_weight(clock: Array, fixed: int, min_length: int, start: int, log_stay: float) -> float:
-    """The hazard is ``1 - exp(log_stay)`` for each unit of time, and zero where a segment would be too short."""
-    if start and not min_length <= start <= len(clock) - min_length:
-        return IMPOSSIBLE
-    if fixed != FREE:
-        return 0.0
-    cumulative_hazard = -log_stay * (clock[start] - clock[start - 1])
-    log_odds = cumulative_hazard + math.log(-math.expm1(-cumulative_hazard)) if start else 0.0
-    return log_odds - log_stay * (clock[min(start + min_length - 1, len(clock) - min_length)] - clock[start])
-
-
-@spliced
-def _has_unit_steps(clock: Array) -> bool:
-    even = True
-    for t in range(1, len(clock)):
-        even &= clock[t] - clock[t - 1] == 1
-    return even
-
-
-@kernel
-def log_start_weights(segments: Segments, rate: float) -> Array:
-    """`log_start_weight` at every point. On an even clock it is constant away from the ends."""
-    clock = segments.clock
-    min_length = segments.min_length
-    log_stay = math.log1p(-min(rate, _HIGHEST_RATE))
-    out = np.empty(len(clock))
-    count = len(clock)
-    even = clock[-1] - clock[0] == count - 1 and _has_unit_steps(clock)
-    for start in range(count):
-        same = even and min_length < start <= count - 2 * min_length
-        out[start] = out[start - 1] if same else log_start_weight(clock, segments.fixed, min_length, start, log_stay)
-    return out
-
-
-@kernel
-def _relative_weights(work: Array, entry: Array, layer: int, oldest: int, width: int) -> tuple[float, float]:
-    """From the costs in ``work`` to weights relative to the largest. Returns the log of that one, and their sum."""
-    row = work.shape[1]
-    origin = np.uint64(oldest)
-    for i in range(width):
-        work[1, i] = work[0, i] + entry[layer, origin + np.uint64(i)]
-    # Padded to whole lanes, since a scalar remainder would cost as much as the rest of a short segment.
-    store(work, row + width, spread(IMPOSSIBLE))
-    tops = spread(IMPOSSIBLE)
-    sums = spread(0.0)
-    for at in range(row, row + width, WIDTH):
-        tops = at_least(load(work, at), tops)
-    top = greatest(tops)
-    for at in range(row, row + width, WIDTH):
-        weights = vector_math.exp(at_least(load(work, at) - top, _LEAST_LOG_WEIGHT))
-        store(work, at, weights)
-        sums = sums + weights
-    return top, total(sums)
-
-
-# The columns of a table with a row for each block of old starts.
-_BEGIN = 0
-_END = 1
-_STAND_IN = 2  # the start that stands for the whole block
-_EXCESS = 3  # the log of the block's mass over that of its stand-in
-_MASS = 4  # its latest log mass
-_SUMMED = 5  # the stop at which it was last summed in full
-_DRIFT = 6  # how fast it drifts from its stand-in
-_COLUMN_COUNT = 7
-
-
-@kernel
-def _regroup(blocks: Array, used: int, oldest: int, limit: int) -> int:
-    """Drops the pruned blocks, adds one when enough starts have aged, and joins neighbours as they age."""
-    kept = 0
-    for b in range(used):
-        if blocks[b, _END] > oldest:
-            if kept < b:
-                for column in range(_COLUMN_COUNT):
-                    blocks[kept, column] = blocks[b, column]
-            kept += 1
-    edge = blocks[kept - 1, _END] if kept else float(oldest)
-    if limit - edge >= 2 * _RECENT:
-        blocks[kept, _BEGIN] = edge
-        blocks[kept, _END] = edge + _RECENT
-        blocks[kept, _SUMMED] = -math.inf
-        kept += 1
-        for b in range(kept - 2, 0, -1):
-            if blocks[b, _END] - blocks[b - 1, _BEGIN] <= 2 * (limit - blocks[b, _END]):
-                blocks[b - 1, _END] = blocks[b, _END]
-                blocks[b - 1, _SUMMED] = -math.inf
-                kept -= 1
-                for later in range(b, kept):
-                    for column in range(_COLUMN_COUNT):
-                        blocks[later, column] = blocks[later + 1, column]
-    return kept
-
-
-@vector_kernel
-def _add_blocks(
-    recent: float,
-    blocks: Array,
-    work: Array,
-    scratch: Array,
-    segments: Segments,
-    shared: float,
-    entry: Array,
-    stop: int,
-    maximum: bool,
-) -> float:
-    """Adds the blocks of old starts to ``recent``, the log weight of the latest ones.
-
-    Neighbouring old starts predict a point almost alike, so one stands for each block until their predictions may have
-    diverged. The block is then summed afresh, so its error never builds up.
-    """
-    log_marginals, _, sums, constants, _, _, _, _ = segments
-    one = work[0][:1]
-    top = recent
-    for b in range(len(blocks)):
-        start = int(blocks[b, _STAND_IN])
-        if blocks[b, _SUMMED] > 0:
-            log_marginals(one, sums, constants, shared, scratch, start, stop)
-            blocks[b, _MASS] = entry[0, start] + one[0] + blocks[b, _EXCESS]
-            top = max(top, blocks[b, _MASS])
-    total = math.exp(recent - top)
-    last = stop == entry.shape[1]
-    for b in range(len(blocks)):
-        begin = int(blocks[b, _BEGIN])
-        width = int(blocks[b, _END] - blocks[b, _BEGIN])
-        waited = stop - blocks[b, _SUMMED]
-        share = vector_math.exp(blocks[b, _MASS] - top)
-        if last or 4 * waited > stop - begin or waited * (share * blocks[b, _DRIFT]) ** 2 > _TOLERANCE**2:
-            log_marginals(work[0][:width], sums, constants, shared, scratch, begin, stop)
-            peak, weight = _relative_weights(work, entry, 0, begin, width)
-            weights = work[1][:width]
-            heaviest = 0
-            distance = 0.0
-            while weights[heaviest] < _NEARLY_ONE and heaviest < width - 1:
-                heaviest += 1
-            for i in range(width):
-                distance += weights[i] * abs(np.int32(i - heaviest))
-            blocks[b, _STAND_IN] = begin + heaviest
-            blocks[b, _EXCESS] = 0.0 if maximum else math.log(weight)
-            blocks[b, _MASS] = peak + blocks[b, _EXCESS]
-            blocks[b, _SUMMED] = stop
-            blocks[b, _DRIFT] = math.sqrt(distance / weight) / (stop - begin - heaviest)
-            if blocks[b, _MASS] > top:
-                total = total * math.exp(top - blocks[b, _MASS])
-                top = blocks[b, _MASS]
-            share = vector_math.exp(blocks[b, _MASS] - top)
-        total += share
-    return top if maximum else top + math.log(total)
 
 
 @kernel
@@ -264,22 +54,22 @@ def forward(segments: Segments, shared: float, rate: float, maximum: bool) -> Fo
     costs = work[0]
     totals = np.full(count + 1, IMPOSSIBLE)
     entry[0, 0] = weights[0]
-    blocks = np.zeros((_MOST_BLOCKS, _COLUMN_COUNT))
+    blocks = empty_blocks()
     used = 0
     for stop in range(min_length, count + 1):
         oldest = max(first[stop], first[stop - 1])
         first[stop] = oldest
         if thinned:
-            used = _regroup(blocks, used, oldest, stop - min_length + 1)
+            used = regroup(blocks, used, oldest, stop - min_length + 1)
             if used:
-                oldest = int(blocks[used - 1, _END])
+                oldest = int(blocks[used - 1, END])
         width = stop - min_length + 1 - oldest
         log_marginals(costs[:width], sums, constants, shared, scratch, oldest, stop)
         for layer in range(layers):
-            top, weight = _relative_weights(work, entry, layer, oldest, width)
+            top, weight = relative_weights(work, entry, layer, oldest, width)
             totals[stop] = top if maximum else top + math.log(weight)
             if used:
-                totals[stop] = _add_blocks(
+                totals[stop] = add_blocks(
                     totals[stop], blocks[:used], work, scratch, segments, shared, entry, stop, maximum
                 )
             if stop < count and (fixed == FREE or layer < fixed):
@@ -290,8 +80,8 @@ def forward(segments: Segments, shared: float, rate: float, maximum: bool) -> Fo
             # That takes effect only once the segment after this change is long enough.
             limit = entry[0, stop] + math.log(PRUNING_ERROR / count) - bound
             dropped = 0
-            while dropped < used and blocks[dropped, _MASS] < limit:
-                first[stop + min_length] = int(blocks[dropped, _END])
+            while dropped < used and blocks[dropped, MASS] < limit:
+                first[stop + min_length] = int(blocks[dropped, END])
                 dropped += 1
             if not used:
                 while dropped < width - 1 and entry[0, oldest + dropped] + costs[dropped] < limit:
@@ -308,7 +98,7 @@ def start_probabilities(
     oldest = sums.first[stop]
     width = stop - segments.min_length + 1 - oldest
     segments.log_marginals(work[0][:width], segments.sums, segments.constants, shared, scratch, oldest, stop)
-    share = 1 / _relative_weights(work, sums.entry, layer, oldest, width)[1]
+    share = 1 / relative_weights(work, sums.entry, layer, oldest, width)[1]
     weights = work[1][:width]
     for i in range(width):
         weights[i] *= share
@@ -334,7 +124,7 @@ def marginals(segments: Segments, shared: float, sums: Forward, counts: int) -> 
             if stop_probability[layer, stop] > _NEGLIGIBLE:
                 if stop < count:
                     probability[stop - 1] += stop_probability[layer, stop]
-                if segments.thinned and stop - sums.first[stop] > 8 * _RECENT:
+                if segments.thinned and stop - sums.first[stop] > 8 * RECENT:
                     handed_on += stop_probability[layer, stop]
                     if handed_on < _LIGHT_STOP:
                         continue
@@ -429,7 +219,7 @@ def log_joint(segments: Segments, shared: Array, rate: Array, ends: Array) -> Ar
     for draw in range(len(ends)):
         prepare(sums, constants, shared[draw], scratch, False)
         out[draw] = log_prior_constant(segments, rate[draw])
-        log_stay = math.log1p(-min(rate[draw], _HIGHEST_RATE))
+        log_stay = math.log1p(-min(rate[draw], HIGHEST_RATE))
         start = 0
         for i in range(len(clock)):
             if ends[draw, i]:
@@ -453,33 +243,3 @@ def log_bayes_factor_of_one(segments: Segments, shared: float) -> float:
         log_marginals(one, sums, constants, shared, scratch, 0, i)
         total = np.logaddexp(total, one[0] + later[i])
     return total - math.log(count - 2 * min_length + 1) - later[0]
-
-
-def tabulated(segments: Segments, shared: float) -> Segments:
-    """The same at one value of the shared parameter, with every segment's log marginal worked out beforehand."""
-    look_up, stored_bound = pointers(_look_up, _stored_bound)
-    table, bound = _tabulate(segments, shared)
-    return segments._replace(log_marginals=look_up, prepare=stored_bound, sums=table, constants=bound)
-
-
-@kernel
-def _tabulate(segments: Segments, shared: float) -> tuple[Array, Array]:
-    count = len(segments.clock)
-    scratch, bound = scratch_for(segments, shared, True)
-    table = np.empty((1, count * (count + 1) // 2))
-    for stop in range(1, count + 1):
-        row = table[0][stop * (stop - 1) // 2 : stop * (stop + 1) // 2]
-        segments.log_marginals(row, segments.sums, segments.constants, shared, scratch, 0, stop)
-    return table, np.full(1, bound)
-
-
-@kernel
-def _look_up(out: Array, sums: Array, constants: Array, shared: float, scratch: Array, first: int, stop: int) -> None:
-    origin = np.uint64(stop * (stop - 1) // 2 + first)
-    for i in range(len(out)):
-        out[i] = sums[0, origin + np.uint64(i)]
-
-
-@kernel
-def _stored_bound(sums: Array, constants: Array, shared: float, scratch: Array, whole: bool) -> float:
-    return constants[0]

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.priors import Prior, beta, inverse_gamma
@@ -295,7 +296,9 @@ class LineFamily(SegmentFamily):
         regimes = Regimes(number, values, True, fit, 2 + 2 * len(sizes) + variances_differ * number[-1])
         excess = np.sqrt(np.mean(estimates["sigma"] ** 2) / pooled)
         text = f"The priors set sigma, at {excess:,.3g} times the size of the residuals. Small changes will be missed."
-        too_wide = Misfit("resolution", excess, seen=text if 2 < excess < 1e4 and len(values) >= 20 else "")
+        is_large = thresholds.LEAST_SIGMA_EXCESS < excess < thresholds.MOST_SIGMA_EXCESS
+        is_long_enough = len(values) >= thresholds.FEWEST_POINTS_FOR_SIGMA_EXCESS
+        too_wide = Misfit("resolution", excess, seen=text if is_large and is_long_enough else "")
         return Residuals(innovations / np.sqrt(variances)[number], _ADVICE, [too_wide], regimes)
 
 

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from scipy import special
 
+from shiftzoo.models.core import thresholds
 from shiftzoo.models.core.lazy import stats
 from shiftzoo.models.core.model import Observed
 from shiftzoo.models.core.priors import Prior, inverse_gamma
-from shiftzoo.models.core.residuals import Misfit, Regimes, Residuals
+from shiftzoo.models.core.residuals import Regimes, Residuals, judged
 from shiftzoo.models.engines.numerics import Array, Draws, Generator, vector_kernel
 from shiftzoo.models.engines.numerics.vector_math import log
 from shiftzoo.models.segments.families.family import (
@@ -88,7 +89,7 @@ class VarianceFamily(SegmentFamily):
         size = scores.mean() / max(scores.std(), 1e-300)
         p_value = float(2 * special.stdtr(len(scores) - 1, -abs(size) * np.sqrt(len(scores) - 1)))
         text = f"The values' mean is {size:+.2g} sds from the centre, which inflates each variance."
-        off_centre = Misfit("off centre", size, p_value, text if p_value < 0.002 and abs(size) > 0.1 else "")
+        off_centre = judged("off centre", size, p_value, abs(size) > thresholds.LEAST_BIAS, text)
         return Residuals(scores, _ADVICE, [off_centre], Regimes(number, values, False, fit, number[-1] + 2))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from shiftzoo.models.core.priors import Prior
 from shiftzoo.models.engines.numerics import Array, by_reference
 from shiftzoo.models.engines.state_space.dense import padded
-from shiftzoo.models.engines.state_space.jumps import NEVER, Shapes
+from shiftzoo.models.engines.state_space.jumps.model import NEVER, Shapes
 from shiftzoo.models.engines.state_space.system import System
 from shiftzoo.models.structural.assembly import Assembly, Linear, Unknowns
 from shiftzoo.models.structural.components.base import Block, Component, Timeline, random_walks

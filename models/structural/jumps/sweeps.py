@@ -25,7 +25,9 @@ from shiftzoo.models.engines.numerics.keyed_random import fill_normal, new_key
 from shiftzoo.models.engines.numerics.sampling import draw_log_gamma
 from shiftzoo.models.engines.numerics.second_core import Call, compile_aside
 from shiftzoo.models.engines.state_space.few_states import draw_path
-from shiftzoo.models.engines.state_space.jumps import NEVER, Jumps, Series, draw_sizes, move_jumps
+from shiftzoo.models.engines.state_space.jumps.model import NEVER, Jumps, Series
+from shiftzoo.models.engines.state_space.jumps.moves import move_jumps
+from shiftzoo.models.engines.state_space.jumps.sizes import draw_sizes
 from shiftzoo.models.engines.state_space.prediction import NO_MATCHING, one_step
 from shiftzoo.models.engines.state_space.single import whiten
 from shiftzoo.models.structural import sites

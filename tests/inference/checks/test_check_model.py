@@ -16,9 +16,8 @@ from command import shiftzoo
 from shiftzoo import extend
 from shiftzoo.datasets import coal_disasters
 from shiftzoo.inference.checks import residual_tests as tests
-from shiftzoo.inference.checks import thresholds
 from shiftzoo.models import MODELS
-from shiftzoo.models.core import stacks
+from shiftzoo.models.core import stacks, thresholds
 from zoo import example
 
 

@@ -4,6 +4,7 @@ from scipy import special
 
 import shiftzoo as sz
 from shiftzoo.models.engines.segmentation import recursions
+from shiftzoo.models.engines.segmentation.segments import scratch_for
 
 
 @pytest.mark.parametrize("family", [sz.MeanShift, sz.SegmentedTrend])
@@ -12,7 +13,7 @@ def test_pruning_loses_no_more_than_it_states(family):
     likelihood = family(y).likelihood().unthinned()
     theta = np.array([1.0 if family is sz.MeanShift else 0.1, 0.01])
     pruned, segments, totals = likelihood.forward(theta), likelihood.segments, [0.0]
-    scratch = recursions.scratch_for(segments, theta[0], True)[0]
+    scratch = scratch_for(segments, theta[0], True)[0]
     for stop in range(1, 421):
         terms = np.empty(stop)
         family.family.log_marginals(terms, segments.sums, segments.constants, theta[0], scratch, 0, stop)

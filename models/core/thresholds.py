@@ -124,3 +124,47 @@ FEWEST_POINTS_FOR_BRIEF = 20
 PRIOR_CONFLICT_FALL = 8.0
 # Of power-scaling sensitivity. It is the threshold that the method's authors recommend.
 PRIOR_SENSITIVITY = 0.05
+
+# What only some models test
+
+# A second look under a prior that expects small changes finds one if it leaves no change less probable than this...
+MOST_NO_CHANGE_UNDER_TIGHT_PRIOR = 0.02
+# ...or, for a single switch, if its Bayes factor is above this, which is strong evidence on Jeffreys' scale.
+STRONG_BAYES_FACTOR = 10
+# More values than this that were set aside as outliers can be the peaks of a season, so one is looked for.
+MOST_OUTLIERS_WITHOUT_SEASON = 3
+# A prior that holds sigma at more than this many times the residuals' size hides changes that the data show.
+LEAST_SIGMA_EXCESS = 2
+# Beyond this the series has no noise at all, so that any prior exceeds it and no change is hidden.
+MOST_SIGMA_EXCESS = 1e4
+# In a shorter series the lines take up so much of the noise that sigma rightly exceeds what is left.
+FEWEST_POINTS_FOR_SIGMA_EXCESS = 20
+# A variance that is stationary with less probability than this is taken to explode.
+LEAST_STATIONARY_PROBABILITY = 0.02
+# Growth is set against a parabola only where it is this surely explosive, since only then is a claim at stake.
+SURELY_EXPLOSIVE = 0.9
+# The points that this comparison needs, beyond two for each coefficient. With fewer, either curve fits by chance.
+SPARE_POINTS_FOR_PARABOLA = 8
+# In log likelihood: what one more parameter gains by chance, as in Akaike's criterion.
+LEAST_PARABOLA_LEAD = 1.0
+
+# Counts
+
+# With fewer, Pearson's ratio is too far from its chi-squared law.
+FEWEST_POINTS_FOR_DISPERSION = 8
+# The counts' variance over the model's. At these limits a rate's standard error is 10% too small, or 20% too large.
+MOST_DISPERSION = 1.2
+LEAST_DISPERSION = 0.7
+
+# Regimes that recur
+
+# A regime is in use if it has this probability at some time: odds of four to one.
+REGIME_IN_USE = 0.8
+# A regime with fewer points than this in all could be a wild value or two.
+FEWEST_POINTS_IN_REGIME = 2.5
+# In log likelihood: what any fit gains by chance from letting the regimes depend on the last one.
+LEAST_PERSISTENCE_GAIN = 1.0
+# The share of the draws in which two regimes may have traded places. More would blend their estimates visibly.
+MOST_TRADED_SHARE = 0.1
+# A rival with this probability is a reason to distrust the regimes: a Bayes factor of three.
+CONVINCING_RIVAL = 0.75
