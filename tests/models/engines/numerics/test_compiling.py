@@ -143,3 +143,29 @@ def test_a_tuple_by_reference_is_read_afresh_at_each_call_and_leaks_nothing():
     assert _scaled_twice(Pair(values, 3.0)).tolist() == [36.0] * 3
     assert sys.getrefcount(values) == references
     assert numba.typeof(Pair(values, 2.0)) != numba.typeof(Pair(values[::2], 2.0))
+
+
+# The helper is given stand-ins for the arguments. A wrong type would only waste its work, which nothing else shows.
+RECORDING = """
+import numba, numpy as np, shiftzoo as sz
+from shiftzoo import components as c
+from shiftzoo.models.engines.numerics import second_core
+asked = []
+second_core.compile_aside = lambda *calls: asked.extend(calls)
+rng = np.random.default_rng(1)
+y = np.repeat([0.0, 6.0], 30) + rng.normal(size=60)
+for parts in ([c.Level(), c.Jumps()], [c.Level()]):
+    fit = sz.fit(sz.Structural(y, parts, noise="student-t"), "gibbs", draws=20, tune=20, seed=1)
+    fit.check_model(), fit.components()
+for kernel, arguments in asked:
+    print(kernel.__name__, tuple(map(numba.typeof, arguments)) in kernel.signatures)
+"""
+
+
+@pytest.mark.thorough
+def test_what_is_compiled_aside_has_the_types_that_a_fit_then_needs(tmp_path):
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", RECORDING], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    kernels = ["_move_jumps", "draw_path", "move_seen_spread", "one_step", "draw_states"]
+    assert set(done.stdout.splitlines()) == {f"{name} True" for name in kernels}
