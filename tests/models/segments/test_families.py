@@ -97,7 +97,7 @@ def test_exact_and_gibbs_equal_enumeration(name, rule):
     assert exact.log_evidence == pytest.approx(evidence, abs=1e-4)
     np.testing.assert_allclose(exact.change_probability[SEEN][:-1], probability, atol=1e-4)
     for place in np.flatnonzero((probability > 0.02) & (probability < 0.98)):
-        assert_mean(sampled.findings._ends()[:, place].reshape(4, -1), probability[place])
+        assert_mean(sampled.findings._reported.ends()[:, place].reshape(4, -1), probability[place])
 
 
 def assert_the_season_matches_quadrature():

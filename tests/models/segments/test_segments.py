@@ -93,7 +93,7 @@ def test_the_samplers_match_exact(family, n_changes, backend):
     assert_agree(fit, sz.fit(model, "exact", seed=2))
     for place, expected in enumerate(enumerated(family, n_changes)[1]):
         if expected > 0.02:
-            assert_mean(fit.findings._ends()[:, place].reshape(4, -1), expected)
+            assert_mean(fit.findings._reported.ends()[:, place].reshape(4, -1), expected)
 
 
 @slow
