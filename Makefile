@@ -1,26 +1,29 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+ON_TWO_CORES := -n 2 --dist worksteal
 
 .PHONY: demo test test-thorough test-slow test-lowest calibrate honesty lint bench change-study impact-study forecast-study monitor-study table-study regime-study docs pictures
+
+# Two workers fill two cores, and BLAS's idle threads would spin against them.
+test test-thorough test-slow test-lowest: export OPENBLAS_NUM_THREADS = 1
 
 demo: $(VENV)/.installed
 	mkdir -p out
 	$(BIN)/shiftzoo demo --report out/demo.html
 
-# Two workers fill two cores, and BLAS's idle threads would spin against them.
 test: $(VENV)/.installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m 'not slow and not thorough'
+	$(BIN)/pytest $(ON_TWO_CORES) -m 'not slow and not thorough'
 
 test-thorough: $(VENV)/.installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m 'thorough and not slow'
+	$(BIN)/pytest $(ON_TWO_CORES) -m 'thorough and not slow'
 
 test-slow: $(VENV)/.installed
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal -m slow
+	$(BIN)/pytest $(ON_TWO_CORES) -m slow
 
 # Against the lowest version of each dependency that pyproject.toml allows.
 test-lowest: .venv-lowest/.installed
-	OPENBLAS_NUM_THREADS=1 .venv-lowest/bin/pytest -n 2 --dist worksteal
+	.venv-lowest/bin/pytest $(ON_TWO_CORES)
 
 calibrate: $(VENV)/.installed
 	$(BIN)/python -m benchmarks.studies.calibration

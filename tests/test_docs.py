@@ -74,6 +74,7 @@ def test_a_presets_page_shows_its_equations_and_its_components_lines(name):
             assert textwrap.dedent(inspect.getsource(method)) in text
 
 
+@pytest.mark.thorough
 def test_the_readme_shows_its_real_output_and_the_real_backends(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = (ROOT / "README.md").read_text(encoding="utf-8")

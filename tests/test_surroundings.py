@@ -57,6 +57,7 @@ def test_it_runs_where_neither_the_package_nor_the_home_can_be_written(installed
     assert list(installed.glob("shiftzoo-*/*/*.nbc"))
 
 
+@pytest.mark.thorough
 def test_a_script_without_a_guard_runs_once_under_spawn(tmp_path):
     (tmp_path / "script.py").write_text(
         "import multiprocessing; multiprocessing.set_start_method('spawn', force=True); print('started', flush=True)\n"
@@ -109,6 +110,7 @@ def test_scan_works_inside_a_pools_worker():
         assert pool.map(scan_counts, [0]) == [2]
 
 
+@pytest.mark.thorough
 def test_a_console_that_lacks_a_letter_still_gets_text_and_json(tmp_path):
     coal_disasters().rename("終値é").to_csv(tmp_path / "a.csv")
     words = ["-m", "shiftzoo", "scan", "poisson-switchpoint", tmp_path / "a.csv"]
@@ -116,6 +118,7 @@ def test_a_console_that_lacks_a_letter_still_gets_text_and_json(tmp_path):
     assert list(json.loads(python(*words, "--json", PYTHONIOENCODING="cp1252"))["columns"]) == ["終値é"]
 
 
+@pytest.mark.thorough
 def test_the_kernels_run_uncompiled():
     code = """
 import numpy as np, shiftzoo as sz

@@ -72,7 +72,8 @@ class Declared:
         density = graph_replace(declared.logp(), fixed)
         batches = {value: pt.tensor(dtype=value.dtype, shape=(None, *value.type.shape)) for value, _ in self.latents}
         batched = vectorize_graph(density, batches) if batches else density
-        self._function = pytensor.function(list(batches.values()), batched, mode="FAST_COMPILE")
+        # Rewriting would join the products into ones of many factors, which are evaluated an element at a time.
+        self._function = pytensor.function(list(batches.values()), batched, mode=pytensor.compile.Mode("py", None))
 
     def __call__(self, points):
         ends = np.cumsum([start.size for _, start in self.latents])

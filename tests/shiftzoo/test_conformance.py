@@ -123,6 +123,7 @@ def test_a_normal_approximation_is_close_or_says_that_it_is_not(name, backend):
 
 
 @pytest.mark.parametrize("name", slow_unless(quick, MARGINAL))
+@pytest.mark.thorough
 def test_the_bridge_gives_the_evidence_of_the_best_backend(name):
     best = fitted(name, "exact" if (name, "exact") in PAIRS else "importance")
     bridge = sz.bridge_evidence(sz.fit(example(name), "gibbs" if (name, "gibbs") in PAIRS else "nuts", seed=1))
@@ -131,11 +132,13 @@ def test_the_bridge_gives_the_evidence_of_the_best_backend(name):
 
 
 @pytest.mark.parametrize("name", slow_unless(quick, NAMES))
+@pytest.mark.thorough
 def test_the_public_check_passes(name):
     extend.check_conformance(example(name), [b for b in ("exact", "importance") if (name, b) in PAIRS])
 
 
 @pytest.mark.parametrize(("name", "backend"), slow_unless(quick, FAST_PAIRS))
+@pytest.mark.thorough
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(name, backend):
     size = {"draws": 25, "chains": 3, "tune": 40, **few_particles(backend, 50)}
     one, three, other = (sz.fit(example(name), backend, seed=s, cores=c, **size) for s, c in [(5, 1), (5, 3), (6, 3)])
@@ -172,6 +175,7 @@ def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to
 
 
 @pytest.mark.parametrize("name", slow_unless(quick, [name for name in NAMES if "shift with a season" not in name]))
+@pytest.mark.thorough
 def test_later_values_change_no_earlier_score(name):
     model = example(name)
     later = 3 * model.y + 7 if model.arguments.get("trials") is None else model.y // 3 + 12
@@ -182,6 +186,7 @@ def test_later_values_change_no_earlier_score(name):
 
 
 @pytest.mark.parametrize("name", slow_unless(quick, NAMES))
+@pytest.mark.thorough
 def test_arviz_takes_the_added_groups(name):
     fit = sz.fit(example(name), "particle" if name.startswith("t-process") else "auto", draws=250, seed=1).add_groups()
     assert fit.idata.posterior_predictive["y"].shape == (4, 250, LENGTH)
@@ -194,6 +199,7 @@ def test_arviz_takes_the_added_groups(name):
 
 
 @pytest.mark.parametrize("name", [n for n in MARGINAL if offers(n, LeavesOneOut) and n != "exponential-trend"])
+@pytest.mark.thorough
 def test_leave_one_out_terms_match_refits(name):
     model = example(name)
     fit = sz.fit(model, "importance", seed=1).add_groups("log_likelihood")
@@ -235,6 +241,7 @@ def own_gibbs(model, draws, rng):
 @pytest.mark.parametrize(
     ("name", "backend"), slow_unless(quick, [pair for pair in PAIRS if pair[1] in ("exact", "gibbs")])
 )
+@pytest.mark.thorough
 def test_a_users_sampler_can_call_what_it_asks_for(name, backend):
     if backend == "exact":
         sz.register_backend("own", lambda model, draws, rng: model.exact_posterior().draw(draws, rng), "exact")

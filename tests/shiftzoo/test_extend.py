@@ -76,6 +76,7 @@ def other_declaration(parent):
         (lambda parent: {}, ["importance"], "register_model"),
     ],
 )
+@pytest.mark.thorough
 def test_the_check_names_each_planted_fault(s_curve, fault, backends, words):
     with pytest.raises(AssertionError, match=words):
         extend.check_conformance(type("Faulty", (s_curve,), fault(s_curve))(SHARE), backends)

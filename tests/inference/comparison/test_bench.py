@@ -119,6 +119,7 @@ def regression():
 
 
 @pytest.mark.parametrize(("backend", "slack"), [("laplace", 0.01), pytest.param("advi", 0.03, marks=pytest.mark.slow)])
+@pytest.mark.thorough
 def test_a_normal_approximation_finds_a_normal_posterior(regression, backend, slack):
     model, mean, covariance, evidence = regression
     fit = sz.fit(model, backend, seed=1)
@@ -147,6 +148,7 @@ def test_a_posterior_far_from_normal_is_flagged():
         sz.fit(sz.StochasticVolatility(volatile(60)), "laplace", seed=1)
 
 
+@pytest.mark.thorough
 def test_the_bridge_gives_a_regressions_closed_form_and_lets_it_join_a_comparison(regression):
     model, *_, evidence = regression
     fit = sz.fit(model, seed=1)
@@ -177,6 +179,7 @@ def test_the_bridge_follows_transforms_and_refuses_or_warns_where_it_must():
         sz.bridge_evidence(sz.fit(improper, draws=50, tune=50, seed=1))
 
 
+@pytest.mark.thorough
 def test_a_series_gets_candidates_and_the_best_of_a_bad_lot_is_not_called_good():
     table = sz.compare_models(coal_disasters(), draws=100, seed=1)
     assert {"poisson-switchpoint", "rate-shift"} <= set(table.index)

@@ -61,6 +61,7 @@ def metropolis(target, draws, rng, power=1.0, step=2.0, thin=4):
     return np.array(kept[100::thin]), {"acceptance": accepted / len(kept)}
 
 
+@pytest.mark.thorough
 def test_outside_draws_are_graded_against_outside_draws_in_every_form(tmp_path):
     as_arviz(exact_draws(draws=5000, seed=1)).to_netcdf(tmp_path / "reference.nc")
     external = {
@@ -101,6 +102,7 @@ def test_the_bridge_takes_outside_draws():
     assert abs(evidence.log_evidence - expected) < 4 * evidence.error < 0.05
 
 
+@pytest.mark.thorough
 def test_a_registered_sampler_is_the_reference_only_by_name():
     sz.register_backend("squared", partial(metropolis, power=2.0))
     table = sz.compare_backends(two_means(), ["squared"], seed=1)

@@ -16,6 +16,7 @@ def test_the_bootstrap_likelihood_is_unbiased():
     assert_mean(np.exp(estimates - MODEL.likelihood().log_likelihood(theta[None])), 1)
 
 
+@pytest.mark.thorough
 def test_smc2_is_exact_and_the_one_pass_filters_are_graded():
     reference, smc2 = sz.fit(MODEL, "importance", seed=1), sz.fit(MODEL, "smc2", seed=1, particles=800)
     assert smc2.diagnose().min_ess > 200

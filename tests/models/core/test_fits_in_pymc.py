@@ -72,11 +72,13 @@ def assert_consistent(fit, most=12):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.thorough
 def test_a_fit_holds_free_variables_that_give_its_own(name):
     assert_consistent(fitted(name))
 
 
 @pytest.mark.parametrize("name", slow_unless(lambda name: name in MODELS, CASES))
+@pytest.mark.thorough
 def test_pymc_predicts_from_the_posterior_and_redraws_nothing_else(name, caplog):
     fit = fitted(name)
     with fit.model.to_pymc(), caplog.at_level("INFO", "pymc"):

@@ -31,6 +31,7 @@ def scalar_prior(model):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.thorough
 def test_two_series_of_other_lengths_share_a_parent_under_their_own_names(name):
     model = example(name)
     models = {"a": model, "b": model.with_data(model.y.iloc[20:])}
@@ -50,6 +51,7 @@ def test_two_series_of_other_lengths_share_a_parent_under_their_own_names(name):
 
 
 @pytest.mark.parametrize("name", slow_unless(lambda name: name in CORE, NAMES))
+@pytest.mark.thorough
 def test_a_parents_variable_is_shared_and_no_backend_takes_it_for_a_prior(name):
     model = example(name)
     parameter, value = scalar_prior(model)
@@ -67,6 +69,7 @@ def test_a_parents_variable_is_shared_and_no_backend_takes_it_for_a_prior(name):
 
 
 @pytest.mark.parametrize("name", slow_unless(lambda name: name in CORE, NAMES))
+@pytest.mark.thorough
 def test_do_and_observe_fix_a_parameter(name):
     declared = example(name).to_pymc()
     variable = next(variable for variable in declared.free_RVs if variable.dtype == "float64" and not variable.ndim)
@@ -81,6 +84,7 @@ def test_do_and_observe_fix_a_parameter(name):
 
 
 @pytest.mark.parametrize("name", slow_unless(lambda name: name in CORE, NAMES))
+@pytest.mark.thorough
 def test_observing_another_series_scores_it_rightly_or_is_refused(name):
     model = example(name)
     other = model.with_data(model.y + (model.y > 1) * (model.y < 19), **model.resolved_arguments())
@@ -119,6 +123,7 @@ def test_two_series_without_names_are_told_to_take_some(second, clash):
 
 
 @pytest.mark.parametrize("marginal", [False, True])
+@pytest.mark.thorough
 def test_a_distribution_an_expression_or_data_may_depend_on_the_parent(marginal):
     with pm.Model() as parent:
         scale, width = pm.Gamma("scale", 4, 2), pm.Data("width", 2.0)

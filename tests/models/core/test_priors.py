@@ -25,6 +25,7 @@ CASES = [
 
 
 @pytest.mark.parametrize(("dist", "frozen"), CASES)
+@pytest.mark.thorough
 def test_an_override_keeps_its_density_and_draws(dist, frozen):
     space = ParameterSpace(resolve_priors({"x": priors.normal(0, 1)}, {"x": dist}))
     x = frozen.ppf([[0.02], [0.4], [0.97]])

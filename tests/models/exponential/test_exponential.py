@@ -131,6 +131,7 @@ def test_the_recursive_method_finds_the_known_bubbles_and_says_how_weak_they_are
         assert ((rises["start"] <= date) & (rises["end"] >= date)).any()
 
 
+@pytest.mark.thorough
 def test_the_recursive_method_dates_a_bubble_and_spares_walks_with_momentum():
     [episode] = sz.explosive_episodes(bubble(0), method="recursive").episodes.itertuples()
     assert (episode.start, episode.end, episode.direction) == (60, 80, "rise")

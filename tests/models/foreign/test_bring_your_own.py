@@ -25,6 +25,7 @@ def assert_coal(posterior):
     assert_mean(posterior["after"].values, 0.922605)
 
 
+@pytest.mark.thorough
 def test_the_step_method_matches_the_exact_switchpoint_on_any_number_of_cores():
     with textbook_switchpoint():
         one, two = (

@@ -70,6 +70,7 @@ def test_a_fall_and_its_rebound_are_two_changes_and_a_fall_in_two_steps_is_one()
 
 
 @pytest.mark.parametrize("table", [0.3 * noise() + noise(1, 5).to_numpy(), noise().cumsum()], ids=["noise", "walks"])
+@pytest.mark.thorough
 def test_common_noise_and_wandering_are_no_change(table):
     assert "no abrupt change" in sz.fit(sz.SharedShift(table), "gibbs", **QUICK).headline()
 
@@ -131,6 +132,7 @@ def test_forecasts_go_on_from_each_series_level(shared, common):
 
 
 @pytest.mark.parametrize("name", ["shared", "common"])
+@pytest.mark.thorough
 def test_a_fit_is_saved_whole_and_reported(name, request, tmp_path):
     fit = request.getfixturevalue(name)
     fit.save(tmp_path / "fit.nc")
@@ -148,6 +150,7 @@ def test_a_fit_is_saved_whole_and_reported(name, request, tmp_path):
 
 
 @pytest.mark.parametrize("command", [["fit", "shared-shift"], ["changes", "--together"], ["fit", "common-trends"]])
+@pytest.mark.thorough
 def test_the_command_takes_a_table(command, tmp_path):
     shifted().to_csv(tmp_path / "table.csv")
     outputs = ["--json", "--out", tmp_path / "out.xlsx"]

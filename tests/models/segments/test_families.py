@@ -153,6 +153,7 @@ def test_bad_input_is_refused_with_its_cause(build, cause):
 
 
 @pytest.mark.parametrize("least", [pytest.param(1, marks=pytest.mark.slow), 3])
+@pytest.mark.thorough
 def test_the_declaration_counts_changes_as_the_compiled_prior_does(least):
     model, rng = (
         sz.RateShift(np.ones(14), min_length=least, priors={"change_rate": beta(8, 12)}),

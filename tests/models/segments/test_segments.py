@@ -87,6 +87,7 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize("backend", ["gibbs", "importance", pytest.param("nuts", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("n_changes", [None, 2])
 @pytest.mark.parametrize("family", MODELS)
+@pytest.mark.thorough
 def test_the_samplers_match_exact(family, n_changes, backend):
     model = family(SHORT, n_changes)
     fit = sz.fit(model, backend, seed=1, draws=2500 if backend == "gibbs" else 1000)
@@ -135,6 +136,7 @@ def test_the_nile_changed_once_after_1898(family):
 
 @pytest.mark.parametrize("family", MODELS)
 @pytest.mark.parametrize(("scale", "shift"), [(1e-4, 0), (1e4, 0), (1, 1e9)])
+@pytest.mark.thorough
 def test_units_change_nothing(family, scale, shift):
     y = steps([0, 6], [15, 25])
     plain, moved = (sz.fit(family(series), seed=1, draws=200) for series in (y, y * scale + shift))
@@ -144,6 +146,7 @@ def test_units_change_nothing(family, scale, shift):
 
 
 @pytest.mark.parametrize("family", MODELS)
+@pytest.mark.thorough
 def test_gaps_and_constant_stretches(family):
     y = steps([0, 8], 30)
     y[[0, 1, 30, 58, 59]] = np.nan

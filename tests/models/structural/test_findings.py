@@ -95,6 +95,7 @@ def test_a_forecast_of_counts_follows_its_exposure():
 
 
 @pytest.mark.parametrize("noise", ["normal", "poisson"])
+@pytest.mark.thorough
 def test_outliers_are_named_and_move_nothing(noise):
     y = np.random.default_rng(1).poisson(100, 96).astype(float)
     y[[0, 30, 95]] = 1e6, 0, 400
@@ -165,6 +166,7 @@ def test_one_parameter_vector_has_the_likelihood_that_it_has_among_many(componen
 
 
 @pytest.mark.parametrize("noise", ["normal", "student-t"])
+@pytest.mark.thorough
 def test_gibbs_that_holds_many_coefficients_matches_importance(noise):
     rng = np.random.default_rng(1)
     y = pd.Series(np.tile(rng.normal(size=24), 4) + 0.3 * rng.normal(size=96).cumsum() + rng.standard_t(5, 96))

@@ -102,6 +102,7 @@ def assert_weighted_mean(drawn, values, log_weights):
 
 
 @pytest.mark.parametrize("noise", ["normal", "student-t"])
+@pytest.mark.thorough
 def test_steps_spreads_and_variances_match_importance_sampling(noise):
     y, rng, count = np.array([0.1, 0.0, 0.2, 9.0, -1.5, 2.0]), np.random.default_rng(0), 300_000
     priors = {"sigma_obs": pm.LogNormal.dist(-1, 0.7), "sigma_level": pm.LogNormal.dist(-1.5, 1.5)}
@@ -125,6 +126,7 @@ def test_steps_spreads_and_variances_match_importance_sampling(noise):
         assert_weighted_mean(drawn["nu"], nu[:, 0], log_weights)
 
 
+@pytest.mark.thorough
 def test_regimes_that_the_wandering_hides_keep_their_prior_and_mix():
     y = 1e6 * np.random.default_rng(0).normal(size=200).cumsum()
     priors = {"sigma_obs": pm.LogNormal.dist(0, 0.7), "sigma_level": held(1e6), "jump_rate": pm.Beta.dist(8, 792)}
@@ -188,6 +190,7 @@ def test_a_changing_coefficient_matches_importance_sampling():
 
 
 @pytest.mark.parametrize("noise", ["poisson", "binomial"])
+@pytest.mark.thorough
 def test_steps_in_rare_counts_match_importance_sampling(noise):
     y, rng, count = np.array([0, 0, 1, 0, 4, 3]), np.random.default_rng(0), 500_000
     priors = {"sigma_level": pm.HalfNormal.dist(0.3), "start": pm.Normal.dist(-1, 1), "jump_rate": pm.Beta.dist(*RATE)}

@@ -171,6 +171,7 @@ def assert_posterior(fit, case):
 
 
 @pytest.mark.parametrize("case", SAMPLED, ids=str)
+@pytest.mark.thorough
 def test_gibbs_finds_the_posterior(case):
     assert_posterior(sz.fit(tiny(case), "gibbs", draws=1500, tune=100, chains=2, seed=1, check=False), case)
 
@@ -192,6 +193,7 @@ def test_a_long_run_of_gibbs_finds_it_too(case):
 
 @pytest.mark.parametrize("backend", ["gibbs", "importance"])
 @pytest.mark.parametrize("outliers", [False, True])
+@pytest.mark.thorough
 def test_a_posterior_that_is_far_from_normal_gets_its_tails_right(outliers, backend):
     """Zeros bound the level on one side alone. Gaussian sites with no correction would give most moments, not this."""
     y, levels = np.array([0, 0, 0, 0, 3 if outliers else 0, 0, 0, 0]), np.arange(-30, 5, 0.02) + 0.01
@@ -273,6 +275,7 @@ def test_a_simulated_point_has_the_noises_distribution(case):
 
 
 @pytest.mark.parametrize("noise", ["normal", "student-t"])
+@pytest.mark.thorough
 def test_gibbs_is_right_where_it_holds_a_long_seasons_weights_fixed(noise):
     rng = np.random.default_rng(0)
     y = np.resize(2 * rng.normal(size=20), 70) + 0.3 * rng.normal(size=70).cumsum() + rng.standard_t(5, 70)
@@ -356,6 +359,7 @@ def test_a_flat_prior_that_would_leave_no_posterior_is_refused(name, arguments, 
         sz.Structural(**{"y": Y} | arguments, priors={name: stacks.pymc().HalfFlat.dist()})
 
 
+@pytest.mark.thorough
 def test_any_prior_may_be_a_parents_variable():
     pm, x = stacks.pymc(), np.cos(np.arange(36.0))
     components = [c.Level(), c.Slope(damped=True), c.Season(4, drifting=True), c.Cycle(), c.AR(2), c.Outliers()]

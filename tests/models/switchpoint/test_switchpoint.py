@@ -94,6 +94,7 @@ def by_integration(y, before, after, prior_k):
         (lambda: pm.Weibull.dist(2, 3), stats.weibull_min(2, scale=3), ["nuts", "importance"]),
     ],
 )
+@pytest.mark.thorough
 def test_overridden_priors_and_missing_values_match_numerical_integration(dist, frozen, backends):
     y = np.array([np.nan, 5, 7, 4, np.nan, 1, 0, 2, 1, np.nan])
     priors = {"rate_before": dist(), "rate_after": pm.Exponential.dist(0.5), "k": pm.DiscreteUniform.dist(2, 10)}

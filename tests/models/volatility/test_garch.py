@@ -49,6 +49,7 @@ def test_the_posterior_matches_quadrature():
 
 
 @pytest.mark.parametrize("options", [{}, {"asymmetric": True, "mean": "ar1"}])
+@pytest.mark.thorough
 def test_the_scan_declares_the_same_likelihood_with_gaps(options):
     y = volatile(40)
     y[[0, 7, 8]] = np.nan

@@ -76,6 +76,7 @@ slow = pytest.mark.slow
 @pytest.mark.parametrize(
     "backend", ["importance", "gibbs", pytest.param("nuts", marks=slow), pytest.param("smc2", marks=slow)]
 )
+@pytest.mark.thorough
 def test_the_sp500_posterior_is_stochvols(backend):
     effort = {"importance": {"draws": 500}, "smc2": {"chains": 6}}.get(backend, {})
     fit = sz.fit(sz.StochasticVolatility(sp500_returns()), backend, seed=1, **effort)

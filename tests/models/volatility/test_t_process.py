@@ -44,6 +44,7 @@ def test_the_basis_reproduces_the_kernel(length, tolerance):
 
 
 @pytest.mark.parametrize("nu", [NU, np.inf])
+@pytest.mark.thorough
 def test_the_filter_and_the_joint_density_match_the_full_conditional(nu):
     paths, log_weights = full_conditional(nu)
     weights = special.softmax(log_weights)
@@ -71,6 +72,7 @@ def test_the_filter_and_the_joint_density_match_the_full_conditional(nu):
         pytest.param("auto", "normal", 4000, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.thorough
 def test_a_sampler_matches_weighted_draws_from_the_prior(backend, noise, draws):
     model, rng = sz.TProcessVolatility(SHORT, noise), np.random.default_rng(1)
     fit = sz.fit(model, backend, seed=1, draws=draws, chains=2, tune=300)

@@ -30,6 +30,7 @@ def test_help_and_the_list_of_models_import_nothing_heavy():
         "fit local-level coal.csv --save fit.nc --out out.xlsx --report out.html",
     ],
 )
+@pytest.mark.thorough
 def test_an_ordinary_run_prints_nothing_from_a_dependency(coal, words):
     """In a new process, with a cache folder in which ArviZ has not yet given its daily notice."""
     environment = os.environ | {"XDG_CACHE_HOME": str(coal.parent / "cache")}
@@ -84,6 +85,7 @@ def test_an_error_is_one_line(coal, flags, cause):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 @pytest.mark.parametrize(("backend", "label"), [("gibbs", "Gibbs"), ("nuts", "NUTS")])
+@pytest.mark.thorough
 def test_a_terminal_shows_progress_and_ctrl_c_stops_the_work(tmp_path, backend, label):
     import pty
 

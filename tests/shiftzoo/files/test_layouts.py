@@ -258,6 +258,7 @@ def files(draw):
 
 @settings(max_examples=400)
 @given(files())
+@pytest.mark.thorough
 def test_a_series_comes_back_or_is_refused(tmp_path_factory, made):
     y, data, options = made
     try:
@@ -287,6 +288,7 @@ def packed(kind):
         max_size=4,
     ),
 )
+@pytest.mark.thorough
 def test_a_mutated_file_gives_a_result_or_an_input_error(tmp_path_factory, data, edits):
     for share, length, new in edits:
         at = int(share * len(data))
@@ -319,6 +321,7 @@ def test_what_would_swamp_the_memory_is_refused_first(tmp_path):
 
 
 @pytest.mark.parametrize("layout", ["plain", "newest first", "american", "zoned", "long", "across", "footer", "years"])
+@pytest.mark.thorough
 def test_the_fast_path_reads_what_the_careful_one_does(tmp_path, monkeypatch, layout):
     index = pd.date_range(
         "2001",

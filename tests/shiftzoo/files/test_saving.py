@@ -49,6 +49,7 @@ def test_every_models_fit_survives(name, tmp_path):
         pd.RangeIndex(40),
     ],
 )
+@pytest.mark.thorough
 def test_labels_factors_events_and_added_groups_survive(index, tmp_path):
     y, x = np.random.default_rng(0).normal(size=(2, 40)).cumsum(axis=1)
     y[5] = np.nan
@@ -59,6 +60,7 @@ def test_labels_factors_events_and_added_groups_survive(index, tmp_path):
     pd.testing.assert_frame_equal(round_trip(fit, tmp_path).forecast(5), fit.forecast(5))
 
 
+@pytest.mark.thorough
 def test_any_prior_and_a_users_own_model_survive(tmp_path):
     pm = stacks.pymc()
     priors = {
@@ -140,6 +142,7 @@ NOISE = np.random.default_rng(0).normal(size=30)
     ],
     ids=str,
 )
+@pytest.mark.thorough
 def test_any_time_zone_survives(zone, tmp_path):
     fit = sz.fit(sz.MeanShift(pd.Series(NOISE, pd.date_range("2020-03-15", periods=30).tz_localize(zone))), draws=20)
     fit.save(tmp_path / "fit.nc")
@@ -165,6 +168,7 @@ def test_any_time_zone_survives(zone, tmp_path):
         lambda pm: pm.Rice.dist(nu=1, sigma=1),
     ],
 )
+@pytest.mark.thorough
 def test_a_prior_that_a_model_accepts_survives(prior, tmp_path):
     fit = sz.fit(sz.LocalLevel(NOISE, priors={"sigma_obs": prior(stacks.pymc())}), draws=20, seed=1)
     fit.save(tmp_path / "fit.nc")

@@ -50,6 +50,7 @@ def test_a_read_only_file_is_refused_before_the_work(data):
     assert kept.read_text() == "old"
 
 
+@pytest.mark.thorough
 def test_a_full_disk_costs_one_line_and_leaves_nothing(data):
     shiftzoo(*FIT, "in.csv")  # So that no kernel is compiled under the limit.
     outputs = {"--save": "o.nc", "--out": "o.xlsx", "--report": "o.html", "--plot": "o.pdf"}
@@ -75,6 +76,7 @@ def test_a_terminated_writer_leaves_the_old_file_alone(data):
     assert (os.listdir(), data.read_bytes()) == (["in.csv"], before)
 
 
+@pytest.mark.thorough
 def test_a_damaged_or_unwritable_kernel_cache_costs_only_time(tmp_path):
     code = "from shiftzoo.models.engines.numerics.sampling import largest; import numpy as np\n"
     code += "print(largest(np.arange(4.0)), sum(largest.stats.cache_hits.values()))"

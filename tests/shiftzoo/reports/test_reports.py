@@ -30,6 +30,7 @@ def files(tmp_path):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.thorough
 def test_a_name_stays_text_in_the_page_and_the_plot(files, name):
     fit = sz.fit(sz.PoissonSwitchpoint(sz.read_series(files / "data.csv", name)), seed=1)
     with warnings.catch_warnings():
@@ -68,6 +69,7 @@ def test_a_fits_workbook_has_the_probability_of_each_date_and_the_input_is_safe(
     assert "also an input" in shiftzoo(*command, "--out", files / "data.csv").err
 
 
+@pytest.mark.thorough
 def test_compare_states_its_guess_and_each_command_writes_a_report(files):
     data, page = files / "data.csv", files / "page.html"
     result = shiftzoo("compare", data, "--column", 0, "--seed", 1, "--json", "--report", page).json
@@ -80,6 +82,7 @@ def test_compare_states_its_guess_and_each_command_writes_a_report(files):
 
 
 @pytest.mark.parametrize("width", [375, 1280])
+@pytest.mark.thorough
 def test_a_browser_shows_the_report_with_no_request_and_no_sideways_scroll(tmp_path, width):
     browser = shutil.which("chromium") or shutil.which("google-chrome")
     if not browser:

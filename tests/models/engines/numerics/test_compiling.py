@@ -75,6 +75,7 @@ def run(tmp_path):
 
 
 @pytest.mark.skipif(USUAL is Compiler, reason="this version of numba links the kernels itself")
+@pytest.mark.thorough
 def test_a_saved_kernel_brings_what_it_calls_and_serves_new_callers(run):
     value, copied = run("first(1.0), [f.overloads[f.signatures[0]].library.code.is_copied for f in (long, short)]")
     assert value == pytest.approx(2 * long(1.0) + 2)
@@ -92,6 +93,7 @@ def test_a_saved_kernel_brings_what_it_calls_and_serves_new_callers(run):
     assert compiled == ["second"]
 
 
+@pytest.mark.thorough
 def test_callers_saved_with_different_copies_of_a_callee_load_together(run, tmp_path):
     run("first(1.0)")
     for file in tmp_path.glob("cache/**/*.nbc"):
@@ -104,6 +106,7 @@ def test_callers_saved_with_different_copies_of_a_callee_load_together(run, tmp_
 
 @pytest.mark.skipif(available_cores() < 2, reason="there is no second core")
 @pytest.mark.parametrize("helper_fails", [False, True])
+@pytest.mark.thorough
 def test_a_helper_compiles_aside_and_its_failure_costs_only_time(run, helper_fails):
     value, compiled = run(
         "import os, time",

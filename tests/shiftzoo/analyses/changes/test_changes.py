@@ -63,6 +63,7 @@ def test_each_published_change_is_in_an_interval(data_folder, name, published):
         ("puerto_rico_deaths", r"rose from 5\d\d to 8\d\d .* after 2017-09-.*came back within about 2 months"),
     ],
 )
+@pytest.mark.thorough
 def test_the_headline_tells_what_a_reader_sees(data_folder, name, story):
     assert re.search(story, found(sz.read_series(data_folder / f"studies/{name}.csv"), draws=200).headline())
 
@@ -93,6 +94,7 @@ def test_a_steps_size_and_interval_are_those_of_a_difference_of_means():
     ],
     ids=["turn", "ramp", "burst", "spread", "swing"],
 )
+@pytest.mark.thorough
 def test_each_kind_is_named_and_measured(y, kind, before, after):
     [row] = found(y, draws=200).changes().query("~minor").itertuples()
     assert (row.kind, row.Index) == (kind, pytest.approx(100, abs=6))
@@ -134,6 +136,7 @@ def test_a_plain_step_on_a_steep_line_is_not_minor():
     assert "Apart from that, it rose by about 5 a step." in fit.headline()
 
 
+@pytest.mark.thorough
 def test_wandering_is_an_answer_and_hides_no_step():
     walk = noise(150).cumsum()
     # The headline turns on a level against an AR(1), which takes more draws to weigh.
@@ -161,6 +164,7 @@ def test_a_trend_is_told_by_the_year():
 
 @pytest.mark.parametrize("points", [1, 2, 3])
 @pytest.mark.parametrize("counts", [False, True])
+@pytest.mark.thorough
 def test_a_departure_in_the_last_points_leads_the_headline(points, counts):
     y = np.random.default_rng(1).poisson(3, 100) if counts else 15_000 + 20 * noise(100)
     y[-points:] += 40 if counts else -3000
@@ -192,6 +196,7 @@ def test_figures_are_in_the_series_own_units_under_logs():
 
 
 @pytest.mark.parametrize("counts", [False, True])
+@pytest.mark.thorough
 def test_units_do_not_matter(counts):
     y = np.random.default_rng(1).poisson(0.3 + 2 * (T >= 70)) if counts else noise() + 4 * (T >= 70)
     fits = {unit: found(y * unit) for unit in (1, 1024, 2.0**-20)}
@@ -212,6 +217,7 @@ def test_units_do_not_matter(counts):
     ],
     ids=["a launch from zero", "no noise", "rounded", "constant", "a line"],
 )
+@pytest.mark.thorough
 def test_ties_are_no_trouble(y, means):
     assert found(y).segments()["mean"].tolist() == pytest.approx(means, abs=0.2)
 
@@ -248,6 +254,7 @@ def test_neither_the_cores_nor_the_machines_speed_change_the_draws(y, monkeypatc
     assert all(np.array_equal(one[name], two[name]) for name in one)
 
 
+@pytest.mark.thorough
 def test_the_command_and_scan_and_a_saved_fit(tmp_path):
     rng, people = np.random.default_rng(1), np.linspace(100, 400, 60).round()
     columns = {"cases": rng.poisson(people * np.repeat([0.2, 0.05], 30)), "people": people, "calm": rng.normal(size=60)}

@@ -159,6 +159,7 @@ def test_the_check_of_predictions_tells_a_right_model_from_a_wrong_one():
     assert wrong.plot().axes
 
 
+@pytest.mark.thorough
 def test_arviz_compares_and_plots_fits_directly():
     az, y = stacks.arviz(), NOISE[0].cumsum() + NOISE[1]
     fits = {

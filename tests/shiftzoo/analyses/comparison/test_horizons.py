@@ -38,6 +38,7 @@ def test_scores_at_a_horizon_are_the_kalman_filters(horizon):
 
 
 @pytest.mark.parametrize("horizon", [1, 3])
+@pytest.mark.thorough
 def test_every_model_of_steady_counts_has_nearly_the_crps_of_their_true_law(horizon):
     y = np.random.default_rng(1).poisson(6, 90)
     models = [sz.PoissonSwitchpoint(y), sz.RateShift(y), sz.Structural(y, [c.Level()], "poisson")]

@@ -99,6 +99,7 @@ def test_factors_and_exposure_must_run_on():
     assert sz.forecast(counts, 1, exposure=people, seed=1).table["median"].iloc[0] == pytest.approx(1000, rel=0.06)
 
 
+@pytest.mark.thorough
 def test_a_recent_storm_is_a_warning():
     y = 100 + RNG(1).normal(size=120) * np.where(np.arange(120) < 96, 1, 4)
     with pytest.warns(sz.ModelWarning, match="intervals may be too narrow"):

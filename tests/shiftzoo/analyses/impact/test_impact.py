@@ -236,6 +236,7 @@ def test_a_series_with_no_noise_gets_its_plain_answer(y):
     assert impact.is_clear == (y[19] == 1)
 
 
+@pytest.mark.thorough
 def test_the_published_effects_are_inside_the_intervals(data_folder):
     def estimate(name, column, start, first=None, without=()):
         table = sz.read_table(data_folder / f"studies/{name}.csv").loc[first:].drop(columns=list(without))

@@ -70,6 +70,7 @@ def test_a_shift_that_does_not_matter_is_adopted_in_silence(settings, rings):
 
 
 @pytest.mark.parametrize("name", ["white", "autocorrelated", "Student-t", "seasonal", "Poisson"])
+@pytest.mark.thorough
 def test_false_alarms_keep_their_promise_and_the_range_holds(name):
     y = study.STREAMS[name](np.random.default_rng(5), 20_200)
     rows = sz.Monitor(y[:200], 200).update(y[200:])

@@ -63,6 +63,7 @@ def test_a_planted_bias_fails_both_checks(change, words):
     assert table["ok"].to_dict() == {"exact": True, "planted": False}
 
 
+@pytest.mark.thorough
 def test_ties_are_broken_and_an_executor_changes_nothing():
     serial = sz.calibrate(SHARP, "exact", seed=1)
     assert serial.ok

@@ -46,11 +46,13 @@ def test_a_zoo_sweep_whose_rate_is_a_fifth_too_high_fails(monkeypatch):
 
 
 @pytest.mark.parametrize("bug", slow_unless(lambda bug: bug.startswith("stale"), BUGS))
+@pytest.mark.thorough
 def test_a_bug_in_a_users_conditional_fails_the_joint_test(bug):
     step = sz.RandomScanGibbs(model=regression(), conditionals=planted_bugs.SWEEPS[bug])
     assert not sz.geweke_joint(regression(), step, tune=0, seed=1).ok
 
 
+@pytest.mark.thorough
 def test_right_conditionals_pass_and_an_executor_changes_nothing():
     settings = {"steps": 300, "tune": 0, "seed": 1, "conditionals": {"a": planted_bugs.draw_a}}
     result = sz.geweke_joint(regression(), quantities={"fit": lambda v: v["a"] - v["y"][0]}, **settings)
@@ -63,6 +65,7 @@ def test_right_conditionals_pass_and_an_executor_changes_nothing():
     assert again.table.equals(result.table)
 
 
+@pytest.mark.thorough
 def test_a_users_conditionals_give_the_posterior_under_pm_sample():
     best = sz.fit(regression(), "nuts", seed=1).summary()
     with regression():
@@ -78,6 +81,7 @@ def test_calibration_sees_a_scrambled_path():
     assert "mean step of level are too high" in str(result)
 
 
+@pytest.mark.thorough
 def test_calibration_sees_a_lost_dependence_in_a_pymc_model():
     def independent(target, draws, rng):
         """Right for each variable alone."""
@@ -114,6 +118,7 @@ def test_what_cannot_be_tested_is_refused():
 
 
 @pytest.mark.parametrize(("sd", "ok"), [(1.0, True), (0.4, False)])
+@pytest.mark.thorough
 def test_a_pymc_models_predictions_are_checked(sd, ok):
     y = np.random.default_rng(0).normal(size=120)
     with pm.Model() as model:

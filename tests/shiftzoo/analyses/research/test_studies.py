@@ -73,6 +73,7 @@ def test_a_bad_study_is_refused_before_any_run(arguments, cause):
         sz.study(**{"models": MODELS, "backends": ["gibbs"]} | arguments)
 
 
+@pytest.mark.thorough
 def test_heavy_tails_make_a_volatility_model_more_robust():
     returns = 100 * np.log(sp500.load()["Adj Close"]).diff().iloc[-250:]
     models = {noise: sz.StochasticVolatility(returns, noise=noise) for noise in ("t", "normal")}

@@ -71,6 +71,7 @@ def test_a_scan_resumes_only_what_is_unchanged(serial, tmp_path):
         scan(TABLE, checkpoint=tmp_path / "mine.csv")
 
 
+@pytest.mark.thorough
 def test_a_killed_command_resumes(tmp_path):
     wide = pd.DataFrame(np.random.default_rng(0).poisson(3, (40, 120))).add_prefix("c").rename_axis("t").astype(object)
     wide.iloc[3, 5] = "oops"
