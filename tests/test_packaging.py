@@ -27,6 +27,7 @@ def copy(tmp_path_factory):
     return copy
 
 
+@pytest.mark.thorough
 def test_the_wheel_holds_every_source_file_without_the_links(copy):
     [wheel] = (copy / "dist").glob("*.whl")
     expected = {
@@ -44,6 +45,7 @@ def test_a_checkout_without_links_imports_from_its_root(copy):
     assert Path(found.strip()) == copy / "models/core/errors.py"
 
 
+@pytest.mark.thorough
 def test_mypy_sees_the_findings_of_an_installed_wheel(copy, tmp_path):
     pytest.importorskip("mypy")
     zipfile.ZipFile(next((copy / "dist").glob("*.whl"))).extractall(tmp_path / "site")

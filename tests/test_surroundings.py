@@ -179,6 +179,7 @@ def test_another_librarys_compiling_is_neither_announced_nor_disturbed(capsys):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.thorough
 def test_a_plain_fit_imports_nothing_heavy():
     code = "import shiftzoo as sz, sys; print(sz.fit(sz.LocalLevel([1, 3, 2, 5, 4, 6] * 5))); print(*sys.modules)"
     assert not {"arviz", "xarray", "pymc", "matplotlib", "scipy.stats"} & set(python("-c", code).split())

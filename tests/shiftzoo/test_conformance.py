@@ -148,6 +148,7 @@ def test_a_seed_gives_the_same_draws_on_any_number_of_cores(name, backend):
 
 
 @pytest.mark.parametrize("name", [name for name in NAMES if offers(name, Sequential)])
+@pytest.mark.thorough
 def test_one_step_predictions_multiply_to_the_likelihood_and_their_components_to_the_density(name):
     model, rng = example(name), np.random.default_rng(1)
     theta = weighable_likelihood(model).starting_points()[:1]

@@ -71,6 +71,7 @@ def test_a_misfit_is_named_first(name):
     [(n, sz.backends_for(example(n))[0]) for n in MODELS if n != "t-process-volatility"]
     + [("t-process-volatility", "particle"), ("mean-shift", "gibbs"), ("local-level", "dual")],
 )
+@pytest.mark.thorough
 def test_every_model_is_checked_and_its_priors_are_scaled(name, backend):
     fit = sz.fit(example(name), backend, seed=1, draws=100)
     check, sensitivity = fit.check_model(), sz.prior_sensitivity(fit)
@@ -96,6 +97,7 @@ def test_the_classic_series_suit_their_models_and_the_check_can_be_turned_off():
     assert (unsuited.diagnose().ok, unsuited.check_model().ok) == (True, False)
 
 
+@pytest.mark.thorough
 def test_each_test_holds_its_size_on_white_noise():
     rng, labels, trials = np.random.default_rng(1), pd.RangeIndex(100), 1000
     times, one, p_values = np.arange(100.0), np.zeros(100, int), []
@@ -210,6 +212,7 @@ def test_a_shift_of_ten_standard_errors_is_found_at_any_rate(rate):
     assert near(quick(sz.PoissonSwitchpoint, y).changepoints, truth, 3)
 
 
+@pytest.mark.thorough
 def test_a_knot_is_a_turn_only_if_the_slope_changed():
     for maker in (m.steps(slope=0.1), m.steps(noise=m.red(1))):
         fits = [quick(sz.TrendShift, made(maker, seed).y) for seed in range(20)]

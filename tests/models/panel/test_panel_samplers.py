@@ -59,6 +59,7 @@ def test_the_likelihood_of_common_trends_is_statsmodels(seed):
     assert ours == pytest.approx(peer.ssm.loglike(), abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_shared_changes_match_enumeration():
     """Every pattern of jumps in two series of four points, with the sds and the rates held and no common paths."""
     table = np.array([[0.0, 0.3], [0.4, -0.2], [2.9, 1.6], [2.2, 1.1]])

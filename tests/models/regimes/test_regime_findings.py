@@ -93,6 +93,7 @@ def test_a_series_with_no_regimes_says_so(y):
     assert fit.headline().startswith("The data do not show regimes that come back.")
 
 
+@pytest.mark.thorough
 def test_evidence_picks_the_number_of_regimes():
     models = {str(count): sz.MarkovSwitching(Y, count) for count in (1, 2, 3)}
     table = sz.compare_models(models, seed=1, progress=False)

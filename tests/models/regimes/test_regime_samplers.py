@@ -148,6 +148,7 @@ def test_a_sweep_that_misreads_the_series_fails_it(monkeypatch):
     assert not sz.geweke_joint(small(), steps=500, seed=1, progress=False).ok
 
 
+@pytest.mark.thorough
 def test_the_evidence_is_the_mean_likelihood_under_the_prior():
     """The ordered prior is proper, so it needs no count of the labellings."""
     model, rng = small(), np.random.default_rng(1)

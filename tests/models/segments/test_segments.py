@@ -217,6 +217,7 @@ def test_thinning_keeps_its_bounds(family, signal):
     assert 0 < evidence < 0.05
 
 
+@pytest.mark.thorough
 def test_a_thinned_fit_says_so_and_the_full_one_does_not():
     model = sz.MeanShift(np.repeat([0.0, 0.6], 250) + np.random.default_rng(0).normal(size=500), min_length=4)
     thinned, full = (sz.fit(model, "exact", full=full, seed=1) for full in (False, True))

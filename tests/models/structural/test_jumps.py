@@ -144,6 +144,7 @@ def move_tails_often(system, noise, priors, position, classes, rng):
         move_tails(system, np.empty((0, 0)), noise, priors, position, classes, rng)
 
 
+@pytest.mark.thorough
 def test_the_move_of_the_tails_alone_keeps_the_joint_distribution():
     rng, length, count = np.random.default_rng(0), 30, 10_000
     priors = {"sigma_obs": pm.LogNormal.dist(-1, 0.7), "nu": pm.Uniform.dist(1, 8), "sigma_level": held(1.0)}

@@ -174,6 +174,7 @@ def test_a_departure_in_the_last_points_leads_the_headline(points, counts):
     assert fit.findings.results()["recent_departure"] == 100 - points
 
 
+@pytest.mark.thorough
 def test_a_spike_among_small_counts_is_no_change():
     y = np.random.default_rng(1).poisson(3, 80) + 500 * (np.arange(80) == 40)
     with pytest.warns(sz.DataWarning, match="outliers"):

@@ -24,6 +24,7 @@ def test_the_switchpoints_scores_are_ratios_of_its_closed_form_evidence():
     np.testing.assert_allclose(scores, np.diff(evidence), atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_reweighted_scores_match_the_exact_evidence_and_refit_only_when_needed():
     y = NOISE[0].cumsum() + NOISE[1] * np.interp(np.arange(240), [130, 239], [1, 4])
     table = sz.compare_models({"level": sz.LocalLevel(y)}, seed=1, draws=2000)

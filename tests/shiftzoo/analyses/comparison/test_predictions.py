@@ -30,6 +30,7 @@ def test_a_constant_variance_fails_on_clustered_breaches_and_the_true_model_pass
     assert "5% value at risk" in str(right)
 
 
+@pytest.mark.thorough
 def test_the_t_process_is_backtested_too():
     assert (
         sz.check_predictions(sz.TProcessVolatility(volatile(80)), draws=200, seed=1).backtest.at[0.05, "expected"] == 2

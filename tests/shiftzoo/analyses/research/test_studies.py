@@ -19,6 +19,7 @@ def normal(target, draws, rng, sd=1.0):
     return sd * rng.standard_normal((draws, target.size))
 
 
+@pytest.mark.thorough
 def test_a_study_has_a_row_for_each_run_and_survives_a_csv_file(tmp_path):
     sz.register_backend("normal", normal)
     backends = {"gibbs": "gibbs", "narrow": ("normal", {"sd": 0.5}), "particle-gibbs": {}}
