@@ -221,10 +221,9 @@ class SegmentFindings(Findings[StructuredModel], ListsChanges):
         pattern = self.model.pattern_sentence()
         if self.changepoints:
             clock = self._parts.season.clock
-            return (
-                describe(self._reported.estimates, self.change_intervals(), self._reported.time_to_changes, clock, none)
-                + pattern
-            )
+            reported = self._reported
+            changes = describe(reported.estimates, self.change_intervals(), reported.time_to_changes, clock, none)
+            return changes + pattern
         if self._timeline.fixed == 0:
             return f"The model was told that there is no change.{pattern}"
         remarks = ""
@@ -306,9 +305,8 @@ class SegmentFindings(Findings[StructuredModel], ListsChanges):
         number = np.r_[0, self._reported.best[:-1].cumsum()]
         middles = seen[self._reported.middles]
         estimates = {name: np.median(self.draws[name][:, middles], axis=0)[number] for name in self._paths}
-        own = self._family.residuals(
-            number, estimates, self._reported.season, float(np.median(self._shared(self.draws)))
-        )
+        shared = float(np.median(self._shared(self.draws)))
+        own = self._family.residuals(number, estimates, self._reported.season, shared)
         scores[seen] = own.scores
         misfits = [*own.misfits, self._vague_prior(), *self._season_among_outliers()]
         # The prior's mean of one change is no claim that there are few.

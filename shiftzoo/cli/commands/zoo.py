@@ -1,7 +1,5 @@
 """The commands that need no data: they list the models, and compile them."""
 
-import json
-
 import click
 
 from shiftzoo.cli import options
@@ -13,6 +11,8 @@ from shiftzoo.models import every_model
 def models(as_json: bool) -> None:
     """List the models."""
     if as_json:
+        import json
+
         click.echo(json.dumps({name: entry.purpose for name, entry in every_model().items()}, indent=2))
         return
     for name, entry in every_model().items():
